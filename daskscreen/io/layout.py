@@ -1,0 +1,52 @@
+"""The layout of a map as an xarray Dataset: its grid, variables and attributes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+from astropy.io import fits
+
+from daskscreen.errors import InputError
+from daskscreen.physics.grid import Grid
+
+CHUNK = 512
+DIMS = ("dec", "ra")
+
+
+def map_dataset(grid: Grid, arrays: Mapping[str, Any], **attrs: Any) -> xr.Dataset:
+    """A map from arrays of the grid's shape. Its attributes include `unit` and `band_limit`."""
+    ra, dec = grid.axes()
+    return xr.Dataset(
+        {name: (DIMS, array) for name, array in arrays.items()},
+        coords={"ra": ("ra", ra, {"units": "deg"}), "dec": ("dec", dec, {"units": "deg"})},
+        attrs={"kind": "map", "unit": "uK", "band_limit": grid.lmax}
+        | attrs
+        | {"wcs": wcs_header(grid).tostring()},
+    )
+
+
+def grid_of(sky: xr.Dataset) -> Grid:
+    """The grid, from the coordinates: unlike the `wcs` attribute, they follow a user's slicing."""
+    if not set(DIMS) <= set(sky.coords):
+        raise InputError("This Dataset has no ra and dec coordinates. Make it with open_map.")
+    return Grid.from_axes(sky["ra"].values, sky["dec"].values)
+
+
+def wcs_header(grid: Grid) -> fits.Header:
+    projection = "CEA" if grid.equal_area else "CAR"
+    # With the reference at the centre, no pixel is over 180° away from it.
+    centre = (grid.shape[1] - 1) / 2
+    cards = {
+        "CTYPE1": f"RA---{projection}",
+        "CTYPE2": f"DEC--{projection}",
+        "CUNIT1": "deg",
+        "CUNIT2": "deg",
+        "CRVAL1": float(grid.ra(centre)) % 360,
+        "CRVAL2": 0.0,
+        "CRPIX1": centre + 1,
+        "CRPIX2": 1 - grid.y0 / grid.y_step,
+        "CDELT1": grid.ra_step,
+        "CDELT2": grid.y_step,
+        "RADESYS": "ICRS",
+    }
+    return fits.Header(cards | ({"PV2_1": 1.0} if grid.equal_area else {}))

@@ -1,0 +1,1 @@
+"""Filters, apertures, estimators, spectra and statistics, on plain arrays."""

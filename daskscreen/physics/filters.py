@@ -1,0 +1,120 @@
+"""The harmonic filters that split a map into its large- and small-scale legs."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from daskscreen.errors import InputError, check_limit
+from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
+
+Edge = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Filters:
+    """Multipole cuts. An edge is a quarter sine between its two multipoles.
+
+    With a `product_edge`, the beam is divided out of both legs and rings act on S′[a(T_L)·T_S].
+    """
+
+    name: str = "schutt24"
+    lmin: float = 30
+    large_edge: Edge = (2000, 2150)
+    small_edge: Edge = (2350, 2500)
+    lmax: int = 5950
+    product_edge: Edge | None = None
+    product_end: Edge | None = None
+
+    @classmethod
+    def preset(cls, name: str, **cuts: Any) -> Self:
+        """A preset with some cuts set by hand, checked. A cut of None is the preset's."""
+        if name not in PRESETS:
+            raise InputError(f"--filters: '{name}' is unknown. Choose {' or '.join(PRESETS)}.")
+        given = {key: cut for key, cut in cuts.items() if cut is not None}
+        filters = cls(name, **PRESETS[name] | given)
+        if name == "schutt24" and (filters.product_edge or filters.product_end):
+            raise InputError("schutt24 has no product filter S′. Use --filters lensing-safe.")
+        if filters.product_edge and not filters.product_end:
+            end = filters.lmax - filters.large_edge[1]
+            width = filters.product_edge[1] - filters.product_edge[0]
+            filters = replace(filters, product_end=(end - width, end))
+        filters._check()
+        return filters
+
+    @property
+    def on_product(self) -> bool:
+        return self.product_edge is not None
+
+    def large(self, ell: Array) -> Array:
+        """F_L."""
+        return (ell > self.lmin) * _rise(-ell, (-self.large_edge[1], -self.large_edge[0]))
+
+    def small(self, ell: Array) -> Array:
+        """F_S."""
+        return (ell < self.lmax) * _rise(ell, self.small_edge)
+
+    def product(self, ell: Array) -> Array:
+        """S′, which is 1 where there is no product filter."""
+        if self.product_edge is None or self.product_end is None:
+            return np.ones(len(ell))
+        start, end = self.product_end
+        return _rise(ell, self.product_edge) * _rise(-ell, (-end, -start))
+
+    def _check(self) -> None:
+        check_limit("lmax", self.lmax, "--lmax")
+        for name in ("large_edge", "small_edge", "product_edge"):
+            _check_edge(name, getattr(self, name))
+        large, small = self.large_edge[1], self.small_edge[1]
+        if not 0 <= self.lmin < large:
+            raise InputError(f"--lmin {self.lmin:g} leaves no large leg. Choose 0 to {large:g}.")
+        if large > self.small_edge[0]:
+            raise InputError(
+                f"The filters overlap: the large leg ends at ℓ = {large:g}, after the small leg "
+                f"starts at {self.small_edge[0]:g}. Shared modes fake a τ. "
+                "Lower --large-edge or raise --small-edge."
+            )
+        if self.lmax <= small:
+            raise InputError(
+                f"--lmax {self.lmax} leaves no small leg, which rises until ℓ = {small:g}. "
+                "Raise --lmax, or lower --small-edge and --large-edge."
+            )
+        if self.product_edge and self.product_end:
+            low, high = large + small, self.lmax - large
+            window = f"ℓ_large + ℓ_small = {low:g} < L < lmax − ℓ_large = {high:g}"
+            if low >= high or self.product_edge[1] > self.product_end[0]:
+                raise InputError(
+                    f"The S′ window is empty: it needs {window}, with room for its edges. "
+                    "Lower --large-edge or --small-edge, or raise --lmax."
+                )
+            _check_edge("product_end", self.product_end)
+            if self.product_edge[0] < low or self.product_end[1] > high:
+                raise InputError(
+                    f"S′ lets lensing in unless {window}. "
+                    "Move --product-edge and --product-end inside that window."
+                )
+
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "schutt24": {},
+    "lensing-safe": {
+        "large_edge": (600, 650),
+        "small_edge": (850, 900),
+        "product_edge": (1550, 1650),
+    },
+}
+
+
+def gaussian(ell: Array, fwhm: float) -> Array:
+    """exp(−ℓ(ℓ+1)σ²/2): a Gaussian beam, or a profile of unit integral, of FWHM in arcmin."""
+    return np.exp(-ell * (ell + 1.0) * (fwhm * ARCMIN / FWHM_PER_SIGMA) ** 2 / 2)
+
+
+def _rise(ell: Array, edge: Edge) -> Array:
+    return np.sin(np.pi / 2 * np.clip((ell - edge[0]) / (edge[1] - edge[0]), 0, 1))
+
+
+def _check_edge(name: str, edge: Edge | None) -> None:
+    if edge is not None and not (len(edge) == 2 and 0 <= edge[0] < edge[1] < np.inf):
+        flag = name.replace("_", "-")
+        raise InputError(f"--{flag} {edge}: give two multipoles, the lower one first.")

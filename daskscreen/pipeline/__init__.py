@@ -1,0 +1,1 @@
+"""The public functions and the dask graphs that they build."""
