@@ -1,0 +1,117 @@
+"""What a stack is expected to measure around a halo.
+
+A halo couples the modes of the CMB: ⟨T(ℓ₁)·T(ℓ₂)⟩ = f·x(L), with L = ℓ₁ + ℓ₂, where
+f = −(C₁ + C₂) for x = τ, and f = C₁ L·ℓ₁ + C₂ L·ℓ₂ for the lensing potential x = φ.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.filters import Filters
+from daskscreen.physics.halos import potential
+from daskscreen.physics.harmonics import convolve, divide, eigenvalues, integrate, multipoles
+from daskscreen.physics.units import Array
+
+
+@dataclass(frozen=True, eq=False)
+class StackModel:
+    """A stack in harmonic space. Its arrays run at least to `filters.lmax`.
+
+    `large` is the large leg's whole filter, applied after any division by the beam, and `disk`
+    is the aperture of t_large. `cmb` has no beam; `observed` is the map's spectrum, with beam
+    and noise. Halo profiles have no beam, and run at least to `reach`.
+
+    Profiles are those of TI. To first order, the signed estimator and the stacked QE share them.
+    """
+
+    filters: Filters
+    beam: Array
+    large: Array
+    rings: Apertures
+    disk: Apertures
+    cmb: Array
+    observed: Array
+
+    @property
+    def reach(self) -> int:
+        """The highest multipole of a halo's profile that enters the stack."""
+        if self.filters.on_product:
+            return self.filters.lmax
+        return self.filters.lmax + int(np.flatnonzero(self._large_leg).max())
+
+    @cached_property
+    def large_power(self) -> Array:
+        """The spectrum of t_large, whose integral is the denominator ⟨t_large²⟩."""
+        return self._large_leg**2 * self._sky_power
+
+    def tau_response(self, tau: Array) -> Array:
+        """The profile of a halo that screens both legs."""
+        large, small, cmb = self._large_leg, self._small_leg, self._cut(self.cmb)
+        tau = self._halo(tau)
+        pairs = self._stack(large * cmb, small, tau) + self._stack(large, small * cmb, tau)
+        return pairs / integrate(self.large_power)
+
+    def lensing_bias(self, kappa: Array) -> tuple[Array, Array]:
+        """The false τ from a halo's lensing of the small leg, and that from the large leg."""
+        large, small, cmb = self._large_leg, self._small_leg, self._cut(self.cmb)
+        phi, squared = potential(self._halo(kappa)), eigenvalues(self.filters.lmax)
+        terms = []
+        # 2 L·ℓ₁ = L² + (ℓ₁² − ℓ₂²), and 2 L·ℓ₂ = L² − (ℓ₁² − ℓ₂²).
+        for sign, first, second in ((1, large * cmb, small), (-1, large, small * cmb)):
+            common = self._stack(first, second, phi * eigenvalues(self.reach))
+            difference = self._stack(first * squared, second, phi)
+            difference -= self._stack(first, second * squared, phi)
+            terms.append(-(common + sign * difference) / (2 * integrate(self.large_power)))
+        return terms[0], terms[1]
+
+    def foreground_bias(self, profile: Array) -> Array:
+        """The false τ, −f_L·f_S/⟨t_large²⟩, from the same emission (µK sr) at every object."""
+        large, small = self._large_leg * self._cut(profile), self._small_leg * self._cut(profile)
+        pairs = self._stack(large, small, np.ones(self.reach + 1))
+        return -pairs / (integrate(self.large_power) + integrate(large) ** 2)
+
+    def _stack(self, large: Array, small: Array, halo: Array) -> Array:
+        """∫∫ large(ℓ₁)·small(ℓ₂)·halo(L) in each ring, which acts on L or on ℓ₂."""
+        lmax = self.filters.lmax
+        if self.filters.on_product:
+            return integrate(self._ring_windows * halo * convolve(large, small, lmax))
+        return integrate(self._ring_windows * small * convolve(large, halo, lmax))
+
+    @cached_property
+    def _ell(self) -> Array:
+        return multipoles(self.filters.lmax)
+
+    @cached_property
+    def _leg_beam(self) -> Array:
+        return np.ones(len(self._ell)) if self.filters.on_product else self._cut(self.beam)
+
+    @cached_property
+    def _large_leg(self) -> Array:
+        """The response of t_large to the sky."""
+        return self._cut(self.large) * self.disk.windows(self._ell)[0] * self._leg_beam
+
+    @cached_property
+    def _small_leg(self) -> Array:
+        return self.filters.small(self._ell) * self._leg_beam
+
+    @cached_property
+    def _ring_windows(self) -> Array:
+        windows = self.rings.windows(self._ell)
+        if self.filters.on_product:
+            return windows * self.filters.product(self._ell) * self._cut(self.beam)
+        return windows
+
+    @cached_property
+    def _sky_power(self) -> Array:
+        return divide(self._cut(self.observed), self._cut(self.beam) ** 2)
+
+    def _cut(self, spectrum: Array) -> Array:
+        return spectrum[: self.filters.lmax + 1]
+
+    def _halo(self, profile: Array) -> Array:
+        if len(profile) <= self.reach:
+            raise ValueError(f"The profile ends before ℓ = {self.reach}, the stack's reach.")
+        return profile[: self.reach + 1]
