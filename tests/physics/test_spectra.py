@@ -43,10 +43,10 @@ def test_act_has_the_reference_noise_per_object():
 
 
 @pytest.mark.parametrize(("name", "pattern"), [("spt", "spt3g_*"), ("so", "SOV3_T_*")])
-def test_noise_follows_the_published_residuals(shared, name, pattern):
-    ell, residual = np.loadtxt(next((shared / "data/spectra").glob(pattern)))[2000:, :2].T
-    in_map = residual * gaussian(ell, experiment(name).beam) ** 2
-    assert rms_misfit(experiment(name).noise(8000), ell, in_map) < 0.03
+def test_the_observed_spectrum_follows_the_published_residuals(shared, name, pattern):
+    ell, residual = np.loadtxt(next((shared / "data/spectra").glob(pattern)))[1000:, :2].T
+    in_map = (cmb(8000)[ell.astype(int)] + residual) * gaussian(ell, experiment(name).beam) ** 2
+    assert rms_misfit(experiment(name).observed(8000), ell, in_map) < 0.02
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
