@@ -1,0 +1,160 @@
+"""Stacks of image planes, of which any rectangle can be read without the rest."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from daskscreen.errors import InputError, check_limit
+from daskscreen.io.maps.geometry import Geometry, geometry_of
+from daskscreen.io.maps.hdus import DTYPES, Hdu
+from daskscreen.io.maps.streams import cut_off, open_bytes
+from daskscreen.io.maps.values import as_float32
+from daskscreen.physics.units import Array
+
+# Reads the rows and columns of one plane, as they are stored.
+Reader = Callable[[tuple[int, ...], slice, slice], Array]
+SAMPLED_ROWS = 32
+
+
+@dataclass(frozen=True)
+class Image:
+    label: str
+    header: fits.Header
+    planes: tuple[int, ...]  # the lengths of the axes before the last two
+    geometry: Geometry
+    reader: Reader
+    quantised: bool = False
+
+    def read(self, plane: int, rows: slice, columns: slice) -> Array:
+        """A float32 rectangle. It wraps with the sky, and is NaN off the image or where blank."""
+        height, width = self.geometry.shape
+        window = np.full((rows.stop - rows.start, columns.stop - columns.start), np.nan, np.float32)
+        top, bottom = np.clip([rows.start, rows.stop], 0, height).tolist()
+        inner_rows = slice(top - rows.start, bottom - rows.start)
+        index = tuple(int(i) for i in np.unravel_index(plane, self.planes)) if self.planes else ()
+        turns = range(columns.start // width, (columns.stop - 1) // width + 1)
+        for turn in turns if self.geometry.wraps else [0]:
+            first = columns.start - turn * width
+            left, right = max(first, 0), min(first + window.shape[1], width)
+            if top < bottom and left < right:
+                box = slice(top, bottom), slice(left, right)
+                swapped = self.geometry.swapped
+                stored = self.reader(index, *box[::-1]).T if swapped else self.reader(index, *box)
+                as_float32(stored, out=window[inner_rows, left - first : right - first])
+        return window
+
+    def sample(self, plane: int) -> Array:
+        """The values in a few rows, spread over the image."""
+        height, width = self.geometry.shape
+        rows = np.unique(((np.arange(SAMPLED_ROWS) + 0.5) * height / SAMPLED_ROWS).astype(int))
+        return np.concatenate(
+            [self.read(plane, slice(row, row + 1), slice(0, width))[0] for row in rows.tolist()]
+        )
+
+
+def fits_image(hdu: Hdu) -> Image:
+    header = hdu.header
+    if hdu.is_tiled:
+        reader: Reader = partial(_read_tiles, hdu.path, hdu.index)
+        quantised = header["ZBITPIX"] > 0 or "ZSCALE" in header.values()
+    else:
+        scaling = header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
+        dtype = np.dtype(DTYPES[header["BITPIX"]])
+        reader = partial(_read_rows, hdu.path, hdu.offset, hdu.shape, dtype, scaling)
+        quantised = header["BITPIX"] > 0
+    return _image(hdu.path, header, hdu.shape, reader, quantised)
+
+
+def hdf_image(path: str) -> Image:
+    """A map as pixell writes it to HDF5: `data`, and the WCS cards under `wcs`."""
+    try:
+        import h5py
+    except ImportError:
+        raise InputError(f"{path} is an HDF5 file. To read it: pip install h5py") from None
+    try:
+        with open_bytes(path) as stream, h5py.File(stream) as file:
+            if not isinstance(file.get("data"), h5py.Dataset) or "wcs" not in file:
+                raise InputError(
+                    f"{path} has no `data` and `wcs` at its top, so it is not a pixell map. "
+                    "Write it with enmap.write_map."
+                )
+            cards = {key: _plain(value[()]) for key, value in file["wcs"].items()}
+            if "BUNIT" in file:
+                cards["BUNIT"] = _plain(file["BUNIT"][()])
+            shape, dtype = file["data"].shape, file["data"].dtype
+    except OSError:
+        raise cut_off(path) from None
+    _check_real(dtype, path)
+    return _image(path, fits.Header(cards), shape, partial(_read_hdf, path), dtype.kind != "f")
+
+
+def memory_image(array: Array, header: fits.Header, label: str) -> Image:
+    _check_real(array.dtype, label)
+    reader = partial(_read_memory, np.ma.filled(np.ma.array(array, np.float32, copy=True), np.nan))
+    return _image(label, header, array.shape, reader, array.dtype.kind != "f")
+
+
+def _image(
+    label: str, header: fits.Header, shape: tuple[int, ...], reader: Reader, quantised: bool
+) -> Image:
+    check_limit("pixels", math.prod(shape), label)
+    if len(shape) < 2 or min(shape[-2:]) < 2 or 0 in shape:
+        raise InputError(f"{label} has shape {shape}. A map needs at least two pixels a side.")
+    geometry = geometry_of(header, (shape[-2], shape[-1]), label)
+    return Image(label, header, shape[:-2], geometry, reader, quantised)
+
+
+def _check_real(dtype: np.dtype, label: str) -> None:
+    if dtype.kind not in "biuf":
+        raise InputError(f"{label} holds {dtype} values. Give a map of real numbers.")
+
+
+def _plain(value: Any) -> Any:
+    return value.decode() if isinstance(value, bytes) else value
+
+
+def _read_rows(
+    path: str,
+    offset: int,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    scaling: tuple[float, float, int | None],
+    plane: tuple[int, ...],
+    rows: slice,
+    columns: slice,
+) -> Array:
+    stored = np.empty((rows.stop - rows.start, columns.stop - columns.start), dtype)
+    first = int(np.ravel_multi_index((*plane, rows.start, columns.start), shape))
+    with open_bytes(path) as file:
+        for number, row in enumerate(stored.view(np.uint8)):
+            file.seek(offset + (first + number * shape[-1]) * dtype.itemsize)
+            if file.readinto(row) < len(row):  # type: ignore[attr-defined]
+                raise cut_off(path)
+    scale, zero, blank = scaling
+    values = stored if (scale, zero) == (1, 0) else stored * np.float64(scale) + zero
+    if dtype.kind == "f" or blank is None:
+        return values
+    return np.where(stored == blank, np.float32(np.nan), values)
+
+
+def _read_tiles(
+    path: str, index: int, plane: tuple[int, ...], rows: slice, columns: slice
+) -> Array:
+    with open_bytes(path) as stream, fits.open(stream) as file:
+        return file[index].section[(*plane, rows, columns)]
+
+
+def _read_hdf(path: str, plane: tuple[int, ...], rows: slice, columns: slice) -> Array:
+    import h5py
+
+    with open_bytes(path) as stream, h5py.File(stream) as file:
+        return file["data"][(*plane, rows, columns)]
+
+
+def _read_memory(array: Array, plane: tuple[int, ...], rows: slice, columns: slice) -> Array:
+    return np.asarray(array[plane][rows, columns])

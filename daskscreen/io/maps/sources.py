@@ -1,0 +1,48 @@
+"""From whatever a user calls a map to an image or a HEALPix table."""
+
+import os
+from typing import Any
+
+import numpy as np
+from dask.tokenize import tokenize
+
+from daskscreen.errors import InputError
+from daskscreen.io.maps.hdus import find_hdu
+from daskscreen.io.maps.images import Image, fits_image, hdf_image, memory_image
+from daskscreen.io.maps.streams import open_bytes
+from daskscreen.io.paths import PathLike, absolute, fingerprint
+from daskscreen.physics.units import Array
+
+Source = PathLike | Array
+
+
+def open_source(source: Any, role: str, hdu: int | str | None = None) -> tuple[Image, str]:
+    """A map, mask or ivar (`role`), and a token that changes with its content."""
+    if isinstance(source, np.ndarray) and hasattr(source, "wcs"):
+        header = source.wcs.to_header()
+        token = tokenize(np.asarray(source), header.tostring())
+        return memory_image(np.asarray(source), header, "ndmap"), token
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"The {role} is a {type(source).__name__}, which has no WCS. "
+            "Give a file's path or a pixell ndmap."
+        )
+    path = absolute(source)
+    try:
+        with open_bytes(path) as file:
+            magic = file.read(8)
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check the {role}'s path.") from None
+    except (OSError, ImportError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} cannot be read: {cause}. Check the {role}'s path.") from None
+    if magic == b"\x89HDF\r\n\x1a\n":
+        return hdf_image(path), fingerprint(path)
+    if magic.startswith(b"\x93NUMPY"):
+        raise InputError(f"{path} is a bare array, with no WCS. Write it with enmap.write_map.")
+    if not magic.startswith(b"SIMPLE"):
+        cause = "is neither FITS nor HDF5" if magic else "is empty"
+        raise InputError(f"{path} {cause}. Give a FITS image, a HEALPix file or a pixell map.")
+    found = find_hdu(path, role, hdu)
+    token = tokenize(fingerprint(path), found.index)
+    return fits_image(found), token
