@@ -1,0 +1,126 @@
+"""Every option, declared once. Python signatures and command-line flags are both built from these.
+
+Nothing heavy is imported here, so that `--help` is quick.
+"""
+
+import functools
+import inspect
+import math
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import Field, dataclass, field, fields
+from typing import Any, ClassVar, Self, TypeVar
+
+from daskscreen.errors import InputError
+
+# A file on the command line; in Python, also the object that the file would hold.
+Source = Any
+# Numbers; on the command line, one word with commas between them.
+Numbers = Sequence[float] | str
+# Names; on the command line, the flag is repeated.
+Names = Sequence[str] | str
+
+Result = TypeVar("Result")
+
+
+def option(
+    default: Any,
+    help: str,
+    *,
+    metavar: str | None = None,
+    choices: Sequence[str] = (),
+    minimum: float | None = None,
+    count: int | None = None,
+) -> Any:
+    """Declare an option: its allowed `choices`, its `minimum`, and for Numbers their `count`."""
+    rules = {"metavar": metavar, "choices": choices, "minimum": minimum, "count": count}
+    return field(default=default, metadata={"help": help, **rules})
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class Options:
+    """A group of options, which are parsed and checked on entry."""
+
+    title: ClassVar[str] = "Options"
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            value = getattr(self, entry.name)
+            object.__setattr__(
+                self, entry.name, _checked(entry, entry.default if value is None else value)
+            )
+
+    @classmethod
+    def pick(cls, options: Mapping[str, Any]) -> Self:
+        """This group's share of a call's keyword arguments."""
+        return cls(**{f.name: options[f.name] for f in fields(cls) if f.name in options})
+
+    def changed(self) -> dict[str, Any]:
+        """The options that are not at their defaults."""
+        values = {entry: getattr(self, entry.name) for entry in fields(self)}
+        return {
+            entry.name: value
+            for entry, value in values.items()
+            if value is not None and (entry.default is None or value != entry.default)
+        }
+
+
+def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """Spell out a function's `**options` in its signature and its docstring."""
+    entries = [entry for group in groups for entry in fields(group)]
+
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
+        signature = inspect.signature(function)
+        own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        added = [
+            inspect.Parameter(entry.name, inspect.Parameter.KEYWORD_ONLY, default=entry.default)
+            for entry in entries
+        ]
+        signature = signature.replace(parameters=own + added)
+
+        @functools.wraps(function)
+        def checked(*args: Any, **options: Any) -> Result:
+            signature.bind(*args, **options)
+            return function(*args, **options)
+
+        described = "\n".join(
+            f"{entry.name}\n{textwrap.indent(textwrap.fill(entry.metadata['help'], 84), '    ')}"
+            for entry in entries
+        )
+        checked.__doc__ = f"{inspect.getdoc(function)}\n\nOptions\n-------\n{described}"
+        checked.__signature__ = signature  # type: ignore[attr-defined]
+        return checked
+
+    return decorate
+
+
+def _checked(entry: Field[Any], value: Any) -> Any:
+    if value is None:
+        return None
+    name, rules = flag(entry.name), entry.metadata
+    many = entry.type in (Names, Names | None, Numbers, Numbers | None)
+    if entry.type in (Numbers, Numbers | None):
+        value = _numbers(name, value, rules["count"])
+    elif many:
+        value = tuple(dict.fromkeys(value.split(",") if isinstance(value, str) else value))
+    for item in value if many else (value,):
+        if rules["choices"] and item not in rules["choices"]:
+            raise InputError(f"{name}: '{item}' is unknown. Choose {', '.join(rules['choices'])}.")
+        if rules["minimum"] is not None and not rules["minimum"] <= item < math.inf:
+            raise InputError(f"{name} is {item}. Give a finite number, {rules['minimum']} or more.")
+    return value
+
+
+def _numbers(name: str, value: Any, count: int | None) -> tuple[float, ...]:
+    try:
+        words = value.split(",") if isinstance(value, str) else value
+        numbers = tuple(map(float, words)) if hasattr(words, "__iter__") else (float(words),)
+    except (TypeError, ValueError):
+        numbers = ()
+    if not numbers or len(numbers) != (count or len(numbers)) or any(map(math.isnan, numbers)):
+        raise InputError(f"{name} is '{value}'. Give {count or 'its'} numbers, joined by commas.")
+    return numbers

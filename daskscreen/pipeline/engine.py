@@ -1,0 +1,94 @@
+"""Where graphs run: on the active dask client if there is one, else on local threads."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+import dask
+from dask.callbacks import Callback
+
+import daskscreen
+from daskscreen.errors import InputError
+from daskscreen.io.paths import is_url
+
+# Given a label, opens a progress bar, which takes the counts of finished and of all tasks.
+Progress = Callable[[str], AbstractContextManager[Callable[[int, int], None]]]
+
+_progress: ContextVar[Progress | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def reporting(progress: Progress) -> Iterator[None]:
+    token = _progress.set(progress)
+    try:
+        yield
+    finally:
+        _progress.reset(token)
+
+
+def active_client() -> Any:
+    # No client can exist before `distributed` is imported, and importing it takes time.
+    if "distributed" not in sys.modules:
+        return None
+    return getattr(dask.base.get_scheduler(), "__self__", None)
+
+
+def compute(work: Any, *, label: str) -> Any:
+    """The value of a dask collection, or of a list of them."""
+    progress = _progress.get()
+    if progress is None:
+        return dask.compute(work)[0]
+    with progress(label) as show:
+        if (client := active_client()) is not None:
+            return _compute_on_cluster(client, work, show)
+
+        def finished(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+            counts = [len(state[stage]) for stage in ("finished", "ready", "waiting", "running")]
+            show(counts[0], sum(counts))
+
+        with Callback(posttask=finished):
+            return dask.compute(work)[0]
+
+
+def check_workers(paths: Iterable[str]) -> None:
+    """Refuse a cluster whose workers run another version, or cannot see these paths."""
+    if (client := active_client()) is None:
+        return
+    local = [path for path in paths if not is_url(path)]
+    version = daskscreen.__version__
+
+    # A local function travels whole, so it also runs where the package is missing.
+    def faults() -> list[str]:
+        try:
+            theirs = __import__("daskscreen").__version__
+        except ImportError:
+            return ["daskscreen is not installed"]
+        found = [f"{path} is not visible" for path in local if not Path(path).exists()]
+        return found if theirs == version else [f"daskscreen is {theirs}, not {version}", *found]
+
+    # An adaptive cluster starts its first worker only when it is given a task.
+    reports = client.run(faults) or {"its first": client.submit(faults, pure=False).result()}
+    if faulty := [found for found in reports.values() if found]:
+        causes = "; ".join(dict.fromkeys(fault for found in faulty for fault in found))
+        raise InputError(
+            f"On {len(faulty)} of {len(reports)} workers, {causes}. Every worker needs daskscreen "
+            f"{version}, and the inputs and --scratch on a file system that it shares."
+        )
+
+
+def _compute_on_cluster(client: Any, work: Any, show: Callable[[int, int], None]) -> Any:
+    from distributed.diagnostics.progressbar import TextProgressBar
+
+    class Bar(TextProgressBar):
+        def _draw_bar(self, remaining: int, all: int, **_: Any) -> None:
+            show(all - remaining, all)
+
+        def _draw_stop(self, **_: Any) -> None:
+            pass
+
+    futures = client.compute(work)
+    Bar(futures if isinstance(futures, list) else [futures])
+    return client.gather(futures)
