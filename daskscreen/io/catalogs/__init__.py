@@ -1,0 +1,6 @@
+"""Catalogs: users' tables in, as lazy dataframes with ICRS positions; parquet parts out."""
+
+from daskscreen.io.catalogs.reading import read_catalog
+from daskscreen.io.catalogs.writing import write_catalog
+
+__all__ = ["read_catalog", "write_catalog"]

@@ -1,0 +1,113 @@
+"""What the names of columns say: which hold positions, in what frame and in what unit."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from daskscreen.errors import InputError, log
+
+# Longitude, latitude and frame. Any prefix or suffix may go with them, if both have the same.
+_STEMS = [
+    ("ra", "dec", "icrs"),
+    ("ra", "de", "icrs"),
+    ("ra", "decl", "icrs"),
+    ("rightascension", "declination", "icrs"),
+    ("alpha", "delta", "icrs"),
+    ("α", "δ", "icrs"),
+    ("glon", "glat", "galactic"),
+    ("gallon", "gallat", "galactic"),
+    ("lii", "bii", "galactic"),
+    ("l", "b", "galactic"),
+    ("elon", "elat", "ecliptic"),
+]
+_UNIT = r"deg(?:rees?)?|rad(?:ians?)?|h(?:ou)?rs?|[hd]ms"
+# What may stand around the stem of the object's own position, as against its host's or plate's.
+_USUAL = re.compile(
+    r"(coords?|skycoord|target|obj|object|gal|galactic)?(win)?"
+    rf"(j?2000|icrs|fk5|b?1950|gal)?({_UNIT}|d)?"
+)
+_NOT_POSITION = re.compile(r"err|sig|ivar|std|rms|cov|unc|offset|pm|^[ed]$|^delta")
+_BRACKETS = re.compile(r"\s*[\[(](.*)[\])]\s*$")
+
+
+class Pair(NamedTuple):
+    longitude: str
+    latitude: str
+    frame: str
+
+    def __str__(self) -> str:
+        return f"{self.longitude!r} and {self.latitude!r}"
+
+
+def plausible_pairs(columns: Sequence[str]) -> list[Pair]:
+    """The pairs with the usual names of positions, best first; failing those, less usual ones."""
+    ranked = _ranked_pairs(columns)
+    return [pair for rank, pair in ranked if rank == ranked[0][0]]
+
+
+def frame_of(longitude: str, latitude: str) -> str:
+    """The frame that the names of two columns imply."""
+    pairs = plausible_pairs([longitude, latitude])
+    return pairs[0].frame if pairs else "icrs"
+
+
+def unit_in_name(column: str) -> str:
+    """The unit in a name such as RA [rad], RADeg or ra_hours, or nothing."""
+    if bracketed := _BRACKETS.search(column):
+        return bracketed[1]
+    ending = re.search(rf"(?:ra|dec?l?|lon|lat|2000|_)({_UNIT})$", column.lower())
+    return ending[1] if ending else ""
+
+
+def choose_table(
+    address: str, tables: Mapping[tuple[str, ...], Sequence[str]], hdu: int | str | None
+) -> tuple[str, ...]:
+    """Among a file's tables, each under its aliases, the one asked for or with positions."""
+    listing = ", ".join(" ".join(aliases) for aliases in tables)
+    if not tables:
+        raise InputError(
+            f"{address} holds no table. If it is a map, give the map first, then the catalog."
+        )
+    if hdu is not None:
+        for aliases in tables:
+            if str(hdu).strip("/").lower() in [alias.strip("/").lower() for alias in aliases]:
+                return aliases
+        raise InputError(f"{address} has no table {hdu!r}. Pass --hdu with one of: {listing}.")
+    fitting = [key for key, columns in tables.items() if plausible_pairs(columns)] or list(tables)
+    if len(fitting) > 1:
+        raise InputError(f"{address} holds several tables: {listing}. Choose one with --hdu.")
+    if len(tables) > 1:
+        log.info(f"{address}: reading table {' '.join(fitting[0])}, the one with positions")
+    return fitting[0]
+
+
+def _ranked_pairs(columns: Sequence[str]) -> list[tuple[int, Pair]]:
+    keys = {column: re.sub(r"[\W_]", "", _BRACKETS.sub("", column).lower()) for column in columns}
+    found = []
+    for order, (first, second, frame) in enumerate(_STEMS):
+        latitudes = _surroundings(keys, second)
+        for around, longitudes in _surroundings(keys, first).items():
+            rest = "".join(around)
+            usual = _USUAL.fullmatch(rest) is not None
+            if _NOT_POSITION.search(rest) or (first == "l" and not usual):
+                continue
+            # l and b may be a luminosity and a magnitude, alpha and delta anything.
+            vague = first in ("l", "alpha") and not rest
+            rank = 2 if vague or frame == "ecliptic" else 0 if usual else 1
+            old = frame == "icrs" and "1950" in rest
+            found += [
+                (rank, old, frame != "icrs", len(rest), order, Pair(x, y, "fk4" if old else frame))
+                for x in longitudes
+                for y in latitudes.get(around, [])
+            ]
+    return [(entry[0], entry[-1]) for entry in sorted(found)]
+
+
+def _surroundings(keys: dict[str, str], stem: str) -> dict[tuple[str, str], list[str]]:
+    """The columns that hold `stem`, by what stands before and after it, units aside."""
+    found: dict[tuple[str, str], list[str]] = {}
+    for column, key in keys.items():
+        for match in re.finditer(stem, key):
+            after = re.sub(rf"({_UNIT})$", "", key[match.end() :])
+            found.setdefault((key[: match.start()], after), []).append(column)
+    return found

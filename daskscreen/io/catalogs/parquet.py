@@ -1,0 +1,85 @@
+"""Parquet files, read by row groups."""
+
+from functools import partial
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from daskscreen.io.catalogs.contents import SAMPLE_ROWS, Contents, Piece, even_runs, load_of
+from daskscreen.io.files import can_jump, open_bytes
+from daskscreen.io.outputs import check_version
+from daskscreen.io.paths import is_url
+
+# Where pandas and dask save an index that has no name.
+_ROW_LABELS = ("__index_level_0__", "__null_dask_index__")
+
+
+def open_parquet(address: str, file: IO[bytes]) -> Contents:
+    parquet = pq.ParquetFile(file)
+    schema, footer = parquet.schema_arrow, parquet.metadata
+    notes = schema.metadata or {}
+    ours = b"format_version" in notes and b"kind" in notes
+    if ours:
+        version = notes[b"format_version"].decode(errors="replace")
+        check_version(int(version) if version.isdecimal() else version, address)
+
+    groups = [footer.row_group(index) for index in range(footer.num_row_groups)]
+    loads = [load_of(group.num_rows, group.total_byte_size) for group in groups]
+    runs = even_runs(loads, 1 / 8) if can_jump(file) else [slice(None)]
+    indices = range(len(groups))
+    leaves = {footer.schema.column(index).path: index for index in range(footer.num_columns)}
+    fields = [column for column in schema if column.name not in _ROW_LABELS]
+    filled = [index for index in indices if groups[index].num_rows]
+    return Contents(
+        address,
+        pa.schema(
+            pa.field(column.name, column.type, _may_be_blank(column, groups, leaves))
+            for column in fields
+        ),
+        [Piece(partial(_read, address, indices[run]), sum(loads[run])) for run in runs],
+        partial(_sample, address, sorted({*filled[:1], *filled[-1:]})),
+        _units(schema),
+        ("ra", "dec") if ours and {"ra", "dec"} <= set(schema.names) else None,
+    )
+
+
+def _read(address: str, groups: range, columns: list[str]) -> pa.Table:
+    with open_bytes(address) as file:
+        # Arrow reads a path without taking the GIL.
+        source = file if is_url(address) or not can_jump(file) else address
+        with pq.ParquetFile(source, pre_buffer=False) as parquet:
+            return parquet.read_row_groups(groups, columns, use_threads=False)
+
+
+def _sample(address: str, groups: list[int], columns: list[str]) -> pa.Table:
+    with open_bytes(address) as file:
+        parquet = pq.ParquetFile(file, pre_buffer=False)
+        heads = [
+            next(parquet.iter_batches(SAMPLE_ROWS, [group], columns, use_threads=False))
+            for group in groups
+        ]
+        return pa.Table.from_batches(heads) if heads else parquet.read(columns)
+
+
+def _may_be_blank(column: pa.Field, groups: list[pq.RowGroupMetaData], leaves: dict) -> bool:
+    """Only whole numbers and booleans need another dtype for their blanks."""
+    if not (pa.types.is_integer(column.type) or pa.types.is_boolean(column.type)):
+        return True
+    counts = (group.column(leaves[column.name]).statistics for group in groups if group.num_rows)
+    return column.nullable and any(count is None or count.null_count != 0 for count in counts)
+
+
+def _units(schema: pa.Schema) -> dict[str, str]:
+    """Units as astropy writes them, or from a field's own metadata."""
+    units = {}
+    if header := (schema.metadata or {}).get(b"table_meta_yaml"):
+        from astropy.table.meta import get_header_from_yaml
+
+        described = get_header_from_yaml(header.decode().splitlines())["datatype"]
+        units = {column["name"]: column["unit"] for column in described if "unit" in column}
+    for column in schema:
+        notes = column.metadata or {}
+        if unit := notes.get(b"unit") or notes.get(b"units"):
+            units[column.name] = unit.decode(errors="replace")
+    return units

@@ -1,0 +1,132 @@
+"""One lazy dataframe from the pieces of a catalog's files."""
+
+from dataclasses import dataclass
+
+import dask.dataframe as dd
+import pandas as pd
+import pyarrow as pa
+
+from daskscreen.errors import InputError, log, warn
+from daskscreen.io.catalogs.columns import common_field, to_pandas
+from daskscreen.io.catalogs.contents import Contents, Read, even_runs
+from daskscreen.io.catalogs.guessing import Stated, find_positions
+from daskscreen.io.catalogs.positions import Positions
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to read files that have the same columns. `sources` maps our names to theirs."""
+
+    positions: Positions
+    sources: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Partition:
+    """The pieces that one task reads: each one's file, reader and plan."""
+
+    pieces: list[tuple[str, Read, Plan]]
+    schema: pa.Schema
+
+
+def lazy_frame(files: list[Contents], stated: Stated, stamp: str) -> dd.DataFrame:
+    """`stamp` changes with the files, so that dask never takes an old result for a new one."""
+    schema, plans = _plan(files, stated)
+    pieces = [
+        (file.name, piece.read, plan)
+        for file, plan in zip(files, plans, strict=True)
+        for piece in file.pieces
+    ]
+    runs = even_runs([piece.load for file in files for piece in file.pieces])
+    return dd.from_map(
+        _read,
+        [Partition(pieces[run], schema) for run in runs],
+        meta=_to_frame(schema.empty_table(), schema),
+        label="read-catalog",
+        enforce_metadata=False,
+        stamp=stamp,
+    )
+
+
+def whole_frame(contents: Contents, stated: Stated) -> pd.DataFrame:
+    schema, (plan,) = _plan([contents], stated)
+    return _read(Partition([(contents.name, contents.pieces[0].read, plan)], schema))
+
+
+def output_names(columns: list[str], positions: Positions) -> dict[str, str]:
+    """The catalog's columns under their new names, in order, the positions as `ra` and `dec`."""
+    new = dict(zip(positions.columns, ("ra", "dec"), strict=True))
+    for name in sorted({"ra", "dec"}.intersection(columns).difference(positions.columns)):
+        new[name] = f"{name}_original"
+        while new[name] in columns:
+            new[name] += "_"
+        log.info(f"The catalog's own column {name!r} is now {new[name]!r}")
+    return {new.get(name, name): name for name in columns}
+
+
+def _plan(files: list[Contents], stated: Stated) -> tuple[pa.Schema, list[Plan]]:
+    """The schema that holds every file's columns, and each file's plan."""
+    keys = [
+        (tuple(file.schema), tuple(file.units.items()), file.positions, file.frame)
+        for file in files
+    ]
+    kinds: dict[tuple, list[Contents]] = {}
+    for key, file in zip(keys, files, strict=True):
+        kinds.setdefault(key, []).append(file)
+    plans = {}
+    for key, alike in kinds.items():
+        names = alike[0].schema.names
+        if twice := [name for name in set(names) if names.count(name) > 1]:
+            raise InputError(f"{alike[0].name} has two columns named {twice[0]!r}. Rename one.")
+        positions = find_positions(alike, stated)
+        plans[key] = Plan(positions, output_names(names, positions))
+
+    fields, lacking = [], {}
+    for name in dict.fromkeys(name for plan in plans.values() for name in plan.sources):
+        found = []
+        for key, (file, *_) in kinds.items():
+            source = plans[key].sources.get(name)
+            found.append(None if source is None else file.schema.field(source))
+            if source is None:
+                lacking[name] = file.name
+        is_position = name in ("ra", "dec")
+        fields.append(pa.field(name, pa.float64()) if is_position else common_field(name, found))
+    if lacking:
+        name, address = next(iter(lacking.items()))
+        warn(
+            f"The catalog's files differ in {len(lacking)} of their columns: {address} has no "
+            f"{name!r}. Such columns are blank in the rows of the files that lack them."
+        )
+    return pa.schema(fields), [plans[key] for key in keys]
+
+
+def _read(partition: Partition, columns: list[str] | None = None, stamp: str = "") -> pd.DataFrame:
+    """dask passes `columns` when only some are used."""
+    wanted = pa.schema(partition.schema.field(name) for name in columns or partition.schema.names)
+    tables = [_read_piece(*piece, wanted) for piece in partition.pieces]
+    return _to_frame(pa.concat_tables(tables), wanted)
+
+
+def _read_piece(source: str, read: Read, plan: Plan, wanted: pa.Schema) -> pa.Table:
+    others = [name for name in wanted.names if name in plan.sources and name not in ("ra", "dec")]
+    # The positions also give the length of a piece that has none of the wanted columns.
+    positions = plan.positions.columns if len(others) < len(wanted) else ()
+    table = read([*positions, *(plan.sources[name] for name in others)])
+    arrays = {name: table[plan.sources[name]] for name in others}
+    if positions:
+        arrays["ra"], arrays["dec"] = map(pa.array, plan.positions.icrs(table, source))
+    for column in wanted:
+        try:
+            values = arrays.get(column.name)
+            found = pa.nulls(len(table), column.type) if values is None else values
+            arrays[column.name] = found.cast(column.type)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
+            raise InputError(
+                f"{source}: column {column.name!r} does not fit the type that it has in the "
+                f"catalog's other files ({error}). Give it one type in all."
+            ) from None
+    return pa.table({name: arrays[name] for name in wanted.names})
+
+
+def _to_frame(table: pa.Table, schema: pa.Schema) -> pd.DataFrame:
+    return pd.DataFrame({at.name: to_pandas(table[at.name], at) for at in schema}, copy=False)

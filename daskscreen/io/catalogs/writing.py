@@ -1,0 +1,42 @@
+"""A dataframe as a folder of parquet parts."""
+
+import json
+from pathlib import Path
+
+import dask.dataframe as dd
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from daskscreen.io.outputs import FORMAT_VERSION
+from daskscreen.io.paths import absolute
+
+_GROUP_ROWS = 2**19
+
+
+def write_catalog(frame: dd.DataFrame, folder: Path, kind: str = "catalog") -> dd.Series:
+    """Writes a part for each partition when computed, and gives the number of rows in each."""
+    digits = max(5, len(str(frame.npartitions)))
+    return frame.map_partitions(
+        _write_part, absolute(folder), kind, digits, meta=("rows", "i8"), clear_divisions=True
+    )
+
+
+def _write_part(
+    rows: pd.DataFrame, folder: str, kind: str, digits: int, partition_info: dict | None = None
+) -> pd.Series:
+    assert partition_info is not None
+    table = pa.Table.from_pandas(rows, preserve_index=False, nthreads=1)
+    described = table.schema.pandas_metadata
+    for column, field in zip(described["columns"], table.schema, strict=True):
+        if column["numpy_type"].endswith("[pyarrow]") and not pa.types.is_primitive(field.type):
+            column["numpy_type"] = "object"  # pandas cannot read back its own name for a list.
+    notes = {"pandas": json.dumps(described), "format_version": str(FORMAT_VERSION), "kind": kind}
+    pq.write_table(
+        table.replace_schema_metadata(notes),
+        Path(folder) / f"part-{partition_info['number']:0{digits}}.parquet",
+        row_group_size=_GROUP_ROWS,
+        # Measurements hardly repeat, so a dictionary of them only costs time.
+        use_dictionary=[at.name for at in table.schema if not pa.types.is_floating(at.type)],
+    )
+    return pd.Series([len(rows)], name="rows")

@@ -1,0 +1,77 @@
+"""Importing a catalog: its rows in sky order, as a folder of parquet parts."""
+
+from typing import Any
+
+import dask.dataframe as dd
+import ducc0
+import numpy as np
+import pandas as pd
+
+from daskscreen.io.catalogs import read_catalog, write_catalog
+from daskscreen.io.outputs import check_store, new_store
+from daskscreen.io.paths import PathLike
+from daskscreen.physics.units import Array
+from daskscreen.pipeline.engine import compute
+
+# Nested order is the same at every resolution. Fine pixels let even a small patch be cut evenly.
+_NSIDE = 2**20
+_NO_POSITION = 12 * _NSIDE**2
+_KEY, _PART = "__sky_key__", "__sky_part__"
+_SAMPLES = 256
+
+
+def import_catalog(
+    source: Any, out: PathLike, *, overwrite: bool = False, **options: Any
+) -> dd.DataFrame:
+    """Write a catalog in nested HEALPix order, rows with no position last, and open the result.
+
+    `options` are those of `read_catalog`.
+    """
+    check_store(out, overwrite)
+    frame = read_catalog(source, **options)
+    with new_store(out, overwrite) as draft:
+        if frame.npartitions > 1:
+            frame = _gather_by_sky(frame)
+        ordered = frame.map_partitions(_sort, meta=frame._meta, clear_divisions=True)
+        compute(write_catalog(ordered, draft), label="Importing")
+    return read_catalog(out)
+
+
+def _gather_by_sky(frame: dd.DataFrame) -> dd.DataFrame:
+    """As many partitions as before, of about equal size, each a run of pixels."""
+    sampled = frame[["ra", "dec"]].map_partitions(_sample, meta={_KEY: "i8", "rows": "f8"})
+    sample = compute(sampled, label="Surveying")
+    if sample.empty:
+        return frame
+    shares = np.arange(1, frame.npartitions) / frame.npartitions
+    cuts = np.quantile(sample[_KEY], shares, weights=sample["rows"], method="inverted_cdf")
+    cuts = np.unique(cuts)
+    labelled = frame.map_partitions(_label, cuts, meta=frame._meta.assign(**{_PART: 0}))
+    return _shuffle(labelled, len(cuts) + 1)
+
+
+def _shuffle(frame: dd.DataFrame, count: int) -> dd.DataFrame:
+    return frame.set_index(_PART, divisions=[*range(count), count - 1]).reset_index(drop=True)
+
+
+def _keys(rows: pd.DataFrame) -> Array:
+    angles = np.radians(np.column_stack([90 - rows["dec"].to_numpy(), rows["ra"].to_numpy()]))
+    missing = np.isnan(angles[:, 0])
+    angles[missing] = 0
+    keys = ducc0.healpix.Healpix_Base(_NSIDE, "NEST").ang2pix(angles)
+    return np.where(missing, _NO_POSITION, keys)
+
+
+def _sample(rows: pd.DataFrame) -> pd.DataFrame:
+    """Some rows' keys, each with the number of rows that it stands for."""
+    count = min(len(rows), _SAMPLES)
+    chosen = np.random.default_rng(0).choice(len(rows), count, replace=False)
+    return pd.DataFrame({_KEY: _keys(rows.iloc[chosen]), "rows": len(rows) / max(count, 1)})
+
+
+def _label(rows: pd.DataFrame, cuts: Array) -> pd.DataFrame:
+    return rows.assign(**{_PART: np.searchsorted(cuts, _keys(rows), side="right")})
+
+
+def _sort(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows.iloc[np.argsort(_keys(rows), kind="stable")]
