@@ -100,6 +100,11 @@ def geometry_of(header: fits.Header, shape: tuple[int, int], label: str) -> Geom
         raise InputError(f"{label} has an unusable WCS: {cause}. Correct its header.") from None
 
 
+def native_grid(geometry: Geometry) -> Grid | None:
+    """The image's own grid, if that needs no resampling."""
+    return geometry.grid if isinstance(geometry, Cylindrical) and geometry.frame == "icrs" else None
+
+
 def outline(geometry: Geometry) -> tuple[Array, Array, float]:
     """ICRS points all over an image, and a distance from them that covers the rest, in degrees."""
     y, x = (np.linspace(0, length - 1, min(length, 400)) for length in geometry.shape)
@@ -166,6 +171,9 @@ def _upright_grid(
     columns = min(columns, math.floor(360 / abs(step[lon]) + 0.05))
     if columns < 2 or not step[lat]:
         raise ValueError("its pixels have an impossible size")
+    west, east = np.sort(start[lon] + np.array([0, columns - 1]) * step[lon])
+    if east < 0 or west >= 360:
+        start[lon] -= west // 360 * 360
     steps = start[lon], step[lon], start[lat], step[lat]
     ra0, ra_step, y0, y_step = (float(number) for number in steps)
     return Grid((rows, columns), ra0, ra_step, y0, y_step, equal_area)

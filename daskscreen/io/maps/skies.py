@@ -3,43 +3,176 @@
 import math
 from functools import partial
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, log, warn
 from daskscreen.io.layout import map_dataset
+from daskscreen.io.maps import healpix
 from daskscreen.io.maps.chunks import lazy_array, same
+from daskscreen.io.maps.frames import covering_grid
+from daskscreen.io.maps.geometry import native_grid, outline
+from daskscreen.io.maps.images import Image
+from daskscreen.io.maps.sampling import fill_by_tiles, interpolated
 from daskscreen.io.maps.sources import Source, open_source
+from daskscreen.io.maps.tables import Table
 from daskscreen.io.maps.values import ZERO_HALO, blank_zeros, check_sample, stated_unit
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.units import Array
+
+SMALLEST_NSIDE = 4
 
 
 def read_map(
-    source: Source, *, unit=None, frame=None, hdu=None, field=None, keep_zeros=False
+    source: Source,
+    *,
+    unit: str | None = None,
+    frame: str | None = None,
+    hdu: int | str | None = None,
+    field: int | str | None = None,
+    keep_zeros: bool = False,
 ) -> xr.Dataset:
-    image, token = open_source(source, "map", hdu)
-    if getattr(image.geometry, "grid", None) is None or image.geometry.frame != "icrs":
-        raise InputError(f"{image.label} is not an ICRS CAR or CEA map.")
-    stated = stated_unit(str(image.header.get("BUNIT", "")), unit, image.label)
-    check_sample(image.sample(0), stated is not None, image.label)
-    scale, name = stated or (1.0, "uK")
-    grid = image.geometry.grid
-    arrays = {
-        stokes: lazy_array(
-            f"map-{tokenize(token, plane, scale)}",
-            grid,
-            np.float32,
-            partial(same, image),
-            partial(_sky, plane, scale),
+    """A FITS image, HEALPix file or pixell map as `I` (and `Q`, `U`) on an ICRS grid.
+
+    Values are float32 µK, or dimensionless, and NaN where the sky is unobserved.
+
+    unit: K, mK, uK or 1. It overrides the header's; with neither, the map is in µK.
+    frame: icrs, galactic or ecliptic, for a HEALPix file that names none.
+    hdu: the number or name of the HDU to read, in a file with several maps.
+    field: the plane or column to read, alone, as `I`: its number from 0, its name, or I, Q or U.
+    keep_zeros: take regions of zeros for sky.
+    """
+    opened, token = open_source(source, "map", frame, hdu)
+    if isinstance(opened, Table):
+        return _from_table(opened, token, unit, field, keep_zeros)
+    return _from_image(opened, token, unit, field, keep_zeros)
+
+
+def _from_image(
+    image: Image, token: str, unit: str | None, field: int | str | None, keep_zeros: bool
+) -> xr.Dataset:
+    planes, geometry = _planes(image, field), image.geometry
+    stated = stated_unit(str(image.header.get("BUNIT") or ""), unit, image.label)
+    scale, unit_name = stated or (1.0, "uK")
+    check_sample(image.sample(planes["I"]), stated is not None, keep_zeros, image.label)
+    if image.header.get("ZQUANTIZ") == "SUBTRACTIVE_DITHER_1" and image.quantised:
+        warn(
+            f"{image.label} was compressed with dithering, which turns zeros into noise. "
+            "If it has zero-filled borders or holes, give them with --mask."
         )
-        for plane, stokes in enumerate("IQU"[: math.prod(image.planes)])
-    }
-    return map_dataset(grid, arrays, unit=name, source=image.label)
+    if grid := native_grid(geometry):
+        band_limit = grid.lmax
+    else:
+        band_limit = round(0.9 * 180 / geometry.sides[1])
+        grid = covering_grid(*outline(geometry), band_limit, image.label)
+        log.info(f"{image.label} is resampled to ICRS CAR pixels of {60 * grid.y_step:.3g}′.")
+
+    def component(plane: int) -> da.Array:
+        flipped = plane == 2 and _is_stokes(image) and image.header.get("POLCCONV") == "IAU"
+        settings = grid, plane, -scale if flipped else scale, keep_zeros
+        name = f"map-{tokenize(token, settings)}"
+        return lazy_array(
+            name, grid, np.float32, partial(same, image), partial(_image_chunk, *settings)
+        )
+
+    arrays = {stokes: component(plane) for stokes, plane in planes.items()}
+    attrs = {"unit": unit_name, "band_limit": band_limit, "source_frame": geometry.frame}
+    return map_dataset(grid, arrays, source=image.label, **attrs)
 
 
-def _sky(plane, scale, image, rows, columns):
-    window = image.read(
-        plane, *(slice(s.start - ZERO_HALO, s.stop + ZERO_HALO) for s in (rows, columns))
+def _is_stokes(image: Image) -> bool:
+    """Whether the planes are I, Q and U. pixell leaves that axis unnamed."""
+    if math.prod(image.planes) != 3:
+        return False
+    axis = 3 + image.planes[::-1].index(3)
+    named = str(image.header.get(f"CTYPE{axis}", "")).upper()
+    return named in ("", "STOKES")
+
+
+def _planes(image: Image, field: int | str | None) -> dict[str, int]:
+    """Which plane each variable is."""
+    count, stokes = math.prod(image.planes), _is_stokes(image)
+    names = {str(plane): plane for plane in range(count)} | {"I": 0, "T": 0}
+    names |= {"Q": 1, "U": 2} if stokes else {}
+    if (field is None and count > 1 and not stokes) or str(field or 0).upper() not in names:
+        raise InputError(
+            f"{image.label} has planes of shape {image.planes or (1,)}"
+            + (", which are not I, Q and U" if field is None else f", and no plane {field}")
+            + f". Choose one with --field, from 0 to {count - 1}."
+        )
+    plane = names[str(field or 0).upper()]
+    if stokes and (field is None or plane) and not native_grid(image.geometry):
+        reason = f"{image.label} is not on an ICRS CAR or CEA grid, so its Q and U have other axes"
+        if plane:
+            raise InputError(f"{reason}. Reproject it first, for example with pixell.")
+        warn(f"{reason}, and only I is read. Pass --field I to say that this is enough.")
+    elif stokes and field is None:
+        return {"I": 0, "Q": 1, "U": 2}
+    return {"I": plane}
+
+
+def _image_chunk(
+    grid: Grid,
+    plane: int,
+    scale: float,
+    keep_zeros: bool,
+    image: Image,
+    rows: slice,
+    columns: slice,
+) -> Array:
+    def window(*box: slice) -> Array:
+        wider = (slice(side.start - ZERO_HALO, side.stop + ZERO_HALO) for side in box)
+        values = image.read(plane, *wider)
+        if not keep_zeros:
+            blank_zeros(values, image.quantised)
+        return values[ZERO_HALO:-ZERO_HALO, ZERO_HALO:-ZERO_HALO] * np.float32(scale)
+
+    if native_grid(image.geometry):
+        return window(rows, columns)
+    return fill_by_tiles(partial(interpolated, window, image.geometry), grid, rows, columns)
+
+
+def _from_table(
+    table: Table, token: str, unit: str | None, field: int | str | None, keep_zeros: bool
+) -> xr.Dataset:
+    band_limit = 3 * table.nside - 1
+    if table.nside < SMALLEST_NSIDE:
+        raise InputError(
+            f"{table.label} has NSIDE = {table.nside} and supports only ℓ ≤ {band_limit}. "
+            "Give a finer map."
+        )
+    columns = dict(zip("QU", healpix.polarisation(table), strict=False))
+    if field is None:
+        columns = {"I": table.column("map")} | columns
+    elif str(field).upper() in ("I", "T"):
+        columns = {"I": table.column("map")}
+    else:
+        columns = {"I": columns.get(str(field).upper()) or table.column("map", field)}
+    stated = stated_unit(columns["I"].unit, unit, table.label)
+    found = healpix.survey(table, columns["I"], skip_zeros=not keep_zeros)
+    check_sample(found.sample, stated is not None, keep_zeros, table.label)
+    grid = covering_grid(*found.outline, band_limit, table.label)
+    log.info(
+        f"{table.label} (HEALPix, nside {table.nside}, {table.frame}) is resampled to ICRS CAR "
+        f"pixels of {60 * grid.y_step:.3g}′."
     )
-    blank_zeros(window, image.quantised)
-    return window[ZERO_HALO:-ZERO_HALO, ZERO_HALO:-ZERO_HALO] * np.float32(scale)
+    scale, unit_name = stated or (1.0, "uK")
+    arrays = {}
+    for stokes, column in columns.items():
+        own = stated_unit(column.unit, None, table.label) if unit is None else None
+        factor = own[0] if own else scale
+        load = partial(healpix.load_sky, table, column, found.pixels, keep_zeros)
+        name = f"map-{tokenize(token, grid, column.start, factor, keep_zeros)}"
+        arrays[stokes] = lazy_array(
+            name, grid, np.float32, load, partial(_healpix_chunk, grid, factor)
+        )
+    attrs = {"unit": unit_name, "band_limit": band_limit, "source_frame": table.frame}
+    return map_dataset(grid, arrays, source=table.label, **attrs)
+
+
+def _healpix_chunk(
+    grid: Grid, scale: float, rings: healpix.Rings, rows: slice, columns: slice
+) -> Array:
+    return fill_by_tiles(rings.interpolated, grid, rows, columns) * np.float32(scale)

@@ -7,17 +7,22 @@ import numpy as np
 from dask.tokenize import tokenize
 
 from daskscreen.errors import InputError
+from daskscreen.io.maps.frames import checked_frame
 from daskscreen.io.maps.hdus import find_hdu
 from daskscreen.io.maps.images import Image, fits_image, hdf_image, memory_image
 from daskscreen.io.maps.streams import open_bytes
+from daskscreen.io.maps.tables import Table, healpix_table
 from daskscreen.io.paths import PathLike, absolute, fingerprint
 from daskscreen.physics.units import Array
 
 Source = PathLike | Array
 
 
-def open_source(source: Any, role: str, hdu: int | str | None = None) -> tuple[Image, str]:
+def open_source(
+    source: Any, role: str, frame: str | None, hdu: int | str | None = None
+) -> tuple[Image | Table, str]:
     """A map, mask or ivar (`role`), and a token that changes with its content."""
+    frame = checked_frame(frame)
     if isinstance(source, np.ndarray) and hasattr(source, "wcs"):
         header = source.wcs.to_header()
         token = tokenize(np.asarray(source), header.tostring())
@@ -44,5 +49,7 @@ def open_source(source: Any, role: str, hdu: int | str | None = None) -> tuple[I
         cause = "is neither FITS nor HDF5" if magic else "is empty"
         raise InputError(f"{path} {cause}. Give a FITS image, a HEALPix file or a pixell map.")
     found = find_hdu(path, role, hdu)
-    token = tokenize(fingerprint(path), found.index)
-    return fits_image(found), token
+    if found.is_healpix:
+        table = healpix_table(found, frame)
+        return table, tokenize(fingerprint(path), found.index, table.frame)
+    return fits_image(found), tokenize(fingerprint(path), found.index)

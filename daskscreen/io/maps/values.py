@@ -88,9 +88,9 @@ def stated_unit(declared: str, option: str | None, label: str) -> tuple[float, s
     return parsed
 
 
-def check_sample(sample: Array, has_unit: bool, label: str) -> None:
+def check_sample(sample: Array, has_unit: bool, keep_zeros: bool, label: str) -> None:
     """Speak up if a sample of a map is empty, or unlike the µK that it is taken to be in."""
-    sky = sample[np.isfinite(sample) & (sample != 0)]
+    sky = sample[np.isfinite(sample) & (keep_zeros | (sample != 0))]
     if not sky.size:
         warn(
             f"{label} is zero or blank wherever it was sampled, and such pixels count as "

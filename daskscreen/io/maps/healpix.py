@@ -1,0 +1,210 @@
+"""HEALPix values in memory, and their value at any position."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskscreen.errors import InputError
+from daskscreen.io.maps.frames import from_icrs, rotation, to_icrs
+from daskscreen.io.maps.tables import BLOCK_PIXELS, Column, Table, pixelisation
+from daskscreen.physics.units import Array
+
+OUTLINE_NSIDE = 256
+# No point of a pixel is further from its centre than this over nside, in degrees.
+PIXEL_RADIUS = 62
+# Rings held beyond the observed ones, for the interpolation to reach into.
+SPARE_RINGS = 12
+# Each pole is held as a ring of this many pixels.
+POLE = 4
+# Q and U turn too fast to be interpolated within this many pixels of a celestial pole.
+POLAR_HOLE = 4
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one pass over a column finds."""
+
+    pixels: tuple[int, int]  # the lowest and highest RING numbers that have a value
+    outline: tuple[Array, Array, float]  # as geometry.outline
+    sample: Array
+
+
+@dataclass(frozen=True)
+class Rings:
+    """A band of rings. values[p, 0] is RING pixel `first` + p; values[p, 1] is its midpoint."""
+
+    nside: int
+    frame: str
+    first: int
+    values: Array
+
+    def nearest(self, ra: Array, dec: Array) -> Array:
+        """The value of the pixel under ICRS positions in degrees."""
+        return self._under(*self._angles(ra, dec))
+
+    def interpolated(self, ra: Array, dec: Array) -> Array:
+        from daskscreen.io.maps.interpolation import REACH, interpolate, tap_weights
+
+        theta, phi = self._angles(ra, dec)
+        starts, lengths, phases, _ = ring_layout(self.nside)
+        # Past a pole the rings come again, half a turn round.
+        rings = np.arange(-REACH, 4 * self.nside + REACH + 1)
+        real = 4 * self.nside - np.abs(4 * self.nside - np.abs(rings))
+        rows = 2 * (starts[real] - self.first), 2 * lengths[real]
+        shifts = 2 * phases[real] + lengths[real] * (real != rings)
+        y, turn = _ring_number(self.nside, theta) + REACH, phi / (2 * np.pi)
+        nearest = self._under(theta, phi)
+        points = y.ravel(), turn.ravel(), nearest.ravel()
+        values = interpolate(self.values.ravel(), *rows, shifts, tap_weights(), *points)
+        return values.reshape(nearest.shape)
+
+    def at(self, pixels: Array) -> Array:
+        place = pixels - self.first
+        held = (place >= 0) & (place < len(self.values))
+        return np.where(held, self.values[np.where(held, place, 0), 0], np.float32(np.nan))
+
+    def _angles(self, ra: Array, dec: Array) -> tuple[Array, ...]:
+        lon, lat = from_icrs(self.frame, ra, dec)
+        return tuple(np.broadcast_arrays(np.radians(90 - lat), np.radians(lon % 360)))
+
+    def _under(self, theta: Array, phi: Array) -> Array:
+        return self.at(pixelisation(self.nside).ang2pix(np.stack([theta, phi], axis=-1)))
+
+
+def ring_layout(nside: int) -> tuple[Array, Array, Array, Array]:
+    """First pixel, length, phase and colatitude of rings 0 (the north pole) to 4·nside."""
+    ring = np.arange(4 * nside + 1)
+    from_pole = np.minimum(ring, 4 * nside - ring)
+    lengths = 4 * np.clip(from_pole, 1, nside)
+    in_cap = from_pole < nside
+    phases = np.where(in_cap | ((ring - nside) % 2 == 0), 0.5, 0.0)
+    cap = 2 * np.arcsin(from_pole / (math.sqrt(6) * nside))
+    northern = np.where(in_cap, cap, np.arccos(np.minimum((4 - 2 * from_pole / nside) / 3, 1)))
+    theta = np.where(ring == from_pole, northern, np.pi - northern)
+    return np.cumsum(lengths) - lengths - POLE, lengths, phases, theta
+
+
+def _ring_number(nside: int, theta: Array) -> Array:
+    z = np.cos(theta)
+    cap = np.sqrt(3 * (1 - np.abs(z)))
+    return nside * np.where(cap < 1, 2 - np.copysign(2 - cap, z), 2 - 1.5 * z)
+
+
+def survey(table: Table, column: Column, skip_zeros: bool) -> Survey:
+    fine, coarse = pixelisation(table.nside), pixelisation(min(table.nside, OUTLINE_NSIDE))
+    covered = np.zeros(coarse.npix(), bool)
+    ends, sample, listed = [], [], []
+    for pixels, values in table.blocks(column):
+        if table.index:
+            listed.append(pixels)
+        if (known := pixels[~np.isnan(values)]).size:
+            ends += [known.min(), known.max()]
+        observed = np.flatnonzero(~np.isnan(values) & ~(skip_zeros & (values == 0)))
+        if observed.size:
+            covered[coarse.vec2pix(fine.pix2vec(pixels[observed]))] = True
+            sample.append(values[observed[:: len(observed) // 4096 + 1]])
+    if listed and not np.diff(np.sort(np.concatenate(listed))).all():
+        raise InputError(f"{table.label} lists a pixel more than once. Give each pixel one value.")
+    if not sample:
+        raise InputError(
+            f"{table.label} has no observed pixel: {column.name} is "
+            + (
+                "zero or blank throughout. If its zeros are real, pass --keep-zeros."
+                if skip_zeros
+                else "blank throughout. Check the file."
+            )
+        )
+    theta, phi = coarse.pix2ang(np.flatnonzero(covered)).T
+    ra, dec = to_icrs(table.frame, np.degrees(phi), 90 - np.degrees(theta))
+    # A small pixel may straddle the edge of the large one that holds its centre.
+    outline = ra, dec, PIXEL_RADIUS / coarse.nside() + PIXEL_RADIUS / table.nside
+    return Survey((int(min(ends)), int(max(ends))), outline, np.concatenate(sample))
+
+
+def load_pixels(table: Table, column: Column, pixels: tuple[int, int]) -> Rings:
+    """A column's values as they are, for `nearest` alone."""
+    rings = _blank_rings(table, pixels, depth=1)
+    _store(rings, table.blocks(column))
+    return rings
+
+
+def load_sky(table: Table, column: Column, pixels: tuple[int, int], keep_zeros: bool) -> Rings:
+    """A column's values, ready for `interpolated`. Q and U are referred to ICRS north."""
+    from daskscreen.io.maps.midpoints import covariance_table, fill_midpoints
+
+    rings = _blank_rings(table, pixels, depth=2)
+    pair = polarisation(table)
+    _store(rings, _turned(table, pair.index(column)) if column in pair else table.blocks(column))
+    if not keep_zeros:
+        _blank_zeros(rings, quantised=column.dtype.kind != "f")
+    for pole, beside in ((-POLE, 0), (12 * table.nside**2, 12 * table.nside**2 - 4)):
+        around = rings.at(beside + np.arange(4))
+        if not np.isnan(around).all():
+            rings.values[pole - rings.first :][:POLE] = np.nanmean(around)
+    starts, lengths, phases, theta = ring_layout(table.nside)
+    ring = np.arange(len(starts))
+    low, high = np.searchsorted(starts, pixels, "right") - 1
+    held = (ring >= low - (low == 1)) & (ring <= high + (high == ring[-2]))
+    layout = starts - rings.first, lengths, phases, theta
+    fill_midpoints(rings.values, held, *layout, covariance_table())
+    for start in starts[[0, -1]][held[[0, -1]]] - rings.first:
+        rings.values[start : start + POLE] = rings.values[start, 1]
+    return rings
+
+
+def polarisation(table: Table) -> list[Column]:
+    """The columns Q and U, or none."""
+    for q in table.columns:
+        for u in table.columns:
+            stokes = q.name.startswith(("Q_STOKES", "Q_POL", "Q-POL")) or q.name == "Q"
+            if stokes and u.name == "U" + q.name[1:]:
+                return [q, u]
+    return []
+
+
+def _blank_rings(table: Table, pixels: tuple[int, int], depth: int) -> Rings:
+    starts, lengths, _, _ = ring_layout(table.nside)
+    spare = np.searchsorted(starts, pixels, "right") - 1 + [-SPARE_RINGS, SPARE_RINGS]
+    low, high = np.clip(spare, 0, 4 * table.nside)
+    values = np.full((starts[high] + lengths[high] - starts[low], depth), np.nan, np.float32)
+    return Rings(table.nside, table.frame, int(starts[low]), values)
+
+
+def _store(rings: Rings, blocks: Iterator[tuple[Array, ...]]) -> None:
+    for pixels, values in blocks:
+        place = pixels - rings.first
+        held = (place >= 0) & (place < len(rings.values))
+        rings.values[place[held], 0] = values[held]
+
+
+def _turned(table: Table, component: int) -> Iterator[tuple[Array, Array]]:
+    """Q (0) or U (1) in the COSMO convention: (Q + iU)·exp(−2iψ), ψ from e_θ to ICRS's e_θ."""
+    sign = -1 if str(table.hdu.header.get("POLCCONV")).upper() == "IAU" else 1
+    x, y, z = rotation(table.frame)[:, 2]
+    for pixels, q, u in table.blocks(*polarisation(table)):
+        theta, phi = pixelisation(table.nside).pix2ang(pixels).T
+        cos, sin = np.cos(phi), np.sin(phi)
+        north = (x * cos + y * sin) * np.cos(theta) - z * np.sin(theta) + 1j * (y * cos - x * sin)
+        turned = (q + 1j * sign * u) * np.exp(-2j * np.angle(north))
+        values = turned.imag if component else turned.real
+        yield pixels, np.where(np.abs(north) < POLAR_HOLE / table.nside, np.nan, values)
+
+
+def _blank_zeros(rings: Rings, quantised: bool) -> None:
+    """The rule of values.blank_zeros, with a pixel's eight HEALPix neighbours for its box."""
+    values, sky = rings.values[:, 0], pixelisation(rings.nside)
+    zero = values == 0
+
+    def enough_around(flags: Array, least: int) -> Array:
+        result = np.zeros(len(flags), bool)
+        for start in range(0, len(flags), BLOCK_PIXELS):
+            if (places := start + np.flatnonzero(zero[start : start + BLOCK_PIXELS])).size:
+                around = sky.neighbors(places + rings.first)
+                near = (around >= 0) & flags.take(around - rings.first, mode="clip")
+                result[places] = near.sum(axis=1) >= least
+        return result
+
+    core = enough_around(zero | np.isnan(values), 6) if quantised else zero
+    values[enough_around(core, 1) | (core & quantised)] = np.nan

@@ -1,0 +1,82 @@
+"""Band-limited interpolation between rows of evenly spaced samples."""
+
+from functools import cache
+
+import numba
+import numpy as np
+
+from daskscreen.physics.units import Array
+
+TAPS = 16
+# Samples that are needed on either side of a position.
+REACH = TAPS // 2
+STEPS = 4096
+# The spectrum that the weights suit best: flat layers of (edge over Nyquist, power).
+SPECTRUM = ((0.2, 100.0), (0.7, 1.0), (0.9, 3e-5))
+
+
+@cache
+def tap_weights() -> Array:
+    """Least-squares weights of samples 1 − REACH … REACH, for positions 0, 1/STEPS, … 1."""
+
+    def covariance(lag: Array) -> Array:
+        return np.sum([power * np.sinc(edge * lag) for edge, power in SPECTRUM], axis=0)
+
+    taps = np.arange(1 - REACH, REACH + 1)[:, None]
+    positions = np.linspace(0, 1, STEPS + 1)
+    weights = np.linalg.solve(covariance(taps - taps.T), covariance(taps - positions))
+    return np.ascontiguousarray(weights.T, np.float32)
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def interpolate(
+    samples: Array,
+    starts: Array,
+    lengths: Array,
+    phases: Array,
+    weights: Array,
+    y: Array,
+    turn: Array,
+    nearest: Array,
+) -> Array:
+    """Values at fractional rows `y`, a fraction `turn` of the way along them.
+
+    Row r is samples[starts[r]:][:lengths[r]]. It is periodic, and its sample j lies at
+    turn = (j + phases[r]) / lengths[r]. The value is NaN where `nearest`, that of the pixel
+    underneath, is. Blank samples count as equal to it, so an edge makes no step.
+    """
+    values = nearest.copy()
+    wrapped = np.empty(TAPS, np.float32)
+    sums = np.empty(TAPS, np.float32)
+    for point in range(len(y)):
+        level = nearest[point]
+        if np.isnan(level):
+            continue
+        below = int(y[point])
+        across = weights[int((y[point] - below) * STEPS + 0.5)]
+        sums[:] = 0
+        for tap in range(TAPS):
+            row = below + 1 - REACH + tap
+            x = turn[point] * lengths[row] - phases[row]
+            left = int(np.floor(x))
+            along = int((x - left) * STEPS + 0.5)
+            first = left + 1 - REACH
+            if 0 <= first <= lengths[row] - TAPS:
+                _add(sums, across[tap], weights, along, samples, starts[row] + first, level)
+            else:
+                for i in range(TAPS):
+                    wrapped[i] = samples[starts[row] + (first + i) % lengths[row]]
+                _add(sums, across[tap], weights, along, wrapped, 0, level)
+        values[point] += sums.sum()
+    return values
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _add(
+    sums: Array, factor: float, weights: Array, step: int, samples: Array, first: int, level: float
+) -> None:
+    for i in range(TAPS):
+        # Unsigned indices need no test for a negative one, which would stop vectorisation.
+        excess = samples[np.uint64(first + i)] - level
+        excess = np.float32(0) if np.isnan(excess) else excess
+        sums[i] += factor * weights[np.uint64(step), i] * excess

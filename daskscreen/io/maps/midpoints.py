@@ -1,0 +1,149 @@
+"""Values halfway between the pixels of each HEALPix ring.
+
+A ring alone cannot be interpolated: at the equator its Nyquist frequency is only 2·nside, and the
+staggered rings beside it hold the rest. So each midpoint is the best linear estimate from all
+the pixels around it. With the midpoints in, every ring is oversampled.
+"""
+
+from functools import cache
+
+import numba
+import numpy as np
+
+from daskscreen.physics.units import Array
+
+# Distances are in units of 1/nside radians, about one pixel.
+RADIUS = 6.5
+MAX_NEIGHBOURS = 256
+RINGS_AROUND = 10
+# The spectrum that the estimate suits best: layers of (highest ℓ over nside, power), and noise.
+SPECTRUM = ((0.7, 30.0), (2.15, 1.0), (3.2, 3e-3))
+NOISE = 1e-7
+TABLE_STEPS = 256
+# In the polar caps the pattern of neighbours shears along a ring. It is solved at this many
+# places in a quadrant, and blended between them.
+NODES = 40
+
+
+@cache
+def covariance_table() -> Array:
+    """The covariance of SPECTRUM, Σ power·3j₁(ℓr)/ℓr, at r² = 0, 1/TABLE_STEPS, …."""
+    distance = np.sqrt(np.arange((2 * RADIUS + 1) ** 2 * TABLE_STEPS) / TABLE_STEPS)
+    table = np.zeros(len(distance))
+    for edge, power in SPECTRUM:
+        x = edge * distance[1:]
+        table += power * np.append(1, 3 * (np.sin(x) - x * np.cos(x)) / x**3)
+    return table
+
+
+@numba.njit(cache=True, nogil=True)
+def fill_midpoints(
+    pairs: Array,
+    held: Array,
+    starts: Array,
+    lengths: Array,
+    phases: Array,
+    theta: Array,
+    table: Array,
+) -> None:
+    """Set pairs[p, 1], the value after pixel p, from the pixels pairs[:, 0], on the `held` rings.
+
+    Ring r has colatitude theta[r] and pixels starts[r] + j, at φ = 2π(j + phases[r])/lengths[r].
+    The first and last rings are the poles.
+    """
+    last = len(theta) - 1
+    nside = last // 4
+    for north in range(last // 2 + 1):
+        quarter = lengths[north] // 4
+        nodes = 1 if north - RINGS_AROUND >= nside else min(quarter, NODES)
+        solved = np.zeros(nodes + 1, np.bool_)
+        counts = np.zeros(nodes + 1, np.int64)
+        offsets = np.empty((nodes + 1, MAX_NEIGHBOURS, 2), np.int64)
+        weights = np.empty((nodes + 1, MAX_NEIGHBOURS))
+        for ring, side in ((north, 1), (last - north, -1)):
+            for pixel in range(lengths[ring] if held[ring] else 0):
+                before = pairs[starts[ring] + pixel, 0]
+                after = pairs[starts[ring] + (pixel + 1) % lengths[ring], 0]
+                level = after if np.isnan(before) else before
+                if np.isnan(level):
+                    continue
+                quadrant, column = divmod(pixel, quarter)
+                below, share = divmod(column * nodes, quarter) if nodes > 1 else (0, 0)
+                value = np.float64(level)
+                for node, part in ((below, quarter - share), (below + 1, share)):
+                    if part == 0:
+                        continue
+                    if not solved[node]:
+                        solved[node] = True
+                        place = node * quarter / nodes
+                        points = _neighbours(north, place, lengths, phases, theta, offsets[node])
+                        counts[node] = len(points)
+                        weights[node, : len(points)] = _best_weights(points, table)
+                    total = 0.0
+                    for i in range(counts[node]):
+                        other = ring + side * offsets[node, i, 0]
+                        at = quadrant * (lengths[other] // 4) + column + offsets[node, i, 1]
+                        if not 0 <= at < lengths[other]:
+                            at %= lengths[other]
+                        excess = pairs[starts[other] + at, 0] - level
+                        if not np.isnan(excess):
+                            total += weights[node, i] * excess
+                    value += total * part / quarter
+                pairs[starts[ring] + pixel, 1] = value
+
+
+@numba.njit(cache=True, nogil=True)
+def _neighbours(
+    ring: int, column: float, lengths: Array, phases: Array, theta: Array, offsets: Array
+) -> Array:
+    """Vectors from the midpoint after `column` to the pixels near it, whose offsets it notes."""
+    nside = len(theta) // 4
+    turn = (column + 0.5 + phases[ring]) / lengths[ring]
+    points, count = np.empty((MAX_NEIGHBOURS, 3)), 0
+    for other in range(max(ring - RINGS_AROUND, 1), min(ring + RINGS_AROUND + 1, len(theta) - 1)):
+        centre = turn * lengths[other] - phases[other] - column
+        span = min(lengths[other], 4 * RINGS_AROUND)
+        radius = np.sin(theta[other])
+        z = nside * (np.cos(theta[other]) - np.cos(theta[ring]))
+        for step in range(1 - span // 2, span // 2 + 1):
+            offset = int(np.floor(centre)) + step
+            phi = 2 * np.pi * (offset - centre) / lengths[other]
+            x = nside * (radius * np.cos(phi) - np.sin(theta[ring]))
+            y = nside * radius * np.sin(phi)
+            if x * x + y * y + z * z < RADIUS**2:
+                points[count, 0], points[count, 1], points[count, 2] = x, y, z
+                offsets[count, 0], offsets[count, 1] = other - ring, offset
+                count += 1
+    return points[:count]
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _best_weights(points: Array, table: Array) -> Array:
+    """Solve C·w = c for the value at the origin, by Cholesky: LAPACK's threads would cost more."""
+    count = len(points)
+    # With the origin as a last point, the factor's last row is the forward substitution.
+    lower = np.empty((count + 1, count + 1))
+    for i in range(count + 1):
+        for j in range(min(i + 1, count)):
+            square = 0.0
+            for axis in range(3):
+                square += (points[j, axis] - (points[i, axis] if i < count else 0.0)) ** 2
+            rest = _look_up(table, square * TABLE_STEPS)
+            for k in range(j):
+                rest -= lower[i, k] * lower[j, k]
+            lower[i, j] = np.sqrt(rest + NOISE) if i == j else rest / lower[j, j]
+    weights = lower[count, :count].copy()
+    for i in range(count - 1, -1, -1):
+        weights[i] /= lower[i, i]
+        for j in range(i):
+            weights[j] -= lower[i, j] * weights[i]
+    return weights
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _look_up(table: Array, position: float) -> float:
+    """Cubic interpolation: any error acts as noise, and must stay under NOISE."""
+    i = max(int(position), 1)
+    t = position - i
+    inner = (t + 1) * (t - 2) * (table[i] * (t - 1) - table[i + 1] * t) / 2
+    return inner + t * (t - 1) * (table[i + 2] * (t + 1) - table[i - 1] * (t - 2)) / 6

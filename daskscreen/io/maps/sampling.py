@@ -1,0 +1,75 @@
+"""An image's value at any position, and a grid's chunks filled from such values."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from daskscreen.io.maps.chunks import boxes
+from daskscreen.io.maps.geometry import Geometry
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.units import Array
+
+Window = Callable[[slice, slice], Array]
+TILE = 512
+
+
+def fill_by_tiles(
+    value_at: Callable[[Array, Array], Array],
+    grid: Grid,
+    rows: slice,
+    columns: slice,
+    tile: tuple[int, int] = (TILE, TILE),
+    split: int = 1,
+) -> Array:
+    """A chunk of `grid` from value_at(ra, dec): the least of split × split points in each pixel."""
+    chunk = np.empty((rows.stop - rows.start, columns.stop - columns.start), np.float32)
+    for box in boxes(chunk.shape, tile):
+        y, x = (
+            origin + (np.arange(side.start * split, side.stop * split) + 0.5) / split - 0.5
+            for origin, side in zip((rows.start, columns.start), box, strict=True)
+        )
+        values = value_at(grid.ra(x), grid.dec(y)[:, None])
+        chunk[box] = values.reshape(len(y) // split, split, -1, split).min(axis=1).min(axis=2)
+    return chunk
+
+
+def nearest(window: Window, geometry: Geometry, ra: Array, dec: Array) -> Array:
+    """The value of the pixel under ICRS positions in degrees; NaN off the image."""
+    return _surroundings(window, geometry, ra, dec, reach=0)[0]
+
+
+def interpolated(window: Window, geometry: Geometry, ra: Array, dec: Array) -> Array:
+    from daskscreen.io.maps.interpolation import REACH, interpolate, tap_weights
+
+    under, pixels, y, x = _surroundings(window, geometry, ra, dec, reach=REACH)
+    height, width = pixels.shape
+    rows = np.arange(height) * width, np.full(height, width), np.zeros(height)
+    y, turn = (np.broadcast_to(axis, under.shape).flatten() for axis in (y, x / width))
+    values = interpolate(pixels.ravel(), *rows, tap_weights(), y, turn, under.ravel())
+    return values.reshape(under.shape)
+
+
+def _surroundings(
+    window: Window, geometry: Geometry, ra: Array, dec: Array, reach: int
+) -> tuple[Array, Array, Array, Array]:
+    """The values under the positions, the pixels within `reach` of them, and y and x in those."""
+    y, x = geometry.locate(ra, dec)
+    height, width = geometry.shape
+    on_y = np.abs(y - (height - 1) / 2) <= height / 2
+    on_x = np.abs(x - (width - 1) / 2) <= width / 2 + geometry.wraps
+    on_image = on_y & on_x
+    if not on_image.any():
+        return np.full(on_image.shape, np.nan, np.float32), np.empty((1, 1), np.float32), y, x
+    if y.shape == x.shape:
+        on_y = on_x = on_image
+    y, x = np.where(on_y, y, y[on_y][0]), np.where(on_x, x, x[on_x][0])
+    if geometry.wraps:  # Keep both sides of the seam together.
+        x = x - width * np.round((x - x.flat[0]) / width)
+    rows, columns = (
+        slice(math.floor(v.min()) - reach, math.ceil(v.max()) + reach + 1) for v in (y, x)
+    )
+    pixels = window(rows, columns)
+    row = np.minimum(np.floor(y + 0.5).astype(int), height - 1) - rows.start
+    under = pixels[row, np.floor(x + 0.5).astype(int) - columns.start]
+    return np.where(on_image, under, np.float32(np.nan)), pixels, y - rows.start, x - columns.start
