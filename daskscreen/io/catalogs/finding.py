@@ -101,7 +101,8 @@ def _hats_catalog(folder: str, settings: dict[str, str]) -> list[File]:
     listing = _text_of(f"{folder}/partition_info.csv") or ""
     if listing.startswith("Norder,Npix") and suffix != "/":
         addresses = [
-            f"{folder}/dataset/Norder={order}/Dir={int(pixel) // 10000 * 10000}/Npix={pixel}{suffix}"
+            f"{folder}/dataset/Norder={order}/Dir={int(pixel) // 10000 * 10000}/"
+            f"Npix={pixel}{suffix}"
             for order, pixel in re.findall(r"^(\d+),(\d+)", listing, re.M)
         ]
     else:

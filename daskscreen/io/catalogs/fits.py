@@ -70,7 +70,8 @@ def _find_tables(address: str, file: IO[bytes], size: int) -> dict[tuple[str, ..
     """Each table's header and the offset of its rows, under its number and name."""
     from astropy.io import fits
 
-    tables, offset, index = {}, 0, 0
+    tables: dict[tuple[str, ...], Any] = {}
+    offset = index = 0
     while file.seek(offset) < size and file.read(8) in (b"SIMPLE  ", b"XTENSION"):
         file.seek(offset)
         with warnings.catch_warnings(action="ignore"):

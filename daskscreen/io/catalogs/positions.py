@@ -1,6 +1,7 @@
 """From a catalog's position columns to ICRS degrees."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -23,7 +24,7 @@ _SEXAGESIMAL = (
     r"(?:[:m'′ ] *(?P<seconds>\d\d?(?:\.\d*)?)?(?:s|\"|″|'')?)?$"
 )
 
-Column = pa.Array | pa.ChunkedArray
+Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def _degrees(column: Column, unit: str | None, in_hours: bool) -> Array:
         return _floats(column) if scale == 1 else _floats(column) * scale
     text = pc.replace_substring(pc.utf8_trim_whitespace(column.cast(pa.large_string())), "−", "-")
     decimal = _floats(pc.if_else(pc.match_substring_regex(text, _DECIMAL), text, None))
-    parts = pc.extract_regex(text, _SEXAGESIMAL)
+    parts = pc.extract_regex(pc.replace_substring(text, ",", "."), _SEXAGESIMAL)
     sign, whole, mark, minutes, seconds = (pc.struct_field(parts, index) for index in range(5))
     minutes = _floats(minutes)
     seconds = _floats(pc.if_else(pc.equal(seconds, ""), "0", seconds))

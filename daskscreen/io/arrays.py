@@ -1,0 +1,105 @@
+"""The columns of a small table of numbers: text, numpy or FITS, or arrays in memory."""
+
+import io
+import re
+import warnings
+import zipfile
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from daskscreen.errors import InputError
+from daskscreen.io.cells import convert, cut_cells
+from daskscreen.io.dialect import find_dialect
+from daskscreen.io.files import damaged, open_bytes
+from daskscreen.io.text import decode, find_encoding
+from daskscreen.physics.units import Array
+
+MAX_BYTES = 2**28
+MULTIPOLE = re.compile(r"(l|ells?|ls|ℓ|multipoles?)([_ ]?(eff|cent(er|re)s?|mean|bins?))?", re.I)
+
+
+def read_columns(address: str) -> dict[str, Any]:
+    """Columns by name, or by number where they have none."""
+    with open_bytes(address) as file:
+        data = file.read(MAX_BYTES + 1)
+        if len(data) > MAX_BYTES:
+            raise InputError(f"{address} is over {MAX_BYTES >> 20} MB. Is it the right file?")
+        if data.startswith((b"\x93NUMPY", b"PK\x03\x04", b"\x80")):
+            return _numpy_columns(address, data)
+        if data.startswith(b"SIMPLE  ="):
+            return _fits_columns(address, data)
+        return _text_columns(address, data)
+
+
+def columns_of(name: str, table: Any) -> dict[str, Any]:
+    """The same for a table, a sequence of columns, or an array with its columns either way."""
+    labels = getattr(getattr(table, "dtype", None), "names", None)
+    if labels or hasattr(table, "columns") or isinstance(table, dict):
+        return {str(label): table[label] for label in labels or table}
+    if isinstance(table, tuple | list) and table and np.ndim(table[0]) == 1:
+        return {str(index): column for index, column in enumerate(table)}
+    array = np.asarray(table)
+    if array.ndim not in (1, 2):
+        raise InputError(f"{name} has the shape {array.shape}. Give one column, or ℓ and a column.")
+    array = np.atleast_2d(array)
+    columns = array if array.shape[0] < array.shape[1] else array.T
+    return {str(index): column for index, column in enumerate(columns)}
+
+
+def as_numbers(name: str, label: str, column: Any) -> Array:
+    try:
+        return np.asarray(column, float).reshape(-1)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"{name}: column {label!r} is not all numbers ({error}). Mend it."
+        ) from None
+
+
+def _text_columns(address: str, data: bytes) -> dict[str, Any]:
+    lines = decode(address, data, find_encoding(address, data[:2048])).split("\n")
+    dialect = find_dialect(
+        address, lines[:2000], lambda names: any(map(MULTIPOLE.fullmatch, names))
+    )
+    text = "\n".join(lines[dialect.lines_above :])
+    cells = cut_cells(address, text, dialect, list(dialect.names))
+    columns = {}
+    # Only a header that names ℓ is trusted: any comment may have the right number of words.
+    named = any(map(MULTIPOLE.fullmatch, dialect.names))
+    for index, name in enumerate(dialect.names):
+        try:
+            values = convert(cells[name], pa.float64(), dialect.decimal_comma)
+        except pa.ArrowInvalid:
+            values = cells[name]  # A fault only if this column is used.
+        columns[name if named else str(index)] = values.to_numpy()
+    return columns
+
+
+def _numpy_columns(address: str, data: bytes) -> dict[str, Any]:
+    try:
+        loaded = np.load(io.BytesIO(data), allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            return columns_of(address, loaded)
+        arrays = {key: array for key, array in loaded.items() if np.ndim(array)}
+    except (ValueError, zipfile.BadZipFile, MemoryError) as error:
+        if "pickle" not in str(error):
+            raise damaged(address, error) from None
+        raise InputError(
+            f"{address} holds pickled objects, which could run any code when read. "
+            "Save plain arrays, or text columns."
+        ) from None
+    return columns_of(address, next(iter(arrays.values()))) if len(arrays) == 1 else arrays
+
+
+def _fits_columns(address: str, data: bytes) -> dict[str, Any]:
+    from astropy.io import fits
+
+    try:
+        with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(data)) as hdus:
+            for hdu in hdus:
+                if hdu.data is not None:
+                    return columns_of(address, hdu.data)
+    except TypeError as error:
+        raise damaged(address, error) from None
+    raise InputError(f"{address} holds no table. Check that it is the right file.")

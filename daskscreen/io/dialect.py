@@ -1,0 +1,200 @@
+"""How a text table is laid out: its delimiter, its header and where its rows start."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from daskscreen.errors import InputError, log
+
+# A space stands for any run of spaces and tabs. Ties go to the earlier delimiter.
+DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+BLANKS = r"(?i)|[+-]?nan|n/?a|null|none|masked|-+|\.+|\?|\*+|<na>|\\n|#(n/a|\w+!|div/0!)"
+# A spreadsheet's error value, such as #N/A, is no comment.
+NOT_COMMENT = r"#(N/A|[A-Z]+!|DIV/0!)"
+
+_NUMBER = re.compile(
+    r"[+−-]?((\d+[.,]?\d*|[.,]\d+)([ed][+−-]?\d+)?|inf(inity)?|nan"
+    r"|\d+[:hd° ] ?\d+[:m'′ ] ?\d+([.,]\d*)?[s\"″]?|\d+:\d+([.,]\d*)?)",
+    re.IGNORECASE,
+)
+_UNIT = re.compile(
+    r"[\[(].*[\])]|deg(rees?)?|rad(ians?)?|h(ours?)?|[hd]:m:s|[hd]+ms", re.IGNORECASE
+)
+_RULE = re.compile(r"(?=.*(--|==))[\s=+|;,:-]*")
+_WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_JUDGED_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """Columns with no name are named by their number. `header` is the line that names them."""
+
+    delimiter: str
+    decimal_comma: bool
+    names: tuple[str, ...]
+    units: tuple[str, ...]
+    header: str | None
+    lines_above: int
+
+
+def find_dialect(
+    address: str, lines: Sequence[str], is_expected: Callable[[list[str]], object]
+) -> Dialect:
+    """Judge a file by its first lines. `is_expected` tells a header from a comment as long."""
+    body = [line for line in lines if not _is_comment(line) and not _is_empty(line)]
+    judged = [line for line in body if re.search(r"\d", line)][-_JUDGED_ROWS:]
+    delimiter = max(DELIMITERS, key=lambda mark: _score(judged, mark))
+    rows = _typical([split(line, delimiter) for line in judged])
+    numeric = [
+        index
+        for index, column in enumerate(zip(*rows, strict=True))
+        if any(map(_NUMBER.fullmatch, column[len(column) // 2 :]))
+    ]
+    if not numeric:
+        raise InputError(f"{address} has no rows of numbers. Check that it is the right file.")
+    width = len(rows[0])
+
+    def is_row(line: str) -> bool:
+        fields = split(line, delimiter)
+        if _is_comment(line) or len(fields) != width or _is_numbering(fields):
+            return False
+        return 2 * sum(bool(_NUMBER.fullmatch(fields[index])) for index in numeric) > len(numeric)
+
+    first_row = next((index for index, line in enumerate(lines) if is_row(line)), len(lines))
+    above = {
+        index: _header_fields(line, delimiter, width, rows)
+        for index, line in enumerate(lines[:first_row])
+        if not _is_empty(line)
+    }
+    at = _find_header(lines, above, width, is_expected)
+    units: list[str] = []
+    start = 0 if at is None else at + 1
+    for index in range(start, first_row):
+        fields = above.get(index, [])
+        if at is not None and not units and _is_units(fields):
+            units = fields if len(fields) <= width else []
+        elif not _is_comment(lines[index]) and _looks_like_data(fields, at is not None):
+            break  # A faulty first row is read, and so reported, like any other.
+        start = index + 1
+    if len(units) < width and delimiter == " ":
+        units = _aligned_units(units, width)
+
+    cells = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
+    decimal_comma = any("," in cell for cell in cells) and not any("." in cell for cell in cells)
+    if decimal_comma:
+        log.info(f"{address}: columns parted by {DELIMITERS[delimiter]}, with decimal commas")
+    names = _distinct([""] * width if at is None else above[at])
+    header = None if at is None else lines[at]
+    return Dialect(delimiter, decimal_comma, names, tuple(units), header, start)
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        if '"' not in line:
+            return re.sub(r"\s#(?!N/A).*", "", line).split()
+        return [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line)]
+    try:
+        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [field.strip() for field in fields]
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#") and not re.match(NOT_COMMENT, line.lstrip())
+
+
+def _is_empty(line: str) -> bool:
+    return not line.strip(' \t;,|"#') or _RULE.fullmatch(line.lstrip("# ")) is not None
+
+
+def _typical(rows: list[list[str]]) -> list[list[str]]:
+    """The rows of the width that holds most numbers."""
+    votes: Counter[int] = Counter()
+    for row in rows:
+        votes[len(row)] += _numeric_length(row)
+    return [row for row in rows if len(row) == votes.most_common(1)[0][0]]
+
+
+def _numeric_length(row: list[str]) -> int:
+    return sum(len(cell) for cell in row if _NUMBER.fullmatch(cell))
+
+
+def _score(lines: list[str], delimiter: str) -> int:
+    """How much of the text a delimiter turns into numbers, in rows of one width."""
+    rows = _typical([split(line, delimiter) for line in lines])
+    if delimiter != " " and rows and len(rows[0]) == 1:
+        return -1
+    # Spaces also pad other delimiters and part sexagesimal fields, so they must win clearly.
+    return sum(map(_numeric_length, rows)) * (9 if delimiter == " " else 10)
+
+
+def _is_numbering(fields: list[str]) -> bool:
+    """Whether this is the header that pandas writes for columns with no names."""
+    labels = fields if fields[0] else fields[1:]
+    return len(labels) > 2 and labels == [str(index) for index in range(len(labels))]
+
+
+def _is_units(fields: list[str]) -> bool:
+    return any(map(_UNIT.fullmatch, fields)) and not any(map(_NUMBER.fullmatch, fields))
+
+
+def _looks_like_data(fields: list[str], under_header: bool) -> bool:
+    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
+    blanks = sum(bool(re.fullmatch(BLANKS, field)) for field in fields if field)
+    if under_header and len(fields) > 1:
+        return numbers + blanks > 0
+    return len(fields) > 1 and 2 * (numbers + blanks) > len(fields)
+
+
+def _header_fields(line: str, delimiter: str, width: int, rows: list[list[str]]) -> list[str]:
+    text = re.sub(r"^ *(#+|%+|!|//) *((columns?|fields?) *:)?", "", line, flags=re.IGNORECASE)
+    fields = split(text.strip() if delimiter == " " else text, delimiter)
+    if len(fields) == width - 1 and not any(row[-1] for row in rows):
+        return [*fields, ""]  # Only the rows end with a delimiter.
+    if len(fields) == width + 1 and not fields[0 if delimiter == "\t" else -1]:
+        return fields[1:] if delimiter == "\t" else fields[:-1]
+    if delimiter == " " or (_is_comment(line) and len(fields) == 1):
+        # Written by hand: a unit belongs to the name before it, and commas may part the names.
+        words = re.findall(r'[^\s,"\[(]+(?:\s*[\[(][^\])]*[\])])?', text)
+        if len(words) == width or (words and len(fields) == width and " [" in text):
+            return words
+    return fields
+
+
+def _find_header(
+    lines: Sequence[str],
+    above: dict[int, list[str]],
+    width: int,
+    is_expected: Callable[[list[str]], object],
+) -> int | None:
+    fitting = [
+        index
+        for index, fields in above.items()
+        if len(fields) == width and (_is_numbering(fields) or not _looks_like_data(fields, False))
+    ]
+    expected = [index for index in fitting if is_expected(above[index])]
+    bare = [index for index in fitting if not _is_comment(lines[index])]
+    named = [index for index in bare if not _is_units(above[index])] or bare
+    last = [index for index in fitting if index == max(above)]
+    choices = [index for index in expected if index in bare] or expected or named or last
+    return choices[-1] if choices else None
+
+
+def _aligned_units(units: list[str], width: int) -> list[str]:
+    """Between spaces, a row with fewer units than columns does not say whose they are."""
+    if any(re.search(r"rad|^\W*h(ours?)?\W*$", unit, re.IGNORECASE) for unit in units):
+        return ["one of " + " ".join(units)] * width
+    return []
+
+
+def _distinct(fields: list[str]) -> tuple[str, ...]:
+    names: list[str] = []
+    for index, field in enumerate(fields):
+        name = " ".join(field.split()) or str(index)
+        while name in names:
+            name += "_"
+        names.append(name)
+    return tuple(names)
