@@ -4,13 +4,12 @@
 """
 
 from functools import lru_cache
+from typing import Any
 
 import ducc0
 import numpy as np
 
 from daskscreen.physics.units import Array
-
-_M_ZERO = dict.fromkeys(("mval", "mstart"), np.zeros(1, np.uintp))
 
 
 def multipoles(lmax: int) -> Array:
@@ -41,17 +40,18 @@ def quadrature(degree: int) -> tuple[Array, Array]:
     return ducc0.misc.GL_thetas(count), ducc0.misc.GL_weights(count, 1)
 
 
-def to_angles(spectrum: Array, theta: Array) -> Array:
-    """∫_ℓ spectrum·P_ℓ(cos θ): a correlation function, or a profile, at angles in radians."""
+def to_angles(spectrum: Array, theta: Array, slope: bool = False) -> Array:
+    """∫_ℓ spectrum·P_ℓ(cos θ), a correlation function at θ in radians, or its `slope` d/dθ."""
     lmax = len(spectrum) - 1
     alm = (spectrum * np.sqrt(_mode_density(lmax))).astype(complex)
-    return ducc0.sht.alm2leg(alm=alm[None], lmax=lmax, theta=theta, **_M_ZERO)[0, :, 0].real
+    return ducc0.sht.alm2leg(alm=alm[None], **_layout(theta, lmax, slope))[0, :, 0].real
 
 
-def to_spectrum(integrals: Array, theta: Array, lmax: int) -> Array:
-    """Σ integrals·P_ℓ(cos θ), for a function's integrals over the rings at θ."""
-    leg = integrals.astype(complex)[None, :, None]
-    alm = ducc0.sht.leg2alm(leg=leg, lmax=lmax, theta=theta, **_M_ZERO)
+def to_spectrum(integrals: Array, theta: Array, lmax: int, slope: bool = False) -> Array:
+    """Σ integrals·P_ℓ(cos θ), or its `slope`, for a function's integrals over the rings at θ."""
+    leg = np.zeros((1 + slope, len(theta), 1), complex)
+    leg[0, :, 0] = integrals
+    alm = ducc0.sht.leg2alm(leg=leg, **_layout(theta, lmax, slope))
     return alm[0].real / np.sqrt(_mode_density(lmax))
 
 
@@ -66,3 +66,9 @@ def _mode_density(lmax: int) -> Array:
 
 def _trimmed(spectrum: Array) -> Array:
     return spectrum[: np.flatnonzero(spectrum).max(initial=0) + 1]
+
+
+def _layout(theta: Array, lmax: int, slope: bool) -> dict[str, Any]:
+    only_m_zero = dict.fromkeys(("mval", "mstart"), np.zeros(1, np.uintp))
+    mode = {"spin": 1, "mode": "DERIV1"} if slope else {}
+    return {"theta": theta, "lmax": lmax, **only_m_zero, **mode}

@@ -1,4 +1,4 @@
-"""What a stack is expected to measure around a halo.
+"""What a stack is expected to measure around a halo, and with what noise.
 
 A halo couples the modes of the CMB: ⟨T(ℓ₁)·T(ℓ₂)⟩ = f·x(L), with L = ℓ₁ + ℓ₂, where
 f = −(C₁ + C₂) for x = τ, and f = C₁ L·ℓ₁ + C₂ L·ℓ₂ for the lensing potential x = φ.
@@ -12,7 +12,16 @@ import numpy as np
 from daskscreen.physics.apertures import Apertures
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.halos import potential
-from daskscreen.physics.harmonics import convolve, divide, eigenvalues, integrate, multipoles
+from daskscreen.physics.harmonics import (
+    convolve,
+    divide,
+    eigenvalues,
+    integrate,
+    multipoles,
+    quadrature,
+    to_angles,
+    to_spectrum,
+)
 from daskscreen.physics.units import Array
 
 
@@ -45,7 +54,7 @@ class StackModel:
     @cached_property
     def large_power(self) -> Array:
         """The spectrum of t_large, whose integral is the denominator ⟨t_large²⟩."""
-        return self._large_leg**2 * self._sky_power
+        return self._large_window**2 * self._map_power
 
     def tau_response(self, tau: Array) -> Array:
         """The profile of a halo that screens both legs."""
@@ -53,6 +62,13 @@ class StackModel:
         tau = self._halo(tau)
         pairs = self._stack(large * cmb, small, tau) + self._stack(large, small * cmb, tau)
         return pairs / integrate(self.large_power)
+
+    def filtered_profile(self, tau: Array) -> Array:
+        """τ through the beam, filters and rings: the response if T_L were flat across the halo."""
+        cmb_share = integrate(self._large_leg**2 * self._cut(self.cmb)) / integrate(
+            self.large_power
+        )
+        return cmb_share * integrate(self._ring_windows * self._small_leg * self._cut(tau))
 
     def lensing_bias(self, kappa: Array) -> tuple[Array, Array]:
         """The false τ from a halo's lensing of the small leg, and that from the large leg."""
@@ -73,12 +89,42 @@ class StackModel:
         pairs = self._stack(large, small, np.ones(self.reach + 1))
         return -pairs / (integrate(self.large_power) + integrate(large) ** 2)
 
+    def covariance(self, density: float, clustering: Array, signed: bool = False) -> Array:
+        """The profile's covariance over 1 sr, for objects per sr and their C_ℓ up to `reach`.
+
+        With P the spectrum of a(t_large), the weights n·a have P + ⟨a²⟩/n̄ + P ⊛ C^g. Under a
+        product filter, the product's spectrum P ⊛ (C·F_S²) meets the objects' 1/n̄ + C^g.
+        """
+        lmax, variance = self.filters.lmax, float(integrate(self.large_power))
+        if signed:
+            weights = self._sign_power
+            mean_square, denominator = 1.0, np.sqrt(2 * variance / np.pi)
+        else:
+            weights, mean_square, denominator = self.large_power, variance, variance
+        small = self.filters.small(self._ell) ** 2 * self._map_power
+        if self.filters.on_product:
+            power = convolve(weights, small, lmax) * (1 / density + self._cut(clustering))
+        else:
+            clustered = convolve(weights, self._halo(clustering), lmax)
+            power = small * (self._cut(weights) + mean_square / density + clustered)
+        windows = self._ring_windows
+        return integrate(windows[:, None] * windows * power) / denominator**2
+
     def _stack(self, large: Array, small: Array, halo: Array) -> Array:
         """∫∫ large(ℓ₁)·small(ℓ₂)·halo(L) in each ring, which acts on L or on ℓ₂."""
         lmax = self.filters.lmax
         if self.filters.on_product:
             return integrate(self._ring_windows * halo * convolve(large, small, lmax))
         return integrate(self._ring_windows * small * convolve(large, halo, lmax))
+
+    @cached_property
+    def _sign_power(self) -> Array:
+        """The spectrum of sgn t_large, which turns a correlation ρ into (2/π)·arcsin ρ."""
+        # The cusp at θ = 0 has no band limit, so the quadrature needs nodes to spare.
+        theta, areas = quadrature(8 * self.filters.lmax)
+        rho = to_angles(self.large_power / integrate(self.large_power), theta)
+        correlation = 2 / np.pi * np.arcsin(np.clip(rho, -1, 1))
+        return to_spectrum(correlation * areas, theta, 2 * self.filters.lmax)
 
     @cached_property
     def _ell(self) -> Array:
@@ -89,9 +135,13 @@ class StackModel:
         return np.ones(len(self._ell)) if self.filters.on_product else self._cut(self.beam)
 
     @cached_property
+    def _large_window(self) -> Array:
+        return self._cut(self.large) * self.disk.windows(self._ell)[0]
+
+    @cached_property
     def _large_leg(self) -> Array:
         """The response of t_large to the sky."""
-        return self._cut(self.large) * self.disk.windows(self._ell)[0] * self._leg_beam
+        return self._large_window * self._leg_beam
 
     @cached_property
     def _small_leg(self) -> Array:
@@ -105,8 +155,10 @@ class StackModel:
         return windows
 
     @cached_property
-    def _sky_power(self) -> Array:
-        return divide(self._cut(self.observed), self._cut(self.beam) ** 2)
+    def _map_power(self) -> Array:
+        """The spectrum of what the filters act on."""
+        observed = self._cut(self.observed)
+        return divide(observed, self._cut(self.beam) ** 2) if self.filters.on_product else observed
 
     def _cut(self, spectrum: Array) -> Array:
         return spectrum[: self.filters.lmax + 1]

@@ -2,13 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import fft
 from scipy.special import j0
 
 from daskscreen.physics import halos
 from daskscreen.physics.apertures import RADII, Apertures
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.response import StackModel
-from daskscreen.physics.spectra import cmb
+from daskscreen.physics.spectra import cmb, experiment, sample
 from daskscreen.physics.units import ARCMIN
 
 LMAX = 10_000
@@ -87,3 +88,43 @@ def test_foreground_bias_is_the_product_of_the_filtered_profiles(preset):
 def test_a_profile_that_ends_too_early_is_refused():
     with pytest.raises(ValueError, match="ends before"):
         noiseless("schutt24").tau_response(TAU[:5951])
+
+
+def test_the_filtered_profile_has_the_reference_values():
+    assert_matches(noiseless("schutt24").filtered_profile(TAU), [5.88, 4.24, 2.24, 0.31], 5.88)
+
+
+@pytest.mark.parametrize("preset", ["schutt24", "lensing-safe"])
+def test_the_covariance_is_the_scatter_of_flat_skies_at_lsst_density(preset):
+    """Both estimators on 400 periodic skies. A variance from them has σ = 7%; this allows 3σ."""
+    model = replace(noiseless(preset), observed=experiment("act").observed(LMAX))
+    filters, size, rng = model.filters, 256, np.random.default_rng(0)
+    density, clustering = 34.1 / ARCMIN**2, sample("lsst").clustering(LMAX)
+    axes = np.fft.fftfreq(size, ARCMIN), np.fft.rfftfreq(size, ARCMIN)
+    ell = 2 * np.pi * np.hypot(*np.meshgrid(*axes, indexing="ij"))
+
+    def on_grid(values):
+        return np.interp(ell, ELL, values).astype(np.float32)
+
+    def draw(spectrum):
+        return fft.rfft2(rng.standard_normal((size, size), np.float32)) * spectrum**0.5 / ARCMIN
+
+    gain = 1 / model.beam if filters.on_product else 1
+    after = filters.product(ELL) * model.beam if filters.on_product else 1
+    large = on_grid(gain * model.large * model.disk.windows(ELL)[0])
+    small, ring = on_grid(gain * filters.small(ELL)), on_grid(after * model.rings.windows(ELL)[0])
+    sky_power, galaxy_power = on_grid(model.observed), on_grid(clustering + 1 / density)
+    numerators, denominators = np.zeros((2, 400, 2))
+    for numerator, denominator in zip(numerators, denominators, strict=True):
+        sky, galaxies = draw(sky_power), 1 + fft.irfft2(draw(galaxy_power))
+        t_large = fft.irfft2(sky * large)
+        weights = np.array([t_large, np.sign(t_large)])
+        if filters.on_product:
+            values = fft.irfft2(ring * fft.rfft2(weights * fft.irfft2(sky * small)))
+        else:
+            values = weights * fft.irfft2(sky * small * ring)
+        numerator[:] = (galaxies * values).mean(axis=(1, 2))
+        denominator[:] = (weights * t_large).mean(axis=(1, 2))
+    scatter = numerators.var(axis=0) / denominators.mean(axis=0) ** 2 * (size * ARCMIN) ** 2
+    expected = [model.covariance(density, clustering, signed)[0, 0] for signed in (False, True)]
+    np.testing.assert_allclose(scatter, expected, rtol=3 * (2 / 400) ** 0.5)

@@ -1,0 +1,133 @@
+"""Forecasts of the SNR and the biases for every pairing of a map, a sample and an estimator."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from daskscreen.errors import InputError, check_limit, log
+from daskscreen.io.outputs import check_folder, new_entries
+from daskscreen.io.paths import PathLike
+from daskscreen.options import takes
+from daskscreen.options.theory import ForecastOptions, HaloOptions, SurveyOptions
+from daskscreen.physics import halos
+from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.filters import Filters
+from daskscreen.physics.forecast import (
+    BIASES,
+    Galaxies,
+    QuadraticForecast,
+    StackForecast,
+    with_neighbours,
+)
+from daskscreen.physics.harmonics import integrate, multipoles
+from daskscreen.physics.quadratic import QuadraticEstimator
+from daskscreen.physics.response import StackModel
+from daskscreen.physics.spectra import cmb
+from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.pipeline.surveys import Survey, assumed_tau, samples, surveys
+
+OUTPUTS = ("forecast.csv", "biases.csv", "forecast.png")
+KEYS = ["experiment", "sample", "estimator", "lmax", "clustering"]
+STACKS, QUADRATICS = ("ti", "signed"), ("qe", "lhqe")
+CUTS = ("lmax", "lmin", "large_edge", "small_edge", "product_edge", "product_end")
+CAUTION = (
+    "Every SNR scales with the assumed τ (here {peak:.3g} at a halo's centre), and every bias "
+    "inversely. The 2.45e-4 of Schutt et al. (2024) came from a detection that was later withdrawn."
+)
+
+
+@takes(SurveyOptions, HaloOptions, ForecastOptions)
+def forecast(
+    *, out: PathLike | None = None, overwrite: bool = False, **options: Any
+) -> pd.DataFrame:
+    """The expected SNR of patchy screening, one row for each combination.
+
+    `snr` takes the filtered τ profile as a stack's signal, as the paper does, and `snr_exact` the
+    stack's whole response. `lensing`, `tsz_low` and `tsz_high` are biases of the amplitude, as
+    fractions of the signal. All scale with an assumed τ: see `attrs["caution"]`.
+    With `out`, this writes forecast.csv, biases.csv and forecast.png there.
+    """
+    settings, sources = ForecastOptions.pick(options), SurveyOptions.pick(options)
+    filters = Filters.preset(settings.filters, **{cut: getattr(settings, cut) for cut in CUTS})
+    lmax = _highest_multipole(settings, filters)
+    maps, galaxies = surveys(sources, lmax), samples(sources, 2 * lmax)
+    halo = assumed_tau(HaloOptions.pick(options), 2 * lmax)
+    tau, kappa = map(with_neighbours, (halo, halos.kappa_profile(2 * lmax, settings.kappa)))
+    if out is not None:
+        check_folder(out, OUTPUTS, overwrite)
+
+    rows = []
+    for experiment, survey in maps.items():
+        for labels, method in _methods(settings, filters, survey, tau, kappa):
+            for sample, (density, spectrum) in galaxies.items():
+                for clustering in (True, False):
+                    area = 4 * math.pi * survey.fsky
+                    tracers = Galaxies(density / ARCMIN**2, clustering * spectrum, area)
+                    cell = {"experiment": experiment, "sample": sample, "clustering": clustering}
+                    inputs = {"fsky": survey.fsky, "density": density}
+                    rows.append(cell | labels | method.figures(tracers) | inputs)
+    table = pd.DataFrame(rows).assign(assumed_tau_peak=float(integrate(halo)))
+    table = table[[*KEYS, "snr", *table.columns.drop([*KEYS, "snr"])]]
+    table.attrs["caution"] = CAUTION.format(peak=integrate(halo))
+    log.info(table.attrs["caution"])
+    if out is not None:
+        _write(table, out, overwrite)
+    return table
+
+
+def _highest_multipole(settings: ForecastOptions, filters: Filters) -> int:
+    if not settings.estimator:
+        raise InputError("--estimator is empty. Choose ti, signed, qe or lhqe.")
+    if settings.mode_cut >= 1:
+        raise InputError(f"--mode-cut {settings.mode_cut:g} keeps no mode. Give less than 1.")
+    ends = [filters.lmax] if set(settings.estimator) & set(STACKS) else []
+    if set(settings.estimator) & set(QUADRATICS):
+        ends += _qe_ends(settings)
+    return max(ends)
+
+
+def _qe_ends(settings: ForecastOptions) -> list[int]:
+    ends = sorted({int(end) for end in settings.qe_lmax})
+    check_limit("lmax", ends[-1], "--qe-lmax")
+    if ends[0] < settings.qe_lmin + 2:
+        raise InputError(
+            f"No multipole lies between --qe-lmin {settings.qe_lmin} and --qe-lmax {ends[0]}. "
+            "Lower the first or raise the second."
+        )
+    return ends
+
+
+def _methods(
+    settings: ForecastOptions, filters: Filters, survey: Survey, tau: Array, kappa: Array
+) -> Iterator[tuple[dict[str, Any], StackForecast | QuadraticForecast]]:
+    """Each estimator on one map, and the columns that name it."""
+    sky = cmb(len(survey.beam) - 1)
+    large, disk = filters.large(multipoles(filters.lmax)), 0 if filters.on_product else 6 * 2**0.5
+    model = StackModel(
+        filters, survey.beam, large, Apertures.rings(), Apertures.disk(disk), sky, survey.observed
+    )
+    for name in STACKS:
+        if name in settings.estimator:
+            labels = {"estimator": name, "lmax": filters.lmax, "filters": filters.name}
+            yield labels, StackForecast(model, name == "signed", tau, kappa, settings.mode_cut)
+    if names := [name for name in QUADRATICS if name in settings.estimator]:
+        for lmax in _qe_ends(settings):
+            reach = min(settings.tau_lmax or 2 * lmax, 2 * lmax - 2)
+            qe = QuadraticEstimator(
+                settings.qe_lmin, lmax, reach, survey.beam, sky, survey.observed
+            )
+            for name in names:
+                labels = {"estimator": name, "lmax": lmax}
+                yield labels, QuadraticForecast(qe, name == "lhqe", tau, kappa)
+
+
+def _write(table: pd.DataFrame, out: PathLike, overwrite: bool) -> None:
+    from daskscreen.plot.forecast import plot_forecast
+
+    with new_entries(out, OUTPUTS, overwrite) as folder:
+        snrs, biases = table.drop(columns=list(BIASES)), table[[*KEYS, *BIASES]]
+        snrs.to_csv(folder / "forecast.csv", index=False, float_format="%.4g")
+        biases.to_csv(folder / "biases.csv", index=False, float_format="%.4g")
+        plot_forecast(table).savefig(folder / "forecast.png", dpi=150)

@@ -1,0 +1,124 @@
+"""The maps, samples and halos that a forecast's options describe."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from daskscreen.errors import InputError, log
+from daskscreen.io.curves import read_beam, read_curve, read_spectrum
+from daskscreen.options import Source, flag
+from daskscreen.options.theory import HaloOptions, SurveyOptions
+from daskscreen.physics import halos
+from daskscreen.physics.harmonics import multipoles
+from daskscreen.physics.spectra import EXPERIMENTS, SAMPLES, cmb
+from daskscreen.physics.units import ARCMIN, Array
+
+CUSTOM = "custom"
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A CMB map: its b_ℓ, its whole spectrum with the beam in, and its sky fraction."""
+
+    beam: Array
+    observed: Array
+    fsky: float
+
+
+def surveys(options: SurveyOptions, lmax: int) -> dict[str, Survey]:
+    """The chosen experiments with any of their parts replaced. One with new noise is `custom`."""
+    if options.noise is not None and options.spectrum is not None:
+        raise InputError("--noise and --spectrum both set the map's noise. Give one of them.")
+    if options.fsky is not None and options.fsky > 1:
+        raise InputError(f"--fsky is {options.fsky:g}. Give a fraction of the sky, 1 at most.")
+    if options.noise is None and options.spectrum is None:
+        return {name: _survey(options, name, lmax) for name in options.experiment or EXPERIMENTS}
+    base = _base(options, "experiment", ("beam", "fsky"), fallback="act")
+    return {CUSTOM: _survey(options, base, lmax)}
+
+
+def samples(options: SurveyOptions, lmax: int) -> dict[str, tuple[float, Array]]:
+    """Each chosen sample's number per arcmin² and C_ℓ. One with new clustering is `custom`."""
+    if options.galaxy_spectrum is None:
+        return {
+            name: (options.density or SAMPLES[name].density, SAMPLES[name].clustering(lmax))
+            for name in options.sample or SAMPLES
+        }
+    base = SAMPLES[_base(options, "sample", ("density",), fallback="cmass")]
+    clustering = _power(options.galaxy_spectrum, "--galaxy-spectrum", lmax, extend=True)
+    return {CUSTOM: (options.density or base.density, clustering)}
+
+
+def assumed_tau(options: HaloOptions, lmax: int) -> Array:
+    if options.tau_profile is None:
+        return halos.gaussian_profile(options.tau_peak, options.tau_fwhm, lmax)
+    if others := sorted(set(options.changed()) - {"tau_profile"}):
+        raise InputError(f"--tau-profile and {flag(others[0])} both set τ. Give one of them.")
+    radius, tau = read_curve(options.tau_profile, what="τ profile")
+    if not tau.any():
+        raise InputError(f"{_name(options.tau_profile, '--tau-profile')}: τ is 0 at every radius.")
+    return halos.tabulated_profile(radius, tau, lmax)
+
+
+def _survey(options: SurveyOptions, name: str, lmax: int) -> Survey:
+    built_in = EXPERIMENTS[name]
+    beam = read_beam(built_in.beam if options.beam is None else options.beam, lmax)[: lmax + 1]
+    if options.spectrum is not None:
+        observed = read_spectrum(options.spectrum, lmax)[: lmax + 1]
+    elif options.noise is not None:
+        observed = cmb(lmax) * beam**2 + _noise(options.noise, beam)
+    else:
+        observed = cmb(lmax) * beam**2 + built_in.noise(lmax)
+    return Survey(beam, observed, options.fsky or built_in.fsky)
+
+
+def _base(options: SurveyOptions, kind: str, parts: tuple[str, ...], fallback: str) -> str:
+    """The built-in entry that gives a custom one the parts that the user left out."""
+    chosen: list[str] = list(getattr(options, kind) or ())
+    missing = [flag(part) for part in parts if getattr(options, part) is None]
+    if len(chosen) > 1 or (missing and not chosen):
+        raise InputError(
+            f"Your own {kind} needs {' and '.join(map(flag, parts))}. "
+            f"Give the values, or a single {flag(kind)} to take them from."
+        )
+    if missing:
+        log.info("Took %s from %s.", " and ".join(missing), chosen[0])
+    return chosen[0] if chosen else fallback
+
+
+def _noise(source: Source, beam: Array) -> Array:
+    """N_ℓ as it is in the map."""
+    try:
+        level = float(source)
+    except (TypeError, ValueError):
+        return _power(source, "--noise", len(beam) - 1, extend=False) * beam**2
+    if not 0 <= level < np.inf:
+        raise InputError(f"--noise is {source}. Give a level in µK arcmin, 0 or more, or a file.")
+    return np.full(len(beam), (level * ARCMIN) ** 2)
+
+
+def _power(source: Source, option: str, lmax: int, extend: bool) -> Array:
+    """A spectrum at every ℓ, a power law between its points and, to `extend` it, past the last."""
+    name = _name(source, option)
+    ell, power = read_curve(source, what="spectrum")
+    if (power < 0).any() or np.count_nonzero(power[ell > 0]) < 2:
+        raise InputError(f"{name}: the power is negative or zero. Give columns of ℓ and C_ℓ.")
+    known = (ell > 0) & (power > 0)
+    x, y = np.log(ell[known]), np.log(power[known])
+    wanted, last = np.log(np.maximum(multipoles(lmax), 1)), ell[known][-1]
+    logs = np.interp(wanted, x, y)
+    if last >= lmax:
+        return np.exp(logs)
+    if not extend:
+        raise InputError(
+            f"{name} ends at ℓ = {last:g}, before {lmax}. Extend it, or lower --lmax and --qe-lmax."
+        )
+    tail = x >= min(x[-2], x[-1] - 0.5)
+    slope = min(np.polyfit(x[tail], y[tail], 1)[0], 0)
+    log.info("%s ends at ℓ = %g; continued to %d as ℓ^%.1f.", name, last, lmax, slope)
+    return np.exp(logs + slope * np.maximum(wanted - x[-1], 0))
+
+
+def _name(source: Source, option: str) -> str:
+    return str(source) if isinstance(source, str | os.PathLike) else option
