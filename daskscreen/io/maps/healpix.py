@@ -108,14 +108,8 @@ def survey(table: Table, column: Column, skip_zeros: bool) -> Survey:
     if listed and not np.diff(np.sort(np.concatenate(listed))).all():
         raise InputError(f"{table.label} lists a pixel more than once. Give each pixel one value.")
     if not sample:
-        raise InputError(
-            f"{table.label} has no observed pixel: {column.name} is "
-            + (
-                "zero or blank throughout. If its zeros are real, pass --keep-zeros."
-                if skip_zeros
-                else "blank throughout. Check the file."
-            )
-        )
+        remedy = "If its zeros are real, pass --keep-zeros" if ends else "Check the file"
+        raise InputError(f"{table.label}: {column.name} is zero or blank throughout. {remedy}.")
     theta, phi = coarse.pix2ang(np.flatnonzero(covered)).T
     ra, dec = to_icrs(table.frame, np.degrees(phi), 90 - np.degrees(theta))
     # A small pixel may straddle the edge of the large one that holds its centre.
@@ -125,18 +119,16 @@ def survey(table: Table, column: Column, skip_zeros: bool) -> Survey:
 
 def load_pixels(table: Table, column: Column, pixels: tuple[int, int]) -> Rings:
     """A column's values as they are, for `nearest` alone."""
-    rings = _blank_rings(table, pixels, depth=1)
-    _store(rings, table.blocks(column))
-    return rings
+    return _gather(table, table.blocks(column), pixels, depth=1)
 
 
 def load_sky(table: Table, column: Column, pixels: tuple[int, int], keep_zeros: bool) -> Rings:
     """A column's values, ready for `interpolated`. Q and U are referred to ICRS north."""
     from daskscreen.io.maps.midpoints import covariance_table, fill_midpoints
 
-    rings = _blank_rings(table, pixels, depth=2)
     pair = polarisation(table)
-    _store(rings, _turned(table, pair.index(column)) if column in pair else table.blocks(column))
+    blocks = _turned(table, pair.index(column)) if column in pair else table.blocks(column)
+    rings = _gather(table, blocks, pixels, depth=2)
     if not keep_zeros:
         _blank_zeros(rings, quantised=column.dtype.kind != "f")
     for pole, beside in ((-POLE, 0), (12 * table.nside**2, 12 * table.nside**2 - 4)):
@@ -164,19 +156,18 @@ def polarisation(table: Table) -> list[Column]:
     return []
 
 
-def _blank_rings(table: Table, pixels: tuple[int, int], depth: int) -> Rings:
+def _gather(
+    table: Table, blocks: Iterator[tuple[Array, ...]], ends: tuple[int, int], depth: int
+) -> Rings:
+    """The pixels from ends[0] to ends[1], between blank rings."""
     starts, lengths, _, _ = ring_layout(table.nside)
-    spare = np.searchsorted(starts, pixels, "right") - 1 + [-SPARE_RINGS, SPARE_RINGS]
+    spare = np.searchsorted(starts, ends, "right") - 1 + [-SPARE_RINGS, SPARE_RINGS]
     low, high = np.clip(spare, 0, 4 * table.nside)
-    values = np.full((starts[high] + lengths[high] - starts[low], depth), np.nan, np.float32)
-    return Rings(table.nside, table.frame, int(starts[low]), values)
-
-
-def _store(rings: Rings, blocks: Iterator[tuple[Array, ...]]) -> None:
+    band = np.full((starts[high] + lengths[high] - starts[low], depth), np.nan, np.float32)
     for pixels, values in blocks:
-        place = pixels - rings.first
-        held = (place >= 0) & (place < len(rings.values))
-        rings.values[place[held], 0] = values[held]
+        held = (pixels >= ends[0]) & (pixels <= ends[1])
+        band[pixels[held] - starts[low], 0] = values[held]
+    return Rings(table.nside, table.frame, int(starts[low]), band)
 
 
 def _turned(table: Table, component: int) -> Iterator[tuple[Array, Array]]:

@@ -146,7 +146,12 @@ def _read_tiles(
     path: str, index: int, plane: tuple[int, ...], rows: slice, columns: slice
 ) -> Array:
     with open_bytes(path) as stream, fits.open(stream) as file:
-        return file[index].section[(*plane, rows, columns)]
+        try:
+            return file[index].section[(*plane, rows, columns)]
+        except (MemoryError, OSError):
+            raise
+        except Exception as error:  # Each codec has exceptions of its own.
+            raise cut_off(path) from error
 
 
 def _read_hdf(path: str, plane: tuple[int, ...], rows: slice, columns: slice) -> Array:

@@ -10,10 +10,10 @@ import dask.array as da
 import numpy as np
 from dask.tokenize import tokenize
 
-from daskscreen.errors import InputError, log
+from daskscreen.errors import InputError, log, warn
 from daskscreen.io.layout import wcs_header
 from daskscreen.io.maps import healpix
-from daskscreen.io.maps.chunks import CHUNK_SHAPE, lazy_array, same
+from daskscreen.io.maps.chunks import lazy_array, same
 from daskscreen.io.maps.frames import covering_grid
 from daskscreen.io.maps.geometry import native_grid, outline
 from daskscreen.io.maps.images import Image, memory_image
@@ -24,8 +24,8 @@ from daskscreen.io.maps.values import option_unit, parse_unit
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
-# The shortest side-to-side distance in any HEALPix pixel is over this ÷ nside, in degrees.
-HEALPIX_WIDTH = 38
+# Over nside, in degrees: the root of a HEALPix pixel's area, and the least width of any.
+HEALPIX_SIDE, HEALPIX_WIDTH = 58.6, 38
 
 
 def read_mask(source: Source, grid: Grid, *, frame: str | None = None) -> da.Array:
@@ -82,7 +82,7 @@ def _read(
         _check_overlap(found.outline, grid, opened.label, role)
         unit, sample = column.unit, found.sample
         load: Callable[[], Any] = partial(healpix.load_pixels, opened, column, found.pixels)
-        split = _split(grid, 58.6 / opened.nside, HEALPIX_WIDTH / opened.nside, role)
+        split = _split(grid, HEALPIX_SIDE / opened.nside, HEALPIX_WIDTH / opened.nside, role)
         fill = partial(_healpix_chunk, grid, split)
     else:
         unit, sample = str(opened.header.get("BUNIT") or ""), opened.sample(0)
@@ -139,7 +139,7 @@ def _resampled_chunk(grid: Grid, split: int, image: Image, rows: slice, columns:
     fineness = max(split, math.degrees(grid.pixel) / image.geometry.sides[0])
     side = math.ceil(TILE / fineness)
     # Where rows match rows, strips read each row of the file once.
-    tile = (math.ceil(side / 8), CHUNK_SHAPE[1]) if native_grid(image.geometry) else (side, side)
+    tile = (math.ceil(side / 8), side * 64) if native_grid(image.geometry) else (side, side)
     value_at = partial(nearest, partial(image.read, 0), image.geometry)
     return fill_by_tiles(value_at, grid, rows, columns, tile, split)
 
@@ -170,9 +170,7 @@ def _check_overlap(points: tuple[Array, Array, float], grid: Grid, label: str, r
 def _check_ivar(sample: Array, unit: str, label: str) -> None:
     parsed = parse_unit(re.sub(r"(\^|\*\*)?[2²]$", "", unit.strip())) if "-" not in unit else None
     if parsed and parsed[1]:
-        raise InputError(
-            f"{label} is in {unit!r}, so it is not an inverse variance. Give --ivar a map of 1/σ²."
-        )
+        warn(f"{label} is in {unit!r}, unlike an inverse variance. Check that it holds 1/σ².")
     if np.sum(sample < 0) > 0.01 * np.sum(sample > 0):
         raise InputError(
             f"{label} has negative values, so it is not an inverse variance. "

@@ -13,16 +13,16 @@ import numpy as np
 from daskscreen.physics.units import Array
 
 # Distances are in units of 1/nside radians, about one pixel.
-RADIUS = 6.5
+RADIUS = 7
 MAX_NEIGHBOURS = 256
-RINGS_AROUND = 10
+RINGS_AROUND = 11
 # The spectrum that the estimate suits best: layers of (highest ℓ over nside, power), and noise.
-SPECTRUM = ((0.7, 30.0), (2.15, 1.0), (3.2, 3e-3))
+SPECTRUM = ((0.5, 300.0), (1.2, 10.0), (2.05, 1.0), (3.0, 1e-4))
 NOISE = 1e-7
 TABLE_STEPS = 256
 # In the polar caps the pattern of neighbours shears along a ring. It is solved at this many
 # places in a quadrant, and blended between them.
-NODES = 40
+NODES = 32
 
 
 @cache

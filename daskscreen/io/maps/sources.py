@@ -29,8 +29,8 @@ def open_source(
         return memory_image(np.asarray(source), header, "ndmap"), token
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            f"The {role} is a {type(source).__name__}, which has no WCS. "
-            "Give a file's path or a pixell ndmap."
+            f"The {role} is a {type(source).__name__}, which cannot be placed on the sky. "
+            "Give a file's path or a pixell ndmap, which has a WCS."
         )
     path = absolute(source)
     try:
