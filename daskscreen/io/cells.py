@@ -24,7 +24,7 @@ def cut_cells(address: str, text: str, dialect: Dialect, columns: list[str]) -> 
     if delimiter == " ":
         rows = _single_spaced(lines, quoted, commented="#" in text)
     elif quoted:
-        rows = pc.replace_substring_regex(lines, f'(^|[{delimiter}]) +"', r'\1"')
+        rows = pc.replace_substring_regex(lines, f'(^|[{delimiter}]) *("(?:[^"]|"")*)', r"\1\2")
     else:
         rows = lines
     joined = pc.binary_join(pa.LargeListArray.from_arrays([0, len(rows)], rows), _text("\n"))

@@ -142,6 +142,8 @@ def _read(source: Any, what: str, column: int) -> tuple[Array, Array, str]:
     first = next((label for label in labels if MULTIPOLE.fullmatch(label)), None)
     if first is None and len(labels) > 1 and not _TEMPERATURE.fullmatch(labels[0]):
         first = labels[0]
+    after = 0 if first is None else labels.index(first)
+    labels = labels[after:] + labels[:after]  # What stands before ℓ may be a row number.
     others = [label for label in labels if label != first and not _BIN_EDGE.fullmatch(label)]
     if not 1 <= column <= len(others):
         raise InputError(f"{name} has no column {column + 1}. Give columns of ℓ and of the {what}.")

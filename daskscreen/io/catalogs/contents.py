@@ -41,7 +41,7 @@ class Contents:
 
 def load_of(rows: float, size: float) -> float:
     """The share of a partition that `rows` rows of `size` bytes in all take."""
-    return max(rows / PARTITION_ROWS, size / PARTITION_BYTES)
+    return rows and max(rows / PARTITION_ROWS, size / PARTITION_BYTES)
 
 
 def even_runs(loads: Sequence[float], limit: float = 1) -> list[slice]:

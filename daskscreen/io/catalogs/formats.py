@@ -1,6 +1,7 @@
 """Telling a file's format from its first bytes, and the formats that are read whole."""
 
 import io
+import re
 import warnings
 from dataclasses import replace
 from functools import partial
@@ -21,6 +22,7 @@ from daskscreen.io.catalogs.parquet import open_parquet
 from daskscreen.io.files import damaged, first_bytes, open_bytes
 from daskscreen.io.text import decode, find_encoding
 
+_IPAC = re.compile(r"\\|\|.*\n\| *(char|int|long|double|float|real|[cildfr]) *\|")
 _REFUSED = {
     b"\x80": "a pickle, which could run any code when read",
     b"PK\x03\x04": "a zip archive or a spreadsheet",
@@ -56,7 +58,7 @@ def _open(address: str, file: IO[bytes], hdu: int | str | None, encoding: str | 
         return _open_votable(address, file, hdu)
     if opening.startswith("# %ECSV"):
         return _open_with_astropy(address, decode(address, file.read(), codec), "ascii.ecsv")
-    if opening.startswith("\\"):
+    if _IPAC.match(opening):
         return _open_with_astropy(address, decode(address, file.read(), codec), "ascii.ipac")
     return open_text(address, file, codec)
 

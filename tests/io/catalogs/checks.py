@@ -1,0 +1,16 @@
+import pandas as pd
+
+from daskscreen.io.catalogs import read_catalog
+
+
+def rows_of(source, **options):
+    """The catalog's rows, once every partition has shown the dtypes that the frame promises."""
+    frame = read_catalog(source, **options)
+    parts = [part.compute(scheduler="sync") for part in frame.to_delayed()]
+    for part in parts:
+        pd.testing.assert_series_equal(part.dtypes, frame.dtypes)
+    return pd.concat(parts, ignore_index=True)
+
+
+def assert_same(found, expected):
+    pd.testing.assert_frame_equal(found, expected.reset_index(drop=True), check_exact=True)

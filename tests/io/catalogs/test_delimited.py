@@ -1,0 +1,154 @@
+import codecs
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from daskscreen.errors import InputError
+from daskscreen.io.catalogs import delimited, read_catalog
+from tests.io.catalogs.checks import assert_same, rows_of
+
+
+def under_header(text, lines):
+    return text.replace("\n", f"\n{lines}\n", 1)
+
+
+SAVED = {
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 big-endian": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
+    "utf-16 with no mark": lambda text: text.encode("utf-16-le"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "latin-1": lambda text: f"# Mesuré à 5°\n{text}".encode("latin-1"),
+    "crlf": lambda text: text.replace("\n", "\r\n"),
+    "cr": lambda text: text.replace("\n", "\r"),
+    "no last newline": str.rstrip,
+    "decimal commas": lambda text: text.replace(",", ";").replace(".", ","),
+    "tabs and decimal commas": lambda text: text.replace(",", "\t").replace(".", ","),
+    "spaces and decimal commas": lambda text: text.replace(",", " ").replace(".", ","),
+    "bars": lambda text: text.replace(",", " | "),
+    "titles": lambda text: f"sep=,\nGalaxies of 2024,,,,\nBy a, b, c, d, e\n\n{text}",
+    "comments": lambda text: "# a, b, c, d, e\n" + text.replace("G7\n", "G7\n  # 1,2,3,4,5\n"),
+    "commented header": lambda text: "# 60 rows\n#" + under_header(text, "# a,b,c,d,e"),
+    "aligned": lambda text: "# " + text.replace(",", "   ").replace("G7\n", "G7 # odd one\n"),
+    "vizier": lambda text: (
+        "#RESOURCE=yCat\n\n#Column\tra\t(F8.4)\tRA\t[ucd]\n"
+        + under_header(text, " ,deg,deg, ,\n---,-----,-----,--,---").replace(",", "\t")
+    ),
+    "blank rows": lambda text: under_header(text, "").replace("G7\n", "G7\n\n  \n,,,,\n") + "\n\n",
+    "stray spaces": lambda text: text.replace(",", " , ").replace("\n", " \n "),
+    "all quoted": lambda text: re.sub(r"[^,\n]+", r' "\g<0>"', text),
+    "signs": lambda text: text.replace(",-", ",−").replace("\n4", "\n+4"),
+    "joined files": lambda text: text.replace("G7\n", "G7\nid,ra,dec,z,name\n"),
+}
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(text):
+        (tmp_path / "catalog.txt").write_bytes(text if isinstance(text, bytes) else text.encode())
+        return tmp_path / "catalog.txt"
+
+    return write
+
+
+@pytest.mark.parametrize("way", SAVED)
+def test_text_as_it_gets_saved_gives_the_clean_catalog(way, clean, save, small_pieces):
+    assert_same(rows_of(save(SAVED[way](clean.to_csv(index=False)))), clean)
+
+
+def test_no_row_is_lost_or_repeated_wherever_a_piece_ends(save, monkeypatch):
+    path = save("ra,dec\n" + "".join(f"{index}.5,7\n" for index in range(8, 14)))
+    for size in range(1, 16):
+        monkeypatch.setattr(delimited, "PIECE_BYTES", size)
+        assert rows_of(path).ra.tolist() == [8.5, 9.5, 10.5, 11.5, 12.5, 13.5]
+
+
+@pytest.mark.parametrize(("codec", "stated"), [("latin-1", None), ("iso8859-2", "iso8859-2")])
+def test_names_keep_their_letters(codec, stated, save):
+    name = "Łódź" if stated else "Ångström"
+    path = save(f"ra,dec,name\n10,20,{name}\n".encode(codec))
+    assert rows_of(path, encoding=stated).name.tolist() == [name]
+
+
+def test_ids_stay_exact_and_text_stays_text(save):
+    rows = rows_of(
+        save(
+            "ra,dec,id,big,huge,code,tag,ok,note\n"
+            f'10,20,{2**62 + 1},{2**64 - 1},{10**22 + 1},007,NA,True,"a, ""b""\nc"\n'
+            f"11,21,,1,{10**22 + 3},010,1e5x,false,#1\n"
+            "12,22,NaN,2,,1,,TRUE,\n"
+        )
+    )
+    assert rows.id.tolist() == [2**62 + 1, pd.NA, pd.NA]
+    assert rows.big.tolist() == [2**64 - 1, 1, 2]
+    assert rows.huge[0] == str(10**22 + 1)
+    assert rows.code.tolist() == ["007", "010", "1"]
+    assert rows.tag[0] == "NA"
+    assert rows.ok.tolist() == [True, False, True]
+    assert rows.note[:2].tolist() == ['a, "b"\nc', "#1"]
+
+
+@pytest.mark.parametrize("blank", ["", "nan", "NULL", "--", "#N/A", "inf", "-999"])
+@pytest.mark.parametrize("at", [0, 30])
+def test_a_row_with_no_position_is_kept(blank, at, clean, save):
+    written = clean[["ra", "dec", "id"]].astype(object)
+    written.loc[at, ["ra", "dec"]] = blank
+    rows = rows_of(save(written.to_csv(index=False)))
+    assert rows.id.tolist() == clean.id.tolist()
+    assert np.flatnonzero(rows.ra.isna()).tolist() == [at]
+
+
+@pytest.fixture
+def long_text(monkeypatch):
+    """Lines of which only a few are sampled, as in a file of gigabytes."""
+    monkeypatch.setattr(delimited, "SURVEYED_BYTES", 2**14)
+    monkeypatch.setattr(delimited, "PIECE_BYTES", 2**15)
+    monkeypatch.setattr("daskscreen.io.catalogs.contents.PARTITION_ROWS", 2000)
+    rows = [f"10.5,20.5,{2**62 + at},{1 if at < 5000 else 0.5}" for at in range(8000)]
+    return ["ra,dec,id,weight", *rows]
+
+
+def test_types_hold_through_a_long_file(long_text, save):
+    long_text[4100] = "10.5,20.5,,1"
+    rows = rows_of(save("\n".join(long_text)))
+    assert rows.weight.sum() == 6500
+    assert rows.id.isna().sum() == 1
+    assert rows.id.iloc[-1] == 2**62 + 7999
+
+
+@pytest.mark.parametrize(("line", "cause"), [("10,20,x7,1", "'id'.*x7"), ("10,20", "2 columns")])
+def test_a_fault_deep_in_a_long_file_is_an_input_error(line, cause, long_text, save):
+    long_text[4100] = line
+    frame = read_catalog(save("\n".join(long_text)))
+    with pytest.raises(InputError, match=cause):
+        frame.compute()
+
+
+@pytest.mark.parametrize("at", [1, 2, 20])
+@pytest.mark.parametrize("line", ["1.5,2.5", "1.5,2.5,a,b", '1.5,2.5,"a'])
+def test_a_faulty_row_is_named_not_skipped(line, at, save):
+    lines = ["ra,dec,name", *["10.5,20.5,G"] * 30]
+    lines[at] = line
+    with pytest.raises(InputError, match=re.escape(line)):
+        read_catalog(save("\n".join(lines)))
+
+
+def test_columns_with_no_header_are_asked_for_by_number(clean, tmp_path):
+    np.savetxt(path := tmp_path / "bare.txt", clean[["z", "ra", "dec"]])
+    with pytest.raises(InputError, match="--ra 0 --dec 1"):
+        read_catalog(path)
+    assert_same(rows_of(path, ra="1", dec=2), clean[["z", "ra", "dec"]].rename(columns={"z": "0"}))
+
+
+@pytest.mark.parametrize("width", [19, 24])
+def test_thumbstack_catalogs_are_recognised(width, clean, tmp_path):
+    table = np.zeros((len(clean), width))
+    table[:, :3], table[:, 15] = clean[["ra", "dec", "z"]], 300 * clean.z
+    np.savetxt(path := tmp_path / "catalog.txt", table)
+    expected = clean[["ra", "dec", "z"]].assign(vR=300 * clean.z)
+    assert_same(rows_of(path)[expected.columns], expected)
+    np.savetxt(path, np.column_stack([np.arange(len(clean)), table[:, 1:]]))
+    with pytest.raises(InputError, match="no header"):
+        read_catalog(path)
