@@ -33,3 +33,8 @@ def check_limit(what: str, count: float, source: str) -> None:
             f"{source}: {count:,.0f} is over the limit for {what}, {LIMITS[what]:,}. "
             "Check the value, or split the work."
         )
+
+
+def plain(text: object) -> str:
+    """Text from a user's file, with anything that a terminal would act on spelt out."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))

@@ -62,7 +62,7 @@ def _text_columns(address: str, data: bytes) -> dict[str, Any]:
     dialect = find_dialect(
         address, lines[:2000], lambda names: any(map(MULTIPOLE.fullmatch, names))
     )
-    text = "\n".join(lines[dialect.lines_above :])
+    text = "\n".join(line for line in lines[dialect.lines_above :] if line.strip(",; \t"))
     cells = cut_cells(address, text, dialect, list(dialect.names))
     columns = {}
     # Only a header that names ℓ is trusted: any comment may have the right number of words.

@@ -73,7 +73,7 @@ def widen(kind: pa.DataType, cells: pa.ChunkedArray, decimal_comma: bool) -> pa.
     if kind == pa.bool_() or _share(filled, r"0x.*|0\d+") > 0:
         return TEXT
     for wider in _WIDENING[max(_WIDENING.index(kind), 1) :]:
-        if wider == pa.float64() and _share(filled, r"[+-]?\d{16,}") > 0.5:
+        if wider == pa.float64() and _share(filled, r"[+-]?(\d{16,}|\d{17,}\.0)") > 0.5:
             continue  # IDs, which would be rounded.
         with suppress(pa.ArrowInvalid):
             convert(filled, wider, decimal_comma)

@@ -22,7 +22,7 @@ _NUMBER = re.compile(
 _UNIT = re.compile(
     r"[\[(].*[\])]|deg(rees?)?|rad(ians?)?|h(ours?)?|[hd]:m:s|[hd]+ms", re.IGNORECASE
 )
-_RULE = re.compile(r"(?=.*(--|==))[\s=+|;,:-]*")
+_RULE = re.compile(r"(?=.*[-=])[\s=+|;,:-]*")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _JUDGED_ROWS = 200
 

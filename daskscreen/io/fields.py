@@ -1,7 +1,7 @@
 """2-D arrays that tasks read and write piece by piece, knowing only an address."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -68,6 +68,17 @@ class ChunkFiles:
 
 
 @dataclass(frozen=True, eq=False)
+class Formula:
+    """A function of other fields, evaluated on whatever piece is read."""
+
+    function: Callable[..., Array]
+    fields: Sequence[Field]
+
+    def __getitem__(self, box: Box) -> Array:
+        return self.function(*(field[box] for field in self.fields))
+
+
+@dataclass(frozen=True, eq=False)
 class Masked:
     """A field that is NaN wherever one of `keep` is not positive."""
 
@@ -101,6 +112,10 @@ def window(field: Field, grid: Grid, rows: range, columns: range, outside: float
     return out
 
 
+def widened(part: range | slice, before: int, after: int | None = None) -> range:
+    return range(part.start - before, part.stop + (before if after is None else after))
+
+
 def blocks(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
@@ -110,4 +125,8 @@ def _overlaps(part: slice, length: int, size: int) -> Iterator[tuple[int, slice,
     start, stop, _ = part.indices(length)
     for index in range(start // size, -(-stop // size) if stop > start else 0):
         low, high = max(start, index * size), min(stop, (index + 1) * size)
-        yield index, slice(low - index * size, high - index * size), slice(low - start, high - start)
+        yield (
+            index,
+            slice(low - index * size, high - index * size),
+            slice(low - start, high - start),
+        )

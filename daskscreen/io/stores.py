@@ -95,8 +95,7 @@ def describe(folder: Path, header: xr.Dataset, fields: Mapping[str, Any]) -> Non
     """Finish a store whose chunks are written, with `header`'s coordinates and attributes."""
     # The folder's name is unique, and tells a remote reader that the store was made anew.
     header = stamp(header).assign_attrs(id=folder.name.split(".")[-2:][0]).drop_encoding()
-    header.to_zarr(folder, mode="a", zarr_format=ZARR_FORMAT, consolidated=False)
-    group = zarr.open_group(folder, mode="a")
+    group = zarr.open_group(folder, mode="a", zarr_format=ZARR_FORMAT)
     for name, field in fields.items():
         group.create_array(
             name,
@@ -107,7 +106,7 @@ def describe(folder: Path, header: xr.Dataset, fields: Mapping[str, Any]) -> Non
             fill_value=np.nan if field.dtype.kind == "f" else None,
             attributes={"_ARRAY_DIMENSIONS": list(DIMS)},
         )
-    zarr.consolidate_metadata(folder)
+    header.to_zarr(folder, mode="a", zarr_format=ZARR_FORMAT, consolidated=True)
 
 
 def _check_unreadable_version(source: PathLike) -> None:

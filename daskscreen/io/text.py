@@ -1,8 +1,9 @@
 """Text as it gets saved: any of the usual encodings."""
 
 import codecs
+import re
 
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, log
 
 # The longer marks first: UTF-32's begins with UTF-16's.
 _MARKS = {
@@ -12,6 +13,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+_WESTERN = bytes(range(256)).decode("cp1252", "replace")
 
 
 def find_encoding(address: str, start: bytes, stated: str | None = None) -> str:
@@ -33,6 +35,8 @@ def find_encoding(address: str, start: bytes, stated: str | None = None) -> str:
             f"{address} is neither text nor a known kind of table. "
             "Check that it is the right file, or save it as FITS or CSV."
         )
+    if "\ufffd" in start.decode("utf-8", "replace")[:-1]:
+        log.info(f"{address} is not UTF-8, so it is read as Latin-1. --encoding names another.")
     return "utf-8"
 
 
@@ -45,7 +49,8 @@ def decode(address: str, data: bytes, codec: str) -> str:
             raise InputError(
                 f"{address} is cut off, or is not in {codec} ({error}). Pass another --encoding."
             ) from None
-        text = data.decode("cp1252", "replace")
+        escaped = data.decode(codec, "surrogateescape")
+        text = re.sub("[\udc80-\udcff]", lambda byte: _WESTERN[ord(byte[0]) - 0xDC00], escaped)
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\ufeff", "").rstrip("\x1a")

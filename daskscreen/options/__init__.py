@@ -6,9 +6,11 @@ Nothing heavy is imported here, so that `--help` is quick.
 import functools
 import inspect
 import math
+import os
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields
+from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar
 
 from daskscreen.errors import InputError
@@ -67,6 +69,20 @@ class Options:
             for entry, value in values.items()
             if value is not None and (entry.default is None or value != entry.default)
         }
+
+
+def describe(value: Any) -> Any:
+    """An option's value as JSON can hold it. A table or an array in memory is only named."""
+    if isinstance(value, list | tuple) and len(value) < 1000:
+        return [describe(item) for item in value]
+    if value is None or isinstance(value, str | bool):
+        return value
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    known = getattr(value, "encoding", {}).get("source") if isinstance(value, Mapping) else None
+    return known or f"<{type(value).__name__}>"
 
 
 def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[..., Result]]:

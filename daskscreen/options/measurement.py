@@ -13,6 +13,9 @@ class MapOptions(Options):
     ivar: Source = option(None, "The noise's inverse variance, on any grid.", metavar="FILE")
     unit: str | None = option(None, "The map's unit, if its header has none: K, mK, uK or none.")
     frame: str | None = option(None, "The map's frame, if its header has none: icrs, galactic.")
+    map_hdu: str | None = option(None, "The HDU, in a file with several maps.", metavar="N|NAME")
+    map_field: str | None = option(None, "The one plane or column to read.", metavar="N|NAME")
+    keep_zeros: bool = option(False, "Take regions of zeros for sky, not for unobserved.")
     beam: Source = option(None, "The beam: a FWHM or a file of ℓ, b_ℓ.", metavar="ARCMIN|FILE")
 
 
@@ -22,15 +25,19 @@ class CatalogOptions(Options):
 
     ra: str | None = option(None, "The right ascension column.", metavar="COLUMN")
     dec: str | None = option(None, "The declination column.", metavar="COLUMN")
+    hdu: str | None = option(None, "The table, in a file with several.", metavar="N|NAME")
+    catalog_frame: str | None = option(None, "The positions' frame: icrs or galactic.")
+    position_unit: str | None = option(None, "The positions' unit, such as deg or rad.")
+    encoding: str | None = option(None, "A text file's encoding, such as cp1252.")
 
 
 @dataclass(frozen=True)
 class FilterOptions(Options):
     title = "Filters"
 
-    filters: str = option(
-        "schutt24",
-        "The paper's filters, or those of its erratum, which need a beam.",
+    filters: str | None = option(
+        None,
+        "The paper's filters (the default), or those of its erratum, which need a beam.",
         choices=("schutt24", "lensing-safe"),
     )
     estimator: Names = option(

@@ -109,6 +109,16 @@ class Grid:
         """The highest ℓ at which apertures are still exact."""
         return round(0.9 * self.nyquist)
 
+    def halo(self, rows: range, angle: float) -> tuple[int, int]:
+        """Rows and columns that hold all within an angle, in radians, of a point in these rows."""
+        ends = np.radians(self.dec([rows.start - 1, rows.stop]))
+        narrowest = max(np.cos(ends).min(), 1e-12)
+        across = math.asin(math.sin(angle) / narrowest) if math.sin(angle) < narrowest else math.pi
+        if self.equal_area:
+            angle *= min(1 if ends[0] * ends[1] <= 0 else np.cos(ends).max() + angle, 1)
+        steps = np.radians(np.abs([self.y_step, self.ra_step]))
+        return math.ceil(angle / steps[0]), math.ceil(across / steps[1])
+
     def areas(self) -> Array:
         """The quadrature weight of a pixel in each row, in sr."""
         cell = math.radians(abs(self.ra_step)) * math.radians(abs(self.y_step))

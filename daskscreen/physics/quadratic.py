@@ -53,7 +53,7 @@ class QuadraticEstimator:
         pair = np.array([weight, weight * self._cut(self.cmb)])
         return np.concatenate([pair, pair * eigenvalues(self.lmax)])
 
-    def normalisation(self, hardened: bool) -> Array:
+    def product_windows(self, hardened: bool) -> Array:
         """The windows on the maps A·B and B∇²A − A∇²B whose sum is τ.
 
         The raw φ is ½[−∇²(A·B) + B∇²A − A∇²B].

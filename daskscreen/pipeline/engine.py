@@ -12,6 +12,7 @@ from dask.callbacks import Callback
 
 import daskscreen
 from daskscreen.errors import InputError
+from daskscreen.io.outputs import draft_beside
 from daskscreen.io.paths import is_url
 
 # Given a label, opens a progress bar, which takes the counts of finished and of all tasks.
@@ -53,11 +54,10 @@ def compute(work: Any, *, label: str) -> Any:
             return dask.compute(work)[0]
 
 
-def check_workers(paths: Iterable[str]) -> None:
-    """Refuse a cluster whose workers run another version, or cannot see these paths."""
+def check_workers(inputs: Iterable[str], folder: Path) -> None:
+    """Refuse a cluster whose workers run another version, or cannot see the inputs or a folder."""
     if (client := active_client()) is None:
         return
-    local = [path for path in paths if not is_url(path)]
     version = daskscreen.__version__
 
     # A local function travels whole, so it also runs where the package is missing.
@@ -66,16 +66,21 @@ def check_workers(paths: Iterable[str]) -> None:
             theirs = __import__("daskscreen").__version__
         except ImportError:
             return ["daskscreen is not installed"]
-        found = [f"{path} is not visible" for path in local if not Path(path).exists()]
+        found = [
+            f"{name} is not visible" for name, path in paths.items() if not Path(path).exists()
+        ]
         return found if theirs == version else [f"daskscreen is {theirs}, not {version}", *found]
 
-    # An adaptive cluster starts its first worker only when it is given a task.
-    reports = client.run(faults) or {"its first": client.submit(faults, pure=False).result()}
+    # A new name tells a shared folder from a node's own folder at the same path.
+    with draft_beside(folder / "probe") as probe:
+        paths = {path: path for path in inputs if not is_url(path)} | {str(folder): str(probe)}
+        # An adaptive cluster starts its first worker only when it is given a task.
+        reports = client.run(faults) or {"first": client.submit(faults, pure=False).result()}
     if faulty := [found for found in reports.values() if found]:
         causes = "; ".join(dict.fromkeys(fault for found in faulty for fault in found))
         raise InputError(
             f"On {len(faulty)} of {len(reports)} workers, {causes}. Every worker needs daskscreen "
-            f"{version}, and the inputs and --scratch on a file system that it shares."
+            f"{version}, and the inputs, outputs and --scratch on a file system that it shares."
         )
 
 

@@ -40,7 +40,11 @@ CAUTION = (
 
 @takes(SurveyOptions, HaloOptions, ForecastOptions)
 def forecast(
-    *, out: PathLike | None = None, overwrite: bool = False, **options: Any
+    *,
+    out: PathLike | None = None,
+    scratch: PathLike | None = None,
+    overwrite: bool = False,
+    **options: Any,
 ) -> pd.DataFrame:
     """The expected SNR of patchy screening, one row for each combination.
 
@@ -55,8 +59,13 @@ def forecast(
     maps, galaxies = surveys(sources, lmax), samples(sources, 2 * lmax)
     halo = assumed_tau(HaloOptions.pick(options), 2 * lmax)
     tau, kappa = map(with_neighbours, (halo, halos.kappa_profile(2 * lmax, settings.kappa)))
-    if out is not None:
-        check_folder(out, OUTPUTS, overwrite)
+    folder = None if out is None else check_folder(out, OUTPUTS, overwrite)
+    if settings.simulate:
+        from daskscreen.pipeline.forecast_check import check_cell, simulated_snr
+
+        check_cell(settings, sources, len(maps) * len(galaxies))
+    elif {"n_sims", "seed"} & set(settings.changed()):
+        raise InputError("--n-sims and --seed act only with --simulate. Add it.")
 
     rows = []
     for experiment, survey in maps.items():
@@ -68,6 +77,10 @@ def forecast(
                     cell = {"experiment": experiment, "sample": sample, "clustering": clustering}
                     inputs = {"fsky": survey.fsky, "density": density}
                     rows.append(cell | labels | method.figures(tracers) | inputs)
+                    if settings.simulate and clustering and labels["estimator"] == "ti":
+                        assert isinstance(method, StackForecast)
+                        cache = scratch or (folder and folder / "scratch")
+                        rows[-1] |= simulated_snr(method, survey, sample, density, settings, cache)
     table = pd.DataFrame(rows).assign(assumed_tau_peak=float(integrate(halo)))
     table = table[[*KEYS, "snr", *table.columns.drop([*KEYS, "snr"])]]
     table.attrs["caution"] = CAUTION.format(peak=integrate(halo))

@@ -7,23 +7,27 @@ every fold-th m is then needed, which makes a patch as cheap as a flat FFT with 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import ducc0
 import numpy as np
 import scipy.fft
+import scipy.sparse
 
 from daskscreen.io.fields import Box, Field, blocks
 from daskscreen.io.layout import CHUNK
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.quadrature import fit_interpolation
 from daskscreen.physics.units import Array
 from daskscreen.pipeline.workspace import Workspace
 
-# Copies of a patch are half its width apart, and this many degrees more.
+# Copies of a patch are a fifth of its width apart, and this many degrees more.
 GAP = 5.0
 # Rows that go through the ring FFT at once, few enough to stay in the cache.
 FFT_ROWS = 32
+# lmax over the Nyquist multipole of the rings on which Legendre functions are evaluated.
+RING_BAND = 0.55
 
 # Coefficients a_ℓm = ∫ f Y*_ℓm of one copy, as an array over (m / fold, ℓ).
 Alm = Any
@@ -41,7 +45,7 @@ class Sphere:
         """How many copies go round the sky; 1 is the plain transform."""
         grid = self.grid
         narrowest = np.cos(np.radians(grid.axes()[1])).min()
-        period = 1.5 * grid.shape[1] * abs(grid.ra_step) + GAP / max(narrowest, 1e-6)
+        period = 1.2 * grid.shape[1] * abs(grid.ra_step) + GAP / max(narrowest, 1e-6)
         folds = range(max(int(360 / period), 1), 0, -1)
         return next((fold for fold in folds if _is_whole(grid.circle / fold)), folds[0])
 
@@ -107,9 +111,9 @@ class Sphere:
     def _legendre(self, orders: Array, lmax: int) -> dict[str, Any]:
         return {
             "lmax": lmax,
-            "theta": np.radians(90 - self.grid.axes()[1]),
-            "mval": orders.astype(np.int64),
-            "mstart": np.arange(len(orders)) * (lmax + 1),
+            "theta": _sampling(self.grid, lmax)[0],
+            "mval": orders.astype(np.uintp),
+            "mstart": np.arange(len(orders), dtype=np.uintp) * (lmax + 1),
         }
 
     def _ring_transform(self, field: Field, rings: Any, rows: slice) -> None:
@@ -127,7 +131,8 @@ class Sphere:
     def _analysis(self, rings: Any, alm: Alm, block: slice) -> None:
         orders = self.orders[block]
         out = np.zeros((1, len(orders) * (self.lmax + 1)), np.complex64)
-        ducc0.sht.leg2alm(leg=rings[:, block][None], alm=out, **self._legendre(orders, self.lmax))
+        leg = _real_product(_sampling(self.grid, self.lmax)[1].T, rings[:, block])
+        ducc0.sht.leg2alm(leg=leg[None], alm=out, **self._legendre(orders, self.lmax))
         alm[block, :] = out.reshape(len(orders), -1)
 
     def _synthesis(self, alm: Alm, window: Array, rings: list[Any], block: slice) -> None:
@@ -137,7 +142,10 @@ class Sphere:
             filtered = alm[slice(block.start, block.start + count), slice(len(window))] * window
             transform = ducc0.sht.alm2leg if len(rings) == 1 else ducc0.sht.alm2leg_deriv1
             layout = self._legendre(orders[:count], len(window) - 1)
-            transform(alm=filtered.reshape(1, -1), leg=out[:, :, :count], **layout)
+            for component, leg in enumerate(transform(alm=filtered.reshape(1, -1), **layout)):
+                out[component, :, :count] = _real_product(
+                    _sampling(self.grid, layout["lmax"])[1], leg
+                )
         for target, component in zip(rings, out, strict=True):
             target[:, block] = component
 
@@ -175,6 +183,30 @@ class Synthesis:
                 positive = _fourier_sum(rings[part], width, 1 / period)
                 out[part] = 2 * positive.real - rings[part, :1].real
         return out[:, box[1]]
+
+
+@lru_cache(maxsize=16)
+def _sampling(grid: Grid, lmax: int) -> tuple[Array, Any]:
+    """Colatitudes for the Legendre transform, and the matrix that takes them to the grid's rows.
+
+    Its cost grows with the number of rings, and rows are usually far closer than lmax needs.
+    """
+    theta = np.radians(90 - grid.axes()[1])
+    rule, step = fit_interpolation(RING_BAND), RING_BAND * math.pi / (lmax + 1)
+    # Counted from the equator, so that ducc0 can pair the rings north and south of it.
+    position = (theta - math.pi / 2) / step
+    near = np.floor(position).astype(int)[:, None] + np.arange(rule.taps) - (rule.taps // 2 - 1)
+    rings = math.pi / 2 + step * np.arange(near.min(), near.max() + 1)
+    if len(rings) >= len(theta) or rings[0] < 0 or rings[-1] > math.pi:
+        return theta, scipy.sparse.eye_array(len(theta), dtype=np.float32, format="csr")
+    weights = np.vander(position % 1 - 0.5, len(rule.table)) @ rule.table[:, : rule.taps]
+    starts = rule.taps * np.arange(len(theta) + 1)
+    entries = weights.astype(np.float32).ravel(), (near - near.min()).ravel(), starts
+    return rings, scipy.sparse.csr_array(entries)
+
+
+def _real_product(matrix: Any, values: Array) -> Array:
+    return (matrix @ np.ascontiguousarray(values).view(np.float32)).view(np.complex64)
 
 
 def _is_whole(columns: float) -> bool:

@@ -3,7 +3,7 @@ import pytest
 
 from daskscreen.errors import InputError
 from daskscreen.physics import halos
-from daskscreen.physics.apertures import Apertures, disk_area
+from daskscreen.physics.apertures import Apertures
 from daskscreen.physics.harmonics import integrate, multipoles
 from daskscreen.physics.units import ARCMIN
 
@@ -29,7 +29,7 @@ def test_a_tabulated_gaussian_equals_the_formula():
 
 def test_a_coarse_flat_table_is_a_disk():
     table = halos.tabulated_profile(np.array([4.0, 20.0]), np.ones(2), 8000)
-    disk = disk_area(np.array(20.0)) * ARCMIN**2 * Apertures.disk(20).windows(multipoles(8000))[0]
+    disk = 4 * np.pi * np.sin(10 * ARCMIN) ** 2 * Apertures.disk(20).windows(multipoles(8000))[0]
     np.testing.assert_allclose(table, disk, atol=1e-5 * disk[0])
 
 

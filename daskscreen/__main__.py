@@ -1,0 +1,3 @@
+from daskscreen.cli.app import main
+
+main()

@@ -1,0 +1,127 @@
+"""What surrounds every command: its workers, its progress bars, its notes and its errors."""
+
+import errno
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+from daskscreen.cli.flags import RunOptions
+from daskscreen.errors import InputError, InputWarning, log, plain
+
+CONNECT_SECONDS = 10
+DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS)
+
+# Markup is off, so that names from users' files stay text.
+notes = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
+
+
+@contextmanager
+def session(options: dict[str, Any]) -> Iterator[None]:
+    """Run a command. This takes the RunOptions out of `options`."""
+    # Dask is the only parallelism. These are read when numpy and pyarrow are first imported.
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    try:
+        run = RunOptions(**{name: options.pop(name) for name in ("workers", "scheduler", "quiet")})
+        with _messages(run.quiet), _workers(run):
+            yield
+    except InputError as error:
+        _fail(str(error))
+    except OSError as error:
+        if error.errno not in DISK_ERRORS:
+            raise
+        _fail(f"{error}. Free some space, or choose another place for the output and --scratch.")
+
+
+def exit_on_terminate() -> None:
+    """Let a batch system's SIGTERM clear away half-written files, as Ctrl-C does."""
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+
+
+def _fail(message: str) -> None:
+    notes.print(f"Error: {plain(message)}", style="red")
+    raise typer.Exit(2)
+
+
+@contextmanager
+def _messages(quiet: bool) -> Iterator[None]:
+    """Show each note and warning once, without Python's decoration."""
+    shown = set()
+
+    def show(text: str, style: str) -> None:
+        if text not in shown:
+            shown.add(text)
+            notes.print(plain(text), style=style)
+
+    class Notes(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            show(record.getMessage(), "dim")
+
+    handler, level = Notes(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", InputWarning)
+            warnings.showwarning = lambda message, *_: show(f"Warning: {message}", "yellow")  # type: ignore[assignment]
+            yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+@contextmanager
+def _workers(run: RunOptions) -> Iterator[None]:
+    import dask
+
+    from daskscreen.pipeline.engine import reporting
+
+    with ExitStack() as stack:
+        if run.scheduler and run.workers:
+            raise InputError("--workers counts local cores, and --scheduler uses none. Give one.")
+        if run.scheduler:
+            stack.enter_context(_connect(run.scheduler))
+        elif run.workers:
+            stack.enter_context(dask.config.set(num_workers=run.workers))
+        if not run.quiet:
+            stack.enter_context(reporting(_bar))
+        yield
+
+
+def _connect(scheduler: str) -> Any:
+    from distributed import Client
+
+    is_file = Path(scheduler).is_file()
+    if not is_file and ":" not in scheduler:
+        raise InputError(f"--scheduler: there is no file {scheduler}. Start the scheduler first.")
+    try:
+        where: dict[str, Any] = {"scheduler_file" if is_file else "address": scheduler}
+        return Client(**where, timeout=CONNECT_SECONDS)
+    except (OSError, ValueError, TypeError, RuntimeError, KeyError) as error:
+        raise InputError(
+            f"Cannot reach the scheduler at {scheduler}: {error.__cause__ or error}. Check that it "
+            "runs, that this machine can reach it, and that dask's TLS settings match its own."
+        ) from None
+
+
+@contextmanager
+def _bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar in a terminal. A batch job's log gets one line for each step."""
+    if not notes.is_terminal:
+        log.info(f"{label}…")
+        yield lambda done, total: None
+        return
+    columns = "{task.description}", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=notes, transient=True) as progress:
+        task = progress.add_task(label, total=None)
+        yield lambda done, total: progress.update(task, completed=done, total=total)

@@ -1,0 +1,71 @@
+"""Distances to unobserved pixels, and the covariances that fill them."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from daskscreen.kernels.compile import kernel
+
+Floats = NDArray[np.floating]
+Integers = NDArray[np.integer]
+
+
+@kernel
+def distance_to(
+    marked: NDArray[np.bool_], dec: Floats, step: float, halo: tuple[int, int], reach: float
+) -> Floats:
+    """The chord on the sphere to the nearest marked pixel, or `reach` if that is less.
+
+    The result is for the window less its halo. All angles are in radians.
+    """
+    rows, width = marked.shape
+    height, inner = rows - 2 * halo[0], width - 2 * halo[1]
+    haversine = np.sin(np.minimum(np.arange(width + 1) * step, np.pi) / 2) ** 2
+    haversine[width] = np.inf
+    sideways = np.empty((rows, inner), np.float32)
+    has_mark = np.zeros(rows, np.bool_)
+    columns_away = np.empty(width, np.int64)
+    for row in range(rows):
+        away = width
+        for column in range(width):
+            away = 0 if marked[row, column] else min(away + 1, width)
+            columns_away[column] = away
+            has_mark[row] |= marked[row, column]
+        away = width
+        for column in range(width - 1, halo[1] - 1, -1):
+            away = min(away + 1, columns_away[column])
+            if column < halo[1] + inner:
+                sideways[row, column - halo[1]] = haversine[away]
+
+    nearest = np.full((height, inner), (reach / 2) ** 2, np.float32)
+    for line in range(height):
+        centre, best = line + halo[0], nearest[line]
+        for row in range(line, centre + halo[0] + 1):
+            along = np.float32(math.sin((dec[row] - dec[centre]) / 2) ** 2)
+            if has_mark[row] and along < (reach / 2) ** 2:
+                stretch = np.float32(math.cos(dec[row]) * math.cos(dec[centre]))
+                across = sideways[row]
+                for column in range(inner):
+                    found = along + stretch * across[column]
+                    best[column] = found if found < best[column] else best[column]
+    return 2 * np.sqrt(nearest)
+
+
+@kernel
+def summed_covariance(correlation: Floats, first: Integers, second: Integers) -> Floats:
+    """The covariance between two sets of sums of pixels.
+
+    Each set has rows (y, x, which sum), in order of the last; correlation is over (|Δy|, |Δx|).
+    """
+    out = np.zeros((first[-1, 2] + 1, second[-1, 2] + 1))
+    by_pixel = np.zeros(len(second))
+    for i in range(len(first)):
+        for j in range(len(second)):
+            dy, dx = abs(first[i, 0] - second[j, 0]), abs(first[i, 1] - second[j, 1])
+            by_pixel[j] += correlation[np.uintp(dy), np.uintp(dx)]
+        if i + 1 == len(first) or first[i + 1, 2] != first[i, 2]:
+            for j in range(len(second)):
+                out[first[i, 2], second[j, 2]] += by_pixel[j]
+            by_pixel[:] = 0
+    return out

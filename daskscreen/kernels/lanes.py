@@ -1,0 +1,140 @@
+"""Sixteen float32 values as one number, for loops that the compiler does not vectorise itself.
+
+Lanes take +, − and × with each other and with scalars. LLVM maps them to the widest registers
+that the machine has. `load` and `store` index an array as if it were flat, and check no bounds.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__("lanes")
+
+
+_lanes = _Lanes()
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_WIDE = ir.VectorType(ir.DoubleType(), LANES)
+_FUSE = ["contract"]
+
+
+@register_model(_Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), LANES)(order))
+
+
+def _repeat(builder: Any, scalar: Any, vector_type: Any) -> Any:
+    first = builder.insert_element(vector_type(None), scalar, ir.IntType(32)(0))
+    return _shuffle(builder, first, [0] * LANES)
+
+
+def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _lanes:
+        return value
+    return _repeat(builder, context.cast(builder, value, kind, types.float32), _VECTOR)
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector_type: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.bitcast(builder.gep(data, [args[1]]), vector_type.as_pointer())
+
+
+def _is_flat(array: Any, dtype: Any) -> bool:
+    return array.dtype == dtype and array.layout == "C"
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """The scalar in every lane."""
+    return _lanes(value), lambda context, builder, _, args: _vector(
+        context, builder, args[0], value
+    )
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args, _VECTOR), align=4)
+
+    return (_lanes(array, types.intp), emit) if _is_flat(array, types.float32) else None
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _pointer(context, builder, signature, args, _VECTOR), align=4)
+
+    return (types.void(array, types.intp, _lanes), emit) if _is_flat(array, types.float32) else None
+
+
+@intrinsic
+def add_scaled(_: Any, array: Any, start: Any, value: Any, factor: Any) -> Any:
+    """array[start : start + LANES] += factor·value, in float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = _pointer(context, builder, signature, args, _WIDE)
+        term = builder.fmul(builder.fpext(args[2], _WIDE), _repeat(builder, args[3], _WIDE))
+        builder.store(builder.fadd(builder.load(pointer, align=8), term), pointer, align=8)
+
+    signature = types.void(array, types.intp, _lanes, types.float64)
+    return (signature, emit) if _is_flat(array, types.float64) else None
+
+
+@intrinsic
+def where_positive(_: Any, test: Any, value: Any) -> Any:
+    """`value` in the lanes where `test` is above 0, and 0 in the others, even for a NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(
+            builder.fcmp_ordered(">", args[0], _VECTOR(None)), args[1], _VECTOR(None)
+        )
+
+    return _lanes(_lanes, _lanes), emit
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = args[0]
+        for step in (8, 4, 2, 1):
+            partner = _shuffle(builder, vector, [lane ^ step for lane in range(LANES)])
+            vector = builder.fadd(vector, partner)
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float32(_lanes), emit
+
+
+def _define(instruction: str, *operators: Any) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pair = zip(args, signature.args, strict=True)
+            operands = [_vector(context, builder, *operand) for operand in pair]
+            return getattr(builder, instruction)(*operands, flags=_FUSE)
+
+        return _lanes(left, right), emit
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # Numba matches the two signatures.
+        return (lambda left, right: apply(left, right)) if _lanes in (left, right) else None
+
+    for symbol in operators:
+        overload(symbol)(choose)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub)
+_define("fmul", operator.mul)

@@ -1,0 +1,43 @@
+"""Options of a simulated sky."""
+
+from dataclasses import dataclass
+
+from daskscreen.options import Numbers, Options, Source, option
+
+
+@dataclass(frozen=True)
+class SkyOptions(Options):
+    title = "Sky"
+
+    ra_range: Numbers = option((200, 210), "The patch, in degrees.", metavar="FROM,TO", count=2)
+    dec_range: Numbers = option((10, 20), "The patch, in degrees.", metavar="FROM,TO", count=2)
+    pixel: float = option(0.5, "The side of a pixel.", metavar="ARCMIN", minimum=0.01)
+    experiment: str = option(
+        "act", "Whose beam and noise to use.", choices=("spt", "act", "so", "cmb-s4")
+    )
+    spectrum: Source = option(
+        None, "Or ℓ, C_ℓ of the map as observed, in µK² sr, with beam and noise.", metavar="FILE"
+    )
+    beam: Source = option(None, "Another beam: a FWHM or a file of ℓ, b_ℓ.", metavar="ARCMIN|FILE")
+    noise_scale: float = option(1.0, "Multiplies the noise; 0 leaves the CMB alone.", minimum=0)
+    seed: int = option(0, "The same seed gives the same CMB, noise and positions.", minimum=0)
+
+
+@dataclass(frozen=True)
+class HaloOptions(Options):
+    title = "Halos"
+
+    catalog: Source = option(None, "Put halos here, not at generated positions.", metavar="FILE")
+    sample: str = option(
+        "cmass", "Whose density and clustering to generate.", choices=("cmass", "unwise", "lsst")
+    )
+    density: float | None = option(None, "Another density.", metavar="PER ARCMIN²", minimum=1e-9)
+    clustered: bool = option(False, "Cluster the generated positions; else they are Poisson.")
+    tau_peak: float = option(2.45e-4, "The peak of each halo's Gaussian τ; it may be negative.")
+    tau_fwhm: float = option(5.0, "Its FWHM.", metavar="ARCMIN", minimum=0.01)
+    tau_profile: Source = option(None, "Or a tabulated τ: radius in arcmin, τ.", metavar="FILE")
+    kappa: float = option(
+        0.0, "Lensing: ∫κ of a Gaussian of σ = 0.53′; CMASS has about 0.05.", metavar="ARCMIN²"
+    )
+    tsz: str | None = option(None, "One of the paper's tSZ models.", choices=("low", "high"))
+    point_source: float = option(0.0, "A point source at each object.", metavar="µK·ARCMIN²")

@@ -1,0 +1,116 @@
+"""Weights that turn sums over the pixels of a band-limited map into exact integrals and values."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import erfc, j0, roots_legendre
+
+from daskscreen.errors import InputError
+from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.units import ARCMIN, Array
+
+# The largest error in the response to any mode, over the aperture's largest response.
+TOLERANCE = 1e-5
+ROLLOFF_TOLERANCE = 0.02
+ROUNDING = 3e-8
+MOST_TAPS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """g_i(θ) = s⁴·Σ_k coefficients[k, i]·T_k(2s − 1), where s = 1 − hav θ / hav reach is positive.
+
+    Σ g_i(θ)·T·dA over pixels is aperture i. The reach is in radians.
+    """
+
+    reach: float
+    coefficients: Array
+
+    def windows(self, ell: Array) -> Array:
+        """The response to each multipole, over (aperture, ℓ), roll-off and all."""
+        knots = np.arange(0, ell.max() + 1 / self.reach, 0.05 / self.reach)
+        basis = _basis_windows(knots, self.reach, len(self.coefficients))
+        responses = math.pi * self.reach**2 * (basis @ self.coefficients).T
+        return np.array([np.interp(ell, knots, response) for response in responses])
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolation:
+    """The weights of `taps` pixels, as polynomials in the offset from the middle of a pixel step.
+
+    `table` is (power, tap), with the highest power first and MOST_TAPS columns.
+    """
+
+    taps: int
+    table: Array
+    error: float
+
+    @property
+    def is_exact(self) -> bool:
+        return self.error < 3 * TOLERANCE
+
+
+@lru_cache(maxsize=64)
+def fit_kernel(
+    apertures: Apertures, band: float, nyquist: float, group: int, band_limited: bool = True
+) -> Kernel:
+    """A short kernel with each aperture's window up to ℓ = band, and no response to aliases.
+
+    A pixel sum sees a mode ℓ again at 2·nyquist − ℓ and beyond. In between, the response to a map
+    that is not `band_limited` rolls off smoothly around Nyquist. Terms come in sets of `group`.
+    """
+    pixel, outer = math.pi / nyquist, apertures.reach * ARCMIN
+    for padding in np.geomspace(3, 150, 16):
+        reach = outer + pixel * padding
+        ell = np.arange(0, 3 * nyquist + 100 / reach, 0.7 / reach)
+        ell = np.concatenate([ell, np.linspace(0, band, 16), [2 * nyquist - band]])
+        windows = apertures.windows(ell).T
+        peak = np.abs(windows).max(axis=0)
+        rolloff = erfc((ell - nyquist) / (nyquist - band) * 3.3) / 2
+        between = (band < ell) & (ell < 2 * nyquist - band)
+        weight = np.where(between, TOLERANCE / (1 if band_limited else ROLLOFF_TOLERANCE), 1)
+        target = (weight * rolloff)[:, None] * windows / peak
+
+        groups = math.ceil((2 * nyquist - band) * reach / 2 / group)
+        basis = weight[:, None] * _basis_windows(ell, reach, groups * group)
+        for terms in group * np.unique(np.geomspace(1, groups, 10).round().astype(int)):
+            # Terms that cancel each other magnify float32's rounding, which counts as error.
+            system = np.vstack([basis[:, :terms], ROUNDING * np.eye(terms)])
+            wanted = np.vstack([target, np.zeros((terms, len(apertures)))])
+            solution = np.linalg.lstsq(system, wanted, rcond=None)[0]
+            if np.abs(system @ solution - wanted).max() < TOLERANCE:
+                return Kernel(reach, solution * peak / (math.pi * reach**2))
+    raise InputError(
+        f"Apertures out to {apertures.reach:g}′ cannot be made exact on these pixels for "
+        f"ℓ < {band:.0f}. Lower --lmax, or use --method bilinear."
+    )
+
+
+@lru_cache(maxsize=64)
+def fit_interpolation(band: float) -> Interpolation:
+    """The fewest taps that interpolate exactly up to `band`, a fraction of Nyquist; or the most."""
+    frequency = math.pi * min(band, 0.7) * np.cos(np.linspace(0, math.pi, 64))
+    offsets = np.cos(np.linspace(0, math.pi, 24)) / 2
+    wanted = np.exp(1j * np.outer(frequency, offsets))
+    for taps in range(4, MOST_TAPS + 1, 4):
+        waves = np.exp(1j * np.outer(frequency, np.arange(taps) - (taps - 1) / 2))
+        weights = np.linalg.lstsq(waves, wanted, rcond=1e-9)[0].real
+        table = np.polyfit(offsets, weights.T, 6)
+        error = np.abs(waves @ (np.vander(offsets, 7) @ table).T - wanted).max()
+        table = np.pad(table, [(0, 0), (0, MOST_TAPS - taps)]).astype(np.float32, order="C")
+        found = Interpolation(taps, table, error if band <= 0.7 else math.inf)
+        if found.is_exact:
+            break
+    return found
+
+
+def _basis_windows(ell: Array, reach: float, terms: int) -> Array:
+    """∫ s⁴·T_k(2s − 1)·P_ℓ(cos θ) dΩ / πR², over (ℓ, k), with Hilb's form of P_ℓ."""
+    nodes, weights = roots_legendre(int(ell.max() * reach / 3) + terms + 32)
+    theta = (nodes + 1) * reach / 2
+    s = 1 - (np.sin(theta / 2) / math.sin(reach / 2)) ** 2
+    shapes = np.polynomial.chebyshev.chebvander(2 * s - 1, terms - 1)
+    legendre = j0(np.outer(np.sqrt(ell * (ell + 1)), theta))
+    return legendre @ (shapes * (s**4 * np.sin(theta) * weights / reach)[:, None])

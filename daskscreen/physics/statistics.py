@@ -1,0 +1,97 @@
+"""Covariances from resampling, and what may be said with a covariance that is singular."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from daskscreen.physics.units import Array
+
+# A sample covariance needs this many more samples than modes before it is inverted.
+SPARE_SAMPLES = 5
+
+
+def sample_covariance(profiles: Array) -> Array:
+    """From profiles over (sample, estimator, aperture), over (estimator, aperture, aperture)."""
+    deviations = profiles - profiles.mean(axis=0)
+    return np.einsum("sei,sej->eij", deviations, deviations) / (len(profiles) - 1)
+
+
+def correlation(covariance: Array) -> Array:
+    sigma = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return covariance / (sigma[..., None] * sigma[..., None, :])
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """The well-measured modes of a covariance: `whiten` @ profile has unit variance in each.
+
+    `samples` is the number of skies or regions behind the covariance, and infinite for none.
+    """
+
+    whiten: Array
+    samples: float
+
+    @classmethod
+    def of(cls, covariance: Array, samples: float, cut: float) -> "Modes":
+        """Keep the correlation matrix's eigenvalues above `cut` times the largest."""
+        eigenvalues, vectors = np.linalg.eigh(correlation(covariance))
+        kept = eigenvalues > cut * eigenvalues[-1]
+        whiten = (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T / np.sqrt(np.diag(covariance))
+        return cls(whiten, samples)
+
+    def __len__(self) -> int:
+        return len(self.whiten)
+
+    @property
+    def samples_needed(self) -> int:
+        return len(self) + SPARE_SAMPLES
+
+    @property
+    def hartlap(self) -> float:
+        """(n − p − 2)/(n − 1), which takes the bias out of an inverse sample covariance."""
+        return 1 - (len(self) + 1) / (self.samples - 1)
+
+    def test(self, profile: Array) -> tuple[float, float]:
+        """χ² against zero, with the Hartlap factor, and the probability to exceed it."""
+        square = float(np.sum((self.whiten @ profile) ** 2))
+        return self.hartlap * square, _probability(square, len(self), self.samples)
+
+    def fit(self, profile: Array, model: Array) -> tuple[float, float, float, float]:
+        """The model's amplitude and its error, and the residual's χ² and its probability.
+
+        The error includes the noise in a sample covariance (Dodelson and Schneider 2013).
+        """
+        data, template = self.whiten @ profile, self.whiten @ model
+        amplitude = float(data @ template / (template @ template))
+        square = float(np.sum((data - amplitude * template) ** 2))
+        free, n = len(self) - 1, self.samples
+        widening = (1 + free / (n - 1 - free)) * (1 + free / (n - 2 - free))
+        error = math.sqrt(widening / (template @ template))
+        return amplitude, error, (1 - (free + 1) / (n - 1)) * square, _probability(square, free, n)
+
+
+def smoothed_spectrum(power: Array, area: float) -> Array:
+    """C_ℓ from Σ_m |a_ℓm|² over `area` sr, averaged in bands of 3% of ℓ or of the map's resolution."""
+    ell = np.arange(len(power))
+    narrowest = max(2 * math.pi / math.sqrt(area), 2)
+    edges = [float(len(power))]
+    while edges[-1] > 2 * narrowest:
+        edges.append(edges[-1] - max(0.03 * edges[-1], narrowest))
+    starts = np.array([0, *edges[:0:-1]], dtype=int)
+    modes = np.add.reduceat(2 * ell + 1.0, starts)
+    centres = np.add.reduceat((2 * ell + 1.0) * ell, starts) / modes
+    means = np.add.reduceat(power, starts) / modes * 4 * math.pi / area
+    return np.exp(np.interp(ell, centres, np.log(np.maximum(means, 1e-60))))
+
+
+def _probability(square: float, modes: int, samples: float) -> float:
+    """Against a sample covariance, the quadratic form follows Hotelling's T², not χ²."""
+    if modes == 0:
+        return math.nan
+    if math.isinf(samples):
+        return float(chdtrc(modes, square))
+    spare = samples - modes
+    return float(fdtrc(modes, spare, square * spare / (modes * (samples - 1))))

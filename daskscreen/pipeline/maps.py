@@ -1,0 +1,150 @@
+"""Opening and importing maps."""
+
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from daskscreen.errors import LIMITS, InputError
+from daskscreen.io.curves import read_beam, read_curve
+from daskscreen.io.fields import Field
+from daskscreen.io.layout import CHUNK, DIMS, grid_of, map_dataset
+from daskscreen.io.maps import read_ivar, read_map, read_mask
+from daskscreen.io.outputs import new_store
+from daskscreen.io.paths import PathLike, absolute
+from daskscreen.io.stores import describe, is_store, open_fields, open_store
+from daskscreen.options import Source, flag, takes
+from daskscreen.options.measurement import MapOptions
+from daskscreen.pipeline import engine
+from daskscreen.pipeline.scratch import cached_store, key_of
+from daskscreen.pipeline.workspace import Workspace
+
+
+@takes(MapOptions)
+def open_map(source: Source, **options: Any) -> xr.Dataset:
+    """A map as a lazy Dataset over (dec, ra): `I`, and `Q`, `U`, `mask`, `ivar` where it has them.
+
+    `source` is a FITS or HEALPix file, a store, a pixell map, or a Dataset from this function.
+    Temperatures are in µK, and NaN where unobserved.
+    """
+    given = MapOptions.pick(options)
+    if isinstance(source, xr.Dataset) or is_store(source):
+        sky = source.copy() if isinstance(source, xr.Dataset) else open_store(source)
+        _check_adjustable(sky, given)
+    else:
+        sky = read_map(
+            source,
+            unit=given.unit,
+            frame=given.frame,
+            hdu=given.map_hdu,
+            field=given.map_field,
+            keep_zeros=given.keep_zeros,
+        )
+        sky.encoding["source"] = sky.attrs["source"]
+    grid = grid_of(sky)
+    if given.mask is not None:
+        mask = read_mask(given.mask, grid, frame=given.frame)
+        sky["mask"] = DIMS, mask & (sky["mask"].data > 0) if "mask" in sky else mask
+    if given.ivar is not None:
+        sky["ivar"] = DIMS, read_ivar(given.ivar, grid, frame=given.frame)
+    if given.beam is not None:
+        sky = _with_beam(sky, given.beam)
+    return sky
+
+
+@takes(MapOptions)
+def import_map(
+    source: Source, out: PathLike, *, overwrite: bool = False, **options: Any
+) -> xr.Dataset:
+    """Write a map, with its mask, noise and beam, as a chunked zarr store, and open the store."""
+    with new_store(out, overwrite) as draft:
+        sky = open_map(source, **options)
+        engine.check_workers(input_paths(source, *options.values()), draft.parent)
+        _write(sky, draft)
+    return open_store(out)
+
+
+def beam_of(sky: xr.Dataset, lmax: int) -> Any:
+    """b_ℓ up to lmax, or None for a map that has no beam."""
+    if "beam_fwhm" in sky.attrs:
+        return read_beam(sky.attrs["beam_fwhm"], lmax)
+    return read_beam(sky["beam"].values, lmax) if "beam" in sky else None
+
+
+def stored(sky: xr.Dataset, scratch: Path) -> tuple[dict[str, Field], str]:
+    """A map's arrays as tasks read them, imported into scratch if need be, and their cache key."""
+    arrays = _arrays(sky)
+    key = key_of({name: array.name for name, array in arrays.items()}, asdict(grid_of(sky)))
+    fields: dict[str, Field] = {}
+    if (address := sky.encoding.get("source")) and is_store(address):
+        # An array that the user has not touched still has the name that the store gave it.
+        original = _arrays(open_store(address))
+        same = {
+            name for name in original if name in arrays and arrays[name].name == original[name].name
+        }
+        fields = {name: field for name, field in open_fields(address).items() if name in same}
+    if rest := sorted(set(arrays) - set(fields)):
+        fields |= open_fields(cached_store(scratch, "map", key, partial(_write, sky[rest])))
+    return fields, key
+
+
+def input_paths(*sources: Any) -> list[str]:
+    """The sources that are files or folders here, as workers must be able to see them."""
+    items = [item for s in sources for item in (s if isinstance(s, list | tuple) else [s])]
+    names = [
+        item.encoding.get("source") if isinstance(item, xr.Dataset) else item for item in items
+    ]
+    paths = [absolute(name) for name in names if isinstance(name, str | Path) and str(name)]
+    return [path for path in paths if Path(path).exists()]
+
+
+def _arrays(sky: xr.Dataset) -> dict[str, da.Array]:
+    return {
+        str(name): da.asarray(variable.transpose(*DIMS).data)
+        for name, variable in sky.data_vars.items()
+        if set(variable.dims) == set(DIMS)
+    }
+
+
+def _write(sky: xr.Dataset, folder: Path) -> None:
+    grid, space = grid_of(sky), Workspace(folder)
+    arrays, targets = _arrays(sky), {}
+    for name, array in arrays.items():
+        if any(size % CHUNK for sizes in array.chunks for size in sizes[:-1]):
+            array = array.rechunk((CHUNK, 16 * CHUNK))
+        flags = name in ("mask", "zone")
+        arrays[name] = array > 0.5 if name == "mask" else array
+        targets[name] = space.array(grid.shape, np.uint8 if flags else np.float32, name=name)
+    work = da.store(list(arrays.values()), list(targets.values()), lock=False, compute=False)
+    engine.compute(work, label="Importing the map")
+    header = map_dataset(grid, {}, **sky.attrs).merge(sky.drop_dims(DIMS))
+    describe(folder, header, targets)
+
+
+def _check_adjustable(sky: xr.Dataset, given: MapOptions) -> None:
+    """Refuse options that only act while a file is read, or while a map is filtered."""
+    fixed = {"unit", "map_hdu", "map_field", "keep_zeros"}
+    if sky.attrs.get("kind") == "legs":
+        fixed |= {"mask", "ivar"}
+    if wrong := fixed & set(given.changed()):
+        raise InputError(
+            f"{flag(wrong.pop())} cannot change a map that is already imported or filtered. "
+            "Give it with the original file."
+        )
+
+
+def _with_beam(sky: xr.Dataset, beam: Source) -> xr.Dataset:
+    """A Gaussian is kept as its FWHM, and any other beam as b_ℓ over all the ℓ that it has."""
+    sky = sky.drop_vars("beam", errors="ignore")
+    sky.attrs.pop("beam_fwhm", None)
+    try:
+        fwhm = float(beam)
+    except (TypeError, ValueError):
+        last = min(int(read_curve(beam, what="beam")[0][-1]), LIMITS["lmax"])
+        return sky.assign(beam=("beam_ell", read_beam(beam, last)))
+    read_beam(fwhm, 0)  # This checks the width.
+    return sky.assign_attrs(beam_fwhm=fwhm)

@@ -1,0 +1,150 @@
+"""A map made ready for a transform: its mean removed, its holes filled and its edges tapered."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from daskscreen.io.fields import Box, Field, blocks, widened, window
+from daskscreen.io.layout import CHUNK
+from daskscreen.kernels.holes import summed_covariance
+from daskscreen.physics.filling import Correlation, surrounding_cells
+from daskscreen.physics.spectra import experiment
+from daskscreen.physics.statistics import smoothed_spectrum
+from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.pipeline.footprint import GAP, HOLE, Footprint, hole_halo
+from daskscreen.pipeline.sphere import Sphere
+from daskscreen.pipeline.workspace import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Fill:
+    """A hole's conditional mean: `matrix` times the sums of the pixels `around` it, cell by cell.
+
+    `hole` and `around` are (rows, columns) in the window of the hole's band.
+    """
+
+    hole: tuple[Array, Array]
+    around: tuple[Array, Array]
+    cell: Array
+    matrix: Array
+
+
+# The fills of each band, by its first row. They are worth keeping when many skies share a mask.
+Fills = dict[int, list[Fill]]
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """(filled map − mean) × taper, computed when a band of rows is read."""
+
+    footprint: Footprint
+    sky: Field
+    mean: float
+    spectrum: Array | None
+    kept: Fills | None
+
+    def __getitem__(self, box: Box) -> Array:
+        rows, footprint = box[0], self.footprint
+        fills = [] if self.spectrum is None else self._fills(rows, self.spectrum)
+        if fills:
+            halo, span = _band_window(footprint, rows)
+            values = window(self.sky, footprint.grid, *span, np.nan) - np.float32(self.mean)
+            for fill in fills:
+                values[fill.hole] = fill.matrix @ np.bincount(fill.cell, values[fill.around])
+            values = values[halo[0] : -halo[0], halo[1] : -halo[1]]
+        else:
+            values = self.sky[rows, slice(None)] - np.float32(self.mean)
+        taper = footprint.taper[rows, slice(None)]
+        values *= taper
+        values[taper == 0] = 0
+        return values[:, box[1]]
+
+    def _fills(self, rows: slice, spectrum: Array) -> list[Fill]:
+        kept = {} if self.kept is None else self.kept
+        if rows.start not in kept:
+            kept[rows.start] = _band_fills(self.footprint, rows, spectrum)
+        return kept[rows.start]
+
+
+def prepare(
+    space: Workspace,
+    footprint: Footprint,
+    sky: Field,
+    spectrum: Array | None,
+    kept: Fills | None = None,
+) -> Prepared:
+    """`spectrum` fills the holes, and may be None where there are none."""
+    bands = blocks(footprint.grid.shape[0], CHUNK)
+    total, weight = np.sum(space.map(partial(_band_sum, footprint, sky), bands), axis=0)
+    return Prepared(footprint, sky, total / weight, spectrum if footprint.has_holes else None, kept)
+
+
+def measure_spectrum(space: Workspace, footprint: Footprint, sky: Field, lmax: int) -> Array:
+    """C_ℓ of a masked map, smoothed. Its holes are filled as if it were an ACT map."""
+    sphere = Sphere(footprint.grid, lmax)
+    guess = experiment("act").observed(lmax)
+    alm = sphere.analyse(space, prepare(space, footprint, sky, guess))
+    spectrum = spectrum_of(space, sphere, alm, footprint)
+    space.free(alm)
+    return spectrum
+
+
+def spectrum_of(space: Workspace, sphere: Sphere, alm: Field, footprint: Footprint) -> Array:
+    """The same, from the coefficients of a prepared map."""
+    return smoothed_spectrum(sphere.power(space, [alm])[0, 0], footprint.area)
+
+
+def _band_sum(footprint: Footprint, sky: Field, rows: slice) -> tuple[float, float]:
+    band = rows, slice(None)
+    weight, areas = footprint.taper[band], footprint.grid.areas()[rows]
+    observed = footprint.zone[band] & (HOLE | GAP) == 0
+    total, weight = (
+        values.sum(axis=1, where=observed, dtype=float) @ areas
+        for values in (weight * sky[band], weight)
+    )
+    return total, weight
+
+
+def _band_window(footprint: Footprint, rows: slice) -> tuple[tuple[int, int], tuple[range, range]]:
+    """A window that holds each hole that meets these rows, and all that it is filled from."""
+    grid, margins = footprint.grid, footprint.margins
+    halo = hole_halo(grid, rows, margins, margins.fill_reach + 3 * grid.pixel / ARCMIN)
+    return halo, (widened(rows, halo[0]), widened(range(grid.shape[1]), halo[1]))
+
+
+def _band_fills(footprint: Footprint, rows: slice, spectrum: Array) -> list[Fill]:
+    from scipy import linalg, ndimage
+
+    grid, reach = footprint.grid, footprint.margins.fill_reach * ARCMIN
+    if not (footprint.zone[rows, slice(None)] & HOLE).any():
+        return []
+    halo, span = _band_window(footprint, rows)
+    zone = window(footprint.zone, grid, *span, GAP).astype(np.uint8)
+    zone[(np.array(span[0]) < 0) | (np.array(span[0]) >= grid.shape[0])] = GAP
+    labels, _ = ndimage.label(zone & HOLE, np.ones((3, 3)))
+    boxes = ndimage.find_objects(labels)
+    inner = labels[halo[0] : -halo[0], halo[1] : -halo[1]]
+    longest = footprint.margins.max_hole * ARCMIN + 2 * reach + 8 * grid.pixel
+    correlation = Correlation(spectrum, 1.5 * longest)
+
+    fills = []
+    for label in np.unique(inner[inner > 0]):
+        box = boxes[label - 1]
+        middle = span[0].start + (box[0].start + box[0].stop - 1) / 2
+        low, centre, high = np.radians(grid.dec(middle + np.array([-0.5, 0, 0.5])))
+        sides = abs(high - low), math.radians(abs(grid.ra_step)) * max(math.cos(centre), 1e-3)
+        pads = (math.ceil(max(reach, 2 * max(sides)) / side) for side in sides)
+        stamp = tuple(
+            slice(max(s.start - n, 0), s.stop + n) for s, n in zip(box, pads, strict=True)
+        )
+        hole, observed = labels[stamp] == label, zone[stamp] & (HOLE | GAP) == 0
+        cells = surrounding_cells(hole, observed, sides, reach, correlation.lmax)
+        inside = np.column_stack([*np.nonzero(hole), np.arange(hole.sum())])
+        table = correlation.on_pixels(hole.shape, sides)
+        factor = linalg.cho_factor(summed_covariance(table, cells, cells), check_finite=False)
+        matrix = linalg.cho_solve(factor, summed_covariance(table, cells, inside)).T
+        places = [(p[:, 0] + stamp[0].start, p[:, 1] + stamp[1].start) for p in (inside, cells)]
+        fills.append(Fill(places[0], places[1], cells[:, 2], matrix))
+    return fills

@@ -1,0 +1,193 @@
+"""The map–reduce: each partition returns float64 sums by sky cell and sign, and sums add."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Self
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+from daskscreen.io.layout import CHUNK
+from daskscreen.kernels.sums import accumulate
+from daskscreen.physics.estimators import ESTIMATORS, SCALARS
+from daskscreen.physics.regions import CELL, Cells
+from daskscreen.physics.units import Array
+from daskscreen.pipeline import engine
+from daskscreen.pipeline.condensed import Condenser, Piece
+from daskscreen.pipeline.photometer import Batch, Photometer, Status
+from daskscreen.pipeline.selection import Selection
+from daskscreen.pipeline.tiles import Objects, Tile, by_tile, scramble
+
+# Objects are grouped by sky "cell" for the jackknife, at "random" for the bootstrap, or "whole".
+# This is the side of a tile's square of groups.
+SIDES = {"cell": CHUNK // CELL, "random": 64, "whole": 1}
+# Tiles whose sums are held apart before they are merged.
+HELD = 32
+
+# Makes a null test's sample from a partition's objects.
+Variant = Callable[[Objects], Objects]
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """Sums by (grouping, sample), rows by Status, and the condensed objects with their checksum."""
+
+    cells: Mapping[tuple[str, int], Cells] = field(default_factory=dict)
+    counts: Array = field(default_factory=lambda: np.zeros(len(Status), np.int64))
+    pieces: tuple[Piece, ...] = ()
+    checksum: int = 0
+
+    @classmethod
+    def merged(cls, tallies: Iterable["Tally"]) -> Self:
+        tallies, cells = [Tally(), *tallies], defaultdict(list)
+        for tally in tallies:
+            for key, some in tally.cells.items():
+                cells[key].append(some)
+        return cls(
+            {key: Cells.merged(parts) for key, parts in cells.items()},
+            np.sum([tally.counts for tally in tallies], axis=0),
+            tuple(piece for tally in tallies for piece in tally.pieces),
+            sum(tally.checksum for tally in tallies) % 2**64,
+        )
+
+    def of(self, grouping: str, samples: Sequence[int]) -> Cells | None:
+        """Some samples together, or None if they have no objects."""
+        parts = [self.cells[grouping, n] for n in samples if (grouping, n) in self.cells]
+        return Cells.merged(parts) if parts else None
+
+
+@dataclass(frozen=True, eq=False)
+class Summer:
+    """`fields` names the field of each summed estimator. `variance` is that of T_L, in µK²."""
+
+    photometer: Photometer
+    fields: Mapping[str, str]
+    samples: int = 1
+    groupings: tuple[str, ...] = ("whole",)
+    threshold: float = 0.0
+    variance: float = np.nan
+    condenser: Condenser | None = None
+
+    def tile(self, tile: Tile, objects: Objects, index: Array) -> Tally:
+        """The sums of the objects at `index`, which lie in one tile."""
+        # One group after the last takes the objects that are dropped.
+        sizes = {name: 2 * self.samples * SIDES[name] ** 2 + 1 for name in self.groupings}
+        shapes = {
+            name: (len(self.fields), n, self.photometer.depth + SCALARS)
+            for name, n in sizes.items()
+        }
+        sums = {name: np.zeros(shape) for name, shape in shapes.items()}
+        members = {name: np.zeros(size, np.int64) for name, size in sizes.items()}
+        counts, kept = Tally().counts, []
+        for batch in self.photometer.measure(objects, index):
+            if self.condenser:
+                kept.append(batch.objects.take(np.flatnonzero(batch.status == Status.used)))
+            terms, negative = self.terms(batch)
+            dropped = np.flatnonzero(batch.status)
+            counts += np.bincount(batch.status[dropped], minlength=len(Status))
+            counts[Status.used] += len(batch.status) - len(dropped)
+            for name, size in sizes.items():
+                group = _group(name, tile, batch.objects, self.samples) * 2 + negative
+                group[dropped] = size - 1
+                members[name] += np.bincount(group, minlength=size)
+                for term, target in zip(terms, sums[name], strict=True):
+                    accumulate(batch.values, batch.objects.weight, *term, group, target)
+        cells = {
+            (name, sample): some
+            for name in self.groupings
+            for sample, some in self._occupied(name, tile, sums[name], members[name]).items()
+        }
+        if self.condenser is None or not (used := Objects.joined(kept)).y.size:
+            return Tally(cells, counts)
+        # Rounding in a weight depends on the partitioning, and must not change the checksum.
+        checksum = scramble(*used._replace(weight=used.weight.astype(np.float32))).sum()
+        return Tally(cells, counts, (self.condenser.save(tile, used),), int(checksum))
+
+    def terms(self, batch: Batch) -> tuple[list[tuple[Array, Array, Array, bool]], Array]:
+        """Each estimator's (tracer, a, b, whether a is in its field), and where T_L is negative.
+
+        Objects below the threshold are marked as such in the batch.
+        """
+        tracers = {"none": np.ones(len(batch.status))}
+        if "large" in self.photometer.spans:
+            tracers["t_large"] = batch.values[:, 0].astype(float)
+        if self.threshold:
+            faint = np.abs(tracers["t_large"]) < self.threshold
+            batch.status[faint & (batch.status == Status.used)] = Status.below_threshold
+        terms = []
+        for name, field_name in self.fields.items():
+            estimator = ESTIMATORS[name]
+            x = tracers.get(estimator.tracer)
+            x = np.array(batch.objects.velocity) if x is None else x
+            with np.errstate(divide="ignore"):
+                a, b = estimator.a(x, self.variance), estimator.b(x, self.variance)
+            terms.append((x, a, b, field_name.startswith("product")))
+        return terms, tracers.get("t_large", tracers["none"]) < 0
+
+    def objects(self, objects: Objects) -> Tally:
+        held: list[Tally] = []
+        for tile, index in by_tile(self.photometer.grid, objects):
+            held.append(self.tile(tile, objects, index))
+            if len(held) > HELD:
+                held = [Tally.merged(held)]
+        return Tally.merged(held)
+
+    def _occupied(self, grouping: str, tile: Tile, sums: Array, members: Array) -> dict[int, Cells]:
+        side, depth = SIDES[grouping], self.photometer.depth
+        members = members[:-1].reshape(self.samples, side**2, 2).sum(axis=-1)
+        sums = sums[:, :-1].reshape(len(sums), self.samples, side**2, 2, -1)
+        channels = [
+            [*range(*self.photometer.spans[name]), *range(depth, depth + SCALARS)]
+            for name in self.fields.values()
+        ]
+        origin, cells = np.multiply(tile, side if grouping == "cell" else 0), {}
+        for sample in np.flatnonzero(members.any(axis=1)).tolist():
+            (used,) = np.nonzero(members[sample])
+            own = [s[sample, used][..., c] for s, c in zip(sums, channels, strict=True)]
+            places = origin + np.column_stack(np.divmod(used, side))
+            cells[sample] = Cells(0, places, members[sample, used], np.stack(own, axis=2))
+        return cells
+
+
+def reduce_catalog(
+    frame: dd.DataFrame, selection: Selection, summer: Summer, variants: Sequence[Variant] = ()
+) -> Tally:
+    """The sums of a whole catalog. Its counts leave out the `variants`."""
+    chunk = partial(_partition, selection=selection, summer=summer, variants=variants)
+    tallies = frame.map_partitions(chunk, meta=(None, object), enforce_metadata=False)
+    total = tallies.reduction(_merge, meta=(None, object), split_every=8)
+    return engine.compute(total, label="Stacking").iloc[0]
+
+
+def _partition(
+    rows: pd.DataFrame, selection: Selection, summer: Summer, variants: Sequence[Variant]
+) -> pd.Series:
+    objects, status = selection.objects(rows)
+    tally = summer.objects(objects)
+    counts = tally.counts + [np.count_nonzero(status == reason) for reason in Status]
+    counts[Status.off_map] -= tally.counts.sum()
+    tally = Tally.merged([tally, *(summer.objects(variant(objects)) for variant in variants)])
+    return pd.Series([Tally(tally.cells, counts, tally.pieces, tally.checksum)])
+
+
+def _merge(tallies: pd.Series) -> pd.Series:
+    found = np.ravel(tallies.to_numpy())
+    return pd.Series([Tally.merged(tally for tally in found if isinstance(tally, Tally))])
+
+
+def _group(grouping: str, tile: Tile, objects: Objects, samples: int) -> Array:
+    side = SIDES[grouping]
+    if grouping == "cell":
+        y, x = (
+            (objects.y - tile[0] * CHUNK).astype(np.int32),
+            (objects.x - tile[1] * CHUNK).astype(np.int32),
+        )
+        group = y // CELL * side + x // CELL
+    elif grouping == "random":
+        group = (scramble(objects.y, objects.x) % side**2).astype(np.int32)
+    else:
+        group = np.zeros(len(objects.y), np.int32)
+    return group if samples == 1 else group + objects.sample.astype(np.int32) * side**2

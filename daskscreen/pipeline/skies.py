@@ -1,0 +1,121 @@
+"""Gaussian skies with a map's spectrum and its pattern of noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from daskscreen.errors import warn
+from daskscreen.io.fields import Box, Field, blocks
+from daskscreen.io.layout import CHUNK
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.units import Array
+from daskscreen.pipeline.footprint import GAP, HOLE, Footprint
+from daskscreen.pipeline.legs import Legs, cached_footprint
+from daskscreen.pipeline.method import Method
+from daskscreen.pipeline.preparation import measure_spectrum
+from daskscreen.pipeline.sphere import Sphere
+from daskscreen.pipeline.workspace import Workspace, temporary_workspace
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseLevel:
+    """The noise's rms in each pixel, over its rms across the footprint."""
+
+    ivar: Field
+    mean_variance: float
+
+    @classmethod
+    def of(cls, space: Workspace, ivar: Field, footprint: Footprint) -> Self:
+        bands = blocks(footprint.grid.shape[0], CHUNK)
+        total = sum(space.map(partial(_variance_sum, cls(ivar, 1.0), footprint), bands))
+        return cls(ivar, total / footprint.area)
+
+    def __getitem__(self, box: Box) -> Array:
+        ivar = self.ivar[box] * np.float32(self.mean_variance)
+        return 1 / np.sqrt(np.where(ivar > 0, ivar, np.inf))
+
+
+@dataclass(frozen=True, eq=False)
+class SkyModel:
+    """A spectrum in µK² sr, as a `smooth` part and a `white` floor that follows the noise `level`."""
+
+    grid: Grid
+    smooth: Array
+    white: float = 0.0
+    level: Field | None = None
+
+    @classmethod
+    def split(cls, grid: Grid, spectrum: Array, level: Field | None = None) -> Self:
+        white = float(spectrum[len(spectrum) // 20 :].min())
+        return cls(grid, np.maximum(spectrum - white, 0), white, level)
+
+    def draw(self, space: Workspace, seed: Sequence[int]) -> Field:
+        sphere = Sphere(self.grid, len(self.smooth) - 1)
+        alm = sphere.draw(space, self.smooth, [*seed, 0])
+        smooth = sphere.synthesise(space, alm)
+        sky = space.keep(_WithNoise(self, smooth, (*seed, 1)), self.grid.shape)
+        space.free(alm, smooth.rings)
+        return sky
+
+
+@dataclass(frozen=True, eq=False)
+class _WithNoise:
+    model: SkyModel
+    smooth: Field
+    seed: tuple[int, ...]
+
+    def __getitem__(self, box: Box) -> Array:
+        values, model = self.smooth[box], self.model
+        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[box[0].start]))
+        noise = rng.standard_normal(values.shape, np.float32)
+        noise *= np.sqrt(model.white / np.abs(model.grid.areas()[box[0], None])).astype(np.float32)
+        return values + (noise if model.level is None else noise * model.level[box])
+
+
+def sky_models(legs: Legs, method: Method, scratch: Path) -> dict[str, SkyModel]:
+    """A model of the `map`, or with --large of each leg. Spectra are given, or measured."""
+    grid, filters, given = method.grid, method.filters, method.spectrum
+    band = filters.lmax
+    if method.unfiltered:
+        band = max(band, min(method.band_limit, round(grid.nyquist / 2)))
+
+    def footprint(name: str) -> Footprint:
+        return legs.footprint or cached_footprint(
+            legs.fields[name], legs.key + name, method, scratch
+        )
+
+    with temporary_workspace(scratch, "Measuring the spectrum") as space:
+
+        def measured(name: str) -> Array:
+            return measure_spectrum(space, footprint(name), legs.fields[name], band)
+
+        if method.screening and not method.filtering:
+            if legs.ivar is not None:
+                warn("With --large, the errors take the noise to be even. Give the unfiltered map.")
+            ell = np.arange(band + 1)
+            windows = {"large": filters.large(ell), "small": filters.small(ell)}
+            return {
+                name: SkyModel(grid, measured(name) if given is None else given[ell] * window**2)
+                for name, window in windows.items()
+            }
+        if given is not None:
+            spectrum = given[: band + 1]
+        else:
+            spectrum = measured("map") if method.unfiltered else np.asarray(legs.spectrum)
+        if method.unfiltered and method.probes()["map"].band_limited:
+            return {"map": SkyModel(grid, spectrum)}
+        level = None if legs.ivar is None else NoiseLevel.of(space, legs.ivar, footprint("map"))
+        return {"map": SkyModel.split(grid, spectrum, level)}
+
+
+def _variance_sum(level: Field, footprint: Footprint, rows: slice) -> float:
+    band = rows, slice(None)
+    observed = footprint.zone[band] & (HOLE | GAP) == 0
+    squares = np.sum(
+        (level[band] * footprint.taper[band]) ** 2, axis=1, where=observed, dtype=float
+    )
+    return float(squares @ footprint.grid.areas()[rows])
