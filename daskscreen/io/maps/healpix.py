@@ -16,6 +16,8 @@ OUTLINE_NSIDE = 256
 PIXEL_RADIUS = 62
 # Rings held beyond the observed ones, for the interpolation to reach into.
 SPARE_RINGS = 12
+# The rings that a map touches are held in memory: at most the full sky at this nside.
+LARGEST_NSIDE = 8192
 # Each pole is held as a ring of this many pixels.
 POLE = 4
 # Q and U turn too fast to be interpolated within this many pixels of a celestial pole.
@@ -110,6 +112,11 @@ def survey(table: Table, column: Column, skip_zeros: bool) -> Survey:
     if not sample:
         remedy = "If its zeros are real, pass --keep-zeros" if ends else "Check the file"
         raise InputError(f"{table.label}: {column.name} is zero or blank throughout. {remedy}.")
+    if max(ends) - min(ends) > 12 * LARGEST_NSIDE**2:
+        raise InputError(
+            f"{table.label} spans rings of {max(ends) - min(ends):,} pixels, over the limit of a "
+            f"full sky at nside {LARGEST_NSIDE}. Degrade it, or cut it into bands of latitude."
+        )
     theta, phi = coarse.pix2ang(np.flatnonzero(covered)).T
     ra, dec = to_icrs(table.frame, np.degrees(phi), 90 - np.degrees(theta))
     # A small pixel may straddle the edge of the large one that holds its centre.

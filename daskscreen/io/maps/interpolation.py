@@ -46,37 +46,29 @@ def interpolate(
     underneath, is. Blank samples count as equal to it, so an edge makes no step.
     """
     values = nearest.copy()
-    wrapped = np.empty(TAPS, np.float32)
-    sums = np.empty(TAPS, np.float32)
     for point in range(len(y)):
         level = nearest[point]
         if np.isnan(level):
             continue
         below = int(y[point])
-        across = weights[int((y[point] - below) * STEPS + 0.5)]
-        sums[:] = 0
+        across = int((y[point] - below) * STEPS + 0.5)
         for tap in range(TAPS):
             row = below + 1 - REACH + tap
             x = turn[point] * lengths[row] - phases[row]
             left = int(np.floor(x))
-            along = int((x - left) * STEPS + 0.5)
+            # Unsigned indices spare a test for negative ones.
+            along = np.uint64((x - left) * STEPS + 0.5)
             first = left + 1 - REACH
+            total = np.float32(np.nan)
             if 0 <= first <= lengths[row] - TAPS:
-                _add(sums, across[tap], weights, along, samples, starts[row] + first, level)
-            else:
+                total, start = np.float32(0), np.uint64(starts[row] + first)
+                for i in range(weights.shape[1]):  # With TAPS it is unrolled, not vectorised.
+                    total += weights[along, i] * (samples[start + np.uint64(i)] - level)
+            if np.isnan(total):  # Rarely: a blank, or the end of the row.
+                total = np.float32(0)
                 for i in range(TAPS):
-                    wrapped[i] = samples[starts[row] + (first + i) % lengths[row]]
-                _add(sums, across[tap], weights, along, wrapped, 0, level)
-        values[point] += sums.sum()
+                    excess = samples[starts[row] + (first + i) % lengths[row]] - level
+                    if not np.isnan(excess):
+                        total += weights[along, i] * excess
+            values[point] += weights[across, tap] * total
     return values
-
-
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
-def _add(
-    sums: Array, factor: float, weights: Array, step: int, samples: Array, first: int, level: float
-) -> None:
-    for i in range(TAPS):
-        # Unsigned indices need no test for a negative one, which would stop vectorisation.
-        excess = samples[np.uint64(first + i)] - level
-        excess = np.float32(0) if np.isnan(excess) else excess
-        sums[i] += factor * weights[np.uint64(step), i] * excess

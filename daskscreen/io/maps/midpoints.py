@@ -52,44 +52,67 @@ def fill_midpoints(
     The first and last rings are the poles.
     """
     last = len(theta) - 1
-    nside = last // 4
+    offsets = np.empty((MAX_NEIGHBOURS, 2), np.int64)
     for north in range(last // 2 + 1):
+        # One solution serves four quadrants in each hemisphere.
+        rings = [r for r in range(north, last - north + 1, max(last - 2 * north, 1)) if held[r]]
+        if not rings:
+            continue
+        levels = [_levels(pairs[starts[r] : starts[r] + lengths[r], 0]) for r in rings]
+        for ring, level in zip(rings, levels):  # noqa: B905
+            pairs[starts[ring] : starts[ring] + lengths[ring], 1] = level
         quarter = lengths[north] // 4
-        nodes = 1 if north - RINGS_AROUND >= nside else min(quarter, NODES)
-        solved = np.zeros(nodes + 1, np.bool_)
-        counts = np.zeros(nodes + 1, np.int64)
-        offsets = np.empty((nodes + 1, MAX_NEIGHBOURS, 2), np.int64)
-        weights = np.empty((nodes + 1, MAX_NEIGHBOURS))
-        for ring, side in ((north, 1), (last - north, -1)):
-            for pixel in range(lengths[ring] if held[ring] else 0):
-                before = pairs[starts[ring] + pixel, 0]
-                after = pairs[starts[ring] + (pixel + 1) % lengths[ring], 0]
-                level = after if np.isnan(before) else before
-                if np.isnan(level):
-                    continue
-                quadrant, column = divmod(pixel, quarter)
-                below, share = divmod(column * nodes, quarter) if nodes > 1 else (0, 0)
-                value = np.float64(level)
-                for node, part in ((below, quarter - share), (below + 1, share)):
-                    if part == 0:
+        sheared = north - RINGS_AROUND < last // 4
+        spacing = max(quarter / NODES, 1.0) if sheared else np.inf
+        for node in range(min(NODES + 1, quarter) if sheared else 1):
+            place = node * spacing if sheared else 0.0
+            first, stop = (
+                int(max(place - spacing + 1, 0)),
+                int(min(np.ceil(place + spacing), quarter)),
+            )
+            shares = 1 - np.abs(np.arange(first, stop) - place) / spacing
+            weights = np.empty(0)
+            for ring, level in zip(rings, levels):  # noqa: B905
+                for quadrant in range(4):
+                    run = level[quadrant * quarter + first : quadrant * quarter + stop]
+                    if np.isnan(run).all():
                         continue
-                    if not solved[node]:
-                        solved[node] = True
-                        place = node * quarter / nodes
-                        points = _neighbours(north, place, lengths, phases, theta, offsets[node])
-                        counts[node] = len(points)
-                        weights[node, : len(points)] = _best_weights(points, table)
-                    total = 0.0
-                    for i in range(counts[node]):
-                        other = ring + side * offsets[node, i, 0]
-                        at = quadrant * (lengths[other] // 4) + column + offsets[node, i, 1]
-                        if not 0 <= at < lengths[other]:
-                            at %= lengths[other]
-                        excess = pairs[starts[other] + at, 0] - level
-                        if not np.isnan(excess):
-                            total += weights[node, i] * excess
-                    value += total * part / quarter
-                pairs[starts[ring] + pixel, 1] = value
+                    if not len(weights):
+                        points = _neighbours(north, place, lengths, phases, theta, offsets)
+                        weights = _best_weights(points, table)
+                    sums = np.zeros(len(run))
+                    for i in range(len(weights)):
+                        other = ring + (offsets[i, 0] if ring == north else -offsets[i, 0])
+                        at = quadrant * (lengths[other] // 4) + first + offsets[i, 1]
+                        _add(sums, weights[i], pairs, starts[other], lengths[other], at, run)
+                    start = starts[ring] + quadrant * quarter + first
+                    for i in range(len(run)):
+                        pairs[start + i, 1] += shares[i] * sums[i]
+
+
+@numba.njit(cache=True, nogil=True)
+def _levels(ring: Array) -> Array:
+    """A pixel beside each midpoint. Blank neighbours count as equal to it, to make no step."""
+    levels = np.empty(len(ring), np.float32)
+    for i in range(len(ring)):
+        levels[i] = ring[(i + 1) % len(ring)] if np.isnan(ring[i]) else ring[i]
+    return levels
+
+
+@numba.njit(cache=True, nogil=True)
+def _add(
+    sums: Array, weight: float, pairs: Array, start: int, length: int, at: int, levels: Array
+) -> None:
+    """Add weight × (pixel − level), for a run of pixels from number `at` of one ring."""
+    if 0 <= at <= length - len(sums):
+        pixels = pairs[start + at :].ravel()
+        for i in range(len(sums)):
+            excess = pixels[2 * i] - levels[i]
+            sums[i] += 0.0 if np.isnan(excess) else weight * excess
+    else:
+        for i in range(len(sums)):
+            excess = pairs[start + (at + i) % length, 0] - levels[i]
+            sums[i] += 0.0 if np.isnan(excess) else weight * excess
 
 
 @numba.njit(cache=True, nogil=True)

@@ -22,7 +22,7 @@ from daskscreen.io.maps.values import ZERO_HALO, blank_zeros, check_sample, stat
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
-SMALLEST_NSIDE = 4
+SMALLEST_NSIDE = 8
 
 
 def read_map(
@@ -47,6 +47,8 @@ def read_map(
     opened, token = open_source(source, "map", frame, hdu)
     if isinstance(opened, Table):
         return _from_table(opened, token, unit, field, keep_zeros)
+    if frame is not None:
+        log.info(f"{opened.label} is placed by its WCS: --frame is for HEALPix files only.")
     return _from_image(opened, token, unit, field, keep_zeros)
 
 

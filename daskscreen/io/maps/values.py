@@ -97,7 +97,8 @@ def check_sample(sample: Array, has_unit: bool, keep_zeros: bool, label: str) ->
             "unobserved. Check the file; if its zeros are real values, pass --keep-zeros."
         )
     elif not has_unit:
-        rms = np.sqrt(np.mean(np.square(sky, dtype=float)))
+        # From the median deviation, which neither a monopole nor the Galaxy can raise.
+        rms = 1.4826 * np.median(np.abs(sky - np.median(sky)))
         if USUAL_RMS[0] < rms < USUAL_RMS[1]:
             log.info(f"{label} states no unit: taking µK (rms {rms:.3g}).")
         else:
