@@ -1,7 +1,8 @@
 """Time and memory of reading a catalog, at one size and at ten times that.
 
-Each read sums `ra` and `dec` on one thread of a new process. Memory is the rise of that process's
-peak over its size once the libraries are loaded. The smaller catalog fills one partition.
+Each read sums `ra` and `dec` on one thread of a new process. Times are CPU seconds. Memory is
+the rise of that process's size once the libraries are loaded. The smaller catalog fills one
+partition.
 """
 
 import argparse
@@ -13,6 +14,7 @@ from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
 import pyarrow as pa
@@ -48,32 +50,33 @@ def write(path: Path, rows: int, repeats: int) -> None:
 
 def read(path: Path) -> tuple[float, float, float]:
     """Seconds to open, seconds to read, and megabytes."""
+    dask.delayed(sum)([]).compute(scheduler="sync")  # dask imports much on its first use.
     process, done = psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 
     def watch() -> None:
-        while not done.wait(0.005):
+        while not done.wait(0.02):
             sizes.append(process.memory_info().rss)
 
     threading.Thread(target=watch, daemon=True).start()
-    start = time.perf_counter()
+    start = time.process_time()
     frame = read_catalog(path)[["ra", "dec"]]
-    opened = time.perf_counter()
+    opened = time.process_time()
     sums = frame.map_partitions(
         lambda rows: rows.ra.values.sum() + rows.dec.values.sum(), meta=(None, "f8")
     )
     sums.compute(scheduler="sync")
     done.set()
-    return opened - start, time.perf_counter() - opened, (max(sizes) - sizes[0]) / 1e6
+    return opened - start, time.process_time() - opened, (max(sizes) - sizes[0]) / 1e6
 
 
 def read_with_pyarrow(path: Path) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     file = pq.ParquetFile(path)
     for group in range(file.num_row_groups):
         table = file.read_row_group(group, ["ra", "dec"], use_threads=False)
         sum(column.to_numpy().sum() for column in table.columns)
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def main(argv: Sequence[str] | None = None) -> None:

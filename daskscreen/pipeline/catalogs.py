@@ -11,7 +11,7 @@ from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.outputs import check_store, new_store
 from daskscreen.io.paths import PathLike
 from daskscreen.physics.units import Array
-from daskscreen.pipeline.engine import compute
+from daskscreen.pipeline.engine import active_client, compute
 
 # Nested order is the same at every resolution. Fine pixels let even a small patch be cut evenly.
 _NSIDE = 2**20
@@ -51,7 +51,12 @@ def _gather_by_sky(frame: dd.DataFrame) -> dd.DataFrame:
 
 
 def _shuffle(frame: dd.DataFrame, count: int) -> dd.DataFrame:
-    return frame.set_index(_PART, divisions=[*range(count), count - 1]).reset_index(drop=True)
+    """Send each row to the partition that its label numbers."""
+    # A cluster's default shuffle cannot rebuild pandas' arrow dtypes, which vectors have.
+    has_vectors = any(isinstance(kind, pd.ArrowDtype) for kind in frame.dtypes)
+    method = "tasks" if has_vectors and active_client() is not None else None
+    gathered = frame.set_index(_PART, divisions=[*range(count), count - 1], shuffle_method=method)
+    return gathered.reset_index(drop=True)
 
 
 def _keys(rows: pd.DataFrame) -> Array:

@@ -52,7 +52,7 @@ def _open(address: str, file: IO[bytes], hdu: int | str | None, encoding: str | 
     for mark, what in _REFUSED.items():
         if start.startswith(mark):
             raise InputError(f"{address} is {what}. Save the table as parquet, FITS or CSV.")
-    codec = find_encoding(address, start, encoding)
+    codec = find_encoding(address, first_bytes(file, 2**16), encoding)
     opening = start.decode(codec, "ignore").lstrip("\ufeff \r\n")
     if opening.startswith(("<?xml", "<VOTABLE")):
         return _open_votable(address, file, hdu)

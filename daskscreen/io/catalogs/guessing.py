@@ -117,7 +117,8 @@ def _listing(names: list[str]) -> str:
 
 
 def _describe(contents: Contents, pair: Pair, stated: Stated) -> Positions:
-    frame = (contents.frame or "icrs") if pair.frame == "icrs" else pair.frame
+    named = pair.frame != "icrs" or re.search("2000|icrs", pair.longitude, re.IGNORECASE)
+    frame = pair.frame if named else contents.frame or "icrs"
     positions = Positions(pair[:2], frame=(stated.frame or frame).lower())
     if stated.unit is not None:
         unit = _unit_named(stated.unit)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 from daskscreen.errors import InputError, log
@@ -94,12 +95,9 @@ def _ranked_pairs(columns: Sequence[str]) -> list[tuple[int, Pair]]:
             # l and b may be a luminosity and a magnitude, alpha and delta anything.
             vague = first in ("l", "alpha") and not rest
             rank = 2 if vague or frame == "ecliptic" else 0 if usual else 1
-            old = frame == "icrs" and "1950" in rest
-            found += [
-                (rank, old, frame != "icrs", len(rest), order, Pair(x, y, "fk4" if old else frame))
-                for x in longitudes
-                for y in latitudes.get(around, [])
-            ]
+            for x, y in product(longitudes, latitudes.get(around, [])):
+                pair = Pair(x, y, "fk4" if frame == "icrs" and "1950" in x else frame)
+                found.append((rank, pair.frame != "icrs", len(rest), order, pair))
     return [(entry[0], entry[-1]) for entry in sorted(found)]
 
 

@@ -27,10 +27,14 @@ class Partition:
 
     pieces: list[tuple[str, Read, Plan]]
     schema: pa.Schema
+    token: tuple[object, ...] = ()
+
+    def __dask_tokenize__(self) -> tuple[object, ...]:
+        return self.token
 
 
 def lazy_frame(files: list[Contents], stated: Stated, stamp: str) -> dd.DataFrame:
-    """`stamp` changes with the files, so that dask never takes an old result for a new one."""
+    """`stamp` changes with the files and options, so dask takes no old result for a new one."""
     schema, plans = _plan(files, stated)
     pieces = [
         (file.name, piece.read, plan)
@@ -40,11 +44,10 @@ def lazy_frame(files: list[Contents], stated: Stated, stamp: str) -> dd.DataFram
     runs = even_runs([piece.load for file in files for piece in file.pieces])
     return dd.from_map(
         _read,
-        [Partition(pieces[run], schema) for run in runs],
+        [Partition(pieces[run], schema, (stamp, run.start, run.stop)) for run in runs],
         meta=_to_frame(schema.empty_table(), schema),
         label="read-catalog",
         enforce_metadata=False,
-        stamp=stamp,
     )
 
 
@@ -100,7 +103,7 @@ def _plan(files: list[Contents], stated: Stated) -> tuple[pa.Schema, list[Plan]]
     return pa.schema(fields), [plans[key] for key in keys]
 
 
-def _read(partition: Partition, columns: list[str] | None = None, stamp: str = "") -> pd.DataFrame:
+def _read(partition: Partition, columns: list[str] | None = None) -> pd.DataFrame:
     """dask passes `columns` when only some are used."""
     wanted = pa.schema(partition.schema.field(name) for name in columns or partition.schema.names)
     tables = [_read_piece(*piece, wanted) for piece in partition.pieces]

@@ -4,6 +4,7 @@ import hashlib
 import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import dask.dataframe as dd
@@ -66,8 +67,16 @@ def _from_files(
         contents = [open_one(file) for file in files]
     if not any(piece.load for file in contents for piece in file.pieces):
         raise InputError(f"{files[0].address} has no rows. Check the selection that made it.")
-    state = "".join(fingerprint(file.address) for file in files)
+    state = repr((files, [_state(file.address) for file in files], stated, hdu, encoding))
     return lazy_frame(contents, stated, hashlib.sha256(state.encode()).hexdigest())
+
+
+def _state(address: str) -> object:
+    """Like `fingerprint`, without the resolving of paths, which is slow for thousands."""
+    if is_url(address):
+        return fingerprint(address)
+    stat = Path(address).stat()
+    return stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
 
 
 def _from_memory(table: Any, stated: Stated) -> dd.DataFrame:

@@ -28,8 +28,8 @@ def _write_part(
     assert partition_info is not None
     table = pa.Table.from_pandas(rows, preserve_index=False, nthreads=1)
     described = table.schema.pandas_metadata
-    for column, field in zip(described["columns"], table.schema, strict=True):
-        if column["numpy_type"].endswith("[pyarrow]") and not pa.types.is_primitive(field.type):
+    for column, dtype in zip(described["columns"], rows.dtypes, strict=True):
+        if isinstance(dtype, pd.ArrowDtype) and not pa.types.is_primitive(dtype.pyarrow_dtype):
             column["numpy_type"] = "object"  # pandas cannot read back its own name for a list.
     notes = {"pandas": json.dumps(described), "format_version": str(FORMAT_VERSION), "kind": kind}
     pq.write_table(

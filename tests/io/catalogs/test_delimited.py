@@ -39,6 +39,7 @@ SAVED = {
     "blank rows": lambda text: under_header(text, "").replace("G7\n", "G7\n\n  \n,,,,\n") + "\n\n",
     "stray spaces": lambda text: text.replace(",", " , ").replace("\n", " \n "),
     "all quoted": lambda text: re.sub(r"[^,\n]+", r' "\g<0>"', text),
+    "dashes for units": lambda text: under_header(text, ",-,-,-,"),
     "signs": lambda text: text.replace(",-", ",−").replace("\n4", "\n+4"),
     "joined files": lambda text: text.replace("G7\n", "G7\nid,ra,dec,z,name\n"),
 }
@@ -70,6 +71,11 @@ def test_names_keep_their_letters(codec, stated, save):
     name = "Łódź" if stated else "Ångström"
     path = save(f"ra,dec,name\n10,20,{name}\n".encode(codec))
     assert rows_of(path, encoding=stated).name.tolist() == [name]
+
+
+def test_one_stray_byte_spoils_no_other_name(save):
+    path = save("ra,dec,name\n10,20,Łódź\n".encode() + b"11,21,caf\xe9\n")
+    assert rows_of(path).name.tolist() == ["Łódź", "café"]
 
 
 def test_ids_stay_exact_and_text_stays_text(save):

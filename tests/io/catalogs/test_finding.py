@@ -2,7 +2,9 @@ import io
 import json
 import re
 import shutil
+import socket
 import threading
+from decimal import Decimal
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -69,6 +71,26 @@ def test_written_parts_open_with_pandas_and_say_what_they_are(clean, tmp_path):
     assert_same(rows_of(path), rows.astype({"status": "string"}))
     notes = pq.read_schema(path / "part-00011.parquet").metadata
     assert (notes[b"kind"], int(notes[b"format_version"])) == (b"photometry", FORMAT_VERSION)
+
+
+def test_dates_decimals_records_and_empty_parts_survive(clean, tmp_path):
+    rows = clean.assign(
+        seen=pd.Timestamp("2024-01-02", tz="UTC"), exact=Decimal("1.25"), shape=[{"e": 0.5}] * 60
+    )
+    rows[:0][clean.columns].to_parquet(tmp_path / "a.parquet")
+    rows.to_parquet(tmp_path / "b.parquet")
+    with pytest.warns(InputWarning, match="differ"):
+        frame = read_catalog(tmp_path).repartition(npartitions=3)
+    with new_store(tmp_path / "out", overwrite=False) as draft:
+        write_catalog(frame[frame.id > rows.id[29]], draft).compute()
+    assert pd.read_parquet(tmp_path / "out").to_dict("list") == rows[30:].to_dict("list")
+
+
+def test_a_server_that_is_down_is_an_input_error():
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with pytest.raises(InputError, match="cannot be reached"):
+            read_catalog(f"http://127.0.0.1:{closed.getsockname()[1]}/store.parquet")
 
 
 def test_a_store_that_lacks_a_part_is_refused(clean, tmp_path):

@@ -250,5 +250,6 @@ def test_a_choice_of_columns_reads_no_others(clean, tmp_path):
 def test_a_rewritten_file_is_a_new_frame(clean, tmp_path):
     clean.to_parquet(path := tmp_path / "catalog.parquet")
     first, again = read_catalog(path), read_catalog(path)
+    assert read_catalog(path, position_unit="arcmin")._name != first._name
     clean.assign(z=0.0).to_parquet(path)
     assert first._name == again._name != read_catalog(path)._name

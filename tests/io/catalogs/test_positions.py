@@ -149,9 +149,17 @@ def test_plancks_galactic_columns_give_its_equatorial_ones(shared):
     assert_at(rows, SkyCoord(rows.RA.to_numpy(), rows.DEC.to_numpy(), unit="deg"), arcsec=1)
 
 
-def test_b1950_positions_are_precessed():
-    rows = rows_of(pd.DataFrame({"RAB1950": ["12 26 33.246"], "DEB1950": ["+02 19 43.29"]}))
+@pytest.mark.parametrize("names", [("RAB1950", "DEB1950"), ("RA (1950)", "Dec (1950)")])
+def test_b1950_positions_are_precessed(names):
+    rows = rows_of(pd.DataFrame([["12 26 33.246", "+02 19 43.29"]], columns=names))
     assert_at(rows, SkyCoord("12h29m06.70s +02d03m08.6s"), arcsec=1)  # 3C 273
+
+
+def test_a_headers_equinox_holds_unless_the_names_give_one(sky, tmp_path):
+    old = sky.fk4
+    columns = {"RA": old.ra.deg, "DEC": old.dec.deg, "RAJ2000": sky.ra.deg, "DEJ2000": sky.dec.deg}
+    Table(columns, meta={"EQUINOX": 1950.0}).write(tmp_path / "old.fits")
+    assert_at(rows_of(tmp_path / "old.fits"), sky, arcsec=0.01)
 
 
 def test_a_skycoord_column_brings_its_frame(sky):
@@ -170,7 +178,7 @@ def test_ra_is_wrapped_and_impossible_positions_are_blank(convert):
 @pytest.mark.parametrize("count", [2, 60])
 def test_swapped_columns_are_refused(count, clean):
     swapped = clean.assign(ra=clean.dec, dec=clean.ra)[:count]
-    with pytest.raises(InputError, match="swapped. Pass --ra dec --dec ra"):
+    with pytest.raises(InputError, match=r"swapped\. Pass --ra dec --dec ra"):
         read_catalog(swapped)
     assert_same(rows_of(swapped, ra="dec", dec="ra")[clean.columns], clean[:count])
 
