@@ -17,6 +17,8 @@ from daskscreen.physics.units import Array
 AXIS_FRAMES = {("RA--", "DEC-"): "icrs", ("GLON", "GLAT"): "galactic", ("ELON", "ELAT"): "ecliptic"}
 DEGREES = {"": 1, "deg": 1, "degree": 1, "degrees": 1, "arcmin": 1 / 60, "arcsec": 1 / 3600}
 DEGREES["rad"] = math.degrees(1)
+# The range of a pixel's side, in degrees.
+SIDES = (1e-6, 180)
 
 
 @dataclass(frozen=True)
@@ -88,13 +90,15 @@ def geometry_of(header: fits.Header, shape: tuple[int, int], label: str) -> Geom
             f"{types[1]!r}). Write it with CTYPE, CRVAL, CRPIX and CDELT, as enmap.write_map does."
         )
     try:
+        grid = None
         if frame == "icrs":
             frame = _equatorial_frame(header)
         if types[0][4:] == types[1][4:] and types[0][4:] in ("-CAR", "-CEA"):
             grid = _upright_grid(header, shape, swapped, equal_area=types[0].endswith("CEA"))
-            if grid is not None:
-                return Cylindrical(grid, frame, swapped)
-        return _projected(header, shape, frame)
+        geometry = Cylindrical(grid, frame, swapped) if grid else _projected(header, shape, frame)
+        if not SIDES[0] < geometry.sides[0] <= geometry.sides[1] < SIDES[1]:
+            raise ValueError("its pixels have an impossible size")
+        return geometry
     except (ValueError, TypeError, KeyError) as error:
         cause = str(error).strip().splitlines()[-1].rstrip(".")
         raise InputError(f"{label} has an unusable WCS: {cause}. Correct its header.") from None

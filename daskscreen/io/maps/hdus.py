@@ -136,7 +136,9 @@ def _data_length(hdu: Hdu) -> int:
         check_limit("pixels", math.prod(hdu.shape), hdu.path)
     if hdu.is_healpix:
         check_limit("pixels", 12 * int(header.get("NSIDE", 0)) ** 2, hdu.path)
-    if header["BITPIX"] not in DTYPES or header.get("PCOUNT", 0) < 0:
-        raise ValueError("BITPIX or PCOUNT is impossible")
+    possible = {"BITPIX": DTYPES, "PCOUNT": range(2**50), "TFIELDS": range(1000)}
+    for key, values in possible.items():
+        if key in header and not (isinstance(header[key], int) and header[key] in values):
+            raise ValueError(f"{key} = {header[key]} is impossible")
     axes = _axes(header, "NAXIS")
     return abs(header["BITPIX"]) // 8 * (math.prod(axes) + header.get("PCOUNT", 0)) if axes else 0

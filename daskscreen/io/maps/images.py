@@ -61,7 +61,7 @@ def fits_image(hdu: Hdu) -> Image:
     header = hdu.header
     if hdu.is_tiled:
         reader: Reader = partial(_read_tiles, hdu.path, hdu.index)
-        quantised = header["ZBITPIX"] > 0 or "ZSCALE" in header.values()
+        quantised = header.get("ZBITPIX") not in (-32, -64) or "ZSCALE" in header.values()
     else:
         scaling = header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
         dtype = np.dtype(DTYPES[header["BITPIX"]])
@@ -145,10 +145,11 @@ def _read_rows(
 def _read_tiles(
     path: str, index: int, plane: tuple[int, ...], rows: slice, columns: slice
 ) -> Array:
-    with open_bytes(path) as stream, fits.open(stream) as file:
+    with open_bytes(path) as stream:
         try:
-            return file[index].section[(*plane, rows, columns)]
-        except (MemoryError, OSError):
+            with fits.open(stream) as file:
+                return file[index].section[(*plane, rows, columns)]
+        except MemoryError:
             raise
         except Exception as error:  # Each codec has exceptions of its own.
             raise cut_off(path) from error

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 from dask.tokenize import tokenize
 
-from daskscreen.errors import InputError, log, warn
+from daskscreen.errors import InputError, check_limit, log, warn
 from daskscreen.io.layout import wcs_header
 from daskscreen.io.maps import healpix
 from daskscreen.io.maps.chunks import lazy_array, same
@@ -118,11 +118,11 @@ def _corner(own: Grid | None, grid: Grid) -> tuple[int, int] | None:
 def _split(grid: Grid, side: float, width: float, role: str) -> int:
     """Points along a pixel of `grid` that leave no pixel of a finer mask untouched."""
     longest = math.degrees(grid.pixel)
-    return (
-        math.ceil(math.sqrt(2) * longest / width)
-        if role == "mask" and side < 0.999 * longest
-        else 1
-    )
+    if role != "mask" or side > 0.999 * longest:
+        return 1
+    split = math.ceil(math.sqrt(2) * longest / width)
+    check_limit("pixels", grid.size * split**2, "The map's area at the mask's resolution")
+    return split
 
 
 def _aligned_chunk(corner: tuple[int, int], image: Image, rows: slice, columns: slice) -> Array:

@@ -109,7 +109,7 @@ def pixelisation(nside: int, ordering: str = "RING") -> Any:
 def healpix_table(hdu: Hdu, frame: str | None) -> Table:
     try:
         return _parse(hdu, frame)
-    except (KeyError, TypeError, ValueError) as error:
+    except (LookupError, TypeError, ValueError) as error:
         raise InputError(
             f"{hdu.path} is not a usable HEALPix map: {error}. "
             "Correct its header, or write it again with healpy.write_map."

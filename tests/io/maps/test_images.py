@@ -207,6 +207,7 @@ def test_a_cut_off_file_is_refused_on_opening(tmp_path, noise, header, form, sha
         ("NAXIS", 900, "damaged"),
         ("BITPIX", 12, "damaged"),
         ("CDELT1", 0, "WCS"),
+        ("CDELT1", 1e-30, "impossible size"),
         ("CDELT1", "'fine'", "WCS"),
         ("CDELT2", 5, "past a pole"),
         ("CTYPE1", "'RA---XYZ'", "WCS"),
