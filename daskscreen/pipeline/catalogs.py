@@ -46,7 +46,7 @@ def _gather_by_sky(frame: dd.DataFrame) -> dd.DataFrame:
     shares = np.arange(1, frame.npartitions) / frame.npartitions
     cuts = np.quantile(sample[_KEY], shares, weights=sample["rows"], method="inverted_cdf")
     cuts = np.unique(cuts)
-    labelled = frame.map_partitions(_label, cuts, meta=frame._meta.assign(**{_PART: 0}))
+    labelled = frame.map_partitions(_label, cuts, meta=frame._meta.assign(**{_PART: np.int32(0)}))
     return _shuffle(labelled, len(cuts) + 1)
 
 
@@ -60,11 +60,13 @@ def _shuffle(frame: dd.DataFrame, count: int) -> dd.DataFrame:
 
 
 def _keys(rows: pd.DataFrame) -> Array:
-    angles = np.radians(np.column_stack([90 - rows["dec"].to_numpy(), rows["ra"].to_numpy()]))
+    angles = np.column_stack([90 - rows["dec"].to_numpy(), rows["ra"].to_numpy()])
+    np.radians(angles, out=angles)
     missing = np.isnan(angles[:, 0])
     angles[missing] = 0
     keys = ducc0.healpix.Healpix_Base(_NSIDE, "NEST").ang2pix(angles)
-    return np.where(missing, _NO_POSITION, keys)
+    keys[missing] = _NO_POSITION
+    return keys
 
 
 def _sample(rows: pd.DataFrame) -> pd.DataFrame:
@@ -75,7 +77,7 @@ def _sample(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _label(rows: pd.DataFrame, cuts: Array) -> pd.DataFrame:
-    return rows.assign(**{_PART: np.searchsorted(cuts, _keys(rows), side="right")})
+    return rows.assign(**{_PART: np.searchsorted(cuts, _keys(rows), side="right").astype("i4")})
 
 
 def _sort(rows: pd.DataFrame) -> pd.DataFrame:

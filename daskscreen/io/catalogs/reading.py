@@ -114,8 +114,8 @@ def _from_dask(frame: dd.DataFrame, stated: Stated) -> dd.DataFrame:
     if plain:
         positions = Positions()
     else:
-        head = frame.head(SAMPLE_ROWS, compute=False).compute().reset_index(drop=True)
-        positions = find_positions([from_pandas(_IN_MEMORY, head)], stated)
+        top = frame.partitions[0].map_partitions(pd.DataFrame.head, SAMPLE_ROWS, meta=frame._meta)
+        positions = find_positions([from_pandas(_IN_MEMORY, top.compute())], stated)
     names = output_names(list(frame.columns), positions)
     # Made from the two columns alone, so that a later choice of columns still reaches the files.
     icrs = frame[list(positions.columns)].map_partitions(

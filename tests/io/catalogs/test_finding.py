@@ -10,6 +10,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
@@ -147,7 +148,7 @@ def url(request, tmp_path):
 def test_files_and_stores_open_by_url(url, clean, tmp_path, monkeypatch):
     monkeypatch.setattr("daskscreen.io.catalogs.contents.PARTITION_ROWS", 1000)
     rows = pd.concat([clean.drop(columns="name")] * 80)  # More than one request's worth.
-    rows["z"] += range(len(rows))
+    rows["z"] += np.arange(len(rows))
     rows = rows.reset_index(drop=True)
     store(rows, tmp_path / "store.parquet")
     rows.to_csv(tmp_path / "a.csv", index=False)
