@@ -96,7 +96,7 @@ def geometry_of(header: fits.Header, shape: tuple[int, int], label: str) -> Geom
         if types[0][4:] == types[1][4:] and types[0][4:] in ("-CAR", "-CEA"):
             grid = _upright_grid(header, shape, swapped, equal_area=types[0].endswith("CEA"))
         geometry = Cylindrical(grid, frame, swapped) if grid else _projected(header, shape, frame)
-        if not SIDES[0] < geometry.sides[0] <= geometry.sides[1] < SIDES[1]:
+        if not all(SIDES[0] < side < SIDES[1] for side in geometry.sides):
             raise ValueError("its pixels have an impossible size")
         return geometry
     except (ValueError, TypeError, KeyError) as error:
