@@ -125,8 +125,8 @@ def _numeric_length(row: list[str]) -> int:
 def _score(lines: list[str], delimiter: str) -> int:
     """How much of the text a delimiter turns into numbers, in rows of one width."""
     rows = _typical([split(line, delimiter) for line in lines])
-    if delimiter != " " and rows and len(rows[0]) == 1:
-        return -1
+    if rows and len(rows[0]) == 1:  # A last resort: 150,2 is two numbers rather than one.
+        return 0 if delimiter == " " else -1
     # Spaces also pad other delimiters and part sexagesimal fields, so they must win clearly.
     return sum(map(_numeric_length, rows)) * (9 if delimiter == " " else 10)
 

@@ -1,4 +1,4 @@
-"""Importing a catalog: its rows in sky order, as a folder of parquet parts."""
+"""Opening a catalog, and importing it: its rows in sky order, as a folder of parquet parts."""
 
 from typing import Any
 
@@ -10,6 +10,8 @@ import pandas as pd
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.outputs import check_store, new_store
 from daskscreen.io.paths import PathLike
+from daskscreen.options import takes
+from daskscreen.options.measurement import CatalogOptions
 from daskscreen.physics.units import Array
 from daskscreen.pipeline.engine import active_client, compute
 
@@ -20,15 +22,23 @@ _KEY, _PART = "__sky_key__", "__sky_part__"
 _SAMPLES = 256
 
 
+@takes(CatalogOptions)
+def open_catalog(source: Any, **options: Any) -> dd.DataFrame:
+    """A catalog as a lazy DataFrame, with its positions as ICRS degrees in `ra` and `dec`.
+
+    `source` is a path, glob or URL, a pandas, dask or astropy table, or a list of these.
+    A row whose position is missing or impossible stays, with NaN in both.
+    """
+    return read_catalog(source, **vars(CatalogOptions.pick(options)))
+
+
+@takes(CatalogOptions)
 def import_catalog(
     source: Any, out: PathLike, *, overwrite: bool = False, **options: Any
 ) -> dd.DataFrame:
-    """Write a catalog in nested HEALPix order, rows with no position last, and open the result.
-
-    `options` are those of `read_catalog`.
-    """
+    """Write a catalog in nested HEALPix order, rows with no position last, and open the result."""
     check_store(out, overwrite)
-    frame = read_catalog(source, **options)
+    frame = open_catalog(source, **options)
     with new_store(out, overwrite) as draft:
         if frame.npartitions > 1:
             frame = _gather_by_sky(frame)

@@ -6,7 +6,7 @@ from astropy.table import Table
 from distributed import Client
 
 from daskscreen.errors import InputError
-from daskscreen.pipeline.catalogs import import_catalog
+from daskscreen.pipeline.catalogs import import_catalog, open_catalog
 
 
 def scattered(count, width):
@@ -72,6 +72,13 @@ def test_rows_all_at_one_place_or_none_are_kept(ra, tmp_path):
     rows = pd.DataFrame({"ra": ra, "dec": 20.0, "id": range(90)})
     opened = import_catalog(dd.from_pandas(rows, npartitions=3), tmp_path / "out")
     assert sorted(opened.id.compute()) == list(range(90))
+
+
+def test_options_reach_the_reader(tmp_path):
+    rows = pd.DataFrame({"x": [np.pi], "y": [-np.pi / 4]})
+    options = {"ra": "x", "dec": "y", "position_unit": "rad"}
+    for frame in (open_catalog(rows, **options), import_catalog(rows, tmp_path / "out", **options)):
+        np.testing.assert_allclose(frame.compute(), [[180, -45]])
 
 
 def test_a_failed_import_leaves_the_earlier_store_intact(tmp_path):

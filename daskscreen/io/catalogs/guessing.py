@@ -81,7 +81,8 @@ def _pairs(contents: Contents, stated: Stated) -> list[Pair]:
     if names == [str(index) for index in range(len(names))]:
         raise InputError(
             f"{contents.name} has no header that names its {len(names)} columns, so the position "
-            "columns are unknown. Give their numbers, counted from 0, as in --ra 0 --dec 1."
+            "columns are unknown. Give their numbers, counted from 0, as in --ra 0 --dec 1. "
+            "A sexagesimal angle must be one column: write 12:29:06.7, or quote it."
         )
     raise InputError(
         f"{contents.name} has no position columns (RA and Dec) by any usual name. "

@@ -73,6 +73,11 @@ def test_names_keep_their_letters(codec, stated, save):
     assert rows_of(path, encoding=stated).name.tolist() == [name]
 
 
+def test_two_whole_numbers_are_not_one_with_a_decimal_comma(save):
+    rows = rows_of(save("ra,dec\n150,2\n,\n151,3\n"))
+    np.testing.assert_array_equal(rows, [[150, 2], [np.nan, np.nan], [151, 3]])
+
+
 def test_one_stray_byte_spoils_no_other_name(save):
     path = save("ra,dec,name\n10,20,Łódź\n".encode() + b"11,21,caf\xe9\n")
     assert rows_of(path).name.tolist() == ["Łódź", "café"]
