@@ -90,3 +90,32 @@ class ForecastOptions(Options):
     )
     n_sims: int = _as_in(CovarianceOptions, "n_sims")
     seed: int = option(0, "Seeds the simulations.", minimum=0)
+
+
+@dataclass(frozen=True)
+class ReconstructOptions(Options):
+    title = "Quadratic estimator"
+
+    estimator: str = option(
+        "qe", "The standard estimator, or the lens-hardened one.", choices=("qe", "lhqe")
+    )
+    lmin: int = option(60, "Both legs keep ℓ above this.", minimum=1)
+    lmax: int = option(3000, "Both legs keep ℓ below this.", minimum=3)
+    tau_lmin: int = option(100, "τ keeps L from this.", minimum=2)
+    tau_lmax: int | None = option(None, "τ keeps L up to this. Default: --lmax.", minimum=3)
+    spectrum: Source = _as_in(FilterOptions, "spectrum")
+    n_sims: int = option(64, "Simulated skies for the mean field.", minimum=1)
+    seed: int = option(0, "Seeds those skies.", minimum=0)
+
+    @property
+    def reach(self) -> int:
+        return self.tau_lmax or self.lmax
+
+
+@dataclass(frozen=True)
+class CrossOptions(Options):
+    title = "Cross-spectrum"
+
+    catalog: Source = option(None, "Also cross-correlate τ with these objects.", metavar="FILE")
+    weight: str | None = option(None, "A catalog column to weight by.", metavar="COLUMN")
+    bin_width: int = option(200, "The least width of a bin in L.", minimum=1)

@@ -1,75 +1,113 @@
 """The binned cross-spectrum of a τ field with a catalog, and its amplitude."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
+from typing import Any, Self
 
+import dask.dataframe as dd
 import numpy as np
 import xarray as xr
 
 from daskscreen.errors import InputError
+from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.io.layout import CHUNK
+from daskscreen.options import describe, flag
+from daskscreen.options.measurement import CatalogOptions
+from daskscreen.options.theory import CrossOptions, HaloOptions
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
+from daskscreen.pipeline.condensed import condense_catalog
 from daskscreen.pipeline.footprint import Footprint
+from daskscreen.pipeline.selection import Selection, survey
 from daskscreen.pipeline.sphere import Sphere
+from daskscreen.pipeline.surveys import assumed_tau
+from daskscreen.pipeline.tiles import Density
 from daskscreen.pipeline.workspace import Workspace
 
 # A bin is at least this many of the footprint's resolutions wide, so that bins are independent.
 NARROWEST_BIN = 2
 
 
-def bin_edges(footprint: Footprint, lowest: int, highest: int, width: int) -> Array:
-    """Even bins that stay one resolution inside τ's band, whose ends the footprint blurs."""
-    resolution = math.ceil(2 * math.pi / math.sqrt(footprint.area))
-    start, stop = lowest + resolution, highest - resolution
-    count = (stop - start) // max(width, NARROWEST_BIN * resolution)
-    if count < 1:
-        raise InputError(
-            f"L = {lowest} to {highest} holds no bin for the cross-spectrum: this map resolves "
-            f"ΔL = {resolution}. Lower --bin-width, widen --tau-lmin and --tau-lmax, or use more sky."
+@dataclass(frozen=True, eq=False)
+class Tracers:
+    """A catalog, and the `model` τ_L around its objects, up to the end of τ's band."""
+
+    frame: dd.DataFrame
+    selection: Selection
+    model: Array
+    bin_width: int
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], grid: Grid, reach: int) -> Self | None:
+        given, reading, halo = (
+            CrossOptions.pick(options),
+            CatalogOptions.pick(options),
+            HaloOptions.pick(options),
         )
-    return np.linspace(start, stop, count + 1).round().astype(int)
+        if given.catalog is None:
+            if idle := given.changed() | reading.changed() | halo.changed():
+                raise InputError(f"{flag(next(iter(idle)))} acts only with --catalog. Add it.")
+            return None
+        selection = Selection(grid, given.weight)
+        frame = selection.columns(read_catalog(given.catalog, **vars(reading)))
+        survey(frame, grid, str(describe(given.catalog)))
+        return cls(frame, selection, assumed_tau(halo, reach), given.bin_width)
 
-
-def cross_spectrum(
-    space: Workspace, footprint: Footprint, tau: Field, density: Field, model: Array, edges: Array
-) -> xr.Dataset:
-    """C_L of τ with δ = n/n̄ − 1, both under the footprint's weight W, and A in C_L = A·model.
-
-    A bin's variance is (C^ττ·C^gg + (C^τg)²)/modes, with the fields' own spectra, and with the
-    modes of a sky fraction (∫W²)²/(4π ∫W⁴).
-    """
-    grid, weight = footprint.grid, footprint.weight
-    density = space.keep(density, grid.shape)
-    bands = blocks(grid.shape[0], CHUNK)
-    count, area, squared, fourth = np.sum(
-        space.map(partial(_integrals, grid, weight, density), bands), axis=0
-    )
-    # An object that lies just outside leaves a trace of its interpolation kernel.
-    if count < 0.5:
-        raise InputError(
-            "No object of the catalog lies well inside the map's observed, unmasked sky. "
-            "See --edge-margin and --hole-margin."
+    def bin_edges(self, footprint: Footprint, lowest: int) -> Array:
+        """Even bins that stay one resolution inside τ's band, whose ends the footprint blurs."""
+        resolution, highest = (
+            math.ceil(2 * math.pi / math.sqrt(footprint.area)),
+            len(self.model) - 1,
         )
-    sphere = Sphere(grid, int(edges[-1]))
-    fields = (
-        Formula(np.multiply, [weight, tau]),
-        Formula(partial(_overdensity, float(count / area)), [weight, density]),
-    )
-    power = sphere.power(space, [sphere.analyse(space, field) for field in fields])
+        start, stop = lowest + resolution, highest - resolution
+        count = (stop - start) // max(self.bin_width, NARROWEST_BIN * resolution)
+        if count < 1:
+            raise InputError(
+                f"L = {lowest} to {highest} holds no bin for the cross-spectrum: this map resolves "
+                f"ΔL = {resolution}. Lower --bin-width, raise --tau-lmax, or use more sky."
+            )
+        return np.linspace(start, stop, count + 1).round().astype(int)
 
-    def binned(values: Array) -> Array:
-        return np.add.reduceat(values, edges, axis=-1)[..., :-1]
+    def cross_spectrum(
+        self, space: Workspace, footprint: Footprint, tau: Field, edges: Array
+    ) -> xr.Dataset:
+        """C_L of τ with n/n̄ − 1, both under the footprint's weight W, and A in C_L = A·model."""
+        grid, weight, lmax = footprint.grid, footprint.weight, int(edges[-1])
+        objects = condense_catalog(Path(space.folder or ""), self.frame, self.selection, lmax)
+        density = space.keep(Density(grid, lmax, objects), grid.shape)
+        integrals = space.map(
+            partial(_integrals, grid, weight, density), blocks(grid.shape[0], CHUNK)
+        )
+        count, spread, area, squared, fourth = np.sum(integrals, axis=0).tolist()
+        # Objects just outside W leave only the ripples of their interpolation kernel.
+        if count <= 0.05 * spread:
+            raise InputError(
+                "No object of the catalog lies well inside the map's observed, unmasked sky. "
+                "See --edge-margin and --hole-margin."
+            )
+        sphere = Sphere(grid, lmax)
+        fields = [
+            Formula(np.multiply, [weight, tau]),
+            Formula(partial(_overdensity, count / area), [weight, density]),
+        ]
+        power = sphere.power(space, [sphere.analyse(space, field) for field in fields])
+        fsky = squared**2 / (4 * math.pi * fourth)
+        return _band_powers(power * 4 * math.pi / squared, self.model[: lmax + 1], edges, fsky)
 
-    orders = 2 * sphere.ell + 1
-    (tau_tau, cross), (_, galaxies) = binned(power) / binned(orders) * 4 * math.pi / squared
-    centres, expected = (
-        binned(orders * x[: len(orders)]) / binned(orders) for x in (sphere.ell, model)
+
+def _band_powers(power: Array, model: Array, edges: Array, fsky: float) -> xr.Dataset:
+    """From (2L + 1)·C_L of each pair of fields. The variance is (C^ττ·C^gg + (C^τg)²)/modes."""
+    ell = np.arange(len(model))
+    sums = np.vstack([power[0, 0], power[0, 1], power[1, 1], (2 * ell + 1) * [model, ell]])
+    modes = np.diff(edges**2)
+    tau_tau, cross, galaxies, expected, centres = (
+        np.add.reduceat(sums, edges, axis=1)[:, :-1] / modes
     )
-    variance = (tau_tau * galaxies + cross**2) / (
-        binned(orders) * squared**2 / (4 * math.pi * fourth)
-    )
+    variance = (tau_tau * galaxies + cross**2) / (modes * fsky)
     information = np.sum(expected**2 / variance)
     spectra = {
         "cross": cross,
@@ -84,15 +122,15 @@ def cross_spectrum(
         attrs={
             "amplitude": float(np.sum(cross * expected / variance) / information),
             "amplitude_error": float(information**-0.5),
-            "n_weighted": float(count),
         },
     )
 
 
 def _integrals(grid: Grid, weight: Field, density: Field, rows: slice) -> list[float]:
-    """∫ W·n, ∫ W, ∫ W² and ∫ W⁴ over some rows."""
+    """∫ W·n, ∫ W·|n|, ∫ W, ∫ W² and ∫ W⁴ over some rows."""
     w, n = weight[rows, :], density[rows, :]
-    return [part.sum(axis=1, dtype=float) @ grid.areas()[rows] for part in (w * n, w, w**2, w**4)]
+    parts = w * n, w * np.abs(n), w, w**2, w**4
+    return [part.sum(axis=1, dtype=float) @ grid.areas()[rows] for part in parts]
 
 
 def _overdensity(mean: float, weight: Array, density: Array) -> Array:

@@ -94,6 +94,7 @@ def test_the_filtered_profile_has_the_reference_values():
     assert_matches(noiseless("schutt24").filtered_profile(TAU), [5.88, 4.24, 2.24, 0.31], 5.88)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["schutt24", "lensing-safe"])
 def test_the_covariance_is_the_scatter_of_flat_skies_at_lsst_density(preset):
     """Both estimators on 400 periodic skies. A variance from them has σ = 7%; this allows 3σ."""
