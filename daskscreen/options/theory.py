@@ -79,8 +79,12 @@ class ForecastOptions(Options):
         0.003, "They keep correlation modes above this share of the largest.", minimum=1e-12
     )
     qe_lmin: int = option(60, "qe and lhqe use ℓ above this.", minimum=1)
-    qe_lmax: Numbers = option(
-        (3000, 6000), "They use ℓ below this; each value gets its rows.", metavar="ℓ,…", minimum=3
+    qe_lmax: Numbers | None = option(
+        None,
+        "They use ℓ below this; each value gets its rows. "
+        "Default: 3000, and for built-in noise also 6000.",
+        metavar="ℓ,…",
+        minimum=3,
     )
     tau_lmax: int | None = option(
         None, "They measure τ up to this L. Default: all, to twice their ℓ.", minimum=2

@@ -1,12 +1,13 @@
 """Forecasts of the SNR and the biases for every pairing of a map, a sample and an estimator."""
 
-import math
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import pandas as pd
 
-from daskscreen.errors import InputError, check_limit, log
+from daskscreen.errors import InputError, check_limit
 from daskscreen.io.outputs import check_folder, new_entries
 from daskscreen.io.paths import PathLike
 from daskscreen.options import takes
@@ -32,6 +33,8 @@ OUTPUTS = ("forecast.csv", "biases.csv", "forecast.png")
 KEYS = ["experiment", "sample", "estimator", "lmax", "clustering"]
 STACKS, QUADRATICS = ("ti", "signed"), ("qe", "lhqe")
 CUTS = ("lmax", "lmin", "large_edge", "small_edge", "product_edge", "product_end")
+QE_LMAX = (3000, 6000)
+FAINTEST_BEAM = 1e-3
 CAUTION = (
     "Every SNR scales with the assumed τ (here {peak:.3g} at a halo's centre), and every bias "
     "inversely. The 2.45e-4 of Schutt et al. (2024) came from a detection that was later withdrawn."
@@ -40,11 +43,7 @@ CAUTION = (
 
 @takes(SurveyOptions, HaloOptions, ForecastOptions)
 def forecast(
-    *,
-    out: PathLike | None = None,
-    scratch: PathLike | None = None,
-    overwrite: bool = False,
-    **options: Any,
+    *, out: PathLike | None = None, overwrite: bool = False, **options: Any
 ) -> pd.DataFrame:
     """The expected SNR of patchy screening, one row for each combination.
 
@@ -54,6 +53,9 @@ def forecast(
     With `out`, this writes forecast.csv, biases.csv and forecast.png there.
     """
     settings, sources = ForecastOptions.pick(options), SurveyOptions.pick(options)
+    if settings.qe_lmax is None:
+        own_curve = sources.noise is not None or sources.spectrum is not None
+        settings = replace(settings, qe_lmax=QE_LMAX[:1] if own_curve else QE_LMAX)
     filters = Filters.preset(settings.filters, **{cut: getattr(settings, cut) for cut in CUTS})
     lmax = _highest_multipole(settings, filters)
     maps, galaxies = surveys(sources, lmax), samples(sources, 2 * lmax)
@@ -70,21 +72,18 @@ def forecast(
     rows = []
     for experiment, survey in maps.items():
         for labels, method in _methods(settings, filters, survey, tau, kappa):
-            for sample, (density, spectrum) in galaxies.items():
-                for clustering in (True, False):
-                    area = 4 * math.pi * survey.fsky
-                    tracers = Galaxies(density / ARCMIN**2, clustering * spectrum, area)
-                    cell = {"experiment": experiment, "sample": sample, "clustering": clustering}
-                    inputs = {"fsky": survey.fsky, "density": density}
-                    rows.append(cell | labels | method.figures(tracers) | inputs)
-                    if settings.simulate and clustering and labels["estimator"] == "ti":
-                        assert isinstance(method, StackForecast)
-                        cache = scratch or (folder and folder / "scratch")
-                        rows[-1] |= simulated_snr(method, survey, sample, density, settings, cache)
+            for sample, clustering in product(galaxies, (True, False)):
+                density, spectrum = galaxies[sample]
+                tracers = Galaxies(density / ARCMIN**2, clustering * spectrum, survey.area)
+                figures = method.figures(tracers)
+                checked = settings.simulate and clustering and labels["estimator"] == "ti"
+                if checked and isinstance(method, StackForecast):
+                    figures |= simulated_snr(method, survey, sample, density, settings, folder)
+                cell = {"experiment": experiment, "sample": sample, "clustering": clustering}
+                rows.append(cell | labels | figures | {"fsky": survey.fsky, "density": density})
     table = pd.DataFrame(rows).assign(assumed_tau_peak=float(integrate(halo)))
     table = table[[*KEYS, "snr", *table.columns.drop([*KEYS, "snr"])]]
     table.attrs["caution"] = CAUTION.format(peak=integrate(halo))
-    log.info(table.attrs["caution"])
     if out is not None:
         _write(table, out, overwrite)
     return table
@@ -102,7 +101,7 @@ def _highest_multipole(settings: ForecastOptions, filters: Filters) -> int:
 
 
 def _qe_ends(settings: ForecastOptions) -> list[int]:
-    ends = sorted({int(end) for end in settings.qe_lmax})
+    ends = sorted({int(end) for end in settings.qe_lmax or QE_LMAX})
     check_limit("lmax", ends[-1], "--qe-lmax")
     if ends[0] < settings.qe_lmin + 2:
         raise InputError(
@@ -123,6 +122,7 @@ def _methods(
     )
     for name in STACKS:
         if name in settings.estimator:
+            _check_beam(survey.beam, filters)
             labels = {"estimator": name, "lmax": filters.lmax, "filters": filters.name}
             yield labels, StackForecast(model, name == "signed", tau, kappa, settings.mode_cut)
     if names := [name for name in QUADRATICS if name in settings.estimator]:
@@ -134,6 +134,15 @@ def _methods(
             for name in names:
                 labels = {"estimator": name, "lmax": lmax}
                 yield labels, QuadraticForecast(qe, name == "lhqe", tau, kappa)
+
+
+def _check_beam(beam: Array, filters: Filters) -> None:
+    needed = filters.lmax if filters.on_product else int(filters.small_edge[0])
+    if beam[: needed + 1].min() < FAINTEST_BEAM:
+        raise InputError(
+            f"The beam leaves nothing at ℓ = {needed}, which {filters.name} needs. "
+            "Lower --lmax and the filters' edges, or check that --beam is in arcmin."
+        )
 
 
 def _write(table: pd.DataFrame, out: PathLike, overwrite: bool) -> None:

@@ -67,7 +67,7 @@ def simulated_snr(
         )
     weight = trace_footprint(Workspace(), grid, np.zeros(grid.shape), margins).weight[:, :]
     area = (weight.sum(axis=1) @ grid.areas()) ** 2 / ((weight**2).sum(axis=1) @ grid.areas())
-    covariance = result["covariance"].values[0] * area / (4 * math.pi * survey.fsky)
+    covariance = result["covariance"].values[0] * area / survey.area
     modes = Modes.of(covariance, settings.n_sims, settings.mode_cut)
     snr = math.sqrt(modes.test(method.model.filtered_profile(method.tau))[0])
     # An inverse sample variance scatters by √(2/(n − p − 4)), and its root by half of that.

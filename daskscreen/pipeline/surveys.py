@@ -25,6 +25,10 @@ class Survey:
     observed: Array
     fsky: float
 
+    @property
+    def area(self) -> float:
+        return 4 * np.pi * self.fsky
+
 
 def surveys(options: SurveyOptions, lmax: int) -> dict[str, Survey]:
     """The chosen experiments with any of their parts replaced. One with new noise is `custom`."""
@@ -46,7 +50,7 @@ def samples(options: SurveyOptions, lmax: int) -> dict[str, tuple[float, Array]]
             for name in options.sample or SAMPLES
         }
     base = SAMPLES[_base(options, "sample", ("density",), fallback="cmass")]
-    clustering = _power(options.galaxy_spectrum, "--galaxy-spectrum", lmax, extend=True)
+    clustering = _clustering(options.galaxy_spectrum, lmax)
     return {CUSTOM: (options.density or base.density, clustering)}
 
 
@@ -92,32 +96,26 @@ def _noise(source: Source, beam: Array) -> Array:
     try:
         level = float(source)
     except (TypeError, ValueError):
-        return _power(source, "--noise", len(beam) - 1, extend=False) * beam**2
+        return read_spectrum(source, len(beam) - 1)[: len(beam)] * beam**2
     if not 0 <= level < np.inf:
         raise InputError(f"--noise is {source}. Give a level in µK arcmin, 0 or more, or a file.")
     return np.full(len(beam), (level * ARCMIN) ** 2)
 
 
-def _power(source: Source, option: str, lmax: int, extend: bool) -> Array:
-    """A spectrum at every ℓ, a power law between its points and, to `extend` it, past the last."""
-    name = _name(source, option)
-    ell, power = read_curve(source, what="spectrum")
-    if (power < 0).any() or np.count_nonzero(power[ell > 0]) < 2:
-        raise InputError(f"{name}: the power is negative or zero. Give columns of ℓ and C_ℓ.")
+def _clustering(source: Source, lmax: int) -> Array:
+    """C_ℓ at every ℓ, as a power law between the table's points and past its end."""
+    name = _name(source, "--galaxy-spectrum")
+    ell, power = read_curve(source, what="galaxy spectrum")
     known = (ell > 0) & (power > 0)
+    if (power < 0).any() or known.sum() < 2:
+        raise InputError(f"{name}: the power is negative or zero. Give columns of ℓ and C_ℓ.")
     x, y = np.log(ell[known]), np.log(power[known])
-    wanted, last = np.log(np.maximum(multipoles(lmax), 1)), ell[known][-1]
-    logs = np.interp(wanted, x, y)
-    if last >= lmax:
-        return np.exp(logs)
-    if not extend:
-        raise InputError(
-            f"{name} ends at ℓ = {last:g}, before {lmax}. Extend it, or lower --lmax and --qe-lmax."
-        )
     tail = x >= min(x[-2], x[-1] - 0.5)
     slope = min(np.polyfit(x[tail], y[tail], 1)[0], 0)
-    log.info("%s ends at ℓ = %g; continued to %d as ℓ^%.1f.", name, last, lmax, slope)
-    return np.exp(logs + slope * np.maximum(wanted - x[-1], 0))
+    if (last := ell[known][-1]) < lmax:
+        log.info(f"{name} ends at ℓ = {last:g}; continued to {lmax} as ℓ^{slope:.1f}.")
+    wanted = np.log(np.maximum(multipoles(lmax), 1))
+    return np.exp(np.interp(wanted, x, y) + slope * np.maximum(wanted - x[-1], 0))
 
 
 def _name(source: Source, option: str) -> str:

@@ -1,5 +1,3 @@
-import logging
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,11 +99,9 @@ def test_lensing_safe_filters_cut_the_lensing_bias(cell):
     assert abs(safe["lensing"][0]) < cell["lensing"][0] / 3
 
 
-def test_the_output_says_that_the_amplitude_was_withdrawn(caplog):
-    with caplog.at_level(logging.INFO, "daskscreen"):
-        table = forecast(**CELL)
-    assert "withdrawn" in caplog.text
-    assert "withdrawn" in table.attrs["caution"]
+def test_the_output_says_that_the_amplitude_was_assumed_and_withdrawn(cell):
+    assert "withdrawn" in cell.attrs["caution"]
+    np.testing.assert_allclose(cell["assumed_tau_peak"], 2.45e-4, rtol=1e-5)
 
 
 def test_snr_scales_with_tau_area_and_density(cell):
@@ -125,7 +121,11 @@ def test_own_files_of_the_built_in_curves_give_the_built_in_forecast(cell, share
     for name, columns in curves.items():
         np.savetxt(tmp_path / f"{name}.txt", np.transpose(columns))
     files = {name: tmp_path / f"{name}.txt" for name in curves}
-    own = forecast(**CELL, **files, spectrum=shared / "data/spectra/AdvACT_NILC_cls_fullRes_TT.npz")
+    own = forecast(
+        **CELL | {"qe_lmax": None},
+        **files,
+        spectrum=shared / "data/spectra/AdvACT_NILC_cls_fullRes_TT.npz",
+    )
     assert set(own["experiment"]) == set(own["sample"]) == {"custom"}
     np.testing.assert_allclose(own["snr"], cell["snr"], rtol=0.03)
 
@@ -137,6 +137,18 @@ def test_own_noise_is_a_white_level_or_a_published_curve(shared, snr):
         assert own["snr"][0] == pytest.approx(snr[name, "lsst", "ti", 5950, True], rel=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "filters"), [("cmass", "schutt24"), ("lsst", "schutt24"), ("unwise", "lensing-safe")]
+)
+def test_the_integrals_agree_with_128_simulations_within_3_sigma(name, filters):
+    row = forecast(
+        experiment="act", sample=name, estimator="ti", filters=filters, simulate=True
+    ).iloc[0]
+    assert row["snr_simulated_error"] < 0.07 * row["snr_simulated"]
+    assert abs(row["snr_simulated"] - row["snr"]) < 3 * row["snr_simulated_error"]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -145,10 +157,14 @@ def test_own_noise_is_a_white_level_or_a_published_curve(shared, snr):
         ({"noise": 5}, "needs --beam and --fsky"),
         ({"noise": -5, "experiment": "so"}, "--noise is -5"),
         ({"noise": 5, "spectrum": "total.txt"}, "Give one of them"),
-        ({"noise": ([2, 4000], [1e-5, 1e-5]), "experiment": "so"}, "ends at ℓ = 4000"),
+        ({"noise": np.full(4001, 1e-5), "experiment": "so"}, "ends at ℓ = 4000"),
         ({"galaxy_spectrum": ([2, 9000], [1e-5, -1e-7]), "density": 1}, "negative"),
         ({"galaxy_spectrum": ([2, 9000], [1e-5, 1e-7])}, "needs --density"),
         ({"tau_profile": "tau.txt", "tau_peak": 1e-4}, "both set τ"),
+        ({"simulate": True}, "one experiment and one built-in sample"),
+        ({"n_sims": 64}, "only with --simulate"),
+        ({"beam": 10, "filters": "lensing-safe"}, "leaves nothing at ℓ = 5950"),
+        ({"beam": 96, "noise": 0, "fsky": 1}, "--beam is in arcmin"),
         ({"qe_lmin": 3000}, "No multipole"),
         ({"lmax": 2400}, "no small leg"),
     ],
