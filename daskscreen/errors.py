@@ -26,6 +26,11 @@ def warn(message: str) -> None:
     warnings.warn(message, InputWarning, stacklevel=3)
 
 
+def refuse_if(mistaken: object, message: str) -> None:
+    if mistaken:
+        raise InputError(message)
+
+
 def check_limit(what: str, count: float, source: str) -> None:
     """Refuse an impossible size before anything is allocated for it."""
     if count > LIMITS[what]:

@@ -1,8 +1,16 @@
 import os
 from pathlib import Path
+from types import SimpleNamespace
+
+# Tests run side by side, so each keeps to one thread of linear algebra.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import HealthCheck, settings
+from typer.testing import CliRunner
+
+import daskscreen as ds
+from daskscreen.cli.app import app
 
 settings.register_profile(
     "seeded",
@@ -24,3 +32,24 @@ def shared():
         absent = pytest.fail if os.environ.get("DASKSCREEN_REQUIRE_ALL") else pytest.skip
         absent(f"no reference data in {folder}; set DASKSCREEN_SHARED")
     return folder
+
+
+@pytest.fixture(scope="session")
+def patch(tmp_path_factory):
+    """A simulated 4.5° patch with 6,000 halos whose τ is 100 times the paper's, as files."""
+    folder = tmp_path_factory.mktemp("patch")
+    ds.simulate(
+        folder, ra_range=(200, 204.5), dec_range=(10, 14.5), density=0.085, tau_peak=2.45e-2
+    )
+    return SimpleNamespace(
+        map=folder / "map.fits",
+        catalog=folder / "catalog.parquet",
+        spectrum=folder / "spectrum.txt",
+        scratch=folder / "scratch",
+    )
+
+
+@pytest.fixture
+def cli():
+    """Runs a command in this process. The result has `exit_code` and `output`."""
+    return lambda *words: CliRunner().invoke(app, [*map(str, words)], catch_exceptions=False)

@@ -1,6 +1,7 @@
 """What surrounds every command: its workers, its progress bars, its notes and its errors."""
 
 import errno
+import json
 import logging
 import os
 import signal
@@ -90,7 +91,7 @@ def _workers(run: RunOptions) -> Iterator[None]:
         if run.scheduler and run.workers:
             raise InputError("--workers counts local cores, and --scheduler uses none. Give one.")
         if run.scheduler:
-            stack.enter_context(_connect(run.scheduler))
+            stack.enter_context(_cluster(run.scheduler))
         elif run.workers:
             stack.enter_context(dask.config.set(num_workers=run.workers))
         if not run.quiet:
@@ -98,20 +99,54 @@ def _workers(run: RunOptions) -> Iterator[None]:
         yield
 
 
-def _connect(scheduler: str) -> Any:
-    from distributed import Client
+@contextmanager
+def _cluster(scheduler: str) -> Iterator[None]:
+    from distributed import Client, KilledWorker
+    from distributed.client import FutureCancelledError
+    from distributed.comm import CommClosedError
 
-    is_file = Path(scheduler).is_file()
-    if not is_file and ":" not in scheduler:
+    address = _address(scheduler)
+    name = scheduler if address == scheduler else f"{address} (from {scheduler})"
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot reach the scheduler at {name}: {_cause(error)}. Check that it runs, that "
+            "this machine can reach it, and that dask's TLS settings match its own."
+        ) from None
+    again = "run the command again: what is finished in --scratch is reused."
+    with client:
+        try:
+            yield
+        except KilledWorker as error:
+            raise InputError(
+                f"Every worker that ran {error.task} died, most likely for lack of memory. "
+                f"Give the workers 4 GB for each thread, and {again}"
+            ) from None
+        except Exception as error:
+            lost = isinstance(error, CommClosedError | FutureCancelledError)
+            if not lost and client.status == "running":
+                raise
+            raise InputError(f"Lost the scheduler at {name}. Restart it, and {again}") from None
+
+
+def _address(scheduler: str) -> str:
+    if not Path(scheduler).is_file():
+        if ":" in scheduler:
+            return scheduler
         raise InputError(f"--scheduler: there is no file {scheduler}. Start the scheduler first.")
     try:
-        where: dict[str, Any] = {"scheduler_file" if is_file else "address": scheduler}
-        return Client(**where, timeout=CONNECT_SECONDS)
-    except (OSError, ValueError, TypeError, RuntimeError, KeyError) as error:
+        return str(json.loads(Path(scheduler).read_text())["address"])
+    except (ValueError, KeyError, TypeError):
         raise InputError(
-            f"Cannot reach the scheduler at {scheduler}: {error.__cause__ or error}. Check that it "
-            "runs, that this machine can reach it, and that dask's TLS settings match its own."
+            f"{scheduler} is not a scheduler file: it holds no address. "
+            "Give the file that `dask scheduler --scheduler-file` wrote."
         ) from None
+
+
+def _cause(error: BaseException) -> str:
+    """The first failure, such as a refused connection, without the layers that passed it on."""
+    return _cause(error.__cause__) if error.__cause__ else str(error) or "no answer"
 
 
 @contextmanager

@@ -1,15 +1,18 @@
 """2-D arrays that tasks read and write piece by piece, knowing only an address."""
 
 import itertools
+import mmap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
+import fsspec
 import numpy as np
 
 from daskscreen.errors import InputError
 from daskscreen.io.outputs import write_whole
+from daskscreen.io.paths import is_url
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
@@ -24,9 +27,9 @@ class Field(Protocol):
 
 @dataclass(frozen=True)
 class ChunkFiles:
-    """The chunks of an uncompressed zarr array on a local disk.
+    """The chunks of an uncompressed zarr array.
 
-    They are mapped into memory, so that a tile's halo costs only the pages that it touches.
+    On a local disk they are mapped into memory, so that a halo costs only the pages it touches.
     Unlike zarr, which would fill it in, this takes a missing chunk for damage.
     """
 
@@ -40,7 +43,7 @@ class ChunkFiles:
         out = np.empty([len(range(n)[s]) for s, n in zip(box, self.shape, strict=True)], self.dtype)
         for path, in_chunk, in_box in self._pieces(box):
             try:
-                out[in_box] = np.memmap(path, self.dtype, "r", shape=self.chunks)[in_chunk]
+                out[in_box] = self._chunk(path)[in_chunk]
             except (FileNotFoundError, ValueError):
                 raise InputError(
                     f"{path} is missing or cut off, so its store is damaged. Make it again."
@@ -60,6 +63,14 @@ class ChunkFiles:
         paths = (Path(path) for path, _, _ in self._pieces((slice(None), slice(None))))
         size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
         return all(path.is_file() and path.stat().st_size == size for path in paths)
+
+    def _chunk(self, path: str) -> Array:
+        if is_url(path):
+            system, name = fsspec.url_to_fs(path)
+            return np.frombuffer(system.cat_file(name), self.dtype).reshape(self.chunks)
+        with open(path, "rb", buffering=0) as file:  # noqa: PTH123
+            pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        return np.frombuffer(pages, self.dtype).reshape(self.chunks)
 
     def _pieces(self, box: Box) -> Iterator[tuple[str, Box, Box]]:
         axes = map(_overlaps, box, self.shape, self.chunks)

@@ -74,8 +74,8 @@ def open_fields(address: str) -> dict[str, Field]:
     fields: dict[str, Any] = {}
     for name, array in zarr.open_group(address, mode="r").arrays():
         if array.ndim == 2:
-            local = not is_url(address) and Path(address, name, "0.0").exists()
-            raw = local and not (array.compressors or array.filters) and array.order == "C"
+            plain = not (array.compressors or array.filters) and array.order == "C"
+            raw = plain and array.metadata.encode_chunk_key((0, 0)) == "0.0"
             layout: Any = (array.shape, array.chunks, array.dtype)
             fields[name] = ChunkFiles(f"{address}/{name}", *layout) if raw else array
     return fields

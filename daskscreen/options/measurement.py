@@ -11,8 +11,8 @@ class MapOptions(Options):
 
     mask: Source = option(None, "A mask, on any grid; 1 means keep.", metavar="FILE")
     ivar: Source = option(None, "The noise's inverse variance, on any grid.", metavar="FILE")
-    unit: str | None = option(None, "The map's unit, if its header has none: K, mK, uK or none.")
-    frame: str | None = option(None, "The map's frame, if its header has none: icrs, galactic.")
+    unit: str | None = option(None, "The map's unit, over its header's: K, mK, uK, or 1 for τ.")
+    frame: str | None = option(None, "Of HEALPix files that name none: icrs, galactic, ecliptic.")
     map_hdu: str | None = option(None, "The HDU, in a file with several maps.", metavar="N|NAME")
     map_field: str | None = option(None, "The one plane or column to read.", metavar="N|NAME")
     keep_zeros: bool = option(False, "Take regions of zeros for sky, not for unobserved.")
@@ -26,8 +26,8 @@ class CatalogOptions(Options):
     ra: str | None = option(None, "The right ascension column.", metavar="COLUMN")
     dec: str | None = option(None, "The declination column.", metavar="COLUMN")
     hdu: str | None = option(None, "The table, in a file with several.", metavar="N|NAME")
-    catalog_frame: str | None = option(None, "The positions' frame: icrs or galactic.")
-    position_unit: str | None = option(None, "The positions' unit, such as deg or rad.")
+    catalog_frame: str | None = option(None, "Of the positions: icrs, galactic, ecliptic, fk4.")
+    position_unit: str | None = option(None, "Of the positions: deg, rad, arcmin, arcsec, hour.")
     encoding: str | None = option(None, "A text file's encoding, such as cp1252.")
 
 

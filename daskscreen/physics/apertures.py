@@ -13,6 +13,8 @@ from daskscreen.errors import InputError
 from daskscreen.physics.units import ARCMIN, Array
 
 RADII = tuple(np.linspace(1.0, 6.0, 9).tolist())
+# Points of a stamp lie exactly on some edges. This, not rounding, decides their side.
+EDGE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +92,15 @@ class Apertures:
         return self._combine(disk_integral, smallest=1e-6)
 
     def stamp(self, step: float, pixel: float) -> Stamp:
-        """The paper's method: a disk is the points with r < radius on a grid of `step` arcmin."""
+        """The paper's method: a disk is the points with r < radius, on a grid of `step` arcmin.
+
+        A compensating ring has both its edges.
+        """
         half = math.ceil(self.reach / step)
         north, east = step * np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1)
 
         def disk_integral(radius: float) -> tuple[Array, float]:
-            inside = np.hypot(east, north) < radius * (1 - 1e-9)
+            inside = np.hypot(east, north) < radius * (1 - EDGE)
             return inside * step**2, inside.sum() * step**2
 
         weights = self._combine(disk_integral, smallest=step / 2).T
@@ -117,6 +122,6 @@ class Apertures:
         for inner, outer in self.annuli:
             row, area = mean(inner, outer)
             if self.compensated:
-                row = area * (row - mean(outer, math.sqrt(2) * outer)[0])
+                row = area * (row - mean(outer, math.sqrt(2) * outer * (1 + 2 * EDGE))[0])
             rows.append(row)
         return np.array(rows)

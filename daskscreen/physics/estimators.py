@@ -17,7 +17,7 @@ Weighting = Callable[[Array, float], Array]
 
 
 class Sums(NamedTuple):
-    """One estimator's sums. The last axis of `product` is the aperture; the others' has length 1."""
+    """One estimator's sums. The last axis is the aperture in `product`, and 1 long in the rest."""
 
     product: Array
     a: Array

@@ -65,7 +65,8 @@ class Margins:
 
 PRESETS: dict[str, dict[str, Any]] = {
     "schutt24": {},
-    "lensing-safe": {"edge_margin": 90.0},
+    # S′ passes waves as long as 14′, so the weight must rise over more than that.
+    "lensing-safe": {"edge_margin": 90.0, "hole_margin": (0.0, 25.0)},
 }
 
 

@@ -13,12 +13,13 @@ from daskscreen.io.paths import PathLike
 from daskscreen.options import takes
 from daskscreen.options.measurement import CatalogOptions
 from daskscreen.physics.units import Array
-from daskscreen.pipeline.engine import active_client, compute
+from daskscreen.pipeline.engine import active_client, check_workers, compute
+from daskscreen.pipeline.maps import input_paths
 
 # Nested order is the same at every resolution. Fine pixels let even a small patch be cut evenly.
 _NSIDE = 2**20
 _NO_POSITION = 12 * _NSIDE**2
-_KEY, _PART = "__sky_key__", "__sky_part__"
+_KEY, _PART, _ROW = "__sky_key__", "__sky_part__", "__input_row__"
 _SAMPLES = 256
 
 
@@ -40,9 +41,9 @@ def import_catalog(
     check_store(out, overwrite)
     frame = open_catalog(source, **options)
     with new_store(out, overwrite) as draft:
-        if frame.npartitions > 1:
-            frame = _gather_by_sky(frame)
-        ordered = frame.map_partitions(_sort, meta=frame._meta, clear_divisions=True)
+        check_workers(input_paths(source), draft.parent)
+        gathered = _gather_by_sky(frame) if frame.npartitions > 1 else frame
+        ordered = gathered.map_partitions(_sort, meta=frame._meta, clear_divisions=True)
         compute(write_catalog(ordered, draft), label="Importing")
     return read_catalog(out)
 
@@ -56,7 +57,7 @@ def _gather_by_sky(frame: dd.DataFrame) -> dd.DataFrame:
     shares = np.arange(1, frame.npartitions) / frame.npartitions
     cuts = np.quantile(sample[_KEY], shares, weights=sample["rows"], method="inverted_cdf")
     cuts = np.unique(cuts)
-    labelled = frame.map_partitions(_label, cuts, meta=frame._meta.assign(**{_PART: np.int32(0)}))
+    labelled = frame.map_partitions(_label, cuts, meta=_label(frame._meta, cuts, {"number": 0}))
     return _shuffle(labelled, len(cuts) + 1)
 
 
@@ -86,9 +87,18 @@ def _sample(rows: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({_KEY: _keys(rows.iloc[chosen]), "rows": len(rows) / max(count, 1)})
 
 
-def _label(rows: pd.DataFrame, cuts: Array) -> pd.DataFrame:
-    return rows.assign(**{_PART: np.searchsorted(cuts, _keys(rows), side="right").astype("i4")})
+def _label(rows: pd.DataFrame, cuts: Array, partition_info: dict | None = None) -> pd.DataFrame:
+    assert partition_info is not None
+    part = np.searchsorted(cuts, _keys(rows), side="right").astype("i4")
+    return rows.assign(
+        **{_PART: part, _ROW: partition_info["number"] * 2**32 + np.arange(len(rows))}
+    )
 
 
 def _sort(rows: pd.DataFrame) -> pd.DataFrame:
-    return rows.iloc[np.argsort(_keys(rows), kind="stable")]
+    """Rows in one pixel, or with no position, keep the input's order, however they arrived."""
+    order = (
+        np.argsort(rows[_ROW].to_numpy(), kind="stable") if _ROW in rows else np.arange(len(rows))
+    )
+    order = order[np.argsort(_keys(rows)[order], kind="stable")]
+    return rows.drop(columns=_ROW, errors="ignore").iloc[order]

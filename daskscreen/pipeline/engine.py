@@ -1,5 +1,6 @@
 """Where graphs run: on the active dask client if there is one, else on local threads."""
 
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -11,7 +12,7 @@ import dask
 from dask.callbacks import Callback
 
 import daskscreen
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, log
 from daskscreen.io.outputs import draft_beside
 from daskscreen.io.paths import is_url
 
@@ -39,6 +40,9 @@ def active_client() -> Any:
 
 def compute(work: Any, *, label: str) -> Any:
     """The value of a dask collection, or of a list of them."""
+    # dask.compute leaves a dataframe's steps apart, so a partition could hop between workers.
+    if hasattr(type(work), "optimize"):
+        work = work.optimize(fuse=True)
     progress = _progress.get()
     if progress is None:
         return dask.compute(work)[0]
@@ -55,27 +59,37 @@ def compute(work: Any, *, label: str) -> Any:
 
 
 def check_workers(inputs: Iterable[str], folder: Path) -> None:
-    """Refuse a cluster whose workers run another version, or cannot see the inputs or a folder."""
+    """Refuse a cluster that runs another version, or cannot read the inputs or write a folder."""
     if (client := active_client()) is None:
         return
     version = daskscreen.__version__
 
     # A local function travels whole, so it also runs where the package is missing.
-    def faults() -> list[str]:
+    def faults(needs: list[tuple[str, str, int]]) -> list[str]:
         try:
             theirs = __import__("daskscreen").__version__
-        except ImportError:
+        except (ImportError, AttributeError):  # A bare folder of that name imports too.
             return ["daskscreen is not installed"]
-        found = [
-            f"{name} is not visible" for name, path in paths.items() if not Path(path).exists()
-        ]
-        return found if theirs == version else [f"daskscreen is {theirs}, not {version}", *found]
+        found = [] if theirs == version else [f"daskscreen is {theirs}, not {version}"]
+        for name, path, mode in needs:
+            if not os.access(path, os.F_OK):
+                found.append(f"{name} is not visible")
+            elif not os.access(path, mode):
+                found.append(f"{name} is not {'writable' if mode == os.W_OK else 'readable'}")
+        return found
 
+    # The scheduler unpacks every graph, and so imports the package too.
+    if found := client.run_on_scheduler(faults, []):
+        raise InputError(f"On the scheduler, {found[0]}. Install daskscreen {version} there.")
     # A new name tells a shared folder from a node's own folder at the same path.
     with draft_beside(folder / "probe") as probe:
-        paths = {path: path for path in inputs if not is_url(path)} | {str(folder): str(probe)}
-        # An adaptive cluster starts its first worker only when it is given a task.
-        reports = client.run(faults) or {"first": client.submit(faults, pure=False).result()}
+        needs = [(path, path, os.R_OK) for path in inputs if not is_url(path)]
+        needs.append((str(folder), str(probe), os.W_OK))
+        # A worker that leaves just now is no fault.
+        if not (reports := client.run(faults, needs, on_error="ignore")):
+            log.info("Waiting for the cluster's first worker…")
+            # An adaptive cluster starts one only when it is given a task.
+            reports = {"first": client.submit(lambda: faults(needs), pure=False).result()}
     if faulty := [found for found in reports.values() if found]:
         causes = "; ".join(dict.fromkeys(fault for found in faulty for fault in found))
         raise InputError(
@@ -95,5 +109,7 @@ def _compute_on_cluster(client: Any, work: Any, show: Callable[[int, int], None]
             pass
 
     futures = client.compute(work)
-    Bar(futures if isinstance(futures, list) else [futures])
+    # A bar takes the client's TLS settings from its futures, so it needs one.
+    if watched := futures if isinstance(futures, list) else [futures]:
+        Bar(watched)
     return client.gather(futures)

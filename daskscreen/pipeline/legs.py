@@ -133,13 +133,12 @@ def _component(
     if not method.filtering:
         return Legs(key, {"map": field}, fields.get("ivar"))
     footprint = cached_footprint(field, key, method, scratch)
-    shaped = method.wiener or method.foreground is not None
     key = key_of(
         key,
         method.filter_settings(),
         method.products,
-        method.spectrum if shaped or footprint.has_holes else None,
-        method.beam if shaped or method.filters.on_product else None,
+        method.spectrum if method.shaped or footprint.has_holes else None,
+        method.beam if method.shaped or method.filters.on_product else None,
         None if method.foreground is None else (method.foreground, method.disk),
     )
     build = partial(_write_legs, sky, method, field, footprint, {})
@@ -158,7 +157,7 @@ def _write_legs(
 ) -> None:
     space, sphere = Workspace(folder, "Filtering"), Sphere(method.grid, method.filters.lmax)
     spectrum = None
-    if footprint.has_holes or method.wiener or method.foreground is not None:
+    if footprint.has_holes or method.shaped:
         given = method.spectrum
         measure = partial(measure_spectrum, Workspace(folder, "Measuring the spectrum"))
         spectrum = (

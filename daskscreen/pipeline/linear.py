@@ -29,7 +29,7 @@ Loader = Callable[[], Objects]
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """For each summed estimator, the objects with weights u·a, and 2·sample + sign as their sample."""
+    """For each summed estimator, the objects with weight u·a and sample 2·sample + sign."""
 
     summer: Summer
     objects: list[Condensed]

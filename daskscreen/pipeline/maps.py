@@ -1,5 +1,6 @@
 """Opening and importing maps."""
 
+import glob
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -46,11 +47,14 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
         )
         sky.encoding["source"] = sky.attrs["source"]
     grid = grid_of(sky)
+    # A HEALPix mask that names no frame is most likely in that of the map's file.
+    frame = given.frame or sky.attrs.get("source_frame")
+    frame = None if frame == "icrs" and not given.frame else frame
     if given.mask is not None:
-        mask = read_mask(given.mask, grid, frame=given.frame)
+        mask = read_mask(given.mask, grid, frame=frame)
         sky["mask"] = DIMS, mask & (sky["mask"].data > 0) if "mask" in sky else mask
     if given.ivar is not None:
-        sky["ivar"] = DIMS, read_ivar(given.ivar, grid, frame=given.frame)
+        sky["ivar"] = DIMS, read_ivar(given.ivar, grid, frame=frame)
     if given.beam is not None:
         sky = _with_beam(sky, given.beam)
     return sky
@@ -99,7 +103,9 @@ def input_paths(*sources: Any) -> list[str]:
         item.encoding.get("source") if isinstance(item, xr.Dataset) else item for item in items
     ]
     paths = [absolute(name) for name in names if isinstance(name, str | Path) and str(name)]
-    return [path for path in paths if Path(path).exists()]
+    # A pattern's first match stands for the rest.
+    found = (p if Path(p).exists() else next(glob.iglob(p), None) for p in paths)  # noqa: PTH207
+    return [path for path in found if path]
 
 
 def _arrays(sky: xr.Dataset) -> dict[str, da.Array]:

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from daskscreen.errors import InputError, check_limit, log
+from daskscreen.errors import InputError, check_limit, log, refuse_if
 from daskscreen.io.curves import read_curve, read_spectrum
 from daskscreen.io.layout import grid_of
 from daskscreen.options import flag
@@ -104,6 +104,11 @@ class Method:
         return not all(ESTIMATORS[name].filtered for name in self.estimators)
 
     @property
+    def shaped(self) -> bool:
+        """Whether the large leg's filter depends on the map's spectrum."""
+        return self.wiener or self.foreground is not None
+
+    @property
     def products(self) -> tuple[str, ...]:
         """The estimators that have a product map of their own."""
         names = (ESTIMATORS[name].product for name in self.estimators)
@@ -163,33 +168,45 @@ class Method:
         return own | cuts | asdict(self.margins)
 
     def _check(self, sky: xr.Dataset, photometry: PhotometryOptions) -> None:
-        shaped = self.wiener or self.foreground is not None
-        is_legs = sky.attrs.get("kind") == "legs"
-        missing = [] if is_legs else [part for part in self.stokes if part not in sky]
-        undefined = [
-            name
-            for name in self.estimators
-            if ESTIMATORS[name].filtered and not ESTIMATORS[name].product
-        ]
-        refusals = {
-            "Give at least one --estimator.": not self.estimators,
-            f"The map has no Stokes {''.join(missing)}. Give an IQU map, or change --stokes.": missing,
+        is_legs, has_large = sky.attrs.get("kind") == "legs", photometry.large is not None
+        refuse_if(not self.estimators, "Give at least one --estimator.")
+        refuse_if(
+            not is_legs and not all(part in sky for part in self.stokes),
+            f"The map has no Stokes {self.stokes}. Give an IQU map, or change --stokes.",
+        )
+        refuse_if(is_legs and has_large, "A store from filter holds both legs. Leave out --large.")
+        refuse_if(
+            self.unfiltered and (is_legs or has_large),
             "mean and ksz need the unfiltered map, and this one is filtered. Give the original, "
-            "without --large.": self.unfiltered and (is_legs or photometry.large is not None),
-            "A store from `filter` holds both legs. Leave out --large.": is_legs and photometry.large is not None,
-            "lensing-safe, --wiener and --deproject act while the map is filtered, and nothing is "
-            "filtered with --large, or for mean and ksz alone. Leave out one or the other.": not self.filtering and (shaped or self.filters.name != "schutt24"),
-            "--aperture cap is for mean and ksz; the screening estimators use rings. Leave it out.": photometry.aperture == "cap" and not self.unfiltered,
-            f"{', '.join(undefined)} has no lensing-safe form: its a(T_L) diverges across the "
-            "product map. Use schutt24, or another estimator.": self.filters.on_product and undefined,
-            "lensing-safe, --wiener and --deproject need the map's beam, and it has none. "
-            "Give --beam, as a FWHM in arcmin or a file.": self.beam is None and (shaped or self.filters.on_product),
-            f"The beam is too small at ℓ = {self.filters.lmax} to be divided out. Lower --lmax, "
-            "or check that --beam is in arcmin.": self.filters.on_product and self.beam is not None and self.beam.min() < 1e-3,
-        }  # fmt: skip
-        for message, applies in refusals.items():
-            if applies:
-                raise InputError(message)
+            "without --large.",
+        )
+        refuse_if(
+            photometry.aperture == "cap" and not self.unfiltered,
+            "--aperture cap is for mean and ksz; the screening estimators use rings. Leave it out.",
+        )
+        if self.shaped or self.filters.name == "lensing-safe":
+            refuse_if(
+                not self.filtering,
+                "lensing-safe, --wiener and --deproject act while the map is filtered, and nothing "
+                "is filtered with --large, or for mean and ksz alone. Leave out one or the other.",
+            )
+            refuse_if(
+                self.beam is None,
+                "lensing-safe, --wiener and --deproject need the map's beam, and it has none. "
+                "Give --beam, as a FWHM in arcmin or a file.",
+            )
+        if self.filters.on_product:
+            for name in self.estimators:
+                refuse_if(
+                    ESTIMATORS[name].filtered and not ESTIMATORS[name].product,
+                    f"{name} has no lensing-safe form: its a(T_L) diverges across the product map. "
+                    "Use schutt24, or another estimator.",
+                )
+            refuse_if(
+                np.min(np.asarray(self.beam)) < 1e-3,
+                f"The beam is too small at ℓ = {self.filters.lmax} to be divided out. "
+                "Lower --lmax, or check that --beam is in arcmin.",
+            )
 
 
 def profile_from(source: Any, what: str, lmax: int) -> Array:

@@ -19,6 +19,8 @@ def shifted(objects: Objects, *, grid: Grid, arcmin: float, seed: int, sample: i
 def shuffled(objects: Objects, *, seed: int, sample: int) -> Objects:
     """The velocities dealt out again among a partition's objects."""
     objects = objects.take(np.flatnonzero(np.isfinite(objects.y)))
+    # After a shuffle by tile, rows are in whatever order they arrived.
+    objects = objects.take(np.argsort(scramble(objects.y, objects.x, objects.velocity)))
     own = scramble(objects.y[:1], objects.x[:1]).tolist()
     velocity = np.random.default_rng([seed, *own]).permutation(objects.velocity)
     return _as_sample(objects._replace(velocity=velocity), sample)

@@ -9,7 +9,7 @@ from typing import Any, Self
 import dask.dataframe as dd
 import numpy as np
 
-from daskscreen.errors import InputError, check_limit
+from daskscreen.errors import check_limit, refuse_if
 from daskscreen.io.fields import blocks
 from daskscreen.io.layout import CHUNK
 from daskscreen.options.measurement import CovarianceOptions, FitOptions, StackOptions
@@ -90,23 +90,41 @@ class Plan:
         check_limit("split bins", len(bins) - 1, "--bins")
         check_limit("realisations", errors.n_sims, "--n-sims")
         check_limit("realisations", errors.n_resamples, "--n-resamples")
-        singular = any(ESTIMATORS[name].needs_threshold for name in method.estimators)
-        refusals = {
-            "--split-by needs --bins, two or more rising edges, and --bins needs --split-by.": bool(stack.split_by) != bool(bins) or len(bins) == 1 or (np.diff(bins) <= 0).any(),
-            "qe-local diverges where T_L = 0. Give --threshold, such as 20 µK.": singular and not stack.threshold,
+        refuse_if(
+            bool(stack.split_by) != bool(bins) or len(bins) == 1 or (np.diff(bins) <= 0).any(),
+            "--split-by needs --bins, two or more rising edges, and --bins needs --split-by.",
+        )
+        for name in method.estimators:
+            refuse_if(
+                ESTIMATORS[name].needs_threshold and not stack.threshold,
+                f"{name} diverges where T_L = 0. Give --threshold, such as 20 µK.",
+            )
+        refuse_if(
+            method.unfiltered and (stack.balance or stack.threshold or self.fit.fit),
             "--balance, --threshold and --fit concern T_L and τ, which mean and ksz do not use. "
-            "Stack those two in a run of their own.": method.unfiltered and (stack.balance or stack.threshold or self.fit.fit),
-            "Averaging Q with U has no meaning for mean and ksz. Give --stokes Q, then U.": method.unfiltered and len(method.stokes) > 1,
+            "Stack those two in a run of their own.",
+        )
+        refuse_if(
+            method.unfiltered and len(method.stokes) > 1,
+            "Averaging Q with U has no meaning for mean and ksz. Give --stokes Q, then U.",
+        )
+        refuse_if(
+            "shuffled" in stack.null and "ksz" not in method.estimators,
             "--null shuffled deals out the velocities, which only ksz uses. Add --estimator ksz, "
-            "or use --null shifted.": "shuffled" in stack.null and "ksz" not in method.estimators,
+            "or use --null shifted.",
+        )
+        refuse_if(
+            self.fit.fit and method.beam is None,
             "--fit needs the map's beam, and it has none. Give --beam, as a FWHM in arcmin (0 for "
-            "no beam) or a file.": self.fit.fit and method.beam is None,
-            "The model's options act only with --fit. Add it.": self.fit.changed() and not self.fit.fit,
-            "--mode-cut is a share of the largest eigenvalue. Give a number below 1.": (errors.mode_cut or 0) >= 1,
-        }  # fmt: skip
-        for message, applies in refusals.items():
-            if applies:
-                raise InputError(message)
+            "no beam) or a file.",
+        )
+        refuse_if(
+            self.fit.changed() and not self.fit.fit, "The model's options act only with --fit."
+        )
+        refuse_if(
+            (errors.mode_cut or 0) >= 1,
+            "--mode-cut is a share of the largest eigenvalue. Give a number below 1.",
+        )
 
 
 @dataclass(frozen=True, eq=False)

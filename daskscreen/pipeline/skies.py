@@ -41,7 +41,7 @@ class NoiseLevel:
 
 @dataclass(frozen=True, eq=False)
 class SkyModel:
-    """A spectrum in µK² sr, as a `smooth` part and a `white` floor that follows the noise `level`."""
+    """A spectrum in µK² sr: a `smooth` part, and a `white` floor that follows a noise `level`."""
 
     grid: Grid
     smooth: Array

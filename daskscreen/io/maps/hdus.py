@@ -65,14 +65,14 @@ def find_hdu(path: str, role: str, choice: int | str | None) -> Hdu:
     if choice is not None:
         found = [hdu for hdu in maps if str(choice).upper() in (str(hdu.index), hdu.name)]
         if not found:
-            raise InputError(f"{path} has no map in HDU {choice}. Set --hdu to one of: {listing}.")
+            raise InputError(f"{path} has no map in HDU {choice}. Set --map-hdu to one of: {listing}.")
     else:
         found = [hdu for hdu in maps if hdu.is_healpix or "CTYPE1" in hdu.header] or maps
     if len(found) > 1:
         named = [hdu for hdu in found if hdu.name in USUAL_NAMES[role]]
         found = named or [hdu for hdu in found if hdu.index == 0 and not hdu.name]
         if len(found) != 1:
-            remedy = "Choose with --hdu" if role == "map" else f"Save the {role} on its own"
+            remedy = "Choose with --map-hdu" if role == "map" else f"Save the {role} on its own"
             raise InputError(f"{path} holds several maps, in HDUs {listing}. {remedy}.")
         log.info(f"{path}: of HDUs {listing}, reading {found[0].index} as the {role}.")
     if not hdus[0].shape:  # An empty primary HDU describes the whole file.

@@ -102,14 +102,14 @@ def _planes(image: Image, field: int | str | None) -> dict[str, int]:
         raise InputError(
             f"{image.label} has planes of shape {image.planes or (1,)}"
             + (", which are not I, Q and U" if field is None else f", and no plane {field}")
-            + f". Choose one with --field, from 0 to {count - 1}."
+            + f". Choose one with --map-field, from 0 to {count - 1}."
         )
     plane = names[str(field or 0).upper()]
     if stokes and (field is None or plane) and not native_grid(image.geometry):
         reason = f"{image.label} is not on an ICRS CAR or CEA grid, so its Q and U have other axes"
         if plane:
             raise InputError(f"{reason}. Reproject it first, for example with pixell.")
-        warn(f"{reason}, and only I is read. Pass --field I to say that this is enough.")
+        warn(f"{reason}, and only I is read. Pass --map-field I to say that this is enough.")
     elif stokes and field is None:
         return {"I": 0, "Q": 1, "U": 2}
     return {"I": plane}

@@ -92,7 +92,7 @@ class Table:
             for number, column in enumerate(self.columns):
                 if str(choice).upper() in (str(number), column.name):
                     return column
-            raise InputError(f"{self.label} has no column {choice}. Set --field to: {listing}.")
+            raise InputError(f"{self.label} has no column {choice}. Set --map-field to: {listing}.")
         named = [column for column in self.columns if column.name in USUAL_NAMES[role]]
         column = (named or self.columns)[0]
         if len(self.columns) > 1:

@@ -131,7 +131,7 @@ def test_a_column_can_be_chosen(save, random_sky):
     path = save([values, 2 * values], column_names=["A", "B"])
     for field in (1, "b"):
         assert_allclose(read_map(path, field=field).I, 2 * read_map(path).I, atol=1e-3)
-    with pytest.raises(InputError, match="--field to: 0 A, 1 B"):
+    with pytest.raises(InputError, match="--map-field to: 0 A, 1 B"):
         read_map(path, field="Q")
 
 

@@ -1,0 +1,219 @@
+"""Lensing, foregrounds and uneven noise, and the options that control them."""
+
+import json
+
+import numpy as np
+import pytest
+from pixell import enmap
+
+import daskscreen as ds
+from daskscreen.physics.spectra import cmb, experiment
+from tests.skies import ARCMIN, RESPONSE, FlatSky, positions
+
+pytestmark = pytest.mark.filterwarnings("ignore:The catalog is:daskscreen.InputWarning")
+
+PRESETS = {
+    "schutt24": ({}, RESPONSE, np.array([1.10, 0.57, 0.04, -0.28]) * 1e-5),
+    "lensing-safe": (
+        {"filters": "lensing-safe", "lmax": 7000},
+        np.array([12.16, 9.83, 6.85, 3.70]) * 1e-5,
+        np.array([-0.42, -0.37, -0.31, -0.23]) * 1e-5,
+    ),
+}
+
+
+def odd_part(measure):
+    """Half the difference between an effect added and subtracted, in which the CMB cancels."""
+    return (measure(1) - measure(-1)) / 2
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_the_model_of_a_run_is_the_independent_integral(patch, preset):
+    options, response, lensing = PRESETS[preset]
+    ell = np.arange(8001)
+    noiseless = cmb(8000) * np.exp(-ell * (ell + 1) * (1.6 * ARCMIN) ** 2 / (8 * np.log(2)))
+    result = ds.stack(
+        patch.map, patch.catalog, beam=1.6, fit=True, kappa=0.05, spectrum=noiseless, **options
+    ).isel(radius=slice(4))
+    assert abs(result["model"] - response).max() < 0.02 * response[0]
+    bias = result["lensing_bias_small"] + result["lensing_bias_large"]
+    assert abs(bias - lensing).max() < 0.02 * response[0]
+    assert ("caution" in result.attrs) == (preset == "schutt24")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("effect", "skies"), [("tau", 4), ("kappa", 24)])
+def test_simulated_maps_give_each_presets_response_and_lensing_bias(tmp_path, effect, skies):
+    def profiles(sign, seed):
+        halos = (
+            {"tau_peak": 2.45e-4 * sign}
+            if effect == "tau"
+            else {"tau_peak": 0, "kappa": 0.05 * sign}
+        )
+        ds.simulate(
+            tmp_path, overwrite=True, noise_scale=0, density=0.3, seed=seed, pixel=1, **halos
+        )
+        files = tmp_path / "map.fits", tmp_path / "catalog.parquet"
+        runs = [ds.stack(*files, beam=1.6, **options) for options, _, _ in PRESETS.values()]
+        return np.array([run["profile"][:, :4] for run in runs])
+
+    found = np.array([odd_part(lambda sign, n=n: profiles(sign, n)) for n in range(skies)])
+    for number, (_, response, lensing) in enumerate(PRESETS.values()):
+        own, tolerance = found[:, number], 0.03 * response[0]
+        print(effect, own.mean(0) * 1e5, own.std(0, ddof=1) / np.sqrt(skies) * 1e5)
+        assert own.std(axis=0, ddof=1).max() / np.sqrt(skies) < tolerance / 2  # At least 2σ.
+        assert (
+            np.abs(own.mean(axis=0) - (response if effect == "tau" else lensing)).max() < tolerance
+        )
+
+
+@pytest.mark.slow
+def test_the_fitted_amplitude_is_unbiased_and_its_interval_covers(tmp_path):
+    skies, tau, pulls, amplitudes = 150, 2.45e-2, [], []
+    box = {"ra_range": (0, 5), "dec_range": (-2.5, 2.5), "pixel": 1, "density": 0.1}
+    for seed in range(skies):
+        ds.simulate(tmp_path, overwrite=True, tau_peak=tau, kappa=0.05, seed=seed, **box)
+        files = tmp_path / "map.fits", tmp_path / "catalog.parquet"
+        result = ds.stack(*files, beam=1.6, fit=True, tau_peak=tau, kappa=0.05)
+        amplitudes.append(result["amplitude"].values)
+        pulls.append((result["amplitude"].values - 1) / result["amplitude_error"].values)
+    print(np.mean(amplitudes, 0), np.std(amplitudes, 0), np.mean(np.abs(pulls) < 1, 0))
+    assert (
+        np.abs(np.mean(amplitudes, 0) - 1) < 3 * np.std(amplitudes, 0) / np.sqrt(skies)
+    ).all()  # 3σ
+    covered = np.mean(np.abs(pulls) < 1, axis=0)
+    assert (np.abs(covered - 0.683) < 3 * np.sqrt(0.683 * 0.317 / skies)).all()  # 3σ
+
+
+def test_an_equal_foreground_cancels_under_balancing():
+    flat = FlatSky(5)
+    objects = positions(flat.shape, flat.wcs, 500, 40)
+    large, small = (
+        flat.filtered(flat.cmb(0), flat.ell < 2000),
+        flat.filtered(flat.observed(1), (flat.ell > 2400) & (flat.ell < 5900)),
+    )
+
+    def shift(balance):
+        runs = (ds.stack(small + level, objects, large=large, balance=balance) for level in (50, 0))
+        return np.abs(np.subtract(*(run["profile"].values for run in runs)))
+
+    assert shift(balance=False).min() > 1e-3
+    assert shift(balance=True).max() < 1e-6
+
+
+def test_the_threshold_removes_a_foreground_in_both_legs_only_with_balancing():
+    """Objects are chosen by their contaminated T_L, so more of one sign pass any threshold.
+
+    That leaves the same −f_L·f_S/σ² as no threshold does, until the signs are balanced.
+    """
+    flat, f_large, f_small = FlatSky(8), 3.0, 2.0
+    objects = positions(flat.shape, flat.wcs, 300_000, 30)
+    large, small = flat.filtered(flat.cmb(0), flat.ell < 2000), flat.cmb(0) * 0 + f_small
+
+    def bias(**options):
+        """The CMB is added and subtracted, so that its own imbalance cancels."""
+        runs = [
+            ds.stack(small, objects, large=s * large + f_large, disk=0, unit="uK", **options)
+            for s in (1, -1)
+        ]
+        return np.mean([run["profile"][:, 0] for run in runs], axis=0)
+
+    expected = -f_large * f_small / large.var()
+    # One sky's T_L is Gaussian to about 5%, so this is 4σ.
+    np.testing.assert_allclose(bias(), expected, rtol=0.2)
+    np.testing.assert_allclose(bias(threshold=20), expected, rtol=0.2)
+    assert np.abs(bias(threshold=20, balance=True)).max() < 1e-4 * abs(expected)
+
+
+@pytest.mark.parametrize("filters", PRESETS)
+def test_the_deprojected_leg_has_no_response_to_its_foreground(filters):
+    flat = FlatSky(5)
+    objects, density = flat.on_pixels(1, 290)
+    sky, source = flat.observed(0), flat.filtered(density, 150 * flat.beam * flat.profile(1))
+    options = {"filters": filters, "beam": 1.6, "spectrum": experiment("act").observed(6000)}
+
+    def response(**more):
+        runs = (ds.photometry(sky + s * source, objects, **options, **more) for s in (1, 0))
+        return np.subtract(*(run.compute()["t_large"].item() for run in runs))
+
+    assert abs(response(deproject=np.sqrt(8 * np.log(2)))) < 0.01 * response()
+
+
+def test_deprojection_removes_the_bias_of_sources_in_both_legs():
+    flat = FlatSky(8)
+    objects, density = flat.on_pixels(1500, 0)
+    sky, sources = flat.observed(0), flat.filtered(density, 150 * flat.beam)
+
+    def bias(**options):
+        """The CMB is added and subtracted, so that only the sources' own product is left."""
+        maps = (sources + sky, sources - sky, sky)
+        plus, minus, clean = (
+            ds.stack(m, objects, beam=1.6, estimator="ti", **options) for m in maps
+        )
+        return ((plus["profile"] + minus["profile"]) / 2 - clean["profile"])[0, 0].item()
+
+    plain = bias()
+    assert plain < -1e-3
+    # Neighbouring sources leave a scatter of about 2% of the bias; 5σ.
+    assert abs(bias(deproject=0)) < 0.1 * abs(plain)
+
+
+def test_the_wiener_filter_weights_down_a_noisy_large_leg(tmp_path):
+    flat, ell = FlatSky(5), np.arange(6001)
+    signal = cmb(6000) * np.exp(-ell * (ell + 1) * (1.6 * ARCMIN) ** 2 / (8 * np.log(2)))
+    spectrum = signal + 0.02
+    sky = flat.gaussian(spectrum, 0)
+    legs = ds.filter_map(sky, tmp_path / "legs.zarr", wiener=True, beam=1.6, spectrum=spectrum)
+    np.testing.assert_allclose(
+        legs["large_filter"][31:2000], (signal / spectrum)[31:2000], rtol=1e-6
+    )
+    measured = ds.filter_map(sky, tmp_path / "measured.zarr", wiener=True, beam=1.6)
+    # 4σ, for the noise level from 350 modes.
+    np.testing.assert_allclose(
+        measured["large_filter"][:2000], legs["large_filter"][:2000], rtol=0.08 * 4
+    )
+
+
+@pytest.mark.slow
+def test_inverse_variance_weights_lower_the_scatter_and_the_errors_know_it():
+    flat = FlatSky(4, pixel=1)
+    objects = positions(flat.shape, flat.wcs, 1000, 0)
+    level = np.where(np.arange(240) < 120, 12.0, 60.0) * np.ones(flat.shape)
+    ivar, skies, profiles, errors = enmap.ndmap(level**-2, flat.wcs), 30, [], []
+    for seed in range(skies):
+        noise = level * np.random.default_rng([seed, 1]).normal(size=flat.shape)
+        sky = ds.open_map(flat.filtered(flat.cmb(seed), flat.beam) + noise, ivar=ivar)
+        options = {"estimator": "ti", "covariance": "analytic"}
+        runs = [
+            ds.stack(sky, objects, ivar_weights=weighted, **options) for weighted in (False, True)
+        ]
+        profiles.append([run["profile"][0] for run in runs])
+        errors.append([run["error"][0] for run in runs])
+    scatter = np.sqrt(np.mean(np.square(profiles), axis=(0, 2)))
+    assert np.log(scatter[0] / scatter[1]) > 3 / np.sqrt(3 * skies)  # 3σ, were they independent.
+    # Nine rings hold about three independent modes; 4σ.
+    pulls = np.sqrt(np.mean(np.square(np.divide(profiles, errors)), axis=(0, 2)))
+    np.testing.assert_allclose(pulls, 1, atol=4 / np.sqrt(2 * 3 * skies))
+    simulated = ds.stack(sky, objects, estimator="ti", covariance="simulations", n_sims=60)
+    expected = np.sqrt(np.mean(np.square(errors), axis=0))[1]
+    np.testing.assert_allclose(simulated["error"][0], expected, rtol=4 / np.sqrt(2 * 60))  # 4σ
+
+
+def test_simulate_paints_foregrounds_with_the_papers_fluxes(tmp_path):
+    box = {"ra_range": (0, 2), "dec_range": (59, 60), "tau_peak": 0}
+    catalog = positions(*FlatSky(1).observed(0).geometry, 1, 0).assign(ra=1.0, dec=59.5)
+
+    def sky(**options):
+        ds.simulate(tmp_path, overwrite=True, catalog=catalog, **box, **options)
+        return enmap.read_map(str(tmp_path / "map.fits")).astype(float)
+
+    empty = sky()
+    near = empty.modrmap(np.radians([59.5, 1])) < 15 * ARCMIN
+    for options, flux in (
+        ({"tsz": "low"}, -10),
+        ({"tsz": "high"}, -13),
+        ({"point_source": 40}, 40),
+    ):
+        added = (sky(**options) - empty) * empty.pixsizemap() / ARCMIN**2
+        assert added[near].sum() == pytest.approx(flux, rel=0.05)
+    assert json.loads((tmp_path / "truth.json").read_text())["point_source"] == 40

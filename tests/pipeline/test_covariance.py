@@ -1,0 +1,193 @@
+import logging
+
+import dask.dataframe as dd
+import numpy as np
+import pytest
+import xarray as xr
+from pixell import enmap
+from scipy.stats import kstest
+
+import daskscreen as ds
+from benchmarks import covariances
+from daskscreen.physics.spectra import experiment
+from daskscreen.pipeline import simulations
+from daskscreen.pipeline.workspace import Workspace
+from tests.skies import NOISE, FlatSky, positions
+
+pytestmark = pytest.mark.filterwarnings("ignore:The catalog is:daskscreen.InputWarning")
+ACT = experiment("act").observed(6000)
+METHODS = ["jackknife", "bootstrap", "simulations", "analytic"]
+
+
+@pytest.mark.parametrize("covariance", METHODS)
+def test_sparse_objects_have_the_expected_noise(shared, covariance):
+    measured = np.load(shared / "data/spectra/AdvACT_NILC_cls_fullRes_TT.npz")
+    spectrum = measured["ells"], measured["cl_tt"]
+    flat = FlatSky(10, pixel=1)
+    sky = flat.gaussian(np.interp(np.arange(20_000), *spectrum), 0)
+    objects = positions(flat.shape, flat.wcs, 3000, 46)
+    result = ds.stack(sky, objects, covariance=covariance, n_sims=64, estimator="ti")
+    # 4σ, from the method's samples, the objects' fourth moment, and this sky's σ(T_L).
+    sigma = np.sqrt(1 / (2 * result["n_samples"].item()) + 2 / 3000 + 0.03**2)
+    np.testing.assert_allclose(result["error"][0] * np.sqrt(3000), NOISE, rtol=4 * sigma)
+
+
+def test_signed_variance_over_ti_variance_is_half_pi_at_cmass_density():
+    flat = FlatSky(15, pixel=1)
+    objects = positions(flat.shape, flat.wcs, round(0.012 * 900**2), 0)
+    error = ds.stack(flat.observed(0), objects, covariance="analytic")["error"]
+    # ⟨T²⟩/⟨|T|⟩² scatters by 1% on one such sky; 4σ.
+    np.testing.assert_allclose((error[1] / error[0]) ** 2, np.pi / 2, rtol=0.04)
+
+
+@pytest.fixture
+def long_way(monkeypatch):
+    """Stacks realisation 1 twice: by the shortcut, and as a plain map. Returns the gap in σ."""
+    made, sums = [], simulations.Simulations.sums
+    monkeypatch.setattr(simulations.Simulations, "sums", lambda s, n: made.append(s) or sums(s, n))
+
+    def gap(flat, objects, **options):
+        options |= {"spectrum": ACT, "beam": 1.6}
+        data = ds.stack(flat.observed(0), objects, covariance="simulations", n_sims=2, **options)
+        sky = enmap.ndmap(made[-1].sky(Workspace(), 1)["map"], flat.wcs)
+        plain = ds.stack(sky, objects, covariance="analytic", **options)
+        return (abs(data["sim_profiles"][1] - plain["profile"]) / plain["error"]).max("radius")
+
+    return gap
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weight": "w", "balance": True, "threshold": 20, "estimator": ["ti", "signed"]},
+        {"filters": "lensing-safe"},
+        {"estimator": ["ti", "mean", "ksz"]},
+    ],
+)
+def test_the_shortcut_equals_the_long_way_for_a_sparse_catalog(long_way, options):
+    flat, mask = FlatSky(4), np.ones((480, 480))
+    mask[230:240, 250:260] = 0
+    assert (
+        long_way(flat, positions(flat.shape, flat.wcs, 3000, 0), mask=mask, **options).max() < 1e-3
+    )
+
+
+def test_the_shortcut_equals_the_long_way_for_a_dense_catalog(long_way):
+    """Its objects become weights on pixels, where only sgn T_L is not band-limited."""
+    flat = FlatSky(3)
+    objects = dd.from_pandas(positions(flat.shape, flat.wcs, 1_100_000, 0), 12)
+    ti, signed = long_way(flat, objects)
+    print(ti.item(), signed.item())
+    assert 0 < ti < 0.01
+    assert signed < 0.3
+
+
+def test_realisations_are_kept_extended_and_independent_of_the_schedule(
+    patch, tmp_path, caplog, monkeypatch
+):
+    def stack(count, scratch=tmp_path / "a", **options):
+        return ds.stack(
+            patch.map,
+            patch.catalog,
+            covariance="simulations",
+            n_sims=count,
+            scratch=scratch,
+            **options,
+        )
+
+    few = stack(3)
+    assert "Too few realisations" in few["withheld"].values[0] and few["chi2"].isnull().all()
+    first, second, _ = sorted(tmp_path.glob("a/realisations-*/*.npy"))
+    written = first.stat().st_mtime_ns
+    second.write_bytes(b"cut off")
+    with caplog.at_level(logging.INFO, "daskscreen"):
+        more = stack(5)
+    assert "Reusing 2 of 5" in caplog.text and first.stat().st_mtime_ns == written
+    xr.testing.assert_equal(more["sim_profiles"][:3], few["sim_profiles"])
+    xr.testing.assert_allclose(more["sim_mean"], more["sim_profiles"].mean("realisation"))
+
+    for change in ({"seed": 1}, {"threshold": 10}, {"weight": "z"}, {"spectrum": 2 * ACT}):
+        assert (stack(2, **change)["sim_profiles"] != few["sim_profiles"][:2]).all()
+
+    monkeypatch.setattr(simulations, "MOST_PIXELS_IN_TASK", 0)
+    spread = stack(2, tmp_path / "b")["sim_profiles"]
+    xr.testing.assert_allclose(spread, few["sim_profiles"][:2], rtol=1e-9)
+
+
+def test_the_catalog_is_not_read_again_for_each_realisation(patch):
+    reads = []
+    frame = ds.open_catalog(patch.catalog).compute()
+    counted = dd.from_map(lambda _: reads.append(1) or frame, [0], meta=frame[:0])
+    ds.stack(patch.map, counted, covariance="simulations", n_sims=4, scratch=patch.scratch)
+    assert len(reads) == 2  # A first look, and the stack.
+
+
+@pytest.mark.filterwarnings("default")
+def test_the_bootstrap_warns_only_for_a_dense_catalog(patch, recwarn):
+    geometry = enmap.read_map_geometry(str(patch.map))
+    options = {"covariance": "bootstrap", "n_resamples": 10, "scratch": patch.scratch}
+    ds.stack(patch.map, positions(*geometry, 900, 0), **options)
+    assert not recwarn.list
+    with pytest.warns(ds.InputWarning, match="too small"):
+        ds.stack(patch.map, positions(*geometry, 90_000, 0), **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"filters": "lensing-safe", "estimator": ["ti", "signed", "qe"], "balance": True},
+        {"estimator": ["qe", "qe-local"], "threshold": 30, "wiener": True, "deproject": 0},
+        {"estimator": ["mean", "ksz"]},
+        {"estimator": ["mean", "ksz"], "aperture": "ring"},
+        {"method": "bilinear"},
+        {"large": True},
+    ],
+    ids=lambda options: "-".join(map(str, options.values())),
+)
+def test_every_method_agrees_for_every_kind_of_stack(options):
+    flat = FlatSky(7, pixel=1 if "method" not in options else 0.5)
+    sky, objects = flat.observed(0), positions(flat.shape, flat.wcs, 1500, 0)
+    if "large" in options:
+        options = {"large": flat.filtered(sky, flat.ell < 2000)}
+        sky = flat.filtered(sky, (flat.ell > 2400) & (flat.ell < 5900))
+    runs = {
+        name: ds.stack(sky, objects, beam=1.6, covariance=name, n_sims=100, **options)
+        for name in METHODS
+    }
+    analytic = runs.pop("analytic")["error"]
+    for name, run in runs.items():
+        ratio = (run["error"] / analytic).values
+        print(name, run["n_samples"].item(), ratio.round(2))
+        if options.get("aperture") == "ring" and name != "simulations":
+            ratio = ratio[1]  # The mean of the CMB over a patch is not found by resampling it.
+        # 4σ, from the method's samples, the objects' fourth moment, and this sky's σ(T_L).
+        sigma = np.sqrt(1 / (2 * run["n_samples"].item()) + 2 / run["n_used"].item() + 0.05**2)
+        np.testing.assert_allclose(np.log(ratio), 0, atol=4 * sigma)
+
+
+@pytest.mark.slow
+def test_null_skies_give_uniform_probabilities():
+    flat, found = FlatSky(4, pixel=1), []
+    objects = positions(flat.shape, flat.wcs, 1500, 40)
+    for seed in range(120):
+        sky = ds.open_map(flat.observed(seed))
+        methods = METHODS if seed < 40 else ["jackknife", "bootstrap", "analytic"]
+        options = {"n_sims": 12, "n_resamples": 1000, "seed": seed, "estimator": "ti"}
+        found += [
+            (name, ds.stack(sky, objects, covariance=name, **options)["pte"].item())
+            for name in methods
+        ]
+    for name in METHODS:
+        print(name, kstest([p for method, p in found if method == name], "uniform").pvalue)
+        assert kstest([p for method, p in found if method == name], "uniform").pvalue > 0.003  # 3σ
+
+
+@pytest.mark.slow
+def test_at_lsst_density_only_the_bootstrap_is_far_off():
+    ratios = covariances.compare("lsst", skies=200, n_sims=256)
+    print(ratios)
+    # The scatter of 200 skies is known to 5% in a ring, and to 3% over the nine: 15% is over 3σ.
+    assert (ratios.loc["bootstrap"] < 0.7).all()
+    assert (abs(ratios.loc[["simulations", "analytic"]] - 1) < 0.15).all(axis=None)
+    assert ratios.loc["jackknife"].between(0.9, 1.3).all()
