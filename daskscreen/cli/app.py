@@ -133,8 +133,14 @@ def reconstruct(
     **options: Any,
 ) -> None:
     """Make a τ map with the quadratic estimator."""
-    ds.reconstruct(sky, out=out, **options)
+    tau = ds.reconstruct(sky, out=out, **options)
     tables.show_facts(ds.info(out))
+    if "amplitude" in tau.attrs:
+        tables.say(
+            f"Amplitude of the cross-spectrum: {tau.amplitude:.3g} ± {tau.amplitude_error:.2g}, "
+            "against an assumed τ whose default came from a detection since withdrawn. "
+            f"The plot is {out.rstrip('/').removesuffix('.zarr')}.png."
+        )
 
 
 @command(*commands.FORECAST, OutputOptions)

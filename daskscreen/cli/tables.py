@@ -87,10 +87,16 @@ def show_forecast(table: Any) -> None:
         for key in order
     ]
     show_table("SNR with clustering (and without)", header, snrs)
+    if "snr_simulated" in table:
+        for row in table.dropna(subset="snr_simulated").itertuples():
+            say(
+                f"Simulations give {row.snr_simulated:.3g} ± {row.snr_simulated_error:.2g} for "
+                f"{row.estimator} {'with' if row.clustering else 'without'} clustering."
+            )
     first = [key for key in order if key[0] == order[0][0]]
     for bias in ("lensing", "tsz_low", "tsz_high"):
         rows = [
-            [*key, *(f"{getattr(cells[key][e, True], bias):.1%}" for e in experiments)]
+            [*key, *(f"{getattr(cells[key][e, True], bias):z.1%}" for e in experiments)]
             for key in first
         ]
         show_table(f"Bias of the amplitude: {bias}", header, rows)

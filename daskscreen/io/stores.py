@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import dask.array as da
 import fsspec
@@ -18,7 +18,7 @@ from daskscreen.io.outputs import FORMAT_VERSION, check_version
 from daskscreen.io.paths import PathLike, absolute, fingerprint, is_url
 
 # Format 2 has standard consolidated metadata, which a server that lists no folders needs.
-ZARR_FORMAT = 2
+ZARR_FORMAT: Final = 2
 INDEX = ".zmetadata"
 
 

@@ -8,10 +8,13 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.extending import models, overload, register_model
 
 LANES = 16
+
+# An intrinsic is defined with a typing context as its first argument, and called without.
+intrinsic: Any = extending.intrinsic
 
 
 class _Lanes(types.Type):

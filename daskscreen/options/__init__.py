@@ -133,7 +133,7 @@ def _checked(entry: Field[Any], value: Any) -> Any:
 
 def _numbers(name: str, value: Any, count: int | None) -> tuple[float, ...]:
     try:
-        words = value.split(",") if isinstance(value, str) else value
+        words: Any = value.split(",") if isinstance(value, str) else value
         numbers = tuple(map(float, words)) if hasattr(words, "__iter__") else (float(words),)
     except (TypeError, ValueError):
         numbers = ()

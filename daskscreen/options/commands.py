@@ -19,5 +19,12 @@ FILTER = (MapOptions, FilterOptions, MarginOptions)
 PHOTOMETRY = (MapOptions, CatalogOptions, FilterOptions, MarginOptions, PhotometryOptions)
 STACK = (*PHOTOMETRY, StackOptions, CovarianceOptions, FitOptions)
 SIMULATE = (simulation.SkyOptions, simulation.HaloOptions, CatalogOptions)
-FORECAST = (theory.SurveyOptions, theory.HaloOptions, theory.ForecastOptions)
-RECONSTRUCT = (MapOptions,)
+FORECAST = (theory.SurveyOptions, theory.SignalOptions, theory.ForecastOptions)
+RECONSTRUCT = (
+    MapOptions,
+    theory.ReconstructOptions,
+    MarginOptions,
+    theory.CrossOptions,
+    CatalogOptions,
+    theory.SignalOptions,
+)

@@ -44,7 +44,7 @@ class SurveyOptions(Options):
 
 
 @dataclass(frozen=True)
-class HaloOptions(Options):
+class SignalOptions(Options):
     title = "Assumed signal"
 
     tau_peak: float = _as_in(FitOptions, "tau_peak")

@@ -17,14 +17,14 @@ from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.io.layout import CHUNK
 from daskscreen.options import describe, flag
 from daskscreen.options.measurement import CatalogOptions
-from daskscreen.options.theory import CrossOptions, HaloOptions
+from daskscreen.options.theory import CrossOptions, SignalOptions
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 from daskscreen.pipeline.condensed import condense_catalog
 from daskscreen.pipeline.footprint import Footprint
+from daskscreen.pipeline.profiles import assumed_tau
 from daskscreen.pipeline.selection import Selection, survey
 from daskscreen.pipeline.sphere import Sphere
-from daskscreen.pipeline.surveys import assumed_tau
 from daskscreen.pipeline.tiles import Density
 from daskscreen.pipeline.workspace import Workspace
 
@@ -46,7 +46,7 @@ class Tracers:
         given, reading, halo = (
             CrossOptions.pick(options),
             CatalogOptions.pick(options),
-            HaloOptions.pick(options),
+            SignalOptions.pick(options),
         )
         if given.catalog is None:
             if idle := given.changed() | reading.changed() | halo.changed():

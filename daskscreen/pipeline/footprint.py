@@ -68,7 +68,7 @@ def hole_halo(grid: Grid, rows: slice, margins: Margins, beyond: float) -> tuple
 
 def _trace(
     grid: Grid, sky: Field, margins: Margins, targets: list[Array], box: Box
-) -> tuple[float, int, int]:
+) -> Array:
     halo = hole_halo(grid, box[0], margins, max(margins.edge_margin, margins.hole_margin[1]) * 1.05)
     rows = widened(box[0], halo[0])
     missing = np.isnan(window(sky, grid, rows, widened(box[1], halo[1]), np.nan))
@@ -102,7 +102,7 @@ def _trace(
     for target, values in zip(targets, (taper, weight, zone), strict=True):
         target[box] = values
     area = np.sum(taper**2, axis=1, where=~missing[inner], dtype=float) @ grid.areas()[box[0]]
-    return area, np.count_nonzero(weight), np.count_nonzero(zone & HOLE)
+    return np.array([area, np.count_nonzero(weight), np.count_nonzero(zone & HOLE)])
 
 
 def _holes(missing: Array, grid: Grid, rows: range, margins: Margins) -> Array:

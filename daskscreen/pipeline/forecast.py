@@ -10,8 +10,8 @@ import pandas as pd
 from daskscreen.errors import InputError, check_limit
 from daskscreen.io.outputs import check_folder, new_entries
 from daskscreen.io.paths import PathLike
-from daskscreen.options import takes
-from daskscreen.options.theory import ForecastOptions, HaloOptions, SurveyOptions
+from daskscreen.options import commands, takes
+from daskscreen.options.theory import ForecastOptions, SignalOptions, SurveyOptions
 from daskscreen.physics import halos
 from daskscreen.physics.apertures import Apertures
 from daskscreen.physics.filters import Filters
@@ -27,7 +27,8 @@ from daskscreen.physics.quadratic import QuadraticEstimator
 from daskscreen.physics.response import StackModel
 from daskscreen.physics.spectra import cmb
 from daskscreen.physics.units import ARCMIN, Array
-from daskscreen.pipeline.surveys import Survey, assumed_tau, samples, surveys
+from daskscreen.pipeline.profiles import assumed_tau
+from daskscreen.pipeline.surveys import Survey, samples, surveys
 
 OUTPUTS = ("forecast.csv", "biases.csv", "forecast.png")
 KEYS = ["experiment", "sample", "estimator", "lmax", "clustering"]
@@ -41,7 +42,7 @@ CAUTION = (
 )
 
 
-@takes(SurveyOptions, HaloOptions, ForecastOptions)
+@takes(*commands.FORECAST)
 def forecast(
     *, out: PathLike | None = None, overwrite: bool = False, **options: Any
 ) -> pd.DataFrame:
@@ -59,7 +60,7 @@ def forecast(
     filters = Filters.preset(settings.filters, **{cut: getattr(settings, cut) for cut in CUTS})
     lmax = _highest_multipole(settings, filters)
     maps, galaxies = surveys(sources, lmax), samples(sources, 2 * lmax)
-    halo = assumed_tau(HaloOptions.pick(options), 2 * lmax)
+    halo = assumed_tau(SignalOptions.pick(options), 2 * lmax)
     tau, kappa = map(with_neighbours, (halo, halos.kappa_profile(2 * lmax, settings.kappa)))
     folder = None if out is None else check_folder(out, OUTPUTS, overwrite)
     if settings.simulate:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import InputError
-from daskscreen.io.fields import Field, Masked
+from daskscreen.io.fields import Field
 from daskscreen.io.layout import grid_of, map_dataset
 from daskscreen.io.outputs import new_store
 from daskscreen.io.paths import PathLike
@@ -21,7 +21,7 @@ from daskscreen.physics.units import Array
 from daskscreen.pipeline import engine
 from daskscreen.pipeline.filtering import Recipe, large_filter, split_legs
 from daskscreen.pipeline.footprint import Footprint, trace_footprint
-from daskscreen.pipeline.maps import input_paths, open_map, stored
+from daskscreen.pipeline.maps import input_paths, masked, open_map, stored
 from daskscreen.pipeline.method import Method
 from daskscreen.pipeline.photometer import Photometer
 from daskscreen.pipeline.preparation import measure_spectrum, prepare, spectrum_of
@@ -73,7 +73,7 @@ def filter_map(
             )
         engine.check_workers(input_paths(sky, *options.values()), folder)
         fields, _ = stored(opened, folder)
-        field = _masked(fields, method.stokes)
+        field = masked(fields, method.stokes)
         space = Workspace(draft, "Tracing edges and holes")
         footprint = trace_footprint(space, method.grid, field, method.margins)
         kept = dict(footprint.fields)
@@ -110,7 +110,7 @@ def legs_of(sky: xr.Dataset, large: xr.Dataset | None, method: Method, scratch: 
         return [_from_store(key, fields, sky, method, _footprint(fields, sky, method))]
     if large is not None:
         others, other_key = stored(large, scratch)
-        pairs = [{"small": _masked(fields, s), "large": _masked(others, s)} for s in method.stokes]
+        pairs = [{"small": masked(fields, s), "large": masked(others, s)} for s in method.stokes]
         return [Legs(key + other_key, pair, fields.get("ivar")) for pair in pairs]
     return [_component(sky, fields, key + part, part, method, scratch) for part in method.stokes]
 
@@ -129,7 +129,7 @@ def cached_footprint(field: Field, key: str, method: Method, scratch: Path) -> F
 def _component(
     sky: xr.Dataset, fields: dict[str, Field], key: str, part: str, method: Method, scratch: Path
 ) -> Legs:
-    field = _masked(fields, part)
+    field = masked(fields, part)
     if not method.filtering:
         return Legs(key, {"map": field}, fields.get("ivar"))
     footprint = cached_footprint(field, key, method, scratch)
@@ -198,16 +198,10 @@ def _check_legs_store(sky: xr.Dataset, method: Method) -> None:
 
 
 def _footprint(fields: dict[str, Field], header: xr.Dataset, method: Method) -> Footprint:
-    arrays = (fields[name] for name in ("taper", "weight", "zone"))
-    totals = header.attrs["area"], header.attrs["has_holes"]
-    return Footprint(method.grid, method.margins, *arrays, *totals)  # type: ignore[call-arg]
+    taper, weight, zone = (fields[name] for name in ("taper", "weight", "zone"))
+    area, has_holes = header.attrs["area"], header.attrs["has_holes"]
+    return Footprint(method.grid, method.margins, taper, weight, zone, area, has_holes)
 
 
 def _footprint_attrs(footprint: Footprint) -> dict[str, Any]:
     return {"area": footprint.area, "has_holes": footprint.has_holes}
-
-
-def _masked(fields: dict[str, Field], part: str) -> Field:
-    if part not in fields:
-        raise InputError(f"The large leg has no Stokes {part}. Give both legs as IQU maps.")
-    return Masked(fields[part], tuple(fields[name] for name in ("mask", "ivar") if name in fields))

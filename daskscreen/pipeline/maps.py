@@ -10,9 +10,9 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskscreen.errors import LIMITS, InputError
+from daskscreen.errors import LIMITS, InputError, refuse_if
 from daskscreen.io.curves import read_beam, read_curve
-from daskscreen.io.fields import Field
+from daskscreen.io.fields import Field, Masked
 from daskscreen.io.layout import CHUNK, DIMS, grid_of, map_dataset
 from daskscreen.io.maps import read_ivar, read_map, read_mask
 from daskscreen.io.outputs import new_store
@@ -94,6 +94,13 @@ def stored(sky: xr.Dataset, scratch: Path) -> tuple[dict[str, Field], str]:
     if rest := sorted(set(arrays) - set(fields)):
         fields |= open_fields(cached_store(scratch, "map", key, partial(_write, sky[rest])))
     return fields, key
+
+
+def masked(fields: dict[str, Field], stokes: str) -> Field:
+    """One component, with NaN where the mask or the inverse variance is 0."""
+    refuse_if(stokes not in fields, f"The map has no Stokes {stokes}. Give an IQU map.")
+    keep = tuple(fields[name] for name in ("mask", "ivar") if name in fields)
+    return Masked(fields[stokes], keep) if keep else fields[stokes]
 
 
 def input_paths(*sources: Any) -> list[str]:

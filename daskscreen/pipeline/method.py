@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import InputError, check_limit, log, refuse_if
-from daskscreen.io.curves import read_curve, read_spectrum
+from daskscreen.io.curves import read_spectrum
 from daskscreen.io.layout import grid_of
 from daskscreen.options import flag
 from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
@@ -18,11 +18,11 @@ from daskscreen.physics.apertures import RADII, Apertures
 from daskscreen.physics.estimators import ESTIMATORS
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.halos import tabulated_profile
 from daskscreen.physics.margins import Margins
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.pipeline.maps import beam_of
 from daskscreen.pipeline.photometer import Probe
+from daskscreen.pipeline.profiles import profile_from
 
 CUTS = [field.name for field in fields(Filters) if field.name != "name"]
 
@@ -207,11 +207,6 @@ class Method:
                 f"The beam is too small at ℓ = {self.filters.lmax} to be divided out. "
                 "Lower --lmax, or check that --beam is in arcmin.",
             )
-
-
-def profile_from(source: Any, what: str, lmax: int) -> Array:
-    """A table of radius in arcmin and value, in harmonic space."""
-    return tabulated_profile(*read_curve(source, what=what), lmax)
 
 
 def _first(value: float | None, default: float) -> float:

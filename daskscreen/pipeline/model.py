@@ -7,12 +7,13 @@ import numpy as np
 
 from daskscreen.options.measurement import FitOptions
 from daskscreen.physics.apertures import Apertures
-from daskscreen.physics.halos import gaussian_profile, kappa_profile
+from daskscreen.physics.halos import kappa_profile
 from daskscreen.physics.response import StackModel
 from daskscreen.physics.units import Array
 from daskscreen.pipeline.filtering import expected_spectra
 from daskscreen.pipeline.legs import Legs
-from daskscreen.pipeline.method import Method, profile_from
+from daskscreen.pipeline.method import Method
+from daskscreen.pipeline.profiles import assumed_tau, profile_from
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +26,8 @@ class Halo:
     @classmethod
     def of(cls, options: FitOptions, lmax: int) -> "Halo":
         # The product of two legs reaches past lmax, though never twice as far.
-        tau = gaussian_profile(options.tau_peak, options.tau_fwhm, 2 * lmax)
+        tau = assumed_tau(options, 2 * lmax)
         kappa = kappa_profile(2 * lmax, options.kappa)
-        if options.tau_profile is not None:
-            tau = profile_from(options.tau_profile, "τ profile", 2 * lmax)
         if options.kappa_profile is not None:
             kappa = profile_from(options.kappa_profile, "κ profile", 2 * lmax)
         return cls(tau, kappa)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -54,7 +54,7 @@ class Probe:
 class Batch(NamedTuple):
     """Some of a tile's objects, with their whole weight u, and values over (object, channel)."""
 
-    index: Array
+    rows: Array
     objects: Objects
     values: Array
     status: Array
@@ -70,7 +70,7 @@ class Photometer:
     spans: Mapping[str, tuple[int, int]]
     interpolation: Interpolation | None
     weights: tuple[Field, ...] = ()
-    zone: Field | None = field(default=None)
+    zone: Field | None = None
 
     @classmethod
     def fit(

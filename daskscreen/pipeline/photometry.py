@@ -104,8 +104,8 @@ def _measure(
     if photometer is not None:
         for _, index in by_tile(photometer.grid, objects):
             for batch in photometer.measure(objects, index):
-                values[batch.index] = batch.values[:, : len(names)]
-                weight[batch.index], status[batch.index] = batch.objects.weight, batch.status
+                values[batch.rows] = batch.values[:, : len(names)]
+                weight[batch.rows], status[batch.rows] = batch.objects.weight, batch.status
     dropped = np.flatnonzero(status)
     values[dropped], weight[dropped] = np.nan, np.nan
     measured = pd.DataFrame(values, rows.index, names, copy=False)

@@ -11,15 +11,15 @@ import xarray as xr
 
 from daskscreen.errors import InputError, check_limit, log, warn
 from daskscreen.io.curves import read_spectrum
-from daskscreen.io.fields import Field, Formula, Masked
+from daskscreen.io.fields import Field, Formula
 from daskscreen.io.layout import grid_of, map_dataset
 from daskscreen.io.outputs import check_folder, check_store, draft_beside, new_entries, new_store
 from daskscreen.io.paths import PathLike
 from daskscreen.io.stores import describe as describe_store
 from daskscreen.io.stores import open_store
-from daskscreen.options import Source, describe, takes
-from daskscreen.options.measurement import CatalogOptions, MapOptions, MarginOptions
-from daskscreen.options.theory import CrossOptions, HaloOptions, ReconstructOptions
+from daskscreen.options import Source, commands, describe, takes
+from daskscreen.options.measurement import MapOptions, MarginOptions
+from daskscreen.options.theory import ReconstructOptions
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.large_leg import without_cosmic_variance
 from daskscreen.physics.margins import Margins
@@ -29,14 +29,13 @@ from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.pipeline import engine
 from daskscreen.pipeline.cross_spectrum import Tracers
 from daskscreen.pipeline.footprint import Footprint, trace_footprint
-from daskscreen.pipeline.maps import beam_of, input_paths, open_map, stored
+from daskscreen.pipeline.maps import beam_of, input_paths, masked, open_map, stored
 from daskscreen.pipeline.preparation import measure_spectrum
 from daskscreen.pipeline.quadratic import Reconstruction
 from daskscreen.pipeline.scratch import scratch_folder
 from daskscreen.pipeline.skies import NoiseLevel, SkyModel
 from daskscreen.pipeline.workspace import Workspace, temporary_workspace
 
-GROUPS = (MapOptions, ReconstructOptions, MarginOptions, CrossOptions, CatalogOptions, HaloOptions)
 FAINTEST_BEAM = 1e-6
 LENSING_CAUTION = (
     "The plain QE is biased by CMB lensing, for a CMASS halo by about three times the signal; "
@@ -44,7 +43,7 @@ LENSING_CAUTION = (
 )
 
 
-@takes(*GROUPS)
+@takes(*commands.RECONSTRUCT)
 def reconstruct(
     sky: Source,
     out: PathLike,
@@ -78,9 +77,7 @@ def reconstruct(
         temporary_workspace(cache, "Reconstructing") as space,
     ):
         fields, _ = stored(opened, cache)
-        field = Masked(
-            fields["I"], tuple(fields[name] for name in ("mask", "ivar") if name in fields)
-        )
+        field = masked(fields, "I")
         footprint = trace_footprint(space, grid, field, margins)
         edges = tracers.bin_edges(footprint, settings.tau_lmin) if tracers else np.empty(0)
         skies, spectrum = _null_skies(
@@ -189,7 +186,11 @@ def _estimator(settings: ReconstructOptions, beam: Array, observed: Array) -> Qu
 
 
 def _settings(options: dict[str, Any]) -> dict[str, Any]:
-    given = {name: value for group in GROUPS for name, value in vars(group.pick(options)).items()}
+    given = {
+        name: value
+        for group in commands.RECONSTRUCT
+        for name, value in vars(group.pick(options)).items()
+    }
     given["map_unit"] = given.pop("unit")
     return {name: describe(value) for name, value in given.items()}
 

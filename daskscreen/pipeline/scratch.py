@@ -43,7 +43,7 @@ def key_of(*inputs: Any) -> str:
     def plain(value: Any) -> Any:
         if is_dataclass(value) and not isinstance(value, type):
             return asdict(value)
-        return hashlib.sha256(np.ascontiguousarray(value)).hexdigest()
+        return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
 
     text = json.dumps([__version__, inputs], default=plain, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:20]

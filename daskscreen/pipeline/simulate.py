@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from daskscreen import __version__
-from daskscreen.errors import InputError, check_limit
+from daskscreen.errors import InputError, check_limit, warn
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.curves import read_beam, read_spectrum
 from daskscreen.io.fields import Box, Field, Formula, blocks
@@ -31,16 +32,18 @@ from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.pipeline import engine
 from daskscreen.pipeline.condensed import condense_catalog
 from daskscreen.pipeline.maps import input_paths
-from daskscreen.pipeline.method import profile_from
+from daskscreen.pipeline.profiles import assumed_tau
 from daskscreen.pipeline.selection import Selection, survey
 from daskscreen.pipeline.skies import SkyModel
 from daskscreen.pipeline.sphere import Alm, Sphere
-from daskscreen.pipeline.tiles import Density
+from daskscreen.pipeline.tiles import Density, Objects
 from daskscreen.pipeline.workspace import Workspace, temporary_workspace
 
 OUTPUTS = ("map.fits", "catalog.parquet", "spectrum.txt", "truth.json")
 # The CMB and the halos end here: past all that the presets' two legs can couple.
 SKY_LMAX = 9000
+# The mean convergence of all the halos, up to which ∇φ·∇T is a fair account of lensing.
+WEAK_LENSING = 0.1
 # The random streams of one seed.
 CMB, NOISE, CLUSTERING, POSITIONS = range(4)
 
@@ -158,12 +161,9 @@ def _spectra(sky: SkyOptions, lmax: int) -> tuple[Array, Array, Array]:
 def _profiles(halo: HaloOptions, lmax: int) -> dict[str, Array]:
     if not math.isfinite(halo.tau_peak + halo.kappa + halo.point_source):
         raise InputError("Give finite numbers for --tau-peak, --kappa and --point-source.")
-    tau = halos.gaussian_profile(halo.tau_peak, halo.tau_fwhm, lmax)
-    if halo.tau_profile is not None:
-        tau = profile_from(halo.tau_profile, "τ profile", lmax)
     emission = halos.tsz_profile(halo.tsz, lmax) if halo.tsz else np.zeros(lmax + 1)
     profiles = {
-        "tau": tau,
+        "tau": assumed_tau(halo, lmax),
         "potential": halos.potential(halos.kappa_profile(lmax, halo.kappa)),
         "emission": emission + halo.point_source * ARCMIN**2,
     }
@@ -177,29 +177,32 @@ def _imprint(
     grid = sphere.grid
     objects = condense_catalog(Path(space.folder or ""), frame, Selection(grid), sphere.lmax)
     count = sum(space.map(_total_weight, objects.values()))
-    mean_density = count / (grid.areas().sum() * grid.shape[1])
-    density = sphere.analyse(space, Density(grid, sphere.lmax, objects))
+    mean_density = float(count / grid.areas().sum() / grid.shape[1])
+    density = Density(grid, sphere.lmax, objects)
+    # The mean τ is already in the CMB's observed spectrum, and a uniform sheet lenses nothing.
+    excess = sphere.analyse(space, Formula(partial(np.add, -mean_density), [density]))
     parts: list[Field] = []
     if "tau" in profiles:
-        tau = sphere.synthesise(space, density, profiles["tau"])
-        screening = partial(_screening, mean_density * profiles["tau"][0])
-        parts.append(Formula(screening, [sphere.synthesise(space, cmb), tau]))
+        tau = sphere.synthesise(space, excess, profiles["tau"])
+        parts.append(Formula(_screening, [sphere.synthesise(space, cmb), tau]))
     if "potential" in profiles:
-        deflection = sphere.gradient(space, density, profiles["potential"])
+        # κ = ℓ(ℓ + 1)·φ/2, and a halo's κ_ℓ at ℓ = 1 is its integral.
+        if abs(mean_density * profiles["potential"][1]) > WEAK_LENSING:
+            warn("These halos overlap so much that lensing to first order is rough. Lower --kappa.")
+        deflection = sphere.gradient(space, excess, profiles["potential"])
         pairs = zip(deflection, sphere.gradient(space, cmb), strict=True)
         parts += [Formula(np.multiply, pair) for pair in pairs]
     if "emission" in profiles:
-        parts.append(sphere.synthesise(space, density, profiles["emission"]))
+        parts.append(sphere.synthesise(space, sphere.analyse(space, density), profiles["emission"]))
     return sphere.analyse(space, Formula(_add, parts))
 
 
-def _total_weight(load: Any) -> float:
+def _total_weight(load: Callable[[], Objects]) -> float:
     return float(load().weight.sum())
 
 
-def _screening(mean_tau: float, cmb: Array, tau: Array) -> Array:
-    """T·(exp(−δτ) − 1). The mean τ is already in the CMB's observed spectrum."""
-    return cmb * np.expm1(np.float32(mean_tau) - tau)
+def _screening(cmb: Array, tau: Array) -> Array:
+    return cmb * np.expm1(-tau)
 
 
 def _add(*parts: Array) -> Array:

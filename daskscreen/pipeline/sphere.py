@@ -146,8 +146,8 @@ class Sphere:
                 out[component, :, :count] = _real_product(
                     _sampling(self.grid, layout["lmax"])[1], leg
                 )
-        for target, component in zip(rings, out, strict=True):
-            target[:, block] = component
+        for target, values in zip(rings, out, strict=True):
+            target[:, block] = values
 
     def _draw(self, sigma: Array, seed: tuple[int, ...], alm: Alm, block: slice) -> None:
         out = np.zeros((len(self.orders[block]), self.lmax + 1), np.complex64)

@@ -8,8 +8,7 @@ import numpy as np
 from daskscreen.errors import InputError, log
 from daskscreen.io.curves import read_beam, read_curve, read_spectrum
 from daskscreen.options import Source, flag
-from daskscreen.options.theory import HaloOptions, SurveyOptions
-from daskscreen.physics import halos
+from daskscreen.options.theory import SurveyOptions
 from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.spectra import EXPERIMENTS, SAMPLES, cmb
 from daskscreen.physics.units import ARCMIN, Array
@@ -52,17 +51,6 @@ def samples(options: SurveyOptions, lmax: int) -> dict[str, tuple[float, Array]]
     base = SAMPLES[_base(options, "sample", ("density",), fallback="cmass")]
     clustering = _clustering(options.galaxy_spectrum, lmax)
     return {CUSTOM: (options.density or base.density, clustering)}
-
-
-def assumed_tau(options: HaloOptions, lmax: int) -> Array:
-    if options.tau_profile is None:
-        return halos.gaussian_profile(options.tau_peak, options.tau_fwhm, lmax)
-    if others := sorted(set(options.changed()) - {"tau_profile"}):
-        raise InputError(f"--tau-profile and {flag(others[0])} both set τ. Give one of them.")
-    radius, tau = read_curve(options.tau_profile, what="τ profile")
-    if not tau.any():
-        raise InputError(f"{_name(options.tau_profile, '--tau-profile')}: τ is 0 at every radius.")
-    return halos.tabulated_profile(radius, tau, lmax)
 
 
 def _survey(options: SurveyOptions, name: str, lmax: int) -> Survey:

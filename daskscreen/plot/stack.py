@@ -37,7 +37,9 @@ def plot_profile(result: xr.Dataset) -> Figure:
                 label += f", fit: A = {own['amplitude']:.3g} ± {own['amplitude_error']:.2g}"
             _points(ax, own["profile"] / scale, own["error"] / scale, number, count, label)
         if "model" in shown:
-            ax.plot(shown["radius"], shown["model"][0] / scale, "k--", lw=1, label="expected, A = 1")
+            ax.plot(
+                shown["radius"], shown["model"][0] / scale, "k--", lw=1, label="expected, A = 1"
+            )
         title = f"{result['n_used'].item():,} objects, {result.attrs['covariance']} errors"
         ax.legend(frameon=False, title=title, title_fontsize="small", alignment="left")
     if "title" in result.attrs:

@@ -14,7 +14,7 @@ import daskscreen as ds
 COARSE = {
     "planck": "--lmax 3000 --large-edge 1000,1100 --small-edge 1200,1300 --radii 2,4,6,8",
     "wmap": "--lmax 64 --lmin 2 --large-edge 20,24 --small-edge 28,32 --radii 120,240,360 "
-    "--disk 300 --edge-margin 900 --frame galactic --unit mK",
+    "--disk 300 --edge-margin 600 --hole-margin 0,300 --frame galactic --unit mK",
 }
 
 
@@ -88,7 +88,6 @@ def test_planck_clusters_on_the_planck_map(cli, shared, tmp_path):
     run = cli("stack", *files, "--out", tmp_path, *COARSE["planck"].split())
     assert run.exit_code == 0 and "Too few objects" in run.output
     result = ds.open_result(tmp_path)
-    print(run.output)
     assert (result["n_input"], result["n_used"]) == (1653, 3)
     assert result["profile"].notnull().all() and result["error"].isnull().all()
 
@@ -105,7 +104,6 @@ def test_redmapper_on_wmap_with_its_mask(cli, shared, tmp_path):
     refused = cli(*words)
     assert refused.exit_code == 2 and "supports ℓ up to 95" in refused.output
     run = cli(*words, *COARSE["wmap"].split())
-    print(run.output)
     assert run.exit_code == 0
     result = ds.open_result(tmp_path)
     assert result["n_input"] == 26_111 and result["n_used"] > 1000

@@ -77,9 +77,8 @@ def test_the_shortcut_equals_the_long_way_for_a_dense_catalog(long_way):
     flat = FlatSky(3)
     objects = dd.from_pandas(positions(flat.shape, flat.wcs, 1_100_000, 0), 12)
     ti, signed = long_way(flat, objects)
-    print(ti.item(), signed.item())
-    assert 0 < ti < 0.01
-    assert signed < 0.3
+    assert 0 < ti < 1e-3
+    assert signed < 0.15
 
 
 def test_realisations_are_kept_extended_and_independent_of_the_schedule(
@@ -118,8 +117,10 @@ def test_the_catalog_is_not_read_again_for_each_realisation(patch):
     reads = []
     frame = ds.open_catalog(patch.catalog).compute()
     counted = dd.from_map(lambda _: reads.append(1) or frame, [0], meta=frame[:0])
+    ds.stack(patch.map, counted, scratch=patch.scratch)
+    plain = len(reads)
     ds.stack(patch.map, counted, covariance="simulations", n_sims=4, scratch=patch.scratch)
-    assert len(reads) == 2  # A first look, and the stack.
+    assert len(reads) == 2 * plain
 
 
 @pytest.mark.filterwarnings("default")
