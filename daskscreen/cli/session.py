@@ -105,6 +105,8 @@ def _cluster(scheduler: str) -> Iterator[None]:
     from distributed.client import FutureCancelledError
     from distributed.comm import CommClosedError
 
+    # The client logs a traceback for each try at reconnecting. What matters is also raised.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     address = _address(scheduler)
     name = scheduler if address == scheduler else f"{address} (from {scheduler})"
     try:
