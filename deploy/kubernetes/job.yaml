@@ -1,0 +1,72 @@
+# One stack, on a cluster that the dask operator starts for it and removes afterwards. It needs:
+#   the image from Dockerfile, under a name that the nodes can pull;
+#   a ReadWriteMany claim, daskscreen-data, which holds the inputs and takes the outputs;
+#   a key: deploy/make-tls.sh DIR && kubectl create secret tls daskscreen-tls \
+#            --cert DIR/tls.crt --key DIR/tls.key
+apiVersion: kubernetes.dask.org/v1
+kind: DaskJob
+metadata:
+  name: daskscreen
+spec:
+  job:
+    spec:
+      restartPolicy: OnFailure
+      securityContext: &account {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
+      volumes: &volumes
+        - {name: data, persistentVolumeClaim: {claimName: daskscreen-data}}
+        - {name: tls, secret: {secretName: daskscreen-tls, defaultMode: 288}} # 0440
+      containers:
+        - name: stack
+          image: &image daskscreen:0.1.0
+          args: [daskscreen, stack, /data/map.fits, /data/catalog.parquet, --out, /data/out,
+                 --scheduler, $(DASK_SCHEDULER_ADDRESS)]
+          volumeMounts: &mounts
+            - {name: data, mountPath: /data}
+            - {name: tls, mountPath: /tls, readOnly: true}
+          env: &env
+            # Left out, the operator would set a tcp:// address.
+            - {name: DASK_SCHEDULER_ADDRESS, value: "tls://daskscreen-scheduler:8786"}
+            - {name: DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION, value: "True"}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__CA_FILE, value: /tls/tls.crt}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__SCHEDULER__CERT, value: /tls/tls.crt}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__SCHEDULER__KEY, value: /tls/tls.key}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__WORKER__CERT, value: /tls/tls.crt}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__WORKER__KEY, value: /tls/tls.key}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__CLIENT__CERT, value: /tls/tls.crt}
+            - {name: DASK_DISTRIBUTED__COMM__TLS__CLIENT__KEY, value: /tls/tls.key}
+            - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+  cluster:
+    spec:
+      scheduler:
+        spec:
+          securityContext: *account
+          volumes: *volumes
+          containers:
+            - name: scheduler
+              image: *image
+              # Status pages ask for no password. kubectl port-forward reaches them on loopback.
+              args: [dask, scheduler, --protocol, tls, --host, $(POD_IP), --port, "8786",
+                     --dashboard-address, "127.0.0.1:8787"]
+              volumeMounts: *mounts
+              env: *env
+              ports: [{name: tcp-comm, containerPort: 8786, protocol: TCP}]
+              readinessProbe: {tcpSocket: {port: tcp-comm}, periodSeconds: 10}
+              resources: {requests: {cpu: "1", memory: 4Gi}}
+        service:
+          type: ClusterIP
+          selector: {dask.org/cluster-name: daskscreen, dask.org/component: scheduler}
+          ports: [{name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}]
+      worker:
+        replicas: 32
+        spec:
+          securityContext: *account
+          volumes: *volumes
+          containers:
+            - name: worker
+              image: *image
+              args: [dask, worker, $(DASK_SCHEDULER_ADDRESS), --name, $(DASK_WORKER_NAME),
+                     --host, $(POD_IP), --nthreads, "1", --memory-limit, 4GiB,
+                     --dashboard-address, "127.0.0.1:0"]
+              volumeMounts: *mounts
+              env: *env
+              resources: {limits: {cpu: "1", memory: 4Gi}}

@@ -1,0 +1,32 @@
+#!/bin/bash
+# One daskscreen command on a cluster that lasts as long as the job, with a worker for each task:
+#   sbatch deploy/slurm/job.sbatch stack MAP CATALOG --out DIR
+# Set INTERFACE to the nodes' fast network, such as ib0.
+#SBATCH --job-name=daskscreen
+#SBATCH --ntasks=32
+#SBATCH --cpus-per-task=1
+#SBATCH --mem-per-cpu=4G
+#SBATCH --time=01:00:00
+set -euo pipefail
+: "${DASK_CONFIG:?Run deploy/make-tls.sh DIR, and export DASK_CONFIG=DIR.}"
+
+file=$PWD/scheduler-$SLURM_JOB_ID.json
+log=dask-$SLURM_JOB_ID.log
+common=(--scheduler-file "$file" --protocol tls ${INTERFACE:+--interface "$INTERFACE"})
+
+# Status pages ask for no password, so they stay on loopback.
+dask scheduler "${common[@]}" --port 0 --dashboard-address 127.0.0.1:8787 &>> "$log" &
+scheduler=$!
+trap 'kill $scheduler || true; wait $scheduler || true; rm -f "$file"' EXIT
+until [ -s "$file" ]; do kill -0 $scheduler && sleep 0.2 || exit 1; done
+
+# The job goes on while any worker lives, and does not sit idle once all are gone.
+{
+    srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 \
+        dask worker "${common[@]}" --dashboard-address 127.0.0.1:0 --death-timeout 120 \
+        --nthreads "$SLURM_CPUS_PER_TASK" \
+        --memory-limit "$((SLURM_MEM_PER_CPU * SLURM_CPUS_PER_TASK))MiB" || true
+    kill $scheduler
+} &>> "$log" &
+
+daskscreen "$@" --scheduler "$file"
