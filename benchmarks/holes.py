@@ -68,7 +68,7 @@ def hole_bias(grid, keep, skies, **options):
         for mask in (keep, np.ones_like(keep))
     )
     spectrum = measure_spectrum(space, masked, model.draw(space, [0, 0]), sphere.lmax)
-    photometer = Photometer.fit(grid, method.probes(), fields={}, weights=(masked.weight,))
+    photometer = Photometer(grid, method.probes(), {}, weights=(masked.weight,))
     y, x = np.mgrid[: grid.shape[0] : 2, : grid.shape[1] : 2].reshape(2, -1)
     objects, fills = Objects.plain(y + 0.0, x + 0.0), {}
 

@@ -1,6 +1,7 @@
 """The commands. Each is one public function, and a report of what it returned."""
 
 import functools
+import gc
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -170,4 +171,10 @@ def _one_or_all(sources: list[str]) -> str | list[str]:
 
 def main() -> None:
     exit_on_terminate()
-    app()
+    # Importing the libraries makes millions of objects and no garbage. Searching them for some,
+    # on the way in and on the way out, would take a fifth of a short run.
+    gc.set_threshold(200_000)
+    try:
+        app()
+    finally:
+        gc.freeze()

@@ -3,7 +3,10 @@
 import itertools
 import mmap
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -41,14 +44,18 @@ class ChunkFiles:
 
     def __getitem__(self, box: Box) -> Array:
         out = np.empty([len(range(n)[s]) for s, n in zip(box, self.shape, strict=True)], self.dtype)
+        self.read_into(out, box)
+        return out
+
+    def read_into(self, out: Array, box: Box) -> None:
         for path, in_chunk, in_box in self._pieces(box):
             try:
-                out[in_box] = self._chunk(path)[in_chunk]
+                chunk = np.frombuffer(_opener.get()(path), self.dtype).reshape(self.chunks)
             except (FileNotFoundError, ValueError):
                 raise InputError(
                     f"{path} is missing or cut off, so its store is damaged. Make it again."
                 ) from None
-        return out
+            out[in_box] = chunk[in_chunk]
 
     def __setitem__(self, box: Box, values: Array) -> None:
         for path, in_chunk, in_box in self._pieces(box):
@@ -63,14 +70,6 @@ class ChunkFiles:
         paths = (Path(path) for path, _, _ in self._pieces((slice(None), slice(None))))
         size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
         return all(path.is_file() and path.stat().st_size == size for path in paths)
-
-    def _chunk(self, path: str) -> Array:
-        if is_url(path):
-            system, name = fsspec.url_to_fs(path)
-            return np.frombuffer(system.cat_file(name), self.dtype).reshape(self.chunks)
-        with open(path, "rb", buffering=0) as file:  # noqa: PTH123
-            pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        return np.frombuffer(pages, self.dtype).reshape(self.chunks)
 
     def _pieces(self, box: Box) -> Iterator[tuple[str, Box, Box]]:
         axes = map(_overlaps, box, self.shape, self.chunks)
@@ -103,18 +102,44 @@ class Masked:
         return values
 
 
+def _open_chunk(path: str) -> Any:
+    if is_url(path):
+        system, name = fsspec.url_to_fs(path)
+        return system.cat_file(name)
+    with Path(path).open("rb", buffering=0) as file:
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+
+
+_opener: ContextVar[Callable[[str], Any]] = ContextVar("opener", default=_open_chunk)
+
+
+@contextmanager
+def keeping_chunks() -> Iterator[None]:
+    """Keep the latest chunks open, for a task that goes from tile to neighbouring tile."""
+    token = _opener.set(lru_cache(maxsize=48)(_open_chunk))
+    try:
+        yield
+    finally:
+        _opener.reset(token)
+
+
 def window(field: Field, grid: Grid, rows: range, columns: range, outside: float) -> Array:
     """Pixels of a box that may pass the map's edges, or go round the sky, as float32."""
-    out = np.full((len(rows), len(columns)), outside, np.float32)
-    top, bottom = max(rows.start, 0), min(rows.stop, grid.shape[0])
-    width = grid.shape[1]
+    out = np.empty((len(rows), len(columns)), np.float32)
+    top, bottom, width = max(rows.start, 0), min(rows.stop, grid.shape[0]), grid.shape[1]
+    if bottom - top < len(rows) or columns.start < 0 or columns.stop > width:
+        out[:] = outside
     turns = range(columns.start // width, (columns.stop - 1) // width + 1) if grid.wraps else [0]
     for start in (turn * width for turn in turns):
         left, right = max(columns.start, start), min(columns.stop, start + width)
         if top < bottom and left < right:
-            out[
-                top - rows.start : bottom - rows.start, left - columns.start : right - columns.start
-            ] = field[slice(top, bottom), slice(left - start, right - start)]
+            box = slice(top, bottom), slice(left - start, right - start)
+            part = out[top - rows.start : bottom - rows.start]
+            part = part[:, left - columns.start : right - columns.start]
+            if isinstance(field, ChunkFiles):
+                field.read_into(part, box)
+            else:
+                part[:] = field[box]
     # There are no pixels beyond a pole, and none are missing.
     if grid.reaches_pole(0):
         out[: top - rows.start] = 0

@@ -26,8 +26,9 @@ def fingerprint(address: PathLike) -> str:
         with fsspec.open(str(address)) as file:
             state: object = file.fs.info(file.path), file.read(2**16)
     else:
-        path = Path(absolute(address))
-        stats = [file.stat() for file in (sorted(path.rglob("*")) if path.is_dir() else [path])]
+        path = absolute(address)
+        inside = [f"{folder}/{name}" for folder, _, names in os.walk(path) for name in names]
+        stats = map(os.stat, sorted(inside) or [path])
         # ctime, unlike mtime, cannot be set back.
         state = [(stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats]
     return hashlib.sha256(repr((absolute(address), state)).encode()).hexdigest()[:20]

@@ -13,3 +13,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the install folder nor the user's cache can be written.
         return numba.njit(**options)(function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper whose body is copied into the kernels that call it."""
+    return numba.njit(inline="always")(function)

@@ -1,21 +1,22 @@
 """Aperture values Σ g(θ)·T·dA, summed at each object or at every pixel centre.
 
 The kernel is g = s⁴·Σ_k c_k T_k(2s − 1), with s = 1 − hav θ / hav R and T_k Chebyshev's
-polynomials. `pixels` is a window of the map with LANES spare columns; `dec` (radians) and `area`
+polynomials. `pixels` is a window of the map with 2·LANES spare columns; `dec` (radians) and `area`
 (sr) belong to its rows; `step` is the RA between columns, and `reach` is R, in radians.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from daskscreen.kernels.compile import kernel
-from daskscreen.kernels.lanes import LANES, load, splat, store, total, where_positive
+from daskscreen.kernels.lanes import LANES, load, scalar, splat, store, total, where_positive
 
 Floats = NDArray[np.floating]
 
-# Terms of the series, and apertures, that are held in registers at once.
+# Terms of the series, and apertures, come in sets that are held in registers.
 TERM_GROUP = 6
 APERTURE_GROUP = 3
 
@@ -36,25 +37,18 @@ def sum_at_objects(
     span: tuple[int, int],
 ) -> None:
     """Set the `span` of channels[object, :]; it is NaN where the kernel covers a NaN pixel."""
-    out = channels[:, span[0] : span[1]]
-    width = pixels.shape[1]
-    scale = 1 / math.sin(reach / 2) ** 2
-    circle = round(2 * math.pi / step)
+    width, terms, padded = pixels.shape[1], len(coefficients), coefficients.shape[1]
+    scale, circle = 1 / math.sin(reach / 2) ** 2, round(2 * math.pi / step)
     row_sin, row_cos, row_width = np.sin(dec / 2), np.cos(dec / 2), np.cos(dec)
-    column_sin, column_cos = (
-        np.sin(np.arange(width) * step / 2),
-        np.cos(np.arange(width) * step / 2),
-    )
+    angles = np.arange(width) * step / 2
+    column_sin, column_cos = np.sin(angles), np.cos(angles)
     across = np.empty(2 * halo[1] + 2 + LANES, np.float32)
-    series = np.empty(3 * (2 * halo[0] + 2) * len(across), np.float32)
-    moments = np.empty(len(coefficients), np.float32)
-    values = np.empty(coefficients.shape[1], np.float32)
+    lines = np.empty((2 * halo[0] + 2, 3), np.float32)
+    moments, values = np.empty(terms + TERM_GROUP, np.float32), np.empty(padded, np.float32)
     for i in range(len(y)):
         dec_sin, dec_cos = math.sin(object_dec[i] / 2), math.cos(object_dec[i] / 2)
         narrowing = dec_cos * dec_cos - dec_sin * dec_sin
-        half = math.pi
-        if narrowing > math.sin(reach):
-            half = math.asin(math.sin(reach) / narrowing)
+        half = math.asin(math.sin(reach) / narrowing) if narrowing > math.sin(reach) else math.pi
         left = math.ceil(x[i] - half / step)
         count = min(math.floor(x[i] + half / step) + 1 - left, circle)
         ra_sin, ra_cos = math.sin(x[i] * step / 2), math.cos(x[i] * step / 2)
@@ -63,50 +57,62 @@ def sum_at_objects(
             across[column] = (sines[column] * ra_cos - cosines[column] * ra_sin) ** 2
         store(across, count, splat(np.inf))
 
-        end = 0
-        for row in range(int(y[i]) - halo[0], int(y[i]) + halo[0] + 2):
-            along = 1 - scale * (row_sin[row] * dec_cos - row_cos[row] * dec_sin) ** 2
-            if along <= 0:
-                continue
-            stretch = scale * narrowing * row_width[row]
-            for column in range(0, count, LANES):
-                s = along - stretch * load(across, column)
-                s = where_positive(s, s)
-                value = where_positive(s, load(pixels, row * width + left + column))
-                value = (value * area[row]) * ((s * s) * (s * s))
-                z = 2 * s - 1
-                store(series, end, z + z)
-                store(series, end + LANES, value * z)
-                store(series, end + 2 * LANES, value)
-                end += 3 * LANES
+        top = int(y[i]) - halo[0]
+        for line in range(len(lines)):
+            row = np.uintp(top + line)
+            lines[line, 0] = 1 - scale * (row_sin[row] * dec_cos - row_cos[row] * dec_sin) ** 2
+            lines[line, 1] = scale * narrowing * row_width[row]
+            lines[line, 2] = area[row]
 
-        _chebyshev_moments(series, end, moments)
-        for first in range(0, out.shape[1], LANES):
+        for first in range(0, terms, 2 * TERM_GROUP):
+            _moments(pixels, top * width + left, lines, across, count, first, terms, moments)
+        for first in range(0, span[1] - span[0], LANES):
             summed = splat(0)
-            for term in range(len(moments)):
-                summed += moments[term] * load(coefficients, term * len(values) + first)
+            for term in range(terms):
+                summed += moments[term] * load(coefficients, term * padded + first)
             store(values, first, summed)
-        for aperture in range(out.shape[1]):
-            out[i, aperture] = values[aperture]
+        for aperture in range(span[1] - span[0]):
+            channels[i, span[0] + aperture] = values[aperture]
 
 
 @kernel
-def _chebyshev_moments(series: Floats, end: int, moments: Floats) -> None:
-    """Σ v·T_k(z), from triples (2z, v·T_−1, v·T_0) that are advanced in place."""
-    for term in range(0, len(moments), TERM_GROUP):
-        m0 = m1 = m2 = m3 = m4 = m5 = splat(0)
-        for at in range(0, end, 3 * LANES):
-            z2, t0 = load(series, at), load(series, at + 2 * LANES)
-            t1 = z2 * t0 - load(series, at + LANES)
-            t2 = z2 * t1 - t0
-            t3 = z2 * t2 - t1
-            t4 = z2 * t3 - t2
-            t5 = z2 * t4 - t3
-            store(series, at + LANES, t5)
-            store(series, at + 2 * LANES, z2 * t5 - t4)
+def _moments(
+    pixels: Floats,
+    corner: int,
+    lines: Floats,
+    across: Floats,
+    count: int,
+    first: int,
+    terms: int,
+    moments: Floats,
+) -> None:
+    """Σ T·dA·s⁴·T_k(2s − 1) for up to twelve k from `first`, where s = line₀ − line₁·across.
+
+    Even and odd k advance apart, by T_k+2 = 2·T_2·T_k − T_k−2, so that neither waits for the other.
+    """
+    m0 = m1 = m2 = m3 = m4 = m5 = m6 = m7 = m8 = m9 = m10 = m11 = splat(0)
+    for line in range(len(lines)):
+        along, stretch, area = lines[line, 0], lines[line, 1], lines[line, 2]
+        for column in range(0, count if along > 0 else 0, LANES):
+            s = along - stretch * load(across, column)
+            value = where_positive(s, load(pixels, corner + line * pixels.shape[1] + column))
+            s = where_positive(s, s)
+            z = 2 * s - 1
+            z2 = 4 * z * z - 2
+            t0 = (value * area) * ((s * s) * (s * s))
+            t1 = t0 * z
+            t2, t3 = (z + z) * t1 - t0, z2 * t1 - t1
+            for _ in range(first // 2):
+                t0, t1, t2, t3 = t2, t3, z2 * t2 - t0, z2 * t3 - t1
+            t4, t5 = z2 * t2 - t0, z2 * t3 - t1
             m0, m1, m2, m3, m4, m5 = m0 + t0, m1 + t1, m2 + t2, m3 + t3, m4 + t4, m5 + t5
-        for offset, moment in enumerate((m0, m1, m2, m3, m4, m5)):
-            moments[term + offset] = total(moment)
+            if terms > first + TERM_GROUP:
+                t0, t1 = z2 * t4 - t2, z2 * t5 - t3
+                t2, t3 = z2 * t0 - t4, z2 * t1 - t5
+                t4, t5 = z2 * t2 - t0, z2 * t3 - t1
+                m6, m7, m8, m9, m10, m11 = m6 + t0, m7 + t1, m8 + t2, m9 + t3, m10 + t4, m11 + t5
+    for offset, moment in enumerate((m0, m1, m2, m3, m4, m5, m6, m7, m8, m9, m10, m11)):
+        moments[first + offset] = total(moment)
 
 
 @kernel
@@ -118,50 +124,66 @@ def sum_at_pixels(
     reach: float,
     coefficients: Floats,
     halo: tuple[int, int],
+    stride: int,
     channels: Floats,
     span: tuple[int, int],
 ) -> None:
-    """Set the `span` of channels[row, column, :], for the window less its halo."""
-    out = channels[:, :, span[0] : span[1]]
-    width, padded = pixels.shape[1], coefficients.shape[1]
-    scale = 1 / math.sin(reach / 2) ** 2
-    across = np.sin(np.arange(halo[1] + 1) * step / 2) ** 2
-    most = (2 * halo[0] + 1) * len(across)
-    east, west = np.empty(most, np.int64), np.empty(most, np.int64)
-    weights = np.empty((most, padded), np.float32)
-    sums = np.empty((APERTURE_GROUP, LANES), np.float32)
-    for line in range(out.shape[0]):
-        # All the pixels of a row share one stencil.
+    """Set the `span` of channels[row, column, :], for the window less its halo.
+
+    The pixels of a row share one stencil, which takes every `stride`-th row and column.
+    """
+    (height, columns, _), width = channels.shape, pixels.shape[1]
+    scale, count = 1 / math.sin(reach / 2) ** 2, span[1] - span[0]
+    across = np.sin(np.arange(0, halo[1] + 1, stride) * step / 2) ** 2
+    most = (2 * halo[0] + 1) * len(across) + LANES
+    east, west = np.empty(most, np.intp), np.empty(most, np.intp)
+    shape, factor = np.zeros(most, np.float32), np.zeros(most, np.float32)
+    weights = np.zeros((count + APERTURE_GROUP, most), np.float32)
+    sums = np.empty((count + APERTURE_GROUP, 2 * LANES), np.float32)
+    for line in range(height):
         centre, taps = line + halo[0], 0
-        for row in range(line, centre + halo[0] + 1):
+        for row in range(centre - halo[0] // stride * stride, centre + halo[0] + 1, stride):
             along = 1 - scale * math.sin((dec[row] - dec[centre]) / 2) ** 2
             stretch = scale * math.cos(dec[row]) * math.cos(dec[centre])
             for column in range(len(across)):
                 s = along - stretch * across[column]
-                if s <= 0:
-                    break
-                east[taps], west[taps] = row * width + column, row * width - column
-                # The pair of mirrored pixels is the same pixel twice in the central column.
-                factor = area[row] * s**4 * (1 if column else 0.5)
-                for first in range(0, padded, LANES):
-                    before, term, weight = factor * (2 * s - 1), factor, splat(0)
-                    for k in range(len(coefficients)):
-                        weight += term * load(coefficients, k * padded + first)
-                        before, term = term, (4 * s - 2) * term - before
-                    store(weights, taps * padded + first, weight)
-                taps += 1
+                if s > 0:
+                    at = row * width + halo[1]
+                    east[taps], west[taps] = at + column * stride, at - column * stride
+                    # The pair of mirrored pixels is the same pixel twice in the central column.
+                    shape[taps], factor[taps] = s, area[row] * stride**2 * (1 if column else 0.5)
+                    taps += 1
+        for aperture in range(count):
+            for tap in range(0, taps, LANES):
+                series = _series(coefficients[:, aperture], load(shape, tap))
+                store(weights, aperture * most + tap, load(factor, tap) * series)
 
-        for start in range(0, out.shape[1], LANES):
-            for first in range(0, out.shape[2], APERTURE_GROUP):
-                s0 = s1 = s2 = splat(0)
-                at = start + halo[1]
+        for start in range(0, columns, 2 * LANES):
+            for first in range(0, count, APERTURE_GROUP):
+                a0 = a1 = a2 = b0 = b1 = b2 = splat(0)
                 for tap in range(taps):
-                    pair = load(pixels, east[tap] + at) + load(pixels, west[tap] + at)
-                    s0 += weights[tap, first] * pair
-                    s1 += weights[tap, first + 1] * pair
-                    s2 += weights[tap, first + 2] * pair
-                for index, summed in enumerate((s0, s1, s2)):
-                    store(sums, index * LANES, summed)
-                for aperture in range(min(APERTURE_GROUP, out.shape[2] - first)):
-                    for lane in range(min(LANES, out.shape[1] - start)):
-                        out[line, start + lane, first + aperture] = sums[aperture, lane]
+                    right, left, at = east[tap] + start, west[tap] + start, first * most + tap
+                    a = load(pixels, right) + load(pixels, left)
+                    b = load(pixels, right + LANES) + load(pixels, left + LANES)
+                    w0, w1 = scalar(weights, at), scalar(weights, at + most)
+                    w2 = scalar(weights, at + 2 * most)
+                    a0, a1, a2 = a0 + w0 * a, a1 + w1 * a, a2 + w2 * a
+                    b0, b1, b2 = b0 + w0 * b, b1 + w1 * b, b2 + w2 * b
+                for index, summed in enumerate((a0, b0, a1, b1, a2, b2)):
+                    store(sums, (2 * first + index) * LANES, summed)
+            for lane in range(min(2 * LANES, columns - start)):
+                for aperture in range(count):
+                    place = np.uintp(start + lane), np.uintp(span[0] + aperture)
+                    channels[line, place[0], place[1]] = sums[aperture, lane]
+
+
+@kernel
+def _series(coefficients: Floats, s: Any) -> Any:
+    """s⁴·Σ_k c_k T_k(2s − 1), lane by lane."""
+    z = 2 * s - 1
+    term = (s * s) * (s * s)
+    before, summed = term * z, splat(0)
+    for coefficient in coefficients:
+        summed += coefficient * term
+        before, term = term, (z + z) * term - before
+    return summed

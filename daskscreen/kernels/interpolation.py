@@ -1,56 +1,88 @@
 """Values between pixels, and the adjoint: weights spread onto pixels.
 
-`table` holds, for each of `taps` pixels along an axis, its weight as a polynomial in the offset.
+`table` holds, for each of `taps` pixels along an axis, its weight as a polynomial of DEGREE in
+the offset.
 Positions are fractional pixels of the given array, and must leave room for the taps.
 """
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from daskscreen.kernels.compile import kernel
-from daskscreen.kernels.lanes import LANES, load, store
+from daskscreen.kernels.compile import inline, kernel
+from daskscreen.kernels.lanes import LANES, any_nan, load, scalar, splat, store
 
 Floats = NDArray[np.floating]
 
+DEGREE = 6
+# Objects whose weights are worked out together, ahead of their sums.
+RUN = 32
 
-@kernel
-def _weigh(table: Floats, y: float, x: float, weights: Floats) -> None:
+
+@inline
+def _weigh(table: Floats, y: float, x: float, weights: Floats, at: int) -> None:
+    """Store the weights of the rows, then of the columns."""
     dy, dx = y - int(y) - 0.5, x - int(x) - 0.5
     along = across = load(table, 0)
-    for power in range(1, len(table)):
+    for power in range(1, DEGREE + 1):
         coefficient = load(table, power * LANES)
         along, across = along * dy + coefficient, across * dx + coefficient
-    store(weights, 0, along)
-    store(weights, LANES, across)
+    store(weights, at, along)
+    store(weights, at + LANES, across)
 
 
 @kernel
 def interpolate(
-    values: Floats, table: Floats, taps: int, y: Floats, x: Floats, out: Floats
-) -> None:
-    """Set out[object, channel] from values[row, column, channel]. Channels fill whole lanes."""
+    values: Floats,
+    origin: tuple[int, int],
+    table: Floats,
+    taps: int,
+    y: Floats,
+    x: Floats,
+    out: Floats,
+) -> NDArray[np.bool_]:
+    """Set out[object, channel] from values[row, column, channel], and say which have no NaN.
+
+    The values start at pixel `origin`, and their channels fill whole lanes.
+    """
     _, width, depth = values.shape
-    weights = np.empty(2 * LANES, np.float32)
-    across, back = weights[LANES:], taps // 2 - 1
-    for i in range(len(y)):
-        _weigh(table, y[i], x[i], weights)
-        corner = ((int(y[i]) - back) * width + int(x[i]) - back) * depth
+    weights, corners = np.empty((RUN, 2 * LANES), np.float32), np.empty(RUN, np.intp)
+    finite, back = np.ones(len(y), np.bool_), taps // 2 - 1
+    for start in range(0, len(y), RUN):
+        ys, xs = y[start : start + RUN], x[start : start + RUN]
+        for n in range(len(ys)):
+            row, column = ys[n] - origin[0], xs[n] - origin[1]
+            _weigh(table, row, column, weights, 2 * LANES * n)
+            corners[n] = ((int(row) - back) * width + int(column) - back) * depth
         for first in range(0, depth, LANES):
-            summed = 0 * load(weights, 0)
-            for column in range(0, taps, 4):
-                w0, w1, w2, w3 = (
-                    across[column],
-                    across[column + 1],
-                    across[column + 2],
-                    across[column + 3],
-                )
-                at = corner + column * depth + first
-                for row in range(taps):
-                    line = w0 * load(values, at) + w1 * load(values, at + depth)
-                    line = line + w2 * load(values, at + 2 * depth)
-                    summed += weights[row] * (line + w3 * load(values, at + 3 * depth))
-                    at += width * depth
-            store(out, i * depth + first, summed)
+            for n in range(len(ys)):
+                at = corners[n] + first
+                if taps == 8:  # The usual case, which is unrolled as its size is then known.
+                    summed = _weighted_sum(values, at, weights, 2 * LANES * n, 8)
+                else:
+                    summed = _weighted_sum(values, at, weights, 2 * LANES * n, taps)
+                store(out, (start + n) * depth + first, summed)
+                finite[np.uintp(start + n)] &= not any_nan(summed)
+    return finite
+
+
+@inline
+def _weighted_sum(values: Floats, corner: int, weights: Floats, own: int, taps: int) -> Any:
+    _, width, depth = values.shape
+    summed = splat(0)
+    for column in range(0, taps, 4):
+        s0 = s1 = s2 = s3 = splat(0)
+        for row in range(taps):
+            at, weight = corner + (row * width + column) * depth, scalar(weights, own + row)
+            s0, s1 = s0 + weight * load(values, at), s1 + weight * load(values, at + depth)
+            s2 += weight * load(values, at + 2 * depth)
+            s3 += weight * load(values, at + 3 * depth)
+        at = own + LANES + column
+        summed += (s0 * scalar(weights, at) + s1 * scalar(weights, at + 1)) + (
+            s2 * scalar(weights, at + 2) + s3 * scalar(weights, at + 3)
+        )
+    return summed
 
 
 @kernel
@@ -59,26 +91,27 @@ def spread(table: Floats, taps: int, y: Floats, x: Floats, weight: Floats, out: 
     weights = np.empty(2 * LANES, np.float32)
     back = taps // 2 - 1
     for i in range(len(y)):
-        _weigh(table, y[i], x[i], weights)
+        _weigh(table, y[i], x[i], weights, 0)
         across = weight[i] * load(weights, LANES)
         for row in range(taps):
             at = (int(y[i]) - back + row) * out.shape[1] + int(x[i]) - back
             store(out, at, load(out, at) + weights[row] * across)
 
 
-@kernel
+@inline
 def bilinear_at(pixels: Floats, y: float, x: float) -> float:
-    row, column = np.uintp(y), np.uintp(x)
-    below, right = np.uintp(y + 1), np.uintp(x + 1)
-    dy, dx = y - row, x - column
+    dy, dx = y - int(y), x - int(x)
+    row, column = np.uintp(int(y)), np.uintp(int(x))
+    below, right = np.uintp(int(y) + 1), np.uintp(int(x) + 1)
     top = pixels[row, column] + dx * (pixels[row, right] - pixels[row, column])
     bottom = pixels[below, column] + dx * (pixels[below, right] - pixels[below, column])
     return top + dy * (bottom - top)
 
 
 @kernel
-def bilinear(pixels: Floats, y: Floats, x: Floats) -> Floats:
-    out = np.empty(len(y))
+def times_bilinear(
+    pixels: Floats, origin: tuple[int, int], y: Floats, x: Floats, out: Floats
+) -> None:
+    """Multiply `out` by the value at each object, from pixels that start at `origin`."""
     for i in range(len(y)):
-        out[i] = bilinear_at(pixels, y[i], x[i])
-    return out
+        out[i] *= bilinear_at(pixels, y[i] - origin[0], x[i] - origin[1])

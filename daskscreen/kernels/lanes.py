@@ -1,12 +1,14 @@
 """Sixteen float32 values as one number, for loops that the compiler does not vectorise itself.
 
 Lanes take +, − and × with each other and with scalars. LLVM maps them to the widest registers
-that the machine has. `load` and `store` index an array as if it were flat, and check no bounds.
+that the machine has. Loads and stores index an array as if it were flat, and check no bounds.
 """
 
+import math
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, overload, register_model
@@ -32,6 +34,13 @@ _FUSE = ["contract"]
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
+    """An array that starts on a cache line: a load that straddles two takes twice as long."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
@@ -75,6 +84,17 @@ def load(_: Any, array: Any, start: Any) -> Any:
 
 
 @intrinsic
+def scalar(_: Any, array: Any, at: Any) -> Any:
+    """One element, in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, signature, args, ir.FloatType())
+        return _repeat(builder, builder.load(pointer), _VECTOR)
+
+    return (_lanes(array, types.intp), emit) if _is_flat(array, types.float32) else None
+
+
+@intrinsic
 def store(_: Any, array: Any, start: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _pointer(context, builder, signature, args, _VECTOR), align=4)
@@ -105,6 +125,15 @@ def where_positive(_: Any, test: Any, value: Any) -> Any:
         )
 
     return _lanes(_lanes, _lanes), emit
+
+
+@intrinsic
+def any_nan(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        flags = builder.bitcast(builder.fcmp_unordered("uno", args[0], args[0]), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", flags, flags.type(0))
+
+    return types.boolean(_lanes), emit
 
 
 @intrinsic

@@ -1,4 +1,4 @@
-"""The pieces of a hole's Gaussian conditional mean: what it is conditioned on, and the covariance."""
+"""A hole's Gaussian conditional mean: what it is conditioned on, and the covariance."""
 
 import math
 from collections.abc import Callable

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -75,23 +76,18 @@ class Grid:
         """RA of every column, which may run past 0° or 360°, and Dec of every row."""
         return self.ra(np.arange(self.shape[1])), self.dec(np.arange(self.shape[0]))
 
+    def height(self, dec: ArrayLike) -> Array:
+        return np.degrees(np.sin(np.radians(dec))) if self.equal_area else np.asarray(dec)
+
     def y(self, dec: ArrayLike) -> Array:
-        height = np.degrees(np.sin(np.radians(dec))) if self.equal_area else np.asarray(dec)
-        return (height - self.y0) / self.y_step
+        return (self.height(dec) - self.y0) / self.y_step
 
     def x(self, ra: ArrayLike) -> Array:
         """The fractional column, on the turn of the circle that is nearest the map's centre."""
         x = (np.asarray(ra) - self.ra0) / self.ra_step
         return x - self.circle * np.floor((x - (self.shape[1] - 1) / 2) / self.circle + 0.5)
 
-    def holds(self, y: Array, x: Array) -> Array:
-        """Which fractional pixel positions are on the map."""
-        rows, columns = self.shape
-        return (np.abs(y - (rows - 1) / 2) <= rows / 2) & (
-            self.wraps | (np.abs(x - (columns - 1) / 2) <= columns / 2)
-        )
-
-    @property
+    @cached_property
     def pixel(self) -> float:
         """The longest side of any pixel, in radians."""
         ends = self.dec([0, self.shape[0] - 1])

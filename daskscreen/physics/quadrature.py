@@ -12,10 +12,11 @@ from daskscreen.physics.apertures import Apertures
 from daskscreen.physics.units import ARCMIN, Array
 
 # The largest error in the response to any mode, over the aperture's largest response.
-TOLERANCE = 1e-5
+TOLERANCE = 5e-6
 ROLLOFF_TOLERANCE = 0.02
 ROUNDING = 3e-8
-MOST_TAPS = 16
+# The shape of an interpolation table, as the kernels read it.
+DEGREE, MOST_TAPS = 6, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Interpolation:
 
     @property
     def is_exact(self) -> bool:
-        return self.error < 3 * TOLERANCE
+        return self.error < 2 * TOLERANCE
 
 
 @lru_cache(maxsize=64)
@@ -97,8 +98,8 @@ def fit_interpolation(band: float) -> Interpolation:
     for taps in range(4, MOST_TAPS + 1, 4):
         waves = np.exp(1j * np.outer(frequency, np.arange(taps) - (taps - 1) / 2))
         weights = np.linalg.lstsq(waves, wanted, rcond=1e-9)[0].real
-        table = np.polyfit(offsets, weights.T, 6)
-        error = np.abs(waves @ (np.vander(offsets, 7) @ table).T - wanted).max()
+        table = np.polyfit(offsets, weights.T, DEGREE)
+        error = np.abs(waves @ (np.vander(offsets, DEGREE + 1) @ table).T - wanted).max()
         table = np.pad(table, [(0, 0), (0, MOST_TAPS - taps)]).astype(np.float32, order="C")
         found = Interpolation(taps, table, error if band <= 0.7 else math.inf)
         if found.is_exact:

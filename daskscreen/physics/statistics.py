@@ -74,7 +74,7 @@ class Modes:
 
 
 def smoothed_spectrum(power: Array, area: float) -> Array:
-    """C_ℓ from Σ_m |a_ℓm|² over `area` sr, averaged in bands of 3% of ℓ or of the map's resolution."""
+    """C_ℓ from Σ_m |a_ℓm|² over `area` sr, in bands of 3% of ℓ or the map's resolution."""
     ell = np.arange(len(power))
     narrowest = max(2 * math.pi / math.sqrt(area), 2)
     edges = [float(len(power))]

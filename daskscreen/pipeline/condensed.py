@@ -88,7 +88,7 @@ def condense_catalog(
 
 def _save_partition(condenser: Condenser, selection: Selection, rows: pd.DataFrame) -> list[Piece]:
     objects, _ = selection.objects(rows)
-    return [condenser.save(tile, objects.take(i)) for tile, i in by_tile(selection.grid, objects)]
+    return [condenser.save(*item) for item in by_tile(selection.grid, objects)[0].items()]
 
 
 def _on_pixels(rule: Interpolation, tile: Tile, objects: Objects) -> Objects:

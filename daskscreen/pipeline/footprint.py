@@ -66,9 +66,7 @@ def hole_halo(grid: Grid, rows: slice, margins: Margins, beyond: float) -> tuple
     return near[0] + whole[0] + 2, near[1] + min(whole[1], _most_columns(grid, margins)) + 2
 
 
-def _trace(
-    grid: Grid, sky: Field, margins: Margins, targets: list[Array], box: Box
-) -> Array:
+def _trace(grid: Grid, sky: Field, margins: Margins, targets: list[Array], box: Box) -> Array:
     halo = hole_halo(grid, box[0], margins, max(margins.edge_margin, margins.hole_margin[1]) * 1.05)
     rows = widened(box[0], halo[0])
     missing = np.isnan(window(sky, grid, rows, widened(box[1], halo[1]), np.nan))

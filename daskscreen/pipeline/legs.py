@@ -1,7 +1,7 @@
 """The fields that photometry reads: filtered here and cached, from a store, or given."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -50,8 +50,8 @@ class Legs:
         if self.ivar is not None and method.ivar_weights:
             weights.append(self.ivar)
         zone = self.footprint.zone if self.footprint else None
-        fitted = Photometer.fit(method.grid, method.probes(), method.stamp_step, fields=self.fields)
-        return replace(fitted, weights=tuple(weights), zone=zone)
+        probes, step = method.probes(), method.stamp_step
+        return Photometer(method.grid, probes, self.fields, step, tuple(weights), zone)
 
 
 @takes(*commands.FILTER)

@@ -118,7 +118,7 @@ def stacked_image(
 def _save_terms(summer: Summer, condenser: Condenser, item: tuple[Tile, Loader]) -> list[Piece]:
     tile, load = item
     objects, parts = load(), []
-    for batch in summer.photometer.measure(objects, np.arange(len(objects.y))):
+    for batch in summer.photometer.measure(objects):
         terms, negative = summer.terms(batch)
         used = np.flatnonzero(batch.status == Status.used)
         some = batch.objects._replace(sample=2 * batch.objects.sample + negative)
@@ -136,8 +136,6 @@ def _combine(terms: list[tuple[Array, Loader]]) -> Objects:
 def _stamp_sum(photometer: Photometer, field: str, stamp: Stamp, load: Loader) -> Array:
     objects, total = load(), np.zeros(len(stamp.points))
     if len(objects.y):
-        for index, stamps in Patch(photometer, [objects]).stamps(
-            field, stamp, objects.y, objects.x
-        ):
+        for index, stamps in Patch(photometer, objects).stamps(field, stamp, objects.y, objects.x):
             total += objects.weight[index] @ stamps
     return total

@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskscreen.physics.grid import Grid
-from daskscreen.pipeline.tiles import Objects, locate, scramble
+from daskscreen.pipeline.tiles import Objects, locate, scramble, tile_numbers
 
 
 def shifted(objects: Objects, *, grid: Grid, arcmin: float, seed: int, sample: int) -> Objects:
@@ -11,7 +11,7 @@ def shifted(objects: Objects, *, grid: Grid, arcmin: float, seed: int, sample: i
     angle = 2 * np.pi / 2**64 * scramble(objects.y, objects.x, np.full(len(objects.y), seed))
     dec = grid.dec(objects.y)
     ra = grid.ra(objects.x) + arcmin / 60 * np.sin(angle) / np.cos(np.radians(dec))
-    dec = np.where(grid.holds(objects.y, objects.x), dec + arcmin / 60 * np.cos(angle), np.nan)
+    dec = np.where(tile_numbers(grid, objects) >= 0, dec + arcmin / 60 * np.cos(angle), np.nan)
     moved = locate(grid, ra, np.where(np.abs(dec) <= 90, dec, np.nan))
     return _as_sample(objects._replace(y=moved.y, x=moved.x), sample)
 

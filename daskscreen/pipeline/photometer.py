@@ -1,29 +1,33 @@
 """Aperture values and weights at objects, tile by tile."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskscreen.io.fields import Field, blocks, widened, window
-from daskscreen.kernels.exact import APERTURE_GROUP, TERM_GROUP, sum_at_objects, sum_at_pixels
-from daskscreen.kernels.interpolation import bilinear, interpolate
-from daskscreen.kernels.lanes import LANES
+from daskscreen.kernels.exact import TERM_GROUP, sum_at_objects, sum_at_pixels
+from daskscreen.kernels.interpolation import interpolate, times_bilinear
+from daskscreen.kernels.lanes import LANES, aligned_zeros
 from daskscreen.kernels.stamps import sample_stamps
-from daskscreen.kernels.sums import finite_rows
 from daskscreen.physics.apertures import Apertures, Stamp
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import Interpolation, Kernel, fit_interpolation, fit_kernel
 from daskscreen.physics.units import Array
 from daskscreen.pipeline.footprint import BORDER
-from daskscreen.pipeline.tiles import BATCH, Objects
+from daskscreen.pipeline.tiles import Objects
 
 # Above this many objects a pixel, it is quicker to sum at every pixel and interpolate.
-DENSE = 0.1
+DENSE = 0.05
+# A stencil skips rows and columns while the field's band stays under this share of their Nyquist.
+STENCIL_BAND = 0.56
+# Objects that go through numpy at once, few enough to stay in the cache.
+BATCH = 2**14
 # Stamps that are held in memory at once.
 STAMPS = 256
 
@@ -42,8 +46,7 @@ class Status(IntEnum):
     below_threshold = 8
 
 
-@dataclass(frozen=True)
-class Probe:
+class Probe(NamedTuple):
     """Apertures on one field, which are exact up to ℓ = `band`."""
 
     apertures: Apertures
@@ -54,7 +57,6 @@ class Probe:
 class Batch(NamedTuple):
     """Some of a tile's objects, with their whole weight u, and values over (object, channel)."""
 
-    rows: Array
     objects: Objects
     values: Array
     status: Array
@@ -62,36 +64,39 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Photometer:
-    """Each field's apertures take a span of channels. `weights` multiply an object's own."""
+    """Each field's apertures take a span of channels. `weights` multiply an object's own.
+
+    There is an `interpolation` only if the apertures' values are smooth enough for one.
+    """
 
     grid: Grid
+    probes: Mapping[str, Probe]
     fields: Mapping[str, Field]
-    rules: Mapping[str, Kernel | Stamp]
-    spans: Mapping[str, tuple[int, int]]
-    interpolation: Interpolation | None
+    stamp_step: float | None = None
     weights: tuple[Field, ...] = ()
     zone: Field | None = None
 
-    @classmethod
-    def fit(
-        cls, grid: Grid, probes: Mapping[str, Probe], stamp_step: float | None = None, **rest: Any
-    ) -> Self:
-        """With exact kernels, or with bilinear stamps of a step in arcmin."""
-        rules: dict[str, Kernel | Stamp] = {
-            name: probe.apertures.stamp(stamp_step, grid.pixel)
-            if stamp_step
-            else fit_kernel(
-                probe.apertures, probe.band, grid.nyquist, TERM_GROUP, probe.band_limited
-            )
-            for name, probe in probes.items()
-        }
-        ends = np.cumsum([len(probe.apertures) for probe in probes.values()]).tolist()
-        spans = dict(zip(probes, zip([0, *ends], ends, strict=False), strict=False))
-        rule = fit_interpolation(max(probe.band for probe in probes.values()) / grid.nyquist)
-        smooth = rule.is_exact and not stamp_step and all(p.band_limited for p in probes.values())
-        return cls(grid, rules=rules, spans=spans, interpolation=rule if smooth else None, **rest)
+    @cached_property
+    def rules(self) -> dict[str, Kernel | Stamp]:
+        """Exact kernels, or bilinear stamps if they have a step."""
+        if not self.stamp_step:
+            return {name: self.kernel(name, 1) for name in self.probes}
+        stamp = self.stamp_step, self.grid.pixel
+        return {name: probe.apertures.stamp(*stamp) for name, probe in self.probes.items()}
 
-    @property
+    @cached_property
+    def spans(self) -> dict[str, tuple[int, int]]:
+        ends = itertools.accumulate((len(p.apertures) for p in self.probes.values()), initial=0)
+        return dict(zip(self.probes, itertools.pairwise(ends), strict=True))
+
+    @cached_property
+    def interpolation(self) -> Interpolation | None:
+        probes = self.probes.values()
+        rule = fit_interpolation(max(probe.band for probe in probes) / self.grid.nyquist)
+        smooth = rule.is_exact and not self.stamp_step and all(p.band_limited for p in probes)
+        return rule if smooth else None
+
+    @cached_property
     def depth(self) -> int:
         """The number of channels, rounded up to whole lanes."""
         return _whole_lanes(max(end for _, end in self.spans.values()))
@@ -100,43 +105,44 @@ class Photometer:
     def areas(self) -> Array:
         return self.grid.areas()
 
-    def measure(self, objects: Objects, index: Array) -> Iterator[Batch]:
-        """Photometry of the objects at `index`, which lie in one tile."""
-        batches = [(index[part], objects.take(index[part])) for part in blocks(len(index), BATCH)]
-        patch = Patch(self, [some for _, some in batches])
-        for some_index, some in batches:
+    def kernel(self, name: str, stride: int) -> Kernel:
+        """For a sum over every `stride`-th row and column."""
+        apertures, band, band_limited = self.probes[name]
+        return fit_kernel(apertures, band, self.grid.nyquist / stride, TERM_GROUP, band_limited)
+
+    def measure(self, objects: Objects) -> Iterator[Batch]:
+        """Photometry of objects that lie in one tile."""
+        patch = Patch(self, objects)
+        for some in map(objects.take, blocks(len(objects.y), BATCH)):
             weight = patch.weight(some.y, some.x)
             values, status = patch.measure(some.y, some.x, weight > 0)
-            yield Batch(some_index, some._replace(weight=weight * some.weight), values, status)
+            weight *= some.weight
+            yield Batch(some._replace(weight=weight), values, status)
 
 
 class Patch:
     """The pixels around a group of objects."""
 
-    def __init__(self, photometer: Photometer, groups: list[Objects]) -> None:
+    def __init__(self, photometer: Photometer, objects: Objects) -> None:
         self.photometer, self.grid = photometer, photometer.grid
-        self.rows = _extent([group.y for group in groups])
-        self.columns = _extent([group.x for group in groups])
+        self.rows, self.columns = _extent(objects.y), _extent(objects.x)
         self.weights = [self._read(weights, 0) for weights in photometer.weights]
-        self.weights = [w if w.min() < w.max() else w.flat[0] for w in self.weights]
-        rule, count = photometer.interpolation, sum(len(group.y) for group in groups)
-        self.back = 0 if rule is None else rule.taps // 2 - 1
-        rows, columns = widened(self.rows, self.back), widened(self.columns, self.back)
-        self.span = rows, columns
-        self.halos = {name: self.grid.halo(rows, r.reach) for name, r in photometer.rules.items()}
-        self.windows: dict[str, Array] = {}
-        # Next to a pole, the rows of a stencil close on themselves.
-        polar = any(4 * halo[1] > self.grid.circle for halo in self.halos.values())
-        dense = rule is not None and not polar and count > DENSE * len(rows) * len(columns)
-        self.dense = dense
+        rule = photometer.interpolation
+        back = 0 if rule is None else rule.taps // 2 - 1
+        self.span = rows, columns = widened(self.rows, back), widened(self.columns, back)
+        self.arguments: dict[tuple[str, int], tuple[Any, ...]] = {}
+        self.zone: Array | None = None
+        self.dense: Array | None = None
+        if rule is not None and len(objects.y) > DENSE * len(rows) * len(columns):
+            # Next to a pole, the rows of a stencil close on themselves.
+            reach = max(photometer.kernel(n, self._stride(n)).reach for n in photometer.probes)
+            if 4 * self.grid.halo(rows, reach)[1] < self.grid.circle:
+                self.dense = self._at_pixels()
 
     def weight(self, y: Array, x: Array) -> Array:
         weight = np.ones(len(y))
         for pixels in self.weights:
-            flat = pixels.ndim == 0
-            weight *= (
-                pixels if flat else bilinear(pixels, y - self.rows.start, x - self.columns.start)
-            )
+            times_bilinear(pixels, (self.rows.start, self.columns.start), y, x, weight)
         return weight
 
     def measure(self, y: Array, x: Array, wanted: Array) -> tuple[Array, Array]:
@@ -144,16 +150,16 @@ class Patch:
         rule, depth = self.photometer.interpolation, self.photometer.depth
         status = np.zeros(len(y), np.uint8)
         values, pending = np.empty((len(y), depth), np.float32), wanted
-        if self.dense and rule is not None and wanted.any():
-            local = y - self.span[0].start, x - self.span[1].start
-            interpolate(self._at_pixels, rule.table, rule.taps, *local, values)
+        if self.dense is not None and rule is not None:
+            origin = self.span[0].start, self.span[1].start
+            finite = interpolate(self.dense, origin, rule.table, rule.taps, y, x, values)
             # The taps reach further than the kernel, which alone decides who is dropped.
-            pending = wanted & ~finite_rows(values)
+            pending = wanted & ~finite
         if (index := np.flatnonzero(pending)).size:
             values[index] = direct = self._at_objects(y[index], x[index])
-            status[index[~finite_rows(direct)]] = Status.unobserved
+            status[index[np.isnan(direct).any(axis=1)]] = Status.unobserved
         if (index := np.flatnonzero(~wanted)).size:
-            status[index], values[index] = self._why_unweighted(y[index], x[index]), np.nan
+            status[index] = self._why_unweighted(y[index], x[index])
         return values, status
 
     def stamps(self, name: str, stamp: Stamp, y: Array, x: Array) -> Iterator[tuple[Array, Array]]:
@@ -172,70 +178,66 @@ class Patch:
                 sample_stamps(pixels, steps, grid.equal_area, stamp.points, *local, dec[index]),
             )
 
-    @cached_property
     def _at_pixels(self) -> Array:
-        values = np.zeros((*map(len, self.span), self.photometer.depth), np.float32)
+        values = aligned_zeros((*map(len, self.span), self.photometer.depth), np.float32)
         for name, span in self.photometer.spans.items():
-            sum_at_pixels(*self._kernel_arguments(name), values, span)
+            stride = self._stride(name)
+            sum_at_pixels(*self._kernel_arguments(name, stride), stride, values, span)
         return values
+
+    def _stride(self, name: str) -> int:
+        oversampling = self.grid.nyquist / self.photometer.probes[name].band
+        return int(np.clip(STENCIL_BAND * oversampling, 1, 3))
 
     def _at_objects(self, y: Array, x: Array) -> Array:
         values = np.zeros((len(y), self.photometer.depth), np.float32)
+        dec = np.radians(self.grid.dec(y))
         for name, rule in self.photometer.rules.items():
-            span, halo = self.photometer.spans[name], self.halos[name]
+            span = self.photometer.spans[name]
             if isinstance(rule, Stamp):
                 for index, stamps in self.stamps(name, rule, y, x):
                     values[index, slice(*span)] = stamps @ rule.weights
             else:
+                *arguments, halo = self._kernel_arguments(name, 1)
                 local = y - (self.span[0].start - halo[0]), x - (self.span[1].start - halo[1])
-                dec = np.radians(self.grid.dec(y))
-                sum_at_objects(*self._kernel_arguments(name), *local, dec, values, span)
+                sum_at_objects(*arguments, halo, *local, dec, values, span)
         return values
 
-    def _kernel_arguments(self, name: str) -> tuple[Any, ...]:
-        kernel: Any = self.photometer.rules[name]
-        halo = self.halos[name]
-        rows, columns = (
-            widened(self.span[0], halo[0]),
-            widened(self.span[1], halo[1], halo[1] + LANES),
-        )
-        if name not in self.windows:
-            self.windows[name] = window(
-                self.photometer.fields[name], self.grid, rows, columns, np.nan
+    def _kernel_arguments(self, name: str, stride: int) -> tuple[Any, ...]:
+        if (name, stride) not in self.arguments:
+            grid, kernel = self.grid, self.photometer.kernel(name, stride)
+            halo = grid.halo(self.span[0], kernel.reach)
+            rows = widened(self.span[0], halo[0])
+            columns = widened(self.span[1], halo[1], halo[1] + 2 * LANES)
+            numbers, (terms, count) = np.arange(rows.start, rows.stop), kernel.coefficients.shape
+            coefficients = np.zeros((terms, _whole_lanes(count)), np.float32)
+            coefficients[:, :count] = kernel.coefficients
+            self.arguments[name, stride] = (
+                window(self.photometer.fields[name], grid, rows, columns, np.nan),
+                np.radians(grid.dec(numbers)),
+                self.photometer.areas.take(numbers, mode="clip"),
+                math.radians(abs(grid.ra_step)),
+                kernel.reach,
+                coefficients,
+                halo,
             )
-        numbers = np.arange(rows.start, rows.stop)
-        dec, area = (
-            np.radians(self.grid.dec(numbers)),
-            self.photometer.areas.take(numbers, mode="clip"),
-        )
-        terms, count = kernel.coefficients.shape
-        coefficients = np.zeros((terms, _whole_lanes(count + APERTURE_GROUP - 1)), np.float32)
-        coefficients[:, :count] = kernel.coefficients
-        step = math.radians(abs(self.grid.ra_step))
-        return self.windows[name], dec, area, step, kernel.reach, coefficients, halo
+        return self.arguments[name, stride]
 
     def _why_unweighted(self, y: Array, x: Array) -> Array | int:
         if self.photometer.zone is None:
             return Status.unobserved
-        nearest = (
-            np.round(y).astype(int) - self.rows.start,
-            np.round(x).astype(int) - self.columns.start,
-        )
-        return np.where(self._border[nearest], Status.near_edge, Status.near_hole)
-
-    @cached_property
-    def _border(self) -> Array:
-        assert self.photometer.zone is not None
-        return self._read(self.photometer.zone, BORDER) >= BORDER
+        if self.zone is None:
+            self.zone = self._read(self.photometer.zone, BORDER)
+        row, column = np.round([y - self.rows.start, x - self.columns.start]).astype(int)
+        return np.where(self.zone[row, column] >= BORDER, Status.near_edge, Status.near_hole)
 
     def _read(self, field: Field, outside: float) -> Array:
         return window(field, self.grid, self.rows, self.columns, outside)
 
 
-def _extent(positions: list[Array]) -> range:
+def _extent(positions: Array) -> range:
     """The pixels on either side of every position."""
-    low, high = min(p.min() for p in positions), max(p.max() for p in positions)
-    return range(math.floor(low), math.floor(high) + 2)
+    return range(math.floor(positions.min()), math.floor(positions.max()) + 2)
 
 
 def _whole_lanes(count: int) -> int:

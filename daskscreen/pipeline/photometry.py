@@ -13,6 +13,7 @@ import pandas as pd
 
 from daskscreen.errors import InputError, warn
 from daskscreen.io.catalogs import read_catalog, write_catalog
+from daskscreen.io.fields import keeping_chunks
 from daskscreen.io.outputs import check_store, new_store
 from daskscreen.io.paths import PathLike
 from daskscreen.options import Source, commands, takes
@@ -93,19 +94,28 @@ def _columns(method: Method) -> list[str]:
     ]
 
 
+@keeping_chunks()
 def _measure(
     rows: pd.DataFrame, photometer: Photometer | None, selection: Selection, names: list[str]
 ) -> pd.DataFrame:
     objects, status = selection.objects(rows)
-    values, weight = (
-        np.full((len(rows), len(names)), np.nan, np.float32),
-        np.full(len(rows), np.nan),
-    )
+    # One row after the last stands for all the objects that are off the map.
+    batches: list[Any] = [
+        (np.full((1, len(names)), np.nan, np.float32), [np.nan], [Status.off_map])
+    ]
+    places = np.zeros(len(rows), int)
     if photometer is not None:
-        for _, index in by_tile(photometer.grid, objects):
-            for batch in photometer.measure(objects, index):
-                values[batch.rows] = batch.values[:, : len(names)]
-                weight[batch.rows], status[batch.rows] = batch.objects.weight, batch.status
+        tiles, places = by_tile(photometer.grid, objects)
+        batches[:0] = [
+            (batch.values[:, : len(names)], batch.objects.weight, batch.status)
+            for some in tiles.values()
+            for batch in photometer.measure(some)
+        ]
+    values, weight, found = (
+        np.concatenate(parts).take(places, axis=0, mode="clip")
+        for parts in zip(*batches, strict=True)
+    )
+    status = np.where(status == Status.off_map, found, status)
     dropped = np.flatnonzero(status)
     values[dropped], weight[dropped] = np.nan, np.nan
     measured = pd.DataFrame(values, rows.index, names, copy=False)

@@ -10,7 +10,9 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from daskscreen.io.fields import keeping_chunks
 from daskscreen.io.layout import CHUNK
+from daskscreen.kernels.lanes import aligned_zeros
 from daskscreen.kernels.sums import accumulate
 from daskscreen.physics.estimators import ESTIMATORS, SCALARS
 from daskscreen.physics.regions import CELL, Cells
@@ -71,18 +73,18 @@ class Summer:
     variance: float = np.nan
     condenser: Condenser | None = None
 
-    def tile(self, tile: Tile, objects: Objects, index: Array) -> Tally:
-        """The sums of the objects at `index`, which lie in one tile."""
-        # One group after the last takes the objects that are dropped.
+    def tile(self, tile: Tile, objects: Objects) -> Tally:
+        """The sums of one tile's objects."""
+        # One group after the last takes the dropped objects. Rows are padded to whole cache lines.
         sizes = {name: 2 * self.samples * SIDES[name] ** 2 + 1 for name in self.groupings}
         shapes = {
-            name: (len(self.fields), n, self.photometer.depth + SCALARS)
+            name: (len(self.fields), n, self.photometer.depth + 2 * SCALARS)
             for name, n in sizes.items()
         }
-        sums = {name: np.zeros(shape) for name, shape in shapes.items()}
+        sums = {name: aligned_zeros(shape, float) for name, shape in shapes.items()}
         members = {name: np.zeros(size, np.int64) for name, size in sizes.items()}
         counts, kept = Tally().counts, []
-        for batch in self.photometer.measure(objects, index):
+        for batch in self.photometer.measure(objects):
             if self.condenser:
                 kept.append(batch.objects.take(np.flatnonzero(batch.status == Status.used)))
             terms, negative = self.terms(batch)
@@ -127,10 +129,11 @@ class Summer:
             terms.append((x, a, b, field_name.startswith("product")))
         return terms, tracers.get("t_large", tracers["none"]) < 0
 
+    @keeping_chunks()
     def objects(self, objects: Objects) -> Tally:
         held: list[Tally] = []
-        for tile, index in by_tile(self.photometer.grid, objects):
-            held.append(self.tile(tile, objects, index))
+        for tile, some in by_tile(self.photometer.grid, objects)[0].items():
+            held.append(self.tile(tile, some))
             if len(held) > HELD:
                 held = [Tally.merged(held)]
         return Tally.merged(held)
@@ -167,8 +170,8 @@ def _partition(
 ) -> pd.Series:
     objects, status = selection.objects(rows)
     tally = summer.objects(objects)
-    counts = tally.counts + [np.count_nonzero(status == reason) for reason in Status]
-    counts[Status.off_map] -= tally.counts.sum()
+    counts = tally.counts + np.bincount(status[status != Status.off_map], minlength=len(Status))
+    counts[Status.off_map] = len(rows) - counts.sum()
     tally = Tally.merged([tally, *(summer.objects(variant(objects)) for variant in variants)])
     return pd.Series([Tally(tally.cells, counts, tally.pieces, tally.checksum)])
 

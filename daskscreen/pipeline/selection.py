@@ -14,7 +14,7 @@ from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 from daskscreen.pipeline import engine
 from daskscreen.pipeline.photometer import Status
-from daskscreen.pipeline.tiles import STRIPS, Objects, locate, strip_numbers, tile_counts
+from daskscreen.pipeline.tiles import Objects, locate, tile_numbers
 
 # Rows of a partition that a first look takes.
 GLANCE = 100_000
@@ -61,7 +61,7 @@ class Selection:
         if self.weight:
             objects = objects._replace(weight=_numbers(rows[self.weight]))
             status[~((objects.weight > 0) & (objects.weight < np.inf))] = Status.bad_value
-        status[~(np.isfinite(ra) & np.isfinite(dec))] = Status.bad_position
+        status[np.isnan(ra)] = Status.bad_position  # A catalog has NaN in both, or in neither.
         objects.y[status != Status.off_map] = np.nan
         return objects, status
 
@@ -91,10 +91,9 @@ def shuffled_by_tile(frame: dd.DataFrame, grid: Grid) -> dd.DataFrame:
 
 
 def _with_tile(rows: pd.DataFrame, grid: Grid) -> pd.DataFrame:
-    objects = locate(grid, _numbers(rows["ra"]), _numbers(rows["dec"]))
-    tiles = strip_numbers(grid, objects.y, objects.x) // STRIPS
+    tiles = tile_numbers(grid, locate(grid, _numbers(rows["ra"]), _numbers(rows["dec"])))
     # Rows off the map need only be counted, and must not all land in one partition.
-    off = np.flatnonzero(tiles == np.prod(tile_counts(grid)))
+    off = np.flatnonzero(tiles < 0)
     tiles[off] = -1 - off % 4096
     return rows.assign(__tile__=tiles)
 
@@ -116,14 +115,13 @@ def _describe(rows: pd.DataFrame, grid: Grid, most: int | None) -> dict[str, Any
     ra, dec = (_numbers(rows[name])[::stride] for name in ("ra", "dec"))
     good = np.isfinite(ra) & np.isfinite(dec)
     ra, dec = ra[good], dec[good]
-    objects = locate(grid, ra, dec)
-    tiles = strip_numbers(grid, objects.y, objects.x) // STRIPS
-    tiles = tiles[tiles < np.prod(tile_counts(grid))]
+    tiles = tile_numbers(grid, locate(grid, ra, dec))
+    tiles = tiles[tiles >= 0]
     signed = (ra + 180) % 360 - 180
     return {
         "tiles": np.unique(tiles),
         "on_map": len(tiles) * stride,
-        "swapped": (grid.holds(grid.y(signed), grid.x(dec)) & (np.abs(signed) <= 90)).any(),
+        "swapped": (tile_numbers(grid, locate(grid, dec, signed))[np.abs(signed) <= 90] >= 0).any(),
         "bounds": [[f(axis) for f in (np.min, np.max)] for axis in (ra, signed, dec) if len(ra)],
     }
 

@@ -91,8 +91,7 @@ class Simulations:
 
 def _tile_sums(summer: Summer, item: tuple[Tile, Callable[[], Objects]]) -> Array:
     tile, load = item
-    objects = load()
-    tally = summer.tile(tile, objects, np.arange(len(objects.y)))
+    tally = summer.tile(tile, load())
     start, end = summer.photometer.spans[next(iter(summer.fields.values()))]
     sums = np.zeros((summer.samples, 2, len(summer.fields), end - start + SCALARS))
     for (_, sample), cells in tally.cells.items():

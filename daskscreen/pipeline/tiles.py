@@ -1,23 +1,22 @@
 """Objects by sky tile, and objects spread onto pixels."""
 
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from daskscreen.io.fields import Box, blocks
+from daskscreen.io.fields import Box
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.interpolation import spread
-from daskscreen.kernels.sums import order_by_key
+from daskscreen.kernels.sorting import cell_numbers, places_by_key, put, to_pixels
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import Interpolation, fit_interpolation
+from daskscreen.physics.regions import CELL
 from daskscreen.physics.units import Array
 
-# Objects that go through numpy at once, few enough to stay in the cache.
-BATCH = 2**16
-# Within a tile, objects are taken strip by strip, for the same reason.
-STRIPS = 16
+CELLS_IN_TILE = (CHUNK // CELL) ** 2
 # Pixels around a tile that weights may be spread onto, with room for the widest store.
 BRIM = 32
 
@@ -42,46 +41,44 @@ class Objects(NamedTuple):
     def joined(cls, parts: list["Objects"]) -> Self:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def take(self, index: Array) -> "Objects":
-        """The objects at an integer index. A constant column stays one number in memory."""
+    def take(self, index: Array | slice) -> "Objects":
+        """Some of the objects. A constant column stays one number in memory."""
+        if isinstance(index, slice):
+            return Objects(*(column[index] for column in self))
         return Objects(
             *(c.take(index) if c.strides[0] else np.broadcast_to(c[:1], len(index)) for c in self)
         )
 
 
 def locate(grid: Grid, ra: Array, dec: Array) -> Objects:
+    """Objects at `grid.y(dec)` and `grid.x(ra)`, worked out in one pass each."""
     y, x = np.empty((2, len(ra)))
-    for batch in blocks(len(ra), BATCH):
-        y[batch], x[batch] = grid.y(dec[batch]), grid.x(ra[batch])
+    to_pixels(_read_only(grid.height(dec)), grid.y0, grid.y_step, 0.0, 0.0, y)
+    circle = float(grid.shape[1]) if grid.wraps else grid.circle
+    to_pixels(_read_only(ra), grid.ra0, grid.ra_step, (grid.shape[1] - 1 - circle) / 2, circle, x)
     return Objects.plain(y, x)
 
 
-def tile_counts(grid: Grid) -> tuple[int, int]:
-    return -(-grid.shape[0] // CHUNK), -(-grid.shape[1] // CHUNK)
+def tile_numbers(grid: Grid, objects: Objects) -> Array:
+    """Each object's tile, counted along rows, or −1 if it is off the map."""
+    numbers = (_cell_numbers(grid, objects) // CELLS_IN_TILE).astype(np.int32)
+    return np.where(numbers < math.prod(_tile_counts(grid)), numbers, np.int32(-1))
 
 
-def strip_numbers(grid: Grid, y: Array, x: Array) -> Array:
-    """tile × STRIPS + strip. Objects off the map get the number after the last."""
-    down, across = tile_counts(grid)
-    numbers = np.empty(len(y), np.int32)
-    for batch in blocks(len(y), BATCH):
-        with np.errstate(invalid="ignore"):
-            strip = y[batch].astype(np.int32) // (CHUNK // STRIPS)
-            column = x[batch].astype(np.int32) // CHUNK
-        number = strip + (strip // STRIPS * (across - 1) + column) * STRIPS
-        numbers[batch] = np.where(grid.holds(y[batch], x[batch]), number, down * across * STRIPS)
-    return numbers
+def by_tile(grid: Grid, objects: Objects) -> tuple[dict[Tile, Objects], Array]:
+    """The objects of each tile, cell by cell so that neighbours meet in the cache.
 
-
-def by_tile(grid: Grid, objects: Objects) -> Iterator[tuple[Tile, Array]]:
-    """Each tile that has objects, and their index. Those off the map are left out."""
-    down, across = tile_counts(grid)
-    order, starts = order_by_key(
-        strip_numbers(grid, objects.y, objects.x), down * across * STRIPS + 1
-    )
-    starts = starts[::STRIPS]
-    for tile in np.flatnonzero(np.diff(starts)).tolist():
-        yield divmod(tile, across), order[starts[tile] : starts[tile + 1]]
+    Also each object's place when the tiles are laid end to end; those off the map come after.
+    """
+    down, across = _tile_counts(grid)
+    places = _cell_numbers(grid, objects)
+    starts = places_by_key(places, down * across * CELLS_IN_TILE + 1)[::CELLS_IN_TILE]
+    ordered = Objects(*(np.empty_like(c) if c.strides[0] else c for c in objects))
+    for column, target in zip(objects, ordered, strict=True):
+        if target is not column:
+            put(_read_only(column), places, target)
+    occupied = np.flatnonzero(np.diff(starts)).tolist()
+    return {divmod(n, across): ordered.take(slice(*starts[n : n + 2])) for n in occupied}, places
 
 
 def spread_on_tile(rule: Interpolation, tile: Tile, y: Array, x: Array, weight: Array) -> Array:
@@ -137,3 +134,21 @@ def scramble(*columns: Array) -> Array:
             state ^= state >> np.uint64(31)
             state *= np.uint64(0x9E3779B97F4A7C15)
     return state ^ (state >> np.uint64(31))
+
+
+def _tile_counts(grid: Grid) -> tuple[int, int]:
+    return -(-grid.shape[0] // CHUNK), -(-grid.shape[1] // CHUNK)
+
+
+def _cell_numbers(grid: Grid, objects: Objects) -> Array:
+    numbers, ends = np.empty(len(objects.y), np.uint32), (grid.shape[0] - 0.5, grid.shape[1] - 0.5)
+    bits = CELL.bit_length() - 1, CHUNK.bit_length() - 1
+    cell_numbers(objects.y, objects.x, ends, _tile_counts(grid), bits, numbers)
+    return numbers
+
+
+def _read_only(values: Array) -> Array:
+    """pandas' columns are read-only, and numba would compile again for arrays that are not."""
+    view = np.ascontiguousarray(values).view()
+    view.flags.writeable = False
+    return view

@@ -65,7 +65,9 @@ def find_hdu(path: str, role: str, choice: int | str | None) -> Hdu:
     if choice is not None:
         found = [hdu for hdu in maps if str(choice).upper() in (str(hdu.index), hdu.name)]
         if not found:
-            raise InputError(f"{path} has no map in HDU {choice}. Set --map-hdu to one of: {listing}.")
+            raise InputError(
+                f"{path} has no map in HDU {choice}. Set --map-hdu to one of: {listing}."
+            )
     else:
         found = [hdu for hdu in maps if hdu.is_healpix or "CTYPE1" in hdu.header] or maps
     if len(found) > 1:

@@ -10,6 +10,7 @@ from scipy.spatial import cKDTree
 from daskscreen.errors import InputError, InputWarning
 from daskscreen.io.layout import grid_of
 from daskscreen.io.maps import read_map, tables
+from daskscreen.pipeline.tiles import locate, tile_numbers
 
 pytestmark = pytest.mark.filterwarnings("error::daskscreen.errors.InputWarning")
 FRAMES = {"C": "icrs", "G": "galactic", "E": "barycentricmeanecliptic"}
@@ -94,7 +95,8 @@ def test_edges_and_holes_do_no_harm_a_few_pixels_in(save, random_sky, centre):
     ra, dec = np.meshgrid(sky.ra, sky.dec)
     assert_array_equal(np.isfinite(error), observed[hp.ang2pix(nside, ra, dec, lonlat=True)])
     ra_in, dec_in = (angles[observed] for angles in centres(nside))
-    assert grid.holds(grid.y(dec_in), grid.x(ra_in)).all() and grid.size < 320 * 640 / 4
+    assert (tile_numbers(grid, locate(grid, ra_in, dec_in)) >= 0).all()
+    assert grid.size < 320 * 640 / 4
     points = hp.ang2vec(ra.ravel(), dec.ravel(), lonlat=True)
     depth = cKDTree(vectors[~observed]).query(points)[0] / hp.nside2resol(nside)
     for pixels, bound in ((1, 0.2), (3, 0.04), (5, 0.015), (7, 4e-3)):

@@ -146,7 +146,9 @@ def test_several_images_are_a_question_unless_one_is_named_as_a_map(tmp_path, no
     assert_array_equal(read_map(save("IVAR", "SCI")).I, noise + 1)
     path = save("F090", "F150")
     for hdu in (None, 0, "F220"):
-        with pytest.raises(InputError, match=r"1 F090, 2 F150.*--map-hdu|--map-hdu.*1 F090, 2 F150"):
+        with pytest.raises(
+            InputError, match=r"1 F090, 2 F150.*--map-hdu|--map-hdu.*1 F090, 2 F150"
+        ):
             read_map(path, hdu=hdu)
     for hdu in (2, "2", "f150"):
         assert_array_equal(read_map(path, hdu=hdu).I, noise + 1)
