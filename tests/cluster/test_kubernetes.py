@@ -120,7 +120,8 @@ def test_the_pods_commands_stack_over_tls_on_loopback(operator, survey, processe
 
 def test_the_images_steps_install_a_working_command(survey, tmp_path):
     # Compiling every module would take most of the time.
-    image, venv, env = tmp_path / "image", tmp_path / "venv", {"PIP_COMPILE": "false"}
+    env = {"PIP_COMPILE": "false", "PYTHONPATH": ""}
+    image, venv = tmp_path / "image", tmp_path / "venv"
     image.mkdir()
     assert run(sys.executable, "-m", "venv", venv).returncode == 0
     steps = re.findall(r"^([A-Z]+) (.*)", (DEPLOY / "kubernetes/Dockerfile").read_text(), re.M)
