@@ -117,4 +117,4 @@ def test_the_gateway_starts_no_cluster_without_a_token_from_the_hub(hub):
     assert asyncio.run(answer({})) == 401
     # The gateway reports the hub's refusal of a token as an error of its own.
     assert asyncio.run(answer({"Authorization": "jupyterhub made-up"})) in (401, 500)
-    assert "403 GET /hub/api/user" in hub.process.log.read_text()
+    wait_for(lambda: "403 GET /hub/api/user" in hub.process.log.read_text(), "the refusal")
