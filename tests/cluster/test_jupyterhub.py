@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 import uuid
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from importlib.util import find_spec
 from types import SimpleNamespace
 
@@ -46,7 +46,17 @@ def hub(tmp_path_factory):
 
         wait_for(ready, "the hub")
         url, _, _, gateway = (f"http://127.0.0.1:{port}" for port in ports)
+        wait_for(lambda: answers(f"{gateway}/api/health"), "the gateway's routes")
         yield SimpleNamespace(url=url, gateway=gateway, password=password, process=service)
+
+
+def answers(url):
+    async def status():
+        async with aiohttp.request("GET", url) as response:
+            return response.status
+
+    with suppress(aiohttp.ClientError):
+        return asyncio.run(status()) == 200
 
 
 def xsrf(browser, path):

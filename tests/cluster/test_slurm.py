@@ -48,10 +48,10 @@ def queue(slurm):
     return run("squeue", "--noheader", "--format=%i", **slurm).stdout.split()
 
 
-def sockets_of_jobs(slurm):
-    pids = re.findall(r"^(\d+) ", run("scontrol", "listpids", **slurm).stdout, re.M)
-    jobs = [process for process in psutil.process_iter() if str(process.pid) in pids]
-    return {address for process in jobs for address in listening(process)}
+def sockets_of_jobs(folder):
+    """A job's processes are not the test's descendants, but they work in its folder."""
+    jobs = [job for job in psutil.process_iter(["cwd"]) if job.info["cwd"] == str(folder)]
+    return {address for job in jobs for address in listening(job)}
 
 
 def submit(slurm, folder, key, *arguments):
@@ -84,7 +84,7 @@ def test_the_batch_script_stacks_over_tls(slurm, key, survey, tmp_path):
     job = submit(slurm, tmp_path, key, "stack", survey.sky, survey.catalog, "--out", "out")
     wait_for_workers(tmp_path, job)
     file = tmp_path / f"scheduler-{job}.json"
-    address, sockets = json.loads(file.read_text())["address"], sockets_of_jobs(slurm)
+    address, sockets = json.loads(file.read_text())["address"], sockets_of_jobs(tmp_path)
     assert_only_key_holders_enter(address)
     assert int(address.split(":")[-1]) in {port for _, port in sockets}
     assert not exposed(sockets)
@@ -118,9 +118,13 @@ def test_an_adaptive_cluster_grows_from_nothing_and_leaves_no_job(
     user = processes.start(
         "adaptive", sys.executable, *script, **slurm, DASK_JOBQUEUE__SLURM__INTERFACE="lo"
     )
-    wait_for(lambda: user.poll() is not None or sockets_of_jobs(slurm), "a worker")
+
+    def has_worker():
+        return any("Registered to" in log.read_text() for log in tmp_path.glob("slurm-*.out"))
+
+    wait_for(lambda: user.poll() is not None or has_worker(), "a worker")
     assert user.poll() is None, user.log.read_text()
-    assert not exposed(sockets_of_jobs(slurm) | listening(user))
+    assert not exposed(sockets_of_jobs(tmp_path))
     assert_only_key_holders_enter(re.search(r"The scheduler is at (\S+)", user.log.read_text())[1])
 
     assert user.wait(PATIENCE) == 0, user.log.read_text()
