@@ -85,7 +85,7 @@ def hole_bias(grid, keep, skies, **options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--skies", type=int, default=200)
+    parser.add_argument("--skies", type=int, default=40)
     skies = parser.parse_args().skies
     masks = {
         "3′ holes": round_holes(3),

@@ -51,14 +51,18 @@ def add_flags(command: Command, groups: tuple[type[Options], ...]) -> None:
     command.__annotations__ = {p.name: p.annotation for p in own + flags}
 
 
+def help_of(entry: Field[Any]) -> str:
+    help, choices, default = entry.metadata["help"], entry.metadata["choices"], entry.default
+    if choices:
+        help += f" One of: {', '.join(choices)}."
+    if default is not None and default != () and default is not False:
+        shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
+        help += f" Default: {'on' if default is True else shown}."
+    return help
+
+
 def _parameter(entry: Field[Any], panel: str) -> inspect.Parameter:
     name, rules, default = flag(entry.name), entry.metadata, entry.default
-    help = rules["help"]
-    if rules["choices"]:
-        help += f" One of: {', '.join(rules['choices'])}."
-    if default not in (None, (), False, True) or type(default) in (int, float):
-        shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
-        help += f" Default: {shown}."
     kind: Any = next((t for t in (int, float) if entry.type in (t, t | None)), str) | None
     if entry.type is bool:
         kind, name = bool, f"{name}/--no-{name[2:]}" if default else name
@@ -67,7 +71,7 @@ def _parameter(entry: Field[Any], panel: str) -> inspect.Parameter:
     metavar = rules["metavar"] or {int | None: "N", float | None: "NUMBER"}.get(kind, "NAME")
     declared = typer.Option(
         name,
-        help=help,
+        help=help_of(entry),
         metavar="" if kind is bool else metavar,
         rich_help_panel=panel,
         show_default=False,

@@ -58,9 +58,7 @@ def show_result(result: Any) -> None:
         for number in range(result.sizes.get("bin", 0)):
             part = own.isel(bin=number)
             edges = f"{part['bin_low']:g} ≤ {result.attrs['split_by']} < {part['bin_high']:g}"
-            say(
-                f"  {edges}, {part['split_n_used'].item():,} objects: {_significance(part, 'split_')}"
-            )
+            say(f"  {edges}, {part['split_n_used']:,} objects: {_significance(part, 'split_')}")
         for null in result.attrs["null"]:
             say(f"  null test, {null}: {_significance(own.sel(null=null), 'null_')}")
     if "caution" in result.attrs:

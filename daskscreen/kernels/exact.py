@@ -9,12 +9,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from daskscreen.kernels.compile import kernel
+from daskscreen.kernels.compile import Floats, kernel
 from daskscreen.kernels.lanes import LANES, load, scalar, splat, store, total, where_positive
-
-Floats = NDArray[np.floating]
 
 # Terms of the series, and apertures, come in sets that are held in registers.
 TERM_GROUP = 6

@@ -5,10 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from daskscreen.kernels.compile import kernel
-
-Floats = NDArray[np.floating]
-Integers = NDArray[np.integer]
+from daskscreen.kernels.compile import Floats, Integers, kernel
 
 
 @kernel

@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from daskscreen.kernels.compile import inline, kernel
+from daskscreen.kernels.compile import Floats, inline, kernel
 from daskscreen.kernels.lanes import LANES, any_nan, load, scalar, splat, store
-
-Floats = NDArray[np.floating]
 
 DEGREE = 6
 # Objects whose weights are worked out together, ahead of their sums.

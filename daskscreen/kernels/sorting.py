@@ -1,12 +1,8 @@
 """Objects' pixel positions, and a counting sort by sky cell."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from daskscreen.kernels.compile import kernel
-
-Floats = NDArray[np.floating]
-Integers = NDArray[np.integer]
+from daskscreen.kernels.compile import Floats, Integers, kernel
 
 
 @kernel

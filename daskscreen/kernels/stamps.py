@@ -3,12 +3,9 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
-from daskscreen.kernels.compile import kernel
+from daskscreen.kernels.compile import Floats, kernel
 from daskscreen.kernels.interpolation import bilinear_at
-
-Floats = NDArray[np.floating]
 
 
 @kernel

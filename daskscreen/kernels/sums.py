@@ -1,13 +1,9 @@
 """Adding up objects' sums."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from daskscreen.kernels.compile import kernel
+from daskscreen.kernels.compile import Floats, Integers, kernel
 from daskscreen.kernels.lanes import LANES, add_scaled, load
-
-Floats = NDArray[np.floating]
-Integers = NDArray[np.integer]
 
 
 @kernel

@@ -42,8 +42,7 @@ class FilterOptions(Options):
     )
     estimator: Names = option(
         ("ti", "signed"),
-        "What to estimate; may be repeated. mean and ksz act on the unfiltered map.",
-        choices=("ti", "signed", "qe", "qe-local", "mean", "ksz"),
+        "ti, signed, qe or qe-local; or mean or ksz, on the unfiltered map. May be repeated.",
     )
     lmax: int | None = option(None, "The small leg keeps ℓ below this. Default: 5950.", minimum=2)
     lmin: float | None = option(None, "The large leg keeps ℓ above this. Default: 30.", minimum=0)
@@ -94,7 +93,8 @@ class MarginOptions(Options):
     )
     hole_margin: Numbers | None = option(
         None,
-        "Where an object's weight rises, in arcmin from a hole's rim.",
+        "Where an object's weight rises, in arcmin from a hole's rim. "
+        "Default: 3,12, or 0,25 for lensing-safe.",
         metavar="FROM,TO",
         count=2,
         minimum=0,
@@ -106,7 +106,10 @@ class MarginOptions(Options):
         minimum=0,
     )
     fill_reach: float | None = option(
-        None, "A hole is filled from the pixels this near it.", metavar="ARCMIN", minimum=0
+        None,
+        "A hole is filled from the pixels this near it. Default: 8.",
+        metavar="ARCMIN",
+        minimum=0,
     )
 
 

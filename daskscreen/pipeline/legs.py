@@ -11,7 +11,7 @@ import xarray as xr
 
 from daskscreen.errors import InputError
 from daskscreen.io.fields import Field
-from daskscreen.io.layout import grid_of, map_dataset
+from daskscreen.io.layout import map_dataset
 from daskscreen.io.outputs import new_store
 from daskscreen.io.paths import PathLike
 from daskscreen.io.stores import describe, open_fields, open_store, open_zarr
@@ -21,6 +21,7 @@ from daskscreen.physics.units import Array
 from daskscreen.pipeline import engine
 from daskscreen.pipeline.filtering import Recipe, large_filter, split_legs
 from daskscreen.pipeline.footprint import Footprint, trace_footprint
+from daskscreen.pipeline.given import check_bands, check_same_grid
 from daskscreen.pipeline.maps import input_paths, masked, open_map, stored
 from daskscreen.pipeline.method import Method
 from daskscreen.pipeline.photometer import Photometer
@@ -90,15 +91,7 @@ def open_maps(sky: Source, options: dict[str, Any]) -> tuple[xr.Dataset, xr.Data
     if options.get("large") is None:
         return opened, None
     large = open_map(options["large"], **reading | dict.fromkeys(("mask", "ivar", "beam")))
-    grids = grid_of(opened), grid_of(large)
-    shift = np.abs(
-        np.subtract(*(np.array([g.ra([0, 1e3]), g.dec([0, g.shape[0]])]) for g in grids))
-    )
-    if grids[0].shape != grids[1].shape or np.abs((shift + 180) % 360 - 180).max() > 1e-6:
-        raise InputError(
-            f"The two legs are on different grids: {grids[0]}, {grids[0].shape} pixels, and "
-            f"{grids[1]}, {grids[1].shape} pixels. Give --large on the map's own grid."
-        )
+    check_same_grid(opened, large)
     return opened, large
 
 
@@ -111,6 +104,8 @@ def legs_of(sky: xr.Dataset, large: xr.Dataset | None, method: Method, scratch: 
     if large is not None:
         others, other_key = stored(large, scratch)
         pairs = [{"small": masked(fields, s), "large": masked(others, s)} for s in method.stokes]
+        small, lmax = pairs[0]["small"], method.filters.lmax
+        check_bands(method.grid, small, pairs[0]["large"], lmax, not method.bilinear)
         return [Legs(key + other_key, pair, fields.get("ivar")) for pair in pairs]
     return [_component(sky, fields, key + part, part, method, scratch) for part in method.stokes]
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from daskscreen.errors import InputError, check_limit, log, refuse_if
+from daskscreen.errors import InputError, check_limit, log, refuse_if, warn
 from daskscreen.io.curves import read_spectrum
 from daskscreen.io.layout import grid_of
 from daskscreen.options import flag
@@ -55,6 +55,9 @@ class Method:
         given, photometry = FilterOptions.pick(options), PhotometryOptions.pick(options)
         grid, name = grid_of(sky), given.filters or "schutt24"
         estimators = tuple(given.estimator)
+        if unknown := [estimator for estimator in estimators if estimator not in ESTIMATORS]:
+            known = ", ".join(ESTIMATORS)
+            raise InputError(f"--estimator: '{unknown[0]}' is unknown. Choose {known}.")
         screening = any(ESTIMATORS[estimator].filtered for estimator in estimators)
         filtering = screening and photometry.large is None
         cuts = {cut: getattr(given, cut) for cut in CUTS if getattr(given, cut) is not None}
@@ -69,6 +72,11 @@ class Method:
         filters = Filters.preset(name, **cuts) if filtering else Filters(name, **cuts)
         if not screening:
             filters = replace(filters, lmax=min(filters.lmax, band_limit))
+        if screening and filters.lmax > (exact_to := sky.attrs.get("exact_to", band_limit)):
+            warn(
+                f"The map was resampled from HEALPix, exactly up to ℓ = {exact_to} and with some "
+                "loss above. If it has signal there, and not only noise, lower --lmax to that."
+            )
         margins = MarginOptions.pick(options).changed()
         method = cls(
             grid=grid,

@@ -159,7 +159,7 @@ class Patch:
             values[index] = direct = self._at_objects(y[index], x[index])
             status[index[np.isnan(direct).any(axis=1)]] = Status.unobserved
         if (index := np.flatnonzero(~wanted)).size:
-            status[index] = self._why_unweighted(y[index], x[index])
+            status[index], values[index] = self._why_unweighted(y[index], x[index]), np.nan
         return values, status
 
     def stamps(self, name: str, stamp: Stamp, y: Array, x: Array) -> Iterator[tuple[Array, Array]]:

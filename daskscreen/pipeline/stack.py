@@ -1,6 +1,7 @@
 """The whole measurement: from a map and a catalog to a profile with errors."""
 
 from dataclasses import replace
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from daskscreen import __version__
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.outputs import check_folder, new_entries
@@ -63,14 +65,14 @@ def stack(
     halo = Halo.of(plan.fit, method.filters.lmax) if plan.fit.fit else None
     frame = plan.selection.columns(read_catalog(catalog, **vars(CatalogOptions.pick(options))))
 
-    with scratch_folder(scratch, folder and folder / "scratch") as cache:
-        engine.check_workers(input_paths(sky, catalog, *options.values()), cache)
+    with scratch_folder(scratch, folder and folder / "scratch") as kept:
+        engine.check_workers(input_paths(sky, catalog, *options.values()), kept)
         if survey(frame, method.grid, str(catalog) if input_paths(catalog) else "The catalog"):
             frame = shuffled_by_tile(frame, method.grid)
-        all_legs = legs_of(opened, large, method, cache)
-        with temporary_workspace(cache, "Stacking") as space:
+        all_legs = legs_of(opened, large, method, kept)
+        with temporary_workspace(kept, "Stacking") as space:
             components = [Component.reduce(space, plan, legs, frame) for legs in all_legs]
-            result = _result(plan, components, halo, opened.attrs.get("unit", "uK"), cache)
+            result = _result(plan, components, halo, opened.attrs.get("unit", "uK"), kept)
     inputs = {"map": describe(sky), "catalog": describe(catalog)}
     result = stamp(result.assign_attrs(kind="result", **inputs, **_settings(plan, opened, options)))
     if folder is not None:
@@ -147,10 +149,13 @@ def _settings(plan: Plan, sky: xr.Dataset, options: dict[str, Any]) -> dict[str,
         "map_unit": sky.attrs.get("unit", "uK"),
     }
     settings = {name: describe(value) for name, value in (given | resolved).items()}
-    libraries = ("numpy", "numba", "ducc0", "dask", "xarray", "zarr", "astropy")
-    settings["versions"] = ", ".join(
-        f"{name} {version(name)}" for name in ("daskscreen", *libraries)
-    )
+    settings["versions"] = _versions()
     if method.screening and not method.filters.on_product:
         settings["caution"] = LENSING_CAUTION
     return settings
+
+
+@cache
+def _versions() -> str:
+    libraries = ("numpy", "numba", "ducc0", "dask", "xarray", "zarr", "astropy")
+    return ", ".join([f"daskscreen {__version__}", *(f"{n} {version(n)}" for n in libraries)])

@@ -50,7 +50,7 @@ class Workspace:
         if self.folder is None:
             return [task(item) for item in items]
         # As one opaque callable, the task is neither searched for dask objects nor hashed.
-        work = [dask.delayed(partial(task, item), name=_key(task))() for item in items]
+        work = [dask.delayed(partial(task, item))(dask_key_name=_key(task)) for item in items]
         return engine.compute(work, label=self.label)
 
     def keep(self, field: Field, shape: tuple[int, int], name: str | None = None) -> Any:

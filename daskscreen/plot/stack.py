@@ -33,7 +33,7 @@ def plot_profile(result: xr.Dataset) -> Figure:
             if np.isfinite(own.get("amplitude", np.nan)):
                 bias = own["lensing_bias_small"] + own["lensing_bias_large"]
                 fitted = own["amplitude"] * own["model"] + bias
-                ax.plot(own["radius"], fitted / scale, color=COLOURS[number], lw=1)
+                ax.plot(own["radius"], fitted / scale, color=COLOURS[number % len(COLOURS)], lw=1)
                 label += f", fit: A = {own['amplitude']:.3g} ± {own['amplitude_error']:.2g}"
             _points(ax, own["profile"] / scale, own["error"] / scale, number, count, label)
         if "model" in shown:
@@ -142,7 +142,7 @@ def _points(
 ) -> None:
     radii = values["radius"].values
     shift = (number - (count - 1) / 2) * min(0.15, 0.6 / count) * np.diff(radii, prepend=0).min()
-    colour = COLOURS[number] if colour is None else colour
+    colour = COLOURS[number % len(COLOURS)] if colour is None else colour
     marker = MARKERS[number % len(MARKERS)]
     ax.errorbar(
         radii + shift,

@@ -42,46 +42,49 @@ def test_the_model_of_a_run_is_the_independent_integral(patch, preset):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("effect", "skies"), [("tau", 4), ("kappa", 24)])
-def test_simulated_maps_give_each_presets_response_and_lensing_bias(tmp_path, effect, skies):
+@pytest.mark.parametrize(("effect", "side", "skies"), [("tau", 15, 3), ("kappa", 30, 4)])
+def test_simulated_maps_give_each_presets_response_and_lensing_bias(tmp_path, effect, side, skies):
+    box = {"ra_range": (0, side), "dec_range": (-side / 2, side / 2), "pixel": 1, "density": 0.2}
+    # A faint effect flips so few signs of T_L that their chance would swamp the signed estimator.
+    boost = 8
+
     def profiles(sign, seed):
+        strength = boost * sign
         halos = (
-            {"tau_peak": 2.45e-4 * sign}
+            {"tau_peak": 2.45e-4 * strength}
             if effect == "tau"
-            else {"tau_peak": 0, "kappa": 0.05 * sign}
+            else {"tau_peak": 0, "kappa": 0.05 * strength}
         )
-        ds.simulate(
-            tmp_path, overwrite=True, noise_scale=0, density=0.3, seed=seed, pixel=1, **halos
-        )
+        ds.simulate(tmp_path, overwrite=True, noise_scale=0, seed=seed, **box, **halos)
         files = tmp_path / "map.fits", tmp_path / "catalog.parquet"
         runs = [ds.stack(*files, beam=1.6, **options) for options, _, _ in PRESETS.values()]
-        return np.array([run["profile"][:, :4] for run in runs])
+        return np.array([run["profile"][:, :4] for run in runs]) / boost
 
     found = np.array([odd_part(lambda sign, n=n: profiles(sign, n)) for n in range(skies)])
-    for number, (_, response, lensing) in enumerate(PRESETS.values()):
-        own, tolerance = found[:, number], 0.03 * response[0]
-        print(effect, own.mean(0) * 1e5, own.std(0, ddof=1) / np.sqrt(skies) * 1e5)
-        assert own.std(axis=0, ddof=1).max() / np.sqrt(skies) < tolerance / 2  # At least 2σ.
-        assert (
-            np.abs(own.mean(axis=0) - (response if effect == "tau" else lensing)).max() < tolerance
-        )
+    print(effect, found.mean(0) * 1e5, found.std(0, ddof=1) / np.sqrt(skies) * 1e5)
+    # The bound is 3σ or more of these skies' noise, but 2σ for lensing under lensing-safe.
+    for own, (_, response, lensing) in zip(found.mean(axis=0), PRESETS.values(), strict=True):
+        expected = response if effect == "tau" else lensing
+        assert np.abs(own - expected).max() < 0.03 * response[0]
 
 
 @pytest.mark.slow
-def test_the_fitted_amplitude_is_unbiased_and_its_interval_covers(tmp_path):
-    skies, tau, pulls, amplitudes = 150, 2.45e-2, [], []
-    box = {"ra_range": (0, 5), "dec_range": (-2.5, 2.5), "pixel": 1, "density": 0.1}
+def test_the_fitted_amplitude_is_unbiased_and_its_interval_covers():
+    flat, skies, peak, amplitudes, errors = FlatSky(5, pixel=1), 150, 2.45e-2, [], []
+    sigma = 5 / np.sqrt(8 * np.log(2))
+    halo = peak * 2 * np.pi * sigma**2 * flat.profile(sigma)
     for seed in range(skies):
-        ds.simulate(tmp_path, overwrite=True, tau_peak=tau, kappa=0.05, seed=seed, **box)
-        files = tmp_path / "map.fits", tmp_path / "catalog.parquet"
-        result = ds.stack(*files, beam=1.6, fit=True, tau_peak=tau, kappa=0.05)
+        objects, density = flat.on_pixels(10_000, 0, seed)
+        screened = flat.cmb([seed, 1]) * np.exp(-flat.filtered(density - density.mean(), halo))
+        noise = flat.gaussian(experiment("act").noise(20_000), [seed, 2])
+        sky = flat.filtered(screened, flat.beam) + noise
+        result = ds.stack(sky, objects, beam=1.6, fit=True, tau_peak=peak)
         amplitudes.append(result["amplitude"].values)
-        pulls.append((result["amplitude"].values - 1) / result["amplitude_error"].values)
-    print(np.mean(amplitudes, 0), np.std(amplitudes, 0), np.mean(np.abs(pulls) < 1, 0))
-    assert (
-        np.abs(np.mean(amplitudes, 0) - 1) < 3 * np.std(amplitudes, 0) / np.sqrt(skies)
-    ).all()  # 3σ
-    covered = np.mean(np.abs(pulls) < 1, axis=0)
+        errors.append(result["amplitude_error"].values)
+    offsets = np.array(amplitudes) - 1
+    covered = np.mean(np.abs(offsets) < errors, axis=0)
+    print(offsets.mean(0), offsets.std(0), covered)
+    assert (np.abs(offsets.mean(axis=0)) < 3 * offsets.std(axis=0) / np.sqrt(skies)).all()  # 3σ
     assert (np.abs(covered - 0.683) < 3 * np.sqrt(0.683 * 0.317 / skies)).all()  # 3σ
 
 

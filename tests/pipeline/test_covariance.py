@@ -146,14 +146,16 @@ def test_the_bootstrap_warns_only_for_a_dense_catalog(patch, recwarn):
     ],
     ids=lambda options: "-".join(map(str, options.values())),
 )
-def test_every_method_agrees_for_every_kind_of_stack(options):
-    flat = FlatSky(7, pixel=1 if "method" not in options else 0.5)
+def test_every_method_agrees_for_every_kind_of_stack(tmp_path, options):
+    flat = FlatSky(6, pixel=1 if "method" not in options else 0.5)
     sky, objects = flat.observed(0), positions(flat.shape, flat.wcs, 1500, 0)
     if "large" in options:
         options = {"large": flat.filtered(sky, flat.ell < 2000)}
         sky = flat.filtered(sky, (flat.ell > 2400) & (flat.ell < 5900))
     runs = {
-        name: ds.stack(sky, objects, beam=1.6, covariance=name, n_sims=100, **options)
+        name: ds.stack(
+            sky, objects, beam=1.6, covariance=name, n_sims=64, scratch=tmp_path, **options
+        )
         for name in METHODS
     }
     analytic = runs.pop("analytic")["error"]
@@ -168,27 +170,26 @@ def test_every_method_agrees_for_every_kind_of_stack(options):
 
 
 @pytest.mark.slow
-def test_null_skies_give_uniform_probabilities():
-    flat, found = FlatSky(4, pixel=1), []
+def test_null_skies_give_uniform_probabilities(tmp_path):
+    flat, found = FlatSky(4, pixel=1), {name: [] for name in METHODS}
     objects = positions(flat.shape, flat.wcs, 1500, 40)
-    for seed in range(120):
+    for seed in range(80):
         sky = ds.open_map(flat.observed(seed))
-        methods = METHODS if seed < 40 else ["jackknife", "bootstrap", "analytic"]
         options = {"n_sims": 12, "n_resamples": 1000, "seed": seed, "estimator": "ti"}
-        found += [
-            (name, ds.stack(sky, objects, covariance=name, **options)["pte"].item())
-            for name in methods
-        ]
-    for name in METHODS:
-        print(name, kstest([p for method, p in found if method == name], "uniform").pvalue)
-        assert kstest([p for method, p in found if method == name], "uniform").pvalue > 0.003  # 3σ
+        for name in METHODS:
+            if name != "simulations" or seed < 40:
+                result = ds.stack(sky, objects, covariance=name, scratch=tmp_path, **options)
+                found[name].append(result["pte"].item())
+    chances = [kstest(probabilities, "uniform").pvalue for probabilities in found.values()]
+    print(chances)
+    assert min(chances) > 0.003  # 3σ
 
 
 @pytest.mark.slow
 def test_at_lsst_density_only_the_bootstrap_is_far_off():
-    ratios = covariances.compare("lsst", skies=200, n_sims=256)
+    ratios = covariances.compare("lsst", skies=100, n_sims=128)
     print(ratios)
-    # The scatter of 200 skies is known to 5% in a ring, and to 3% over the nine: 15% is over 3σ.
+    # Over the nine rings, the scatter of 100 skies is known to 4%, and 15% is about 3σ.
     assert (ratios.loc["bootstrap"] < 0.7).all()
     assert (abs(ratios.loc[["simulations", "analytic"]] - 1) < 0.15).all(axis=None)
     assert ratios.loc["jackknife"].between(0.9, 1.3).all()

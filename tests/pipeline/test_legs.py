@@ -9,7 +9,7 @@ from pixell import enmap
 
 import daskscreen as ds
 from tests import skies
-from tests.skies import FlatSky, edge, error_over_rms, geometry, unit_vectors
+from tests.skies import FlatSky, edge, error_over_rms, geometry, positions, unit_vectors
 
 
 def reused(caplog):
@@ -117,3 +117,19 @@ def test_a_store_that_lost_a_chunk_is_refused(patch, tmp_path):
         (tmp_path / "map.zarr/I" / name).unlink()
         with pytest.raises(ds.InputError, match="damaged"):
             ds.stack(tmp_path / "map.zarr", patch.catalog)
+
+
+def test_given_legs_that_are_not_what_they_should_be_draw_a_warning(recwarn):
+    flat = FlatSky(2)
+    sky, objects = flat.observed(0), positions(flat.shape, flat.wcs, 50, 30)
+    large, small = (
+        flat.filtered(sky, f(flat.ell)) for f in (skies.large_filter, skies.small_filter)
+    )
+    ds.stack(small, objects, large=large)
+    assert not recwarn.list
+    with pytest.warns(ds.InputWarning, match="exchanged"):
+        ds.stack(large, objects, large=small)
+    with pytest.warns(ds.InputWarning, match="power above --lmax"):
+        ds.stack(sky - large, objects, large=large)
+    with pytest.raises(ds.InputError, match="different grids"):
+        ds.stack(small[1:], objects, large=large[:-1])

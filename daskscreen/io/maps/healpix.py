@@ -47,7 +47,7 @@ class Rings:
         return self._under(*self._angles(ra, dec))
 
     def interpolated(self, ra: Array, dec: Array) -> Array:
-        from daskscreen.io.maps.interpolation import REACH, interpolate, tap_weights
+        from daskscreen.kernels.resampling import REACH, interpolate, tap_weights
 
         theta, phi = self._angles(ra, dec)
         starts, lengths, phases, _ = ring_layout(self.nside)
@@ -131,7 +131,7 @@ def load_pixels(table: Table, column: Column, pixels: tuple[int, int]) -> Rings:
 
 def load_sky(table: Table, column: Column, pixels: tuple[int, int], keep_zeros: bool) -> Rings:
     """A column's values, ready for `interpolated`. Q and U are referred to ICRS north."""
-    from daskscreen.io.maps.midpoints import covariance_table, fill_midpoints
+    from daskscreen.kernels.midpoints import covariance_table, fill_midpoints
 
     pair = polarisation(table)
     blocks = _turned(table, pair.index(column)) if column in pair else table.blocks(column)

@@ -40,7 +40,7 @@ def nearest(window: Window, geometry: Geometry, ra: Array, dec: Array) -> Array:
 
 
 def interpolated(window: Window, geometry: Geometry, ra: Array, dec: Array) -> Array:
-    from daskscreen.io.maps.interpolation import REACH, interpolate, tap_weights
+    from daskscreen.kernels.resampling import REACH, interpolate, tap_weights
 
     under, pixels, y, x = _surroundings(window, geometry, ra, dec, reach=REACH)
     height, width = pixels.shape

@@ -171,6 +171,7 @@ def _from_table(
             name, grid, np.float32, load, partial(_healpix_chunk, grid, factor)
         )
     attrs = {"unit": unit_name, "band_limit": band_limit, "source_frame": table.frame}
+    attrs["exact_to"] = 2 * table.nside
     return map_dataset(grid, arrays, source=table.label, **attrs)
 
 

@@ -7,10 +7,9 @@ the pixels around it. With the midpoints in, every ring is oversampled.
 
 from functools import cache
 
-import numba
 import numpy as np
 
-from daskscreen.physics.units import Array
+from daskscreen.kernels.compile import Array, kernel, reordering_kernel
 
 # Distances are in units of 1/nside radians, about one pixel.
 RADIUS = 7
@@ -36,7 +35,7 @@ def covariance_table() -> Array:
     return table
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def fill_midpoints(
     pairs: Array,
     held: Array,
@@ -90,7 +89,7 @@ def fill_midpoints(
                         pairs[start + i, 1] += shares[i] * sums[i]
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _levels(ring: Array) -> Array:
     """A pixel beside each midpoint. Blank neighbours count as equal to it, to make no step."""
     levels = np.empty(len(ring), np.float32)
@@ -99,7 +98,7 @@ def _levels(ring: Array) -> Array:
     return levels
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _add(
     sums: Array, weight: float, pairs: Array, start: int, length: int, at: int, levels: Array
 ) -> None:
@@ -115,7 +114,7 @@ def _add(
             sums[i] += 0.0 if np.isnan(excess) else weight * excess
 
 
-@numba.njit(cache=True, nogil=True)
+@kernel
 def _neighbours(
     ring: int, column: float, lengths: Array, phases: Array, theta: Array, offsets: Array
 ) -> Array:
@@ -140,7 +139,7 @@ def _neighbours(
     return points[:count]
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@reordering_kernel
 def _best_weights(points: Array, table: Array) -> Array:
     """Solve C·w = c for the value at the origin, by Cholesky: LAPACK's threads would cost more."""
     count = len(points)
@@ -163,7 +162,7 @@ def _best_weights(points: Array, table: Array) -> Array:
     return weights
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@reordering_kernel
 def _look_up(table: Array, position: float) -> float:
     """Cubic interpolation: any error acts as noise, and must stay under NOISE."""
     i = max(int(position), 1)

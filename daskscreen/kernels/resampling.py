@@ -2,10 +2,9 @@
 
 from functools import cache
 
-import numba
 import numpy as np
 
-from daskscreen.physics.units import Array
+from daskscreen.kernels.compile import Array, reordering_kernel
 
 TAPS = 16
 # Samples that are needed on either side of a position.
@@ -28,7 +27,7 @@ def tap_weights() -> Array:
     return np.ascontiguousarray(weights.T, np.float32)
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@reordering_kernel
 def interpolate(
     samples: Array,
     starts: Array,

@@ -1,0 +1,30 @@
+import math
+
+import numpy as np
+import pytest
+from scipy.stats import kstest
+
+from daskscreen.physics.statistics import Modes, sample_covariance
+
+# Nine rings that hold only four modes.
+MIXING = np.random.default_rng(0).normal(size=(4, 9))
+
+
+def test_a_singular_covariance_keeps_only_its_real_modes():
+    modes, amplitudes = Modes.of(MIXING.T @ MIXING, math.inf, 1e-6), np.array([1, -2, 0.5, 3])
+    assert (len(modes), modes.hartlap) == (4, 1)
+    assert modes.test(amplitudes @ MIXING)[0] == pytest.approx(amplitudes @ amplitudes)
+
+
+def test_a_sample_covariance_gives_unbiased_chi2_uniform_probabilities_and_fair_errors():
+    rng, trials, samples, found = np.random.default_rng(1), 3000, 20, []
+    for _ in range(trials):
+        data, *skies = rng.normal(size=(samples + 1, 4)) @ MIXING
+        modes = Modes.of(sample_covariance(np.array(skies)[:, None])[0], samples, 1e-9)
+        amplitude, error, _, fit_pte = modes.fit(data + MIXING[0], MIXING[0])
+        found.append([*modes.test(data), fit_pte, amplitude - 1, error])
+    chi2, pte, fit_pte, offset, error = np.transpose(found)
+    assert modes.hartlap == pytest.approx((20 - 4 - 2) / (20 - 1))
+    assert abs(chi2.mean() - 4) < 4 * chi2.std() / np.sqrt(trials)  # 4σ
+    assert min(kstest(p, "uniform").pvalue for p in (pte, fit_pte)) > 1e-3  # 3.3σ
+    assert np.mean(offset**2) / np.mean(error**2) == pytest.approx(1, abs=4 * np.sqrt(2.5 / trials))

@@ -1,0 +1,87 @@
+"""The manual's commands and code, and the notebooks, run as they are written."""
+
+import os
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from astropy.table import Table
+from pixell import enmap
+
+import daskscreen as ds
+from daskscreen.physics.estimators import ESTIMATORS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# The recipes for clusters need their services, and are run in tests/cluster.
+EXAMPLES = [page for page in PAGES if "```" in page.read_text() and page.name != "clusters.md"]
+
+
+@pytest.fixture(scope="module")
+def users_files(patch, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("manual")
+    sky, galaxies = enmap.read_map(str(patch.map)), pd.read_parquet(patch.catalog)
+    mask = sky * 0 + 1
+    mask[260:266, 300:306] = 0
+    legs = ds.filter_map(sky, folder / "filtered.zarr")
+    maps = {"map": sky, "act": sky, "mask": mask, "ivar": sky * 0 + 1e-3}
+    maps |= {name: enmap.ndmap(legs[name].values, sky.wcs) for name in ("large", "small")}
+    for name, values in maps.items():
+        values.write(str(folder / f"{name}.fits"))
+    galaxies.to_parquet(folder / "galaxies.parquet")
+    Table.from_pandas(galaxies).write(folder / "galaxies.fits")
+    return folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
+def test_a_pages_examples_run(cli, users_files, tmp_path, monkeypatch, page):
+    for file in users_files.iterdir():
+        (tmp_path / file.name).symlink_to(file)
+    monkeypatch.chdir(tmp_path)
+    known, ran = set(ESTIMATORS), 0
+    for language, code in re.findall(r"```(sh|python)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "python":
+            exec(code, {})
+            ran += 1
+        for words in re.findall(r"(?:^|bin/)daskscreen (.*)", code.replace("\\\n", " "), re.M):
+            run = cli(*shlex.split(words, comments=True))
+            assert run.exit_code == 0, run.output
+            ran += 1
+    for added in set(ESTIMATORS) - known:
+        del ESTIMATORS[added]
+    assert ran
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_on_the_public_api(tmp_path, path):
+    if not os.environ.get("DASKSCREEN_REQUIRE_ALL"):
+        pytest.importorskip("nbclient")
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(path, 4)
+    assert not re.search(r"(from|import) daskscreen\.", path.read_text())
+    nbclient.execute(notebook, cwd=tmp_path)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", file.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w\- ]", "", t.lower()).replace(" ", "-") for t in titles]
+
+
+def test_the_reference_is_current():
+    script = runpy.run_path(str(ROOT / "scripts/write_reference.py"))
+    assert script["PAGE"].read_text() == script["page"]()
+    assert set(script["USAGE"]) == set(ds.__all__) - {"InputError", "InputWarning"}
