@@ -106,7 +106,9 @@ def _bootstrap(plan: Plan, components: list[Component], samples: Samples, cells:
             reason=f"Too few objects ({count}) for a bootstrap. "
             "--covariance analytic and simulations work for any number.",
         )
-    if count / _scaled_area(plan, cells) > BOOTSTRAP_DENSITY:
+    dense = count / _scaled_area(plan, cells) > BOOTSTRAP_DENSITY
+    # Ring means of an unfiltered map share the CMB over degrees, even in a sparse catalog.
+    if dense or ("mean" in plan.method.estimators and plan.method.aperture == "ring"):
         warn(
             "The catalog is dense enough that neighbours share their noise, which the bootstrap "
             "ignores: its errors are too small. Use --covariance analytic or simulations."

@@ -131,6 +131,8 @@ def test_the_bootstrap_warns_only_for_a_dense_catalog(patch, recwarn):
     assert not recwarn.list
     with pytest.warns(ds.InputWarning, match="too small"):
         ds.stack(patch.map, positions(*geometry, 90_000, 0), **options)
+    with pytest.warns(ds.InputWarning, match="too small"):
+        ds.stack(patch.map, patch.catalog, estimator="mean", aperture="ring", **options)
 
 
 @pytest.mark.slow
@@ -164,8 +166,11 @@ def test_every_method_agrees_for_every_kind_of_stack(tmp_path, options):
         print(name, run["n_samples"].item(), ratio.round(2))
         if options.get("aperture") == "ring" and name != "simulations":
             ratio = ratio[1]  # The mean of the CMB over a patch is not found by resampling it.
+        # A region's sum is the product of two Gaussians, T_L and the noise: its kurtosis is 9.
+        kurtosis = 9 if name == "jackknife" else 3
         # 4σ, from the method's samples, the objects' fourth moment, and this sky's σ(T_L).
-        sigma = np.sqrt(1 / (2 * run["n_samples"].item()) + 2 / run["n_used"].item() + 0.05**2)
+        sampling = (kurtosis - 1) / (4 * run["n_samples"].item())
+        sigma = np.sqrt(sampling + 2 / run["n_used"].item() + 0.05**2)
         np.testing.assert_allclose(np.log(ratio), 0, atol=4 * sigma)
 
 
