@@ -91,9 +91,9 @@ def _peer_seconds(name, legs, wcs, rows):
         return best(
             lambda: reproject.thumbnails(legs, places.T, r=8.5 * ARCMIN, res=0.25 * ARCMIN), 1
         )
-    edges = [np.linspace(0, 6 * np.sqrt(2), 3), np.r_[0, np.linspace(1, 6, 9)]]
-    pairs = list(zip(legs, edges, strict=True))
-    return best(lambda: [pointsrcs.radial_sum(leg, places, e * ARCMIN) for leg, e in pairs], 2)
+    # One call for both legs is its fastest use. A tenth ring completes the large leg's disk.
+    edges = np.r_[0, np.linspace(1, 6, 9), 6 * np.sqrt(2)] * ARCMIN
+    return best(lambda: pointsrcs.radial_sum(legs, places, edges), 2)
 
 
 def peer_seconds(pool, name, patch, count):
@@ -130,12 +130,17 @@ def bare_transforms(grid):
 def photometry(patch, wide, peer, figures):
     count = round(BOSS * wide.area)
     sparse = wide.catalog(count, 0.75)
+    seconds = best(lambda: ds.stack(wide.legs, sparse))
+    figures["sparse stack, times the peer"] = peer * count / seconds
     seconds = best(lambda: ds.photometry(wide.legs, sparse).compute())
     figures["sparse photometry, µs an object"] = 1e6 * seconds / count
     figures["sparse photometry, times the peer"] = peer * count / seconds
 
     count = round(LSST * patch.area)
-    dense = patch.catalog(count, 0.75)
+    scattered, dense = patch.catalog(count, 0.75), patch.folder / "imported.parquet"
+    ds.import_catalog(scattered, dense)
+    seconds = best(lambda: ds.stack(patch.legs, scattered))
+    figures["dense stack in random order, times the peer"] = peer * count / seconds
     seconds = best(lambda: ds.photometry(patch.legs, dense)["t_small_0"].sum().compute())
     figures["dense photometry, times the peer"] = peer * count / seconds
     seconds = best(lambda: ds.stack(patch.legs, dense))

@@ -1,5 +1,6 @@
 """2-D arrays that tasks read and write piece by piece, knowing only an address."""
 
+import io
 import itertools
 import mmap
 from collections.abc import Callable, Iterator, Sequence
@@ -106,7 +107,7 @@ def _open_chunk(path: str) -> Any:
     if is_url(path):
         system, name = fsspec.url_to_fs(path)
         return system.cat_file(name)
-    with Path(path).open("rb", buffering=0) as file:
+    with io.FileIO(path) as file:
         return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
 
@@ -116,7 +117,7 @@ _opener: ContextVar[Callable[[str], Any]] = ContextVar("opener", default=_open_c
 @contextmanager
 def keeping_chunks() -> Iterator[None]:
     """Keep the latest chunks open, for a task that goes from tile to neighbouring tile."""
-    token = _opener.set(lru_cache(maxsize=48)(_open_chunk))
+    token = _opener.set(lru_cache(maxsize=96)(_open_chunk))
     try:
         yield
     finally:

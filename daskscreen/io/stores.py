@@ -60,13 +60,17 @@ def open_store(source: PathLike) -> xr.Dataset:
     if sky.attrs.get("kind") not in ("map", "legs"):
         raise InputError(f"{source} holds a {sky.attrs.get('kind')}, not a map. Give a map.")
     check_limit("pixels", sky.sizes["ra"] * sky.sizes["dec"], str(source))
-    key = fingerprint(f"{address}/{INDEX}" if is_url(address) else address)
+    key = store_state(address)
     for name, field in open_fields(address).items():
         meta = np.empty((0, 0), sky[name].dtype)
         array = da.from_array(field, (CHUNK, 16 * CHUNK), name=f"{name}-{key}", meta=meta)
         sky[name] = (DIMS, array)
     sky.encoding["source"] = address
     return sky
+
+
+def store_state(address: str) -> str:
+    return fingerprint(f"{address}/{INDEX}" if is_url(address) else address)
 
 
 def open_fields(address: str) -> dict[str, Field]:

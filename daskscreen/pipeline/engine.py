@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import dask
+import dask.system
+import dask.threaded
 from dask.callbacks import Callback
 
 import daskscreen
@@ -36,6 +38,13 @@ def active_client() -> Any:
     if "distributed" not in sys.modules:
         return None
     return getattr(dask.base.get_scheduler(), "__self__", None)
+
+
+def spare_threads(partitions: int) -> int:
+    """The threads that a partition may use, where partitions are fewer than the local cores."""
+    if dask.base.get_scheduler() not in (None, dask.threaded.get):
+        return 1
+    return max((dask.config.get("num_workers", None) or dask.system.CPU_COUNT) // partitions, 1)
 
 
 def compute(work: Any, *, label: str) -> Any:

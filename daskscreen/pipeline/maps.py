@@ -17,7 +17,7 @@ from daskscreen.io.layout import CHUNK, DIMS, grid_of, map_dataset
 from daskscreen.io.maps import read_ivar, read_map, read_mask
 from daskscreen.io.outputs import new_store
 from daskscreen.io.paths import PathLike, absolute
-from daskscreen.io.stores import describe, is_store, open_fields, open_store
+from daskscreen.io.stores import describe, is_store, open_fields, open_store, store_state
 from daskscreen.options import Source, flag, takes
 from daskscreen.options.measurement import MapOptions
 from daskscreen.pipeline import engine
@@ -86,10 +86,8 @@ def stored(sky: xr.Dataset, scratch: Path) -> tuple[dict[str, Field], str]:
     fields: dict[str, Field] = {}
     if (address := sky.encoding.get("source")) and is_store(address):
         # An array that the user has not touched still has the name that the store gave it.
-        original = _arrays(open_store(address))
-        same = {
-            name for name in original if name in arrays and arrays[name].name == original[name].name
-        }
+        state = store_state(address)
+        same = {name for name, array in arrays.items() if array.name == f"{name}-{state}"}
         fields = {name: field for name, field in open_fields(address).items() if name in same}
     if rest := sorted(set(arrays) - set(fields)):
         fields |= open_fields(cached_store(scratch, "map", key, partial(_write, sky[rest])))

@@ -1,6 +1,7 @@
 """Each object's aperture values, as a table."""
 
 import atexit
+import itertools
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,6 @@ import pandas as pd
 
 from daskscreen.errors import InputError, warn
 from daskscreen.io.catalogs import read_catalog, write_catalog
-from daskscreen.io.fields import keeping_chunks
 from daskscreen.io.outputs import check_store, new_store
 from daskscreen.io.paths import PathLike
 from daskscreen.options import Source, commands, takes
@@ -25,7 +25,7 @@ from daskscreen.pipeline.method import Method
 from daskscreen.pipeline.photometer import Photometer, Status
 from daskscreen.pipeline.scratch import scratch_folder
 from daskscreen.pipeline.selection import Selection, survey
-from daskscreen.pipeline.tiles import by_tile
+from daskscreen.pipeline.tiles import Objects, Tile, by_tile, in_runs
 
 STATUS = pd.CategoricalDtype([status.name for status in Status])
 
@@ -66,7 +66,8 @@ def photometry(
         ]:
             warn(f"The catalog's own {', '.join(replaced)} are kept with the prefix input_.")
         renamed = frame.rename(columns={name: f"input_{name}" for name in replaced})
-        measure = partial(_measure, selection=selection, names=names)
+        threads = engine.spare_threads(frame.npartitions)
+        measure = partial(_measure, selection=selection, names=names, threads=threads)
         return renamed.map_partitions(measure, task, meta=measure(renamed._meta, None))
 
     if path is None:
@@ -94,9 +95,20 @@ def _columns(method: Method) -> list[str]:
     ]
 
 
-@keeping_chunks()
+def _batches(photometer: Photometer, channels: int, tiles: list[tuple[Tile, Objects]]) -> list[Any]:
+    return [
+        (batch.values[:, :channels], batch.objects.weight, batch.status)
+        for _, objects in tiles
+        for batch in photometer.measure(objects)
+    ]
+
+
 def _measure(
-    rows: pd.DataFrame, photometer: Photometer | None, selection: Selection, names: list[str]
+    rows: pd.DataFrame,
+    photometer: Photometer | None,
+    selection: Selection,
+    names: list[str],
+    threads: int,
 ) -> pd.DataFrame:
     objects, status = selection.objects(rows)
     # One row after the last stands for all the objects that are off the map.
@@ -106,11 +118,8 @@ def _measure(
     places = np.zeros(len(rows), int)
     if photometer is not None:
         tiles, places = by_tile(photometer.grid, objects)
-        batches[:0] = [
-            (batch.values[:, : len(names)], batch.objects.weight, batch.status)
-            for some in tiles.values()
-            for batch in photometer.measure(some)
-        ]
+        runs = in_runs(partial(_batches, photometer, len(names)), tiles, threads)
+        batches[:0] = itertools.chain(*runs)
     values, weight, found = (
         np.concatenate(parts).take(places, axis=0, mode="clip")
         for parts in zip(*batches, strict=True)

@@ -10,7 +10,6 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from daskscreen.io.fields import keeping_chunks
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.lanes import aligned_zeros
 from daskscreen.kernels.sums import accumulate
@@ -21,7 +20,7 @@ from daskscreen.pipeline import engine
 from daskscreen.pipeline.condensed import Condenser, Piece
 from daskscreen.pipeline.photometer import Batch, Photometer, Status
 from daskscreen.pipeline.selection import Selection
-from daskscreen.pipeline.tiles import Objects, Tile, by_tile, scramble
+from daskscreen.pipeline.tiles import Objects, Tile, by_tile, in_runs, scramble
 
 # Objects are grouped by sky "cell" for the jackknife, at "random" for the bootstrap, or "whole".
 # This is the side of a tile's square of groups.
@@ -129,11 +128,14 @@ class Summer:
             terms.append((x, a, b, field_name.startswith("product")))
         return terms, tracers.get("t_large", tracers["none"]) < 0
 
-    @keeping_chunks()
-    def objects(self, objects: Objects) -> Tally:
+    def objects(self, objects: Objects, threads: int = 1) -> Tally:
+        tiles, _ = by_tile(self.photometer.grid, objects)
+        return Tally.merged(in_runs(self._tiles, tiles, threads))
+
+    def _tiles(self, tiles: list[tuple[Tile, Objects]]) -> Tally:
         held: list[Tally] = []
-        for tile, some in by_tile(self.photometer.grid, objects)[0].items():
-            held.append(self.tile(tile, some))
+        for tile, objects in tiles:
+            held.append(self.tile(tile, objects))
             if len(held) > HELD:
                 held = [Tally.merged(held)]
         return Tally.merged(held)
@@ -159,20 +161,24 @@ def reduce_catalog(
     frame: dd.DataFrame, selection: Selection, summer: Summer, variants: Sequence[Variant] = ()
 ) -> Tally:
     """The sums of a whole catalog. Its counts leave out the `variants`."""
-    chunk = partial(_partition, selection=selection, summer=summer, variants=variants)
+    summed = partial(summer.objects, threads=engine.spare_threads(frame.npartitions))
+    chunk = partial(_partition, selection=selection, summed=summed, variants=variants)
     tallies = frame.map_partitions(chunk, meta=(None, object), enforce_metadata=False)
     total = tallies.reduction(_merge, meta=(None, object), split_every=8)
     return engine.compute(total, label="Stacking").iloc[0]
 
 
 def _partition(
-    rows: pd.DataFrame, selection: Selection, summer: Summer, variants: Sequence[Variant]
+    rows: pd.DataFrame,
+    selection: Selection,
+    summed: Callable[[Objects], Tally],
+    variants: Sequence[Variant],
 ) -> pd.Series:
     objects, status = selection.objects(rows)
-    tally = summer.objects(objects)
+    tally = summed(objects)
     counts = tally.counts + np.bincount(status[status != Status.off_map], minlength=len(Status))
     counts[Status.off_map] = len(rows) - counts.sum()
-    tally = Tally.merged([tally, *(summer.objects(variant(objects)) for variant in variants)])
+    tally = Tally.merged([tally, *(summed(variant(objects)) for variant in variants)])
     return pd.Series([Tally(tally.cells, counts, tally.pieces, tally.checksum)])
 
 

@@ -18,6 +18,8 @@ from daskscreen.pipeline.tiles import Objects, locate, tile_numbers
 
 # Rows of a partition that a first look takes.
 GLANCE = 100_000
+# On so few tiles, reading them all for each partition costs less than a shuffle.
+FEW_TILES = 16
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ class Selection:
 def survey(frame: dd.DataFrame, grid: Grid, name: str) -> bool:
     """Refuse a catalog that misses the map. Return whether to shuffle it by tile."""
     positions = frame[["ra", "dec"]]
-    some = sorted({0, frame.npartitions // 2})
+    may_shuffle = frame.npartitions > 2 and grid.size > FEW_TILES * CHUNK**2
+    some = [0, frame.npartitions // 2] if may_shuffle else [0]
     looks = _look(positions.partitions[some], grid, GLANCE)
     if not any(look["tiles"].size for look in looks):
         everything = _look(positions, grid, None)
@@ -81,7 +84,7 @@ def survey(frame: dd.DataFrame, grid: Grid, name: str) -> bool:
     first, second = (look["tiles"] for look in looks)
     shared = np.intersect1d(first, second).size / first.size
     per_pixel = looks[0]["on_map"] / min(first.size * CHUNK**2, grid.size)
-    return frame.npartitions > 2 and first.size > 16 and shared > 0.5 and per_pixel < 1
+    return first.size > FEW_TILES and shared > 0.5 and per_pixel < 1
 
 
 def shuffled_by_tile(frame: dd.DataFrame, grid: Grid) -> dd.DataFrame:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from daskscreen.io.fields import Box
+from daskscreen.io.fields import Box, blocks, keeping_chunks
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.interpolation import spread
 from daskscreen.kernels.sorting import cell_numbers, places_by_key, put, to_pixels
@@ -21,6 +22,7 @@ CELLS_IN_TILE = (CHUNK // CELL) ** 2
 BRIM = 32
 
 Tile = tuple[int, int]
+Result = TypeVar("Result")
 
 
 class Objects(NamedTuple):
@@ -79,6 +81,18 @@ def by_tile(grid: Grid, objects: Objects) -> tuple[dict[Tile, Objects], Array]:
             put(_read_only(column), places, target)
     occupied = np.flatnonzero(np.diff(starts)).tolist()
     return {divmod(n, across): ordered.take(slice(*starts[n : n + 2])) for n in occupied}, places
+
+
+def in_runs(
+    task: Callable[[list[tuple[Tile, Objects]]], Result], tiles: dict[Tile, Objects], threads: int
+) -> list[Result]:
+    """The task's results on consecutive runs of tiles, one run for each thread."""
+    items, kept = list(tiles.items()), keeping_chunks()(task)
+    if threads == 1 or len(items) < 2:
+        return [kept(items)]
+    runs = [items[part] for part in blocks(len(items), math.ceil(len(items) / threads))]
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(kept, runs))
 
 
 def spread_on_tile(rule: Interpolation, tile: Tile, y: Array, x: Array, weight: Array) -> Array:
