@@ -41,12 +41,6 @@ def round_holes(radius, side=10.0):
     return grid, keep
 
 
-def straight_edges(side=10.0):
-    """A patch whose outer degree is unobserved."""
-    grid = Grid.covering((200, 200 + side), (10, 10 + side), 0.5)
-    return grid, np.pad(np.ones(np.subtract(grid.shape, 240), bool), 120)
-
-
 def act_field(shared=SHARED, side=10.0):
     """A piece of ACT's E-D56 field, with its edge and its point-source mask."""
     names = ("surveyMask.fits.gz", "pointSourceMask.fits.gz")
@@ -90,7 +84,6 @@ def main():
     masks = {
         "3′ holes": round_holes(3),
         "8′ holes": round_holes(8),
-        "edges": straight_edges(),
         "ACT E-D56": act_field(),
     }
     for filters in ("schutt24", "lensing-safe"):

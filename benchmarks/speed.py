@@ -43,17 +43,14 @@ def best(work, repeats=3):
 
 def command(*words, **environment):
     """The wall time in s and the peak memory in GB of a command, in a new process."""
-    start = time.perf_counter()
-    run = subprocess.Popen(
-        [sys.executable, "-m", "daskscreen", *map(str, words)],
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        env=os.environ | environment,
+    # A child starts from its parent's peak memory, so a small process stands in between.
+    measure = (
+        "import resource, subprocess, sys, time; start = time.perf_counter();"
+        "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
+        "print(time.perf_counter() - start, resource.getrusage(-1).ru_maxrss / 1e6)"
     )
-    _, status, usage = os.wait4(run.pid, 0)
-    run.returncode = os.waitstatus_to_exitcode(status)
-    assert run.returncode == 0, words
-    return time.perf_counter() - start, usage.ru_maxrss / 1e6
+    line = [sys.executable, "-c", measure, sys.executable, "-m", "daskscreen", *map(str, words)]
+    return tuple(map(float, subprocess.check_output(line, env=os.environ | environment).split()))
 
 
 class Patch:

@@ -4,7 +4,7 @@ import io
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -26,8 +26,8 @@ from daskscreen.pipeline.workspace import Workspace, temporary_workspace
 
 # Up to this many pixels a task holds whole skies. Above it, each sky is spread over the workers.
 MOST_PIXELS_IN_TASK = 2**24
-# Skies that share one task, and so the work of preparing to fill the holes.
-SKIES_PER_TASK = 8
+# Skies that share one task, and so the reading of the objects and the solving for the holes.
+SKIES_PER_TASK = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,7 @@ class Simulations:
         if len(missing) < count:
             log.info(f"Reusing {count - len(missing)} of {count} realisations.")
         if self.summer.photometer.grid.size <= MOST_PIXELS_IN_TASK:
-            holes = self.legs.footprint is not None and self.legs.footprint.has_holes
-            groups = blocks(len(missing), SKIES_PER_TASK if holes else 1)
+            groups = blocks(len(missing), SKIES_PER_TASK)
             Workspace(self.folder, "Simulating").map(self._in_memory, [missing[g] for g in groups])
         else:
             for number in missing:
@@ -65,8 +64,9 @@ class Simulations:
 
     def _in_memory(self, numbers: list[int]) -> None:
         fills: Fills = {}
+        held = replace(self, objects={tile: cache(load) for tile, load in self.objects.items()})
         for number in numbers:
-            self._realise(Workspace(), number, fills)
+            held._realise(Workspace(), number, fills)
 
     def _realise(self, space: Workspace, number: int, fills: Fills | None) -> None:
         fields, legs = self.sky(space, number), self.legs

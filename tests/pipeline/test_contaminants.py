@@ -61,7 +61,6 @@ def test_simulated_maps_give_each_presets_response_and_lensing_bias(tmp_path, ef
         return np.array([run["profile"][:, :4] for run in runs]) / boost
 
     found = np.array([odd_part(lambda sign, n=n: profiles(sign, n)) for n in range(skies)])
-    print(effect, found.mean(0) * 1e5, found.std(0, ddof=1) / np.sqrt(skies) * 1e5)
     # The bound is 3σ or more of these skies' noise, but 2σ for lensing under lensing-safe.
     for own, (_, response, lensing) in zip(found.mean(axis=0), PRESETS.values(), strict=True):
         expected = response if effect == "tau" else lensing
@@ -83,7 +82,6 @@ def test_the_fitted_amplitude_is_unbiased_and_its_interval_covers():
         errors.append(result["amplitude_error"].values)
     offsets = np.array(amplitudes) - 1
     covered = np.mean(np.abs(offsets) < errors, axis=0)
-    print(offsets.mean(0), offsets.std(0), covered)
     assert (np.abs(offsets.mean(axis=0)) < 3 * offsets.std(axis=0) / np.sqrt(skies)).all()  # 3σ
     assert (np.abs(covered - 0.683) < 3 * np.sqrt(0.683 * 0.317 / skies)).all()  # 3σ
 

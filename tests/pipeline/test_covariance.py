@@ -163,7 +163,6 @@ def test_every_method_agrees_for_every_kind_of_stack(tmp_path, options):
     analytic = runs.pop("analytic")["error"]
     for name, run in runs.items():
         ratio = (run["error"] / analytic).values
-        print(name, run["n_samples"].item(), ratio.round(2))
         if options.get("aperture") == "ring" and name != "simulations":
             ratio = ratio[1]  # The mean of the CMB over a patch is not found by resampling it.
         # A region's sum is the product of two Gaussians, T_L and the noise: its kurtosis is 9.
@@ -186,14 +185,12 @@ def test_null_skies_give_uniform_probabilities(tmp_path):
                 result = ds.stack(sky, objects, covariance=name, scratch=tmp_path, **options)
                 found[name].append(result["pte"].item())
     chances = [kstest(probabilities, "uniform").pvalue for probabilities in found.values()]
-    print(chances)
     assert min(chances) > 0.003  # 3σ
 
 
 @pytest.mark.slow
 def test_at_lsst_density_only_the_bootstrap_is_far_off():
     ratios = covariances.compare("lsst", skies=100, n_sims=128)
-    print(ratios)
     # Over the nine rings, the scatter of 100 skies is known to 4%, and 15% is about 3σ.
     assert (ratios.loc["bootstrap"] < 0.7).all()
     assert (abs(ratios.loc[["simulations", "analytic"]] - 1) < 0.15).all(axis=None)

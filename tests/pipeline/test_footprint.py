@@ -101,6 +101,5 @@ def test_holes_bias_the_first_ring_by_under_2e_6(shared, filters, mask):
         "ACT": lambda: holes.act_field(shared),
     }
     bias, error = holes.hole_bias(*masks[mask](), skies=40, filters=filters)
-    print(filters, mask, bias, error)
     assert error < 1  # So the bound is at least 2σ from zero.
     assert abs(bias) < 2
