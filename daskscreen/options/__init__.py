@@ -13,7 +13,7 @@ from dataclasses import Field, dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar
 
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, refuse_if
 
 # A file on the command line; in Python, also the object that the file would hold.
 Source = Any
@@ -123,6 +123,10 @@ def _checked(entry: Field[Any], value: Any) -> Any:
         value = _numbers(name, value, rules["count"])
     elif many:
         value = tuple(dict.fromkeys(value.split(",") if isinstance(value, str) else value))
+    elif entry.type in (int, int | None, float, float | None):
+        (number,), whole = _numbers(name, value, 1), entry.type in (int, int | None)
+        refuse_if(whole and not number.is_integer(), f"{name} is {value}. Give a whole number.")
+        value = int(value if isinstance(value, Integral) else number) if whole else number
     for item in value if many else (value,):
         if rules["choices"] and item not in rules["choices"]:
             raise InputError(f"{name}: '{item}' is unknown. Choose {', '.join(rules['choices'])}.")
@@ -138,5 +142,6 @@ def _numbers(name: str, value: Any, count: int | None) -> tuple[float, ...]:
     except (TypeError, ValueError):
         numbers = ()
     if not numbers or len(numbers) != (count or len(numbers)) or any(map(math.isnan, numbers)):
-        raise InputError(f"{name} is '{value}'. Give {count or 'its'} numbers, joined by commas.")
+        wanted = "a number" if count == 1 else f"{count or 'its'} numbers, joined by commas"
+        raise InputError(f"{name} is '{value}'. Give {wanted}.")
     return numbers

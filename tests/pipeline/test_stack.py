@@ -262,3 +262,10 @@ def test_the_image_has_east_and_north_right_and_averages_to_the_profile(patch):
     radius = np.hypot(result["image"]["north"], result["image"]["east"])
     first = result["image"].where(radius < 1.01).mean(["north", "east"])
     np.testing.assert_allclose(first, result["profile"][:, 0], rtol=0.06)  # Bilinear smoothing.
+
+
+def test_options_may_be_numpy_numbers_but_counts_must_be_whole(stack):
+    found = stack(lmax=np.float64(5950), n_regions=np.int64(20), edge_margin=np.float32(45))
+    xr.testing.assert_equal(found, stack(n_regions=20))
+    with pytest.raises(ds.InputError, match="whole number"):
+        stack(lmax=5950.5)

@@ -101,7 +101,9 @@ def test_other_projections_are_resampled_with_their_band(case, write, header, ra
     depth = np.nan_to_num(np.minimum(30 - np.abs(x - 29.5), 25 - np.abs(y - 24.5)), nan=-1)
     error, grid = truth.error(sky), grid_of(sky)
     assert np.isfinite(error[depth > 0.01]).all() and np.isnan(error[depth < -0.01]).all()
-    assert (tile_numbers(grid, locate(grid, where.ra.deg, where.dec.deg)) >= 0).all()
+    assert (
+        tile_numbers(grid, locate(grid, where.ra.deg.ravel(), where.dec.deg.ravel())) >= 0
+    ).all()
     assert np.sqrt(np.mean(error[depth > 8] ** 2)) < 1e-3
     assert sky.band_limit == 324 <= 0.6 * grid.nyquist
 
