@@ -14,7 +14,7 @@ from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 from daskscreen.pipeline import engine
 from daskscreen.pipeline.photometer import Status
-from daskscreen.pipeline.tiles import Objects, locate, tile_numbers
+from daskscreen.pipeline.tiles import Objects, locate, tile_counts, tile_numbers
 
 # Rows of a partition that a first look takes.
 GLANCE = 100_000
@@ -71,7 +71,7 @@ class Selection:
 def survey(frame: dd.DataFrame, grid: Grid, name: str) -> bool:
     """Refuse a catalog that misses the map. Return whether to shuffle it by tile."""
     positions = frame[["ra", "dec"]]
-    may_shuffle = frame.npartitions > 2 and grid.size > FEW_TILES * CHUNK**2
+    may_shuffle = frame.npartitions > 2 and np.prod(tile_counts(grid)) > FEW_TILES
     some = [0, frame.npartitions // 2] if may_shuffle else [0]
     looks = _look(positions.partitions[some], grid, GLANCE)
     if not any(look["tiles"].size for look in looks):

@@ -64,7 +64,7 @@ def locate(grid: Grid, ra: Array, dec: Array) -> Objects:
 def tile_numbers(grid: Grid, objects: Objects) -> Array:
     """Each object's tile, counted along rows, or −1 if it is off the map."""
     numbers = (_cell_numbers(grid, objects) // CELLS_IN_TILE).astype(np.int32)
-    return np.where(numbers < math.prod(_tile_counts(grid)), numbers, np.int32(-1))
+    return np.where(numbers < math.prod(tile_counts(grid)), numbers, np.int32(-1))
 
 
 def by_tile(grid: Grid, objects: Objects) -> tuple[dict[Tile, Objects], Array]:
@@ -72,7 +72,7 @@ def by_tile(grid: Grid, objects: Objects) -> tuple[dict[Tile, Objects], Array]:
 
     Also each object's place when the tiles are laid end to end; those off the map come after.
     """
-    down, across = _tile_counts(grid)
+    down, across = tile_counts(grid)
     places = _cell_numbers(grid, objects)
     starts = places_by_key(places, down * across * CELLS_IN_TILE + 1)[::CELLS_IN_TILE]
     ordered = Objects(*(np.empty_like(c) if c.strides[0] else c for c in objects))
@@ -150,14 +150,14 @@ def scramble(*columns: Array) -> Array:
     return state ^ (state >> np.uint64(31))
 
 
-def _tile_counts(grid: Grid) -> tuple[int, int]:
+def tile_counts(grid: Grid) -> tuple[int, int]:
     return -(-grid.shape[0] // CHUNK), -(-grid.shape[1] // CHUNK)
 
 
 def _cell_numbers(grid: Grid, objects: Objects) -> Array:
     numbers, ends = np.empty(len(objects.y), np.uint32), (grid.shape[0] - 0.5, grid.shape[1] - 0.5)
     bits = CELL.bit_length() - 1, CHUNK.bit_length() - 1
-    cell_numbers(objects.y, objects.x, ends, _tile_counts(grid), bits, numbers)
+    cell_numbers(objects.y, objects.x, ends, tile_counts(grid), bits, numbers)
     return numbers
 
 
