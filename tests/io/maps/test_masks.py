@@ -26,6 +26,7 @@ def centres(grid):
 def under(values, cards, grid):
     """The pixel of an image under each of a grid's, according to astropy; 0 off the image."""
     y, x = WCS(cards).world_to_array_index(centres(grid))
+    y, x = np.asarray(y), np.asarray(x)  # astropy 7.0 returns lists.
     inside = (y >= 0) & (y < values.shape[0]) & (x >= 0) & (x < values.shape[1])
     return np.where(inside, values[y * inside, x * inside], 0)
 
