@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
-from daskscreen.errors import warn
+from daskscreen.errors import refuse_if, warn
 from daskscreen.io.fields import blocks
 from daskscreen.physics.regions import Cells, add_by_label, region_count, split_into_regions
 from daskscreen.physics.statistics import sample_covariance
@@ -16,7 +17,7 @@ from daskscreen.pipeline.linear import analytic_covariance
 from daskscreen.pipeline.run import Component, Plan, Samples, cells_of
 from daskscreen.pipeline.scratch import key_of
 from daskscreen.pipeline.simulations import Simulations
-from daskscreen.pipeline.skies import SkyModel, sky_models
+from daskscreen.pipeline.skies import SkyModel, is_cut, sky_models
 
 FEWEST_REGIONS, FEWEST_OBJECTS = 4, 20
 # Objects per arcmin², for the paper's rings, above which resampling misjudges the errors.
@@ -37,7 +38,7 @@ class Errors:
 
 
 def error_method(
-    plan: Plan, components: list[Component], scratch: Path
+    plan: Plan, components: list[Component], sky: xr.Dataset, scratch: Path
 ) -> Callable[[Samples, Cells], Errors]:
     """The chosen method, with whatever all the profiles share already computed."""
     name = plan.errors.covariance
@@ -45,17 +46,30 @@ def error_method(
         return lambda _, cells: _jackknife(plan, cells)
     if name == "bootstrap":
         return lambda samples, cells: _bootstrap(plan, components, samples, cells)
-    models = [sky_models(some.legs, plan.method, scratch) for some in components]
+    if sky.attrs.get("kind") == "legs":
+        _check_whole(name, components[0], sky.encoding.get("source", "The store"))
+    models = [sky_models(sky, some.legs, plan.method, scratch) for some in components]
     if name == "analytic":
         return lambda samples, cells: _analytic(plan, components, models, samples, cells)
     sums = sum(
-        simulations_of(plan, some, model, number, scratch).sums(plan.errors.n_sims)
+        _simulations(plan, some, model, number, scratch).sums(plan.errors.n_sims)
         for number, (some, model) in enumerate(zip(components, models, strict=True))
     )
     return lambda samples, _: _scatter(plan, np.asarray(sums)[:, samples].sum(axis=1))
 
 
-def simulations_of(
+def _check_whole(name: str, component: Component, source: str) -> None:
+    """A slice of legs has an edge that the data never had, and the whole map's mean noise."""
+    legs, space = component.legs, replace(component.space, label="Checking the legs")
+    if legs.footprint and (name == "simulations" or legs.ivar is not None):
+        refuse_if(
+            is_cut(space, legs.footprint),
+            f"{source} was sliced after it was filtered, and --covariance {name} needs all of it. "
+            "Select the objects instead, or slice the map before it is filtered.",
+        )
+
+
+def _simulations(
     plan: Plan, component: Component, models: dict[str, SkyModel], number: int, scratch: Path
 ) -> Simulations:
     method, summer, seed = plan.method, component.resummer, (plan.errors.seed, number)
@@ -63,6 +77,7 @@ def simulations_of(
         component.legs.key,
         component.tally.checksum,
         [(name, model.smooth, model.white) for name, model in models.items()],
+        [f"{model.level.mean_power:.9g}" for model in models.values() if model.level],
         list(method.probes().items()),
         [list(summer.fields.items()), summer.samples, summer.threshold, f"{summer.variance:.9g}"],
         method.bilinear,

@@ -33,6 +33,7 @@ from daskscreen.pipeline.maps import beam_of, input_paths, masked, open_map, sto
 from daskscreen.pipeline.preparation import measure_spectrum
 from daskscreen.pipeline.quadratic import Reconstruction
 from daskscreen.pipeline.scratch import scratch_folder
+from daskscreen.pipeline.settings import beam_used, recorded
 from daskscreen.pipeline.skies import NoiseLevel, SkyModel
 from daskscreen.pipeline.workspace import Workspace, temporary_workspace
 
@@ -89,8 +90,9 @@ def reconstruct(
         mean_field = method.mean_field(space, skies, settings.n_sims, settings.seed)
         tau = method.tau(space, method.products(space, field), mean_field)
 
-        resolved = asdict(margins) | {"tau_lmax": settings.reach, "map": source}
-        header = _header(method, settings.n_sims, _settings(options) | resolved)
+        resolved = {"tau_lmax": settings.reach, "map": source, "beam": beam_used(opened, options)}
+        attrs = recorded(commands.RECONSTRUCT, options, **asdict(margins), **resolved)
+        header = _header(method, settings.n_sims, attrs)
         if tracers:
             cross = tracers.cross_spectrum(space, footprint, tau, edges)
             header = header.merge(cross, combine_attrs="no_conflicts")
@@ -156,7 +158,7 @@ def _null_skies(
     spectrum = (
         measure_spectrum(space, footprint, field, band) if given is None else given[: band + 1]
     )
-    level = None if ivar is None else NoiseLevel.of(space, ivar, footprint)
+    level = None if ivar is None else NoiseLevel.of(space, sky, ivar, footprint)
     return SkyModel.split(grid, spectrum, level), spectrum
 
 
@@ -185,18 +187,12 @@ def _estimator(settings: ReconstructOptions, beam: Array, observed: Array) -> Qu
     return QuadraticEstimator(settings.lmin, settings.lmax, settings.reach, beam, signal, observed)
 
 
-def _settings(options: dict[str, Any]) -> dict[str, Any]:
-    given = {
-        name: value
-        for group in commands.RECONSTRUCT
-        for name, value in vars(group.pick(options)).items()
-    }
-    given["map_unit"] = given.pop("unit")
-    return {name: describe(value) for name, value in given.items()}
-
-
 def _header(method: Reconstruction, n_sims: int, settings: dict[str, Any]) -> xr.Dataset:
-    attrs = settings | {"unit": "", "band_limit": method.estimator.reach}
+    attrs = settings | {
+        "map_unit": settings["unit"],
+        "unit": "",
+        "band_limit": method.estimator.reach,
+    }
     if not method.hardened:
         attrs["caution"] = LENSING_CAUTION
     # The mean field brings the noise of its own skies.

@@ -21,10 +21,11 @@ from daskscreen.io.layout import CHUNK
 from daskscreen.io.maps import write_fits
 from daskscreen.io.outputs import FORMAT_VERSION, new_entries
 from daskscreen.io.paths import PathLike
-from daskscreen.options import commands, describe, takes
+from daskscreen.options import commands, takes
 from daskscreen.options.measurement import CatalogOptions
 from daskscreen.options.simulation import HaloOptions, SkyOptions
 from daskscreen.physics import halos, spectra
+from daskscreen.physics.filters import Filters
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import divide, integrate
 from daskscreen.physics.positions import lognormal_spectrum, scatter
@@ -34,6 +35,7 @@ from daskscreen.pipeline.condensed import condense_catalog
 from daskscreen.pipeline.maps import input_paths
 from daskscreen.pipeline.profiles import assumed_tau
 from daskscreen.pipeline.selection import Selection, survey
+from daskscreen.pipeline.settings import recorded
 from daskscreen.pipeline.skies import SkyModel
 from daskscreen.pipeline.sphere import Alm, Sphere
 from daskscreen.pipeline.tiles import Density, Objects
@@ -85,8 +87,7 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
 
         observed = np.column_stack([sphere.ell, cmb * beam**2 + noise])
         np.savetxt(draft / "spectrum.txt", observed, "%d %.6e", header="ell C_ell [uK^2 sr]")
-        truth = {name: describe(value) for name, value in (vars(sky) | vars(halo)).items()} | {
-            "beam": describe(_beam_source(sky)),
+        truth = recorded((SkyOptions, HaloOptions), options, beam=_beam_source(sky)) | {
             "n_objects": int(rows),
             "lmax": sphere.lmax,
             "kind": "truth",
@@ -151,7 +152,7 @@ def _spectra(sky: SkyOptions, lmax: int) -> tuple[Array, Array, Array]:
     beam, cmb = read_beam(_beam_source(sky), lmax), spectra.cmb(lmax)
     noise = spectra.experiment(sky.experiment).noise(lmax)
     if sky.spectrum is not None:
-        observed = read_spectrum(sky.spectrum, min(lmax, 5950))[: lmax + 1]
+        observed = read_spectrum(sky.spectrum, min(lmax, Filters.lmax))[: lmax + 1]
         observed = np.pad(observed, (0, lmax + 1 - len(observed)), mode="edge")
         cmb = np.minimum(cmb, divide(observed, beam**2))
         noise = np.maximum(observed - cmb * beam**2, 0)

@@ -1,5 +1,6 @@
 """Gaussian skies with a map's spectrum and its pattern of noise."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -7,9 +8,10 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
+import xarray as xr
 
 from daskscreen.errors import warn
-from daskscreen.io.fields import Box, Field, blocks
+from daskscreen.io.fields import Box, Field, Formula, blocks
 from daskscreen.io.layout import CHUNK
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
@@ -23,20 +25,27 @@ from daskscreen.pipeline.workspace import Workspace, temporary_workspace
 
 @dataclass(frozen=True, eq=False)
 class NoiseLevel:
-    """The noise's rms in each pixel, over its rms across the footprint."""
+    """√(N/⟨N⟩), where N = area/ivar is the power of the white noise around a pixel.
+
+    `areas` are those of the pixels that `ivar` refers to, by row and in any unit. `mean_power` is
+    ⟨N⟩ across the footprint.
+    """
 
     ivar: Field
-    mean_variance: float
+    areas: Array
+    mean_power: float = 1.0
 
     @classmethod
-    def of(cls, space: Workspace, ivar: Field, footprint: Footprint) -> Self:
-        bands = blocks(footprint.grid.shape[0], CHUNK)
-        total = sum(space.map(partial(_variance_sum, cls(ivar, 1.0), footprint), bands))
-        return cls(ivar, total / footprint.area)
+    def of(cls, space: Workspace, sky: xr.Dataset, ivar: Field, footprint: Footprint) -> Self:
+        areas = np.abs(footprint.grid.areas())
+        # A map that was resampled from HEALPix has its variances for pixels of one size.
+        areas = np.ones_like(areas) if "exact_to" in sky.attrs else areas / areas.max()
+        tapered = Formula(np.multiply, [cls(ivar, areas), footprint.taper])
+        return cls(ivar, areas, _square_integral(space, footprint, tapered) / footprint.area)
 
     def __getitem__(self, box: Box) -> Array:
-        ivar = self.ivar[box] * np.float32(self.mean_variance)
-        return 1 / np.sqrt(np.where(ivar > 0, ivar, np.inf))
+        ivar, scale = self.ivar[box], self.areas[box[0], None] / self.mean_power
+        return np.sqrt(scale.astype(np.float32) / np.where(ivar > 0, ivar, np.inf))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +55,11 @@ class SkyModel:
     grid: Grid
     smooth: Array
     white: float = 0.0
-    level: Field | None = None
+    level: NoiseLevel | None = None
 
     @classmethod
-    def split(cls, grid: Grid, spectrum: Array, level: Field | None = None) -> Self:
+    def split(cls, grid: Grid, spectrum: Array, level: NoiseLevel | None = None) -> Self:
+        """The floor is the spectrum's least value, past its first twentieth."""
         white = float(spectrum[len(spectrum) // 20 :].min())
         return cls(grid, np.maximum(spectrum - white, 0), white, level)
 
@@ -76,7 +86,7 @@ class _WithNoise:
         return values + (noise if model.level is None else noise * model.level[box])
 
 
-def sky_models(legs: Legs, method: Method, scratch: Path) -> dict[str, SkyModel]:
+def sky_models(sky: xr.Dataset, legs: Legs, method: Method, scratch: Path) -> dict[str, SkyModel]:
     """A model of the `map`, or with --large of each leg. Spectra are given, or measured."""
     grid, filters, given = method.grid, method.filters, method.spectrum
     band = filters.lmax
@@ -107,15 +117,32 @@ def sky_models(legs: Legs, method: Method, scratch: Path) -> dict[str, SkyModel]
         else:
             spectrum = measured("map") if method.unfiltered else np.asarray(legs.spectrum)
         if method.unfiltered and method.probes()["map"].band_limited:
+            if legs.ivar is not None:
+                warn(
+                    "With mean or ksz on a band-limited map, such as one from HEALPix, the errors "
+                    "take the noise to be even. --covariance jackknife does not."
+                )
             return {"map": SkyModel(grid, spectrum)}
-        level = None if legs.ivar is None else NoiseLevel.of(space, legs.ivar, footprint("map"))
+        if legs.ivar is None:
+            return {"map": SkyModel.split(grid, spectrum)}
+        level = NoiseLevel.of(space, sky, legs.ivar, footprint("map"))
         return {"map": SkyModel.split(grid, spectrum, level)}
 
 
-def _variance_sum(level: Field, footprint: Footprint, rows: slice) -> float:
+def is_cut(space: Workspace, footprint: Footprint) -> bool:
+    """Whether a footprint has lost some of the area that it was traced with."""
+    area = _square_integral(space, footprint, footprint.taper)
+    return not math.isclose(area, footprint.area, rel_tol=1e-6)
+
+
+def _square_integral(space: Workspace, footprint: Footprint, field: Field) -> float:
+    """∫ field² dΩ over the observed pixels, in sr."""
+    bands = blocks(footprint.grid.shape[0], CHUNK)
+    return sum(space.map(partial(_band_squares, footprint, field), bands))
+
+
+def _band_squares(footprint: Footprint, field: Field, rows: slice) -> float:
     band = rows, slice(None)
     observed = footprint.zone[band] & (HOLE | GAP) == 0
-    squares = np.sum(
-        (level[band] * footprint.taper[band]) ** 2, axis=1, where=observed, dtype=float
-    )
+    squares = np.sum(field[band] ** 2, axis=1, where=observed, dtype=float)
     return float(squares @ footprint.grid.areas()[rows])

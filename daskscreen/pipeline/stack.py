@@ -30,6 +30,7 @@ from daskscreen.pipeline.results import LENSING_CAUTION, assemble, summarise
 from daskscreen.pipeline.run import Component, Plan, cells_of
 from daskscreen.pipeline.scratch import scratch_folder
 from daskscreen.pipeline.selection import shuffled_by_tile, survey
+from daskscreen.pipeline.settings import beam_used, recorded
 from daskscreen.pipeline.workspace import temporary_workspace
 
 OUTPUTS = (
@@ -72,7 +73,7 @@ def stack(
         all_legs = legs_of(opened, large, method, kept)
         with temporary_workspace(kept, "Stacking") as space:
             components = [Component.reduce(space, plan, legs, frame) for legs in all_legs]
-            result = _result(plan, components, halo, opened.attrs.get("unit", "uK"), kept)
+            result = _result(plan, components, halo, opened, kept)
     inputs = {"map": describe(sky), "catalog": describe(catalog)}
     result = stamp(result.assign_attrs(kind="result", **inputs, **_settings(plan, opened, options)))
     if folder is not None:
@@ -91,7 +92,7 @@ def write_outputs(result: xr.Dataset, folder: Path, overwrite: bool) -> None:
 
 
 def _result(
-    plan: Plan, components: list[Component], halo: Halo | None, unit: str, scratch: Path
+    plan: Plan, components: list[Component], halo: Halo | None, sky: xr.Dataset, scratch: Path
 ) -> xr.Dataset:
     counts = components[0].tally.counts
     cells = [cells_of(components, "cell", samples) for samples in plan.profiles]
@@ -102,13 +103,13 @@ def _result(
             "see --edge-margin and --hole-margin."
         )
     expected = {} if halo is None else halo.expected(plan.method, components[0].legs)
-    errors = error_method(plan, components, scratch)
+    errors = error_method(plan, components, sky, scratch)
     nothing = Errors(None, reason="A bin or a null test has no objects.")
     summaries = [
         summarise(plan, some, nothing if some is None else errors(samples, some), expected)
         for samples, some in zip(plan.profiles, cells, strict=True)
     ]
-    result = assemble(plan, summaries, counts, unit)
+    result = assemble(plan, summaries, counts, sky.attrs.get("unit", "uK"))
     return (
         result.merge(_images(plan, components, cells[0].sums.sum(axis=0)))
         if plan.stack.image
@@ -117,6 +118,7 @@ def _result(
 
 
 def _images(plan: Plan, components: list[Component], sums: np.ndarray) -> xr.DataArray:
+    """Each profile before its rings are taken, at offsets in arcmin."""
     offsets, images = np.linspace(-1, 1, 25) * plan.method.radii[-1], []
     for name, slopes in zip(plan.method.estimators, plan.reduction.coefficients(sums), strict=True):
         parts = [
@@ -137,18 +139,15 @@ def _images(plan: Plan, components: list[Component], sums: np.ndarray) -> xr.Dat
 def _settings(plan: Plan, sky: xr.Dataset, options: dict[str, Any]) -> dict[str, Any]:
     """Every option as it was resolved, and the versions that ran."""
     method = plan.method
-    given = {
-        name: value for group in commands.STACK for name, value in vars(group.pick(options)).items()
-    }
     resolved = method.filter_settings() | {
-        "beam": options.get("beam", sky.attrs.get("beam_fwhm")),
+        "beam": beam_used(sky, options),
         "disk": method.disk,
         "radii": method.radii,
         "aperture": method.aperture if method.unfiltered else "ring",
         "null_shift": plan.null_shift,
         "map_unit": sky.attrs.get("unit", "uK"),
     }
-    settings = {name: describe(value) for name, value in (given | resolved).items()}
+    settings = recorded(commands.STACK, options, **resolved)
     settings["versions"] = _versions()
     if method.screening and not method.filters.on_product:
         settings["caution"] = LENSING_CAUTION

@@ -9,9 +9,15 @@ from scipy.stats import kstest
 
 import daskscreen as ds
 from benchmarks import covariances
+from daskscreen.io.layout import map_dataset
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.margins import Margins
 from daskscreen.physics.spectra import experiment
 from daskscreen.pipeline import simulations
+from daskscreen.pipeline.footprint import trace_footprint
+from daskscreen.pipeline.skies import NoiseLevel
 from daskscreen.pipeline.workspace import Workspace
+from tests.compatibility import stores
 from tests.skies import NOISE, FlatSky, positions
 
 pytestmark = pytest.mark.filterwarnings("ignore:The catalog is:daskscreen.InputWarning")
@@ -111,6 +117,42 @@ def test_realisations_are_kept_extended_and_independent_of_the_schedule(
     monkeypatch.setattr(simulations, "MOST_PIXELS_IN_TASK", 0)
     spread = stack(2, tmp_path / "b")["sim_profiles"]
     xr.testing.assert_allclose(spread, few["sim_profiles"][:2], rtol=1e-9)
+
+
+@pytest.mark.parametrize("healpix", [False, True])
+def test_even_depth_is_even_noise_at_every_declination(healpix):
+    """A pixel's inverse variance then follows its area: cos Dec in CAR, and 1 in HEALPix."""
+    grid, space = Grid.covering((0, 40), (-70, 10), 30), Workspace()
+    sky = map_dataset(grid, {}, **({"exact_to": 256} if healpix else {}))
+    ones = np.ones(grid.shape, np.float32)
+    ivar = ones if healpix else ones * np.cos(np.radians(sky["dec"].values))[:, None]
+    footprint = trace_footprint(space, grid, ones, Margins())
+    np.testing.assert_allclose(NoiseLevel.of(space, sky, ivar, footprint)[:, :], 1, rtol=1e-5)
+
+
+def test_sliced_legs_are_refused_where_the_errors_need_the_whole_map(tmp_path):
+    sky, objects = stores.inputs()
+    legs = ds.filter_map(sky, tmp_path / "legs.zarr", ivar=sky * 0 + 2, beam=1.6, **stores.SCALES)
+    even = legs.drop_vars("ivar")
+
+    def stack(source, rows, covariance):
+        options = {"covariance": covariance, "beam": None, **stores.RINGS}
+        return ds.stack(source.isel(dec=slice(rows)), objects, **options)
+
+    for source, covariance in ((legs, "analytic"), (even, "simulations")):
+        with pytest.raises(ds.InputError, match="sliced after it was filtered"):
+            stack(source, 40, covariance)
+    whole = stack(legs, 48, "analytic")
+    xr.testing.assert_allclose(whole["error"], stack(even, 48, "analytic")["error"], rtol=1e-3)
+    assert stack(even, 40, "analytic")["n_used"] < whole["n_used"]
+    assert whole.attrs["beam"] == 1.6
+
+
+def test_errors_that_cannot_follow_the_inverse_variance_say_so():
+    sky, objects = stores.inputs()
+    limited = ds.open_map(sky, ivar=sky * 0 + 2).assign_attrs(band_limit=800)
+    with pytest.warns(ds.InputWarning, match="noise to be even"):
+        ds.stack(limited, objects, estimator="mean", covariance="analytic", **stores.RINGS)
 
 
 def test_the_catalog_is_not_read_again_for_each_realisation(patch):
