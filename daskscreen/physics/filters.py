@@ -1,6 +1,7 @@
 """The harmonic filters that split a map into its large- and small-scale legs."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -45,6 +46,11 @@ class Filters:
     @property
     def on_product(self) -> bool:
         return self.product_edge is not None
+
+    @property
+    def default_disk(self) -> float:
+        """The radius in arcmin over which T_L is averaged. A product map takes it at a point."""
+        return 0.0 if self.on_product else 6 * math.sqrt(2)
 
     def large(self, ell: Array) -> Array:
         """F_L."""
@@ -95,6 +101,7 @@ class Filters:
                 )
 
 
+CUTS = tuple(field.name for field in fields(Filters) if field.name != "name")
 PRESETS: dict[str, dict[str, Any]] = {
     "schutt24": {},
     "lensing-safe": {

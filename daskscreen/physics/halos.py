@@ -13,9 +13,7 @@ from daskscreen.physics.harmonics import divide, eigenvalues, multipoles, to_spe
 from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
 
 TAU_PEAK = 2.45e-4
-TAU_FWHM = 5.0
 KAPPA_SIGMA = 0.53
-KAPPA_INTEGRAL = 0.05
 # Each model's integral in µK arcmin² at 150 GHz, and its σ in arcmin.
 TSZ = {"low": (-10.0, 2.46), "high": (-13.0, 0.88)}
 
@@ -26,7 +24,7 @@ def gaussian_profile(peak: float, fwhm: float, lmax: int) -> Array:
     return _gaussian(2 * math.pi * sigma**2 * peak, sigma, lmax)
 
 
-def kappa_profile(lmax: int, integral: float = KAPPA_INTEGRAL) -> Array:
+def kappa_profile(lmax: int, integral: float) -> Array:
     """The lensing convergence of a halo whose ∫κ dΩ is given in arcmin²."""
     return _gaussian(integral, KAPPA_SIGMA, lmax)
 

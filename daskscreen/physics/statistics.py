@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
@@ -35,7 +36,7 @@ class Modes:
     samples: float
 
     @classmethod
-    def of(cls, covariance: Array, samples: float, cut: float) -> "Modes":
+    def of(cls, covariance: Array, samples: float, cut: float) -> Self:
         """Keep the correlation matrix's eigenvalues above `cut` times the largest."""
         eigenvalues, vectors = np.linalg.eigh(correlation(covariance))
         kept = eigenvalues > cut * eigenvalues[-1]

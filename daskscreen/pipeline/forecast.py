@@ -14,7 +14,7 @@ from daskscreen.options import commands, takes
 from daskscreen.options.theory import ForecastOptions, SignalOptions, SurveyOptions
 from daskscreen.physics import halos
 from daskscreen.physics.apertures import Apertures
-from daskscreen.physics.filters import Filters
+from daskscreen.physics.filters import CUTS, Filters
 from daskscreen.physics.forecast import (
     BIASES,
     Galaxies,
@@ -33,7 +33,6 @@ from daskscreen.pipeline.surveys import Survey, samples, surveys
 OUTPUTS = ("forecast.csv", "biases.csv", "forecast.png")
 KEYS = ["experiment", "sample", "estimator", "lmax", "clustering"]
 STACKS, QUADRATICS = ("ti", "signed"), ("qe", "lhqe")
-CUTS = ("lmax", "lmin", "large_edge", "small_edge", "product_edge", "product_end")
 QE_LMAX = (3000, 6000)
 FAINTEST_BEAM = 1e-3
 CAUTION = (
@@ -117,10 +116,8 @@ def _methods(
 ) -> Iterator[tuple[dict[str, Any], StackForecast | QuadraticForecast]]:
     """Each estimator on one map, and the columns that name it."""
     sky = cmb(len(survey.beam) - 1)
-    large, disk = filters.large(multipoles(filters.lmax)), 0 if filters.on_product else 6 * 2**0.5
-    model = StackModel(
-        filters, survey.beam, large, Apertures.rings(), Apertures.disk(disk), sky, survey.observed
-    )
+    large, disk = filters.large(multipoles(filters.lmax)), Apertures.disk(filters.default_disk)
+    model = StackModel(filters, survey.beam, large, Apertures.rings(), disk, sky, survey.observed)
     for name in STACKS:
         if name in settings.estimator:
             _check_beam(survey.beam, filters)

@@ -1,10 +1,11 @@
 """The profile that a run should measure for a given halo."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from daskscreen.errors import refuse_if
 from daskscreen.options.measurement import FitOptions
 from daskscreen.physics.apertures import Apertures
 from daskscreen.physics.halos import kappa_profile
@@ -18,13 +19,17 @@ from daskscreen.pipeline.profiles import assumed_tau, profile_from
 
 @dataclass(frozen=True, eq=False)
 class Halo:
-    """τ and κ in harmonic space."""
+    """τ_ℓ and κ_ℓ, in sr."""
 
     tau: Array
     kappa: Array
 
     @classmethod
-    def of(cls, options: FitOptions, lmax: int) -> "Halo":
+    def of(cls, options: FitOptions, lmax: int) -> Self:
+        refuse_if(
+            options.kappa and options.kappa_profile is not None,
+            "--kappa-profile and --kappa both set κ. Give one of them.",
+        )
         # The product of two legs reaches past lmax, though never twice as far.
         tau = assumed_tau(options, 2 * lmax)
         kappa = kappa_profile(2 * lmax, options.kappa)

@@ -11,13 +11,14 @@ from daskscreen.physics.units import Array
 
 
 def profile_from(source: Source, what: str, lmax: int) -> Array:
-    """From a table of radius in arcmin and value."""
+    """∫ value·P_ℓ(cos θ) dΩ with dΩ in sr, from a table of radius in arcmin and value."""
     radius, values = read_curve(source, what=what)
     refuse_if(not values.any(), f"{describe(source)}: the {what} is 0 at every radius.")
     return tabulated_profile(radius, values, lmax)
 
 
 def assumed_tau(options: FitOptions | HaloOptions | SignalOptions, lmax: int) -> Array:
+    """One halo's τ_ℓ in sr: a Gaussian's, or a table's."""
     if options.tau_profile is None:
         return gaussian_profile(options.tau_peak, options.tau_fwhm, lmax)
     if both := sorted({"tau_peak", "tau_fwhm"} & set(options.changed())):

@@ -13,7 +13,7 @@ from daskscreen.physics.units import Array
 from daskscreen.pipeline.footprint import Footprint
 from daskscreen.pipeline.preparation import Fills, prepare
 from daskscreen.pipeline.simulations import MOST_PIXELS_IN_TASK, SKIES_PER_TASK
-from daskscreen.pipeline.skies import SkyModel
+from daskscreen.pipeline.skies import MEAN_FIELD, SkyModel
 from daskscreen.pipeline.sphere import Sphere
 from daskscreen.pipeline.workspace import Workspace, temporary_workspace
 
@@ -48,7 +48,7 @@ class Reconstruction:
 
     def mean_field(self, space: Workspace, skies: SkyModel, count: int, seed: int) -> list[Field]:
         """The mean products of skies with no τ: what edges, holes and uneven noise leave."""
-        seeds = [(seed, number) for number in range(count)]
+        seeds = [(seed, MEAN_FIELD, number) for number in range(count)]
         if self.footprint.grid.size <= MOST_PIXELS_IN_TASK:
             groups = [seeds[group] for group in blocks(count, SKIES_PER_TASK)]
             sums = space.map(partial(self._sum_in_memory, space, skies), groups)
@@ -70,7 +70,7 @@ class Reconstruction:
         return np.arange(self.estimator.reach + 1) >= self.lowest
 
     def _sum_in_memory(
-        self, space: Workspace, skies: SkyModel, seeds: list[tuple[int, int]]
+        self, space: Workspace, skies: SkyModel, seeds: Sequence[Sequence[int]]
     ) -> list[Field]:
         memory, shape = Workspace(), self.footprint.grid.shape
         fills: Fills = {}
@@ -84,7 +84,7 @@ class Reconstruction:
         return targets
 
     def _sum_over_workers(
-        self, space: Workspace, skies: SkyModel, seeds: list[tuple[int, int]]
+        self, space: Workspace, skies: SkyModel, seeds: Sequence[Sequence[int]]
     ) -> list[Field]:
         sums: list[Field] = []
         for number, seed in enumerate(seeds, 1):

@@ -14,7 +14,7 @@ from daskscreen.physics.statistics import Modes
 from daskscreen.physics.units import Array
 from daskscreen.pipeline.covariance import Errors
 from daskscreen.pipeline.photometer import Status
-from daskscreen.pipeline.run import Plan
+from daskscreen.pipeline.run import Plan, Samples
 
 PROFILE = ("estimator", "radius")
 SIGNIFICANCE = ("chi2", "pte", "snr", "n_modes", "hartlap")
@@ -28,7 +28,7 @@ LENSING_CAUTION = (
 
 
 def summarise(
-    plan: Plan, cells: Cells | None, errors: Errors, expected: Mapping[str, Array]
+    plan: Plan, samples: Samples, cells: Cells | None, errors: Errors, expected: Mapping[str, Array]
 ) -> xr.Dataset:
     """One profile for each estimator, with its errors, its significance and any fit."""
     names, size = plan.method.estimators, len(plan.method.radii)
@@ -56,6 +56,9 @@ def summarise(
         result["sim_profiles"] = ("realisation", *PROFILE), errors.profiles
         result["sim_mean"] = PROFILE, errors.profiles.mean(axis=0)
     if expected:
+        if samples[0] >= plan.bin_count:
+            # A null test's positions hold no halo, so it has no lensing to subtract.
+            expected = {name: row * (name == "model") for name, row in expected.items()}
         with np.errstate(invalid="ignore"):
             response = plan.reduction.response(sums)[:, None]
         result = result.assign({name: (PROFILE, response * row) for name, row in expected.items()})

@@ -21,7 +21,7 @@ from daskscreen.io.layout import CHUNK
 from daskscreen.io.maps import write_fits
 from daskscreen.io.outputs import FORMAT_VERSION, new_entries
 from daskscreen.io.paths import PathLike
-from daskscreen.options import commands, takes
+from daskscreen.options import commands, flag, takes
 from daskscreen.options.measurement import CatalogOptions
 from daskscreen.options.simulation import HaloOptions, SkyOptions
 from daskscreen.physics import halos, spectra
@@ -36,7 +36,7 @@ from daskscreen.pipeline.maps import input_paths
 from daskscreen.pipeline.profiles import assumed_tau
 from daskscreen.pipeline.selection import Selection, survey
 from daskscreen.pipeline.settings import recorded
-from daskscreen.pipeline.skies import SkyModel
+from daskscreen.pipeline.skies import CLUSTERING, CMB, NOISE, POSITIONS, SkyModel
 from daskscreen.pipeline.sphere import Alm, Sphere
 from daskscreen.pipeline.tiles import Density, Objects
 from daskscreen.pipeline.workspace import Workspace, temporary_workspace
@@ -46,8 +46,6 @@ OUTPUTS = ("map.fits", "catalog.parquet", "spectrum.txt", "truth.json")
 SKY_LMAX = 9000
 # The mean convergence of all the halos, up to which ∇φ·∇T is a fair account of lensing.
 WEAK_LENSING = 0.1
-# The random streams of one seed.
-CMB, NOISE, CLUSTERING, POSITIONS = range(4)
 
 
 @takes(*commands.SIMULATE)
@@ -57,6 +55,11 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
     The map is beam ∗ [T·exp(−δτ) + ∇φ·∇T + foregrounds] + noise, in µK, on a CAR grid.
     """
     sky, halo = SkyOptions.pick(options), HaloOptions.pick(options)
+    generating = {"sample", "density", "clustered"} & set(halo.changed())
+    if halo.catalog is not None and generating:
+        raise InputError(
+            f"--catalog and {flag(min(generating))} both set the positions. Give one of them."
+        )
     grid = _grid(sky)
     sphere = Sphere(grid, min(SKY_LMAX, grid.lmax))
     beam, cmb, noise = _spectra(sky, sphere.lmax)
@@ -160,6 +163,7 @@ def _spectra(sky: SkyOptions, lmax: int) -> tuple[Array, Array, Array]:
 
 
 def _profiles(halo: HaloOptions, lmax: int) -> dict[str, Array]:
+    """One halo's τ_ℓ and φ_ℓ in sr, and its emission in µK sr: those that are not 0."""
     if not math.isfinite(halo.tau_peak + halo.kappa + halo.point_source):
         raise InputError("Give finite numbers for --tau-peak, --kappa and --point-source.")
     emission = halos.tsz_profile(halo.tsz, lmax) if halo.tsz else np.zeros(lmax + 1)

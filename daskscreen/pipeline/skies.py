@@ -22,6 +22,9 @@ from daskscreen.pipeline.preparation import measure_spectrum
 from daskscreen.pipeline.sphere import Sphere
 from daskscreen.pipeline.workspace import Workspace, temporary_workspace
 
+# The random streams of one seed. numpy pads a seed with zeros, so (seed, 0) is no new stream.
+CMB, NOISE, CLUSTERING, POSITIONS, MEAN_FIELD = range(5)
+
 
 @dataclass(frozen=True, eq=False)
 class NoiseLevel:

@@ -106,7 +106,7 @@ def _result(
     errors = error_method(plan, components, sky, scratch)
     nothing = Errors(None, reason="A bin or a null test has no objects.")
     summaries = [
-        summarise(plan, some, nothing if some is None else errors(samples, some), expected)
+        summarise(plan, samples, some, nothing if some is None else errors(samples, some), expected)
         for samples, some in zip(plan.profiles, cells, strict=True)
     ]
     result = assemble(plan, summaries, counts, sky.attrs.get("unit", "uK"))

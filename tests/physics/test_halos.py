@@ -13,7 +13,7 @@ def test_a_gaussian_has_its_peak_at_the_centre():
 
 
 def test_contaminants_have_their_stated_integrals():
-    assert halos.kappa_profile(9)[0] / ARCMIN**2 == pytest.approx(0.05)
+    assert halos.kappa_profile(9, 0.05)[0] / ARCMIN**2 == pytest.approx(0.05)
     assert halos.tsz_profile("low", 9)[0] / ARCMIN**2 == pytest.approx(-10)
     assert halos.tsz_profile("high", 9)[0] / ARCMIN**2 == pytest.approx(-13)
     with pytest.raises(InputError, match="low or high"):

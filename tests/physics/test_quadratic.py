@@ -9,7 +9,7 @@ from daskscreen.physics.spectra import cmb, experiment
 
 ELL = np.arange(6001.0)
 BEAM, CMB, OBSERVED = gaussian(ELL, 1.6), cmb(6000), experiment("act").observed(6000)
-KAPPA, TSZ = halos.kappa_profile(6000), halos.tsz_profile("high", 6000)
+KAPPA, TSZ = halos.kappa_profile(6000, 0.05), halos.tsz_profile("high", 6000)
 
 
 @pytest.mark.parametrize("big_l", [100, 1000, 2500, 4000])

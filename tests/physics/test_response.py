@@ -14,8 +14,8 @@ from daskscreen.physics.units import ARCMIN
 
 LMAX = 10_000
 ELL = np.arange(LMAX + 1.0)
-TAU = halos.gaussian_profile(halos.TAU_PEAK, halos.TAU_FWHM, LMAX)
-KAPPA = halos.kappa_profile(LMAX)
+TAU = halos.gaussian_profile(halos.TAU_PEAK, 5, LMAX)
+KAPPA = halos.kappa_profile(LMAX, 0.05)
 
 
 def noiseless(preset, **cuts):

@@ -106,6 +106,15 @@ def test_the_store_is_a_map_whose_stack_shows_the_halos(patch, tmp_path):
     assert [path.name for path in tmp_path.glob("*tau*")] == ["tau.zarr"]
 
 
+def test_the_null_skies_are_not_the_simulated_sky_of_the_same_seed(patch, tmp_path):
+    """If they were, the mean field would cancel two thirds of the noise."""
+    sky, catalog = patch
+    result = ds.reconstruct(sky, tmp_path / "tau.zarr", beam=1.6, catalog=catalog, n_sims=1)
+    ratio = result["tau_power"].values / in_bins(result, result["noise"].values)
+    # The variance of the CMB on this patch leaves σ = 6%; 4σ.
+    assert ratio.mean() == pytest.approx(1, abs=0.24)
+
+
 def test_a_survey_sized_map_takes_another_route_to_the_same_tau(patch, tmp_path, monkeypatch):
     small = ds.reconstruct(patch[0], tmp_path / "small.zarr", estimator="lhqe", **QUICK)["I"]
     monkeypatch.setattr(quadratic, "MOST_PIXELS_IN_TASK", 0)
