@@ -1,7 +1,6 @@
 """FITS tables. A plain binary table is read by ranges of rows, any other kind whole."""
 
 import io
-import warnings
 from functools import partial
 from typing import IO, Any
 
@@ -13,9 +12,10 @@ from daskscreen.io.catalogs.columns import from_numpy
 from daskscreen.io.catalogs.contents import SAMPLE_ROWS, Contents, Piece, held_whole, load_of
 from daskscreen.io.catalogs.names import choose_table
 from daskscreen.io.files import can_jump, damaged, open_bytes
+from daskscreen.io.hdus import BLOCK, Hdu, equatorial_frame, walk_hdus
+from daskscreen.physics.units import Array
 
 PIECE_BYTES = 2**24
-_BLOCK = 2880
 
 
 def open_fits(address: str, file: IO[bytes], hdu: int | str | None) -> Contents:
@@ -23,15 +23,15 @@ def open_fits(address: str, file: IO[bytes], hdu: int | str | None) -> Contents:
 
     if not can_jump(file):
         file = io.BytesIO(file.read())
-    size = file.seek(0, io.SEEK_END)
     try:
-        tables = _find_tables(address, file, size)
+        tables = _find_tables(address, file)
         labels = {
-            key: [header.get(f"TTYPE{index + 1}", "") for index in range(header["TFIELDS"])]
-            for key, (header, _) in tables.items()
+            key: [at.header.get(f"TTYPE{index + 1}", "") for index in range(at.header["TFIELDS"])]
+            for key, at in tables.items()
         }
-        header, start = tables[choose_table(address, labels, hdu)]
-        if "PIXTYPE" in header and "NSIDE" in header and header["PIXTYPE"] == "HEALPIX":
+        table = tables[choose_table(address, labels, hdu)]
+        header = table.header
+        if header.get("PIXTYPE") == "HEALPIX" and "NSIDE" in header:
             raise InputError(f"{address} is a HEALPix map. Give the map first, then the catalog.")
         for index in range(1, header["TFIELDS"] + 1):
             header.setdefault(f"TTYPE{index}", str(index - 1))
@@ -39,15 +39,15 @@ def open_fits(address: str, file: IO[bytes], hdu: int | str | None) -> Contents:
     except (KeyError, TypeError, AssertionError, fits.VerifyError) as error:
         raise damaged(address, error) from error
     units = {column.name: column.unit for column in columns if column.unit}
-    frame = "fk4" if header.get("EQUINOX") == 1950 or header.get("RADESYS") == "FK4" else None
+    frame = _frame(header)
     rows, width = header["NAXIS2"], max(header["NAXIS1"], 1)
 
     if not can_jump(file) or header["PCOUNT"] or header["XTENSION"] != "BINTABLE" or not rows:
-        file.seek(start)
-        whole = _parse(header, file.read(_data_size(header)), rows)
+        file.seek(table.offset)
+        whole = _parse(header, file.read(table.length), rows)
         return held_whole(address, _to_arrow(whole, columns.names), units, frame)
 
-    read = partial(_read, address, header.tostring(), start)
+    read = partial(_read, address, header.tostring(), table.offset)
     step = max(min(PIECE_BYTES // width, 2**18), 1)
     spans = [range(rows)[first : first + step] for first in range(0, rows, step)]
     count = min(SAMPLE_ROWS, step)
@@ -66,35 +66,20 @@ def open_fits(address: str, file: IO[bytes], hdu: int | str | None) -> Contents:
     )
 
 
-def _find_tables(address: str, file: IO[bytes], size: int) -> dict[tuple[str, ...], Any]:
-    """Each table's header and the offset of its rows, under its number and name."""
-    from astropy.io import fits
-
-    tables: dict[tuple[str, ...], Any] = {}
-    offset = index = 0
-    while file.seek(offset) < size and file.read(8) in (b"SIMPLE  ", b"XTENSION"):
-        file.seek(offset)
-        with warnings.catch_warnings(action="ignore"):
-            header = fits.Header.fromfile(file)
-        start, length = file.tell(), _data_size(header)
-        if not 0 <= length <= size - start:
-            raise damaged(address, f"HDU {index} needs {length:,} bytes and has {size - start:,}")
-        if header.get("XTENSION") in ("BINTABLE", "TABLE") and not header.get("ZIMAGE"):
-            if header.get("ZTABLE"):
-                raise InputError(
-                    f"{address} holds a tile-compressed table. Unpack it with funpack."
-                )
-            name = str(header.get("EXTNAME", "")).strip()
-            tables[(str(index), name) if name else (str(index),)] = header, start
-        offset, index = start + length + -length % _BLOCK, index + 1
-    return tables
+def _find_tables(address: str, file: IO[bytes]) -> dict[tuple[str, ...], Hdu]:
+    """Each table under its number and name."""
+    tables = [hdu for hdu in walk_hdus(address, file) if hdu.is_table]
+    if any(hdu.header.get("ZTABLE") for hdu in tables):
+        raise InputError(f"{address} holds a tile-compressed table. Unpack it with funpack.")
+    return {(str(hdu.index), *filter(None, [hdu.name])): hdu for hdu in tables}
 
 
-def _data_size(header: Any) -> int:
-    cells = int(header["NAXIS"] > 0)
-    for axis in range(header["NAXIS"]):
-        cells *= header[f"NAXIS{axis + 1}"]
-    return abs(header["BITPIX"]) // 8 * (cells + header.get("PCOUNT", 0))
+def _frame(header: Any) -> str:
+    header = header.copy()
+    if header.get("EPOCH") != 1950:  # Any other is more likely the date of the positions.
+        header.remove("EPOCH", ignore_missing=True)
+    frame = equatorial_frame(header)
+    return "fk4" if frame == "fk4 1950" else frame
 
 
 def _read(address: str, cards: str, start: int, rows: range, columns: list[str]) -> pa.Table:
@@ -116,7 +101,7 @@ def _parse(header: Any, data: bytes, rows: int) -> Any:
     header = header.copy()
     header["NAXIS2"] = rows
     kind = fits.BinTableHDU if header["XTENSION"] == "BINTABLE" else fits.TableHDU
-    parts = header.tostring().encode("ascii", "replace"), data, bytes(-len(data) % _BLOCK)
+    parts = header.tostring().encode("ascii", "replace"), data, bytes(-len(data) % BLOCK)
     return kind.fromstring(b"".join(parts), uint=True)
 
 
@@ -127,6 +112,12 @@ def _to_arrow(table: Any, names: list[str]) -> pa.Table:
         column = table.columns[name]
         is_text = column.format.format == "A"
         values = stored[name] if is_text else np.asarray(table.data[name])
-        has_blanks = column.null is not None and stored[name].dtype.kind in "iu"
-        arrays[name] = from_numpy(values, stored[name] == column.null if has_blanks else None)
+        arrays[name] = from_numpy(values, _blanks(values, stored[name], column.null))
     return pa.table(arrays)
+
+
+def _blanks(values: Array, stored: Array, null: int | str | None) -> Array | None:
+    """The missing whole numbers. astropy leaves them as stored, or as 0 in an ASCII table."""
+    if stored.dtype.kind in "SU" and values.dtype.kind in "iuf":
+        return np.isin(np.strings.strip(stored).astype(str), ["", str(null).strip()])
+    return stored == null if null is not None and stored.dtype.kind in "iu" else None

@@ -121,6 +121,16 @@ def _describe(contents: Contents, pair: Pair, stated: Stated) -> Positions:
     named = pair.frame != "icrs" or re.search("2000|icrs", pair.longitude, re.IGNORECASE)
     frame = pair.frame if named else contents.frame or "icrs"
     positions = Positions(pair[:2], frame=(stated.frame or frame).lower())
+    if positions.frame not in FRAMES:
+        raise InputError(
+            f"{contents.name}: {pair} are in {frame.upper()}, which is not converted. Convert "
+            "them to ICRS; or, if the file is wrong, pass --catalog-frame."
+        )
+    if pair.frame not in ("icrs", positions.frame):
+        warn(
+            f"{contents.name}: {pair} are {pair.frame} by their names; following "
+            f"--catalog-frame {stated.frame} instead."
+        )
     if stated.unit is not None:
         unit = _unit_named(stated.unit)
         return replace(positions, units=(unit, "deg" if unit == "hour" else unit))

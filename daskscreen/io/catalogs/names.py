@@ -21,6 +21,8 @@ _STEMS = [
     ("l", "b", "galactic"),
     ("elon", "elat", "ecliptic"),
 ]
+# Enough to tell the frame of columns that the user has named.
+_LATITUDES = {"galactic": r"g(al|alactic)?lat.*", "ecliptic": r"e(cl|cliptic)?lat.*"}
 _UNIT = r"deg(?:rees?)?|rad(?:ians?)?|h(?:ou)?rs?|[hd]ms"
 # What may stand around the stem of the object's own position, as against its host's or plate's.
 _USUAL = re.compile(
@@ -49,14 +51,17 @@ def plausible_pairs(columns: Sequence[str]) -> list[Pair]:
 def frame_of(longitude: str, latitude: str) -> str:
     """The frame that the names of two columns imply."""
     pairs = plausible_pairs([longitude, latitude])
-    return pairs[0].frame if pairs else "icrs"
+    if pairs:
+        return pairs[0].frame
+    named = (frame for frame, word in _LATITUDES.items() if re.fullmatch(word, _key(latitude)))
+    return next(named, "icrs")
 
 
 def unit_in_name(column: str) -> str:
     """The unit in a name such as RA [rad], RADeg or ra_hours, or nothing."""
     if bracketed := _BRACKETS.search(column):
         return bracketed[1]
-    ending = re.search(rf"(?:ra|dec?l?|lon|lat|2000|_)({_UNIT})$", column.lower())
+    ending = re.search(rf"(?:ra|dec?l?|lon|lat|2000|_)({_UNIT}|arcmin|arcsec)$", column.lower())
     return ending[1] if ending else ""
 
 
@@ -83,7 +88,7 @@ def choose_table(
 
 
 def _ranked_pairs(columns: Sequence[str]) -> list[tuple[int, Pair]]:
-    keys = {column: re.sub(r"[\W_]", "", _BRACKETS.sub("", column).lower()) for column in columns}
+    keys = {column: _key(column) for column in columns}
     found = []
     for order, (first, second, frame) in enumerate(_STEMS):
         latitudes = _surroundings(keys, second)
@@ -92,13 +97,27 @@ def _ranked_pairs(columns: Sequence[str]) -> list[tuple[int, Pair]]:
             usual = _USUAL.fullmatch(rest) is not None
             if _NOT_POSITION.search(rest) or (first == "l" and not usual):
                 continue
+            if rest in ("m", "s") and "rah" in keys.values():
+                continue  # The minutes or seconds of RAh, RAm, RAs.
             # l and b may be a luminosity and a magnitude, alpha and delta anything.
             vague = first in ("l", "alpha") and not rest
             rank = 2 if vague or frame == "ecliptic" else 0 if usual else 1
             for x, y in product(longitudes, latitudes.get(around, [])):
-                pair = Pair(x, y, "fk4" if frame == "icrs" and "1950" in x else frame)
+                pair = Pair(x, y, _equinox_in(x) if frame == "icrs" else frame)
                 found.append((rank, pair.frame != "icrs", len(rest), order, pair))
     return [(entry[0], entry[-1]) for entry in sorted(found)]
+
+
+def _key(column: str) -> str:
+    return re.sub(r"[\W_]", "", _BRACKETS.sub("", column).lower())
+
+
+def _equinox_in(column: str) -> str:
+    """The frame of an RA such as RAB1950 or RA1900."""
+    if "1950" in column:
+        return "fk4"
+    year = re.search(r"(?<!\d)1[89]\d[05](?!\d)", column)
+    return f"fk4 {year[0]}" if year else "icrs"
 
 
 def _surroundings(keys: dict[str, str], stem: str) -> dict[tuple[str, str], list[str]]:

@@ -10,6 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from daskscreen.errors import InputError
+from daskscreen.io.hdus import equatorial_frame
 from daskscreen.io.maps.frames import from_icrs, to_icrs
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
@@ -92,7 +93,9 @@ def geometry_of(header: fits.Header, shape: tuple[int, int], label: str) -> Geom
     try:
         grid = None
         if frame == "icrs":
-            frame = _equatorial_frame(header)
+            frame = equatorial_frame(header)
+            if not frame.startswith(("icrs", "fk4 ", "fk5 ")):
+                raise ValueError(f"{frame.upper()} is not ICRS, FK5 or FK4")
         if types[0][4:] == types[1][4:] and types[0][4:] in ("-CAR", "-CEA"):
             grid = _upright_grid(header, shape, swapped, equal_area=types[0].endswith("CEA"))
         geometry = Cylindrical(grid, frame, swapped) if grid else _projected(header, shape, frame)
@@ -115,17 +118,6 @@ def outline(geometry: Geometry) -> tuple[Array, Array, float]:
     ra, dec = np.broadcast_arrays(*geometry.position(y[:, None], x))
     on_sky = np.isfinite(ra + dec)
     return ra[on_sky], dec[on_sky], max(y[1], x[1]) * geometry.sides[1]
-
-
-def _equatorial_frame(header: fits.Header) -> str:
-    year = float(str(header.get("EQUINOX", header.get("EPOCH", 0))).lstrip("JB") or 0)
-    implied = "ICRS" if not year else "FK4" if year < 1984 else "FK5"
-    system = str(header.get("RADESYS", header.get("RADECSYS")) or implied).upper()
-    if system == "ICRS" or (system == "FK5" and year in (0, 2000)):  # They differ by 0.03″.
-        return "icrs"
-    if system[:3] not in ("FK4", "FK5"):
-        raise ValueError(f"RADESYS = {system} is not ICRS, FK5 or FK4")
-    return f"{system[:3].lower()} {year or 1950}"
 
 
 def _upright_grid(

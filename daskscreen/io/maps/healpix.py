@@ -1,6 +1,5 @@
 """HEALPix values in memory, and their value at any position."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -9,6 +8,7 @@ import numpy as np
 from daskscreen.errors import InputError
 from daskscreen.io.maps.frames import from_icrs, rotation, to_icrs
 from daskscreen.io.maps.tables import BLOCK_PIXELS, Column, Table, pixelisation
+from daskscreen.io.maps.values import polarisation_convention
 from daskscreen.physics.units import Array
 
 OUTLINE_NSIDE = 256
@@ -25,7 +25,7 @@ POLAR_HOLE = 4
 
 
 @dataclass(frozen=True)
-class Survey:
+class Coverage:
     """What one pass over a column finds."""
 
     pixels: tuple[int, int]  # the lowest and highest RING numbers that have a value
@@ -77,15 +77,14 @@ class Rings:
 
 def ring_layout(nside: int) -> tuple[Array, Array, Array, Array]:
     """First pixel, length, phase and colatitude of rings 0 (the north pole) to 4·nside."""
-    ring = np.arange(4 * nside + 1)
-    from_pole = np.minimum(ring, 4 * nside - ring)
-    lengths = 4 * np.clip(from_pole, 1, nside)
-    in_cap = from_pole < nside
-    phases = np.where(in_cap | ((ring - nside) % 2 == 0), 0.5, 0.0)
-    cap = 2 * np.arcsin(from_pole / (math.sqrt(6) * nside))
-    northern = np.where(in_cap, cap, np.arccos(np.minimum((4 - 2 * from_pole / nside) / 3, 1)))
-    theta = np.where(ring == from_pole, northern, np.pi - northern)
-    return np.cumsum(lengths) - lengths - POLE, lengths, phases, theta
+    rings = pixelisation(nside).sht_info()
+    starts, lengths = rings["ringstart"].astype(int), rings["nphi"].astype(int)
+    return (
+        np.r_[-POLE, starts, 12 * nside**2],
+        np.r_[POLE, lengths, POLE],
+        np.r_[0.5, np.where(rings["phi0"] > 0, 0.5, 0), 0.5],
+        np.r_[0, rings["theta"], np.pi],
+    )
 
 
 def _ring_number(nside: int, theta: Array) -> Array:
@@ -94,7 +93,7 @@ def _ring_number(nside: int, theta: Array) -> Array:
     return nside * np.where(cap < 1, 2 - np.copysign(2 - cap, z), 2 - 1.5 * z)
 
 
-def survey(table: Table, column: Column, skip_zeros: bool) -> Survey:
+def find_coverage(table: Table, column: Column, skip_zeros: bool) -> Coverage:
     fine, coarse = pixelisation(table.nside), pixelisation(min(table.nside, OUTLINE_NSIDE))
     covered = np.zeros(coarse.npix(), bool)
     ends, sample, listed = [], [], []
@@ -121,7 +120,7 @@ def survey(table: Table, column: Column, skip_zeros: bool) -> Survey:
     ra, dec = to_icrs(table.frame, np.degrees(phi), 90 - np.degrees(theta))
     # A small pixel may straddle the edge of the large one that holds its centre.
     outline = ra, dec, PIXEL_RADIUS / coarse.nside() + PIXEL_RADIUS / table.nside
-    return Survey((int(min(ends)), int(max(ends))), outline, np.concatenate(sample))
+    return Coverage((int(min(ends)), int(max(ends))), outline, np.concatenate(sample))
 
 
 def load_pixels(table: Table, column: Column, pixels: tuple[int, int]) -> Rings:
@@ -179,7 +178,7 @@ def _gather(
 
 def _turned(table: Table, component: int) -> Iterator[tuple[Array, Array]]:
     """Q (0) or U (1) in the COSMO convention: (Q + iU)·exp(−2iψ), ψ from e_θ to ICRS's e_θ."""
-    sign = -1 if str(table.hdu.header.get("POLCCONV")).upper() == "IAU" else 1
+    sign = -1 if polarisation_convention(table.hdu.header) == "IAU" else 1
     x, y, z = rotation(table.frame)[:, 2]
     for pixels, q, u in table.blocks(*polarisation(table)):
         theta, phi = pixelisation(table.nside).pix2ang(pixels).T

@@ -10,9 +10,10 @@ import numpy as np
 from astropy.io import fits
 
 from daskscreen.errors import InputError, check_limit
+from daskscreen.io.files import damaged
+from daskscreen.io.hdus import DTYPES, Hdu
 from daskscreen.io.maps.geometry import Geometry, geometry_of
-from daskscreen.io.maps.hdus import DTYPES, Hdu
-from daskscreen.io.maps.streams import cut_off, open_bytes
+from daskscreen.io.maps.streams import open_seekable
 from daskscreen.io.maps.values import as_float32
 from daskscreen.physics.units import Array
 
@@ -77,7 +78,7 @@ def hdf_image(path: str) -> Image:
     except ImportError:
         raise InputError(f"{path} is an HDF5 file. To read it: pip install h5py") from None
     try:
-        with open_bytes(path) as stream, h5py.File(stream) as file:
+        with open_seekable(path) as stream, h5py.File(stream) as file:
             if not isinstance(file.get("data"), h5py.Dataset) or "wcs" not in file:
                 raise InputError(
                     f"{path} has no `data` and `wcs` at its top, so it is not a pixell map. "
@@ -87,8 +88,8 @@ def hdf_image(path: str) -> Image:
             if "BUNIT" in file:
                 cards["BUNIT"] = _plain(file["BUNIT"][()])
             shape, dtype = file["data"].shape, file["data"].dtype
-    except OSError:
-        raise cut_off(path) from None
+    except OSError as error:
+        raise damaged(path, error) from None
     _check_real(dtype, path)
     return _image(path, fits.Header(cards), shape, partial(_read_hdf, path), dtype.kind != "f")
 
@@ -130,11 +131,11 @@ def _read_rows(
 ) -> Array:
     stored = np.empty((rows.stop - rows.start, columns.stop - columns.start), dtype)
     first = int(np.ravel_multi_index((*plane, rows.start, columns.start), shape))
-    with open_bytes(path) as file:
+    with open_seekable(path) as file:
         for number, row in enumerate(stored.view(np.uint8)):
             file.seek(offset + (first + number * shape[-1]) * dtype.itemsize)
             if file.readinto(row) < len(row):  # type: ignore[attr-defined]
-                raise cut_off(path)
+                raise damaged(path, "it ends within the image")
     scale, zero, blank = scaling
     values = stored if (scale, zero) == (1, 0) else stored * np.float64(scale) + zero
     if dtype.kind == "f" or blank is None:
@@ -145,20 +146,20 @@ def _read_rows(
 def _read_tiles(
     path: str, index: int, plane: tuple[int, ...], rows: slice, columns: slice
 ) -> Array:
-    with open_bytes(path) as stream:
+    with open_seekable(path) as stream:
         try:
             with fits.open(stream) as file:
                 return file[index].section[(*plane, rows, columns)]
         except MemoryError:
             raise
         except Exception as error:  # Each codec has exceptions of its own.
-            raise cut_off(path) from error
+            raise damaged(path, error) from error
 
 
 def _read_hdf(path: str, plane: tuple[int, ...], rows: slice, columns: slice) -> Array:
     import h5py
 
-    with open_bytes(path) as stream, h5py.File(stream) as file:
+    with open_seekable(path) as stream, h5py.File(stream) as file:
         return file["data"][(*plane, rows, columns)]
 
 

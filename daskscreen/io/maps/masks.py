@@ -20,7 +20,7 @@ from daskscreen.io.maps.images import Image, memory_image
 from daskscreen.io.maps.sampling import TILE, fill_by_tiles, nearest
 from daskscreen.io.maps.sources import Source, open_source
 from daskscreen.io.maps.tables import Table
-from daskscreen.io.maps.values import option_unit, parse_unit
+from daskscreen.io.maps.values import parse_unit
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
@@ -37,23 +37,20 @@ def read_mask(source: Source, grid: Grid, *, frame: str | None = None) -> da.Arr
     return _read(source, grid, frame, "mask", np.uint8, _keep)
 
 
-def read_ivar(
-    source: Source, grid: Grid, *, frame: str | None = None, unit: str | None = None
-) -> da.Array:
+def read_ivar(source: Source, grid: Grid, *, frame: str | None = None) -> da.Array:
     """float32 inverse variance of the nearest pixel, on `grid`; 0 where unknown or negative.
 
-    It is in µK⁻² if the file's is in `unit`⁻². Of a cube, the first plane is read.
+    It keeps the file's unit, as only its ratios are used. Of a cube, the first plane is read.
     """
-    factor = 1.0 if unit is None else option_unit(unit)[0] ** -2
-    return _read(source, grid, frame, "ivar", np.float32, partial(_weight, factor))
+    return _read(source, grid, frame, "ivar", np.float32, _weight)
 
 
 def _keep(values: Array) -> Array:
     return (values > 0.5).view(np.uint8)
 
 
-def _weight(factor: float, values: Array) -> Array:
-    return np.fmax(values, np.float32(0)) * np.float32(factor)
+def _weight(values: Array) -> Array:
+    return np.fmax(values, np.float32(0))
 
 
 def _read(
@@ -78,7 +75,7 @@ def _read(
 
     if isinstance(opened, Table):
         column = opened.column(role)
-        found = healpix.survey(opened, column, skip_zeros=False)
+        found = healpix.find_coverage(opened, column, skip_zeros=False)
         _check_overlap(found.outline, grid, opened.label, role)
         unit, sample = column.unit, found.sample
         load: Callable[[], Any] = partial(healpix.load_pixels, opened, column, found.pixels)
@@ -96,7 +93,7 @@ def _read(
         _check_overlap(outline(opened.geometry), grid, opened.label, role)
     if role == "ivar":
         _check_ivar(sample, unit, opened.label)
-    name = f"{role}-{tokenize(token, grid, getattr(finish, 'args', None))}"
+    name = f"{role}-{tokenize(token, grid)}"
     return lazy_array(name, grid, dtype, load, partial(_finished, finish, fill))
 
 

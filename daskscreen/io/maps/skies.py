@@ -18,7 +18,13 @@ from daskscreen.io.maps.images import Image
 from daskscreen.io.maps.sampling import fill_by_tiles, interpolated
 from daskscreen.io.maps.sources import Source, open_source
 from daskscreen.io.maps.tables import Table
-from daskscreen.io.maps.values import ZERO_HALO, blank_zeros, check_sample, stated_unit
+from daskscreen.io.maps.values import (
+    ZERO_HALO,
+    blank_zeros,
+    check_sample,
+    polarisation_convention,
+    stated_unit,
+)
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
@@ -72,7 +78,7 @@ def _from_image(
         log.info(f"{image.label} is resampled to ICRS CAR pixels of {60 * grid.y_step:.3g}′.")
 
     def component(plane: int) -> da.Array:
-        flipped = plane == 2 and _is_stokes(image) and image.header.get("POLCCONV") == "IAU"
+        flipped = plane == 2 and _is_stokes(image) and _u_is_flipped(image)
         settings = grid, plane, -scale if flipped else scale, keep_zeros
         name = f"map-{tokenize(token, settings)}"
         return lazy_array(
@@ -90,7 +96,18 @@ def _is_stokes(image: Image) -> bool:
         return False
     axis = 3 + image.planes[::-1].index(3)
     named = str(image.header.get(f"CTYPE{axis}", "")).upper()
-    return named in ("", "STOKES")
+    pixel, value, step = (image.header.get(f"{k}{axis}", 1) for k in ("CRPIX", "CRVAL", "CDELT"))
+    # A Stokes axis counts I, Q, U and V from 1.
+    return not named or (named == "STOKES" and value == pixel and step == 1)
+
+
+def _u_is_flipped(image: Image) -> bool:
+    """As in pixell, a named Stokes axis that states no convention has that of FITS: IAU."""
+    convention = polarisation_convention(image.header)
+    if convention is None and "STOKES" in image.header["CTYPE*"].values():
+        log.info(f"{image.label} has a Stokes axis and no POLCCONV: taking U to be IAU's.")
+        return True
+    return convention == "IAU"
 
 
 def _planes(image: Image, field: int | str | None) -> dict[str, int]:
@@ -153,7 +170,7 @@ def _from_table(
     else:
         columns = {"I": columns.get(str(field).upper()) or table.column("map", field)}
     stated = stated_unit(columns["I"].unit, unit, table.label)
-    found = healpix.survey(table, columns["I"], skip_zeros=not keep_zeros)
+    found = healpix.find_coverage(table, columns["I"], skip_zeros=not keep_zeros)
     check_sample(found.sample, stated is not None, keep_zeros, table.label)
     grid = covering_grid(*found.outline, band_limit, table.label)
     log.info(

@@ -8,9 +8,9 @@ from dask.tokenize import tokenize
 
 from daskscreen.errors import InputError
 from daskscreen.io.maps.frames import checked_frame
-from daskscreen.io.maps.hdus import find_hdu
 from daskscreen.io.maps.images import Image, fits_image, hdf_image, memory_image
-from daskscreen.io.maps.streams import open_bytes
+from daskscreen.io.maps.roles import find_hdu
+from daskscreen.io.maps.streams import open_seekable
 from daskscreen.io.maps.tables import Table, healpix_table
 from daskscreen.io.paths import PathLike, absolute, fingerprint
 from daskscreen.physics.units import Array
@@ -34,7 +34,7 @@ def open_source(
         )
     path = absolute(source)
     try:
-        with open_bytes(path) as file:
+        with open_seekable(path) as file:
             magic = file.read(8)
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the {role}'s path.") from None

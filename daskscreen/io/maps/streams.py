@@ -1,4 +1,7 @@
-"""Random access to the bytes of a file, local or remote, gzipped or not."""
+"""Random access to the bytes of a file, local or remote, gzipped or not.
+
+The gzip module starts again from the top to seek, which each chunk of a map would pay for.
+"""
 
 import bisect
 import io
@@ -11,7 +14,7 @@ from typing import IO, Any, NamedTuple
 
 import fsspec
 
-from daskscreen.errors import InputError
+from daskscreen.io.files import damaged
 from daskscreen.io.paths import fingerprint, is_url
 
 PIECE = 2**18
@@ -29,7 +32,7 @@ class _Bookmark(NamedTuple):
 
 
 @contextmanager
-def open_bytes(path: str) -> Iterator[IO[bytes]]:
+def open_seekable(path: str) -> Iterator[IO[bytes]]:
     """The file's content. A process scans a gzipped file once, and can then start anywhere."""
     with _open_raw(path) as file:
         if file.read(2) == b"\x1f\x8b":
@@ -39,10 +42,6 @@ def open_bytes(path: str) -> Iterator[IO[bytes]]:
         else:
             file.seek(0)
             yield file
-
-
-def cut_off(path: str) -> InputError:
-    return InputError(f"{path} is cut off or damaged. Download or write it again.")
 
 
 def _open_raw(path: str) -> Any:
@@ -62,7 +61,7 @@ def _inflate(file: IO[bytes], start: _Bookmark) -> Iterator[tuple[bytes, _Bookma
             inflater = zlib.decompressobj(GZIP_WINDOW)  # Parallel gzips write many members.
         piece = inflater.decompress(packed, PIECE)
         if not (packed or piece or inflater.eof):
-            raise EOFError
+            raise EOFError("its gzip stream has no end")
         left = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
         position += len(piece)
         packed_position += len(packed) - len(left)
@@ -78,8 +77,8 @@ def _scan(path: str, version: str) -> list[_Bookmark]:
             for _, state in _inflate(file, bookmarks[0]):
                 if state.position - bookmarks[-1].position >= BOOKMARK_SPACING:
                     bookmarks.append(state._replace(inflater=state.inflater.copy()))
-    except (EOFError, zlib.error):
-        raise cut_off(path) from None
+    except (EOFError, zlib.error) as error:
+        raise damaged(path, error) from None
     return [*bookmarks, state]
 
 

@@ -1,4 +1,7 @@
-"""HEALPix maps in FITS tables, read a block at a time."""
+"""HEALPix maps in FITS tables, read a block at a time.
+
+The columns are decoded here because astropy reads a gzipped or remote table whole.
+"""
 
 import math
 import re
@@ -8,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from daskscreen.errors import InputError, log, warn
+from daskscreen.errors import InputError, check_limit, log, warn
+from daskscreen.io.hdus import Hdu
 from daskscreen.io.maps.frames import frame_named
-from daskscreen.io.maps.hdus import USUAL_NAMES, Hdu
-from daskscreen.io.maps.streams import open_bytes
+from daskscreen.io.maps.roles import USUAL_NAMES
+from daskscreen.io.maps.streams import open_seekable
 from daskscreen.io.maps.values import as_float32
 from daskscreen.physics.units import Array
 
@@ -64,7 +68,7 @@ class Table:
         """RING pixel numbers, and the float32 values of `columns` there, with NaN for blanks."""
         count, width = self.hdu.shape
         step, done = max(BLOCK_PIXELS // columns[0].repeat, 1), self.first_pixel
-        with open_bytes(self.hdu.path) as file:
+        with open_seekable(self.hdu.path) as file:
             file.seek(self.hdu.offset)
             for row in range(0, count, step):
                 raw = np.frombuffer(file.read(min(step, count - row) * width), np.uint8)
@@ -109,6 +113,8 @@ def pixelisation(nside: int, ordering: str = "RING") -> Any:
 def healpix_table(hdu: Hdu, frame: str | None) -> Table:
     try:
         return _parse(hdu, frame)
+    except InputError:
+        raise
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(
             f"{hdu.path} is not a usable HEALPix map: {error}. "
@@ -134,6 +140,7 @@ def _parse(hdu: Hdu, frame: str | None) -> Table:
     nside = int(header.get("NSIDE", math.isqrt(count // 12)))
     if nside < 1 or (ordering != "RING" and nside.bit_count() != 1):
         raise ValueError(f"NSIDE = {nside} is impossible")
+    check_limit("pixels", 12 * nside**2, hdu.path)
     first = 0
     if index is None and count != 12 * nside**2:
         first = header.get("FIRSTPIX", 0)

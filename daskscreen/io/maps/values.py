@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 import numpy as np
+from astropy.io import fits
 
 from daskscreen.errors import InputError, log, warn
 from daskscreen.physics.units import Array
@@ -63,7 +64,7 @@ def parse_unit(text: str) -> tuple[float, str] | None:
     return (MICROKELVIN[match[1]], "uK") if match else None
 
 
-def option_unit(option: str) -> tuple[float, str]:
+def _option_unit(option: str) -> tuple[float, str]:
     if (parsed := parse_unit(option or "1")) is None:
         raise InputError(
             f"--unit {option} is unknown. Choose K, mK or uK (CMB temperature), or 1 for a "
@@ -76,9 +77,9 @@ def stated_unit(declared: str, option: str | None, label: str) -> tuple[float, s
     """The same as `parse_unit`, from the option or else the header; None if both are silent."""
     parsed = parse_unit(declared)
     if option is not None:
-        if option_unit(option) != parsed and declared.strip().lower() not in UNSTATED:
+        if _option_unit(option) != parsed and declared.strip().lower() not in UNSTATED:
             warn(f"{label} says that it is in {declared!r}; following --unit {option} instead.")
-        return option_unit(option)
+        return _option_unit(option)
     if parsed is None and declared.strip().lower() not in UNSTATED:
         raise InputError(
             f"{label} is in {declared!r}, which cannot be converted to µK of CMB temperature. "
@@ -86,6 +87,11 @@ def stated_unit(declared: str, option: str | None, label: str) -> tuple[float, s
             "to leave the values as they are)."
         )
     return parsed
+
+
+def polarisation_convention(header: fits.Header) -> str | None:
+    """COSMO, or IAU, in which U has the other sign. The card has two spellings."""
+    return str(header.get("POLCCONV") or header.get("POLCONV") or "").upper() or None
 
 
 def check_sample(sample: Array, has_unit: bool, keep_zeros: bool, label: str) -> None:

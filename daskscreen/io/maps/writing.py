@@ -1,4 +1,4 @@
-"""A FITS image, written band by band."""
+"""A FITS image, written band by band: pixell writes only a map that is whole in memory."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -7,21 +7,21 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import ArrayLike
 
+from daskscreen.io.hdus import BLOCK
 from daskscreen.io.layout import wcs_header
-from daskscreen.io.maps.hdus import BLOCK
 from daskscreen.io.outputs import draft_beside
 from daskscreen.io.paths import PathLike
 from daskscreen.physics.grid import Grid
 
 
-def write_fits(path: PathLike, grid: Grid, bands: Iterable[ArrayLike], *, unit: str = "uK") -> None:
-    """Write consecutive bands of whole rows as float32. The file appears whole or not at all."""
+def write_fits(path: PathLike, grid: Grid, bands: Iterable[ArrayLike]) -> None:
+    """Write consecutive bands of whole rows as float32 µK. The file appears whole or not at all."""
     rows, columns = grid.shape
     header = fits.Header(
         {"SIMPLE": True, "BITPIX": -32, "NAXIS": 2, "NAXIS1": columns, "NAXIS2": rows}
     )
     header.extend(wcs_header(grid))
-    header["BUNIT"] = unit or "1"
+    header["BUNIT"] = "uK"
     with draft_beside(Path(path)) as folder:
         draft, written = folder / "map.fits", 0
         with draft.open("wb") as file:

@@ -128,6 +128,27 @@ def test_a_cube_gives_each_component_on_its_own(write, noise):
         assert_array_equal(read_map(path, field="u").I, cube[2] * sign[2])
 
 
+@pytest.mark.filterwarnings("ignore:FITS file has stokes axis")
+@pytest.mark.parametrize("cards", [{"POLCONV": "IAU"}, {"POLCONV": "COSMO"}, {}])
+def test_u_has_the_sign_that_pixell_gives_it(write, noise, cards):
+    path = write(np.stack([noise] * 3), CTYPE3="STOKES", **cards)
+    assert_array_equal(read_map(path).U, enmap.read_map(str(path))[2])
+
+
+def test_a_stokes_axis_that_starts_at_q_is_a_question(write, noise):
+    with pytest.raises(InputError, match="not I, Q and U"):
+        read_map(write(np.stack([noise] * 3), CTYPE3="STOKES", CRPIX3=1, CRVAL3=2))
+
+
+def test_the_primary_header_does_not_move_an_image_with_its_own_wcs(tmp_path, noise, header, write):
+    primary = fits.Header({"CD1_1": -1.0, "CD2_2": 1.0, "EPOCH": 2019.4, "BUNIT": "mK"})
+    sky = read_map(
+        in_extension(fits.ImageHDU, primary=primary)(tmp_path, noise, header(BUNIT=None))
+    )
+    assert grid_of(sky) == grid_of(read_map(write(noise)))
+    assert_allclose(sky.I, 1e3 * noise, rtol=1e-6)
+
+
 @pytest.mark.parametrize(("count", "axis"), [(2, None), (4, None), (3, "FREQ")])
 def test_planes_that_are_not_stokes_are_a_question(write, noise, count, axis):
     path = write(np.stack([noise + plane for plane in range(count)]), CTYPE3=axis)
@@ -204,10 +225,10 @@ def test_a_cut_off_file_is_refused_on_opening(tmp_path, noise, header, form, sha
     ("card", "value", "cause"),
     [
         ("NAXIS1", 10**12, "over the limit for pixels"),
-        ("NAXIS1", 10**6, "cut off"),
-        ("NAXIS1", -5, "damaged"),
-        ("NAXIS", 900, "damaged"),
-        ("BITPIX", 12, "damaged"),
+        ("NAXIS1", 10**6, "calls for"),
+        ("NAXIS1", -5, "header of HDU 0"),
+        ("NAXIS", 900, "header of HDU 0"),
+        ("BITPIX", 12, "header of HDU 0"),
         ("CDELT1", 0, "WCS"),
         ("CDELT1", 1e-30, "impossible size"),
         ("CDELT1", "'fine'", "WCS"),

@@ -4,7 +4,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from pixell import enmap
 
 from daskscreen.errors import InputError, InputWarning
@@ -44,7 +44,7 @@ def test_a_mask_keeps_what_is_over_a_half_in_every_form(write, noise, small_chun
         assert mask.name == read_mask(source, grid).name != read_mask(~keep, grid).name
 
 
-def test_ivar_is_zero_where_unknown_and_follows_the_unit(write, noise):
+def test_ivar_is_zero_where_unknown(write, noise):
     grid, values = grid_of(read_map(write(noise))), noise**2
     expected = values.copy()
     values[0, :4], expected[0, :4] = [np.nan, np.inf, -1e-9, hp.UNSEEN], 0
@@ -52,8 +52,6 @@ def test_ivar_is_zero_where_unknown_and_follows_the_unit(write, noise):
     for source in (path, values):
         assert read_ivar(source, grid).compute().dtype == np.float32
         assert_array_equal(read_ivar(source, grid), expected)
-    assert_allclose(read_ivar(values, grid, unit="mK"), expected / 1e6, rtol=1e-6)
-    assert read_ivar(values, grid, unit="mK").name != read_ivar(values, grid).name
     with pytest.raises(InputError, match="negative"):
         read_ivar(noise, grid)
     with pytest.warns(InputWarning, match="1/σ²"):

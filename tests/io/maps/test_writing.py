@@ -16,8 +16,7 @@ def test_pixell_reads_a_written_map(tmp_path, noise, equal_area):
     assert_array_equal(written, noise)
     assert_allclose(dec, grid.axes()[1], atol=1e-9, rtol=0)
     assert_allclose((ra - grid.axes()[0] + 180) % 360, 180, atol=1e-9, rtol=0)
-    write_fits(tmp_path / "tau.fits", grid, [noise], unit="")
-    assert read_map(tmp_path / "tau.fits").unit == ""
+    assert read_map(tmp_path / "out.fits").unit == "uK"
 
 
 def test_a_short_write_leaves_nothing(tmp_path, noise):
