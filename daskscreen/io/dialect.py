@@ -20,10 +20,11 @@ _NUMBER = re.compile(
     re.IGNORECASE,
 )
 _UNIT = re.compile(
-    r"[\[(].*[\])]|deg(rees?)?|rad(ians?)?|h(ours?)?|[hd]:m:s|[hd]+ms", re.IGNORECASE
+    r"[\[(].*[\])]|deg(rees?)?|rad(ians?)?|arc(min|sec)|h|h(ou)?rs?|[hd]:m:s|[hd]+ms", re.IGNORECASE
 )
 _RULE = re.compile(r"(?=.*[-=])[\s=+|;,:-]*")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_PROSE = {"and", "vs", "vs.", "versus", "against", "of", "in", "the"}
 _JUDGED_ROWS = 200
 
 
@@ -146,7 +147,10 @@ def _looks_like_data(fields: list[str], under_header: bool) -> bool:
     blanks = sum(bool(re.fullmatch(BLANKS, field)) for field in fields if field)
     if under_header and len(fields) > 1:
         return numbers + blanks > 0
-    return len(fields) > 1 and 2 * (numbers + blanks) > len(fields)
+    # At half and half, a number in front marks a faulty row, and a word a title.
+    return len(fields) > 1 and (
+        2 * (numbers + blanks) + bool(_NUMBER.fullmatch(fields[0])) > len(fields)
+    )
 
 
 def _header_fields(line: str, delimiter: str, width: int, rows: list[list[str]]) -> list[str]:
@@ -173,7 +177,9 @@ def _find_header(
     fitting = [
         index
         for index, fields in above.items()
-        if len(fields) == width and (_is_numbering(fields) or not _looks_like_data(fields, False))
+        if len(fields) == width
+        and (_is_numbering(fields) or not _looks_like_data(fields, False))
+        and not (_is_comment(lines[index]) and _PROSE.intersection(fields))
     ]
     expected = [index for index in fitting if is_expected(above[index])]
     bare = [index for index in fitting if not _is_comment(lines[index])]
@@ -185,7 +191,8 @@ def _find_header(
 
 def _aligned_units(units: list[str], width: int) -> list[str]:
     """Between spaces, a row with fewer units than columns does not say whose they are."""
-    if any(re.search(r"rad|^\W*h(ours?)?\W*$", unit, re.IGNORECASE) for unit in units):
+    row = " ".join(units).lower()
+    if re.search(r"rad|\b(h|h(ou)?rs?)\b(?![:^/-])", row) or ("arc" in row and "deg" not in row):
         return ["one of " + " ".join(units)] * width
     return []
 

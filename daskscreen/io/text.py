@@ -26,7 +26,10 @@ def find_encoding(address: str, start: bytes, stated: str | None = None) -> str:
             "".encode(stated)
         except LookupError:
             raise InputError(f"--encoding {stated} is unknown. Try utf-8 or latin-1.") from None
-        return codecs.lookup(stated).name
+        codec = codecs.lookup(stated).name
+        # These would look for a mark, of which there is none, in front of every block.
+        unmarked = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
+        return unmarked.get(codec, codec)
     for codec, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high_bytes.count(0) > 0.8 * len(high_bytes) and start.count(0) < 0.6 * len(start):
             return codec

@@ -9,6 +9,7 @@ from typing import IO
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from daskscreen.errors import InputError, log
 from daskscreen.io.catalogs.contents import Contents, Piece, load_of
@@ -141,6 +142,7 @@ def _survey(
     rows = size = 0
     for span in spans:
         for cells in text.cells(span, names):
+            _check_order(text, cells)
             rows, size = rows + len(cells), size + cells.nbytes
             for name in names:
                 kind = kinds[name] = widen(kinds[name], cells[name], comma)
@@ -154,6 +156,21 @@ def _survey(
         (name, empty if kind == pa.null() else kind, blanks[name]) for name, kind in kinds.items()
     ]
     return pa.schema(pa.field(*field) for field in fields), rows, size
+
+
+def _check_order(text: _Text, cells: pa.Table) -> None:
+    """Refuse files joined end to end whose headers have the same names in another order."""
+    names = cells.column_names
+    if any(map(str.isdecimal, names)):
+        return
+    for name in names:
+        cells = cells.filter(pc.is_in(cells[name], pa.array(names, TEXT)))
+    for row in cells.to_pylist():
+        if (found := list(row.values())) != names and set(found) == set(names):
+            raise InputError(
+                f"{text.address} has a second header, with its columns in another order "
+                f"({', '.join(found)}). Give the files that were joined one by one."
+            )
 
 
 def _read(

@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import IO, Any
@@ -137,17 +138,15 @@ def _open_hdf5(address: str, file: IO[bytes], hdu: int | str | None) -> Contents
 
 def _with_label(contents: Contents, name: str, text: str) -> Contents:
     """Add the column that a folder such as field=north stands for."""
-    value: str | int | float | None = None if text == "__HIVE_DEFAULT_PARTITION__" else text
-    for number in (int, float):
-        try:
-            value = number(text)
+    label = pa.scalar(None if text == "__HIVE_DEFAULT_PARTITION__" else text)
+    # Not Python's int, which reads tile=1_23 and tile=12_3 as one number.
+    for kind in (pa.int64(), pa.uint64(), pa.float64()) if label.is_valid else ():
+        with suppress(pa.ArrowInvalid):
+            label = label.cast(kind)
             break
-        except ValueError:
-            continue
-    label = pa.scalar(value)
     return replace(
         contents,
-        schema=contents.schema.append(pa.field(name, label.type, value is None)),
+        schema=contents.schema.append(pa.field(name, label.type, not label.is_valid)),
         pieces=[
             Piece(
                 partial(_read_labelled, piece.read, contents.schema.names[0], name, label),

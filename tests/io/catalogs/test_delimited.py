@@ -7,6 +7,7 @@ import pytest
 
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs import delimited, read_catalog
+from daskscreen.io.text import find_encoding
 from tests.io.catalogs.checks import assert_same, rows_of
 
 
@@ -31,6 +32,7 @@ SAVED = {
     "titles": lambda text: f"sep=,\nGalaxies of 2024,,,,\nBy a, b, c, d, e\n\n{text}",
     "comments": lambda text: "# a, b, c, d, e\n" + text.replace("G7\n", "G7\n  # 1,2,3,4,5\n"),
     "commented header": lambda text: "# 60 rows\n#" + under_header(text, "# a,b,c,d,e"),
+    "prose": lambda text: "# " + under_header(text.replace(",", " "), "# RA and Dec are J2000"),
     "aligned": lambda text: "# " + text.replace(",", "   ").replace("G7\n", "G7 # odd one\n"),
     "vizier": lambda text: (
         "#RESOURCE=yCat\n\n#Column\tra\t(F8.4)\tRA\t[ucd]\n"
@@ -71,6 +73,18 @@ def test_names_keep_their_letters(codec, stated, save):
     name = "Łódź" if stated else "Ångström"
     path = save(f"ra,dec,name\n10,20,{name}\n".encode(codec))
     assert rows_of(path, encoding=stated).name.tolist() == [name]
+
+
+@pytest.mark.parametrize(("codec", "stated"), [("utf-8", "utf-8-sig"), ("utf-16-le", "utf-16")])
+def test_a_stated_encoding_with_no_mark_is_read_in_blocks(codec, stated, clean, save, small_pieces):
+    path = save(clean.to_csv(index=False).encode(codec))
+    assert find_encoding(path.name, path.read_bytes(), stated) == codec
+    assert_same(rows_of(path, encoding=stated), clean)
+
+
+def test_joined_files_with_their_columns_in_another_order_are_refused(save):
+    with pytest.raises(InputError, match=r"second header.*dec, ra"):
+        read_catalog(save("ra,dec\n10.5,20.5\ndec,ra\n21.5,11.5\n"))
 
 
 def test_two_whole_numbers_are_not_one_with_a_decimal_comma(save):

@@ -46,6 +46,14 @@ def test_folders_named_by_a_column_give_it_back(clean, tmp_path):
     assert read_catalog(tmp_path).bin.sum().compute() == 360
 
 
+@pytest.mark.parametrize("tiles", [["1_23", "12_3"], [2**63 + 1, 2**63 + 3]])
+def test_folder_labels_that_differ_stay_apart(tiles, clean, tmp_path):
+    for tile in tiles:
+        (tmp_path / f"tile={tile}").mkdir()
+        clean[:1].to_parquet(tmp_path / f"tile={tile}/rows.parquet")
+    assert rows_of(tmp_path).tile.tolist() == tiles
+
+
 def test_files_of_different_formats_and_columns_join(clean, tmp_path):
     clean[:20].rename(columns={"ra": "RA", "dec": "DEC"}).to_csv(tmp_path / "a.csv", index=False)
     clean[20:].drop(columns="id").to_parquet(tmp_path / "b.parquet")

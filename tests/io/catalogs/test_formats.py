@@ -59,7 +59,7 @@ def write_csv(frame, path):
 WRITERS = {
     "csv": write_csv,
     "csv.gz": packed(write_csv, gzip.compress),
-    "csv.bz2": packed(write_csv, bz2.compress),
+    "csv.bz2": packed(write_csv, lambda data: bz2.compress(data, 1)),
     "tsv": lambda frame, path: frame.to_csv(path, index=False, sep="\t"),
     "txt": with_astropy("ascii.commented_header"),
     "fixed": with_astropy("ascii.fixed_width_two_line"),
@@ -181,6 +181,14 @@ def test_scaled_ragged_and_ascii_fits_columns_are_decoded(tmp_path):
         fits.setval(tmp_path / name, "TSCAL1", value=0.5, ext=1)
         assert rows_of(tmp_path / name)[["ra", "dec"]].values.tolist() == [[50, 1.5], [150, 2.5]]
     assert rows_of(tmp_path / "ragged").visits.tolist() == [[1], [2, 3]]
+
+
+def test_a_blank_whole_number_in_an_ascii_fits_table_is_not_zero(tmp_path):
+    columns = [fits.Column(name, "F5.1", array=[10, 20, 30]) for name in ("RA", "DEC")]
+    richness = fits.Column("N", "I4", array=[5, 7777, -99], null="-99")
+    fits.TableHDU.from_columns([*columns, richness]).writeto(path := tmp_path / "ascii.fits")
+    path.write_bytes(path.read_bytes().replace(b"7777", b"    "))
+    assert rows_of(path).N.tolist() == [5, pd.NA, pd.NA]
 
 
 def test_two_tables_with_positions_are_a_question(clean, tmp_path):

@@ -94,6 +94,19 @@ def test_units_in_a_text_header_are_honoured(header, sky, tmp_path):
     assert_at(rows_of(tmp_path / "catalog"), sky)
 
 
+@pytest.mark.parametrize("header", ["ra dec\narcmin arcmin", "ra_arcmin dec_arcmin"])
+def test_arcmin_in_a_text_header_is_honoured(header, tmp_path):
+    (tmp_path / "catalog").write_text(f"{header}\n90.0 30.0\n")
+    assert rows_of(tmp_path / "catalog").values.tolist() == [[1.5, 0.5]]
+
+
+@pytest.mark.parametrize("units", ["hr deg", "[arcmin] [arcmin]"])
+def test_too_few_units_between_spaces_are_a_question(units, tmp_path):
+    (tmp_path / "catalog").write_text(f"z ra dec\n{units}\n0.5 10.5 30.5\n")
+    with pytest.raises(InputError, match="--position-unit"):
+        read_catalog(tmp_path / "catalog")
+
+
 def test_a_unit_that_is_no_angle_is_a_question(sky):
     table = Table({"ra": sky.ra.deg, "dec": sky.dec.deg}, units=["pix", "pix"])
     with pytest.raises(InputError, match=r"'pix'.*--position-unit"):
@@ -160,6 +173,48 @@ def test_a_headers_equinox_holds_unless_the_names_give_one(sky, tmp_path):
     columns = {"RA": old.ra.deg, "DEC": old.dec.deg, "RAJ2000": sky.ra.deg, "DEJ2000": sky.dec.deg}
     Table(columns, meta={"EQUINOX": 1950.0}).write(tmp_path / "old.fits")
     assert_at(rows_of(tmp_path / "old.fits"), sky, arcsec=0.01)
+
+
+@pytest.mark.parametrize(
+    ("cards", "frame"),
+    [
+        ({"EQUINOX": "B1950"}, "fk4"),
+        ({"RADECSYS": "FK4"}, "fk4"),
+        ({"EPOCH": 1950.0}, "fk4"),
+        ({"EQUINOX": "J2000.0"}, "icrs"),
+        ({"EPOCH": 2015.5}, "icrs"),
+        ({"EQUINOX": 1950.0, "RADESYS": "ICRS"}, "icrs"),
+    ],
+)
+def test_a_headers_frame_holds_in_each_spelling(cards, frame, sky, tmp_path):
+    where = sky.transform_to(frame)
+    Table({"RA": where.ra.deg, "DEC": where.dec.deg}, meta=cards).write(tmp_path / "old.fits")
+    assert_at(rows_of(tmp_path / "old.fits"), sky, arcsec=0.01)
+
+
+def test_another_equinox_is_not_taken_for_icrs(clean, sky, tmp_path):
+    Table({"RA": sky.ra, "DEC": sky.dec}, meta={"EQUINOX": 1975}).write(path := tmp_path / "a.fits")
+    for source in (path, clean.rename(columns={"ra": "RA1900", "dec": "DE1900"})):
+        with pytest.raises(InputError, match=r"FK4 19(75|00).*--catalog-frame"):
+            read_catalog(source)
+    assert_at(rows_of(path, catalog_frame="icrs"), sky)
+
+
+@pytest.mark.parametrize(
+    ("lon", "lat", "frame"),
+    [("GAL_LONG", "GAL_LAT", "galactic"), ("ecl_lon", "ecl_lat", "barycentricmeanecliptic")],
+)
+def test_named_columns_keep_the_frame_of_their_names(lon, lat, frame, sky):
+    where = sky.transform_to(frame).spherical
+    table = pd.DataFrame({lon: where.lon.deg, lat: where.lat.deg})
+    assert_at(rows_of(table, ra=lon, dec=lat), sky, arcsec=1e-3)
+    with pytest.warns(InputWarning, match="by their names"):
+        read_catalog(table, ra=lon, dec=lat, catalog_frame="icrs")
+
+
+def test_the_minutes_of_a_split_angle_are_no_position():
+    with pytest.raises(InputError, match="no position columns"):
+        read_catalog(pd.DataFrame({"RAh": [10], "RAm": [20.5], "DEd": [30], "DEm": [40]}))
 
 
 def test_a_skycoord_column_brings_its_frame(sky):
