@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 import zipfile
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from daskscreen.physics.units import Array
 
 MAX_BYTES = 2**28
 MULTIPOLE = re.compile(r"(l|ells?|ls|ℓ|multipoles?)([_ ]?(eff|cent(er|re)s?|mean|bins?))?", re.I)
+RADIUS = re.compile(r"(r|radius|theta|θ)[\W_]*(?P<unit>arcmin|arcsec|deg|rad)?\W*", re.I)
 
 
 def read_columns(address: str) -> dict[str, Any]:
@@ -34,13 +36,14 @@ def read_columns(address: str) -> dict[str, Any]:
 
 
 def columns_of(name: str, table: Any) -> dict[str, Any]:
-    """The same for a table, a sequence of columns, or an array with its columns either way."""
+    """For a table, a list of columns or of pairs, or an array with its columns either way."""
     labels = getattr(getattr(table, "dtype", None), "names", None)
     if labels or hasattr(table, "columns") or isinstance(table, dict):
         return {str(label): table[label] for label in labels or table}
-    if isinstance(table, tuple | list) and table and np.ndim(table[0]) == 1:
+    is_nested = isinstance(table, tuple | list) and table and np.ndim(table[0]) == 1
+    if is_nested and not (len(table) > 2 and {np.size(row) for row in table} == {2}):
         return {str(index): column for index, column in enumerate(table)}
-    array = np.asarray(table)
+    array = np.asanyarray(table)
     if array.ndim not in (1, 2):
         raise InputError(f"{name} has the shape {array.shape}. Give one column, or ℓ and a column.")
     array = np.atleast_2d(array)
@@ -50,7 +53,8 @@ def columns_of(name: str, table: Any) -> dict[str, Any]:
 
 def as_numbers(name: str, label: str, column: Any) -> Array:
     try:
-        return np.asarray(column, float).reshape(-1)
+        values = np.asarray(column, float)
+        return np.where(np.ma.getmask(column), np.nan, values).reshape(-1)
     except (ValueError, TypeError) as error:
         raise InputError(
             f"{name}: column {label!r} is not all numbers ({error}). Mend it."
@@ -59,14 +63,14 @@ def as_numbers(name: str, label: str, column: Any) -> Array:
 
 def _text_columns(address: str, data: bytes) -> dict[str, Any]:
     lines = decode(address, data, find_encoding(address, data[:2048])).split("\n")
-    dialect = find_dialect(
-        address, lines[:2000], lambda names: any(map(MULTIPOLE.fullmatch, names))
-    )
+    if lines[0].startswith("# %ECSV"):
+        return _table_columns(address, lines, format="ascii.ecsv")
+    dialect = find_dialect(address, lines[:2000], _names_an_axis)
     text = "\n".join(line for line in lines[dialect.lines_above :] if line.strip(",; \t"))
     cells = cut_cells(address, text, dialect, list(dialect.names))
     columns = {}
-    # Only a header that names ℓ is trusted: any comment may have the right number of words.
-    named = any(map(MULTIPOLE.fullmatch, dialect.names))
+    # Only a header that names an axis is trusted: any comment may have the right number of words.
+    named = _names_an_axis(dialect.names)
     for index, name in enumerate(dialect.names):
         try:
             values = convert(cells[name], pa.float64(), dialect.decimal_comma)
@@ -74,6 +78,21 @@ def _text_columns(address: str, data: bytes) -> dict[str, Any]:
             values = cells[name]  # A fault only if this column is used.
         columns[name if named else str(index)] = values.to_numpy()
     return columns
+
+
+def _names_an_axis(names: Sequence[str]) -> bool:
+    return any(MULTIPOLE.fullmatch(name) or RADIUS.fullmatch(name) for name in names)
+
+
+def _table_columns(address: str, source: Any, **options: str) -> dict[str, Any]:
+    """Through astropy's Table, whose columns keep their units."""
+    from astropy.table import Table
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return columns_of(address, Table.read(source, **options))
+    except (KeyError, TypeError) as error:
+        raise damaged(address, error) from None
 
 
 def _numpy_columns(address: str, data: bytes) -> dict[str, Any]:
@@ -99,7 +118,9 @@ def _fits_columns(address: str, data: bytes) -> dict[str, Any]:
         with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(data)) as hdus:
             for hdu in hdus:
                 if hdu.data is not None:
-                    return columns_of(address, hdu.data)
+                    if hdu.is_image:
+                        return columns_of(address, hdu.data)
+                    return _table_columns(address, hdu)
     except TypeError as error:
         raise damaged(address, error) from None
     raise InputError(f"{address} holds no table. Check that it is the right file.")

@@ -7,30 +7,30 @@ from typing import Any
 import numpy as np
 
 from daskscreen.errors import InputError, check_limit, log, warn
-from daskscreen.io.arrays import MULTIPOLE, as_numbers, columns_of, read_columns
+from daskscreen.io.arrays import MULTIPOLE, RADIUS, as_numbers, columns_of, read_columns
 from daskscreen.io.paths import absolute
 from daskscreen.physics.filters import gaussian
-from daskscreen.physics.units import Array
+from daskscreen.physics.units import ARCMIN, Array
 
 _TEMPERATURE = re.compile(r"([cdb]_?(l|ell|ℓ)s?_?)?(tt|t|temperature)(\W.*)?", re.I)
 _BIN_EDGE = re.compile(r"(l|ell|ℓ)_?(min|max|lo|hi|low|high)", re.I)
 _D_ELL = re.compile(r"d_?(l|ell|ℓ)s?([\W_].*|tt)?", re.I)
+_ARCMIN_IN = {"arcsec": 1 / 60, "deg": 60, "rad": 1 / ARCMIN}
 
 
-def read_curve(source: Any, *, what: str, column: int = 1) -> tuple[Array, Array]:
+def read_curve(source: Any, *, what: str) -> tuple[Array, Array]:
     """x, rising, and y from a file, an (x, y) pair, or values alone, which are at x = 0, 1, ….
 
-    `column` counts from x, which is column 0. `what` names the curve in messages.
+    An x that is an angle comes in arcmin. `what` names the curve in messages.
     """
-    x, y, _ = _read(source, what, column)
-    return x, y
+    return _read(source, what)[:2]
 
 
 def read_spectrum(source: Any, lmax: int) -> Array:
     """C_ℓ in µK² sr at ℓ = 0, 1, … up to `lmax` or the end of the table, whichever is later."""
-    ell, power, label = _read(source, "spectrum", 1)
+    ell, power, axis, label = _read(source, "spectrum")
     name = _name(source, "spectrum")
-    _check_reach(name, ell, lmax)
+    _check_multipoles(name, axis, ell, lmax)
     if (power < 0).any():
         raise InputError(
             f"{name} is negative at ℓ = {ell[power < 0][0]:g}. Give the map's total temperature "
@@ -50,9 +50,9 @@ def read_beam(source: Any, lmax: int) -> Array:
         if not 0 <= fwhm < 10800:
             raise InputError(f"--beam {source}: give a FWHM in arcmin, 0 or more, or a file.")
         return gaussian(np.arange(lmax + 1), fwhm)
-    ell, beam, _ = _read(source, "beam", 1)
+    ell, beam, axis, _ = _read(source, "beam")
     name = _name(source, "beam")
-    _check_reach(name, ell, lmax)
+    _check_multipoles(name, axis, ell, lmax)
     # Some files hold 0 for the monopole and the dipole.
     kept = (ell >= 2) | (beam != 0)
     ell, beam = ell[kept], beam[kept]
@@ -76,7 +76,7 @@ def read_beam(source: Any, lmax: int) -> Array:
 
 
 def _as_number(source: Any) -> float | None:
-    if hasattr(source, "unit") and source.isscalar:
+    if getattr(source, "isscalar", False):
         return float(source.to_value("arcmin"))
     try:
         return float(source) if np.isscalar(source) else None  # type: ignore[arg-type]
@@ -88,8 +88,10 @@ def _name(source: Any, what: str) -> str:
     return f"The {what} {source}" if isinstance(source, str | os.PathLike) else f"The {what}"
 
 
-def _check_reach(name: str, ell: Array, lmax: int) -> None:
+def _check_multipoles(name: str, axis: str, ell: Array, lmax: int) -> None:
     check_limit("lmax", lmax, "--lmax")
+    if RADIUS.fullmatch(axis):
+        raise InputError(f"{name} is given against an angle, {axis!r}. Give it against ℓ.")
     if ell[0] < 0 or ell[-1] > 1e7:
         raise InputError(f"{name} runs from {ell[0]:g} to {ell[-1]:g}. Give ℓ as its first column.")
     if 2 * ell[-1] - ell[-2] < lmax:
@@ -134,24 +136,20 @@ def _interpolate(ell: Array, values: Array, lmax: int) -> Array:
     return result
 
 
-def _read(source: Any, what: str, column: int) -> tuple[Array, Array, str]:
+def _read(source: Any, what: str) -> tuple[Array, Array, str, str]:
+    """x, y and the names of their columns."""
     name = _name(source, what)
     is_file = isinstance(source, str | os.PathLike)
     columns = read_columns(absolute(source)) if is_file else columns_of(name, source)
-    labels = list(columns)
-    first = next((label for label in labels if MULTIPOLE.fullmatch(label)), None)
-    if first is None and len(labels) > 1 and not _TEMPERATURE.fullmatch(labels[0]):
-        first = labels[0]
-    after = 0 if first is None else labels.index(first)
-    labels = labels[after:] + labels[:after]  # What stands before ℓ may be a row number.
-    others = [label for label in labels if label != first and not _BIN_EDGE.fullmatch(label)]
-    if not 1 <= column <= len(others):
-        raise InputError(f"{name} has no column {column + 1}. Give columns of ℓ and of the {what}.")
-    label = others[column - 1]
-    if column == 1:
-        label = next(filter(_TEMPERATURE.fullmatch, others), label)
+    first, others = _sort_columns(list(columns))
+    if not others:
+        raise InputError(f"{name} has no column 2. Give columns of ℓ and of the {what}.")
+    label = next(filter(_TEMPERATURE.fullmatch, others), others[0])
     y = as_numbers(name, label, columns[label])
-    x = np.arange(len(y), dtype=float) if first is None else as_numbers(name, first, columns[first])
+    if first is None:
+        x = np.arange(len(y), dtype=float)
+    else:
+        x = as_numbers(name, first, columns[first]) * _arcmin_in(first, columns[first])
     if len(others) > 1 and not label.isdecimal():
         log.info(f"{name}: reading column {label!r}")
     if len(x) != len(y) or len(x) < 2:
@@ -170,4 +168,21 @@ def _read(source: Any, what: str, column: int) -> tuple[Array, Array, str]:
             f"{name}: its first column does not rise at row {rises.argmin() + 2}. "
             "Give ℓ first, in order, each once."
         )
-    return x, y, label
+    return x, y, first or "", label
+
+
+def _sort_columns(labels: list[str]) -> tuple[str | None, list[str]]:
+    """The column of x, if there is one, and those that may be y."""
+    axes = [*filter(MULTIPOLE.fullmatch, labels), *filter(RADIUS.fullmatch, labels)]
+    if not axes and (len(labels) < 2 or _TEMPERATURE.fullmatch(labels[0])):
+        return None, [label for label in labels if not _BIN_EDGE.fullmatch(label)]
+    at = labels.index(axes[0]) if axes else 0
+    others = labels[at + 1 :] + labels[:at]  # What stands before x may be a row number.
+    return labels[at], [label for label in others if not _BIN_EDGE.fullmatch(label)]
+
+
+def _arcmin_in(label: str, column: Any) -> float:
+    """The factor to arcmin, if a column's unit or its name says that it is another angle."""
+    named = RADIUS.fullmatch(label)
+    unit = getattr(column, "unit", None) or (named and named["unit"])
+    return _ARCMIN_IN.get(str(unit).lower(), 1)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy import units
-from astropy.table import Table
+from astropy.table import Column, MaskedColumn, Table
 
 from daskscreen.errors import InputError
 from daskscreen.io.curves import read_beam, read_curve, read_spectrum
@@ -56,9 +56,40 @@ def test_public_curves_open_as_numpy_reads_them(shared):
     assert len(paths) >= 8
     for path in paths:
         table = list(np.load(path).values()) if path.suffix == ".npz" else np.loadtxt(path).T
-        for column in range(1, len(table)):
-            found = read_curve(path, what="curve", column=column)
-            assert np.array_equal(found, [table[0], table[column]])
+        assert np.array_equal(read_curve(path, what="curve"), table[:2])
+
+
+RADII, TAU = np.array([0, 1.5, 3, 6]), np.array([4.0, 3, 2, 1])
+IN_DEGREES = Table({"x": RADII / 60 * units.deg, "tau": TAU})
+PROFILES = {
+    "indexed.csv": lambda path: pd.DataFrame({"r": RADII, "tau": TAU}).to_csv(path),
+    "reversed.txt": lambda path: np.savetxt(path, np.c_[TAU, RADII], header="tau radius"),
+    "prose.txt": lambda path: np.savetxt(path, np.c_[RADII, TAU, TAU], header="tau vs radius"),
+    "arcsec.txt": lambda path: np.savetxt(path, np.c_[60 * RADII, TAU], header="r [arcsec] tau"),
+    "degrees.ecsv": IN_DEGREES.write,
+    "degrees.fits": IN_DEGREES.write,
+}
+
+
+@pytest.mark.parametrize("name", PROFILES)
+def test_a_profile_file_gives_its_radii_in_arcmin(name, tmp_path):
+    PROFILES[name](tmp_path / name)
+    np.testing.assert_allclose(read_curve(tmp_path / name, what="profile"), [RADII, TAU])
+
+
+@pytest.mark.parametrize(
+    "source", [np.c_[RADII, TAU].tolist(), ((RADII * units.arcmin).to("rad"), TAU), IN_DEGREES]
+)
+def test_a_profile_in_memory_gives_its_radii_in_arcmin(source):
+    np.testing.assert_allclose(read_curve(source, what="profile"), [RADII, TAU])
+
+
+@pytest.mark.parametrize("header", ["", "x,y\n"])
+@pytest.mark.parametrize("cell", ["", "#N/A", "about 4"])
+def test_a_faulty_first_row_is_not_taken_for_a_header(header, cell, tmp_path):
+    (tmp_path / "profile.csv").write_text(f"{header}0,{cell}\n1,3\n2,2\n3,1\n")
+    with pytest.raises(InputError, match=r"row 1|about 4"):
+        read_curve(tmp_path / "profile.csv", what="profile")
 
 
 def test_a_binned_spectrum_is_interpolated_and_reaches_one_bin_further():
@@ -93,6 +124,8 @@ def test_the_cmb_is_refused_as_d_ell_or_in_kelvin(shared):
     [
         ((ELL, np.where(ELL == 40, -1, POWER)), "negative at ℓ = 40"),
         ((ELL, np.where(ELL == 40, np.nan, POWER)), "NaN.*row 39"),
+        ((ELL, np.ma.masked_where(ELL == 40, POWER)), "blank.*row 39"),
+        (Table([ELL, MaskedColumn(POWER, mask=ELL == 40)]), "blank.*row 39"),
         ((ELL, 0 * ELL), "zero everywhere"),
         ((ELL // 2, POWER), "does not rise"),
         ((ELL, POWER[1:]), "one length"),
@@ -137,6 +170,11 @@ def test_a_beam_file_is_normalised_at_ell_zero(table, tolerance, tmp_path):
     np.testing.assert_allclose(found, gaussian_beam(np.arange(3001)), rtol=tolerance)
 
 
+def test_a_column_of_a_table_is_a_beam():
+    beam = gaussian_beam(np.arange(100))
+    assert np.array_equal(read_beam(Column(beam), 99), beam)
+
+
 def test_acts_beam_is_divided_by_its_first_value(shared):
     (path,) = (shared / "data/spectra").glob("coadd_pa5_f150_*.txt")
     beam = np.loadtxt(path)[:6001, 1]
@@ -149,6 +187,7 @@ def test_acts_beam_is_divided_by_its_first_value(shared):
         (-1, "FWHM"),
         ("nan", "FWHM"),
         (gaussian_beam(np.arange(1000)), "too short"),
+        ({"theta_arcsec": ELL, "b": gaussian_beam(ELL)}, "against an angle"),
         ((ELL, 1 / gaussian_beam(ELL)), "peak"),
         ((ELL[1500:], gaussian_beam(ELL[1500:])), "too late"),
     ],
