@@ -5,7 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 
 import daskscreen as ds
-from daskscreen.cli.flags import OutputOptions, RunOptions, ScratchOptions, help_of
+from daskscreen.cli.flags import OutputOptions, RunOptions, ScratchOptions, help_of, metavar_of
 from daskscreen.options import commands, flag
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
@@ -53,7 +53,7 @@ def page():
     for title, entries in groups.items():
         lines += [f"## {title} options\n", "| flag | |\n|---|---|"]
         for entry in entries:
-            word = f"{flag(entry.name)} {entry.metadata['metavar'] or ''}".strip()
+            word = f"{flag(entry.name)} {metavar_of(entry)}".strip()
             lines.append(
                 "| `{}` | {} |".format(*(s.replace("|", r"\|") for s in (word, help_of(entry))))
             )

@@ -2,7 +2,10 @@
 
 import functools
 import gc
+import re
+import shlex
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -10,21 +13,29 @@ import typer
 import daskscreen as ds
 from daskscreen.cli import tables
 from daskscreen.cli.flags import Command, OutputOptions, RunOptions, ScratchOptions, add_flags
+from daskscreen.cli.help import GroupedCommand
 from daskscreen.cli.session import exit_on_terminate, session
+from daskscreen.errors import refuse_if
 from daskscreen.options import Options, commands
 
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["--help", "-h"]},
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
 )
 
 Map = Annotated[
-    str, typer.Argument(metavar="MAP", help="A FITS or HEALPix map, or a store, or its URL.")
+    str,
+    typer.Argument(metavar="MAP", help="A FITS image, a HEALPix file, a .zarr store, or a URL."),
 ]
 Catalogs = Annotated[
-    list[str], typer.Argument(metavar="CATALOG...", help="Table files, folders, globs or URLs.")
+    list[str],
+    typer.Argument(
+        metavar="CATALOG...",
+        help="FITS, parquet, HDF5 or text tables: files, folders, globs or URLs.",
+    ),
 ]
 Store = Annotated[str, typer.Argument(metavar="OUT.zarr", help="The store to write.")]
 Folder = Annotated[str, typer.Option("--out", metavar="DIR", help="The folder to write in.")]
@@ -38,7 +49,7 @@ def command(*groups: type[Options]) -> Callable[[Command], Command]:
                 function(**{name: value for name, value in options.items() if value is not None})
 
         add_flags(run, (*groups, RunOptions))
-        return app.command()(run)
+        return app.command(cls=GroupedCommand)(run)
 
     return register
 
@@ -57,32 +68,56 @@ def overview(
 ) -> None:
     """Measure the gas around galaxies by stacking the patchy screening of the CMB.
 
-    Start with: daskscreen demo --out demo
+    \b
+    Start with:  daskscreen demo --out demo
+    Then:        daskscreen stack MAP CATALOG --out DIR
     """
 
 
 @command(OutputOptions)
 def demo(
-    out: Folder, seed: Annotated[int, typer.Option(help="Seeds the sky.")] = 0, **options: Any
+    out: Folder,
+    seed: Annotated[int, typer.Option(metavar="N", help="Seeds the sky. Default: 0.")] = 0,
+    **options: Any,
 ) -> None:
-    """Simulate a screened sky, stack it and plot it. Needs no download."""
-    tables.show_result(ds.demo(out, seed=seed, **options))
-    tables.say(f"The plot is {out}/profile.png. The same stack, by hand:")
-    tables.say(f"  daskscreen stack {out}/map.fits {out}/catalog.parquet --out {out}/again")
+    """Simulate a screened sky, stack it and plot it.
+
+    It needs no download.
+    """
+    result, folder = ds.demo(out, seed=seed, **options), Path(out)
+    tables.show_result(result)
+    tables.say(
+        "\nAn amplitude of 1 is the τ that was simulated. The profile dips below zero because the "
+        f"map is high-pass filtered. The plot is {folder / 'profile.png'}. The same stack, by hand:"
+    )
+    words = [folder / "map.fits", folder / "catalog.parquet", "--out", folder / "again"]
+    words += ["--beam", result.attrs["beam"], "--fit", "--tau-peak", result.attrs["tau_peak"]]
+    tables.show_command(f"daskscreen stack {shlex.join(map(str, words))}")
 
 
 @command(*commands.STACK, ScratchOptions, OutputOptions)
 def stack(sky: Map, catalog: Catalogs, out: Folder, **options: Any) -> None:
-    """Go from a map and a catalog to a τ profile, with errors and a plot."""
+    """Stack a map on a catalog: a τ profile, errors and plots.
+
+    The map is split into two legs: its large scales, T_L, and its small ones, T_S. T_S is averaged
+    in rings around each object, and the objects are added up, weighted by T_L. This command does
+    every step itself, so the files need no importing or filtering first.
+
+    \b
+    daskscreen stack act.fits galaxies.fits --mask mask.fits --out out
+    """
     tables.show_result(ds.stack(sky, _one_or_all(catalog), out=out, **options))
     tables.say(f"Wrote result.zarr, profile.ecsv and the plots in {out}.")
 
 
 @command(*commands.IMPORT_MAP, OutputOptions)
 def import_map(sky: Map, out: Store, **options: Any) -> None:
-    """Store a map, with its mask, noise and beam, as chunked zarr."""
+    """Store a map with its mask, noise and beam, for reuse.
+
+    This is optional. Give the store, which is chunked zarr, as the MAP of later commands.
+    """
     ds.import_map(sky, out, **options)
-    tables.show_facts(ds.info(out))
+    _show_written(out)
 
 
 @command(*commands.IMPORT_CATALOG, OutputOptions)
@@ -91,16 +126,23 @@ def import_catalog(
     out: Annotated[str, typer.Argument(metavar="OUT.parquet", help="The folder to write.")],
     **options: Any,
 ) -> None:
-    """Store a catalog as parquet, in sky order."""
+    """Store a catalog as parquet, in sky order.
+
+    This is optional. It saves later commands from reading and sorting a large catalog again.
+    """
     ds.import_catalog(_one_or_all(catalog), out, **options)
-    tables.show_facts(ds.info(out))
+    _show_written(out)
 
 
 @command(*commands.FILTER, ScratchOptions, OutputOptions)
 def filter(sky: Map, out: Store, **options: Any) -> None:
-    """Split a map into its large- and small-scale legs, which then stand in for it."""
+    """Split a map into its large and small scales, for reuse.
+
+    This is optional. The store holds the two legs, T_L and T_S. Give it as the MAP of stack or
+    photometry, which then skip the filtering.
+    """
     ds.filter_map(sky, out, **options)
-    tables.show_facts(ds.info(out))
+    _show_written(out)
 
 
 @command(*commands.PHOTOMETRY, ScratchOptions, OutputOptions)
@@ -110,7 +152,12 @@ def photometry(
     out: Annotated[str, typer.Option(metavar="ROWS.parquet", help="The parquet folder to write.")],
     **options: Any,
 ) -> None:
-    """Write each object's aperture values."""
+    """Write each object's aperture values.
+
+    A row has the catalog's columns; t_large, the map's large scales (T_L) at the object; t_small_0
+    and so on, its small scales (T_S) in each ring; stack_weight; and status. With lensing-safe,
+    product_ti_0 and so on replace the t_small columns.
+    """
     rows = ds.photometry(sky, _one_or_all(catalog), out=out, **options)
     counts = rows["status"].value_counts().compute()
     tables.show_facts({str(status): f"{count:,}" for status, count in counts.items() if count})
@@ -119,7 +166,7 @@ def photometry(
 
 @command(*commands.SIMULATE, OutputOptions)
 def simulate(out: Folder, **options: Any) -> None:
-    """Simulate a CMB map that halos screen, and their catalog."""
+    """Simulate a screened CMB map and its halos' catalog."""
     truth = ds.simulate(out, **options)
     tables.say(
         f"Wrote map.fits, catalog.parquet ({truth['n_objects']:,} objects), spectrum.txt and "
@@ -133,20 +180,29 @@ def reconstruct(
     out: Annotated[str, typer.Option(metavar="OUT.zarr", help="The store to write.")],
     **options: Any,
 ) -> None:
-    """Make a τ map with the quadratic estimator."""
+    """Make a τ map with the quadratic estimator.
+
+    It needs the map's beam. With --catalog, it also fits and plots the cross-spectrum of τ with
+    those objects.
+    """
     tau = ds.reconstruct(sky, out=out, **options)
-    tables.show_facts(ds.info(out))
+    _show_written(out)
     if "amplitude" in tau.attrs:
+        amplitude = tables.with_error(tau.amplitude, tau.amplitude_error)
+        own = options.keys() & {"tau_peak", "tau_profile"}
+        model = "your τ" if own else "the default τ, which came from a detection since withdrawn"
         tables.say(
-            f"Amplitude of the cross-spectrum: {tau.amplitude:.3g} ± {tau.amplitude_error:.2g}, "
-            "against an assumed τ whose default came from a detection since withdrawn. "
+            f"The cross-spectrum's amplitude is {amplitude}, where 1 is {model}. "
             f"The plot is {out.rstrip('/').removesuffix('.zarr')}.png."
         )
 
 
 @command(*commands.FORECAST, OutputOptions)
 def forecast(out: Folder, **options: Any) -> None:
-    """Forecast the SNR and the biases for a CMB experiment and a galaxy sample."""
+    """Forecast the SNR and biases of a CMB and a galaxy survey.
+
+    With no options, it covers every built-in experiment and sample.
+    """
     tables.show_forecast(ds.forecast(out=out, **options))
     tables.say(f"Wrote forecast.csv, biases.csv and forecast.png in {out}.")
 
@@ -154,7 +210,8 @@ def forecast(out: Folder, **options: Any) -> None:
 @command(*commands.INFO)
 def info(
     path: Annotated[
-        str, typer.Argument(metavar="PATH", help="A file, a store or an output folder.")
+        str,
+        typer.Argument(metavar="PATH", help="A map, a catalog, or the folder that stack wrote."),
     ],
     **options: Any,
 ) -> None:
@@ -162,11 +219,25 @@ def info(
     facts = ds.info(path, **options)
     tables.show_facts(facts)
     if facts["kind"] == "result":
+        tables.say("")
         tables.show_result(ds.open_result(path))
 
 
+def _show_written(out: str) -> None:
+    tables.show_facts(ds.info(out))
+    tables.say(f"Wrote {out}.")
+
+
 def _one_or_all(sources: list[str]) -> str | list[str]:
-    return sources[0] if len(sources) == 1 else sources
+    if len(sources) == 1:
+        return sources[0]
+    for word in sources:
+        refuse_if(
+            re.fullmatch(r"[\w,-]+|[\d.,]+", word) and not Path(word).exists(),
+            f"'{word}' was taken for a catalog, and there is no such file. If it belongs to an "
+            "option, join the values with commas and no spaces, as in --radii 1,2,3.",
+        )
+    return sources
 
 
 def main() -> None:

@@ -36,8 +36,8 @@ class ScratchOptions(Options):
 
     scratch: str | None = option(
         None,
-        "Holds filtered legs and realisations for later runs; safe to delete. "
-        "Default: scratch/ in the output folder.",
+        "Keeps filtered maps and simulations for later runs; safe to delete. "
+        "Default: scratch/ beside the outputs of stack and photometry; others keep nothing.",
         metavar="DIR",
     )
 
@@ -52,29 +52,29 @@ def add_flags(command: Command, groups: tuple[type[Options], ...]) -> None:
 
 
 def help_of(entry: Field[Any]) -> str:
-    help, choices, default = entry.metadata["help"], entry.metadata["choices"], entry.default
-    if choices:
-        help += f" One of: {', '.join(choices)}."
-    if default is not None and default != () and default is not False:
-        shown = ",".join(map(str, default)) if isinstance(default, tuple) else default
-        help += f" Default: {'on' if default is True else shown}."
-    return help
+    help, default = entry.metadata["help"], entry.default
+    if default is None or default == () or default is False:
+        return help
+    values = default if isinstance(default, tuple) else ("on" if default is True else default,)
+    return f"{help} Default: {','.join(v if isinstance(v, str) else f'{v:g}' for v in values)}."
+
+
+def metavar_of(entry: Field[Any]) -> str:
+    """The word that stands for an option's value."""
+    by_type = {bool: "", int: "N", float: "NUMBER"}
+    plain = next((word for t, word in by_type.items() if entry.type in (t, t | None)), "NAME")
+    return entry.metadata["metavar"] or "|".join(entry.metadata["choices"]) or plain
 
 
 def _parameter(entry: Field[Any], panel: str) -> inspect.Parameter:
-    name, rules, default = flag(entry.name), entry.metadata, entry.default
+    name, default = flag(entry.name), entry.default
     kind: Any = next((t for t in (int, float) if entry.type in (t, t | None)), str) | None
     if entry.type is bool:
         kind, name = bool, f"{name}/--no-{name[2:]}" if default else name
     elif entry.type in (Names, Names | None):
         kind = list[str] | None
-    metavar = rules["metavar"] or {int | None: "N", float | None: "NUMBER"}.get(kind, "NAME")
     declared = typer.Option(
-        name,
-        help=help_of(entry),
-        metavar="" if kind is bool else metavar,
-        rich_help_panel=panel,
-        show_default=False,
+        name, help=help_of(entry), metavar=metavar_of(entry), rich_help_panel=panel
     )
     return inspect.Parameter(
         entry.name,

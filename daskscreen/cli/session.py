@@ -17,12 +17,12 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
 from daskscreen.cli.flags import RunOptions
-from daskscreen.errors import InputError, InputWarning, log, plain
+from daskscreen.cli.tables import say
+from daskscreen.errors import InputError, InputWarning, log
 
 CONNECT_SECONDS = 10
 DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS)
 
-# Markup is off, so that names from users' files stay text.
 notes = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
 
 
@@ -50,7 +50,7 @@ def exit_on_terminate() -> None:
 
 
 def _fail(message: str) -> None:
-    notes.print(f"Error: {plain(message)}", style="red")
+    say(f"Error: {message}", "red", to=notes)
     raise typer.Exit(2)
 
 
@@ -62,7 +62,7 @@ def _messages(quiet: bool) -> Iterator[None]:
     def show(text: str, style: str) -> None:
         if text not in shown:
             shown.add(text)
-            notes.print(plain(text), style=style)
+            say(text, style, to=notes)
 
     class Notes(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:

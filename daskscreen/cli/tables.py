@@ -1,119 +1,163 @@
 """Results as tables in the terminal."""
 
 import math
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
 from daskscreen.errors import plain
 
-console = Console(markup=False, emoji=False, highlight=False)
+BIASES = {"lensing": "lensing", "tsz_low": "tSZ, low model", "tsz_high": "tSZ, high model"}
+
+# Markup is off, so that names from users' files stay text.
+console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
 
 
-def say(text: str, style: str | None = None) -> None:
-    console.print(plain(text), style=style, soft_wrap=True)
+def say(text: str, style: str | None = None, *, to: Console = console, indent: int = 0) -> None:
+    """In a terminal, lines break between words. In a log, a message stays on one line."""
+    for line in plain(text).split("\n"):
+        if to.is_terminal:
+            line = textwrap.fill(
+                line,
+                to.width,
+                subsequent_indent=" " * indent,
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+        to.print(line, style=style)
+
+
+def show_command(text: str) -> None:
+    """On one line, so that it can be copied."""
+    console.print(f"  {plain(text)}")
 
 
 def show_facts(facts: Mapping[str, Any]) -> None:
     width = max(map(len, facts))
     for name, fact in facts.items():
         text = ", ".join(map(str, fact)) if isinstance(fact, list) else str(fact)
-        say(f"{name:<{width}}  {text}")
+        say(f"{name:<{width}}  {text}", indent=width + 2)
 
 
 def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for name in header:
-        table.add_column(plain(name), justify="right", overflow="fold")
-    for row in rows:
-        table.add_row(*map(plain, row))
+    """The first column names the row. A row may stop short, and no cell is ever folded."""
+    cells = [[plain(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip_longest(*cells, fillvalue="")]
+    lines = [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, values, widths[1:])]).rstrip()
+        for name, *values in cells
+    ]
     say(title, "bold")
-    console.print(table)
+    console.print("\n".join([lines[0], "─" * len(lines[0]), *lines[1:], ""]))
+
+
+def with_error(value: float, error: float) -> str:
+    """Both to the error's second significant digit."""
+    decimals = max(1 - math.floor(math.log10(error)), 0) if 0 < error < math.inf else 2
+    return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
 
 
 def show_result(result: Any) -> None:
-    estimators = [result.sel(estimator=name) for name in result["estimator"].values]
-    header, columns = ["outer radius"], [[f"{r:.3f}′" for r in result["radius"].values]]
-    for own in estimators:
-        size = float((abs(own["profile"]) + own["error"].fillna(0)).fillna(0).max())
-        power = math.floor(math.log10(size)) if 0 < size < 0.1 else 0
-        unit = " ".join(filter(None, [f"1e{power}" if power else "", own["unit"].item()]))
-        header.append(f"{own['estimator'].item()} [{unit}]" if unit else own["estimator"].item())
-        pairs = zip(own["profile"].values / 10**power, own["error"].values / 10**power, strict=True)
-        columns.append([f"{value:.3f} ± {error:.3f}" for value, error in pairs])
-    title = result.attrs.get("title", "Stacked profile")
-    show_table(f"{title} ({result.attrs['covariance']} errors)", header, zip(*columns, strict=True))
-
+    _show_profiles(result)
+    _show_significance(result)
     counts = zip(result["reason"].values, result["n_dropped"].values, strict=True)
     dropped = ", ".join(f"{count:,} {reason}" for reason, count in counts if count) or "none"
     say(
         f"Used {result['n_used'].item():,} of {result['n_input'].item():,} rows; dropped {dropped}."
     )
-    for own in estimators:
-        name = own["estimator"].item()
-        say(f"{name}: {_significance(own, '')}")
-        for number in range(result.sizes.get("bin", 0)):
-            part = own.isel(bin=number)
-            edges = f"{part['bin_low']:g} ≤ {result.attrs['split_by']} < {part['bin_high']:g}"
-            say(f"  {edges}, {part['split_n_used']:,} objects: {_significance(part, 'split_')}")
-        for null in result.attrs["null"]:
-            say(f"  null test, {null}: {_significance(own.sel(null=null), 'null_')}")
     if "caution" in result.attrs:
         say(f"Caution: {result.attrs['caution']}", "yellow")
 
 
 def show_forecast(table: Any) -> None:
     """SNRs with and without clustering, then the biases."""
-    experiments = list(dict.fromkeys(table["experiment"]))
-    cells: dict[tuple[str, str], dict[tuple[str, bool], Any]] = {}
+    experiments, samples = list(table["experiment"].unique()), list(table["sample"].unique())
+    cells: dict[str, dict[str, dict[tuple[str, bool], Any]]] = {name: {} for name in samples}
     for row in table.itertuples():
-        key = row.sample, f"{row.estimator} {row.lmax}"
-        cells.setdefault(key, {})[row.experiment, row.clustering] = row
-    header = ["sample", "estimator", *experiments]
-    order = sorted(cells, key=lambda key: list(table["sample"]).index(key[0]))
-    snrs = [
-        [
-            *key,
-            *(
-                f"{cells[key][e, True].snr:.3g} ({cells[key][e, False].snr:.3g})"
-                for e in experiments
-            ),
-        ]
-        for key in order
-    ]
-    show_table("SNR with clustering (and without)", header, snrs)
+        label = f"  {row.estimator:<6} ℓ < {row.lmax}"
+        cells[row.sample].setdefault(label, {})[row.experiment, row.clustering] = row
+
+    snrs = []
+    for sample in samples:
+        snrs.append([sample])
+        for label, own in cells[sample].items():
+            pairs = [(own[name, True].snr, own[name, False].snr) for name in experiments]
+            snrs.append([label, *(f"{_digits(a)} ({_digits(b)})" for a, b in pairs)])
+    show_table("SNR with galaxy clustering (and without)", ["", *experiments], snrs)
+
+    biases = []
+    for bias, title in BIASES.items():
+        biases.append([title])
+        for label, own in cells[samples[0]].items():
+            biases.append([label, *(f"{getattr(own[e, True], bias):z.1%}" for e in experiments)])
+    show_table(f"Bias, as a share of the signal, for {samples[0]}", ["", *experiments], biases)
+
     if "snr_simulated" in table:
         for row in table.dropna(subset="snr_simulated").itertuples():
             say(
-                f"Simulations give {row.snr_simulated:.3g} ± {row.snr_simulated_error:.2g} for "
-                f"{row.estimator} {'with' if row.clustering else 'without'} clustering."
+                f"Simulations give SNR = {with_error(row.snr_simulated, row.snr_simulated_error)} "
+                f"for {row.estimator} {'with' if row.clustering else 'without'} clustering."
             )
-    first = [key for key in order if key[0] == order[0][0]]
-    for bias in ("lensing", "tsz_low", "tsz_high"):
-        rows = [
-            [*key, *(f"{getattr(cells[key][e, True], bias):z.1%}" for e in experiments)]
-            for key in first
-        ]
-        show_table(f"Bias of the amplitude: {bias}", header, rows)
     say(f"Caution: {table.attrs['caution']}", "yellow")
 
 
-def _significance(own: Any, prefix: str) -> str:
+def _digits(value: float) -> str:
+    return f"{value:#.3g}" if value < 99.5 else f"{value:.0f}"
+
+
+def _show_profiles(result: Any) -> None:
+    header, columns = ["outer radius"], [[f"{r:11.3f}′" for r in result["radius"].values]]
+    profiles, errors, units = (result[name].values for name in ("profile", "error", "unit"))
+    sizes = (abs(result["profile"]) + result["error"].fillna(0)).fillna(0).values
+    for n, name in enumerate(result["estimator"].values):
+        # Columns of one unit share a power of ten, so that they can be compared by eye.
+        size = sizes[units == units[n]].max()
+        power = math.floor(math.log10(size)) if 0 < size < 0.1 else 0
+        unit = " ".join(filter(None, [f"1e{power}" if power else "", units[n]]))
+        header.append(f"{name} [{unit}]" if unit else name)
+        pairs = zip(profiles[n] / 10**power, errors[n] / 10**power, strict=True)
+        columns.append([f" {value:z.3f} ± {error:.3f}" for value, error in pairs])
+    title = result.attrs.get("title", "Stacked profile")
+    show_table(f"{title} ({result.attrs['covariance']} errors)", header, zip(*columns, strict=True))
+
+
+def _show_significance(result: Any) -> None:
+    rows, withheld = [], []
+    for name in result["estimator"].values:
+        own = result.sel(estimator=name)
+        parts = [(name, own, "")]
+        for number in range(result.sizes.get("bin", 0)):
+            part = own.isel(bin=number)
+            edges = f"{part['bin_low']:g} ≤ {result.attrs['split_by']} < {part['bin_high']:g}"
+            parts.append((f"  {edges}", part, "split_"))
+        # Only ksz uses the velocities, so shuffling them tests nothing else.
+        nulls = [null for null in result.attrs["null"] if null != "shuffled" or name == "ksz"]
+        parts += [(f"  null: {null}", own.sel(null=null), "null_") for null in nulls]
+        rows += [[label, *_significance(part, prefix)] for label, part, prefix in parts]
+        withheld += [part[prefix + "withheld"].item() for _, part, prefix in parts]
+    if not all(withheld):
+        fit = ["amplitude", "fit PTE"] if "amplitude" in result else []
+        header = ["", "objects", "χ²/modes", "PTE", "SNR", *fit]
+        show_table(f"Significance against zero{', and the fit' if fit else ''}", header, rows)
+    for reason in filter(None, dict.fromkeys(withheld)):
+        say(f"No χ² or SNR: {reason}")
+
+
+def _significance(own: Any, prefix: str) -> list[str]:
     def value(name: str) -> Any:
         return own[prefix + name].item()
 
+    cells = [f"{value('n_used'):,}"]
     if value("withheld"):
-        return value("withheld")
-    text = f"χ² = {value('chi2'):.1f} on {value('n_modes'):.0f} modes, p = {value('pte'):.2g}"
+        return [*cells, "none"]
+    cells += [f"{value('chi2'):.1f}/{value('n_modes'):.0f}", f"{value('pte'):.2g}"]
     if prefix == "null_":
-        return text
-    text += f", SNR = {value('snr'):.1f}"
+        return cells
+    cells.append(f"{value('snr'):.1f}")
     if "amplitude" in own:
-        text += (
-            f"; amplitude {value('amplitude'):.3g} ± {value('amplitude_error'):.2g}"
-            f" (χ² = {value('fit_chi2'):.1f}, p = {value('fit_pte'):.2g})"
-        )
-    return text
+        amplitude = with_error(value("amplitude"), value("amplitude_error"))
+        cells += [amplitude, f"{value('fit_pte'):.2g}"]
+    return cells

@@ -19,7 +19,7 @@ from daskscreen.errors import InputError, refuse_if
 Source = Any
 # Numbers; on the command line, one word with commas between them.
 Numbers = Sequence[float] | str
-# Names; on the command line, the flag is repeated.
+# Names; on the command line, commas part them too, or the flag is repeated.
 Names = Sequence[str] | str
 
 Result = TypeVar("Result")
@@ -103,15 +103,18 @@ def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[
             signature.bind(*args, **options)
             return function(*args, **options)
 
-        described = "\n".join(
-            f"{entry.name}\n{textwrap.indent(textwrap.fill(entry.metadata['help'], 84), '    ')}"
-            for entry in entries
-        )
+        described = "\n".join(map(_documented, entries))
         checked.__doc__ = f"{inspect.getdoc(function)}\n\nOptions\n-------\n{described}"
         checked.__signature__ = signature  # type: ignore[attr-defined]
         return checked
 
     return decorate
+
+
+def _documented(entry: Field[Any]) -> str:
+    values = " or ".join(map(repr, entry.metadata["choices"])) or entry.metadata["metavar"]
+    text = textwrap.indent(textwrap.fill(entry.metadata["help"], 84), "    ")
+    return f"{entry.name} : {values}\n{text}" if values else f"{entry.name}\n{text}"
 
 
 def _checked(entry: Field[Any], value: Any) -> Any:
@@ -122,7 +125,8 @@ def _checked(entry: Field[Any], value: Any) -> Any:
     if entry.type in (Numbers, Numbers | None):
         value = _numbers(name, value, rules["count"])
     elif many:
-        value = tuple(dict.fromkeys(value.split(",") if isinstance(value, str) else value))
+        words = [value] if isinstance(value, str) else value
+        value = tuple(dict.fromkeys(part for word in words for part in str(word).split(",")))
     elif entry.type in (int, int | None, float, float | None):
         (number,), whole = _numbers(name, value, 1), entry.type in (int, int | None)
         refuse_if(whole and not number.is_integer(), f"{name} is {value}. Give a whole number.")

@@ -11,52 +11,91 @@ class MapOptions(Options):
 
     mask: Source = option(None, "A mask, on any grid; 1 means keep.", metavar="FILE")
     ivar: Source = option(None, "The noise's inverse variance, on any grid.", metavar="FILE")
-    unit: str | None = option(None, "The map's unit, over its header's: K, mK, uK, or 1 for τ.")
-    frame: str | None = option(None, "Of HEALPix files that name none: icrs, galactic, ecliptic.")
-    map_hdu: str | None = option(None, "The HDU, in a file with several maps.", metavar="N|NAME")
+    unit: str | None = option(
+        None,
+        "The map's unit, if its header has none or is wrong; 1 is for a τ map.",
+        metavar="K|mK|uK|1",
+    )
+    frame: str | None = option(
+        None,
+        "The frame of HEALPix maps and masks whose headers name none: icrs, galactic or ecliptic.",
+    )
+    map_hdu: str | None = option(None, "The map's HDU, in a file with several.", metavar="N|NAME")
     map_field: str | None = option(None, "The one plane or column to read.", metavar="N|NAME")
-    keep_zeros: bool = option(False, "Take regions of zeros for sky, not for unobserved.")
-    beam: Source = option(None, "The beam: a FWHM or a file of ℓ, b_ℓ.", metavar="ARCMIN|FILE")
+    keep_zeros: bool = option(
+        False, "Treat regions of zeros as sky. By default they are unobserved."
+    )
+    beam: Source = option(
+        None, "The map's beam: a Gaussian's FWHM, or a file of ℓ, b_ℓ.", metavar="ARCMIN|FILE"
+    )
 
 
 @dataclass(frozen=True)
 class CatalogOptions(Options):
     title = "Catalog"
 
-    ra: str | None = option(None, "The right ascension column.", metavar="COLUMN")
-    dec: str | None = option(None, "The declination column.", metavar="COLUMN")
-    hdu: str | None = option(None, "The table, in a file with several.", metavar="N|NAME")
-    catalog_frame: str | None = option(None, "Of the positions: icrs, galactic, ecliptic, fk4.")
-    position_unit: str | None = option(None, "Of the positions: deg, rad, arcmin, arcsec, hour.")
+    ra: str | None = option(
+        None, "The right ascension column. Default: found by its name.", metavar="COLUMN"
+    )
+    dec: str | None = option(
+        None, "The declination column. Give both or neither.", metavar="COLUMN"
+    )
+    hdu: str | None = option(None, "The catalog's table, in a file with several.", metavar="N|NAME")
+    catalog_frame: str | None = option(
+        None, "The positions' frame: icrs, galactic, ecliptic or fk4."
+    )
+    position_unit: str | None = option(
+        None, "The positions' unit: deg, rad, arcmin, arcsec or hour."
+    )
     encoding: str | None = option(None, "A text file's encoding, such as cp1252.")
 
 
 @dataclass(frozen=True)
 class FilterOptions(Options):
-    title = "Filters"
+    title = "Filters and estimators"
 
     filters: str | None = option(
         None,
-        "The paper's filters (the default), or those of its erratum, which need a beam.",
+        "Those of Schutt et al. (2024), which CMB lensing biases, or those of their erratum, "
+        "which need --beam. Default: schutt24.",
         choices=("schutt24", "lensing-safe"),
     )
     estimator: Names = option(
         ("ti", "signed"),
-        "ti, signed, qe or qe-local; or mean or ksz, on the unfiltered map. May be repeated.",
+        "For τ: ti (temperature inversion, which weights by T_L), signed (by its sign), or the "
+        "stacked quadratic qe and qe-local. On the unfiltered map: mean (for tSZ) or ksz.",
+        metavar="NAME,…",
     )
-    lmax: int | None = option(None, "The small leg keeps ℓ below this. Default: 5950.", minimum=2)
-    lmin: float | None = option(None, "The large leg keeps ℓ above this. Default: 30.", minimum=0)
+    lmax: int | None = option(
+        None, "The small-scale leg T_S keeps ℓ below this. Default: 5950.", minimum=2
+    )
+    lmin: float | None = option(
+        None, "The large-scale leg T_L keeps ℓ above this. Default: 30.", minimum=0
+    )
     large_edge: Numbers | None = option(
-        None, "Where the large leg falls from 1 to 0.", metavar="ℓ,ℓ", count=2
+        None,
+        "Where T_L's filter falls from 1 to 0. Default: 2000,2150, or 600,650 for lensing-safe.",
+        metavar="ℓ,ℓ",
+        count=2,
     )
     small_edge: Numbers | None = option(
-        None, "Where the small leg rises from 0 to 1.", metavar="ℓ,ℓ", count=2
+        None,
+        "Where T_S's filter rises from 0 to 1. Default: 2350,2500, or 850,900 for lensing-safe.",
+        metavar="ℓ,ℓ",
+        count=2,
     )
     product_edge: Numbers | None = option(
-        None, "Where lensing-safe's S′ rises from 0 to 1.", metavar="L,L", count=2
+        None,
+        "Where S′, lensing-safe's filter on the legs' product, rises from 0 to 1. "
+        "Default: 1550,1650.",
+        metavar="L,L",
+        count=2,
     )
     product_end: Numbers | None = option(
-        None, "Where lensing-safe's S′ falls from 1 to 0.", metavar="L,L", count=2
+        None,
+        "Where S′ falls from 1 to 0. Default: from 750 to 650 below --lmax.",
+        metavar="L,L",
+        count=2,
     )
     disk: float | None = option(
         None,
@@ -64,16 +103,17 @@ class FilterOptions(Options):
         metavar="ARCMIN",
         minimum=0,
     )
-    wiener: bool = option(False, "Wiener-filter T_L. Needs a beam.")
+    wiener: bool = option(False, "Wiener-filter T_L. Needs --beam.")
     deproject: Source = option(
         None,
         "Give T_L no response to a foreground: a Gaussian's FWHM (0 for a point source), "
-        "or a file of radius, value. Needs a beam.",
+        "or a file of radius, value. Needs --beam.",
         metavar="ARCMIN|FILE",
     )
     spectrum: Source = option(
         None,
-        "ℓ, C_ℓ of the map as observed, in µK² sr. Default: measured from the map.",
+        "ℓ, C_ℓ of the map as observed (beam and noise in), in µK² sr. "
+        "Default: measured from the map.",
         metavar="FILE",
     )
     stokes: str = option(
@@ -118,10 +158,12 @@ class PhotometryOptions(Options):
     title = "Photometry"
 
     large: Source = option(
-        None, "Filtering is done: this is the large leg, and MAP the small one.", metavar="MAP2"
+        None, "For maps that you filtered yourself: this is T_L, and MAP is T_S.", metavar="MAP2"
     )
     method: str = option(
-        "exact", "True aperture means, or the paper's stamps.", choices=("exact", "bilinear")
+        "exact",
+        "True aperture means, or ThumbStack's bilinear stamps.",
+        choices=("exact", "bilinear"),
     )
     radii: Numbers | None = option(
         None, "The rings' outer radii. Default: nine, from 1 to 6.", metavar="ARCMIN,…", minimum=0
@@ -141,7 +183,9 @@ class StackOptions(Options):
 
     balance: bool = option(False, "Balance the signs of T_L, so that a common foreground cancels.")
     threshold: float = option(0.0, "Drop objects with |T_L| below this.", metavar="µK", minimum=0)
-    velocity: str = option("velocity", "The velocity column, for ksz.", metavar="COLUMN")
+    velocity: str = option(
+        "velocity", "The catalog's line-of-sight velocities, for ksz.", metavar="COLUMN"
+    )
     split_by: str | None = option(None, "Also stack in bins of this column.", metavar="COLUMN")
     bins: Numbers | None = option(None, "The bin edges for --split-by.", metavar="EDGE,…")
     null: Names = option(
@@ -164,18 +208,18 @@ class CovarianceOptions(Options):
 
     covariance: str = option(
         "jackknife",
-        "How to estimate the errors.",
+        "How to estimate the errors. For a dense catalog, choose analytic or simulations.",
         choices=("jackknife", "bootstrap", "simulations", "analytic"),
     )
     n_regions: int | None = option(
         None, "Jackknife regions. Default: 16 to 100, by area and density.", minimum=2
     )
     n_resamples: int = option(10_000, "Bootstrap resamples.", minimum=2)
-    n_sims: int = option(128, "Simulated skies.", minimum=2)
+    n_sims: int = option(128, "Skies to simulate for the covariance.", minimum=2)
     seed: int = option(0, "Seeds the simulations, the bootstrap and the null tests.", minimum=0)
     mode_cut: float | None = option(
         None,
-        "χ² keeps correlation modes above this share of the largest. "
+        "χ² and fits keep the correlation matrix's eigenvalues above this share of the largest. "
         "Default: 0.003, or 1e-6 for mean and ksz.",
         minimum=1e-12,
     )
@@ -183,15 +227,16 @@ class CovarianceOptions(Options):
 
 @dataclass(frozen=True)
 class FitOptions(Options):
-    title = "Model"
+    title = "Model fit"
 
-    fit: bool = option(False, "Fit the amplitude of a model τ profile. Needs a beam.")
+    fit: bool = option(False, "Fit the amplitude of a model τ profile. Needs --beam.")
     tau_peak: float = option(2.45e-4, "The peak of the model's Gaussian τ.", minimum=1e-30)
     tau_fwhm: float = option(5.0, "Its FWHM.", metavar="ARCMIN", minimum=0.01)
     tau_profile: Source = option(None, "Or a tabulated τ: radius in arcmin, τ.", metavar="FILE")
     kappa: float = option(
         0.0,
-        "∫κ of each halo, a Gaussian of σ = 0.53′. Its lensing bias is subtracted in the fit.",
+        "Each halo's lensing convergence, integrated over the sky: ∫κ of a Gaussian of σ = 0.53′. "
+        "Its bias is subtracted in the fit.",
         metavar="ARCMIN²",
         minimum=0,
     )

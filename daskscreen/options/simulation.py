@@ -9,8 +9,10 @@ from daskscreen.options import Numbers, Options, Source, option
 class SkyOptions(Options):
     title = "Sky"
 
-    ra_range: Numbers = option((200, 210), "The patch, in degrees.", metavar="FROM,TO", count=2)
-    dec_range: Numbers = option((10, 20), "The patch, in degrees.", metavar="FROM,TO", count=2)
+    ra_range: Numbers = option(
+        (200, 210), "The patch's RA, in degrees.", metavar="FROM,TO", count=2
+    )
+    dec_range: Numbers = option((10, 20), "Its Dec, in degrees.", metavar="FROM,TO", count=2)
     pixel: float = option(0.5, "The side of a pixel.", metavar="ARCMIN", minimum=0.01)
     experiment: str = option(
         "act", "Whose beam and noise to use.", choices=("spt", "act", "so", "cmb-s4")
@@ -19,7 +21,7 @@ class SkyOptions(Options):
         None, "Or ℓ, C_ℓ of the map as observed, in µK² sr, with beam and noise.", metavar="FILE"
     )
     beam: Source = option(None, "Another beam: a FWHM or a file of ℓ, b_ℓ.", metavar="ARCMIN|FILE")
-    noise_scale: float = option(1.0, "Multiplies the noise; 0 leaves the CMB alone.", minimum=0)
+    noise_scale: float = option(1.0, "Multiplies the noise's rms; 0 means no noise.", minimum=0)
     seed: int = option(0, "The same seed gives the same CMB, noise and positions.", minimum=0)
 
 
@@ -27,11 +29,17 @@ class SkyOptions(Options):
 class HaloOptions(Options):
     title = "Halos"
 
-    catalog: Source = option(None, "Put halos here, not at generated positions.", metavar="FILE")
-    sample: str = option(
-        "cmass", "Whose density and clustering to generate.", choices=("cmass", "unwise", "lsst")
+    catalog: Source = option(
+        None, "Put the halos at this catalog's positions, not at generated ones.", metavar="FILE"
     )
-    density: float | None = option(None, "Another density.", metavar="PER ARCMIN²", minimum=1e-9)
+    sample: str = option(
+        "cmass",
+        "Whose density to generate and, with --clustered, whose clustering.",
+        choices=("cmass", "unwise", "lsst"),
+    )
+    density: float | None = option(
+        None, "Halos per arcmin², in place of the sample's.", minimum=1e-9
+    )
     clustered: bool = option(False, "Cluster the generated positions; else they are Poisson.")
     tau_peak: float = option(2.45e-4, "The peak of each halo's Gaussian τ; it may be negative.")
     tau_fwhm: float = option(5.0, "Its FWHM.", metavar="ARCMIN", minimum=0.01)
@@ -39,5 +47,9 @@ class HaloOptions(Options):
     kappa: float = option(
         0.0, "Lensing: ∫κ of a Gaussian of σ = 0.53′; CMASS has about 0.05.", metavar="ARCMIN²"
     )
-    tsz: str | None = option(None, "One of the paper's tSZ models.", choices=("low", "high"))
-    point_source: float = option(0.0, "A point source at each object.", metavar="µK·ARCMIN²")
+    tsz: str | None = option(
+        None, "Add tSZ, by a model of Schutt et al. (2024).", choices=("low", "high")
+    )
+    point_source: float = option(
+        0.0, "The flux of a point source in each halo.", metavar="µK·ARCMIN²"
+    )

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from daskscreen.options import Names, Numbers, Options, Source, option
-from daskscreen.options.measurement import CovarianceOptions, FilterOptions, FitOptions
+from daskscreen.options.measurement import FilterOptions, FitOptions
 
 
 def _as_in(group: type[Options], name: str) -> Any:
@@ -19,7 +19,7 @@ class SurveyOptions(Options):
 
     experiment: Names | None = option(
         None,
-        "A built-in CMB experiment; may be repeated. Default: all.",
+        "One or more built-in CMB experiments. Default: all.",
         choices=("spt", "act", "so", "cmb-s4"),
     )
     noise: Source = option(
@@ -34,7 +34,7 @@ class SurveyOptions(Options):
     fsky: float | None = option(None, "The sky fraction that map and sample share.", minimum=1e-6)
     sample: Names | None = option(
         None,
-        "A built-in galaxy sample; may be repeated. Default: all.",
+        "One or more built-in galaxy samples. Default: all.",
         choices=("cmass", "unwise", "lsst"),
     )
     density: float | None = option(None, "Your galaxies per arcmin².", minimum=1e-12)
@@ -58,13 +58,13 @@ class ForecastOptions(Options):
 
     estimator: Names = option(
         ("ti", "signed", "qe", "lhqe"),
-        "What to forecast; may be repeated. qe is the full quadratic estimator, lhqe its "
-        "lens-hardened form.",
+        "One or more. ti and signed are stack's. qe is reconstruct's full quadratic estimator, "
+        "not the stacked one, and lhqe is its lens-hardened form.",
         choices=("ti", "signed", "qe", "lhqe"),
     )
     kappa: float = option(
         0.088,
-        "∫κ of each halo, for the lensing bias. The default is 2e13 M☉ at z = 0.55.",
+        "∫κ of each halo, for the lensing bias; 0.088 is 2e13 M☉ at z = 0.55.",
         metavar="ARCMIN²",
         minimum=0,
     )
@@ -76,23 +76,25 @@ class ForecastOptions(Options):
     product_edge: Numbers | None = _as_in(FilterOptions, "product_edge")
     product_end: Numbers | None = _as_in(FilterOptions, "product_end")
     mode_cut: float = option(
-        0.003, "They keep correlation modes above this share of the largest.", minimum=1e-12
+        0.003,
+        "ti and signed keep the correlation matrix's eigenvalues above this share of the largest.",
+        minimum=1e-12,
     )
     qe_lmin: int = option(60, "qe and lhqe use ℓ above this.", minimum=1)
     qe_lmax: Numbers | None = option(
         None,
-        "They use ℓ below this; each value gets its rows. "
+        "qe and lhqe use ℓ below this; each value gets its own rows. "
         "Default: 3000, and for built-in noise also 6000.",
         metavar="ℓ,…",
         minimum=3,
     )
     tau_lmax: int | None = option(
-        None, "They measure τ up to this L. Default: all, to twice their ℓ.", minimum=2
+        None, "qe and lhqe measure τ up to this L. Default: twice --qe-lmax.", minimum=2
     )
     simulate: bool = option(
         False, "Check TI for one experiment and sample on simulations of a 10°×10° patch."
     )
-    n_sims: int = _as_in(CovarianceOptions, "n_sims")
+    n_sims: int = option(128, "Skies for --simulate.", minimum=2)
     seed: int = option(0, "Seeds the simulations.", minimum=0)
 
 
@@ -103,10 +105,10 @@ class ReconstructOptions(Options):
     estimator: str = option(
         "qe", "The standard estimator, or the lens-hardened one.", choices=("qe", "lhqe")
     )
-    lmin: int = option(60, "Both legs keep ℓ above this.", minimum=1)
-    lmax: int = option(3000, "Both legs keep ℓ below this.", minimum=3)
-    tau_lmin: int = option(100, "τ keeps L from this.", minimum=2)
-    tau_lmax: int | None = option(None, "τ keeps L up to this. Default: --lmax.", minimum=3)
+    lmin: int = option(60, "Use the map's ℓ above this.", minimum=1)
+    lmax: int = option(3000, "Use the map's ℓ below this.", minimum=3)
+    tau_lmin: int = option(100, "The τ map's lowest multipole L.", minimum=2)
+    tau_lmax: int | None = option(None, "Its highest. Default: --lmax.", minimum=3)
     spectrum: Source = _as_in(FilterOptions, "spectrum")
     n_sims: int = option(64, "Simulated skies for the mean field.", minimum=1)
     seed: int = option(0, "Seeds those skies.", minimum=0)

@@ -10,7 +10,7 @@ import xarray as xr
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.layout import grid_of
-from daskscreen.io.paths import PathLike, is_url
+from daskscreen.io.paths import PathLike, absolute, is_url
 from daskscreen.io.stores import is_store, open_zarr
 from daskscreen.options import commands, takes
 from daskscreen.options.measurement import CatalogOptions, MapOptions
@@ -41,7 +41,8 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
     ):
         return _result(open_result(source))
     not_a_map = None
-    if stored or MAP_SUFFIXES & set(Path(str(source).lower()).suffixes):
+    found = is_url(source) or Path(absolute(source)).exists()
+    if stored or (found and MAP_SUFFIXES & set(Path(str(source).lower()).suffixes)):
         try:
             return _map(open_map(source, **vars(MapOptions.pick(options))))
         except InputError as error:

@@ -1,16 +1,20 @@
 import json
+import shlex
 import subprocess
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
+import typer.main
 import xarray as xr
 from astropy.table import Table
 from matplotlib.image import imread
 
 import daskscreen as ds
+from daskscreen.cli.app import app
 
+COMMANDS = typer.main.get_command(app).commands
 COARSE = {
     "planck": "--lmax 3000 --large-edge 1000,1100 --small-edge 1200,1300 --radii 2,4,6,8",
     "wmap": "--lmax 64 --lmin 2 --large-edge 20,24 --small-edge 28,32 --radii 120,240,360 "
@@ -26,6 +30,10 @@ def test_the_demo_recovers_its_exaggerated_tau(cli, tmp_path):
     assert (abs(result["amplitude"] - 1) < 4 * result["amplitude_error"]).all()  # 4σ
     assert (result["amplitude_error"] < 0.15).all()
     assert json.loads((tmp_path / "truth.json").read_text())["n_objects"] == result["n_input"]
+
+    _, *by_hand = shlex.split(run.output.splitlines()[-1])
+    assert cli(*by_hand, "--scratch", tmp_path / "scratch").exit_code == 0
+    xr.testing.assert_allclose(ds.open_result(tmp_path / "again"), result)
 
 
 def test_stack_writes_a_result_that_plain_tools_read(cli, patch, tmp_path):
@@ -119,6 +127,16 @@ def test_redmapper_on_a_simulated_patch(cli, shared, tmp_path):
     result = ds.open_result(tmp_path)
     assert result["n_input"] - result["n_dropped"].sel(reason="off_map") == 235
     assert result["profile"][0, 0] > 5 * result["error"][0, 0]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_shows_every_flag_in_80_columns_and_no_python_types(cli, monkeypatch, name):
+    monkeypatch.setenv("COLUMNS", "80")
+    text = cli(name, "--help").output
+    flags = {flag for p in COMMANDS[name].params for flag in p.opts if flag.startswith("-")}
+    assert flags <= set(text.replace(",", " ").split())
+    assert max(map(len, text.splitlines())) <= 80
+    assert not set("{<") & set(text)
 
 
 def test_help_imports_nothing_heavy():

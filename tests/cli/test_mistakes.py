@@ -78,6 +78,9 @@ def files(patch, tmp_path_factory):
         ("--radii 0.1,0.2", ["smaller than the map's 0.5′ pixels"]),
         ("--radii 2,1", ["rising"]),
         ("--radii 1,a", ["numbers"]),
+        ("--radii 1 2.5 4", ["'2.5' was taken for a catalog", "commas"]),
+        ("--estimator ti signed", ["'signed' was taken for a catalog"]),
+        ("--estimator ti,tau", ["'tau' is unknown"]),
         ("--radii " + ",".join(map(str, range(1, 70))), ["limit for rings"]),
         ("--estimator qe-local", ["--threshold"]),
         ("--estimator mean --balance", ["run of their own"]),
@@ -115,6 +118,11 @@ def test_positions_that_fit_the_map_only_when_exchanged_are_called_swapped(tmp_p
     ds.simulate(tmp_path, ra_range=(30, 33), dec_range=(10, 13), tau_peak=0)
     with pytest.raises(ds.InputError, match="look swapped"):
         ds.stack(tmp_path / "map.fits", pd.DataFrame({"ra": [11.0, 12], "dec": [31.0, 32]}))
+
+
+def test_info_says_once_that_a_file_is_missing(cli, tmp_path):
+    run = cli("info", tmp_path / "absent.fits")
+    assert run.exit_code == 2 and run.output.count("does not exist") == 1
 
 
 def test_an_unwritable_output_is_refused(cli, patch):

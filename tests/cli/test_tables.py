@@ -1,0 +1,42 @@
+import pytest
+
+import daskscreen as ds
+from daskscreen.cli import tables
+
+
+@pytest.fixture(scope="module")
+def result(patch):
+    options = {"estimator": "ti,signed,ksz", "null": "shuffled", "scratch": patch.scratch}
+    return ds.stack(patch.map, patch.catalog, **options)
+
+
+def test_profiles_of_one_unit_share_a_power_of_ten(result, capsys):
+    changed = result.copy(deep=True)
+    changed["profile"][:2] = [[2e-2], [3e-3]]
+    tables.show_result(changed)
+    _, header, _, first, *_ = capsys.readouterr().out.splitlines()
+    assert header.count("[1e-2]") == 2
+    assert first.split()[1::3][:2] == ["2.000", "0.300"]
+
+
+def test_shuffled_velocities_are_shown_as_a_null_test_of_ksz_alone(result, capsys):
+    tables.show_result(result)
+    before, after = capsys.readouterr().out.split("\nksz ")
+    assert "shuffled" not in before and "shuffled" in after
+
+
+def test_a_forecasts_row_fits_80_columns(capsys):
+    table = ds.forecast(sample="cmass", estimator="signed")
+    tables.show_forecast(table)
+    row = next(line for line in capsys.readouterr().out.splitlines() if "signed" in line)
+    assert len(row) <= 80
+    shown = [float(word) for word in row.split()[4::2]]
+    assert shown == pytest.approx(table.query("clustering")["snr"].tolist(), rel=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [(1.0596, 0.0676, "1.060 ± 0.068"), (92.2, 12.3, "92 ± 12"), (-1e-4, 0.5, "0.00 ± 0.50")],
+)
+def test_a_value_ends_at_the_same_digit_as_its_error(value, error, text):
+    assert tables.with_error(value, error) == text
