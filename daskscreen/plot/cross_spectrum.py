@@ -16,7 +16,7 @@ def plot_cross_spectrum(tau: xr.Dataset) -> Figure:
     axes.plot(ell, amplitude * model, color="#D55E00", label=fitted)
     name = tau.attrs["estimator"].upper()
     axes.errorbar(ell, measured, error, fmt="o", ms=4, color="#0072B2", label=name)
-    axes.set(xlabel="$L$", ylabel=r"$L\,C_L^{\tau g}$  [sr]")
+    axes.set(xlabel="multipole $L$", ylabel=r"$L\,C_L^{\tau g}$  [sr]")
     axes.tick_params(direction="in", top=True, right=True)
     axes.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)
     axes.legend(frameon=False)

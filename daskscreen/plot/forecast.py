@@ -23,12 +23,17 @@ def plot_forecast(table: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(10, 5), layout="constrained")
     left, right = figure.subplots(1, 2)
     _draw(left, clustered, colours)
-    left.set(yscale="log", ylabel="SNR")
-    left.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    left.yaxis.set_major_formatter("{x:g}")
-    left.yaxis.set_minor_formatter(NullFormatter())
+    left.set(ylabel="SNR, with galaxy clustering")
+    if clustered.max() > 10 * clustered.min():
+        left.set_yscale("log")
+        left.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        left.yaxis.set_major_formatter("{x:g}")
+        left.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        left.set_ylim(0, 1.08 * clustered.max())
     _draw(right, unclustered / clustered, colours)
     right.set(ylabel="SNR without clustering / SNR with it")
+    right.axhline(1, color="0.7", lw=0.8, zorder=0)
 
     handles = [
         Line2D([], [], color=colour, lw=5, label=_name(key)) for key, colour in colours.items()
