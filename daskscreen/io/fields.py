@@ -50,13 +50,7 @@ class ChunkFiles:
 
     def read_into(self, out: Array, box: Box) -> None:
         for path, in_chunk, in_box in self._pieces(box):
-            try:
-                chunk = np.frombuffer(_opener.get()(path), self.dtype).reshape(self.chunks)
-            except (FileNotFoundError, ValueError):
-                raise InputError(
-                    f"{path} is missing or cut off, so its store is damaged. Make it again."
-                ) from None
-            out[in_box] = chunk[in_chunk]
+            out[in_box] = _opener.get()(path, self.dtype, self.chunks)[in_chunk]
 
     def __setitem__(self, box: Box, values: Array) -> None:
         for path, in_chunk, in_box in self._pieces(box):
@@ -73,7 +67,7 @@ class ChunkFiles:
         return all(path.is_file() and path.stat().st_size == size for path in paths)
 
     def _pieces(self, box: Box) -> Iterator[tuple[str, Box, Box]]:
-        axes = map(_overlaps, box, self.shape, self.chunks)
+        axes = (_overlaps(range(self.shape[n])[box[n]], self.chunks[n]) for n in (0, 1))
         for (row, rows, rows_out), (column, columns, columns_out) in itertools.product(*axes):
             yield f"{self.folder}/{row}.{column}", (rows, columns), (rows_out, columns_out)
 
@@ -103,15 +97,22 @@ class Masked:
         return values
 
 
-def _open_chunk(path: str) -> Any:
-    if is_url(path):
-        system, name = fsspec.url_to_fs(path)
-        return system.cat_file(name)
-    with io.FileIO(path) as file:
-        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+def _open_chunk(path: str, dtype: np.dtype[Any], shape: tuple[int, int]) -> Array:
+    try:
+        if is_url(path):
+            system, name = fsspec.url_to_fs(path)
+            content = system.cat_file(name)
+        else:
+            with io.FileIO(path) as file:
+                content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        return np.frombuffer(content, dtype).reshape(shape)
+    except (FileNotFoundError, ValueError):
+        raise InputError(
+            f"{path} is missing or cut off, so its store is damaged. Make it again."
+        ) from None
 
 
-_opener: ContextVar[Callable[[str], Any]] = ContextVar("opener", default=_open_chunk)
+_opener: ContextVar[Callable[..., Array]] = ContextVar("opener", default=_open_chunk)
 
 
 @contextmanager
@@ -125,27 +126,18 @@ def keeping_chunks() -> Iterator[None]:
 
 
 def window(field: Field, grid: Grid, rows: range, columns: range, outside: float) -> Array:
-    """Pixels of a box that may pass the map's edges, or go round the sky, as float32."""
+    """Pixels, as float32, of a box that may pass the map's edges, go round the sky, or skip."""
     out = np.empty((len(rows), len(columns)), np.float32)
-    top, bottom, width = max(rows.start, 0), min(rows.stop, grid.shape[0]), grid.shape[1]
-    if bottom - top < len(rows) or columns.start < 0 or columns.stop > width:
-        out[:] = outside
-    turns = range(columns.start // width, (columns.stop - 1) // width + 1) if grid.wraps else [0]
-    for start in (turn * width for turn in turns):
-        left, right = max(columns.start, start), min(columns.stop, start + width)
-        if top < bottom and left < right:
-            box = slice(top, bottom), slice(left - start, right - start)
-            part = out[top - rows.start : bottom - rows.start]
-            part = part[:, left - columns.start : right - columns.start]
-            if isinstance(field, ChunkFiles):
-                field.read_into(part, box)
-            else:
-                part[:] = field[box]
-    # There are no pixels beyond a pole, and none are missing.
-    if grid.reaches_pole(0):
-        out[: top - rows.start] = 0
-    if grid.reaches_pole(-1):
-        out[bottom - rows.start :] = 0
+    laps = _overlaps(rows, grid.shape[0]), _overlaps(columns, grid.shape[1])
+    for (lap, y, y_out), (turn, x, x_out) in itertools.product(*laps):
+        if lap:  # There are no pixels beyond a pole, and none are missing.
+            out[y_out, x_out] = 0 if grid.reaches_pole(0 if lap < 0 else -1) else outside
+        elif turn and not grid.wraps:
+            out[y_out, x_out] = outside
+        elif isinstance(field, ChunkFiles):
+            field.read_into(out[y_out, x_out], (y, x))
+        else:
+            out[y_out, x_out] = field[y.start : y.stop, x.start : x.stop][:: y.step, :: x.step]
     return out
 
 
@@ -157,13 +149,12 @@ def blocks(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-def _overlaps(part: slice, length: int, size: int) -> Iterator[tuple[int, slice, slice]]:
-    """Each chunk that `part` meets along one axis, and the overlap within it and within `part`."""
-    start, stop, _ = part.indices(length)
-    for index in range(start // size, -(-stop // size) if stop > start else 0):
-        low, high = max(start, index * size), min(stop, (index + 1) * size)
-        yield (
-            index,
-            slice(low - index * size, high - index * size),
-            slice(low - start, high - start),
-        )
+def _overlaps(part: range, size: int) -> Iterator[tuple[int, slice, slice]]:
+    """Each block of `size` that `part` meets, and the overlap within it and within `part`."""
+    done = 0
+    while done < len(part):
+        index, first = divmod(part[done], size)
+        count = min(len(range(first, size, part.step)), len(part) - done)
+        last = first + (count - 1) * part.step
+        yield index, slice(first, last + 1, part.step), slice(done, done + count)
+        done += count

@@ -1,8 +1,9 @@
 """Aperture values Σ g(θ)·T·dA, summed at each object or at every pixel centre.
 
 The kernel is g = s⁴·Σ_k c_k T_k(2s − 1), with s = 1 − hav θ / hav R and T_k Chebyshev's
-polynomials. `pixels` is a window of the map with 2·LANES spare columns; `dec` (radians) and `area`
-(sr) belong to its rows; `step` is the RA between columns, and `reach` is R, in radians.
+polynomials. `pixels` is a window of the map with spare columns for whole lanes. `rows` holds its
+rows' sin ½δ, cos ½δ, cos δ and pixel area (sr). `step` is the RA between columns, and `reach` is R,
+in radians.
 """
 
 import math
@@ -21,8 +22,7 @@ APERTURE_GROUP = 3
 @kernel
 def sum_at_objects(
     pixels: Floats,
-    dec: Floats,
-    area: Floats,
+    rows: Floats,
     step: float,
     reach: float,
     coefficients: Floats,
@@ -36,18 +36,20 @@ def sum_at_objects(
     """Set the `span` of channels[object, :]; it is NaN where the kernel covers a NaN pixel."""
     width, terms, padded = pixels.shape[1], len(coefficients), coefficients.shape[1]
     scale, circle = 1 / math.sin(reach / 2) ** 2, round(2 * math.pi / step)
-    row_sin, row_cos, row_width = np.sin(dec / 2), np.cos(dec / 2), np.cos(dec)
-    angles = np.arange(width) * step / 2
+    row_sin, row_cos, row_width, area = rows[0], rows[1], rows[2], rows[3]
+    reach_sin, angles = math.sin(reach), np.arange(width) * step / 2
     column_sin, column_cos = np.sin(angles), np.cos(angles)
     across = np.empty(2 * halo[1] + 2 + LANES, np.float32)
-    lines = np.empty((2 * halo[0] + 2, 3), np.float32)
+    lines = np.empty((3, 2 * halo[0] + 2), np.float32)
     moments, values = np.empty(terms + TERM_GROUP, np.float32), np.empty(padded, np.float32)
     for i in range(len(y)):
         dec_sin, dec_cos = math.sin(object_dec[i] / 2), math.cos(object_dec[i] / 2)
         narrowing = dec_cos * dec_cos - dec_sin * dec_sin
-        half = math.asin(math.sin(reach) / narrowing) if narrowing > math.sin(reach) else math.pi
-        left = math.ceil(x[i] - half / step)
-        count = min(math.floor(x[i] + half / step) + 1 - left, circle)
+        # The tangent of the kernel's half width in RA bounds it, and is quicker than its arcsine.
+        room = max(narrowing**2 - reach_sin**2, 1e-30)
+        half = min(reach_sin / (math.sqrt(room) * step), halo[1])
+        left = math.ceil(x[i] - half)
+        count = min(math.floor(x[i] + half) + 1 - left, circle)
         ra_sin, ra_cos = math.sin(x[i] * step / 2), math.cos(x[i] * step / 2)
         sines, cosines = column_sin[left : left + count], column_cos[left : left + count]
         for column in range(count):
@@ -55,11 +57,11 @@ def sum_at_objects(
         store(across, count, splat(np.inf))
 
         top = int(y[i]) - halo[0]
-        for line in range(len(lines)):
+        for line in range(lines.shape[1]):
             row = np.uintp(top + line)
-            lines[line, 0] = 1 - scale * (row_sin[row] * dec_cos - row_cos[row] * dec_sin) ** 2
-            lines[line, 1] = scale * narrowing * row_width[row]
-            lines[line, 2] = area[row]
+            lines[0, line] = 1 - scale * (row_sin[row] * dec_cos - row_cos[row] * dec_sin) ** 2
+            lines[1, line] = scale * narrowing * row_width[row]
+            lines[2, line] = area[row]
 
         for first in range(0, terms, 2 * TERM_GROUP):
             _moments(pixels, top * width + left, lines, across, count, first, terms, moments)
@@ -88,8 +90,8 @@ def _moments(
     Even and odd k advance apart, by T_k+2 = 2·T_2·T_k − T_k−2, so that neither waits for the other.
     """
     m0 = m1 = m2 = m3 = m4 = m5 = m6 = m7 = m8 = m9 = m10 = m11 = splat(0)
-    for line in range(len(lines)):
-        along, stretch, area = lines[line, 0], lines[line, 1], lines[line, 2]
+    for line in range(lines.shape[1]):
+        along, stretch, area = lines[0, line], lines[1, line], lines[2, line]
         for column in range(0, count if along > 0 else 0, LANES):
             s = along - stretch * load(across, column)
             value = where_positive(s, load(pixels, corner + line * pixels.shape[1] + column))
@@ -115,8 +117,7 @@ def _moments(
 @kernel
 def sum_at_pixels(
     pixels: Floats,
-    dec: Floats,
-    area: Floats,
+    rows: Floats,
     step: float,
     reach: float,
     coefficients: Floats,
@@ -131,6 +132,7 @@ def sum_at_pixels(
     """
     (height, columns, _), width = channels.shape, pixels.shape[1]
     scale, count = 1 / math.sin(reach / 2) ** 2, span[1] - span[0]
+    row_sin, row_cos, row_width, area = rows[0], rows[1], rows[2], rows[3]
     across = np.sin(np.arange(0, halo[1] + 1, stride) * step / 2) ** 2
     most = (2 * halo[0] + 1) * len(across) + LANES
     east, west = np.empty(most, np.intp), np.empty(most, np.intp)
@@ -140,8 +142,8 @@ def sum_at_pixels(
     for line in range(height):
         centre, taps = line + halo[0], 0
         for row in range(centre - halo[0] // stride * stride, centre + halo[0] + 1, stride):
-            along = 1 - scale * math.sin((dec[row] - dec[centre]) / 2) ** 2
-            stretch = scale * math.cos(dec[row]) * math.cos(dec[centre])
+            rise = row_sin[row] * row_cos[centre] - row_cos[row] * row_sin[centre]
+            along, stretch = 1 - scale * rise**2, scale * row_width[row] * row_width[centre]
             for column in range(len(across)):
                 s = along - stretch * across[column]
                 if s > 0:

@@ -1,7 +1,6 @@
 """Values between pixels, and the adjoint: weights spread onto pixels.
 
-`table` holds, for each of `taps` pixels along an axis, its weight as a polynomial of DEGREE in
-the offset.
+`table` holds, for each of `taps` pixels along an axis, its weight as a polynomial in the offset.
 Positions are fractional pixels of the given array, and must leave room for the taps.
 """
 
@@ -13,21 +12,31 @@ from numpy.typing import NDArray
 from daskscreen.kernels.compile import Floats, inline, kernel
 from daskscreen.kernels.lanes import LANES, any_nan, load, scalar, splat, store
 
-DEGREE = 6
 # Objects whose weights are worked out together, ahead of their sums.
-RUN = 32
+RUN = 4 * LANES
+
+
+@kernel
+def sharpen(values: Floats, weights: Floats) -> None:
+    """Convolve values[row, column, channel] along both axes, in place.
+
+    The result moves up and left by half the filter, and what is left beyond it means nothing.
+    """
+    height, line, depth = len(values), values[0].size, values.shape[2]
+    extra = len(weights) - 1
+    for row in range(height):
+        _convolve(values, weights, row * line, line - extra * depth, depth)
+        if row >= extra:
+            _convolve(values, weights, (row - extra) * line, line - extra * depth, line)
 
 
 @inline
-def _weigh(table: Floats, y: float, x: float, weights: Floats, at: int) -> None:
-    """Store the weights of the rows, then of the columns."""
-    dy, dx = y - int(y) - 0.5, x - int(x) - 0.5
-    along = across = load(table, 0)
-    for power in range(1, DEGREE + 1):
-        coefficient = load(table, power * LANES)
-        along, across = along * dy + coefficient, across * dx + coefficient
-    store(weights, at, along)
-    store(weights, at + LANES, across)
+def _convolve(values: Floats, weights: Floats, start: int, size: int, step: int) -> None:
+    for at in range(start, start + size, LANES):
+        summed = splat(0)
+        for tap in range(len(weights)):
+            summed += scalar(weights, tap) * load(values, at + tap * step)
+        store(values, at, summed)
 
 
 @kernel
@@ -45,21 +54,29 @@ def interpolate(
     The values start at pixel `origin`, and their channels fill whole lanes.
     """
     _, width, depth = values.shape
-    weights, corners = np.empty((RUN, 2 * LANES), np.float32), np.empty(RUN, np.intp)
-    finite, back = np.ones(len(y), np.bool_), taps // 2 - 1
+    offsets, weights = np.zeros((2, RUN), np.float32), np.empty((taps, 2, RUN), np.float32)
+    corners, finite, back = np.empty(RUN, np.intp), np.ones(len(y), np.bool_), taps // 2 - 1
     for start in range(0, len(y), RUN):
         ys, xs = y[start : start + RUN], x[start : start + RUN]
         for n in range(len(ys)):
-            row, column = ys[n] - origin[0], xs[n] - origin[1]
-            _weigh(table, row, column, weights, 2 * LANES * n)
-            corners[n] = ((int(row) - back) * width + int(column) - back) * depth
+            row, column = np.floor(ys[n]), np.floor(xs[n])
+            offsets[0, n], offsets[1, n] = ys[n] - row - 0.5, xs[n] - column - 0.5
+            corners[n] = ((row - origin[0] - back) * width + column - origin[1] - back) * depth
+        for tap in range(taps):
+            for at in range(0, 2 * RUN, 2 * LANES):
+                left = right = scalar(table, tap)
+                for power in range(1, len(table)):
+                    coefficient = scalar(table, power * LANES + tap)
+                    left = left * load(offsets, at) + coefficient
+                    right = right * load(offsets, at + LANES) + coefficient
+                store(weights, tap * 2 * RUN + at, left)
+                store(weights, tap * 2 * RUN + at + LANES, right)
         for first in range(0, depth, LANES):
             for n in range(len(ys)):
-                at = corners[n] + first
-                if taps == 8:  # The usual case, which is unrolled as its size is then known.
-                    summed = _weighted_sum(values, at, weights, 2 * LANES * n, 8)
+                if taps == 6:  # The usual case, which is unrolled as its size is then known.
+                    summed = _weighted_sum(values, corners[n] + first, weights, n, 6)
                 else:
-                    summed = _weighted_sum(values, at, weights, 2 * LANES * n, taps)
+                    summed = _weighted_sum(values, corners[n] + first, weights, n, taps)
                 store(out, (start + n) * depth + first, summed)
                 finite[np.uintp(start + n)] &= not any_nan(summed)
     return finite
@@ -69,31 +86,35 @@ def interpolate(
 def _weighted_sum(values: Floats, corner: int, weights: Floats, own: int, taps: int) -> Any:
     _, width, depth = values.shape
     summed = splat(0)
-    for column in range(0, taps, 4):
-        s0 = s1 = s2 = s3 = splat(0)
+    for column in range(0, taps, 2):
+        left = right = splat(0)
         for row in range(taps):
-            at, weight = corner + (row * width + column) * depth, scalar(weights, own + row)
-            s0, s1 = s0 + weight * load(values, at), s1 + weight * load(values, at + depth)
-            s2 += weight * load(values, at + 2 * depth)
-            s3 += weight * load(values, at + 3 * depth)
-        at = own + LANES + column
-        summed += (s0 * scalar(weights, at) + s1 * scalar(weights, at + 1)) + (
-            s2 * scalar(weights, at + 2) + s3 * scalar(weights, at + 3)
-        )
+            at = corner + (row * width + column) * depth
+            weight = scalar(weights, 2 * row * RUN + own)
+            left, right = (
+                left + weight * load(values, at),
+                right + weight * load(values, at + depth),
+            )
+        at = (2 * column + 1) * RUN + own
+        summed += left * scalar(weights, at) + right * scalar(weights, at + 2 * RUN)
     return summed
 
 
 @kernel
 def spread(table: Floats, taps: int, y: Floats, x: Floats, weight: Floats, out: Floats) -> None:
     """Add each object's weight to out[row, column], which has LANES spare columns."""
-    weights = np.empty(2 * LANES, np.float32)
-    back = taps // 2 - 1
+    down, back = np.empty(LANES, np.float32), taps // 2 - 1
     for i in range(len(y)):
-        _weigh(table, y[i], x[i], weights, 0)
-        across = weight[i] * load(weights, LANES)
+        dy, dx = y[i] - int(y[i]) - 0.5, x[i] - int(x[i]) - 0.5
+        along = across = load(table, 0)
+        for power in range(1, len(table)):
+            coefficient = load(table, power * LANES)
+            along, across = along * dy + coefficient, across * dx + coefficient
+        store(down, 0, along)
+        across = weight[i] * across
         for row in range(taps):
             at = (int(y[i]) - back + row) * out.shape[1] + int(x[i]) - back
-            store(out, at, load(out, at) + weights[row] * across)
+            store(out, at, load(out, at) + down[row] * across)
 
 
 @inline

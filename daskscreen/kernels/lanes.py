@@ -36,6 +36,10 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
+def whole_lanes(count: int) -> int:
+    return LANES * math.ceil(count / LANES)
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
     """An array that starts on a cache line: a load that straddles two takes twice as long."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

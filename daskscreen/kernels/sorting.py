@@ -4,6 +4,9 @@ import numpy as np
 
 from daskscreen.kernels.compile import Floats, Integers, kernel
 
+# Objects whose values stay in the fastest cache while their columns are taken in turn.
+BLOCK = 256
+
 
 @kernel
 def to_pixels(
@@ -60,3 +63,14 @@ def put(values: Floats, places: Integers, out: Floats) -> None:
     """out[places] = values. Unlike a gather, this streams through memory."""
     for i in range(len(places)):
         out[places[i]] = values[i]
+
+
+@kernel
+def put_columns(values: Floats, places: Integers, out: Floats) -> None:
+    """out[:, places] = the first columns of values[object, column]."""
+    for start in range(0, len(places), BLOCK):
+        block, own = values[start : start + BLOCK], places[start : start + BLOCK]
+        for column in range(len(out)):
+            target = out[column]
+            for i in range(len(own)):
+                target[np.uintp(own[i])] = block[i, column]

@@ -17,7 +17,7 @@ def accumulate(
     group: Integers,
     sums: Floats,
 ) -> None:
-    """Add u·a·values, then u·a, u·b, u and u·a·tracer, to each object's row of sums[group, :]."""
+    """Add u·a·values, then u·a, u·b, u, u·a·tracer and 1, to each object's row of sums[group]."""
     depth = values.shape[1]
     for i in range(len(group)):
         row, weighted = np.uintp(group[i]), weight[i] * a[i]
@@ -29,3 +29,4 @@ def accumulate(
         sums[row, depth + 1] += weight[i] * b[i]
         sums[row, depth + 2] += weight[i]
         sums[row, depth + 3] += weighted * tracer[i]
+        sums[row, depth + 4] += 1

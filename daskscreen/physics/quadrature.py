@@ -17,6 +17,8 @@ ROLLOFF_TOLERANCE = 0.02
 ROUNDING = 3e-8
 # The shape of an interpolation table, as the kernels read it.
 DEGREE, MOST_TAPS = 6, 16
+# The taps of the sharpened interpolation, and the length of its filter.
+SHARPENED = 6, 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +43,19 @@ class Kernel:
 class Interpolation:
     """The weights of `taps` pixels, as polynomials in the offset from the middle of a pixel step.
 
-    `table` is (power, tap), with the highest power first and MOST_TAPS columns.
+    `table` is (power, tap), with the highest power first and MOST_TAPS columns. The weights act on
+    pixels that were convolved with `sharpening` along each axis.
     """
 
     taps: int
     table: Array
     error: float
+    sharpening: Array
+
+    @property
+    def margin(self) -> int:
+        """The pixels that it needs beyond the two on either side of a position."""
+        return self.taps // 2 - 1 + len(self.sharpening) // 2
 
     @property
     def is_exact(self) -> bool:
@@ -92,19 +101,35 @@ def fit_kernel(
 @lru_cache(maxsize=64)
 def fit_interpolation(band: float) -> Interpolation:
     """The fewest taps that interpolate exactly up to `band`, a fraction of Nyquist; or the most."""
+    rules = (_fit_taps(band, taps, 1) for taps in range(4, MOST_TAPS + 1, 4))
+    return next(rule for rule in rules if rule.is_exact or rule.taps == MOST_TAPS)
+
+
+@lru_cache(maxsize=64)
+def fit_sharpened(band: float) -> Interpolation:
+    """The same, but with fewer taps where sharpening the pixels beforehand allows it."""
+    plain, sharpened = fit_interpolation(band), _fit_taps(band, *SHARPENED)
+    return sharpened if sharpened.taps < plain.taps and sharpened.error < TOLERANCE else plain
+
+
+def _fit_taps(band: float, taps: int, length: int) -> Interpolation:
+    """The sharpening filter undoes the smoothing of a Kaiser–Bessel window of `taps` pixels."""
     frequency = math.pi * min(band, 0.7) * np.cos(np.linspace(0, math.pi, 64))
     offsets = np.cos(np.linspace(0, math.pi, 24)) / 2
     wanted = np.exp(1j * np.outer(frequency, offsets))
-    for taps in range(4, MOST_TAPS + 1, 4):
-        waves = np.exp(1j * np.outer(frequency, np.arange(taps) - (taps - 1) / 2))
-        weights = np.linalg.lstsq(waves, wanted, rcond=1e-9)[0].real
-        table = np.polyfit(offsets, weights.T, DEGREE)
-        error = np.abs(waves @ (np.vander(offsets, DEGREE + 1) @ table).T - wanted).max()
-        table = np.pad(table, [(0, 0), (0, MOST_TAPS - taps)]).astype(np.float32, order="C")
-        found = Interpolation(taps, table, error if band <= 0.7 else math.inf)
-        if found.is_exact:
-            break
-    return found
+
+    def waves(count: int) -> Array:
+        return np.exp(1j * np.outer(frequency, np.arange(count) - (count - 1) / 2))
+
+    root = taps / 2 * np.sqrt((2 * math.pi - frequency[0]) ** 2 - frequency**2)
+    sharpening = np.linalg.lstsq(waves(length).real, root / np.sinh(root), rcond=1e-9)[0]
+    sharpening /= sharpening.sum()
+    responses = (waves(length) @ sharpening)[:, None] * waves(taps)
+    table = np.polyfit(offsets, np.linalg.lstsq(responses, wanted, rcond=1e-9)[0].real.T, DEGREE)
+    error = np.abs(responses @ (np.vander(offsets, DEGREE + 1) @ table).T - wanted).max()
+    table = np.pad(table, [(0, 0), (0, MOST_TAPS - taps)]).astype(np.float32, order="C")
+    error = error if band <= 0.7 else math.inf
+    return Interpolation(taps, table, error, sharpening.astype(np.float32))
 
 
 def _basis_windows(ell: Array, reach: float, terms: int) -> Array:

@@ -35,21 +35,25 @@ Condensed = dict[Tile, Callable[[], Objects]]
 
 @dataclass(frozen=True, eq=False)
 class Condenser:
-    """`rule` spreads objects onto pixels. With none, every object is kept as it is."""
+    """Objects are spread onto pixels for fields whose `band` is this share of Nyquist.
+
+    With no band, or too wide a one, every object is kept as it is.
+    """
 
     folder: Path
     grid: Grid
-    rule: Interpolation | None
+    band: float | None
 
     def save(self, tile: Tile, objects: Objects, counts: Array | None = None) -> Piece:
         """`counts` is how many objects of each sample these stand for, if not one each."""
         counts = np.bincount(objects.sample) if counts is None else counts
         pixels = np.prod(np.minimum(CHUNK, np.subtract(self.grid.shape, np.multiply(tile, CHUNK))))
-        if self.rule is not None and (crowded := counts > pixels).any():
+        rule = fit_interpolation(self.band) if self.band else None
+        if rule is not None and rule.is_exact and (crowded := counts > pixels).any():
             parts = [objects.take(np.flatnonzero(~crowded[objects.sample]))]
             for sample in np.flatnonzero(crowded):
                 some = objects.take(np.flatnonzero(objects.sample == sample))
-                parts.append(_on_pixels(self.rule, tile, some))
+                parts.append(_on_pixels(rule, tile, some))
             objects = Objects.joined(parts)
         path, content = self.folder / f"{uuid.uuid4().hex}.npz", io.BytesIO()
         np.savez(content, counts=counts, **objects._asdict())
@@ -78,8 +82,7 @@ def condense_catalog(
     folder: Path, frame: dd.DataFrame, selection: Selection, lmax: float
 ) -> Condensed:
     """A catalog's objects on the map, with their own weights, for fields that end at lmax."""
-    rule = fit_interpolation(lmax / selection.grid.nyquist)
-    condenser = Condenser(folder, selection.grid, rule if rule.is_exact else None)
+    condenser = Condenser(folder, selection.grid, lmax / selection.grid.nyquist)
     save = dask.delayed(partial(_save_partition, condenser, selection))
     work = [save(part) for part in selection.columns(frame).to_delayed()]
     pieces = engine.compute(work, label="Reading the catalog")
@@ -88,7 +91,7 @@ def condense_catalog(
 
 def _save_partition(condenser: Condenser, selection: Selection, rows: pd.DataFrame) -> list[Piece]:
     objects, _ = selection.objects(rows)
-    return [condenser.save(*item) for item in by_tile(selection.grid, objects)[0].items()]
+    return [condenser.save(*item) for item in by_tile(selection.grid, objects).items()]
 
 
 def _on_pixels(rule: Interpolation, tile: Tile, objects: Objects) -> Objects:

@@ -134,9 +134,9 @@ class Method:
         filters, probes = self.filters, {}
         if self.screening:
             band = filters.large_edge[1] if self.filtering else filters.lmax
-            probes["large"] = Probe(Apertures.disk(self.disk), band)
+            probes["large"] = Probe(Apertures.disk(self.disk), band, whole=self.filtering)
         for name in map(self.field_of, self.estimators):
-            probes[name] = Probe(Apertures.rings(self.radii), filters.lmax)
+            probes[name] = Probe(Apertures.rings(self.radii), filters.lmax, whole=self.filtering)
         if self.unfiltered:
             apertures = Apertures.caps if self.aperture == "cap" else Apertures.rings
             limited = self.band_limit < self.grid.lmax

@@ -6,26 +6,28 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from daskscreen.io.fields import Field, blocks, widened, window
-from daskscreen.kernels.exact import TERM_GROUP, sum_at_objects, sum_at_pixels
-from daskscreen.kernels.interpolation import interpolate, times_bilinear
-from daskscreen.kernels.lanes import LANES, aligned_zeros
+from daskscreen.kernels.exact import TERM_GROUP
+from daskscreen.kernels.interpolation import interpolate, sharpen, times_bilinear
+from daskscreen.kernels.lanes import aligned_zeros, whole_lanes
 from daskscreen.kernels.stamps import sample_stamps
 from daskscreen.physics.apertures import Apertures, Stamp
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.quadrature import Interpolation, Kernel, fit_interpolation, fit_kernel
+from daskscreen.physics.quadrature import Kernel, fit_interpolation, fit_kernel, fit_sharpened
 from daskscreen.physics.units import Array
+from daskscreen.pipeline.exact import Quadrature
 from daskscreen.pipeline.footprint import BORDER
 from daskscreen.pipeline.tiles import Objects
 
 # Above this many objects a pixel, it is quicker to sum at every pixel and interpolate.
 DENSE = 0.05
-# A stencil skips rows and columns while the field's band stays under this share of their Nyquist.
-STENCIL_BAND = 0.56
+# Sums skip rows and columns while the field's band stays under this share of their Nyquist.
+# Skipping lengthens the kernel's series, which costs a stencil nothing, and an object much.
+STENCIL_BAND, OBJECT_BAND = 0.56, 0.45
 # Objects that go through numpy at once, few enough to stay in the cache.
 BATCH = 2**14
 # Stamps that are held in memory at once.
@@ -47,11 +49,12 @@ class Status(IntEnum):
 
 
 class Probe(NamedTuple):
-    """Apertures on one field, which are exact up to ℓ = `band`."""
+    """Apertures on one field, which are exact up to ℓ = `band`. A `whole` field has no NaN."""
 
     apertures: Apertures
     band: float
     band_limited: bool = True
+    whole: bool = False
 
 
 class Batch(NamedTuple):
@@ -64,10 +67,7 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Photometer:
-    """Each field's apertures take a span of channels. `weights` multiply an object's own.
-
-    There is an `interpolation` only if the apertures' values are smooth enough for one.
-    """
+    """Each field's apertures take a span of channels. `weights` multiply an object's own."""
 
     grid: Grid
     probes: Mapping[str, Probe]
@@ -80,7 +80,7 @@ class Photometer:
     def rules(self) -> dict[str, Kernel | Stamp]:
         """Exact kernels, or bilinear stamps if they have a step."""
         if not self.stamp_step:
-            return {name: self.kernel(name, 1) for name in self.probes}
+            return {name: self._kernel(name, 1) for name in self.probes}
         stamp = self.stamp_step, self.grid.pixel
         return {name: probe.apertures.stamp(*stamp) for name, probe in self.probes.items()}
 
@@ -90,25 +90,24 @@ class Photometer:
         return dict(zip(self.probes, itertools.pairwise(ends), strict=True))
 
     @cached_property
-    def interpolation(self) -> Interpolation | None:
+    def smoothness(self) -> float | None:
+        """The apertures' band as a share of Nyquist, if their values can be interpolated."""
         probes = self.probes.values()
-        rule = fit_interpolation(max(probe.band for probe in probes) / self.grid.nyquist)
-        smooth = rule.is_exact and not self.stamp_step and all(p.band_limited for p in probes)
-        return rule if smooth else None
+        band = max(probe.band for probe in probes) / self.grid.nyquist
+        limited = not self.stamp_step and all(probe.band_limited for probe in probes)
+        return band if limited and fit_interpolation(band).is_exact else None
 
     @cached_property
     def depth(self) -> int:
         """The number of channels, rounded up to whole lanes."""
-        return _whole_lanes(max(end for _, end in self.spans.values()))
+        return whole_lanes(max(end for _, end in self.spans.values()))
 
-    @cached_property
-    def areas(self) -> Array:
-        return self.grid.areas()
-
-    def kernel(self, name: str, stride: int) -> Kernel:
-        """For a sum over every `stride`-th row and column."""
-        apertures, band, band_limited = self.probes[name]
-        return fit_kernel(apertures, band, self.grid.nyquist / stride, TERM_GROUP, band_limited)
+    def quadrature(self, name: str, band_share: float) -> Quadrature:
+        """The sum that skips the most pixels while the band stays under a share of Nyquist."""
+        most = band_share * self.grid.nyquist / self.probes[name].band
+        stride = next((n for n in (4, 2) if n <= most), 1)
+        kernel = self._kernel(name, stride)
+        return Quadrature(self.fields[name], self.grid, kernel, stride, self.spans[name])
 
     def measure(self, objects: Objects) -> Iterator[Batch]:
         """Photometry of objects that lie in one tile."""
@@ -119,6 +118,10 @@ class Photometer:
             weight *= some.weight
             yield Batch(some._replace(weight=weight), values, status)
 
+    def _kernel(self, name: str, stride: int) -> Kernel:
+        apertures, band, band_limited, _ = self.probes[name]
+        return fit_kernel(apertures, band, self.grid.nyquist / stride, TERM_GROUP, band_limited)
+
 
 class Patch:
     """The pixels around a group of objects."""
@@ -127,17 +130,13 @@ class Patch:
         self.photometer, self.grid = photometer, photometer.grid
         self.rows, self.columns = _extent(objects.y), _extent(objects.x)
         self.weights = [self._read(weights, 0) for weights in photometer.weights]
-        rule = photometer.interpolation
-        back = 0 if rule is None else rule.taps // 2 - 1
-        self.span = rows, columns = widened(self.rows, back), widened(self.columns, back)
-        self.arguments: dict[tuple[str, int], tuple[Any, ...]] = {}
+        self.rule = rule = fit_sharpened(photometer.smoothness) if photometer.smoothness else None
+        margin = 0 if rule is None else rule.margin
+        self.span = rows, columns = widened(self.rows, margin), widened(self.columns, margin)
         self.zone: Array | None = None
         self.dense: Array | None = None
         if rule is not None and len(objects.y) > DENSE * len(rows) * len(columns):
-            # Next to a pole, the rows of a stencil close on themselves.
-            reach = max(photometer.kernel(n, self._stride(n)).reach for n in photometer.probes)
-            if 4 * self.grid.halo(rows, reach)[1] < self.grid.circle:
-                self.dense = self._at_pixels()
+            self.dense = self._at_pixels(rule.sharpening)
 
     def weight(self, y: Array, x: Array) -> Array:
         weight = np.ones(len(y))
@@ -147,17 +146,21 @@ class Patch:
 
     def measure(self, y: Array, x: Array, wanted: Array) -> tuple[Array, Array]:
         """Values over (object, channel), and each object's status."""
-        rule, depth = self.photometer.interpolation, self.photometer.depth
+        rule, depth = self.rule, self.photometer.depth
         status = np.zeros(len(y), np.uint8)
         values, pending = np.empty((len(y), depth), np.float32), wanted
         if self.dense is not None and rule is not None:
-            origin = self.span[0].start, self.span[1].start
+            origin = tuple(axis.start + len(rule.sharpening) // 2 for axis in self.span)
             finite = interpolate(self.dense, origin, rule.table, rule.taps, y, x, values)
-            # The taps reach further than the kernel, which alone decides who is dropped.
             pending = wanted & ~finite
-        if (index := np.flatnonzero(pending)).size:
-            values[index] = direct = self._at_objects(y[index], x[index])
-            status[index[np.isnan(direct).any(axis=1)]] = Status.unobserved
+        # Taps, and sums that skip pixels, reach further than the plain kernel, which alone
+        # decides who is dropped.
+        (index,) = pending.nonzero()
+        for band_share in (OBJECT_BAND, 0):
+            if index.size:
+                values[index] = direct = self._at_objects(y[index], x[index], band_share)
+                index = index[np.isnan(direct @ np.ones(depth, np.float32))]
+        status[index] = Status.unobserved
         if (index := np.flatnonzero(~wanted)).size:
             status[index], values[index] = self._why_unweighted(y[index], x[index]), np.nan
         return values, status
@@ -178,50 +181,30 @@ class Patch:
                 sample_stamps(pixels, steps, grid.equal_area, stamp.points, *local, dec[index]),
             )
 
-    def _at_pixels(self) -> Array:
+    def _at_pixels(self, sharpening: Array) -> Array | None:
+        stencils = [self.photometer.quadrature(n, STENCIL_BAND) for n in self.photometer.probes]
+        if not all(stencil.fits(self.span[0]) for stencil in stencils):
+            return None
         values = aligned_zeros((*map(len, self.span), self.photometer.depth), np.float32)
-        for name, span in self.photometer.spans.items():
-            stride = self._stride(name)
-            sum_at_pixels(*self._kernel_arguments(name, stride), stride, values, span)
+        for stencil in stencils:
+            stencil.at_pixels(self.span, values)
+        sharpen(values, sharpening)
         return values
 
-    def _stride(self, name: str) -> int:
-        oversampling = self.grid.nyquist / self.photometer.probes[name].band
-        return int(np.clip(STENCIL_BAND * oversampling, 1, 3))
-
-    def _at_objects(self, y: Array, x: Array) -> Array:
-        values = np.zeros((len(y), self.photometer.depth), np.float32)
-        dec = np.radians(self.grid.dec(y))
-        for name, rule in self.photometer.rules.items():
-            span = self.photometer.spans[name]
+    def _at_objects(self, y: Array, x: Array, band_share: float) -> Array:
+        photometer, box = self.photometer, (_extent(y), _extent(x))
+        values = np.zeros((len(y), photometer.depth), np.float32)
+        for name, rule in photometer.rules.items():
             if isinstance(rule, Stamp):
                 for index, stamps in self.stamps(name, rule, y, x):
-                    values[index, slice(*span)] = stamps @ rule.weights
-            else:
-                *arguments, halo = self._kernel_arguments(name, 1)
-                local = y - (self.span[0].start - halo[0]), x - (self.span[1].start - halo[1])
-                sum_at_objects(*arguments, halo, *local, dec, values, span)
+                    values[index, slice(*photometer.spans[name])] = stamps @ rule.weights
+                continue
+            # A sum that skips pixels could miss a lone NaN.
+            summed = photometer.quadrature(name, band_share * photometer.probes[name].whole)
+            if summed.stride > 1 and not summed.fits(box[0]):
+                summed = photometer.quadrature(name, 0)
+            summed.at_objects(box, y, x, values)
         return values
-
-    def _kernel_arguments(self, name: str, stride: int) -> tuple[Any, ...]:
-        if (name, stride) not in self.arguments:
-            grid, kernel = self.grid, self.photometer.kernel(name, stride)
-            halo = grid.halo(self.span[0], kernel.reach)
-            rows = widened(self.span[0], halo[0])
-            columns = widened(self.span[1], halo[1], halo[1] + 2 * LANES)
-            numbers, (terms, count) = np.arange(rows.start, rows.stop), kernel.coefficients.shape
-            coefficients = np.zeros((terms, _whole_lanes(count)), np.float32)
-            coefficients[:, :count] = kernel.coefficients
-            self.arguments[name, stride] = (
-                window(self.photometer.fields[name], grid, rows, columns, np.nan),
-                np.radians(grid.dec(numbers)),
-                self.photometer.areas.take(numbers, mode="clip"),
-                math.radians(abs(grid.ra_step)),
-                kernel.reach,
-                coefficients,
-                halo,
-            )
-        return self.arguments[name, stride]
 
     def _why_unweighted(self, y: Array, x: Array) -> Array | int:
         if self.photometer.zone is None:
@@ -238,7 +221,3 @@ class Patch:
 def _extent(positions: Array) -> range:
     """The pixels on either side of every position."""
     return range(math.floor(positions.min()), math.floor(positions.max()) + 2)
-
-
-def _whole_lanes(count: int) -> int:
-    return LANES * math.ceil(count / LANES)

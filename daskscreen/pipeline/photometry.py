@@ -1,7 +1,6 @@
 """Each object's aperture values, as a table."""
 
 import atexit
-import itertools
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -16,6 +15,7 @@ from daskscreen.errors import InputError, warn
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.outputs import check_store, new_store
 from daskscreen.io.paths import PathLike
+from daskscreen.kernels.sorting import put_columns
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.measurement import CatalogOptions
 from daskscreen.pipeline import engine
@@ -95,14 +95,6 @@ def _columns(method: Method) -> list[str]:
     ]
 
 
-def _batches(photometer: Photometer, channels: int, tiles: list[tuple[Tile, Objects]]) -> list[Any]:
-    return [
-        (batch.values[:, :channels], batch.objects.weight, batch.status)
-        for _, objects in tiles
-        for batch in photometer.measure(objects)
-    ]
-
-
 def _measure(
     rows: pd.DataFrame,
     photometer: Photometer | None,
@@ -111,23 +103,23 @@ def _measure(
     threads: int,
 ) -> pd.DataFrame:
     objects, status = selection.objects(rows)
-    # One row after the last stands for all the objects that are off the map.
-    batches: list[Any] = [
-        (np.full((1, len(names)), np.nan, np.float32), [np.nan], [Status.off_map])
-    ]
-    places = np.zeros(len(rows), int)
+    values, weight = np.empty((len(names), len(rows)), np.float32), np.empty(len(rows))
+
+    def measure_tiles(tiles: list[tuple[Tile, Objects]]) -> None:
+        assert photometer is not None
+        for _, some in tiles:
+            for batch in photometer.measure(some):
+                own = batch.objects.row
+                put_columns(batch.values, own, values)
+                weight[own], status[own] = batch.objects.weight, batch.status
+
     if photometer is not None:
-        tiles, places = by_tile(photometer.grid, objects)
-        runs = in_runs(partial(_batches, photometer, len(names)), tiles, threads)
-        batches[:0] = itertools.chain(*runs)
-    values, weight, found = (
-        np.concatenate(parts).take(places, axis=0, mode="clip")
-        for parts in zip(*batches, strict=True)
-    )
-    status = np.where(status == Status.off_map, found, status)
+        numbered = objects._replace(row=np.arange(len(rows)))
+        in_runs(measure_tiles, by_tile(photometer.grid, numbered), threads)
     dropped = np.flatnonzero(status)
-    values[dropped], weight[dropped] = np.nan, np.nan
-    measured = pd.DataFrame(values, rows.index, names, copy=False)
-    measured["stack_weight"] = weight
-    measured["status"] = pd.Categorical.from_codes(status, dtype=STATUS, validate=False)
-    return pd.concat([rows, measured], axis=1)
+    values[:, dropped], weight[dropped] = np.nan, np.nan
+    added = dict(zip(names, values, strict=True)) | {
+        "stack_weight": weight,
+        "status": pd.Categorical.from_codes(status, dtype=STATUS, validate=False),
+    }
+    return pd.concat([rows, pd.DataFrame(added, rows.index, copy=False)], axis=1)

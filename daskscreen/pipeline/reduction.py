@@ -20,7 +20,7 @@ from daskscreen.pipeline import engine
 from daskscreen.pipeline.condensed import Condenser, Piece
 from daskscreen.pipeline.photometer import Batch, Photometer, Status
 from daskscreen.pipeline.selection import Selection
-from daskscreen.pipeline.tiles import Objects, Tile, by_tile, in_runs, scramble
+from daskscreen.pipeline.tiles import Objects, Tile, by_tile, cells_in_tile, in_runs, scramble
 
 # Objects are grouped by sky "cell" for the jackknife, at "random" for the bootstrap, or "whole".
 # This is the side of a tile's square of groups.
@@ -81,7 +81,6 @@ class Summer:
             for name, n in sizes.items()
         }
         sums = {name: aligned_zeros(shape, float) for name, shape in shapes.items()}
-        members = {name: np.zeros(size, np.int64) for name, size in sizes.items()}
         counts, kept = Tally().counts, []
         for batch in self.photometer.measure(objects):
             if self.condenser:
@@ -91,15 +90,14 @@ class Summer:
             counts += np.bincount(batch.status[dropped], minlength=len(Status))
             counts[Status.used] += len(batch.status) - len(dropped)
             for name, size in sizes.items():
-                group = _group(name, tile, batch.objects, self.samples) * 2 + negative
+                group = self._group(name, batch.objects, negative)
                 group[dropped] = size - 1
-                members[name] += np.bincount(group, minlength=size)
                 for term, target in zip(terms, sums[name], strict=True):
                     accumulate(batch.values, batch.objects.weight, *term, group, target)
         cells = {
             (name, sample): some
             for name in self.groupings
-            for sample, some in self._occupied(name, tile, sums[name], members[name]).items()
+            for sample, some in self._occupied(name, tile, sums[name]).items()
         }
         if self.condenser is None or not (used := Objects.joined(kept)).y.size:
             return Tally(cells, counts)
@@ -112,25 +110,39 @@ class Summer:
 
         Objects below the threshold are marked as such in the batch.
         """
-        tracers = {"none": np.ones(len(batch.status))}
-        if "large" in self.photometer.spans:
-            tracers["t_large"] = batch.values[:, 0].astype(float)
+        count, has_large = len(batch.status), "large" in self.photometer.spans
+        large = batch.values[:, 0].astype(float) if has_large else np.ones(count)
         if self.threshold:
-            faint = np.abs(tracers["t_large"]) < self.threshold
+            faint = np.abs(large) < self.threshold
             batch.status[faint & (batch.status == Status.used)] = Status.below_threshold
         terms = []
         for name, field_name in self.fields.items():
             estimator = ESTIMATORS[name]
-            x = tracers.get(estimator.tracer)
-            x = np.array(batch.objects.velocity) if x is None else x
+            x = large
+            if not estimator.filtered:
+                moving = estimator.tracer == "velocity"
+                x = np.array(batch.objects.velocity) if moving else np.ones(count)
             with np.errstate(divide="ignore"):
                 a, b = estimator.a(x, self.variance), estimator.b(x, self.variance)
             terms.append((x, a, b, field_name.startswith("product")))
-        return terms, tracers.get("t_large", tracers["none"]) < 0
+        return terms, large < 0
 
     def objects(self, objects: Objects, threads: int = 1) -> Tally:
-        tiles, _ = by_tile(self.photometer.grid, objects)
+        tiles = by_tile(self.photometer.grid, objects)
         return Tally.merged(in_runs(self._tiles, tiles, threads))
+
+    def _group(self, grouping: str, objects: Objects, negative: Array) -> Array:
+        """Each object's row of sums, over (sample, group, sign)."""
+        size = SIDES[grouping] ** 2
+        if grouping == "cell":
+            group = cells_in_tile(self.photometer.grid, objects)
+        elif grouping == "random":
+            group = (scramble(objects.y, objects.x) % size).astype(np.int32)
+        else:
+            group = np.zeros(len(objects.y), np.int32)
+        if self.samples > 1:
+            group += objects.sample.astype(np.int32) * size
+        return 2 * group + negative
 
     def _tiles(self, tiles: list[tuple[Tile, Objects]]) -> Tally:
         held: list[Tally] = []
@@ -140,10 +152,10 @@ class Summer:
                 held = [Tally.merged(held)]
         return Tally.merged(held)
 
-    def _occupied(self, grouping: str, tile: Tile, sums: Array, members: Array) -> dict[int, Cells]:
+    def _occupied(self, grouping: str, tile: Tile, sums: Array) -> dict[int, Cells]:
         side, depth = SIDES[grouping], self.photometer.depth
-        members = members[:-1].reshape(self.samples, side**2, 2).sum(axis=-1)
         sums = sums[:, :-1].reshape(len(sums), self.samples, side**2, 2, -1)
+        members = sums[0, ..., depth + SCALARS].sum(axis=-1).astype(np.int64)
         channels = [
             [*range(*self.photometer.spans[name]), *range(depth, depth + SCALARS)]
             for name in self.fields.values()
@@ -185,18 +197,3 @@ def _partition(
 def _merge(tallies: pd.Series) -> pd.Series:
     found = np.ravel(tallies.to_numpy())
     return pd.Series([Tally.merged(tally for tally in found if isinstance(tally, Tally))])
-
-
-def _group(grouping: str, tile: Tile, objects: Objects, samples: int) -> Array:
-    side = SIDES[grouping]
-    if grouping == "cell":
-        y, x = (
-            (objects.y - tile[0] * CHUNK).astype(np.int32),
-            (objects.x - tile[1] * CHUNK).astype(np.int32),
-        )
-        group = y // CELL * side + x // CELL
-    elif grouping == "random":
-        group = (scramble(objects.y, objects.x) % side**2).astype(np.int32)
-    else:
-        group = np.zeros(len(objects.y), np.int32)
-    return group if samples == 1 else group + objects.sample.astype(np.int32) * side**2

@@ -146,7 +146,7 @@ class Component:
             variance = _large_variance(space, photometer)
         condenser = None
         if covariance in ("simulations", "analytic") or plan.stack.image:
-            condenser = Condenser(Path(space.folder or ""), method.grid, photometer.interpolation)
+            condenser = Condenser(Path(space.folder or ""), method.grid, photometer.smoothness)
         summer = Summer(
             photometer,
             fields,

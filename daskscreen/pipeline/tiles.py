@@ -20,24 +20,28 @@ from daskscreen.physics.units import Array
 CELLS_IN_TILE = (CHUNK // CELL) ** 2
 # Pixels around a tile that weights may be spread onto, with room for the widest store.
 BRIM = 32
+# Tiles are visited down the columns of bands so tall, so that their neighbours are still open.
+BAND_TILES = 7
 
 Tile = tuple[int, int]
 Result = TypeVar("Result")
 
 
 class Objects(NamedTuple):
-    """Fractional pixel positions, and each object's weight, velocity and sample number."""
+    """Fractional pixel positions, and each object's weight, velocity, sample and row."""
 
     y: Array
     x: Array
     weight: Array
     velocity: Array
     sample: Array
+    row: Array
 
     @classmethod
     def plain(cls, y: Array, x: Array) -> Self:
         one, zero = np.broadcast_to(1.0, len(y)), np.broadcast_to(0.0, len(y))
-        return cls(y, x, one, zero, np.broadcast_to(np.int16(0), len(y)))
+        first = np.broadcast_to(np.int16(0), len(y))
+        return cls(y, x, one, zero, first, first)
 
     @classmethod
     def joined(cls, parts: list["Objects"]) -> Self:
@@ -67,11 +71,8 @@ def tile_numbers(grid: Grid, objects: Objects) -> Array:
     return np.where(numbers < math.prod(tile_counts(grid)), numbers, np.int32(-1))
 
 
-def by_tile(grid: Grid, objects: Objects) -> tuple[dict[Tile, Objects], Array]:
-    """The objects of each tile, cell by cell so that neighbours meet in the cache.
-
-    Also each object's place when the tiles are laid end to end; those off the map come after.
-    """
+def by_tile(grid: Grid, objects: Objects) -> dict[Tile, Objects]:
+    """The objects of each tile, cell by cell so that neighbours meet in the cache."""
     down, across = tile_counts(grid)
     places = _cell_numbers(grid, objects)
     starts = places_by_key(places, down * across * CELLS_IN_TILE + 1)[::CELLS_IN_TILE]
@@ -80,14 +81,15 @@ def by_tile(grid: Grid, objects: Objects) -> tuple[dict[Tile, Objects], Array]:
         if target is not column:
             put(_read_only(column), places, target)
     occupied = np.flatnonzero(np.diff(starts)).tolist()
-    return {divmod(n, across): ordered.take(slice(*starts[n : n + 2])) for n in occupied}, places
+    return {divmod(n, across): ordered.take(slice(*starts[n : n + 2])) for n in occupied}
 
 
 def in_runs(
     task: Callable[[list[tuple[Tile, Objects]]], Result], tiles: dict[Tile, Objects], threads: int
 ) -> list[Result]:
     """The task's results on consecutive runs of tiles, one run for each thread."""
-    items, kept = list(tiles.items()), keeping_chunks()(task)
+    items = sorted(tiles.items(), key=lambda item: (item[0][0] // BAND_TILES, item[0][::-1]))
+    kept = keeping_chunks()(task)
     if threads == 1 or len(items) < 2:
         return [kept(items)]
     runs = [items[part] for part in blocks(len(items), math.ceil(len(items) / threads))]
@@ -148,6 +150,11 @@ def scramble(*columns: Array) -> Array:
             state ^= state >> np.uint64(31)
             state *= np.uint64(0x9E3779B97F4A7C15)
     return state ^ (state >> np.uint64(31))
+
+
+def cells_in_tile(grid: Grid, objects: Objects) -> Array:
+    """Each object's cell within its tile, counted along rows."""
+    return _cell_numbers(grid, objects).view(np.int32) & (CELLS_IN_TILE - 1)
 
 
 def tile_counts(grid: Grid) -> tuple[int, int]:

@@ -1,0 +1,80 @@
+"""Exact aperture values: a field's pixels, read around a place and handed to the kernels."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from daskscreen.io.fields import Field, widened, window
+from daskscreen.kernels.exact import sum_at_objects, sum_at_pixels
+from daskscreen.kernels.lanes import LANES, whole_lanes
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.quadrature import Kernel
+from daskscreen.physics.units import Array
+
+# Windows start and end on multiples of this many rows, so that neighbours share their geometry.
+ROW_GROUP = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    """A kernel on every `stride`-th row and column of a field. It fills a `span` of channels."""
+
+    field: Field
+    grid: Grid
+    kernel: Kernel
+    stride: int
+    span: tuple[int, int]
+
+    def fits(self, rows: range) -> bool:
+        """Next to a pole the kernel's rows close on themselves, and only `stride` 1 will do."""
+        return 4 * _halo(self.grid, _grouped(rows), self.kernel.reach)[1] < self.grid.circle
+
+    def at_objects(self, box: tuple[range, range], y: Array, x: Array, values: Array) -> None:
+        """Set values[object, span], for objects inside a box of pixels."""
+        rows, stride = _grouped(box[0]), self.stride
+        halo = [-(-n // stride) for n in _halo(self.grid, rows, self.kernel.reach)]
+        rows = range(rows.start - halo[0] * stride, rows.stop + (halo[0] + 1) * stride, stride)
+        left = (box[1].start // stride - halo[1]) * stride
+        columns = range(left, box[1].stop + (halo[1] + LANES + 1) * stride, stride)
+        places = (y - rows.start) / stride, (x - left) / stride, np.radians(self.grid.dec(y))
+        sum_at_objects(*self._arguments(rows, columns), tuple(halo), *places, values, self.span)
+
+    def at_pixels(self, box: tuple[range, range], values: Array) -> None:
+        """Set values[row, column, span], for every pixel of a box."""
+        halo = _halo(self.grid, box[0], self.kernel.reach)
+        rows, columns = widened(box[0], halo[0]), widened(box[1], halo[1], halo[1] + 2 * LANES)
+        sum_at_pixels(*self._arguments(rows, columns), halo, self.stride, values, self.span)
+
+    def _arguments(self, rows: range, columns: range) -> tuple[Any, ...]:
+        return (
+            window(self.field, self.grid, rows, columns, np.nan),
+            _row_table(self.grid, rows),
+            math.radians(abs(self.grid.ra_step)) * columns.step,
+            self.kernel.reach,
+            _coefficients(self.kernel),
+        )
+
+
+def _grouped(rows: range) -> range:
+    return range(rows.start // ROW_GROUP * ROW_GROUP, -(-rows.stop // ROW_GROUP) * ROW_GROUP)
+
+
+_halo = lru_cache(maxsize=256)(Grid.halo)
+_areas = lru_cache(maxsize=4)(Grid.areas)
+
+
+@lru_cache(maxsize=256)
+def _row_table(grid: Grid, rows: range) -> Array:
+    numbers = np.arange(rows.start, rows.stop, rows.step)
+    dec, area = np.radians(grid.dec(numbers)), _areas(grid).take(numbers, mode="clip")
+    return np.array([np.sin(dec / 2), np.cos(dec / 2), np.cos(dec), area * rows.step**2])
+
+
+@lru_cache(maxsize=64)
+def _coefficients(kernel: Kernel) -> Array:
+    count = kernel.coefficients.shape[1]
+    padding = (0, 0), (0, whole_lanes(count) - count)
+    return np.pad(kernel.coefficients, padding).astype(np.float32, order="C")
