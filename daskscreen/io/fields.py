@@ -21,6 +21,7 @@ from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
 Box = tuple[slice, slice]
+Corner = tuple[int, int]
 
 
 class Field(Protocol):
@@ -35,12 +36,14 @@ class ChunkFiles:
 
     On a local disk they are mapped into memory, so that a halo costs only the pages it touches.
     Unlike zarr, which would fill it in, this takes a missing chunk for damage.
+    `thinned` is a stride, and a copy of every so many rows and columns that is quicker to read.
     """
 
     folder: str
     shape: tuple[int, int]
     chunks: tuple[int, int]
     dtype: np.dtype[Any]
+    thinned: "tuple[int, ChunkFiles] | None" = None
     ndim = 2
 
     def __getitem__(self, box: Box) -> Array:
@@ -49,8 +52,13 @@ class ChunkFiles:
         return out
 
     def read_into(self, out: Array, box: Box) -> None:
+        stride, source = self.thinned or (0, self)
+        if all(part.step == stride and part.start % stride == 0 for part in box):
+            y, x = (slice(part.start // stride, -(-part.stop // stride)) for part in box)
+            return source.read_into(out, (y, x))
         for path, in_chunk, in_box in self._pieces(box):
             out[in_box] = _opener.get()(path, self.dtype, self.chunks)[in_chunk]
+        return None
 
     def __setitem__(self, box: Box, values: Array) -> None:
         for path, in_chunk, in_box in self._pieces(box):
@@ -60,6 +68,13 @@ class ChunkFiles:
             if chunk.shape != self.chunks:
                 chunk = np.pad(chunk, [(0, n) for n in np.subtract(self.chunks, chunk.shape)])
             write_whole(Path(path), np.ascontiguousarray(chunk, self.dtype).data)
+
+    def chunks_in(self, box: Box, shift: int) -> Iterator[tuple[Array, Corner]]:
+        """Whole chunks, padded with 0, and their first pixels with `shift` added to the column."""
+        for path, (rows, columns), (down, across) in self._pieces(box):
+            top = box[0].start + down.start - rows.start
+            left = box[1].start + across.start - columns.start
+            yield _opener.get()(path, self.dtype, self.chunks), (top, left + shift)
 
     def is_whole(self) -> bool:
         paths = (Path(path) for path, _, _ in self._pieces((slice(None), slice(None))))
@@ -81,6 +96,22 @@ class Formula:
 
     def __getitem__(self, box: Box) -> Array:
         return self.function(*(field[box] for field in self.fields))
+
+
+@dataclass(frozen=True, eq=False)
+class Thinned:
+    """Every `stride`-th row and column of chunk files."""
+
+    files: ChunkFiles
+    stride: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return -(-self.files.shape[0] // self.stride), -(-self.files.shape[1] // self.stride)
+
+    def __getitem__(self, box: Box) -> Array:
+        y, x = (range(0, n, self.stride)[s] for n, s in zip(self.files.shape, box, strict=True))
+        return self.files[slice(y.start, y.stop, y.step), slice(x.start, x.stop, x.step)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +170,21 @@ def window(field: Field, grid: Grid, rows: range, columns: range, outside: float
         else:
             out[y_out, x_out] = field[y.start : y.stop, x.start : x.stop][:: y.step, :: x.step]
     return out
+
+
+def pieces(field: Field, grid: Grid, rows: range, columns: range) -> list[tuple[Array, Corner]]:
+    """Arrays, each with its first pixel, that add up to the field in a box; it is 0 off the map.
+
+    Chunk files are not copied, so only the pixels that are then used cost anything.
+    """
+    if not isinstance(field, ChunkFiles) or field.dtype != np.float32:
+        return [(window(field, grid, rows, columns, 0), (rows.start, columns.start))]
+    found: list[tuple[Array, Corner]] = []
+    y = slice(max(rows.start, 0), rows.stop)
+    for turn, x, _ in _overlaps(columns, grid.shape[1]):
+        if grid.wraps or not turn:
+            found += field.chunks_in((y, x), turn * grid.shape[1])
+    return found
 
 
 def widened(part: range | slice, before: int, after: int | None = None) -> range:

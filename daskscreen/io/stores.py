@@ -1,6 +1,8 @@
 """Zarr stores of maps and legs. They open with plain xarray."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Final
 
@@ -19,7 +21,7 @@ from daskscreen.io.paths import PathLike, absolute, fingerprint, is_url
 
 # Format 2 has standard consolidated metadata, which a server that lists no folders needs.
 ZARR_FORMAT: Final = 2
-INDEX = ".zmetadata"
+INDEX, THINNED = ".zmetadata", "thinned"
 
 
 def is_store(source: Any) -> bool:
@@ -55,33 +57,36 @@ def open_zarr(source: PathLike) -> xr.Dataset:
 
 
 def open_store(source: PathLike) -> xr.Dataset:
-    """A map or legs store, dask-backed. Its arrays are named after the state of its files."""
+    """A map or legs store, dask-backed. Its arrays are named after the state of its files.
+
+    The encoding's `fields` gives each such name's array as tasks read it.
+    """
     address, sky = absolute(source), open_zarr(source)
     if sky.attrs.get("kind") not in ("map", "legs"):
         raise InputError(f"{source} holds a {sky.attrs.get('kind')}, not a map. Give a map.")
     check_limit("pixels", sky.sizes["ra"] * sky.sizes["dec"], str(source))
-    key = store_state(address)
+    state = fingerprint(f"{address}/{INDEX}" if is_url(address) else address)
+    fields, arrays = {}, {}
     for name, field in open_fields(address).items():
-        meta = np.empty((0, 0), sky[name].dtype)
-        array = da.from_array(field, (CHUNK, 16 * CHUNK), name=f"{name}-{key}", meta=meta)
-        sky[name] = (DIMS, array)
-    sky.encoding["source"] = address
+        key, meta = f"{name}-{state}", np.empty((0, 0), sky[name].dtype)
+        arrays[name] = DIMS, da.from_array(field, (CHUNK, 16 * CHUNK), name=key, meta=meta)
+        fields[key] = field
+    sky.update(arrays)
+    sky.encoding |= {"source": address, "fields": fields}
     return sky
-
-
-def store_state(address: str) -> str:
-    return fingerprint(f"{address}/{INDEX}" if is_url(address) else address)
 
 
 def open_fields(address: str) -> dict[str, Field]:
     """The map-shaped arrays of a store, as tasks read them."""
-    fields: dict[str, Any] = {}
-    for name, array in zarr.open_group(address, mode="r").arrays():
-        if array.ndim == 2:
-            plain = not (array.compressors or array.filters) and array.order == "C"
-            raw = plain and array.metadata.encode_chunk_key((0, 0)) == "0.0"
-            layout: Any = (array.shape, array.chunks, array.dtype)
-            fields[name] = ChunkFiles(f"{address}/{name}", *layout) if raw else array
+    group = zarr.open_group(address, mode="r")
+    fields = {name: _field(address, array) for name, array in group.arrays() if array.ndim == 2}
+    copies: Any = {} if is_url(address) else group.get(THINNED)
+    for name, copy in copies.arrays() if copies else ():
+        # A copy of an array that was edited since, or may have been, is left alone.
+        whole, thinned = fields.get(name), _field(address, copy)
+        plain = isinstance(whole, ChunkFiles) and isinstance(thinned, ChunkFiles)
+        if plain and copy.attrs["made_from"] == _last_writes(fields[name]):
+            fields[name] = replace(fields[name], thinned=(copy.attrs["stride"], thinned))
     return fields
 
 
@@ -95,22 +100,43 @@ def is_whole(folder: Path) -> bool:
     return all(isinstance(field, ChunkFiles) and field.is_whole() for field in fields)
 
 
-def describe(folder: Path, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
+def finish_store(folder: Path, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
     """Finish a store whose chunks are written, with `header`'s coordinates and attributes."""
     # The folder's name is unique, and tells a remote reader that the store was made anew.
     header = stamp(header).assign_attrs(id=folder.name.split(".")[-2:][0]).drop_encoding()
     group = zarr.open_group(folder, mode="a", zarr_format=ZARR_FORMAT)
     for name, field in fields.items():
-        group.create_array(
-            name,
-            shape=field.shape,
-            chunks=field.chunks,
-            dtype=field.dtype,
-            compressors=None,
-            fill_value=np.nan if field.dtype.kind == "f" else None,
-            attributes={"_ARRAY_DIMENSIONS": list(DIMS)},
-        )
+        _declare(group, name, field, DIMS)
+        if field.thinned:
+            stride, copy = field.thinned
+            dims, state = [f"{dim}_{stride}" for dim in DIMS], _last_writes(field)
+            _declare(group, f"{THINNED}/{name}", copy, dims, stride=stride, made_from=state)
     header.to_zarr(folder, mode="a", zarr_format=ZARR_FORMAT, consolidated=True)
+
+
+def _declare(group: Any, name: str, field: ChunkFiles, dims: Sequence[str], **attrs: Any) -> None:
+    group.create_array(
+        name,
+        shape=field.shape,
+        chunks=field.chunks,
+        dtype=field.dtype,
+        compressors=None,
+        fill_value=np.nan if field.dtype.kind == "f" else None,
+        attributes={"_ARRAY_DIMENSIONS": list(dims), **attrs},
+    )
+
+
+def _field(address: str, array: Any) -> Any:
+    plain = not (array.compressors or array.filters) and array.order == "C"
+    if plain and array.metadata.encode_chunk_key((0, 0)) == "0.0":
+        return ChunkFiles(f"{address}/{array.path}", array.shape, array.chunks, array.dtype)
+    return array
+
+
+def _last_writes(field: ChunkFiles) -> str:
+    """The sum of the times at which its chunks were written."""
+    with os.scandir(field.folder) as entries:
+        return str(sum(file.stat().st_mtime_ns for file in entries if file.name[0].isdigit()))
 
 
 def _check_unreadable_version(source: PathLike) -> None:

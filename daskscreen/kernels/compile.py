@@ -29,6 +29,13 @@ def inline(function: Function) -> Function:
     return numba.njit(inline="always")(function)
 
 
+def read_only(values: Array) -> Array:
+    """Like pandas' columns and mapped files, so that one compiled kernel serves them all."""
+    view = np.ascontiguousarray(values).view()
+    view.flags.writeable = False
+    return view
+
+
 def _compiled(function: Function, fastmath: set[str]) -> Function:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
     try:

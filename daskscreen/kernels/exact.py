@@ -1,9 +1,8 @@
 """Aperture values Σ g(θ)·T·dA, summed at each object or at every pixel centre.
 
 The kernel is g = s⁴·Σ_k c_k T_k(2s − 1), with s = 1 − hav θ / hav R and T_k Chebyshev's
-polynomials. `pixels` is a window of the map with spare columns for whole lanes. `rows` holds its
-rows' sin ½δ, cos ½δ, cos δ and pixel area (sr). `step` is the RA between columns, and `reach` is R,
-in radians.
+polynomials. `pixels` is a window of the map with spare columns for whole lanes. `dec` (radians)
+and `area` (sr) belong to its rows; `step` is the RA between columns, and `reach` is R, in radians.
 """
 
 import math
@@ -11,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from daskscreen.kernels.compile import Floats, kernel
-from daskscreen.kernels.lanes import LANES, load, scalar, splat, store, total, where_positive
+from daskscreen.kernels.compile import Floats, inline, kernel
+from daskscreen.kernels.lanes import LANES, load, scalar, splat, sqrt, store, total, where_positive
 
 # Terms of the series, and apertures, come in sets that are held in registers.
 TERM_GROUP = 6
@@ -22,7 +21,8 @@ APERTURE_GROUP = 3
 @kernel
 def sum_at_objects(
     pixels: Floats,
-    rows: Floats,
+    dec: Floats,
+    area: Floats,
     step: float,
     reach: float,
     coefficients: Floats,
@@ -35,35 +35,29 @@ def sum_at_objects(
 ) -> None:
     """Set the `span` of channels[object, :]; it is NaN where the kernel covers a NaN pixel."""
     width, terms, padded = pixels.shape[1], len(coefficients), coefficients.shape[1]
-    scale, circle = 1 / math.sin(reach / 2) ** 2, round(2 * math.pi / step)
-    row_sin, row_cos, row_width, area = rows[0], rows[1], rows[2], rows[3]
-    reach_sin, angles = math.sin(reach), np.arange(width) * step / 2
-    column_sin, column_cos = np.sin(angles), np.cos(angles)
-    across = np.empty(2 * halo[1] + 2 + LANES, np.float32)
-    lines = np.empty((3, 2 * halo[0] + 2), np.float32)
-    moments, values = np.empty(terms + TERM_GROUP, np.float32), np.empty(padded, np.float32)
+    scale, height = 1 / math.sin(reach / 2) ** 2, 2 * halo[0] + 2
+    count = min(2 * halo[1] + 2, round(2 * math.pi / step))
+    # float32 is exact enough for angles from the object, and for Dec as the sum of two parts.
+    angles = (np.arange(count + 2 * LANES) - count // 2) * step / 2
+    column_sin, column_cos = np.sin(angles).astype(np.float32), np.cos(angles).astype(np.float32)
+    table = np.zeros((4, len(dec) + LANES), np.float32)
+    for row in range(len(dec)):
+        table[0, row], table[1, row] = dec[row], dec[row] - np.float32(dec[row])
+        table[2, row], table[3, row] = math.cos(dec[row]), area[row]
+    across, lines = np.empty(len(angles), np.float32), np.empty((5, height + LANES), np.float32)
+    moments, values = np.empty(terms + 2 * TERM_GROUP, np.float32), np.empty(padded, np.float32)
     for i in range(len(y)):
-        dec_sin, dec_cos = math.sin(object_dec[i] / 2), math.cos(object_dec[i] / 2)
-        narrowing = dec_cos * dec_cos - dec_sin * dec_sin
-        # The tangent of the kernel's half width in RA bounds it, and is quicker than its arcsine.
-        room = max(narrowing**2 - reach_sin**2, 1e-30)
-        half = min(reach_sin / (math.sqrt(room) * step), halo[1])
-        left = math.ceil(x[i] - half)
-        count = min(math.floor(x[i] + half) + 1 - left, circle)
-        ra_sin, ra_cos = math.sin(x[i] * step / 2), math.cos(x[i] * step / 2)
-        sines, cosines = column_sin[left : left + count], column_cos[left : left + count]
-        for column in range(count):
-            across[column] = (sines[column] * ra_cos - cosines[column] * ra_sin) ** 2
+        top, left = int(y[i]) - halo[0], math.ceil(x[i] - count / 2)
+        centre = x[i] - left
+        sine = _sine((centre - count // 2) * step / 2)
+        cosine = math.sqrt(1 - sine * sine)
+        for column in range(0, count, LANES):
+            apart = load(column_sin, column) * cosine - load(column_cos, column) * sine
+            store(across, column, apart * apart)
         store(across, count, splat(np.inf))
+        _describe_lines(table, top, object_dec[i], scale, centre, step, lines)
 
-        top = int(y[i]) - halo[0]
-        for line in range(lines.shape[1]):
-            row = np.uintp(top + line)
-            lines[0, line] = 1 - scale * (row_sin[row] * dec_cos - row_cos[row] * dec_sin) ** 2
-            lines[1, line] = scale * narrowing * row_width[row]
-            lines[2, line] = area[row]
-
-        for first in range(0, terms, 2 * TERM_GROUP):
+        for first in range(0, terms, 3 * TERM_GROUP):
             _moments(pixels, top * width + left, lines, across, count, first, terms, moments)
         for first in range(0, span[1] - span[0], LANES):
             summed = splat(0)
@@ -74,7 +68,35 @@ def sum_at_objects(
             channels[i, span[0] + aperture] = values[aperture]
 
 
-@kernel
+@inline
+def _describe_lines(
+    table: Floats, top: int, dec: float, scale: float, centre: float, step: float, lines: Floats
+) -> None:
+    """For each row from `top`: s = line₀ − line₁·across, its area, and the ends of s > 0."""
+    rough, narrowing = np.float32(dec), scale * math.cos(dec)
+    size, room = table.shape[1], lines.shape[1]
+    for line in range(0, room - LANES, LANES):
+        at = top + line
+        rise = _sine(((load(table, at) - rough) + (load(table, size + at) - (dec - rough))) * 0.5)
+        along, stretch = 1 - scale * rise * rise, narrowing * load(table, 2 * size + at)
+        # The tangent bounds the chord's half angle, and needs no arcsine.
+        spare = where_positive(stretch - along, stretch - along) + 1e-12
+        half = sqrt(where_positive(along, along) / spare) * (2 / step)
+        store(lines, line, along)
+        store(lines, room + line, stretch)
+        store(lines, 2 * room + line, load(table, 3 * size + at))
+        store(lines, 3 * room + line, (centre + 1) - half)
+        store(lines, 4 * room + line, (centre + 1) + half)
+
+
+@inline
+def _sine(angle: Any) -> Any:
+    """To float32's precision up to 45°, and rising up to 90°."""
+    u = angle * angle
+    return angle - angle * u * (1 / 6 - u * (1 / 120 - u * (1 / 5040 - u * (1 / 362880))))
+
+
+@inline
 def _moments(
     pixels: Floats,
     corner: int,
@@ -85,14 +107,12 @@ def _moments(
     terms: int,
     moments: Floats,
 ) -> None:
-    """Σ T·dA·s⁴·T_k(2s − 1) for up to twelve k from `first`, where s = line₀ − line₁·across.
-
-    Even and odd k advance apart, by T_k+2 = 2·T_2·T_k − T_k−2, so that neither waits for the other.
-    """
-    m0 = m1 = m2 = m3 = m4 = m5 = m6 = m7 = m8 = m9 = m10 = m11 = splat(0)
-    for line in range(lines.shape[1]):
+    """Σ T·dA·s⁴·T_k(2s − 1) for three sets of k from `first`."""
+    low = middle = high = (splat(0), splat(0), splat(0), splat(0), splat(0), splat(0))
+    for line in range(lines.shape[1] - LANES):
         along, stretch, area = lines[0, line], lines[1, line], lines[2, line]
-        for column in range(0, count if along > 0 else 0, LANES):
+        column, stop = max(int(lines[3, line]), 0), min(int(lines[4, line]), count)
+        while column < stop:
             s = along - stretch * load(across, column)
             value = where_positive(s, load(pixels, corner + line * pixels.shape[1] + column))
             s = where_positive(s, s)
@@ -101,23 +121,47 @@ def _moments(
             t0 = (value * area) * ((s * s) * (s * s))
             t1 = t0 * z
             t2, t3 = (z + z) * t1 - t0, z2 * t1 - t1
-            for _ in range(first // 2):
-                t0, t1, t2, t3 = t2, t3, z2 * t2 - t0, z2 * t3 - t1
-            t4, t5 = z2 * t2 - t0, z2 * t3 - t1
-            m0, m1, m2, m3, m4, m5 = m0 + t0, m1 + t1, m2 + t2, m3 + t3, m4 + t4, m5 + t5
+            some = t0, t1, t2, t3, z2 * t2 - t0, z2 * t3 - t1
+            for _ in range(first // TERM_GROUP):
+                some = _following(some, z2)
+            low = _added(low, some)
             if terms > first + TERM_GROUP:
-                t0, t1 = z2 * t4 - t2, z2 * t5 - t3
-                t2, t3 = z2 * t0 - t4, z2 * t1 - t5
-                t4, t5 = z2 * t2 - t0, z2 * t3 - t1
-                m6, m7, m8, m9, m10, m11 = m6 + t0, m7 + t1, m8 + t2, m9 + t3, m10 + t4, m11 + t5
-    for offset, moment in enumerate((m0, m1, m2, m3, m4, m5, m6, m7, m8, m9, m10, m11)):
-        moments[first + offset] = total(moment)
+                some = _following(some, z2)
+                middle = _added(middle, some)
+                if terms > first + 2 * TERM_GROUP:
+                    high = _added(high, _following(some, z2))
+            column += LANES
+    _store_totals(low, moments, first)
+    _store_totals(middle, moments, first + TERM_GROUP)
+    if terms > first + 2 * TERM_GROUP:
+        _store_totals(high, moments, first + 2 * TERM_GROUP)
+
+
+@inline
+def _following(t: Any, z2: Any) -> Any:
+    """The next six terms. By T_k+2 = 2·T_2·T_k − T_k−2, even and odd k advance side by side."""
+    t6, t7 = z2 * t[4] - t[2], z2 * t[5] - t[3]
+    t8, t9 = z2 * t6 - t[4], z2 * t7 - t[5]
+    return t6, t7, t8, t9, z2 * t8 - t6, z2 * t9 - t7
+
+
+@inline
+def _added(m: Any, t: Any) -> Any:
+    return m[0] + t[0], m[1] + t[1], m[2] + t[2], m[3] + t[3], m[4] + t[4], m[5] + t[5]
+
+
+@inline
+def _store_totals(m: Any, moments: Floats, first: int) -> None:
+    totals = total(m[0]), total(m[1]), total(m[2]), total(m[3]), total(m[4]), total(m[5])
+    for offset in range(TERM_GROUP):
+        moments[np.uintp(first + offset)] = totals[offset]
 
 
 @kernel
 def sum_at_pixels(
     pixels: Floats,
-    rows: Floats,
+    dec: Floats,
+    area: Floats,
     step: float,
     reach: float,
     coefficients: Floats,
@@ -132,7 +176,6 @@ def sum_at_pixels(
     """
     (height, columns, _), width = channels.shape, pixels.shape[1]
     scale, count = 1 / math.sin(reach / 2) ** 2, span[1] - span[0]
-    row_sin, row_cos, row_width, area = rows[0], rows[1], rows[2], rows[3]
     across = np.sin(np.arange(0, halo[1] + 1, stride) * step / 2) ** 2
     most = (2 * halo[0] + 1) * len(across) + LANES
     east, west = np.empty(most, np.intp), np.empty(most, np.intp)
@@ -142,8 +185,8 @@ def sum_at_pixels(
     for line in range(height):
         centre, taps = line + halo[0], 0
         for row in range(centre - halo[0] // stride * stride, centre + halo[0] + 1, stride):
-            rise = row_sin[row] * row_cos[centre] - row_cos[row] * row_sin[centre]
-            along, stretch = 1 - scale * rise**2, scale * row_width[row] * row_width[centre]
+            along = 1 - scale * math.sin((dec[row] - dec[centre]) / 2) ** 2
+            stretch = scale * math.cos(dec[row]) * math.cos(dec[centre])
             for column in range(len(across)):
                 s = along - stretch * across[column]
                 if s > 0:

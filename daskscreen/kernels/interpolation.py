@@ -128,9 +128,17 @@ def bilinear_at(pixels: Floats, y: float, x: float) -> float:
 
 
 @kernel
-def times_bilinear(
+def add_bilinear(
     pixels: Floats, origin: tuple[int, int], y: Floats, x: Floats, out: Floats
 ) -> None:
-    """Multiply `out` by the value at each object, from pixels that start at `origin`."""
+    """Add the value at each object, from pixels that start at `origin` and are 0 all around."""
+    height, width = pixels.shape
     for i in range(len(y)):
-        out[i] *= bilinear_at(pixels, y[i] - origin[0], x[i] - origin[1])
+        down, across = y[i] - origin[0], x[i] - origin[1]
+        if 0 <= down < height - 1 and 0 <= across < width - 1:
+            out[i] += bilinear_at(pixels, down, across)
+        elif -1 < down < height and -1 < across < width:
+            for row in range(int(down), min(int(down + 1) + 1, height)):
+                for column in range(int(across), min(int(across + 1) + 1, width)):
+                    share = (1 - abs(down - row)) * (1 - abs(across - column))
+                    out[i] += share * pixels[row, column]

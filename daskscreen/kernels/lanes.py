@@ -1,6 +1,6 @@
 """Sixteen float32 values as one number, for loops that the compiler does not vectorise itself.
 
-Lanes take +, − and × with each other and with scalars. LLVM maps them to the widest registers
+Lanes take +, −, × and ÷ with each other and with scalars. LLVM maps them to the widest registers
 that the machine has. Loads and stores index an array as if it were flat, and check no bounds.
 """
 
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 LANES = 16
@@ -132,6 +133,15 @@ def where_positive(_: Any, test: Any, value: Any) -> Any:
 
 
 @intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{LANES}f32"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return _lanes(_lanes), emit
+
+
+@intrinsic
 def any_nan(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         flags = builder.bitcast(builder.fcmp_unordered("uno", args[0], args[0]), ir.IntType(LANES))
@@ -174,3 +184,4 @@ def _define(instruction: str, *operators: Any) -> None:
 _define("fadd", operator.add, operator.iadd)
 _define("fsub", operator.sub)
 _define("fmul", operator.mul)
+_define("fdiv", operator.truediv)

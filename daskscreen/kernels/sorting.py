@@ -4,9 +4,6 @@ import numpy as np
 
 from daskscreen.kernels.compile import Floats, Integers, kernel
 
-# Objects whose values stay in the fastest cache while their columns are taken in turn.
-BLOCK = 256
-
 
 @kernel
 def to_pixels(
@@ -59,6 +56,18 @@ def places_by_key(keys: Integers, size: int) -> Integers:
 
 
 @kernel
+def number_runs(keys: Integers) -> Integers:
+    """Replace each key by the number of its run of equal keys, and return each run's key."""
+    found, count = np.empty_like(keys), 0
+    for i in range(len(keys)):
+        if count == 0 or keys[i] != found[np.uintp(count - 1)]:
+            found[count] = keys[i]
+            count += 1
+        keys[i] = count - 1
+    return found[:count]
+
+
+@kernel
 def put(values: Floats, places: Integers, out: Floats) -> None:
     """out[places] = values. Unlike a gather, this streams through memory."""
     for i in range(len(places)):
@@ -68,9 +77,6 @@ def put(values: Floats, places: Integers, out: Floats) -> None:
 @kernel
 def put_columns(values: Floats, places: Integers, out: Floats) -> None:
     """out[:, places] = the first columns of values[object, column]."""
-    for start in range(0, len(places), BLOCK):
-        block, own = values[start : start + BLOCK], places[start : start + BLOCK]
+    for i in range(len(places)):
         for column in range(len(out)):
-            target = out[column]
-            for i in range(len(own)):
-                target[np.uintp(own[i])] = block[i, column]
+            out[column, places[i]] = values[i, column]

@@ -60,6 +60,9 @@ class Condenser:
         write_whole(path, content.getbuffer())
         return tile, str(path)
 
+    def save_by_tile(self, objects: Objects) -> tuple[Piece, ...]:
+        return tuple(self.save(*item) for item in by_tile(self.grid, objects).items())
+
     def merge(self, pieces: Iterable[Piece]) -> Condensed:
         paths = defaultdict(list)
         for tile, path in pieces:
@@ -89,9 +92,10 @@ def condense_catalog(
     return condenser.merge(piece for some in pieces for piece in some)
 
 
-def _save_partition(condenser: Condenser, selection: Selection, rows: pd.DataFrame) -> list[Piece]:
-    objects, _ = selection.objects(rows)
-    return [condenser.save(*item) for item in by_tile(selection.grid, objects).items()]
+def _save_partition(
+    condenser: Condenser, selection: Selection, rows: pd.DataFrame
+) -> tuple[Piece, ...]:
+    return condenser.save_by_tile(selection.objects(rows)[0])
 
 
 def _on_pixels(rule: Interpolation, tile: Tile, objects: Objects) -> Objects:

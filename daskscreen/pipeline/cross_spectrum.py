@@ -15,7 +15,7 @@ from daskscreen.errors import InputError
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.io.layout import CHUNK
-from daskscreen.options import describe, flag
+from daskscreen.options import flag
 from daskscreen.options.measurement import CatalogOptions
 from daskscreen.options.theory import CrossOptions, SignalOptions
 from daskscreen.physics.grid import Grid
@@ -23,7 +23,7 @@ from daskscreen.physics.units import Array
 from daskscreen.pipeline.condensed import condense_catalog
 from daskscreen.pipeline.footprint import Footprint
 from daskscreen.pipeline.profiles import assumed_tau
-from daskscreen.pipeline.selection import Selection, survey
+from daskscreen.pipeline.selection import Selection, check_overlap
 from daskscreen.pipeline.sphere import Sphere
 from daskscreen.pipeline.tiles import Density
 from daskscreen.pipeline.workspace import Workspace
@@ -54,7 +54,7 @@ class Tracers:
             return None
         selection = Selection(grid, given.weight)
         frame = selection.columns(read_catalog(given.catalog, **vars(reading)))
-        survey(frame, grid, str(describe(given.catalog)))
+        check_overlap(frame, grid, given.catalog)
         return cls(frame, selection, assumed_tau(halo, reach), given.bin_width)
 
     def bin_edges(self, footprint: Footprint, lowest: int) -> Array:

@@ -16,6 +16,8 @@ from daskscreen.physics.units import Array
 
 # Windows start and end on multiples of this many rows, so that neighbours share their geometry.
 ROW_GROUP = 16
+# Sums skip rows and columns while the field's band stays under this share of their Nyquist.
+THINNED_BAND = 0.56
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +39,8 @@ class Quadrature:
         rows, stride = _grouped(box[0]), self.stride
         halo = [-(-n // stride) for n in _halo(self.grid, rows, self.kernel.reach)]
         rows = range(rows.start - halo[0] * stride, rows.stop + (halo[0] + 1) * stride, stride)
-        left = (box[1].start // stride - halo[1]) * stride
-        columns = range(left, box[1].stop + (halo[1] + LANES + 1) * stride, stride)
+        left = (box[1].start // stride - halo[1] - 1) * stride
+        columns = range(left, box[1].stop + (halo[1] + LANES + 2) * stride, stride)
         places = (y - rows.start) / stride, (x - left) / stride, np.radians(self.grid.dec(y))
         sum_at_objects(*self._arguments(rows, columns), tuple(halo), *places, values, self.span)
 
@@ -51,11 +53,15 @@ class Quadrature:
     def _arguments(self, rows: range, columns: range) -> tuple[Any, ...]:
         return (
             window(self.field, self.grid, rows, columns, np.nan),
-            _row_table(self.grid, rows),
+            *_rows(self.grid, rows),
             math.radians(abs(self.grid.ra_step)) * columns.step,
             self.kernel.reach,
             _coefficients(self.kernel),
         )
+
+
+def stride_for(grid: Grid, band: float) -> int:
+    return next((n for n in (4, 2) if n * band <= THINNED_BAND * grid.nyquist), 1)
 
 
 def _grouped(rows: range) -> range:
@@ -67,10 +73,11 @@ _areas = lru_cache(maxsize=4)(Grid.areas)
 
 
 @lru_cache(maxsize=256)
-def _row_table(grid: Grid, rows: range) -> Array:
+def _rows(grid: Grid, rows: range) -> tuple[Array, Array]:
+    """The rows' Dec in radians, and the area that a pixel of each stands for."""
     numbers = np.arange(rows.start, rows.stop, rows.step)
     dec, area = np.radians(grid.dec(numbers)), _areas(grid).take(numbers, mode="clip")
-    return np.array([np.sin(dec / 2), np.cos(dec / 2), np.cos(dec), area * rows.step**2])
+    return dec, area * rows.step**2
 
 
 @lru_cache(maxsize=64)

@@ -1,7 +1,7 @@
 """The fields that photometry reads: filtered here and cached, from a store, or given."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,15 +10,16 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import InputError
-from daskscreen.io.fields import Field
+from daskscreen.io.fields import Field, Thinned
 from daskscreen.io.layout import map_dataset
 from daskscreen.io.outputs import new_store
 from daskscreen.io.paths import PathLike
-from daskscreen.io.stores import describe, open_fields, open_store, open_zarr
+from daskscreen.io.stores import THINNED, finish_store, open_fields, open_store, open_zarr
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.measurement import MapOptions
 from daskscreen.physics.units import Array
 from daskscreen.pipeline import engine
+from daskscreen.pipeline.exact import stride_for
 from daskscreen.pipeline.filtering import Recipe, large_filter, split_legs
 from daskscreen.pipeline.footprint import Footprint, trace_footprint
 from daskscreen.pipeline.given import check_bands, check_same_grid
@@ -80,7 +81,7 @@ def filter_map(
         kept = dict(footprint.fields)
         if "ivar" in fields:
             kept["ivar"] = space.keep(fields["ivar"], method.grid.shape, "ivar")
-        _write_legs(opened, method, field, footprint, kept, draft)
+        _write_legs(opened, method, field, footprint, kept, draft, lasting=True)
     return open_store(out)
 
 
@@ -115,7 +116,7 @@ def cached_footprint(field: Field, key: str, method: Method, scratch: Path) -> F
         space = Workspace(folder, "Tracing edges and holes")
         footprint = trace_footprint(space, method.grid, field, method.margins)
         header = map_dataset(method.grid, {}, kind="footprint", **_footprint_attrs(footprint))
-        describe(folder, header, footprint.fields)
+        finish_store(folder, header, footprint.fields)
 
     address = cached_store(scratch, "footprint", key_of(key, method.margins), build)
     return _footprint(open_fields(address), open_zarr(address), method)
@@ -149,7 +150,9 @@ def _write_legs(
     footprint: Footprint,
     others: dict[str, Field],
     folder: Path,
+    lasting: bool = False,
 ) -> None:
+    """Legs that are `lasting` get thinned copies, which speed up their many later readings."""
     space, sphere = Workspace(folder, "Filtering"), Sphere(method.grid, method.filters.lmax)
     spectrum = None
     if footprint.has_holes or method.shaped:
@@ -162,8 +165,13 @@ def _write_legs(
     alm = sphere.analyse(space, prepare(space, footprint, field, spectrum))
     if spectrum is None:
         spectrum = spectrum_of(space, sphere, alm, footprint)
-    legs = split_legs(space, sphere, alm, recipe)
+    legs: dict[str, Any] = split_legs(space, sphere, alm, recipe)
     space.tidy()
+    for name, probe in method.probes().items():
+        if lasting and (stride := stride_for(method.grid, probe.band)) > 1:
+            thinned = Thinned(legs[name], stride)
+            copy = space.keep(thinned, thinned.shape, f"{THINNED}/{name}")
+            legs[name] = replace(legs[name], thinned=(stride, copy))
 
     settings = method.filter_settings()
     if method.foreground is not None:
@@ -172,7 +180,7 @@ def _write_legs(
     header = map_dataset(method.grid, {}, **sky.attrs | attrs | _footprint_attrs(footprint))
     curves = {"spectrum": spectrum, "large_filter": recipe.large, "divided_beam": recipe.beam}
     header = header.assign({name: ("ell", curve) for name, curve in curves.items()})
-    describe(folder, header.assign(sky[["beam"]] if "beam" in sky else {}), legs | others)
+    finish_store(folder, header.assign(sky[["beam"]] if "beam" in sky else {}), legs | others)
 
 
 def _from_store(

@@ -17,7 +17,7 @@ from daskscreen.io.layout import CHUNK, DIMS, grid_of, map_dataset
 from daskscreen.io.maps import read_ivar, read_map, read_mask
 from daskscreen.io.outputs import new_store
 from daskscreen.io.paths import PathLike, absolute
-from daskscreen.io.stores import describe, is_store, open_fields, open_store, store_state
+from daskscreen.io.stores import finish_store, is_store, open_fields, open_store
 from daskscreen.options import Source, flag, takes
 from daskscreen.options.measurement import MapOptions
 from daskscreen.pipeline import engine
@@ -83,12 +83,9 @@ def stored(sky: xr.Dataset, scratch: Path) -> tuple[dict[str, Field], str]:
     """A map's arrays as tasks read them, imported into scratch if need be, and their cache key."""
     arrays = _arrays(sky)
     key = key_of({name: array.name for name, array in arrays.items()}, asdict(grid_of(sky)))
-    fields: dict[str, Field] = {}
-    if (address := sky.encoding.get("source")) and is_store(address):
-        # An array that the user has not touched still has the name that the store gave it.
-        state = store_state(address)
-        same = {name for name, array in arrays.items() if array.name == f"{name}-{state}"}
-        fields = {name: field for name, field in open_fields(address).items() if name in same}
+    # An array that the user has not touched still has the name that its store gave it.
+    known = sky.encoding.get("fields", {})
+    fields = {name: known[array.name] for name, array in arrays.items() if array.name in known}
     if rest := sorted(set(arrays) - set(fields)):
         fields |= open_fields(cached_store(scratch, "map", key, partial(_write, sky[rest])))
     return fields, key
@@ -133,7 +130,7 @@ def _write(sky: xr.Dataset, folder: Path) -> None:
     work = da.store(list(arrays.values()), list(targets.values()), lock=False, compute=False)
     engine.compute(work, label="Importing the map")
     header = map_dataset(grid, {}, **sky.attrs).merge(sky.drop_dims(DIMS))
-    describe(folder, header, targets)
+    finish_store(folder, header, targets)
 
 
 def _check_adjustable(sky: xr.Dataset, given: MapOptions) -> None:

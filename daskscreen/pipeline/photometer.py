@@ -1,4 +1,4 @@
-"""Aperture values and weights at objects, tile by tile."""
+"""Aperture values and weights at objects, patch by patch."""
 
 import itertools
 import math
@@ -10,24 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from daskscreen.io.fields import Field, blocks, widened, window
+from daskscreen.io.fields import Field, blocks, pieces, widened, window
+from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.exact import TERM_GROUP
-from daskscreen.kernels.interpolation import interpolate, sharpen, times_bilinear
+from daskscreen.kernels.interpolation import add_bilinear, interpolate, sharpen
 from daskscreen.kernels.lanes import aligned_zeros, whole_lanes
 from daskscreen.kernels.stamps import sample_stamps
 from daskscreen.physics.apertures import Apertures, Stamp
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import Kernel, fit_interpolation, fit_kernel, fit_sharpened
 from daskscreen.physics.units import Array
-from daskscreen.pipeline.exact import Quadrature
+from daskscreen.pipeline.exact import Quadrature, stride_for
 from daskscreen.pipeline.footprint import BORDER
 from daskscreen.pipeline.tiles import Objects
 
 # Above this many objects a pixel, it is quicker to sum at every pixel and interpolate.
 DENSE = 0.05
-# Sums skip rows and columns while the field's band stays under this share of their Nyquist.
-# Skipping lengthens the kernel's series, which costs a stencil nothing, and an object much.
-STENCIL_BAND, OBJECT_BAND = 0.56, 0.45
 # Objects that go through numpy at once, few enough to stay in the cache.
 BATCH = 2**14
 # Stamps that are held in memory at once.
@@ -58,8 +56,9 @@ class Probe(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Some of a tile's objects, with their whole weight u, and values over (object, channel)."""
+    """A part of a patch's objects, with their whole weight u, and values over (object, channel)."""
 
+    part: slice
     objects: Objects
     values: Array
     status: Array
@@ -102,21 +101,21 @@ class Photometer:
         """The number of channels, rounded up to whole lanes."""
         return whole_lanes(max(end for _, end in self.spans.values()))
 
-    def quadrature(self, name: str, band_share: float) -> Quadrature:
-        """The sum that skips the most pixels while the band stays under a share of Nyquist."""
-        most = band_share * self.grid.nyquist / self.probes[name].band
-        stride = next((n for n in (4, 2) if n <= most), 1)
+    def quadrature(self, name: str, thinned: bool) -> Quadrature:
+        """The sum over every pixel, or over as few as the field's band allows."""
+        stride = stride_for(self.grid, self.probes[name].band) if thinned else 1
         kernel = self._kernel(name, stride)
         return Quadrature(self.fields[name], self.grid, kernel, stride, self.spans[name])
 
     def measure(self, objects: Objects) -> Iterator[Batch]:
-        """Photometry of objects that lie in one tile."""
+        """Photometry of objects that lie close together."""
         patch = Patch(self, objects)
-        for some in map(objects.take, blocks(len(objects.y), BATCH)):
+        for part in blocks(len(objects.y), BATCH):
+            some = objects.take(part)
             weight = patch.weight(some.y, some.x)
             values, status = patch.measure(some.y, some.x, weight > 0)
             weight *= some.weight
-            yield Batch(some._replace(weight=weight), values, status)
+            yield Batch(part, some._replace(weight=weight), values, status)
 
     def _kernel(self, name: str, stride: int) -> Kernel:
         apertures, band, band_limited, _ = self.probes[name]
@@ -129,7 +128,6 @@ class Patch:
     def __init__(self, photometer: Photometer, objects: Objects) -> None:
         self.photometer, self.grid = photometer, photometer.grid
         self.rows, self.columns = _extent(objects.y), _extent(objects.x)
-        self.weights = [self._read(weights, 0) for weights in photometer.weights]
         self.rule = rule = fit_sharpened(photometer.smoothness) if photometer.smoothness else None
         margin = 0 if rule is None else rule.margin
         self.span = rows, columns = widened(self.rows, margin), widened(self.columns, margin)
@@ -137,11 +135,22 @@ class Patch:
         self.dense: Array | None = None
         if rule is not None and len(objects.y) > DENSE * len(rows) * len(columns):
             self.dense = self._at_pixels(rule.sharpening)
+        box = self.grid, self.rows, self.columns
+        if self.dense is None:
+            self.weights = [pieces(field, *box) for field in photometer.weights]
+        else:
+            # So many objects repay a copy in one piece, and a look at whether it is all 1.
+            whole = (window(field, *box, 0) for field in photometer.weights)
+            corner = self.rows.start, self.columns.start
+            self.weights = [[(pixels, corner)] for pixels in whole if (pixels != 1).any()]
 
     def weight(self, y: Array, x: Array) -> Array:
         weight = np.ones(len(y))
-        for pixels in self.weights:
-            times_bilinear(pixels, (self.rows.start, self.columns.start), y, x, weight)
+        for parts in self.weights:
+            factor = np.zeros(len(y))
+            for pixels, corner in parts:
+                add_bilinear(read_only(pixels), corner, y, x, factor)
+            weight *= factor.astype(np.float32)  # This rounds away the seams between the parts.
         return weight
 
     def measure(self, y: Array, x: Array, wanted: Array) -> tuple[Array, Array]:
@@ -156,9 +165,9 @@ class Patch:
         # Taps, and sums that skip pixels, reach further than the plain kernel, which alone
         # decides who is dropped.
         (index,) = pending.nonzero()
-        for band_share in (OBJECT_BAND, 0):
+        for thinned in (True, False):
             if index.size:
-                values[index] = direct = self._at_objects(y[index], x[index], band_share)
+                values[index] = direct = self._at_objects(y[index], x[index], thinned)
                 index = index[np.isnan(direct @ np.ones(depth, np.float32))]
         status[index] = Status.unobserved
         if (index := np.flatnonzero(~wanted)).size:
@@ -182,7 +191,7 @@ class Patch:
             )
 
     def _at_pixels(self, sharpening: Array) -> Array | None:
-        stencils = [self.photometer.quadrature(n, STENCIL_BAND) for n in self.photometer.probes]
+        stencils = [self.photometer.quadrature(n, True) for n in self.photometer.probes]
         if not all(stencil.fits(self.span[0]) for stencil in stencils):
             return None
         values = aligned_zeros((*map(len, self.span), self.photometer.depth), np.float32)
@@ -191,7 +200,7 @@ class Patch:
         sharpen(values, sharpening)
         return values
 
-    def _at_objects(self, y: Array, x: Array, band_share: float) -> Array:
+    def _at_objects(self, y: Array, x: Array, thinned: bool) -> Array:
         photometer, box = self.photometer, (_extent(y), _extent(x))
         values = np.zeros((len(y), photometer.depth), np.float32)
         for name, rule in photometer.rules.items():
@@ -200,9 +209,9 @@ class Patch:
                     values[index, slice(*photometer.spans[name])] = stamps @ rule.weights
                 continue
             # A sum that skips pixels could miss a lone NaN.
-            summed = photometer.quadrature(name, band_share * photometer.probes[name].whole)
+            summed = photometer.quadrature(name, thinned and photometer.probes[name].whole)
             if summed.stride > 1 and not summed.fits(box[0]):
-                summed = photometer.quadrature(name, 0)
+                summed = photometer.quadrature(name, False)
             summed.at_objects(box, y, x, values)
         return values
 
@@ -210,12 +219,9 @@ class Patch:
         if self.photometer.zone is None:
             return Status.unobserved
         if self.zone is None:
-            self.zone = self._read(self.photometer.zone, BORDER)
+            self.zone = window(self.photometer.zone, self.grid, self.rows, self.columns, BORDER)
         row, column = np.round([y - self.rows.start, x - self.columns.start]).astype(int)
         return np.where(self.zone[row, column] >= BORDER, Status.near_edge, Status.near_hole)
-
-    def _read(self, field: Field, outside: float) -> Array:
-        return window(field, self.grid, self.rows, self.columns, outside)
 
 
 def _extent(positions: Array) -> range:

@@ -15,7 +15,8 @@ from daskscreen.errors import InputError, warn
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.outputs import check_store, new_store
 from daskscreen.io.paths import PathLike
-from daskscreen.kernels.sorting import put_columns
+from daskscreen.kernels.compile import read_only
+from daskscreen.kernels.sorting import put, put_columns
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.measurement import CatalogOptions
 from daskscreen.pipeline import engine
@@ -24,8 +25,8 @@ from daskscreen.pipeline.maps import input_paths
 from daskscreen.pipeline.method import Method
 from daskscreen.pipeline.photometer import Photometer, Status
 from daskscreen.pipeline.scratch import scratch_folder
-from daskscreen.pipeline.selection import Selection, survey
-from daskscreen.pipeline.tiles import Objects, Tile, by_tile, in_runs
+from daskscreen.pipeline.selection import Selection, check_overlap
+from daskscreen.pipeline.tiles import Objects, by_patch, in_runs
 
 STATUS = pd.CategoricalDtype([status.name for status in Status])
 
@@ -79,7 +80,7 @@ def photometry(
         return rows(dask.delayed(partial(photometer, folder))())
     with scratch_folder(scratch, path.parent / "scratch") as folder:
         engine.check_workers(inputs, folder)
-        survey(frame, method.grid, str(catalog) if input_paths(catalog) else "The catalog")
+        check_overlap(frame, method.grid, catalog)
         measured = rows(dask.delayed(photometer(folder), traverse=False))
         with new_store(path, overwrite) as draft:
             engine.compute(write_catalog(measured, draft, "photometry"), label="Photometry")
@@ -105,17 +106,18 @@ def _measure(
     objects, status = selection.objects(rows)
     values, weight = np.empty((len(names), len(rows)), np.float32), np.empty(len(rows))
 
-    def measure_tiles(tiles: list[tuple[Tile, Objects]]) -> None:
+    def measure(patches: list[Objects]) -> None:
         assert photometer is not None
-        for _, some in tiles:
+        for some in patches:
             for batch in photometer.measure(some):
                 own = batch.objects.row
                 put_columns(batch.values, own, values)
-                weight[own], status[own] = batch.objects.weight, batch.status
+                put(read_only(batch.objects.weight), own, weight)
+                put(read_only(batch.status), own, status)
 
     if photometer is not None:
-        numbered = objects._replace(row=np.arange(len(rows)))
-        in_runs(measure_tiles, by_tile(photometer.grid, numbered), threads)
+        numbered = objects._replace(row=np.arange(len(rows), dtype=np.uint32))
+        in_runs(measure, by_patch(photometer.grid, numbered), threads)
     dropped = np.flatnonzero(status)
     values[:, dropped], weight[dropped] = np.nan, np.nan
     added = dict(zip(names, values, strict=True)) | {

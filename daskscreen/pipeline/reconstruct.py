@@ -15,8 +15,7 @@ from daskscreen.io.fields import Field, Formula
 from daskscreen.io.layout import grid_of, map_dataset
 from daskscreen.io.outputs import check_folder, check_store, draft_beside, new_entries, new_store
 from daskscreen.io.paths import PathLike
-from daskscreen.io.stores import describe as describe_store
-from daskscreen.io.stores import open_store
+from daskscreen.io.stores import finish_store, open_store
 from daskscreen.options import Source, commands, describe, takes
 from daskscreen.options.measurement import MapOptions, MarginOptions
 from daskscreen.options.theory import ReconstructOptions
@@ -97,7 +96,7 @@ def reconstruct(
             cross = tracers.cross_spectrum(space, footprint, tau, edges)
             header = header.merge(cross, combine_attrs="no_conflicts")
         inside = Formula(_inside, [tau, footprint.taper, footprint.weight])
-        describe_store(
+        finish_store(
             draft, header, {"I": Workspace(draft, space.label).keep(inside, grid.shape, "I")}
         )
 

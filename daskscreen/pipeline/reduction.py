@@ -10,22 +10,21 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.lanes import aligned_zeros
 from daskscreen.kernels.sums import accumulate
 from daskscreen.physics.estimators import ESTIMATORS, SCALARS
-from daskscreen.physics.regions import CELL, Cells
+from daskscreen.physics.regions import Cells
 from daskscreen.physics.units import Array
 from daskscreen.pipeline import engine
 from daskscreen.pipeline.condensed import Condenser, Piece
 from daskscreen.pipeline.photometer import Batch, Photometer, Status
 from daskscreen.pipeline.selection import Selection
-from daskscreen.pipeline.tiles import Objects, Tile, by_tile, cells_in_tile, in_runs, scramble
+from daskscreen.pipeline.tiles import Objects, by_patch, cell_runs, in_runs, scramble
 
 # Objects are grouped by sky "cell" for the jackknife, at "random" for the bootstrap, or "whole".
-# This is the side of a tile's square of groups.
-SIDES = {"cell": CHUNK // CELL, "random": 64, "whole": 1}
-# Tiles whose sums are held apart before they are merged.
+# The random groups make a square of this side.
+RANDOM_SIDE = 64
+# Patches whose sums are held apart before they are merged.
 HELD = 32
 
 # Makes a null test's sample from a partition's objects.
@@ -72,15 +71,15 @@ class Summer:
     variance: float = np.nan
     condenser: Condenser | None = None
 
-    def tile(self, tile: Tile, objects: Objects) -> Tally:
-        """The sums of one tile's objects."""
-        # One group after the last takes the dropped objects. Rows are padded to whole cache lines.
-        sizes = {name: 2 * self.samples * SIDES[name] ** 2 + 1 for name in self.groupings}
-        shapes = {
-            name: (len(self.fields), n, self.photometer.depth + 2 * SCALARS)
-            for name, n in sizes.items()
+    def patch(self, objects: Objects) -> Tally:
+        """The sums of objects that lie close together."""
+        groups = {name: self._groups(name, objects) for name in self.groupings}
+        # One row after the last takes the dropped objects. Rows are padded to whole cache lines.
+        rows, width = 2 * self.samples, self.photometer.depth + 2 * SCALARS
+        sums = {
+            name: aligned_zeros((len(self.fields), len(places) * rows + 1, width), float)
+            for name, (places, _) in groups.items()
         }
-        sums = {name: aligned_zeros(shape, float) for name, shape in shapes.items()}
         counts, kept = Tally().counts, []
         for batch in self.photometer.measure(objects):
             if self.condenser:
@@ -89,21 +88,22 @@ class Summer:
             dropped = np.flatnonzero(batch.status)
             counts += np.bincount(batch.status[dropped], minlength=len(Status))
             counts[Status.used] += len(batch.status) - len(dropped)
-            for name, size in sizes.items():
-                group = self._group(name, batch.objects, negative)
-                group[dropped] = size - 1
+            for name, (_, group) in groups.items():
+                row = 2 * group[batch.part] + negative
+                row[dropped] = sums[name].shape[1] - 1
                 for term, target in zip(terms, sums[name], strict=True):
-                    accumulate(batch.values, batch.objects.weight, *term, group, target)
+                    accumulate(batch.values, batch.objects.weight, *term, row, target)
         cells = {
             (name, sample): some
-            for name in self.groupings
-            for sample, some in self._occupied(name, tile, sums[name]).items()
+            for name, (places, _) in groups.items()
+            for sample, some in self._occupied(places, sums[name]).items()
         }
-        if self.condenser is None or not (used := Objects.joined(kept)).y.size:
+        if self.condenser is None:
             return Tally(cells, counts)
+        used = Objects.joined(kept)
         # Rounding in a weight depends on the partitioning, and must not change the checksum.
         checksum = scramble(*used._replace(weight=used.weight.astype(np.float32))).sum()
-        return Tally(cells, counts, (self.condenser.save(tile, used),), int(checksum))
+        return Tally(cells, counts, self.condenser.save_by_tile(used), int(checksum))
 
     def terms(self, batch: Batch) -> tuple[list[tuple[Array, Array, Array, bool]], Array]:
         """Each estimator's (tracer, a, b, whether a is in its field), and where T_L is negative.
@@ -128,44 +128,41 @@ class Summer:
         return terms, large < 0
 
     def objects(self, objects: Objects, threads: int = 1) -> Tally:
-        tiles = by_tile(self.photometer.grid, objects)
-        return Tally.merged(in_runs(self._tiles, tiles, threads))
+        patches = by_patch(self.photometer.grid, objects)
+        return Tally.merged(in_runs(self._patches, patches, threads))
 
-    def _group(self, grouping: str, objects: Objects, negative: Array) -> Array:
-        """Each object's row of sums, over (sample, group, sign)."""
-        size = SIDES[grouping] ** 2
-        if grouping == "cell":
-            group = cells_in_tile(self.photometer.grid, objects)
-        elif grouping == "random":
-            group = (scramble(objects.y, objects.x) % size).astype(np.int32)
-        else:
-            group = np.zeros(len(objects.y), np.int32)
-        if self.samples > 1:
-            group += objects.sample.astype(np.int32) * size
-        return 2 * group + negative
-
-    def _tiles(self, tiles: list[tuple[Tile, Objects]]) -> Tally:
+    def _patches(self, patches: list[Objects]) -> Tally:
         held: list[Tally] = []
-        for tile, objects in tiles:
-            held.append(self.tile(tile, objects))
+        for objects in patches:
+            held.append(self.patch(objects))
             if len(held) > HELD:
                 held = [Tally.merged(held)]
         return Tally.merged(held)
 
-    def _occupied(self, grouping: str, tile: Tile, sums: Array) -> dict[int, Cells]:
-        side, depth = SIDES[grouping], self.photometer.depth
-        sums = sums[:, :-1].reshape(len(sums), self.samples, side**2, 2, -1)
-        members = sums[0, ..., depth + SCALARS].sum(axis=-1).astype(np.int64)
+    def _groups(self, grouping: str, objects: Objects) -> tuple[Array, Array]:
+        """Each group's (row, column), and each object's number over (group, sample)."""
+        if grouping == "cell":
+            places, group = cell_runs(self.photometer.grid, objects)
+        elif grouping == "random":
+            places = np.indices((RANDOM_SIDE, RANDOM_SIDE)).reshape(2, -1).T
+            group = (scramble(objects.y, objects.x) % len(places)).astype(np.int32)
+        else:
+            places, group = np.zeros((1, 2), int), np.zeros(len(objects.y), np.int32)
+        return places, group if self.samples == 1 else group * self.samples + objects.sample
+
+    def _occupied(self, places: Array, sums: Array) -> dict[int, Cells]:
+        """Each sample's groups that have objects."""
+        depth, cells = self.photometer.depth, {}
+        sums = sums[:, :-1].reshape(len(sums), len(places), self.samples, 2, -1)
+        members = sums[0, ..., depth + SCALARS].sum(axis=-1).astype(np.int64).T
         channels = [
             [*range(*self.photometer.spans[name]), *range(depth, depth + SCALARS)]
             for name in self.fields.values()
         ]
-        origin, cells = np.multiply(tile, side if grouping == "cell" else 0), {}
         for sample in np.flatnonzero(members.any(axis=1)).tolist():
             (used,) = np.nonzero(members[sample])
-            own = [s[sample, used][..., c] for s, c in zip(sums, channels, strict=True)]
-            places = origin + np.column_stack(np.divmod(used, side))
-            cells[sample] = Cells(0, places, members[sample, used], np.stack(own, axis=2))
+            own = [s[used, sample].take(c, axis=-1) for s, c in zip(sums, channels, strict=True)]
+            cells[sample] = Cells(0, places[used], members[sample, used], np.stack(own, axis=2))
         return cells
 
 

@@ -13,6 +13,7 @@ from daskscreen.io.layout import CHUNK
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 from daskscreen.pipeline import engine
+from daskscreen.pipeline.maps import input_paths
 from daskscreen.pipeline.photometer import Status
 from daskscreen.pipeline.tiles import Objects, locate, tile_counts, tile_numbers
 
@@ -68,17 +69,22 @@ class Selection:
         return objects, status
 
 
-def survey(frame: dd.DataFrame, grid: Grid, name: str) -> bool:
-    """Refuse a catalog that misses the map. Return whether to shuffle it by tile."""
+def check_overlap(frame: dd.DataFrame, grid: Grid, catalog: Any) -> None:
+    """Refuse a catalog that misses the map. Most are cleared by their first partition."""
     positions = frame[["ra", "dec"]]
-    may_shuffle = frame.npartitions > 2 and np.prod(tile_counts(grid)) > FEW_TILES
-    some = [0, frame.npartitions // 2] if may_shuffle else [0]
-    looks = _look(positions.partitions[some], grid, GLANCE)
-    if not any(look["tiles"].size for look in looks):
+    if not _look(positions.partitions[0], grid, GLANCE)[0]["tiles"].size:
         everything = _look(positions, grid, None)
         if not any(look["tiles"].size for look in everything):
+            name = str(catalog) if input_paths(catalog) else "The catalog"
             raise InputError(_no_overlap(everything, grid, name))
-    if len(looks) < 2 or not all(look["tiles"].size for look in looks):
+
+
+def is_scattered(frame: dd.DataFrame, grid: Grid) -> bool:
+    """Whether a shuffle by tile would pay."""
+    if frame.npartitions <= 2 or np.prod(tile_counts(grid)) <= FEW_TILES:
+        return False
+    looks = _look(frame[["ra", "dec"]].partitions[[0, frame.npartitions // 2]], grid, GLANCE)
+    if not all(look["tiles"].size for look in looks):
         return False
     # Partitions that are each spread thinly over the same tiles would all read the whole map.
     first, second = (look["tiles"] for look in looks)

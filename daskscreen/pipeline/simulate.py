@@ -34,7 +34,7 @@ from daskscreen.pipeline import engine
 from daskscreen.pipeline.condensed import condense_catalog
 from daskscreen.pipeline.maps import input_paths
 from daskscreen.pipeline.profiles import assumed_tau
-from daskscreen.pipeline.selection import Selection, survey
+from daskscreen.pipeline.selection import Selection, check_overlap
 from daskscreen.pipeline.settings import recorded
 from daskscreen.pipeline.skies import CLUSTERING, CMB, NOISE, POSITIONS, SkyModel
 from daskscreen.pipeline.sphere import Alm, Sphere
@@ -71,9 +71,7 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
                 frame = generate_catalog(space, sphere, halo, sky.seed)
             else:
                 frame = read_catalog(halo.catalog, **vars(CatalogOptions.pick(options)))
-                survey(
-                    frame, grid, str(halo.catalog) if input_paths(halo.catalog) else "The catalog"
-                )
+                check_overlap(frame, grid, halo.catalog)
             (folder := draft / "catalog.parquet").mkdir()
             rows = engine.compute(write_catalog(frame, folder), label="Writing the catalog").sum()
 

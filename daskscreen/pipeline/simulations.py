@@ -21,7 +21,7 @@ from daskscreen.pipeline.preparation import Fills, prepare
 from daskscreen.pipeline.reduction import Summer
 from daskscreen.pipeline.skies import SkyModel
 from daskscreen.pipeline.sphere import Sphere
-from daskscreen.pipeline.tiles import Objects, Tile
+from daskscreen.pipeline.tiles import Objects
 from daskscreen.pipeline.workspace import Workspace, temporary_workspace
 
 # Up to this many pixels a task holds whole skies. Above it, each sky is spread over the workers.
@@ -75,7 +75,7 @@ class Simulations:
             prepared = prepare(space, legs.footprint, fields["map"], legs.spectrum, fills)
             fields |= split_legs(space, sphere, sphere.analyse(space, prepared), legs.recipe)
         summer = replace(self.summer, photometer=replace(self.summer.photometer, fields=fields))
-        sums = np.sum(space.map(partial(_tile_sums, summer), self.objects.items()), axis=0)
+        sums = np.sum(space.map(partial(_tile_sums, summer), self.objects.values()), axis=0)
         content = io.BytesIO()
         np.save(content, sums)
         write_whole(self._path(number), content.getbuffer())
@@ -89,9 +89,8 @@ class Simulations:
         return self.folder / f"{number:06}.npy"
 
 
-def _tile_sums(summer: Summer, item: tuple[Tile, Callable[[], Objects]]) -> Array:
-    tile, load = item
-    tally = summer.tile(tile, load())
+def _tile_sums(summer: Summer, load: Callable[[], Objects]) -> Array:
+    tally = summer.patch(load())
     start, end = summer.photometer.spans[next(iter(summer.fields.values()))]
     sums = np.zeros((summer.samples, 2, len(summer.fields), end - start + SCALARS))
     for (_, sample), cells in tally.cells.items():

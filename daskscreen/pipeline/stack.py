@@ -29,7 +29,7 @@ from daskscreen.pipeline.photometer import Status
 from daskscreen.pipeline.results import LENSING_CAUTION, assemble, summarise
 from daskscreen.pipeline.run import Component, Plan, cells_of
 from daskscreen.pipeline.scratch import scratch_folder
-from daskscreen.pipeline.selection import shuffled_by_tile, survey
+from daskscreen.pipeline.selection import check_overlap, is_scattered, shuffled_by_tile
 from daskscreen.pipeline.settings import beam_used, recorded
 from daskscreen.pipeline.workspace import temporary_workspace
 
@@ -68,11 +68,14 @@ def stack(
 
     with scratch_folder(scratch, folder and folder / "scratch") as kept:
         engine.check_workers(input_paths(sky, catalog, *options.values()), kept)
-        if survey(frame, method.grid, str(catalog) if input_paths(catalog) else "The catalog"):
-            frame = shuffled_by_tile(frame, method.grid)
+        if opened.attrs.get("kind") != "legs":  # Before the long work on the map.
+            check_overlap(frame, method.grid, catalog)
+        rows = shuffled_by_tile(frame, method.grid) if is_scattered(frame, method.grid) else frame
         all_legs = legs_of(opened, large, method, kept)
         with temporary_workspace(kept, "Stacking") as space:
-            components = [Component.reduce(space, plan, legs, frame) for legs in all_legs]
+            components = [Component.reduce(space, plan, legs, rows) for legs in all_legs]
+            if not components[0].tally.counts[Status.used]:
+                check_overlap(frame, method.grid, catalog)
             result = _result(plan, components, halo, opened, kept)
     inputs = {"map": describe(sky), "catalog": describe(catalog)}
     result = stamp(result.assign_attrs(kind="result", **inputs, **_settings(plan, opened, options)))

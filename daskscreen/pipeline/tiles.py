@@ -8,10 +8,11 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from daskscreen.io.fields import Box, blocks, keeping_chunks
+from daskscreen.io.fields import Box, keeping_chunks
 from daskscreen.io.layout import CHUNK
+from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.interpolation import spread
-from daskscreen.kernels.sorting import cell_numbers, places_by_key, put, to_pixels
+from daskscreen.kernels.sorting import cell_numbers, number_runs, places_by_key, put, to_pixels
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import Interpolation, fit_interpolation
 from daskscreen.physics.regions import CELL
@@ -20,8 +21,9 @@ from daskscreen.physics.units import Array
 CELLS_IN_TILE = (CHUNK // CELL) ** 2
 # Pixels around a tile that weights may be spread onto, with room for the widest store.
 BRIM = 32
-# Tiles are visited down the columns of bands so tall, so that their neighbours are still open.
-BAND_TILES = 7
+# Up to STRIP tiles of a row are measured as one, if each holds a count of objects in SPARSE.
+# With fewer, most of the pixels between them would be read for nothing.
+STRIP, SPARSE = 6, range(16, 3000)
 
 Tile = tuple[int, int]
 Result = TypeVar("Result")
@@ -59,9 +61,9 @@ class Objects(NamedTuple):
 def locate(grid: Grid, ra: Array, dec: Array) -> Objects:
     """Objects at `grid.y(dec)` and `grid.x(ra)`, worked out in one pass each."""
     y, x = np.empty((2, len(ra)))
-    to_pixels(_read_only(grid.height(dec)), grid.y0, grid.y_step, 0.0, 0.0, y)
+    to_pixels(read_only(grid.height(dec)), grid.y0, grid.y_step, 0.0, 0.0, y)
     circle = float(grid.shape[1]) if grid.wraps else grid.circle
-    to_pixels(_read_only(ra), grid.ra0, grid.ra_step, (grid.shape[1] - 1 - circle) / 2, circle, x)
+    to_pixels(read_only(ra), grid.ra0, grid.ra_step, (grid.shape[1] - 1 - circle) / 2, circle, x)
     return Objects.plain(y, x)
 
 
@@ -73,28 +75,43 @@ def tile_numbers(grid: Grid, objects: Objects) -> Array:
 
 def by_tile(grid: Grid, objects: Objects) -> dict[Tile, Objects]:
     """The objects of each tile, cell by cell so that neighbours meet in the cache."""
-    down, across = tile_counts(grid)
-    places = _cell_numbers(grid, objects)
-    starts = places_by_key(places, down * across * CELLS_IN_TILE + 1)[::CELLS_IN_TILE]
-    ordered = Objects(*(np.empty_like(c) if c.strides[0] else c for c in objects))
-    for column, target in zip(objects, ordered, strict=True):
-        if target is not column:
-            put(_read_only(column), places, target)
-    occupied = np.flatnonzero(np.diff(starts)).tolist()
-    return {divmod(n, across): ordered.take(slice(*starts[n : n + 2])) for n in occupied}
+    ordered, places = _in_order(grid, objects)
+    return {tile: ordered.take(place) for tile, place in places.items()}
+
+
+def by_patch(grid: Grid, objects: Objects) -> list[Objects]:
+    """The same, with sparse neighbours joined, and in an order that keeps their chunks open."""
+    ordered, places = _in_order(grid, objects)
+    patches: dict[tuple[int, ...], slice] = {}
+    key: tuple[int, ...] = ()
+    for (row, column), place in places.items():
+        before = places.get((row, column - 1)) if column % STRIP else None
+        if before is None or any(p.stop - p.start not in SPARSE for p in (before, place)):
+            key = column // STRIP, row, column
+        patches[key] = slice(patches.get(key, place).start, place.stop)
+    return [ordered.take(patches[key]) for key in sorted(patches)]
 
 
 def in_runs(
-    task: Callable[[list[tuple[Tile, Objects]]], Result], tiles: dict[Tile, Objects], threads: int
+    task: Callable[[list[Objects]], Result], patches: list[Objects], threads: int
 ) -> list[Result]:
-    """The task's results on consecutive runs of tiles, one run for each thread."""
-    items = sorted(tiles.items(), key=lambda item: (item[0][0] // BAND_TILES, item[0][::-1]))
+    """The task's results on consecutive runs of patches, one run of equal count for each thread."""
     kept = keeping_chunks()(task)
-    if threads == 1 or len(items) < 2:
-        return [kept(items)]
-    runs = [items[part] for part in blocks(len(items), math.ceil(len(items) / threads))]
+    if threads == 1 or len(patches) < 2:
+        return [kept(patches)]
+    counts = np.array([len(patch.y) for patch in patches])
+    run = (np.cumsum(counts) - counts / 2) * threads // counts.sum()
+    runs = [[patches[n] for n in np.flatnonzero(run == number)] for number in np.unique(run)]
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(kept, runs))
+
+
+def cell_runs(grid: Grid, objects: Objects) -> tuple[Array, Array]:
+    """The (row, column) of each run of objects in one cell, and each object's run."""
+    runs = _cell_numbers(grid, objects).view(np.int32)
+    tiles, inner = np.divmod(number_runs(runs).astype(int), CELLS_IN_TILE)
+    corners = np.array(np.divmod(tiles, tile_counts(grid)[1])) * (CHUNK // CELL)
+    return (corners + np.divmod(inner, CHUNK // CELL)).T, runs
 
 
 def spread_on_tile(rule: Interpolation, tile: Tile, y: Array, x: Array, weight: Array) -> Array:
@@ -152,13 +169,21 @@ def scramble(*columns: Array) -> Array:
     return state ^ (state >> np.uint64(31))
 
 
-def cells_in_tile(grid: Grid, objects: Objects) -> Array:
-    """Each object's cell within its tile, counted along rows."""
-    return _cell_numbers(grid, objects).view(np.int32) & (CELLS_IN_TILE - 1)
-
-
 def tile_counts(grid: Grid) -> tuple[int, int]:
     return -(-grid.shape[0] // CHUNK), -(-grid.shape[1] // CHUNK)
+
+
+def _in_order(grid: Grid, objects: Objects) -> tuple[Objects, dict[Tile, slice]]:
+    """The objects sorted by tile and cell, and where those of each occupied tile are."""
+    down, across = tile_counts(grid)
+    places = _cell_numbers(grid, objects)
+    starts = places_by_key(places, down * across * CELLS_IN_TILE + 1)[::CELLS_IN_TILE]
+    ordered = Objects(*(np.empty_like(c) if c.strides[0] else c for c in objects))
+    for column, target in zip(objects, ordered, strict=True):
+        if target is not column:
+            put(read_only(column), places, target)
+    occupied = np.flatnonzero(np.diff(starts)).tolist()
+    return ordered, {divmod(n, across): slice(*starts[n : n + 2].tolist()) for n in occupied}
 
 
 def _cell_numbers(grid: Grid, objects: Objects) -> Array:
@@ -166,10 +191,3 @@ def _cell_numbers(grid: Grid, objects: Objects) -> Array:
     bits = CELL.bit_length() - 1, CHUNK.bit_length() - 1
     cell_numbers(objects.y, objects.x, ends, tile_counts(grid), bits, numbers)
     return numbers
-
-
-def _read_only(values: Array) -> Array:
-    """pandas' columns are read-only, and numba would compile again for arrays that are not."""
-    view = np.ascontiguousarray(values).view()
-    view.flags.writeable = False
-    return view
