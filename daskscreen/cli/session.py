@@ -83,7 +83,7 @@ def _messages(quiet: bool) -> Iterator[None]:
 
 @contextmanager
 def _workers(run: RunOptions) -> Iterator[None]:
-    import dask
+    import dask.threaded
 
     from daskscreen.pipeline.engine import reporting
 
@@ -92,8 +92,10 @@ def _workers(run: RunOptions) -> Iterator[None]:
             raise InputError("--workers counts local cores, and --scheduler uses none. Give one.")
         if run.scheduler:
             stack.enter_context(_cluster(run.scheduler))
-        elif run.workers:
-            stack.enter_context(dask.config.set(num_workers=run.workers))
+        else:
+            # Given its scheduler, dask does not import `distributed` to look for a cluster.
+            local = {"num_workers": run.workers, "scheduler": dask.threaded.get}
+            stack.enter_context(dask.config.set({k: v for k, v in local.items() if v}))
         if not run.quiet:
             stack.enter_context(reporting(_bar))
         yield

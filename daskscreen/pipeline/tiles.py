@@ -60,7 +60,7 @@ class Objects(NamedTuple):
 
 def locate(grid: Grid, ra: Array, dec: Array) -> Objects:
     """Objects at `grid.y(dec)` and `grid.x(ra)`, worked out in one pass each."""
-    y, x = np.empty((2, len(ra)))
+    y, x = np.empty(len(ra)), np.empty(len(ra))
     to_pixels(read_only(grid.height(dec)), grid.y0, grid.y_step, 0.0, 0.0, y)
     circle = float(grid.shape[1]) if grid.wraps else grid.circle
     to_pixels(read_only(ra), grid.ra0, grid.ra_step, (grid.shape[1] - 1 - circle) / 2, circle, x)

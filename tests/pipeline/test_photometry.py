@@ -3,10 +3,14 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from pixell import enmap
 
 import daskscreen as ds
+from daskscreen.io.layout import grid_of
+from daskscreen.physics.apertures import Apertures
 from daskscreen.pipeline import photometer
+from daskscreen.pipeline.tiles import locate
 from tests.skies import DISK, RADII, SMALL, Harmonics, error_over_rms, geometry, positions
 
 COLUMNS = ["t_large", *SMALL]
@@ -55,6 +59,45 @@ def test_analytic_skies_are_exact(ra, dec, options, count):
     rows, true = analytic(ra, dec, shape, wcs, objects)
     assert (rows["status"] == "used").all()
     assert error_over_rms(rows[COLUMNS], true) < 5e-5
+
+
+@pytest.mark.parametrize(
+    ("ra", "dec", "options"),
+    [(205, 15, {}), (100, 78, {}), (0, -58, {"signs": (1, -1)}), (20, -50, {"projection": "CEA"})],
+)
+def test_sums_that_skip_pixels_are_exact_and_drop_the_same_objects(ra, dec, options):
+    shape, wcs = geometry(ra, dec, (150, round(150 / np.cos(np.radians(dec + 1)))), **options)
+    objects = positions(shape, wcs, 400, 0)
+    rows, true = analytic(ra, dec, shape, wcs, objects)
+    legs = {"large": Harmonics(ra, dec, LARGE_ELLS, 1), "small": Harmonics(ra, dec, SMALL_ELLS, 2)}
+    fields = {name: np.asarray(leg.map(shape, wcs)) for name, leg in legs.items()}
+    probes = {
+        "large": photometer.Probe(Apertures.disk(DISK), 2150, whole=True),
+        "small": photometer.Probe(Apertures.rings(), 5950, whole=True),
+    }
+    grid = grid_of(ds.open_map(legs["large"].map(shape, wcs)))
+    measurer = photometer.Photometer(grid, probes, fields)
+    assert [measurer.quadrature(name, True).stride for name in probes] == [4, 2]
+    (batch,) = measurer.measure(locate(grid, objects["ra"].values, objects["dec"].values))
+    used = batch.status == 0
+    assert used.tolist() == (rows["status"] == "used").tolist()
+    assert error_over_rms(batch.values[used, :10], true[used]) < 5e-5
+
+
+def test_thinned_copies_serve_a_store_until_its_legs_are_edited(patch, tmp_path):
+    path, few = tmp_path / "legs.zarr", pd.read_parquet(patch.catalog)[::10]
+    ds.filter_map(patch.map, path)
+
+    def measured():
+        return ds.photometry(path, few).compute()[COLUMNS].dropna()
+
+    before = measured()
+    plain = ds.photometry(patch.map, few, scratch=patch.scratch).compute()
+    pd.testing.assert_frame_equal(before, plain[COLUMNS].dropna())
+    store = zarr.open_group(path, mode="r+")
+    store["small"][:] *= 2
+    store["thinned/large"][:] *= 4
+    pd.testing.assert_frame_equal(measured(), before * np.float32([4, *[2] * 9]))
 
 
 def test_direct_and_dense_evaluation_agree_and_drop_the_same_objects(monkeypatch):

@@ -26,7 +26,8 @@ def open_parquet(address: str, file: IO[bytes]) -> Contents:
 
     groups = [footer.row_group(index) for index in range(footer.num_row_groups)]
     loads = [load_of(group.num_rows, group.total_byte_size) for group in groups]
-    runs = even_runs(loads, 1 / 8) if can_jump(file) else [slice(None)]
+    # Our own parts are partitions already, and to join pieces would copy them.
+    runs = even_runs(loads, 5 / 4 if ours else 1 / 8) if can_jump(file) else [slice(None)]
     indices = range(len(groups))
     leaves = {footer.schema.column(index).path: index for index in range(footer.num_columns)}
     fields = [column for column in schema if column.name not in _ROW_LABELS]

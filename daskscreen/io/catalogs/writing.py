@@ -32,11 +32,13 @@ def _write_part(
         if isinstance(dtype, pd.ArrowDtype) and not pa.types.is_primitive(dtype.pyarrow_dtype):
             column["numpy_type"] = "object"  # pandas cannot read back its own name for a list.
     notes = {"pandas": json.dumps(described), "format_version": str(FORMAT_VERSION), "kind": kind}
+    # Measurements hardly repeat, so a dictionary or compression of them only costs time.
+    measured = [at.name for at in table.schema if pa.types.is_floating(at.type)]
     pq.write_table(
         table.replace_schema_metadata(notes),
         Path(folder) / f"part-{partition_info['number']:0{digits}}.parquet",
         row_group_size=_GROUP_ROWS,
-        # Measurements hardly repeat, so a dictionary of them only costs time.
-        use_dictionary=[at.name for at in table.schema if not pa.types.is_floating(at.type)],
+        use_dictionary=[name for name in table.column_names if name not in measured],
+        compression={name: "none" if name in measured else "snappy" for name in table.column_names},
     )
     return pd.Series([len(rows)], name="rows")
