@@ -13,7 +13,7 @@ import shutil
 import tempfile
 import time
 import warnings
-from collections import defaultdict
+from collections import defaultdict, namedtuple
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -39,6 +39,8 @@ ROWS, AREA, GIGABYTES = 1.62e9, 13_000, 30
 META = {"ra": "f8", "dec": "f8"}
 # Assumed in the projection: the scheduler's time for a task, and the shared disk's GB/s.
 TASK_SECONDS, DISK_SPEED = 1e-3, 10
+
+Step = namedtuple("Step", "label seconds tasks gigabytes")
 
 
 class Survey:
@@ -120,16 +122,19 @@ def cluster(workers, folder):
 
 
 def peak_memory(client):
-    """The largest worker's peak, in GB."""
-    peaks = client.run(
-        lambda: int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    )
-    return max(peaks.values()) / 1e6
+    """The largest worker's peak since the last call, in GB."""
+
+    def peak():
+        kilobytes = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+        Path("/proc/self/clear_refs").write_text("5")
+        return kilobytes / 1e6
+
+    return max(client.run(peak).values())
 
 
 @contextmanager
-def steps():
-    """Records each graph's label, wall time and task times."""
+def steps(client):
+    """Records each graph's label, wall time, task times and peak memory."""
     record = []
 
     @contextmanager
@@ -139,22 +144,31 @@ def steps():
             yield lambda done, total: None
         spans = (span for task in stream.data for span in task["startstops"])
         tasks = [span["stop"] - span["start"] for span in spans if span["action"] == "compute"]
-        record.append((label, time.perf_counter() - start, tasks))
+        record.append(Step(label, time.perf_counter() - start, tasks, peak_memory(client)))
 
     with engine.reporting(step):
         yield record
 
 
-def seconds_by_label(record):
-    totals = defaultdict(float)
-    for label, seconds, _ in record:
-        totals[label] += seconds
-    return {label: round(seconds, 1) for label, seconds in totals.items()}
+def by_label(record):
+    found = defaultdict(list)
+    for step in record:
+        found[step.label].append(step)
+    return {
+        label: {
+            "s": sum(step.seconds for step in some),
+            "tasks": sum(len(step.tasks) for step in some),
+            "longest task, s": max(max(step.tasks, default=0) for step in some),
+            "GB a worker": max(step.gigabytes for step in some),
+        }
+        for label, some in found.items()
+    }
 
 
 def projection(record, cores, gigabytes):
     """Each graph takes as long as its share of the work, its longest task, or its scheduling."""
-    limits = np.array([[sum(t) / cores, max(t), len(t) * TASK_SECONDS] for _, _, t in record if t])
+    graphs = [step.tasks for step in record if step.tasks]
+    limits = np.array([[sum(t) / cores, max(t), len(t) * TASK_SECONDS] for t in graphs])
     names = ["work", "longest tasks", "scheduler"]
     seconds = {
         name: limits.max(axis=1)[limits.argmax(axis=1) == n].sum() for n, name in enumerate(names)
@@ -166,21 +180,24 @@ def projection(record, cores, gigabytes):
 
 
 def full_run(survey, figures):
-    with cluster(2, survey.folder) as client, steps() as record:
+    with cluster(2, survey.folder) as client, steps(client) as record:
         written = client.run(lambda: psutil.Process().io_counters().write_chars)
         seconds, result = survey.stack(survey.catalog(survey.rows))
         after = client.run(lambda: psutil.Process().io_counters().write_chars)
-        figures["full run"] = {"s": seconds, "GB a worker": peak_memory(client)}
+        figures["full run"] = {"s": seconds, "GB a worker": max(step.gigabytes for step in record)}
+        sent = client.run(lambda dask_worker: dask_worker.transfer_outgoing_bytes_total)
     gigabytes = (sum(after.values()) - sum(written.values())) / 1e9
-    tasks = [seconds for _, _, some in record for seconds in some]
+    tasks = [seconds for step in record for seconds in step.tasks]
     figures["full run"] |= {
         "rows": result["n_input"].item(),
         "used": result["n_used"].item(),
         "largest |profile| / error": float(abs(result["profile"] / result["error"]).max()),
-        "steps, s": seconds_by_label(record),
+        "steps": by_label(record),
+        "outside the graphs, s": seconds - sum(step.seconds for step in record),
         "tasks": len(tasks),
         "task seconds": sum(tasks),
         "GB written": gigabytes,
+        "GB sent between workers": sum(sent.values()) / 1e9,
     }
     # What is written is read about once, and the map three times.
     moved = 2 * gigabytes + 3 * 5e-9 * survey.grid.size
@@ -230,11 +247,9 @@ def graph(survey, figures):
 
 
 def realisation(survey, figures):
-    with cluster(2, survey.folder) as client, steps() as record:
+    with cluster(2, survey.folder) as client, steps(client) as record:
         survey.stack(survey.catalog(survey.rows), covariance="simulations", n_sims=2)
-        figures["two realisations"] = seconds_by_label(record) | {
-            "GB a worker": peak_memory(client)
-        }
+        figures["two realisations"] = by_label(record)
 
 
 def main(argv=None):
