@@ -70,11 +70,12 @@ class ChunkFiles:
             write_whole(Path(path), np.ascontiguousarray(chunk, self.dtype).data)
 
     def chunks_in(self, box: Box, shift: int) -> Iterator[tuple[Array, Corner]]:
-        """Whole chunks, padded with 0, and their first pixels with `shift` added to the column."""
+        """Whole chunks, and their first pixels with `shift` added to the column."""
         for path, (rows, columns), (down, across) in self._pieces(box):
             top = box[0].start + down.start - rows.start
             left = box[1].start + across.start - columns.start
-            yield _opener.get()(path, self.dtype, self.chunks), (top, left + shift)
+            chunk = _opener.get()(path, self.dtype, self.chunks)
+            yield chunk[: self.shape[0] - top, : self.shape[1] - left], (top, left + shift)
 
     def is_whole(self) -> bool:
         paths = (Path(path) for path, _, _ in self._pieces((slice(None), slice(None))))

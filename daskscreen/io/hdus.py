@@ -75,7 +75,7 @@ def walk_hdus(path: str, file: IO[bytes]) -> Iterator[Hdu]:
         start, index = end + -hdu.length % BLOCK, index + 1
 
 
-def equatorial_frame(header: "Header") -> str:
+def equatorial_frame(header: "Header | dict[str, object]") -> str:
     """The frame of a header's RA and Dec: "icrs", or a system and equinox such as "fk4 1950".
 
     An unknown system comes back as its card, which is the name of no frame.

@@ -119,10 +119,12 @@ def _check_replaceable(path: Path, overwrite: bool, ours: bool) -> None:
     if not ours:
         raise InputError(
             f"{path} exists and holds something that daskscreen did not write, which even "
-            "--overwrite does not remove. Move it away, or choose another name."
+            "--overwrite does not remove. Move it away, or choose another output."
         )
     if not overwrite:
-        raise InputError(f"{path} exists. Pass --overwrite to replace it, or choose another name.")
+        raise InputError(
+            f"{path} exists. Pass --overwrite to replace it, or choose another output."
+        )
 
 
 def _contents(folder: Path) -> list[str]:

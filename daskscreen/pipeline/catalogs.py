@@ -44,14 +44,14 @@ def import_catalog(
         check_workers(input_paths(source), draft.parent)
         gathered = _gather_by_sky(frame) if frame.npartitions > 1 else frame
         ordered = gathered.map_partitions(_sort, meta=frame._meta, clear_divisions=True)
-        compute(write_catalog(ordered, draft), label="Importing")
+        compute(write_catalog(ordered, draft), label="Importing the catalog")
     return read_catalog(out)
 
 
 def _gather_by_sky(frame: dd.DataFrame) -> dd.DataFrame:
     """As many partitions as before, of about equal size, each a run of pixels."""
     sampled = frame[["ra", "dec"]].map_partitions(_sample, meta={_KEY: "i8", "rows": "f8"})
-    sample = compute(sampled, label="Surveying")
+    sample = compute(sampled, label="Looking at the catalog")
     if sample.empty:
         return frame
     shares = np.arange(1, frame.npartitions) / frame.npartitions

@@ -67,7 +67,7 @@ class Condenser:
         paths = defaultdict(list)
         for tile, path in pieces:
             paths[tile].append(path)
-        space = Workspace(self.folder, "Condensing the catalog")
+        space = Workspace(self.folder, "Gridding the catalog")
         merged = space.map(self._merge_tile, sorted(paths.items()))
         return {tile: partial(_load, path) for tile, path in merged}
 

@@ -10,7 +10,7 @@ import numpy as np
 from daskscreen.io.fields import Field, widened, window
 from daskscreen.kernels.exact import sum_at_objects, sum_at_pixels
 from daskscreen.kernels.lanes import LANES, whole_lanes
-from daskscreen.physics.grid import Grid
+from daskscreen.physics.grid import POLAR_ROWS, Grid
 from daskscreen.physics.quadrature import Kernel
 from daskscreen.physics.units import Array
 
@@ -31,8 +31,9 @@ class Quadrature:
     span: tuple[int, int]
 
     def fits(self, rows: range) -> bool:
-        """Next to a pole the kernel's rows close on themselves, and only `stride` 1 will do."""
-        return 4 * _halo(self.grid, _grouped(rows), self.kernel.reach)[1] < self.grid.circle
+        """Rows near a pole close on themselves and have corrected areas: none may be skipped."""
+        reach = self.kernel.reach + POLAR_ROWS * self.grid.pixel
+        return 4 * _halo(self.grid, _grouped(rows), reach)[1] < self.grid.circle
 
     def at_objects(self, box: tuple[range, range], y: Array, x: Array, values: Array) -> None:
         """Set values[object, span], for objects inside a box of pixels."""

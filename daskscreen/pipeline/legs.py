@@ -15,7 +15,7 @@ from daskscreen.io.layout import map_dataset
 from daskscreen.io.outputs import new_store
 from daskscreen.io.paths import PathLike
 from daskscreen.io.stores import THINNED, finish_store, open_fields, open_store, open_zarr
-from daskscreen.options import Source, commands, takes
+from daskscreen.options import Source, commands, describe, takes
 from daskscreen.options.measurement import MapOptions
 from daskscreen.physics.units import Array
 from daskscreen.pipeline import engine
@@ -74,6 +74,8 @@ def filter_map(
                 "filter takes an unfiltered map, one --stokes component, and screening estimators."
             )
         engine.check_workers(input_paths(sky, *options.values()), folder)
+        if method.foreground is not None:
+            opened.attrs["deproject"] = describe(options["deproject"])
         fields, _ = stored(opened, folder)
         field = masked(fields, method.stokes)
         space = Workspace(draft, "Tracing edges and holes")

@@ -10,11 +10,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskscreen.errors import LIMITS, InputError, refuse_if
+from daskscreen.errors import LIMITS, InputError, refuse_if, warn
 from daskscreen.io.curves import read_beam, read_curve
 from daskscreen.io.fields import Field, Masked
 from daskscreen.io.layout import CHUNK, DIMS, grid_of, map_dataset
-from daskscreen.io.maps import read_ivar, read_map, read_mask
+from daskscreen.io.maps import has_equal_pixels, read_ivar, read_map, read_mask
 from daskscreen.io.outputs import new_store
 from daskscreen.io.paths import PathLike, absolute
 from daskscreen.io.stores import finish_store, is_store, open_fields, open_store
@@ -48,13 +48,14 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
         sky.encoding["source"] = sky.attrs["source"]
     grid = grid_of(sky)
     # A HEALPix mask that names no frame is most likely in that of the map's file.
-    frame = given.frame or sky.attrs.get("source_frame")
-    frame = None if frame == "icrs" and not given.frame else frame
+    own = sky.attrs.get("source_frame")
+    frame = given.frame or (own if own in ("galactic", "ecliptic") else None)
     if given.mask is not None:
         mask = read_mask(given.mask, grid, frame=frame)
         sky["mask"] = DIMS, mask & (sky["mask"].data > 0) if "mask" in sky else mask
     if given.ivar is not None:
         sky["ivar"] = DIMS, read_ivar(given.ivar, grid, frame=frame)
+        sky.attrs["ivar_equal_area"] = has_equal_pixels(given.ivar, grid, frame=frame)
     if given.beam is not None:
         sky = _with_beam(sky, given.beam)
     return sky
@@ -77,6 +78,14 @@ def beam_of(sky: xr.Dataset, lmax: int) -> Any:
     if "beam_fwhm" in sky.attrs:
         return read_beam(sky.attrs["beam_fwhm"], lmax)
     return read_beam(sky["beam"].values, lmax) if "beam" in sky else None
+
+
+def check_resampling(sky: xr.Dataset, lmax: int) -> None:
+    if lmax > (exact_to := sky.attrs.get("exact_to", lmax)):
+        warn(
+            f"The map was resampled from HEALPix, exactly up to ℓ = {exact_to} and with some "
+            "loss above. If it has signal there, and not only noise, lower --lmax to that."
+        )
 
 
 def stored(sky: xr.Dataset, scratch: Path) -> tuple[dict[str, Field], str]:
@@ -152,6 +161,10 @@ def _with_beam(sky: xr.Dataset, beam: Source) -> xr.Dataset:
     try:
         fwhm = float(beam)
     except (TypeError, ValueError):
+        refuse_if(
+            isinstance(beam, str) and beam[:1].isdigit() and not Path(beam).exists(),
+            f"--beam {beam} is no number and no file. Give a FWHM in arcmin, such as 1.6.",
+        )
         last = min(int(read_curve(beam, what="beam")[0][-1]), LIMITS["lmax"])
         return sky.assign(beam=("beam_ell", read_beam(beam, last)))
     read_beam(fwhm, 0)  # This checks the width.

@@ -3,28 +3,26 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from daskscreen.errors import InputError, check_limit, log, refuse_if, warn
+from daskscreen.errors import InputError, check_limit, log, refuse_if
 from daskscreen.io.curves import read_spectrum
 from daskscreen.io.layout import grid_of
 from daskscreen.options import flag
 from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
 from daskscreen.physics.apertures import RADII, Apertures
 from daskscreen.physics.estimators import ESTIMATORS
-from daskscreen.physics.filters import Filters, gaussian
+from daskscreen.physics.filters import CUTS, Filters, gaussian
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.margins import Margins
 from daskscreen.physics.units import ARCMIN, Array
-from daskscreen.pipeline.maps import beam_of
+from daskscreen.pipeline.maps import beam_of, check_resampling
 from daskscreen.pipeline.photometer import Probe
 from daskscreen.pipeline.profiles import profile_from
-
-CUTS = [field.name for field in fields(Filters) if field.name != "name"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,11 +70,8 @@ class Method:
         filters = Filters.preset(name, **cuts) if filtering else Filters(name, **cuts)
         if not screening:
             filters = replace(filters, lmax=min(filters.lmax, band_limit))
-        if screening and filters.lmax > (exact_to := sky.attrs.get("exact_to", band_limit)):
-            warn(
-                f"The map was resampled from HEALPix, exactly up to ℓ = {exact_to} and with some "
-                "loss above. If it has signal there, and not only noise, lower --lmax to that."
-            )
+        if screening:
+            check_resampling(sky, filters.lmax)
         margins = MarginOptions.pick(options).changed()
         method = cls(
             grid=grid,
@@ -86,7 +81,7 @@ class Method:
             filtering=filtering,
             filters=filters,
             margins=Margins.suiting(filters, grid.pixel / ARCMIN, **margins),
-            disk=_first(given.disk, 0.0 if filters.on_product else 6 * math.sqrt(2)),
+            disk=filters.default_disk if given.disk is None else given.disk,
             wiener=given.wiener,
             foreground=_foreground(given.deproject, filters.lmax),
             beam=beam_of(sky, filters.lmax),
@@ -215,10 +210,6 @@ class Method:
                 f"The beam is too small at ℓ = {self.filters.lmax} to be divided out. "
                 "Lower --lmax, or check that --beam is in arcmin.",
             )
-
-
-def _first(value: float | None, default: float) -> float:
-    return default if value is None else value
 
 
 def _foreground(source: Any, lmax: int) -> Array | None:

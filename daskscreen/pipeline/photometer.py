@@ -25,7 +25,7 @@ from daskscreen.pipeline.footprint import BORDER
 from daskscreen.pipeline.tiles import Objects
 
 # Above this many objects a pixel, it is quicker to sum at every pixel and interpolate.
-DENSE = 0.05
+DENSE = 0.12
 # Objects that go through numpy at once, few enough to stay in the cache.
 BATCH = 2**15
 # Stamps that are held in memory at once.

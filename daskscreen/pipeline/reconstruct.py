@@ -28,7 +28,14 @@ from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.pipeline import engine
 from daskscreen.pipeline.cross_spectrum import Tracers
 from daskscreen.pipeline.footprint import Footprint, trace_footprint
-from daskscreen.pipeline.maps import beam_of, input_paths, masked, open_map, stored
+from daskscreen.pipeline.maps import (
+    beam_of,
+    check_resampling,
+    input_paths,
+    masked,
+    open_map,
+    stored,
+)
 from daskscreen.pipeline.preparation import measure_spectrum
 from daskscreen.pipeline.quadratic import Reconstruction
 from daskscreen.pipeline.scratch import scratch_folder
@@ -128,6 +135,7 @@ def _check_multipoles(sky: xr.Dataset, source: str, settings: ReconstructOptions
             f"τ cannot run from L = {settings.tau_lmin} to {reach}. "
             f"It needs --tau-lmin < --tau-lmax < 2·lmax − 1 = {2 * lmax - 1}."
         )
+    check_resampling(sky, lmax)
     # The legs' product reaches 2·lmax, and must not alias to below L = reach.
     if lmax > min(_band_limit(sky), grid.nyquist - reach / 2) or reach > grid.lmax:
         raise InputError(

@@ -37,7 +37,7 @@ def summarise(
     numerator, denominator = plan.reduction.fraction(sums)
     profile, covariance = plan.reduction.profile(sums), errors.covariance
     if covariance is None:
-        warn(errors.reason)
+        warn(("" if samples == plan.profiles[0] else "In a bin or a null test: ") + errors.reason)
         covariance = np.full((len(names), size, size), np.nan)
     elif not np.isfinite(profile).all():
         warn("A profile has nothing to divide by: all velocities are equal, or T_L has one sign.")
@@ -68,11 +68,22 @@ def summarise(
     return result.assign({key: ("estimator", [row[key] for row in rows]) for key in rows[0]})
 
 
+def _only_with_velocities(plan: Plan, null: xr.Dataset) -> xr.Dataset:
+    """Shuffled velocities leave the other estimators' signal in place, and so test nothing."""
+    moving = [ESTIMATORS[name].tracer == "velocity" for name in plan.method.estimators]
+    numbers = [key for key in null if "estimator" in null[key].dims and key != "withheld"]
+    return null.assign(null[numbers].where(xr.DataArray(moving, dims="estimator")))
+
+
 def assemble(plan: Plan, summaries: list[xr.Dataset], counts: Array, unit: str) -> xr.Dataset:
     """The whole catalog's summary, with the bins' as `split_*` and the null tests' as `null_*`."""
     method, result = plan.method, summaries[0]
     bins = plan.selection.bins
     split, nulls = summaries[1 : len(bins)], summaries[max(len(bins), 1) :]
+    nulls = [
+        _only_with_velocities(plan, null) if name == "shuffled" else null
+        for name, null in zip(plan.stack.null, nulls, strict=True)
+    ]
     for prefix, dim, parts in (("split", "bin", split), ("null", "null", nulls)):
         if parts:
             joined = xr.concat(parts, dim, data_vars="all")

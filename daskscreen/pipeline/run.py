@@ -9,9 +9,10 @@ from typing import Any, Self
 import dask.dataframe as dd
 import numpy as np
 
-from daskscreen.errors import check_limit, refuse_if
+from daskscreen.errors import check_limit, refuse_if, warn
 from daskscreen.io.fields import blocks
 from daskscreen.io.layout import CHUNK
+from daskscreen.options import flag
 from daskscreen.options.measurement import CovarianceOptions, FitOptions, StackOptions
 from daskscreen.physics.estimators import ESTIMATORS, Reduction, with_needs
 from daskscreen.physics.regions import Cells
@@ -53,6 +54,7 @@ class Plan:
             method, selection, stack, CovarianceOptions.pick(options), FitOptions.pick(options)
         )
         plan._check()
+        plan._note_idle_options()
         return plan
 
     @property
@@ -83,6 +85,14 @@ class Plan:
             partial(moves[name], seed=self.errors.seed, sample=self.bin_count + number)
             for number, name in enumerate(self.stack.null)
         ]
+
+    def _note_idle_options(self) -> None:
+        owners = {"n_regions": "jackknife", "n_resamples": "bootstrap", "n_sims": "simulations"}
+        for name in self.errors.changed():
+            if owners.get(name, self.errors.covariance) != self.errors.covariance:
+                warn(f"{flag(name)} acts only with --covariance {owners[name]}.")
+        if self.stack.null_shift and "shifted" not in self.stack.null:
+            warn("--null-shift acts only with --null shifted.")
 
     def _check(self) -> None:
         method, stack, errors, bins = self.method, self.stack, self.errors, self.selection.bins

@@ -40,9 +40,9 @@ class NoiseLevel:
 
     @classmethod
     def of(cls, space: Workspace, sky: xr.Dataset, ivar: Field, footprint: Footprint) -> Self:
-        areas = np.abs(footprint.grid.areas())
-        # A map that was resampled from HEALPix has its variances for pixels of one size.
-        areas = np.ones_like(areas) if "exact_to" in sky.attrs else areas / areas.max()
+        grid = footprint.grid
+        equal = sky.attrs.get("ivar_equal_area", grid.equal_area)
+        areas = np.ones(grid.shape[0]) if equal else np.cos(np.radians(grid.axes()[1]))
         tapered = Formula(np.multiply, [cls(ivar, areas), footprint.taper])
         return cls(ivar, areas, _square_integral(space, footprint, tapered) / footprint.area)
 

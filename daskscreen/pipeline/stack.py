@@ -107,7 +107,7 @@ def _result(
         )
     expected = {} if halo is None else halo.expected(plan.method, components[0].legs)
     errors = error_method(plan, components, sky, scratch)
-    nothing = Errors(None, reason="A bin or a null test has no objects.")
+    nothing = Errors(None, reason="There are no objects.")
     summaries = [
         summarise(plan, samples, some, nothing if some is None else errors(samples, some), expected)
         for samples, some in zip(plan.profiles, cells, strict=True)
@@ -144,6 +144,7 @@ def _settings(plan: Plan, sky: xr.Dataset, options: dict[str, Any]) -> dict[str,
     method = plan.method
     resolved = method.filter_settings() | {
         "beam": beam_used(sky, options),
+        "deproject": sky.attrs.get("deproject", options.get("deproject")),
         "disk": method.disk,
         "radii": method.radii,
         "aperture": method.aperture if method.unfiltered else "ring",

@@ -93,6 +93,7 @@ def files(patch, tmp_path_factory):
         ("--n-sims 1000000000", ["limit for realisations"]),
         ("--stokes Q", ["no Stokes Q"]),
         ("--fit", ["--beam"]),
+        ("--beam 1.6arcmin", ["no number and no file"]),
         ("--threshold nan", ["a number"]),
         ("--threshold inf", ["finite"]),
         ("--workers 0", ["--workers"]),

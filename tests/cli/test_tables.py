@@ -23,6 +23,7 @@ def test_shuffled_velocities_are_shown_as_a_null_test_of_ksz_alone(result, capsy
     tables.show_result(result)
     before, after = capsys.readouterr().out.split("\nksz ")
     assert "shuffled" not in before and "shuffled" in after
+    assert result["null_pte"].notnull().values.tolist() == [[False, False, True]]
 
 
 def test_a_forecasts_row_fits_80_columns(capsys):

@@ -4,12 +4,14 @@ import dask.dataframe as dd
 import numpy as np
 import pytest
 import xarray as xr
+from astropy.table import Table
+from astropy.wcs import WCS
 from pixell import enmap
 from scipy.stats import kstest
 
 import daskscreen as ds
 from benchmarks import covariances
-from daskscreen.io.layout import map_dataset
+from daskscreen.io.layout import wcs_header
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.margins import Margins
 from daskscreen.physics.spectra import experiment
@@ -119,15 +121,19 @@ def test_realisations_are_kept_extended_and_independent_of_the_schedule(
     xr.testing.assert_allclose(spread, few["sim_profiles"][:2], rtol=1e-9)
 
 
-@pytest.mark.parametrize("healpix", [False, True])
-def test_even_depth_is_even_noise_at_every_declination(healpix):
+@pytest.mark.parametrize("pixels", ["car", "array", "healpix"])
+def test_even_depth_is_even_noise_at_every_declination(pixels, tmp_path):
     """A pixel's inverse variance then follows its area: cos Dec in CAR, and 1 in HEALPix."""
     grid, space = Grid.covering((0, 40), (-70, 10), 30), Workspace()
-    sky = map_dataset(grid, {}, **({"exact_to": 256} if healpix else {}))
-    ones = np.ones(grid.shape, np.float32)
-    ivar = ones if healpix else ones * np.cos(np.radians(sky["dec"].values))[:, None]
-    footprint = trace_footprint(space, grid, ones, Margins())
-    np.testing.assert_allclose(NoiseLevel.of(space, sky, ivar, footprint)[:, :], 1, rtol=1e-5)
+    ones = enmap.ones(grid.shape, WCS(wcs_header(grid)), np.float32)
+    car, header = ones * np.cos(ones.posmap()[0]), {"NSIDE": 64, "ORDERING": "RING"}
+    table = Table({"ivar": np.ones(12 * 64**2)}, meta=header | {"PIXTYPE": "HEALPIX"})
+    table.write(tmp_path / "ivar.fits")
+    ivar = {"car": car, "array": np.asarray(car), "healpix": tmp_path / "ivar.fits"}[pixels]
+    sky = ds.open_map(ones, unit="1", ivar=ivar, frame="icrs" if pixels == "healpix" else None)
+    footprint = trace_footprint(space, grid, np.asarray(ones), Margins())
+    level = NoiseLevel.of(space, sky, sky["ivar"].values, footprint)
+    np.testing.assert_allclose(level[:, :], 1, rtol=1e-5)
 
 
 def test_sliced_legs_are_refused_where_the_errors_need_the_whole_map(tmp_path):

@@ -127,6 +127,21 @@ def test_objects_at_a_pole_are_exact(offset):
     assert error_over_rms(found[SMALL], sky.ring_means(objects, radii)) < 1e-3
 
 
+def test_no_pixels_are_skipped_near_a_pole():
+    shape, wcs = geometry(180, 0, (130, 2160), 10.0)
+    wcs.wcs.crpix = [1080.5, 130.5 - 540]
+    sky, radii = Harmonics(0, 85, [30, 100, 140]), RADII * 20
+    leg = sky.map(shape, wcs)
+    grid, probe = grid_of(ds.open_map(leg)), photometer.Probe(Apertures.rings(tuple(radii)), 141)
+    measurer = photometer.Photometer(
+        grid, {"t": probe._replace(whole=True)}, {"t": np.asarray(leg)}
+    )
+    objects = pd.DataFrame({"ra": np.linspace(0, 360, 60), "dec": 90 - np.linspace(0, 14, 60)})
+    placed = locate(grid, objects["ra"].values, objects["dec"].values)
+    found = [next(measurer.measure(placed.take(slice(n, n + 1)))).values[0, :9] for n in range(60)]
+    assert error_over_rms(np.array(found), sky.ring_means(objects, radii)) < 1e-3
+
+
 def test_a_full_sky_map_wraps_for_a_dense_catalog():
     shape, wcs = geometry(180, 20, (100, 2160), 10.0)
     rng = np.random.default_rng(0)

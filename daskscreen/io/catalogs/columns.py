@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskscreen.io.catalogs.contents import Contents, held_whole
+from daskscreen.io.catalogs.contents import Contents, held_whole, stated_frame
 from daskscreen.physics.units import Array
 
 
@@ -39,10 +39,12 @@ def from_pandas(name: str, frame: pd.DataFrame) -> Contents:
 def from_astropy(name: str, table: Any, frame: str | None = None) -> Contents:
     """An astropy table. A SkyCoord column `c` becomes `c_ra` and `c_dec`, in ICRS."""
     columns, units = {}, {}
+    frame = frame or stated_frame({str(key).upper(): value for key, value in table.meta.items()})
     for label, column in table.columns.items():
         parts = {label: column}
         if hasattr(column, "icrs"):
             parts = {f"{label}_ra": column.icrs.ra, f"{label}_dec": column.icrs.dec}
+            frame = "icrs"
         for key, part in parts.items():
             values = getattr(part, "value", part)
             blank = getattr(values, "mask", None)

@@ -1,11 +1,15 @@
 """What every format's reader hands over: a file's columns, and its rows in pieces."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+
+from daskscreen.io.hdus import equatorial_frame
 
 PARTITION_ROWS = 3_000_000
 PARTITION_BYTES = 2**28
@@ -37,6 +41,17 @@ class Contents:
     units: dict[str, str] = field(default_factory=dict)
     positions: tuple[str, str] | None = None
     frame: str | None = None
+
+
+def stated_frame(cards: Any, astropy_notes: str = "") -> str:
+    """The frame of a table's RA and Dec, by its FITS cards or astropy's notes on a SkyCoord."""
+    if re.search(r"\bframe: fk4", astropy_notes):
+        return "fk4"
+    known = {key: cards[key] for key in ("EQUINOX", "RADESYS", "RADECSYS") if key in cards}
+    if cards.get("EPOCH") == 1950:  # Any other is more likely the date of the positions.
+        known["EPOCH"] = 1950
+    frame = equatorial_frame(known)
+    return "fk4" if frame == "fk4 1950" else frame
 
 
 def load_of(rows: float, size: float) -> float:

@@ -9,10 +9,17 @@ import pyarrow as pa
 
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs.columns import from_numpy
-from daskscreen.io.catalogs.contents import SAMPLE_ROWS, Contents, Piece, held_whole, load_of
+from daskscreen.io.catalogs.contents import (
+    SAMPLE_ROWS,
+    Contents,
+    Piece,
+    held_whole,
+    load_of,
+    stated_frame,
+)
 from daskscreen.io.catalogs.names import choose_table
 from daskscreen.io.files import can_jump, damaged, open_bytes
-from daskscreen.io.hdus import BLOCK, Hdu, equatorial_frame, walk_hdus
+from daskscreen.io.hdus import BLOCK, Hdu, walk_hdus
 from daskscreen.physics.units import Array
 
 PIECE_BYTES = 2**24
@@ -39,7 +46,7 @@ def open_fits(address: str, file: IO[bytes], hdu: int | str | None) -> Contents:
     except (KeyError, TypeError, AssertionError, fits.VerifyError) as error:
         raise damaged(address, error) from error
     units = {column.name: column.unit for column in columns if column.unit}
-    frame = _frame(header)
+    frame = stated_frame(header, "".join(header.get("COMMENT", ())))
     rows, width = header["NAXIS2"], max(header["NAXIS1"], 1)
 
     if not can_jump(file) or header["PCOUNT"] or header["XTENSION"] != "BINTABLE" or not rows:
@@ -72,14 +79,6 @@ def _find_tables(address: str, file: IO[bytes]) -> dict[tuple[str, ...], Hdu]:
     if any(hdu.header.get("ZTABLE") for hdu in tables):
         raise InputError(f"{address} holds a tile-compressed table. Unpack it with funpack.")
     return {(str(hdu.index), *filter(None, [hdu.name])): hdu for hdu in tables}
-
-
-def _frame(header: Any) -> str:
-    header = header.copy()
-    if header.get("EPOCH") != 1950:  # Any other is more likely the date of the positions.
-        header.remove("EPOCH", ignore_missing=True)
-    frame = equatorial_frame(header)
-    return "fk4" if frame == "fk4 1950" else frame
 
 
 def _read(address: str, cards: str, start: int, rows: range, columns: list[str]) -> pa.Table:

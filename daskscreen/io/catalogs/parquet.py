@@ -6,7 +6,14 @@ from typing import IO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from daskscreen.io.catalogs.contents import SAMPLE_ROWS, Contents, Piece, even_runs, load_of
+from daskscreen.io.catalogs.contents import (
+    SAMPLE_ROWS,
+    Contents,
+    Piece,
+    even_runs,
+    load_of,
+    stated_frame,
+)
 from daskscreen.io.files import can_jump, open_bytes
 from daskscreen.io.outputs import check_version
 from daskscreen.io.paths import is_url
@@ -42,6 +49,7 @@ def open_parquet(address: str, file: IO[bytes]) -> Contents:
         partial(_sample, address, sorted({*filled[:1], *filled[-1:]})),
         _units(schema),
         ("ra", "dec") if ours and {"ra", "dec"} <= set(schema.names) else None,
+        stated_frame({}, notes.get(b"table_meta_yaml", b"").decode(errors="replace")),
     )
 
 

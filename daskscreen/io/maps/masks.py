@@ -45,6 +45,19 @@ def read_ivar(source: Source, grid: Grid, *, frame: str | None = None) -> da.Arr
     return _read(source, grid, frame, "ivar", np.float32, _weight)
 
 
+def has_equal_pixels(source: Any, grid: Grid, *, frame: str | None = None) -> bool:
+    """Whether an ivar's own pixels have one area, as all but ICRS CAR's are taken to."""
+    if _is_bare(source):
+        return grid.equal_area
+    opened, _ = open_source(source, "ivar", frame)
+    own = None if isinstance(opened, Table) else native_grid(opened.geometry)
+    return own is None or own.equal_area
+
+
+def _is_bare(source: Any) -> bool:
+    return hasattr(source, "shape") and not hasattr(source, "wcs")
+
+
 def _keep(values: Array) -> Array:
     return (values > 0.5).view(np.uint8)
 
@@ -62,7 +75,7 @@ def _read(
     finish: Callable[[Array], Array],
 ) -> da.Array:
     opened: Image | Table
-    if hasattr(source, "shape") and not hasattr(source, "wcs"):
+    if _is_bare(source):
         if source.shape != grid.shape:
             raise InputError(
                 f"The {role} array has shape {source.shape}, and the map {grid.shape}. "

@@ -38,6 +38,10 @@ def open_source(
             magic = file.read(8)
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the {role}'s path.") from None
+    except IsADirectoryError:
+        raise InputError(
+            f"{path} is a folder, not a {role}. If it is a catalog, give the map before it."
+        ) from None
     except (OSError, ImportError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path} cannot be read: {cause}. Check the {role}'s path.") from None

@@ -188,8 +188,16 @@ def test_a_headers_equinox_holds_unless_the_names_give_one(sky, tmp_path):
 )
 def test_a_headers_frame_holds_in_each_spelling(cards, frame, sky, tmp_path):
     where = sky.transform_to(frame)
-    Table({"RA": where.ra.deg, "DEC": where.dec.deg}, meta=cards).write(tmp_path / "old.fits")
-    assert_at(rows_of(tmp_path / "old.fits"), sky, arcsec=0.01)
+    table = Table({"RA": where.ra.deg, "DEC": where.dec.deg}, meta=cards)
+    table.write(tmp_path / "old.fits")
+    for source in (tmp_path / "old.fits", table):
+        assert_at(rows_of(source), sky, arcsec=0.01)
+
+
+@pytest.mark.parametrize("suffix", ["fits", "parquet", "ecsv"])
+def test_a_skycoord_that_astropy_wrote_keeps_its_frame(suffix, sky, tmp_path):
+    QTable({"coord": sky.fk4}).write(path := tmp_path / f"old.{suffix}")
+    assert_at(rows_of(path), sky, arcsec=0.01)
 
 
 def test_another_equinox_is_not_taken_for_icrs(clean, sky, tmp_path):

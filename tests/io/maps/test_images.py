@@ -255,7 +255,7 @@ def test_what_is_not_a_map_is_refused_with_its_cause(tmp_path, noise, write):
     write(noise, "unscaled.fits", CDELT1=None, CDELT2=None)
     causes = {"bare.fits": "no WCS", "array.npy": "no WCS", "unscaled.fits": "no WCS"}
     causes |= {"catalog.fits": "catalog", "text.fits": "neither FITS", "empty.fits": "empty"}
-    for name, cause in (causes | {"absent.fits": "does not exist", "": "directory"}).items():
+    for name, cause in (causes | {"absent.fits": "does not exist", "": "folder"}).items():
         with pytest.raises(InputError, match=f"{name}.*{cause}"):
             read_map(tmp_path / name)
     for source in (noise, enmap.enmap(noise)):
