@@ -60,8 +60,8 @@ class Survey:
         ds.import_map(map_dataset(grid, {"I": values, "mask": mask}), self.folder / "map.zarr")
         shutil.rmtree(space.folder)
 
-    def catalog(self, rows, share=1.0):
-        """A partition for each tile, in a share of the footprint."""
+    def catalog(self, rows):
+        """A partition for each tile of the footprint."""
         boxes = [
             [
                 slice(max(a.start, b.start), min(a.stop, b.stop))
@@ -70,7 +70,6 @@ class Survey:
             for tile in itertools.product(*(blocks(n, CHUNK) for n in self.grid.shape))
         ]
         boxes = [box for box in boxes if all(part.start < part.stop for part in box)]
-        boxes = boxes[: math.ceil(share * len(boxes))]
         areas = np.array([self.grid.areas()[y].sum() * (x.stop - x.start) for y, x in boxes])
         counts = np.diff(np.round(np.cumsum([0, *areas]) * rows / areas.sum())).astype(int)
         return dd.from_map(
@@ -204,15 +203,19 @@ def full_run(survey, figures):
     figures["projection, s"] = {cores: projection(record, cores, moved) for cores in (100, 1000)}
 
 
+def alone(survey, figures):
+    """The full run again, on one worker."""
+    shutil.rmtree(survey.folder / "scratch")
+    with cluster(1, survey.folder) as client, steps(client) as record:
+        seconds, _ = survey.stack(survey.catalog(survey.rows))
+    figures["full run on 1 worker"] = {"s": seconds, "steps": by_label(record)}
+
+
 def tenth(survey, figures):
-    for workers in (2, 1):
-        with cluster(workers, survey.folder) as client:
-            survey.stack(survey.catalog(survey.rows // 100, 0.01))  # The workers load the kernels.
-            seconds, _ = survey.stack(survey.catalog(survey.rows // 10, 0.1))
-            figures[f"a tenth of the rows, {workers} workers"] = {
-                "s": seconds,
-                "GB a worker": peak_memory(client),
-            }
+    """The legs are filtered already, so compare it with the full run's step of stacking."""
+    with cluster(2, survey.folder) as client:
+        seconds, _ = survey.stack(survey.catalog(survey.rows // 10))
+        figures["a tenth of the rows"] = {"s": seconds, "GB a worker": peak_memory(client)}
 
 
 def order(survey, figures):
@@ -253,7 +256,7 @@ def realisation(survey, figures):
 
 
 def main(argv=None):
-    parts = {part.__name__: part for part in (tenth, order, graph, realisation)}
+    parts = {part.__name__: part for part in (alone, tenth, order, graph, realisation)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0)
     parser.add_argument("--folder", help="where to work; the temporary folder by default")

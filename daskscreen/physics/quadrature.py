@@ -62,6 +62,11 @@ class Interpolation:
         return self.error < 2 * TOLERANCE
 
 
+# Linear interpolation, which is exact at the pixel centres themselves.
+_LINEAR = np.pad(np.float32([[-1, 1], [0.5, 0.5]]), [(0, 0), (0, MOST_TAPS - 2)])
+AT_CENTRES = Interpolation(2, _LINEAR, 0.0, np.ones(1, np.float32))
+
+
 @lru_cache(maxsize=64)
 def fit_kernel(
     apertures: Apertures, band: float, nyquist: float, group: int, band_limited: bool = True

@@ -18,7 +18,14 @@ from daskscreen.kernels.lanes import aligned_zeros, whole_lanes
 from daskscreen.kernels.stamps import sample_stamps
 from daskscreen.physics.apertures import Apertures, Stamp
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.quadrature import Kernel, fit_interpolation, fit_kernel, fit_sharpened
+from daskscreen.physics.quadrature import (
+    AT_CENTRES,
+    Interpolation,
+    Kernel,
+    fit_interpolation,
+    fit_kernel,
+    fit_sharpened,
+)
 from daskscreen.physics.units import Array
 from daskscreen.pipeline.exact import Quadrature, stride_for
 from daskscreen.pipeline.footprint import BORDER
@@ -128,7 +135,7 @@ class Patch:
     def __init__(self, photometer: Photometer, objects: Objects) -> None:
         self.photometer, self.grid = photometer, photometer.grid
         self.rows, self.columns = _extent(objects.y), _extent(objects.x)
-        self.rule = rule = fit_sharpened(photometer.smoothness) if photometer.smoothness else None
+        self.rule = rule = _interpolation(photometer.smoothness, objects)
         margin = 0 if rule is None else rule.margin
         self.span = rows, columns = widened(self.rows, margin), widened(self.columns, margin)
         self.zone: Array | None = None
@@ -197,7 +204,8 @@ class Patch:
         values = aligned_zeros((*map(len, self.span), self.photometer.depth), np.float32)
         for stencil in stencils:
             stencil.at_pixels(self.span, values)
-        sharpen(values, sharpening)
+        if len(sharpening) > 1:
+            sharpen(values, sharpening)
         return values
 
     def _at_objects(self, y: Array, x: Array, thinned: bool) -> Array:
@@ -222,6 +230,14 @@ class Patch:
             self.zone = window(self.photometer.zone, self.grid, self.rows, self.columns, BORDER)
         row, column = np.round([y - self.rows.start, x - self.columns.start]).astype(int)
         return np.where(self.zone[row, column] >= BORDER, Status.near_edge, Status.near_hole)
+
+
+def _interpolation(smoothness: float | None, objects: Objects) -> Interpolation | None:
+    if smoothness is None:
+        return None
+    # A condensed catalog's weights are on the pixels.
+    centred = (axis[0].is_integer() and (axis == np.floor(axis)).all() for axis in objects[:2])
+    return AT_CENTRES if all(centred) else fit_sharpened(smoothness)
 
 
 def _extent(positions: Array) -> range:

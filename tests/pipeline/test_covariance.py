@@ -22,7 +22,10 @@ from daskscreen.pipeline.workspace import Workspace
 from tests.compatibility import stores
 from tests.skies import NOISE, FlatSky, positions
 
-pytestmark = pytest.mark.filterwarnings("ignore:The catalog is:daskscreen.InputWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The catalog is:daskscreen.InputWarning",
+    "ignore:--n-.* acts only:daskscreen.InputWarning",
+)
 ACT = experiment("act").observed(6000)
 METHODS = ["jackknife", "bootstrap", "simulations", "analytic"]
 

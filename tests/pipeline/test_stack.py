@@ -113,7 +113,8 @@ def test_bilinear_mean_and_ksz_agree_with_thumbstack(shared):
 def test_the_result_does_not_depend_on_how_the_work_is_cut(
     patch, objects, partitions, order, workers, chunk, dense, covariance
 ):
-    options = {"weight": "w", "balance": True, "covariance": covariance, "n_resamples": 100}
+    options = {"weight": "w", "balance": True, "covariance": covariance}
+    options |= {"n_resamples": 100} if covariance == "bootstrap" else {}
     if dense:  # A corner that is dense when whole, and sparse in a small partition.
         objects = objects.assign(ra=202 + objects["ra"] % 1, dec=12 + objects["dec"] % 1)
     expected = ds.stack(patch.map, objects, scratch=patch.scratch, **options)
@@ -174,7 +175,10 @@ def test_an_unscreened_sky_gives_zero_within_its_errors():
 
 @pytest.mark.parametrize("covariance", ["jackknife", "bootstrap", "simulations", "analytic"])
 def test_each_bin_of_a_split_equals_a_run_on_that_bin(stack, objects, covariance):
-    options = {"covariance": covariance, "n_sims": 10, "n_resamples": 200, "balance": True}
+    options = {"covariance": covariance, "balance": True}
+    options |= {"simulations": {"n_sims": 10}, "bootstrap": {"n_resamples": 200}}.get(
+        covariance, {}
+    )
     split = stack(split_by="z", bins=[0.1, 0.4, 0.9], **options)
     inside = objects["z"].between(0.1, 0.9, "left")
     assert (
