@@ -63,7 +63,7 @@ class Interpolation:
 
 
 # Linear interpolation, which is exact at the pixel centres themselves.
-_LINEAR = np.pad(np.float32([[-1, 1], [0.5, 0.5]]), [(0, 0), (0, MOST_TAPS - 2)])
+_LINEAR = np.pad(np.array([[-1, 1], [0.5, 0.5]], np.float32), [(0, 0), (0, MOST_TAPS - 2)])
 AT_CENTRES = Interpolation(2, _LINEAR, 0.0, np.ones(1, np.float32))
 
 
