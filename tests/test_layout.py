@@ -6,7 +6,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "daskscreen"
 BELOW = {
-    "cli": {"options", "errors", "pipeline.engine"},
+    "cli": {"options", "errors", "pipeline.engine", "pipeline.reports"},
     "pipeline": {"plot", "io", "kernels", "physics", "options", "errors"},
     "plot": {"physics", "errors"},
     "io": {"kernels", "physics.grid", "physics.units", "physics.filters", "errors"},

@@ -45,7 +45,7 @@ def command(*groups: type[Options]) -> Callable[[Command], Command]:
     def register(function: Command) -> Command:
         @functools.wraps(function)
         def run(**options: Any) -> None:
-            with session(options):
+            with session(options, stacks=function.__name__ == "stack"):
                 function(**{name: value for name, value in options.items() if value is not None})
 
         add_flags(run, (*groups, RunOptions))

@@ -8,7 +8,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedCo
 from daskscreen.cli.flags import RunOptions
 from daskscreen.cli.tables import say
 from daskscreen.errors import InputError, InputWarning, log
+from daskscreen.pipeline.reports import reports_aside
 
 CONNECT_SECONDS = 10
 DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS)
@@ -27,14 +28,16 @@ notes = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wr
 
 
 @contextmanager
-def session(options: dict[str, Any]) -> Iterator[None]:
+def session(options: dict[str, Any], *, stacks: bool) -> Iterator[None]:
     """Run a command. This takes the RunOptions out of `options`."""
     # Dask is the only parallelism. These are read when numpy and pyarrow are first imported.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     try:
         run = RunOptions(**{name: options.pop(name) for name in ("workers", "scheduler", "quiet")})
-        with _messages(run.quiet), _workers(run):
+        # A second process pays only while this one has the libraries still to import.
+        aside = stacks and "dask" not in sys.modules and (run.workers or os.cpu_count()) != 1
+        with reports_aside() if aside else nullcontext(), _messages(run.quiet), _workers(run):
             yield
     except InputError as error:
         _fail(str(error))

@@ -1,5 +1,6 @@
 """A stack's result on disk: a zarr store for programs, and a table for people."""
 
+import io
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ def write_result(result: xr.Dataset, path: Path) -> None:
     result.to_zarr(path, zarr_format=ZARR_FORMAT, consolidated=True)
 
 
-def write_table(result: xr.Dataset, path: Path) -> None:
+def as_ecsv(result: xr.Dataset) -> bytes:
     """One row a ring, with a profile and an error column for each estimator, bin and null test."""
     from astropy.table import Table
 
@@ -40,4 +41,5 @@ def write_table(result: xr.Dataset, path: Path) -> None:
         str(name): result[name].values.tolist() for name in [*scalars, "estimator", "reason"]
     }
     table.meta["settings"] = dict(result.attrs)
-    table.write(path, format="ascii.ecsv")
+    table.write(text := io.StringIO(), format="ascii.ecsv")
+    return text.getvalue().encode()

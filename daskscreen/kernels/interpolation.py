@@ -25,18 +25,28 @@ def sharpen(values: Floats, weights: Floats) -> None:
     height, line, depth = len(values), values[0].size, values.shape[2]
     extra = len(weights) - 1
     for row in range(height):
-        _convolve(values, weights, row * line, line - extra * depth, depth)
+        _convolve(values, weights, row * line, line - extra * depth, depth, 0)
         if row >= extra:
-            _convolve(values, weights, (row - extra) * line, line - extra * depth, line)
+            _convolve(values, weights, (row - extra) * line, line - extra * depth, line, 0)
+
+
+@kernel
+def fill_odd_rows(values: Floats, weights: Floats) -> None:
+    """Set each odd row that has enough even ones around it to their weighted sum."""
+    line, reach = values[0].size, len(weights) - 1
+    for row in range(reach, len(values) - reach, 2):
+        _convolve(values, weights, (row - reach) * line, line, 2 * line, reach * line)
 
 
 @inline
-def _convolve(values: Floats, weights: Floats, start: int, size: int, step: int) -> None:
+def _convolve(
+    values: Floats, weights: Floats, start: int, size: int, step: int, shift: int
+) -> None:
     for at in range(start, start + size, LANES):
         summed = splat(0)
         for tap in range(len(weights)):
             summed += scalar(weights, tap) * load(values, at + tap * step)
-        store(values, at, summed)
+        store(values, at + shift, summed)
 
 
 @kernel

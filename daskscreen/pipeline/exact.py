@@ -1,6 +1,7 @@
 """Exact aperture values: a field's pixels, read around a place and handed to the kernels."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -9,9 +10,10 @@ import numpy as np
 
 from daskscreen.io.fields import Field, widened, window
 from daskscreen.kernels.exact import sum_at_objects, sum_at_pixels
-from daskscreen.kernels.lanes import LANES, whole_lanes
+from daskscreen.kernels.interpolation import fill_odd_rows
+from daskscreen.kernels.lanes import LANES, aligned_zeros, whole_lanes
 from daskscreen.physics.grid import POLAR_ROWS, Grid
-from daskscreen.physics.quadrature import Kernel
+from daskscreen.physics.quadrature import Kernel, fit_interpolation
 from daskscreen.physics.units import Array
 
 # Windows start and end on multiples of this many rows, so that neighbours share their geometry.
@@ -45,11 +47,11 @@ class Quadrature:
         places = (y - rows.start) / stride, (x - left) / stride, np.radians(self.grid.dec(y))
         sum_at_objects(*self._arguments(rows, columns), tuple(halo), *places, values, self.span)
 
-    def at_pixels(self, box: tuple[range, range], values: Array) -> None:
-        """Set values[row, column, span], for every pixel of a box."""
+    def at_pixels(self, box: tuple[range, range], every: int, values: Array) -> None:
+        """Set values[row, column, span], for all pixels in `every` so many rows of a box."""
         halo = _halo(self.grid, box[0], self.kernel.reach)
         rows, columns = widened(box[0], halo[0]), widened(box[1], halo[1], halo[1] + 2 * LANES)
-        sum_at_pixels(*self._arguments(rows, columns), halo, self.stride, values, self.span)
+        sum_at_pixels(*self._arguments(rows, columns), halo, self.stride, every, values, self.span)
 
     def _arguments(self, rows: range, columns: range) -> tuple[Any, ...]:
         return (
@@ -59,6 +61,27 @@ class Quadrature:
             self.kernel.reach,
             _coefficients(self.kernel),
         )
+
+
+def at_all_pixels(
+    sums: Sequence[Quadrature], box: tuple[range, range], depth: int, whole: bool
+) -> Array | None:
+    """Values over (row, column, channel) of a box, or None if it is too near a pole.
+
+    Where the band allows, and no lone NaN can hide, every other row is interpolated.
+    """
+    rule, rows = fit_interpolation(THINNED_BAND), box[0]
+    halved = whole and all(some.stride > 1 for some in sums)
+    if halved:
+        rows = widened(rows, rule.taps + rows.start % 2, rule.taps)
+    if not all(some.fits(rows) for some in sums):
+        return None
+    values = aligned_zeros((len(rows), len(box[1]), depth), np.float32)
+    for some in sums:
+        some.at_pixels((rows, box[1]), 1 + halved, values)
+    if halved:
+        fill_odd_rows(values, rule.table[-1, : rule.taps])
+    return values[box[0].start - rows.start :][: len(box[0])]
 
 
 def stride_for(grid: Grid, band: float) -> int:

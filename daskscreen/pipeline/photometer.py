@@ -14,7 +14,7 @@ from daskscreen.io.fields import Field, blocks, pieces, widened, window
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.exact import TERM_GROUP
 from daskscreen.kernels.interpolation import add_bilinear, interpolate, sharpen
-from daskscreen.kernels.lanes import aligned_zeros, whole_lanes
+from daskscreen.kernels.lanes import whole_lanes
 from daskscreen.kernels.stamps import sample_stamps
 from daskscreen.physics.apertures import Apertures, Stamp
 from daskscreen.physics.grid import Grid
@@ -27,7 +27,7 @@ from daskscreen.physics.quadrature import (
     fit_sharpened,
 )
 from daskscreen.physics.units import Array
-from daskscreen.pipeline.exact import Quadrature, stride_for
+from daskscreen.pipeline.exact import Quadrature, at_all_pixels, stride_for
 from daskscreen.pipeline.footprint import BORDER
 from daskscreen.pipeline.tiles import Objects
 
@@ -198,13 +198,11 @@ class Patch:
             )
 
     def _at_pixels(self, sharpening: Array) -> Array | None:
-        stencils = [self.photometer.quadrature(n, True) for n in self.photometer.probes]
-        if not all(stencil.fits(self.span[0]) for stencil in stencils):
-            return None
-        values = aligned_zeros((*map(len, self.span), self.photometer.depth), np.float32)
-        for stencil in stencils:
-            stencil.at_pixels(self.span, values)
-        if len(sharpening) > 1:
+        photometer = self.photometer
+        stencils = [photometer.quadrature(name, True) for name in photometer.probes]
+        whole = all(probe.whole for probe in photometer.probes.values())
+        values = at_all_pixels(stencils, self.span, photometer.depth, whole)
+        if values is not None and len(sharpening) > 1:
             sharpen(values, sharpening)
         return values
 

@@ -14,7 +14,7 @@ from daskscreen.errors import InputError
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.outputs import check_folder, new_entries
 from daskscreen.io.paths import PathLike
-from daskscreen.io.results import write_result, write_table
+from daskscreen.io.results import write_result
 from daskscreen.io.stores import stamp
 from daskscreen.options import Source, commands, describe, takes
 from daskscreen.options.measurement import CatalogOptions
@@ -26,6 +26,7 @@ from daskscreen.pipeline.maps import input_paths
 from daskscreen.pipeline.method import Method
 from daskscreen.pipeline.model import Halo
 from daskscreen.pipeline.photometer import Status
+from daskscreen.pipeline.reports import start_reports
 from daskscreen.pipeline.results import LENSING_CAUTION, assemble, summarise
 from daskscreen.pipeline.run import Component, Plan, cells_of
 from daskscreen.pipeline.scratch import scratch_folder
@@ -85,13 +86,11 @@ def stack(
 
 
 def write_outputs(result: xr.Dataset, folder: Path, overwrite: bool) -> None:
-    from daskscreen.plot.stack import figures
-
+    reports = start_reports(result)
     with new_entries(folder, OUTPUTS, overwrite) as draft:
         write_result(result, draft / "result.zarr")
-        write_table(result, draft / "profile.ecsv")
-        for name, figure in figures(result).items():
-            figure.savefig(draft / f"{name}.png", dpi=200)
+        for name, content in reports().items():
+            (draft / name).write_bytes(content)
 
 
 def _result(

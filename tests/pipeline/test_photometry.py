@@ -65,9 +65,10 @@ def test_analytic_skies_are_exact(ra, dec, options, count):
     ("ra", "dec", "options"),
     [(205, 15, {}), (100, 78, {}), (0, -58, {"signs": (1, -1)}), (20, -50, {"projection": "CEA"})],
 )
-def test_sums_that_skip_pixels_are_exact_and_drop_the_same_objects(ra, dec, options):
+@pytest.mark.parametrize("count", [400, 20_000], ids=["sparse", "dense"])
+def test_sums_that_skip_pixels_are_exact_and_drop_the_same_objects(ra, dec, options, count):
     shape, wcs = geometry(ra, dec, (150, round(150 / np.cos(np.radians(dec + 1)))), **options)
-    objects = positions(shape, wcs, 400, 0)
+    objects = positions(shape, wcs, count, 0)
     rows, true = analytic(ra, dec, shape, wcs, objects)
     legs = {"large": Harmonics(ra, dec, LARGE_ELLS, 1), "small": Harmonics(ra, dec, SMALL_ELLS, 2)}
     fields = {name: np.asarray(leg.map(shape, wcs)) for name, leg in legs.items()}
