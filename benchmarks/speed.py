@@ -1,6 +1,7 @@
 """Speed beside the peers, all in one run on the same cores. Each time is the best of a few.
 
 The peers measure both legs with nine rings, split over as many processes as there are cores.
+A shared machine's speed drifts, so `radial_sum` is timed again beside each case.
 """
 
 import argparse
@@ -128,21 +129,21 @@ def photometry(patch, wide, peer, figures):
     count = round(BOSS * wide.area)
     sparse = wide.catalog(count, 0.75)
     seconds = best(lambda: ds.stack(wide.legs, sparse))
-    figures["sparse stack, times the peer"] = peer * count / seconds
+    figures["sparse stack, times the peer"] = peer() * count / seconds
     seconds = best(lambda: ds.photometry(wide.legs, sparse).compute())
     figures["sparse photometry, µs an object"] = 1e6 * seconds / count
-    figures["sparse photometry, times the peer"] = peer * count / seconds
+    figures["sparse photometry, times the peer"] = peer() * count / seconds
 
     count = round(LSST * patch.area)
     scattered, dense = patch.catalog(count, 0.75), patch.folder / "imported.parquet"
     ds.import_catalog(scattered, dense)
     seconds = best(lambda: ds.stack(patch.legs, scattered))
-    figures["dense stack in random order, times the peer"] = peer * count / seconds
+    figures["dense stack in random order, times the peer"] = peer() * count / seconds
     seconds = best(lambda: ds.photometry(patch.legs, dense)["t_small_0"].sum().compute())
-    figures["dense photometry, times the peer"] = peer * count / seconds
+    figures["dense photometry, times the peer"] = peer() * count / seconds
     seconds = best(lambda: ds.stack(patch.legs, dense))
     figures["dense stack, ns an object"] = 1e9 * seconds / count
-    figures["dense stack, times the peer"] = peer * count / seconds
+    figures["dense stack, times the peer"] = peer() * count / seconds
     reading = best(lambda: pq.read_table(dense, columns=["ra", "dec"], use_threads=False)) / CORES
     figures["dense stack, over reading ra and dec"] = seconds / reading
 
@@ -172,10 +173,10 @@ def commands(patch, wide, peer, figures):
                 )
         return min(runs)
 
-    plain, figures["whole command, GB"] = stack(count)
+    plain, figures["whole command, GB"] = stack(count, repeats=3)
     figures["whole command, s"], figures["whole command, times the peer"] = (
         plain,
-        peer * count / plain,
+        peer() * count / plain,
     )
     safe, split = ("--filters", "lensing-safe", "--beam", 1.6), ("--split-by", "z", "--bins")
     figures["lensing-safe, over plain"] = stack(count, *safe)[0] / plain
@@ -228,12 +229,16 @@ def main(argv=None):
     ):
         patch, wide = (Patch(Path(name) / str(n), n * given.side) for n in (1, 6))
         count = round(400 * given.side**2)
-        peer = peer_seconds(pool, "radial_sum", patch, count) / count
-        figures = {"radial_sum, µs an object": 1e6 * peer}
+
+        def peer():
+            return peer_seconds(pool, "radial_sum", patch, count) / count
+
+        figures = {"radial_sum, µs an object": 1e6 * peer()}
         figures["thumbnails, µs an object"] = (
             1e6 * peer_seconds(pool, "thumbnails", patch, 200) / 200
         )
         for part in given.only:
+            os.sync()  # The last part's files are not written out on this one's time.
             parts[part](patch, wide, peer, figures)
         if given.plot:
             counts = [10**power for power in range(3, 9) if 10**power <= 100 * given.side**6]

@@ -75,8 +75,9 @@ def put(values: Floats, places: Integers, out: Floats) -> None:
 
 
 @kernel
-def put_columns(values: Floats, places: Integers, out: Floats) -> None:
-    """out[:, places] = the first columns of values[object, column]."""
+def put_rows(values: Floats, places: Integers, out: Floats) -> None:
+    """out[places] = the first columns of values[object, column]."""
     for i in range(len(places)):
-        for column in range(len(out)):
-            out[column, places[i]] = values[i, column]
+        row = places[i]
+        for column in range(out.shape[1]):
+            out[row, column] = values[i, column]

@@ -16,7 +16,7 @@ from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.outputs import check_store, new_store
 from daskscreen.io.paths import PathLike
 from daskscreen.kernels.compile import read_only
-from daskscreen.kernels.sorting import put, put_columns
+from daskscreen.kernels.sorting import put, put_rows
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.measurement import CatalogOptions
 from daskscreen.pipeline import engine
@@ -104,14 +104,14 @@ def _measure(
     threads: int,
 ) -> pd.DataFrame:
     objects, status = selection.objects(rows)
-    values, weight = np.empty((len(names), len(rows)), np.float32), np.empty(len(rows))
+    values, weight = np.empty((len(rows), len(names)), np.float32), np.empty(len(rows))
 
     def measure(patches: list[Objects]) -> None:
         assert photometer is not None
         for some in patches:
             for batch in photometer.measure(some):
                 own = batch.objects.row
-                put_columns(batch.values, own, values)
+                put_rows(batch.values, own, values)
                 put(read_only(batch.objects.weight), own, weight)
                 put(read_only(batch.status), own, status)
 
@@ -119,9 +119,7 @@ def _measure(
         numbered = objects._replace(row=np.arange(len(rows), dtype=np.uint32))
         in_runs(measure, by_patch(photometer.grid, numbered), threads)
     dropped = np.flatnonzero(status)
-    values[:, dropped], weight[dropped] = np.nan, np.nan
-    added = dict(zip(names, values, strict=True)) | {
-        "stack_weight": weight,
-        "status": pd.Categorical.from_codes(status, dtype=STATUS, validate=False),
-    }
-    return pd.concat([rows, pd.DataFrame(added, rows.index, copy=False)], axis=1)
+    values[dropped], weight[dropped] = np.nan, np.nan
+    named = pd.Categorical.from_codes(status, dtype=STATUS, validate=False)
+    fates = pd.DataFrame({"stack_weight": weight, "status": named}, rows.index, copy=False)
+    return pd.concat([rows, pd.DataFrame(values, rows.index, names, copy=False), fates], axis=1)
