@@ -33,7 +33,7 @@ ARCMIN = np.radians(1 / 60)
 BOSS, LSST = 0.012, 34.1
 
 
-def best(work, repeats=3):
+def best(work, repeats=5):
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -91,7 +91,7 @@ def _peer_seconds(name, legs, wcs, rows):
         )
     # One call for both legs is its fastest use. A tenth ring completes the large leg's disk.
     edges = np.r_[0, np.linspace(1, 6, 9), 6 * np.sqrt(2)] * ARCMIN
-    return best(lambda: pointsrcs.radial_sum(legs, places, edges), 2)
+    return best(lambda: pointsrcs.radial_sum(legs, places, edges), 3)
 
 
 def peer_seconds(pool, name, patch, count):
@@ -139,7 +139,7 @@ def photometry(patch, wide, peer, figures):
     ds.import_catalog(scattered, dense)
     seconds = best(lambda: ds.stack(patch.legs, scattered))
     figures["dense stack in random order, times the peer"] = peer() * count / seconds
-    seconds = best(lambda: ds.photometry(patch.legs, dense)["t_small_0"].sum().compute())
+    seconds = best(lambda: ds.photometry(patch.legs, dense).map_partitions(len).compute())
     figures["dense photometry, times the peer"] = peer() * count / seconds
     seconds = best(lambda: ds.stack(patch.legs, dense))
     figures["dense stack, ns an object"] = 1e9 * seconds / count
@@ -152,7 +152,7 @@ def filtering(patch, wide, peer, figures):
     for some in (patch, wide):
         sky = ds.import_map(some.map, some.folder / "map.zarr")
         seconds = best(
-            lambda s=some, m=sky: ds.filter_map(m, s.folder / "again.zarr", overwrite=True)
+            lambda s=some, m=sky: ds.filter_map(m, s.folder / "again.zarr", overwrite=True), 3
         )
         figures[f"filtering {some.side:g}°, s"] = seconds
         figures[f"filtering {some.side:g}°, over bare ducc0"] = seconds / bare_transforms(some.grid)

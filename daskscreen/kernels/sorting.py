@@ -75,9 +75,13 @@ def put(values: Floats, places: Integers, out: Floats) -> None:
 
 
 @kernel
-def put_rows(values: Floats, places: Integers, out: Floats) -> None:
-    """out[places] = the first columns of values[object, column]."""
+def put_rows(
+    batch: tuple[Floats, Floats, Integers], places: Integers, out: tuple[Floats, Floats, Integers]
+) -> None:
+    """Put objects' (values, weight, status) in their places, less any values beyond out's."""
+    (values, weight, status), (all_values, all_weights, all_statuses) = batch, out
     for i in range(len(places)):
         row = places[i]
-        for column in range(out.shape[1]):
-            out[row, column] = values[i, column]
+        all_weights[row], all_statuses[row] = weight[i], status[i]
+        for column in range(all_values.shape[1]):
+            all_values[row, column] = values[i, column]

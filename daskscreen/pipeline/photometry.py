@@ -15,8 +15,7 @@ from daskscreen.errors import InputError, warn
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.outputs import check_store, new_store
 from daskscreen.io.paths import PathLike
-from daskscreen.kernels.compile import read_only
-from daskscreen.kernels.sorting import put, put_rows
+from daskscreen.kernels.sorting import put_rows
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.measurement import CatalogOptions
 from daskscreen.pipeline import engine
@@ -110,10 +109,8 @@ def _measure(
         assert photometer is not None
         for some in patches:
             for batch in photometer.measure(some):
-                own = batch.objects.row
-                put_rows(batch.values, own, values)
-                put(read_only(batch.objects.weight), own, weight)
-                put(read_only(batch.status), own, status)
+                found = batch.values, batch.objects.weight, batch.status
+                put_rows(found, batch.objects.row, (values, weight, status))
 
     if photometer is not None:
         numbered = objects._replace(row=np.arange(len(rows), dtype=np.uint32))

@@ -45,6 +45,9 @@ class Stated:
 def find_positions(alike: list[Contents], stated: Stated) -> Positions:
     """The positions of files that have the same columns, judged on a sample of their rows."""
     first = alike[0]
+    declared = first.positions == ("ra", "dec") and not first.units and first.frame == "icrs"
+    if declared and stated == Stated():
+        return Positions()  # An imported or HATS catalog was judged when it was written.
     candidates = [_describe(first, pair, stated) for pair in _pairs(first, stated)]
     names = list(dict.fromkeys(name for found in candidates for name in found.columns))
     probed = sorted({0, len(alike) // 2, len(alike) - 1})

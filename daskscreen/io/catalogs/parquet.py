@@ -55,9 +55,9 @@ def open_parquet(address: str, file: IO[bytes]) -> Contents:
 
 def _read(address: str, groups: range, columns: list[str]) -> pa.Table:
     with open_bytes(address) as file:
-        # Arrow reads a path without taking the GIL.
+        # Arrow maps a path into memory, and reads it without taking the GIL.
         source = file if is_url(address) or not can_jump(file) else address
-        with pq.ParquetFile(source, pre_buffer=False) as parquet:
+        with pq.ParquetFile(source, pre_buffer=False, memory_map=True) as parquet:
             return parquet.read_row_groups(groups, columns, use_threads=False)
 
 
