@@ -51,18 +51,22 @@ def distance_to(
 
 @kernel
 def summed_covariance(correlation: Floats, first: Integers, second: Integers) -> Floats:
-    """The covariance between two sets of sums of pixels.
+    """The covariance between two sets of sums of a stamp's pixels.
 
-    Each set has rows (y, x, which sum), in order of the last; correlation is over (|Δy|, |Δx|).
+    Each set has rows (y, x, which sum), in order of the last. `correlation` is over every (Δy, Δx)
+    within the stamp, with (0, 0) in the middle.
     """
+    height, width = correlation.shape[0] // 2 + 1, correlation.shape[1] // 2 + 1
     out = np.zeros((first[-1, 2] + 1, second[-1, 2] + 1))
-    by_pixel = np.zeros(len(second))
+    by_pixel = np.zeros((height, width))
     for i in range(len(first)):
-        for j in range(len(second)):
-            dy, dx = abs(first[i, 0] - second[j, 0]), abs(first[i, 1] - second[j, 1])
-            by_pixel[j] += correlation[np.uintp(dy), np.uintp(dx)]
+        top, left = np.uintp(height - 1 - first[i, 0]), np.uintp(width - 1 - first[i, 1])
+        # Adding whole rows vectorises, and so costs less than picking the pixels that are needed.
+        for y in range(np.uintp(height)):
+            for x in range(np.uintp(width)):
+                by_pixel[y, x] += correlation[top + y, left + x]
         if i + 1 == len(first) or first[i + 1, 2] != first[i, 2]:
             for j in range(len(second)):
-                out[first[i, 2], second[j, 2]] += by_pixel[j]
+                out[first[i, 2], second[j, 2]] += by_pixel[second[j, 0], second[j, 1]]
             by_pixel[:] = 0
     return out

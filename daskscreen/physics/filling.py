@@ -27,12 +27,12 @@ class Correlation:
         )
 
     def on_pixels(self, shape: tuple[int, ...], sides: tuple[float, float]) -> Array:
-        """In µK², over (|Δy|, |Δx|), for pixels whose sides are in radians."""
+        """In µK², over a stamp's (Δy, Δx) with (0, 0) in the middle. `sides` are in radians."""
         dy, dx = np.ogrid[: shape[0], : shape[1]]
         table = self.smooth(np.hypot(dy * sides[0], dx * sides[1]))
         # The last term keeps the solve stable for a map with no noise.
         table[0, 0] += self.white / (sides[0] * sides[1]) + 1e-8 * table[0, 0]
-        return table
+        return np.pad(table, [(n - 1, 0) for n in shape], "reflect")
 
 
 def surrounding_cells(

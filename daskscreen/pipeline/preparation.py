@@ -142,9 +142,10 @@ def _band_fills(footprint: Footprint, rows: slice, spectrum: Array) -> list[Fill
         hole, observed = labels[stamp] == label, zone[stamp] & (HOLE | GAP) == 0
         cells = surrounding_cells(hole, observed, sides, reach, correlation.lmax)
         inside = np.column_stack([*np.nonzero(hole), np.arange(hole.sum())])
-        table = correlation.on_pixels(hole.shape, sides)
-        factor = linalg.cho_factor(summed_covariance(table, cells, cells), check_finite=False)
-        matrix = linalg.cho_solve(factor, summed_covariance(table, cells, inside)).T
+        table, count = correlation.on_pixels(hole.shape, sides), cells[-1, 2] + 1
+        both = summed_covariance(table, cells, np.vstack([cells, inside + np.array([0, 0, count])]))
+        factor = linalg.cho_factor(both[:, :count], check_finite=False)
+        matrix = linalg.cho_solve(factor, both[:, count:], check_finite=False).T
         places = [(p[:, 0] + stamp[0].start, p[:, 1] + stamp[1].start) for p in (inside, cells)]
         fills.append(Fill(places[0], places[1], cells[:, 2], matrix))
     return fills
