@@ -8,6 +8,7 @@ import argparse
 import itertools
 import json
 import math
+import os
 import pickle
 import shutil
 import tempfile
@@ -203,19 +204,25 @@ def full_run(survey, figures):
     figures["projection, s"] = {cores: projection(record, cores, moved) for cores in (100, 1000)}
 
 
-def alone(survey, figures):
-    """The full run again, on one worker."""
+def _from_the_start(survey, count, rows):
     shutil.rmtree(survey.folder / "scratch")
-    with cluster(1, survey.folder) as client, steps(client) as record:
-        seconds, _ = survey.stack(survey.catalog(survey.rows))
-    figures["full run on 1 worker"] = {"s": seconds, "steps": by_label(record)}
+    os.sync()
+    with cluster(count, survey.folder) as client, steps(client) as record:
+        return survey.stack(survey.catalog(rows))[0], record
+
+
+def workers(survey, figures, rounds):
+    """Full runs on one worker and on two, in turn, since a shared machine's speed drifts."""
+    times = {1: [], 2: []}
+    for _, count in itertools.product(range(rounds), times):
+        times[count].append(_from_the_start(survey, count, survey.rows)[0])
+    figures["full runs by workers, s"] = times
+    figures["2 workers against 1, best over best"] = min(times[1]) / min(times[2])
 
 
 def tenth(survey, figures):
-    """The legs are filtered already, so compare it with the full run's step of stacking."""
-    with cluster(2, survey.folder) as client:
-        seconds, _ = survey.stack(survey.catalog(survey.rows // 10))
-        figures["a tenth of the rows"] = {"s": seconds, "GB a worker": peak_memory(client)}
+    seconds, record = _from_the_start(survey, 2, survey.rows // 10)
+    figures["a tenth of the rows"] = {"s": seconds, "steps": by_label(record)}
 
 
 def order(survey, figures):
@@ -256,12 +263,14 @@ def realisation(survey, figures):
 
 
 def main(argv=None):
-    parts = {part.__name__: part for part in (alone, tenth, order, graph, realisation)}
+    parts = {part.__name__: part for part in (tenth, order, graph, realisation, workers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0)
     parser.add_argument("--folder", help="where to work; the temporary folder by default")
     parser.add_argument("--also", nargs="*", choices=parts, default=list(parts))
+    parser.add_argument("--rounds", type=int, default=3, help="of one worker against two")
     given, figures = parser.parse_args(argv), {}
+    parts["workers"] = partial(workers, rounds=given.rounds)
     warnings.simplefilter("ignore", ds.InputWarning)
     warnings.filterwarnings("error", "Sending large graph")
     with tempfile.TemporaryDirectory(dir=given.folder) as name:
@@ -271,6 +280,7 @@ def main(argv=None):
             )
         survey = Survey(Path(name), given.scale)
         survey.write_map()
+        os.sync()  # The map is not written out on the run's time.
         for part in (full_run, *map(parts.get, given.also)):
             found = {}
             part(survey, found)

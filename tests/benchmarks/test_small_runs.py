@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_the_scale_benchmark_stacks_every_row():
-    figures = scale.main(["--scale", "0.003"])
+    figures = scale.main(["--scale", "0.003", "--rounds", "1"])
     assert figures["full run"]["rows"] == 4_860_000
     assert figures["full run"]["largest |profile| / error"] < 4  # An unscreened sky, at 4σ.
     assert figures["graph of 100 partitions"]["MB"] < 10
