@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from types import SimpleNamespace
 
 import aiohttp
+import psutil
 import pytest
 
 from tests.cluster.checks import assert_same_result
@@ -59,6 +60,13 @@ def answers(url):
         return asyncio.run(status()) == 200
 
 
+def blas_threads_of_workers(hub):
+    for process in hub.process.children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            if "worker" in process.cmdline() and (settings := process.environ()):
+                yield settings.get("OPENBLAS_NUM_THREADS")
+
+
 def xsrf(browser, path):
     cookies = (cookie for cookie in browser.cookie_jar if cookie.key == "_xsrf")
     return {"_xsrf": next(cookie.value for cookie in cookies if cookie["path"].startswith(path))}
@@ -93,19 +101,21 @@ async def run_cell(browser, code):
 
 def test_a_user_logs_in_starts_a_cluster_and_stacks(hub, survey, tmp_path):
     code = f"%run {DEPLOY}/jupyterhub/notebook.py {survey.sky} {survey.catalog} {tmp_path}"
-    sockets = set()
+    sockets, threads = set(), set()
 
     async def work():
         async with asyncio.timeout(PATIENCE), logging_in(hub, "user", hub.password) as (browser, _):
             cell = asyncio.create_task(run_cell(browser, code))
             while not (await asyncio.wait([cell], timeout=1))[0]:
                 sockets.update(listening(hub.process))
+                threads.update(blas_threads_of_workers(hub))
             return cell.result()
 
     assert not (errors := asyncio.run(work())), "\n".join(errors)
     assert_same_result(tmp_path, survey.on_threads())
     assert hub.process.log.read_text().count(" is running") >= 3, "a scheduler and two workers"
     assert sockets and not exposed(sockets)
+    assert threads == {"1"}, "the hub's own setting reaches the workers"
 
 
 def test_a_wrong_password_or_name_does_not_log_in(hub):
