@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from daskscreen import interpreter
 from daskscreen.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
@@ -48,6 +49,9 @@ _ELSEWHERE = {
     "open_result": "pipeline.info",
     "plot_profile": "plot.stack",
 }
+
+# Here, because every worker imports the package before it runs a task.
+interpreter.make_parsing_thread_safe()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,52 @@
+import ast
+import gc
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+
+import pytest
+from astropy.table import Table
+
+import daskscreen as ds
+
+
+@contextmanager
+def a_rival_in_every_parse():
+    """The collector runs often. Where it interrupts a task's parse, another thread parses."""
+    rivals, thresholds = [], gc.get_threshold()
+
+    def interrupt(phase, _):
+        caller = sys._getframe().f_back
+        in_task = not threading.current_thread().name.startswith(("Main", "rival"))
+        if in_task and caller and caller.f_code.co_filename == ast.__file__:
+            rivals.append(pool.submit(ast.literal_eval, "1"))
+            wait(rivals[-1:], timeout=0.002)
+
+    with ThreadPoolExecutor(1, "rival") as pool:
+        gc.set_threshold(2, 10**9, 10**9)
+        gc.callbacks.append(interrupt)
+        try:
+            yield
+        finally:
+            gc.callbacks.remove(interrupt)
+            gc.set_threshold(*thresholds)
+    assert {rival.result() for rival in rivals} == {1}
+
+
+def test_a_stack_survives_threads_that_parse_at_once(patch):
+    """numpy parses the header of each file of gridded objects."""
+    options = {"covariance": "analytic", "scratch": patch.scratch}
+    calm = ds.stack(patch.map, patch.catalog, **options)
+    with a_rival_in_every_parse():
+        rushed = ds.stack(patch.map, patch.catalog, **options)
+    assert rushed["error"].values == pytest.approx(calm["error"].values)
+
+
+def test_fits_tables_survive_threads_that_parse_at_once(tmp_path):
+    """astropy parses the type of a column of vectors."""
+    Table({"ra": [0.5], "dec": [10.0], "flux": [[1, 2]]}).write(tmp_path / "table.fits")
+    catalog = ds.open_catalog(tmp_path / "table.fits")
+    with a_rival_in_every_parse():
+        rows = catalog.compute()
+    assert rows["ra"].tolist() == [0.5]
