@@ -11,7 +11,19 @@ from typing import Any
 import numpy as np
 
 from daskscreen.kernels.compile import Floats, inline, kernel
-from daskscreen.kernels.lanes import LANES, load, scalar, splat, sqrt, store, total, where_positive
+from daskscreen.kernels.lanes import (
+    LANES,
+    NATIVE,
+    load,
+    load_native,
+    scalar,
+    splat,
+    splat_native,
+    sqrt,
+    store,
+    total,
+    where_positive,
+)
 
 # Terms of the series, and apertures, come in sets that are held in registers.
 TERM_GROUP = 6
@@ -108,13 +120,14 @@ def _moments(
     moments: Floats,
 ) -> None:
     """Σ T·dA·s⁴·T_k(2s − 1) for three sets of k from `first`."""
-    low = middle = high = (splat(0), splat(0), splat(0), splat(0), splat(0), splat(0))
+    zero = splat_native(0)
+    low = middle = high = (zero, zero, zero, zero, zero, zero)
     for line in range(lines.shape[1] - LANES):
         along, stretch, area = lines[0, line], lines[1, line], lines[2, line]
         column, stop = max(int(lines[3, line]), 0), min(int(lines[4, line]), count)
         while column < stop:
-            s = along - stretch * load(across, column)
-            value = where_positive(s, load(pixels, corner + line * pixels.shape[1] + column))
+            s = along - stretch * load_native(across, column)
+            value = where_positive(s, load_native(pixels, corner + line * pixels.shape[1] + column))
             s = where_positive(s, s)
             z = 2 * s - 1
             z2 = 4 * z * z - 2
@@ -130,7 +143,7 @@ def _moments(
                 middle = _added(middle, some)
                 if terms > first + 2 * TERM_GROUP:
                     high = _added(high, _following(some, z2))
-            column += LANES
+            column += NATIVE
     _store_totals(low, moments, first)
     _store_totals(middle, moments, first + TERM_GROUP)
     if terms > first + 2 * TERM_GROUP:

@@ -11,22 +11,30 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import models, overload, register_model
 
 LANES = 16
+# Without AVX-512, a loop with many sums spills out of the registers unless it takes fewer lanes.
+# Arrays are laid out in LANES alone, so that unlike machines can share them.
+NATIVE = LANES if "+avx512f" in codegen.get_host_cpu_features() else LANES // 2
 
 # An intrinsic is defined with a typing context as its first argument, and called without.
 intrinsic: Any = extending.intrinsic
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__("lanes")
+    def __init__(self, count: int) -> None:
+        super().__init__(f"lanes{count}")
+        self.count = count
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.FloatType(), self.count)
 
 
-_lanes = _Lanes()
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_lanes = _Lanes(LANES)
+_VECTOR = _lanes.vector
 _WIDE = ir.VectorType(ir.DoubleType(), LANES)
 _FUSE = ["contract"]
 
@@ -34,7 +42,7 @@ _FUSE = ["contract"]
 @register_model(_Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
 def whole_lanes(count: int) -> int:
@@ -49,18 +57,18 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), LANES)(order))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(order))(order))
 
 
 def _repeat(builder: Any, scalar: Any, vector_type: Any) -> Any:
     first = builder.insert_element(vector_type(None), scalar, ir.IntType(32)(0))
-    return _shuffle(builder, first, [0] * LANES)
+    return _shuffle(builder, first, [0] * vector_type.count)
 
 
-def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _lanes:
+def _vector(context: Any, builder: Any, value: Any, kind: Any, lanes: _Lanes) -> Any:
+    if kind == lanes:
         return value
-    return _repeat(builder, context.cast(builder, value, kind, types.float32), _VECTOR)
+    return _repeat(builder, context.cast(builder, value, kind, types.float32), lanes.vector)
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector_type: Any) -> Any:
@@ -72,20 +80,28 @@ def _is_flat(array: Any, dtype: Any) -> bool:
     return array.dtype == dtype and array.layout == "C"
 
 
-@intrinsic
-def splat(_: Any, value: Any) -> Any:
-    """The scalar in every lane."""
-    return _lanes(value), lambda context, builder, _, args: _vector(
-        context, builder, args[0], value
-    )
+def _sources(lanes: _Lanes) -> tuple[Any, Any]:
+    @intrinsic
+    def splat(_: Any, value: Any) -> Any:
+        """The scalar in every lane."""
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _vector(context, builder, args[0], value, lanes)
+
+        return lanes(value), emit
+
+    @intrinsic
+    def load(_: Any, array: Any, start: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(_pointer(context, builder, signature, args, lanes.vector), align=4)
+
+        return (lanes(array, types.intp), emit) if _is_flat(array, types.float32) else None
+
+    return splat, load
 
 
-@intrinsic
-def load(_: Any, array: Any, start: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args, _VECTOR), align=4)
-
-    return (_lanes(array, types.intp), emit) if _is_flat(array, types.float32) else None
+splat, load = _sources(_lanes)
+splat_native, load_native = _sources(_Lanes(NATIVE))
 
 
 @intrinsic
@@ -125,11 +141,10 @@ def where_positive(_: Any, test: Any, value: Any) -> Any:
     """`value` in the lanes where `test` is above 0, and 0 in the others, even for a NaN."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(
-            builder.fcmp_ordered(">", args[0], _VECTOR(None)), args[1], _VECTOR(None)
-        )
+        zero = value.vector(None)
+        return builder.select(builder.fcmp_ordered(">", args[0], zero), args[1], zero)
 
-    return _lanes(_lanes, _lanes), emit
+    return value(value, value), emit
 
 
 @intrinsic
@@ -155,27 +170,30 @@ def total(_: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = args[0]
-        for step in (8, 4, 2, 1):
-            partner = _shuffle(builder, vector, [lane ^ step for lane in range(LANES)])
+        vector, step = args[0], value.count
+        while step := step // 2:
+            partner = _shuffle(builder, vector, [lane ^ step for lane in range(value.count)])
             vector = builder.fadd(vector, partner)
         return builder.extract_element(vector, ir.IntType(32)(0))
 
-    return types.float32(_lanes), emit
+    return types.float32(value), emit
 
 
 def _define(instruction: str, *operators: Any) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
+        lanes = left if isinstance(left, _Lanes) else right
+
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             pair = zip(args, signature.args, strict=True)
-            operands = [_vector(context, builder, *operand) for operand in pair]
+            operands = [_vector(context, builder, *operand, lanes) for operand in pair]
             return getattr(builder, instruction)(*operands, flags=_FUSE)
 
-        return _lanes(left, right), emit
+        return lanes(left, right), emit
 
     def choose(left, right):  # type: ignore[no-untyped-def]  # Numba matches the two signatures.
-        return (lambda left, right: apply(left, right)) if _lanes in (left, right) else None
+        ours = isinstance(left, _Lanes) or isinstance(right, _Lanes)
+        return (lambda left, right: apply(left, right)) if ours else None
 
     for symbol in operators:
         overload(symbol)(choose)

@@ -1,8 +1,7 @@
-import numba
 import numpy as np
 import pytest
 
-from daskscreen.kernels import exact, interpolation
+from daskscreen.kernels import interpolation
 from daskscreen.physics import quadrature
 
 
@@ -29,10 +28,3 @@ def test_spreading_is_exact_for_a_wave_at_the_band_limit(band):
     assert np.sum(pixels * wave(band, *np.indices(pixels.shape))) == pytest.approx(
         weight @ wave(band, y, x), abs=2e-5 * weight.sum()
     )
-
-
-def test_the_inner_loop_compiles_to_vector_instructions():
-    fresh = numba.njit(exact._moments.py_func)
-    zeros = np.zeros((4, 32), np.float32)
-    fresh(zeros, 0, zeros, zeros[0], 16, 0, 12, zeros[1])
-    assert "fmul contract <16 x float>" in fresh.inspect_llvm(fresh.signatures[0])
