@@ -30,6 +30,8 @@ HEAD = """# Command and API reference
 Each command is one function of `daskscreen`. A flag such as `--n-sims` is the keyword `n_sims`.
 Where a flag takes a file, Python also takes the object that it would hold, and where it takes
 numbers joined by commas, a sequence. Functions run on the active dask `Client`, or else on threads.
+On Python 3.11, call them from one thread at a time: dask can deadlock while two threads optimise
+dataframes.
 
 A mistake raises `InputError`, and a command then exits with status 2. A doubt is an `InputWarning`.
 Guesses go to the logger `daskscreen`, at the level INFO.
