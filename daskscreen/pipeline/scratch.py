@@ -52,16 +52,17 @@ def key_of(*inputs: Any) -> str:
 def cached_store(scratch: Path, kind: str, key: str, build: Callable[[Path], None]) -> str:
     """The address of a store, which is built first unless a whole one is there."""
     path = scratch / f"{kind}-{key}.zarr"
-    if path.exists() and is_whole(path):
-        log.info(f"Reusing the {kind} in {path}.")
-        return str(path)
+    if path.exists():
+        if is_whole(path):
+            log.info(f"Reusing the {kind} in {path}.")
+            return str(path)
+        shutil.rmtree(path, ignore_errors=True)
     with draft_beside(path) as draft:
         build(draft)
-        if not is_whole(path):  # Another job may have finished the same store meanwhile.
-            shutil.rmtree(path, ignore_errors=True)
-            try:
-                draft.rename(path)
-            except OSError:
-                if not is_whole(path):
-                    raise
+        # Another job may have finished the same store and be reading it. A rename leaves that one.
+        try:
+            draft.rename(path)
+        except OSError:
+            if not is_whole(path):
+                raise
     return str(path)
