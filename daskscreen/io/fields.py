@@ -25,7 +25,7 @@ Corner = tuple[int, int]
 
 
 class Field(Protocol):
-    """Anything that returns an array for a pair of slices; a numpy array is one."""
+    """A 2-D array that can be read with a pair of slices; a numpy array is one."""
 
     def __getitem__(self, box: Box, /) -> Array: ...
 
@@ -101,7 +101,7 @@ class Formula:
 
 @dataclass(frozen=True, eq=False)
 class Thinned:
-    """Every `stride`-th row and column of chunk files."""
+    """A view of every `stride`-th row and column of chunk files."""
 
     files: ChunkFiles
     stride: int

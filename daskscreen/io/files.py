@@ -1,44 +1,63 @@
 """Opening a user's file, on a disk or at a URL, compressed or not."""
 
+import bisect
 import bz2
 import gzip
 import io
 import lzma
+import shutil
+import tempfile
+import threading
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import fsspec
 
 from daskscreen.errors import InputError
-from daskscreen.io.paths import is_url
+from daskscreen.io.paths import fingerprint, is_url
 
+PIECE, BOOKMARK_SPACING, GZIP_WINDOW = 2**18, 2**23, 31
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+_first_pass = threading.Lock()
 
 
 @contextmanager
-def open_bytes(address: str) -> Iterator[IO[bytes]]:
-    """The file's bytes, unpacked. A failure to read or parse them becomes an InputError."""
+def open_bytes(address: str, *, jumping: bool = False) -> Iterator[IO[bytes]]:
+    """The file's bytes, unpacked. A failure to read or parse them becomes an InputError.
+
+    With `jumping`, a process goes through a packed file once, and can then start anywhere in it.
+    """
     try:
         with ExitStack() as stack:
-            file = stack.enter_context(_remote(address) if is_url(address) else _local(address))
+            file = raw = stack.enter_context(_open_raw(address, long_reads=jumping))
             start = first_bytes(file, 8)
             for mark, unpack in _UNPACKERS.items():
                 if start.startswith(mark):
                     file = stack.enter_context(unpack(file))
+            if jumping and file is not raw:
+                version = fingerprint(address)
+                with _first_pass:
+                    if isinstance(file, gzip.GzipFile):
+                        file = io.BufferedReader(_Unzipped(raw, _scan(address, version)))
+                    else:
+                        copy = Path(_unpacked_copy(address, version).name)
+                        file = stack.enter_context(copy.open("rb"))
             yield file
     except InputError:
         raise
     except FileNotFoundError:
         raise InputError(f"{address} does not exist, or cannot be reached. Check it.") from None
-    except (PermissionError, IsADirectoryError) as error:
-        raise InputError(f"{address}: {error.strerror}. Give a file that you can read.") from None
+    except (PermissionError, IsADirectoryError, ImportError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"{address}: {cause}. Give a file that you can read.") from None
     except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
         raise damaged(address, error) from error
 
@@ -58,13 +77,11 @@ def can_jump(file: IO[bytes]) -> bool:
     return not isinstance(file, io.BytesIO | gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile)
 
 
-def _local(address: str) -> IO[bytes]:
-    return Path(address).open("rb")
-
-
-def _remote(address: str) -> IO[bytes]:
+def _open_raw(address: str, long_reads: bool) -> IO[bytes]:
+    if not is_url(address):
+        return Path(address).open("rb")
     system, path = fsspec.url_to_fs(address)
-    file = system.open(path, block_size=2**16)
+    file = system.open(path, block_size=None if long_reads else 2**16)
     try:
         file.seek(1)
         file.read(1)
@@ -73,3 +90,88 @@ def _remote(address: str) -> IO[bytes]:
         file.close()
         return io.BytesIO(system.cat_file(path))
     return file
+
+
+@lru_cache(maxsize=8)
+def _unpacked_copy(address: str, version: str) -> IO[bytes]:
+    """A temporary file with the content, as bzip2 and xz cannot resume in the middle."""
+    copy = tempfile.NamedTemporaryFile(prefix="daskscreen-")  # noqa: SIM115
+    with open_bytes(address) as file:
+        shutil.copyfileobj(file, copy)
+    copy.flush()
+    return copy
+
+
+class _Bookmark(NamedTuple):
+    """A place from which decompression can resume. The gzip module would start from the top."""
+
+    position: int
+    packed_position: int
+    inflater: Any
+
+
+def _inflate(file: IO[bytes], start: _Bookmark) -> Iterator[tuple[bytes, _Bookmark]]:
+    """Each piece of the content from `start` on, with the (live) state after it."""
+    position, packed_position, inflater = start[0], start[1], start.inflater.copy()
+    while True:
+        file.seek(packed_position)
+        packed = file.read(PIECE // 4)
+        if inflater.eof:
+            if not packed.strip(b"\0"):
+                return
+            inflater = zlib.decompressobj(GZIP_WINDOW)  # Parallel gzips write many members.
+        piece = inflater.decompress(packed, PIECE)
+        if not (packed or piece or inflater.eof):
+            raise EOFError("its gzip stream has no end")
+        left = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
+        position += len(piece)
+        packed_position += len(packed) - len(left)
+        yield piece, _Bookmark(position, packed_position, inflater)
+
+
+@lru_cache(maxsize=8)
+def _scan(address: str, version: str) -> list[_Bookmark]:
+    """Bookmarks through one `version` of a gzipped file. The last is at its end."""
+    bookmarks = [_Bookmark(0, 0, zlib.decompressobj(GZIP_WINDOW))]
+    with _open_raw(address, long_reads=True) as file:
+        for _, state in _inflate(file, bookmarks[0]):
+            if state.position - bookmarks[-1].position >= BOOKMARK_SPACING:
+                bookmarks.append(state._replace(inflater=state.inflater.copy()))
+    return [*bookmarks, state]
+
+
+class _Unzipped(io.RawIOBase):
+    """The content of a gzipped file, in which a jump resumes from the nearest bookmark."""
+
+    def __init__(self, file: IO[bytes], bookmarks: list[_Bookmark]) -> None:
+        self.file, self.bookmarks, self.position = file, bookmarks, 0
+        self._resume(bookmarks[0])
+
+    def _resume(self, bookmark: _Bookmark) -> None:
+        self.pieces = _inflate(self.file, bookmark)
+        self.piece, self.piece_end = b"", bookmark.position
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self.position = offset + (0, self.position, self.bookmarks[-1].position)[whence]
+        return self.position
+
+    def readinto(self, buffer: Any) -> int:
+        if self.position >= self.bookmarks[-1].position:
+            return 0
+        after = bisect.bisect(self.bookmarks, self.position, key=lambda mark: mark.position)
+        bookmark = self.bookmarks[after - 1]
+        if self.position < self.piece_end - len(self.piece) or bookmark.position > self.piece_end:
+            self._resume(bookmark)
+        while self.piece_end <= self.position:
+            self.piece, state = next(self.pieces)
+            self.piece_end = state.position
+        part = memoryview(self.piece)[self.position - self.piece_end :][: len(buffer)]
+        buffer[: len(part)] = part
+        self.position += len(part)
+        return len(part)

@@ -24,7 +24,7 @@ SIDES = (1e-6, 180)
 
 @dataclass(frozen=True)
 class Cylindrical:
-    """A CAR or CEA grid about the poles of `frame`."""
+    """The geometry of an image on a CAR or CEA grid about the poles of `frame`."""
 
     grid: Grid
     frame: str
@@ -55,7 +55,7 @@ class Cylindrical:
 
 @dataclass(frozen=True)
 class Projected:
-    """Any other projection, with the same methods. Positions off it are NaN."""
+    """The geometry of an image in any other projection. Positions off the image are NaN."""
 
     cards: str  # Each call builds its own WCS: threads cannot share one.
     shape: tuple[int, int]

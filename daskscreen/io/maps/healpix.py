@@ -26,7 +26,7 @@ POLAR_HOLE = 4
 
 @dataclass(frozen=True)
 class Coverage:
-    """What one pass over a column finds."""
+    """The part of the sky on which a HEALPix column has values, and a sample of them."""
 
     pixels: tuple[int, int]  # the lowest and highest RING numbers that have a value
     outline: tuple[Array, Array, float]  # as geometry.outline
@@ -35,7 +35,10 @@ class Coverage:
 
 @dataclass(frozen=True)
 class Rings:
-    """A band of rings. values[p, 0] is RING pixel `first` + p; values[p, 1] is its midpoint."""
+    """A band of HEALPix rings in memory.
+
+    values[p, 0] is RING pixel `first` + p, and values[p, 1] the value halfway to the next pixel.
+    """
 
     nside: int
     frame: str

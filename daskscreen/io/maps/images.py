@@ -10,10 +10,9 @@ import numpy as np
 from astropy.io import fits
 
 from daskscreen.errors import InputError, check_limit
-from daskscreen.io.files import damaged
+from daskscreen.io.files import damaged, open_bytes
 from daskscreen.io.hdus import DTYPES, Hdu
 from daskscreen.io.maps.geometry import Geometry, geometry_of
-from daskscreen.io.maps.streams import open_seekable
 from daskscreen.io.maps.values import as_float32
 from daskscreen.physics.units import Array
 
@@ -24,6 +23,8 @@ SAMPLED_ROWS = 32
 
 @dataclass(frozen=True)
 class Image:
+    """A stack of image planes on the sky, in a file or in memory."""
+
     label: str
     header: fits.Header
     planes: tuple[int, ...]  # the lengths of the axes before the last two
@@ -77,19 +78,16 @@ def hdf_image(path: str) -> Image:
         import h5py
     except ImportError:
         raise InputError(f"{path} is an HDF5 file. To read it: pip install h5py") from None
-    try:
-        with open_seekable(path) as stream, h5py.File(stream) as file:
-            if not isinstance(file.get("data"), h5py.Dataset) or "wcs" not in file:
-                raise InputError(
-                    f"{path} has no `data` and `wcs` at its top, so it is not a pixell map. "
-                    "Write it with enmap.write_map."
-                )
-            cards = {key: _plain(value[()]) for key, value in file["wcs"].items()}
-            if "BUNIT" in file:
-                cards["BUNIT"] = _plain(file["BUNIT"][()])
-            shape, dtype = file["data"].shape, file["data"].dtype
-    except OSError as error:
-        raise damaged(path, error) from None
+    with open_bytes(path, jumping=True) as stream, h5py.File(stream) as file:
+        if not isinstance(file.get("data"), h5py.Dataset) or "wcs" not in file:
+            raise InputError(
+                f"{path} has no `data` and `wcs` at its top, so it is not a pixell map. "
+                "Write it with enmap.write_map."
+            )
+        cards = {key: _plain(value[()]) for key, value in file["wcs"].items()}
+        if "BUNIT" in file:
+            cards["BUNIT"] = _plain(file["BUNIT"][()])
+        shape, dtype = file["data"].shape, file["data"].dtype
     _check_real(dtype, path)
     return _image(path, fits.Header(cards), shape, partial(_read_hdf, path), dtype.kind != "f")
 
@@ -131,7 +129,7 @@ def _read_rows(
 ) -> Array:
     stored = np.empty((rows.stop - rows.start, columns.stop - columns.start), dtype)
     first = int(np.ravel_multi_index((*plane, rows.start, columns.start), shape))
-    with open_seekable(path) as file:
+    with open_bytes(path, jumping=True) as file:
         for number, row in enumerate(stored.view(np.uint8)):
             file.seek(offset + (first + number * shape[-1]) * dtype.itemsize)
             if file.readinto(row) < len(row):  # type: ignore[attr-defined]
@@ -146,7 +144,7 @@ def _read_rows(
 def _read_tiles(
     path: str, index: int, plane: tuple[int, ...], rows: slice, columns: slice
 ) -> Array:
-    with open_seekable(path) as stream:
+    with open_bytes(path, jumping=True) as stream:
         try:
             with fits.open(stream) as file:
                 return file[index].section[(*plane, rows, columns)]
@@ -159,7 +157,7 @@ def _read_tiles(
 def _read_hdf(path: str, plane: tuple[int, ...], rows: slice, columns: slice) -> Array:
     import h5py
 
-    with open_seekable(path) as stream, h5py.File(stream) as file:
+    with open_bytes(path, jumping=True) as stream, h5py.File(stream) as file:
         return file["data"][(*plane, rows, columns)]
 
 

@@ -4,8 +4,8 @@ import math
 import re
 
 from daskscreen.errors import InputError, check_limit, log
+from daskscreen.io.files import open_bytes
 from daskscreen.io.hdus import Hdu, walk_hdus
-from daskscreen.io.maps.streams import open_seekable
 
 # What the HDU or column that holds each kind of map is usually called.
 USUAL_NAMES = {
@@ -49,7 +49,7 @@ def find_hdu(path: str, role: str, choice: int | str | None) -> Hdu:
 
 def _list_hdus(path: str) -> list[Hdu]:
     hdus = []
-    with open_seekable(path) as file:
+    with open_bytes(path, jumping=True) as file:
         for hdu in walk_hdus(path, file):
             if hdu.is_image:
                 check_limit("pixels", math.prod(hdu.shape), path)

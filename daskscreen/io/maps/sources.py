@@ -1,16 +1,17 @@
 """From whatever a user calls a map to an image or a HEALPix table."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from dask.tokenize import tokenize
 
 from daskscreen.errors import InputError
+from daskscreen.io.files import open_bytes
 from daskscreen.io.maps.frames import checked_frame
 from daskscreen.io.maps.images import Image, fits_image, hdf_image, memory_image
 from daskscreen.io.maps.roles import find_hdu
-from daskscreen.io.maps.streams import open_seekable
 from daskscreen.io.maps.tables import Table, healpix_table
 from daskscreen.io.paths import PathLike, absolute, fingerprint
 from daskscreen.physics.units import Array
@@ -33,18 +34,12 @@ def open_source(
             "Give a file's path or a pixell ndmap, which has a WCS."
         )
     path = absolute(source)
-    try:
-        with open_seekable(path) as file:
-            magic = file.read(8)
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist. Check the {role}'s path.") from None
-    except IsADirectoryError:
+    if Path(path).is_dir():
         raise InputError(
-            f"{path} is a folder, not a {role}. If it is a catalog, give the map before it."
-        ) from None
-    except (OSError, ImportError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} cannot be read: {cause}. Check the {role}'s path.") from None
+            f"{path} is a folder, not a {role}. If it is a catalog, give the map first."
+        )
+    with open_bytes(path) as file:
+        magic = file.read(8)
     if magic == b"\x89HDF\r\n\x1a\n":
         return hdf_image(path), fingerprint(path)
     if magic.startswith(b"\x93NUMPY"):

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from daskscreen.errors import InputError, check_limit, log, warn
+from daskscreen.io.files import open_bytes
 from daskscreen.io.hdus import Hdu
 from daskscreen.io.maps.frames import frame_named
 from daskscreen.io.maps.roles import USUAL_NAMES
-from daskscreen.io.maps.streams import open_seekable
 from daskscreen.io.maps.values import as_float32
 from daskscreen.physics.units import Array
 
@@ -27,6 +27,8 @@ INDEX_NAMES = {"PIXEL", "PIX", "IPIX", "HPIX", "HPXPIX", "HEALPIX"}
 
 @dataclass(frozen=True)
 class Column:
+    """A column of numbers in a FITS table: where its bytes lie, and how they are scaled."""
+
     name: str
     unit: str
     start: int  # in bytes, within a row
@@ -52,6 +54,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
+    """A FITS table whose columns are HEALPix maps."""
+
     hdu: Hdu
     nside: int
     nested: bool
@@ -68,7 +72,7 @@ class Table:
         """RING pixel numbers, and the float32 values of `columns` there, with NaN for blanks."""
         count, width = self.hdu.shape
         step, done = max(BLOCK_PIXELS // columns[0].repeat, 1), self.first_pixel
-        with open_seekable(self.hdu.path) as file:
+        with open_bytes(self.hdu.path, jumping=True) as file:
             file.seek(self.hdu.offset)
             for row in range(0, count, step):
                 raw = np.frombuffer(file.read(min(step, count - row) * width), np.uint8)

@@ -1,4 +1,6 @@
+import bz2
 import gzip
+import lzma
 import subprocess
 import sys
 import tracemalloc
@@ -13,8 +15,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pixell import enmap
 
 from daskscreen.errors import InputError, InputWarning
+from daskscreen.io import files
 from daskscreen.io.layout import CHUNK, grid_of
-from daskscreen.io.maps import read_map, streams
+from daskscreen.io.maps import read_map
 
 pytestmark = pytest.mark.filterwarnings("error::daskscreen.errors.InputWarning")
 
@@ -50,6 +53,15 @@ def in_gzip_members(folder, values, header):
     return folder / "members[1].gz"
 
 
+def packed(codec):
+    def save(folder, values, header):
+        content = in_extension(fits.ImageHDU)(folder, values, header).read_bytes()
+        (folder / "packed").write_bytes(codec.compress(content))
+        return folder / "packed"
+
+    return save
+
+
 def at_url(save):
     def upload(folder, values, header):
         with fsspec.open(url := f"memory://{folder.name}/map.fits", "wb") as file:
@@ -63,6 +75,9 @@ FORMS = {
     "extension": in_extension(fits.ImageHDU),
     "wcs in primary": wcs_in_primary,
     "gzip": in_extension(fits.ImageHDU, "form.fits.gz"),
+    "bzip2": packed(bz2),
+    "xz": packed(lzma),
+    "xz at url": at_url(packed(lzma)),
     "gzip members": in_gzip_members,
     "float64": in_extension(lambda values, header: fits.ImageHDU(values.astype("f8"), header)),
     "unit axes": in_extension(lambda values, header: fits.ImageHDU(values[None, None], header)),
@@ -196,14 +211,14 @@ print(read_map({str(path)!r}).I.data.name, "pixell" in sys.modules)
 def test_a_task_holds_only_its_own_band(write, name, monkeypatch, tmp_path):
     values = np.add.outer(np.arange(1, 12 * CHUNK + 1), np.zeros(500)).astype("f4")
     write(values, name)
-    monkeypatch.setattr(streams, "BOOKMARK_SPACING", 2**19)
+    monkeypatch.setattr(files, "BOOKMARK_SPACING", 2**19)
     monkeypatch.chdir(tmp_path)
     pickled = cloudpickle.dumps(read_map(name).I.data)
     assert len(pickled) < 20_000
     monkeypatch.chdir("/")
-    inflate, inflated = streams._inflate, []
+    inflate, inflated = files._inflate, []
     counted = lambda *args: (inflated.append(len(item[0])) or item for item in inflate(*args))  # noqa: E731
-    monkeypatch.setattr(streams, "_inflate", counted)
+    monkeypatch.setattr(files, "_inflate", counted)
     tracemalloc.start()
     band = cloudpickle.loads(pickled).blocks[10].compute(scheduler="sync")
     peak = tracemalloc.get_traced_memory()[1]
@@ -212,7 +227,9 @@ def test_a_task_holds_only_its_own_band(write, name, monkeypatch, tmp_path):
     assert peak < 4 * band.nbytes and sum(inflated) < 2 * band.nbytes
 
 
-@pytest.mark.parametrize("form", ["extension", "gzip", "tiles", "pixell fits", "pixell hdf"])
+@pytest.mark.parametrize(
+    "form", ["extension", "gzip", "bzip2", "xz", "tiles", "pixell fits", "pixell hdf"]
+)
 @pytest.mark.parametrize("share", [0.03, 0.3, 0.7])
 def test_a_cut_off_file_is_refused_on_opening(tmp_path, noise, header, form, share):
     path = FORMS[form](tmp_path, noise, header())
