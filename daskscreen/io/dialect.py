@@ -30,7 +30,10 @@ _JUDGED_ROWS = 200
 
 @dataclass(frozen=True)
 class Dialect:
-    """Columns with no name are named by their number. `header` is the line that names them."""
+    """The layout of a text table.
+
+    `header` is the line that names the columns. Those with no name are named by their number.
+    """
 
     delimiter: str
     decimal_comma: bool
@@ -38,6 +41,10 @@ class Dialect:
     units: tuple[str, ...]
     header: str | None
     lines_above: int
+
+    def comments(self, lines: Sequence[str]) -> list[str]:
+        """The lines above the rows, other than the header."""
+        return [line for line in lines[: self.lines_above] if line != self.header]
 
 
 def find_dialect(

@@ -6,7 +6,6 @@ fits.open only warns of a file that is cut off, and allocates whatever size a he
 import io
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING
@@ -19,10 +18,14 @@ if TYPE_CHECKING:
 BLOCK = 2880
 DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 MAX_HEADER_BLOCKS = 2000
+# The cards that astropy can read. It warns of any other, and ignores it.
+_CARD = re.compile(rb"(?is)(comment |history |continue|end     | {8}|.{0,8}= |hierarch .*=).*")
 
 
 @dataclass(frozen=True)
 class Hdu:
+    """One header of a FITS file, and the place of its data."""
+
     path: str
     index: int
     header: "Header"
@@ -33,6 +36,11 @@ class Hdu:
     @property
     def name(self) -> str:
         return str(self.header.get("EXTNAME", "")).strip().upper()
+
+    @property
+    def aliases(self) -> tuple[str, ...]:
+        """Its number, and its name if it has one."""
+        return str(self.index), *filter(None, [self.name])
 
     @property
     def is_tiled(self) -> bool:
@@ -101,10 +109,11 @@ def _read_header(file: IO[bytes]) -> "Header":
         if len(block) < BLOCK:
             break
         if any(block[start : start + 8] == b"END     " for start in range(0, BLOCK, 80)):
-            with warnings.catch_warnings(action="ignore"):
-                header = fits.Header.fromstring(b"".join(blocks))
-                for card in header.cards:
-                    card.verify("silentfix+ignore")
+            text = b"".join(blocks)
+            cards = (text[start : start + 80] for start in range(0, len(text), 80))
+            header = fits.Header.fromstring(b"".join(filter(_CARD.fullmatch, cards)))
+            for card in header.cards:
+                card.verify("silentfix+ignore")
             return header
     raise ValueError("it has no end")
 

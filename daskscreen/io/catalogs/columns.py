@@ -1,5 +1,6 @@
 """Columns on their way from numpy and astropy, through arrow, to pandas."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskscreen.io.catalogs.contents import Contents, held_whole, stated_frame
+from daskscreen.io.catalogs.attributes import plain_attributes, with_attributes
+from daskscreen.io.catalogs.contents import Contents, held_whole
+from daskscreen.io.catalogs.names import plausible_pairs
 from daskscreen.physics.units import Array
 
 
@@ -31,28 +34,66 @@ def from_pandas(name: str, frame: pd.DataFrame) -> Contents:
         frame = frame.reset_index()
     columns = [
         _from_objects(values.to_numpy(), None) if values.dtype == object else pa.array(values)
-        for _, values in frame.items()
+        for _, values in in_native_order(frame).items()
     ]
-    return held_whole(name, pa.table(columns, names=[str(label) for label in frame.columns]), {})
+    table = pa.table(columns, names=[str(label) for label in frame.columns])
+    return with_attributes(held_whole(name, table), frame.attrs, {})
 
 
-def from_astropy(name: str, table: Any, frame: str | None = None) -> Contents:
-    """An astropy table. A SkyCoord column `c` becomes `c_ra` and `c_dec`, in ICRS."""
-    columns, units = {}, {}
-    frame = frame or stated_frame({str(key).upper(): value for key, value in table.meta.items()})
-    for label, column in table.columns.items():
-        parts = {label: column}
+def in_native_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame that was made from FITS columns is big-endian, which pandas and arrow cannot use."""
+    swapped = {
+        label: kind.newbyteorder("=")
+        for label, kind in frame.dtypes.items()
+        if isinstance(kind, np.dtype) and not kind.isnative
+    }
+    return frame.astype(swapped) if swapped else frame
+
+
+def from_astropy(name: str, table: Any, noted: Mapping[str, Mapping] | None = None) -> Contents:
+    """An astropy table. A SkyCoord column `c` becomes `c_ra` and `c_dec`, in ICRS.
+
+    `noted` holds attributes of its columns that astropy has not kept.
+    """
+    columns, attributes = {}, {}
+    for label, column in (dict(table.columns) | _joined_angles(table)).items():
+        parts, own = {label: column}, dict(column.info.meta or {})
+        own |= {"description": column.info.description, **(noted or {}).get(label, {})}
         if hasattr(column, "icrs"):
             parts = {f"{label}_ra": column.icrs.ra, f"{label}_dec": column.icrs.dec}
-            frame = "icrs"
+            own = {"frame": "icrs"}
         for key, part in parts.items():
             values = getattr(part, "value", part)
             blank = getattr(values, "mask", None)
             data = np.asarray(getattr(values, "unmasked", values))
             columns[key] = from_numpy(data, np.asarray(blank) if np.any(blank) else None)
-            if getattr(part, "unit", None) is not None:
-                units[key] = str(part.unit)
-    return held_whole(name, pa.table(columns), units, frame)
+            unit = getattr(part, "unit", None)
+            attributes[key] = own if unit is None else own | {"unit": str(unit)}
+    meta = plain_attributes(table.meta)
+    if isinstance(keywords := meta.get("KEYWORDS"), dict):  # IPAC and TDAT keep theirs apart.
+        meta |= {
+            key: at.get("value") if isinstance(at, dict) else at for key, at in keywords.items()
+        }
+    return with_attributes(held_whole(name, pa.table(columns)), meta, attributes)
+
+
+def _joined_angles(table: Any) -> dict[str, Any]:
+    """RAdeg and DEdeg, where a journal's table has only RAh, RAm, RAs, DE-, DEd, DEm and DEs."""
+    names = table.colnames
+    if not {"RAh", "RAm", "DE-", "DEd", "DEm"} <= set(names) or plausible_pairs(names):
+        return {}
+    from astropy.table import Column
+
+    def angle(*parts: str) -> Array:
+        given = [np.ma.filled(table[part].astype(float), np.nan) for part in parts if part in names]
+        return np.sum([np.abs(values) / 60**place for place, values in enumerate(given)], axis=0)
+
+    sign = np.where(np.ma.filled(table["DE-"].astype(str), "+") == "-", -1, 1)
+    described = {"unit": "deg", "description": table["RAh"].description}
+    return {
+        "RAdeg": Column(15 * angle("RAh", "RAm", "RAs"), **described),
+        "DEdeg": Column(sign * angle("DEd", "DEm", "DEs"), unit="deg"),
+    }
 
 
 def common_field(name: str, fields: list[pa.Field | None]) -> pa.Field:

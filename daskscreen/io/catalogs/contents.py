@@ -1,21 +1,28 @@
 """What every format's reader hands over: a file's columns, and its rows in pieces."""
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from daskscreen.io.hdus import equatorial_frame
+from daskscreen.io.catalogs.declarations import Declared
 
 PARTITION_ROWS = 3_000_000
 PARTITION_BYTES = 2**28
 SAMPLE_ROWS = 20_000
 
 Read = Callable[[list[str]], pa.Table]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user has said of how to open a file: which table, and its frame and encoding."""
+
+    table: int | str | None = None
+    frame: str | None = None
+    encoding: str | None = None
 
 
 @dataclass(frozen=True)
@@ -28,30 +35,22 @@ class Piece:
 
 @dataclass(frozen=True)
 class Contents:
-    """One table. A field of `schema` is nullable only if it may have blanks.
+    """One table of a catalog, opened but not yet read.
 
-    `sample` reads some rows, from both ends if that is cheap. `positions` and `frame` are
-    what the file itself says of them.
+    A field of `schema` is nullable only if it may have blanks. `sample` reads some rows, from both
+    ends if that is cheap. `positions` are the columns that the file itself calls RA and Dec.
+    `is_settled` says that `ra` and `dec` are ICRS degrees, whatever the options say, and
+    `is_held` that the rows are in memory.
     """
 
     name: str
     schema: pa.Schema
     pieces: list[Piece]
     sample: Read
-    units: dict[str, str] = field(default_factory=dict)
+    declared: Declared = field(default_factory=Declared)
     positions: tuple[str, str] | None = None
-    frame: str | None = None
-
-
-def stated_frame(cards: Any, astropy_notes: str = "") -> str:
-    """The frame of a table's RA and Dec, by its FITS cards or astropy's notes on a SkyCoord."""
-    if re.search(r"\bframe: fk4", astropy_notes):
-        return "fk4"
-    known = {key: cards[key] for key in ("EQUINOX", "RADESYS", "RADECSYS") if key in cards}
-    if cards.get("EPOCH") == 1950:  # Any other is more likely the date of the positions.
-        known["EPOCH"] = 1950
-    frame = equatorial_frame(known)
-    return "fk4" if frame == "fk4 1950" else frame
+    is_settled: bool = False
+    is_held: bool = False
 
 
 def load_of(rows: float, size: float) -> float:
@@ -70,9 +69,7 @@ def even_runs(loads: Sequence[float], limit: float = 1) -> list[slice]:
     return [slice(*ends) for ends in pairwise([0, *cuts.tolist(), len(loads)])]
 
 
-def held_whole(
-    name: str, table: pa.Table, units: dict[str, str], frame: str | None = None
-) -> Contents:
+def held_whole(name: str, table: pa.Table) -> Contents:
     """The contents of a table that is in memory."""
     schema = pa.schema(
         column.with_nullable(values.null_count > 0)
@@ -81,5 +78,5 @@ def held_whole(
     rows = np.arange(0, len(table), len(table) // SAMPLE_ROWS + 1)
     piece = Piece(table.select, load_of(len(table), table.nbytes))
     return Contents(
-        name, schema, [piece], lambda columns: table.select(columns).take(rows), units, None, frame
+        name, schema, [piece], lambda columns: table.select(columns).take(rows), is_held=True
     )

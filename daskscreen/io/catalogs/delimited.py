@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskscreen.errors import InputError, log
+from daskscreen.io.catalogs.attributes import with_attributes
 from daskscreen.io.catalogs.contents import Contents, Piece, load_of
 from daskscreen.io.catalogs.names import plausible_pairs
 from daskscreen.io.cells import TEXT, convert, cut_cells, widen
@@ -24,6 +25,7 @@ PIECE_BYTES = 2**23
 SURVEYED_BYTES = 2**23
 _STRETCHES = 32
 _HEAD_BYTES = 2**19
+_VIZIER_COLUMN = re.compile(r"#Column\t(?P<name>[^\t]+)\t\S*\t(?P<description>.*)")
 
 # The columns of ThumbStack's catalog.txt. Its input catalogs have the first 19.
 _THUMBSTACK = (
@@ -35,7 +37,7 @@ _THUMBSTACK = (
 
 @dataclass(frozen=True)
 class _Text:
-    """A file whose rows start at byte `start`, or None if it must be read from the top."""
+    """A text catalog. Its rows start at byte `start`, which is None if it is read from the top."""
 
     address: str
     codec: str
@@ -64,11 +66,15 @@ class _Text:
         return decode(self.address, data, self.codec)
 
 
-def open_text(address: str, file: IO[bytes], codec: str) -> Contents:
-    dialect = find_dialect(address, _head(address, file, codec), plausible_pairs)
+def open_text(address: str, file: IO[bytes], codec: str, head: list[str]) -> Contents:
+    """A table of delimited text, whose first lines are `head`."""
+    dialect = find_dialect(address, head, plausible_pairs)
     text = _Text(address, codec, dialect, _first_row(file, codec, dialect.lines_above))
     if dialect.header is None and _is_thumbstack(text):
-        log.info(f"{address}: no header; its columns are taken for ThumbStack's (ra, dec, z, …)")
+        log.info(
+            f"{address}: no header; its columns are taken for ThumbStack's (ra, dec, z, …). "
+            "--ra and --dec pick others, by their numbers."
+        )
         text = replace(text, dialect=replace(dialect, names=_THUMBSTACK[: len(dialect.names)]))
 
     if text.start is None:
@@ -87,8 +93,27 @@ def open_text(address: str, file: IO[bytes], codec: str) -> Contents:
             for span in spans
         ]
         sample = partial(_read, text, schema, stretches)
-    units = dict(zip(text.dialect.names, dialect.units, strict=False))
-    return Contents(address, schema, pieces, sample, units)
+    return _with_comments(Contents(address, schema, pieces, sample), dialect, head)
+
+
+def read_head(address: str, file: IO[bytes], codec: str) -> list[str]:
+    """The first lines of a text file, by which its layout is judged."""
+    return next(_blocks(address, file, codec, _HEAD_BYTES), "").split("\n")
+
+
+def _with_comments(contents: Contents, dialect: Dialect, head: list[str]) -> Contents:
+    """Apply the row of units, and what the lines above the rows declare."""
+    names = contents.schema.names
+    columns: dict[str, dict[str, str]] = {name: {} for name in names}
+    for name, unit in zip(names, dialect.units, strict=False):
+        columns[name]["unit"] = unit
+    comments = []
+    for line in dialect.comments(head):
+        if (described := _VIZIER_COLUMN.match(line)) and described["name"] in columns:
+            columns[described["name"]]["description"] = described["description"]
+        else:
+            comments.append(line)
+    return with_attributes(contents, {}, columns, "\n".join(comments))
 
 
 def _blocks(address: str, file: IO[bytes], codec: str, size: int) -> Iterator[str]:
@@ -101,10 +126,6 @@ def _blocks(address: str, file: IO[bytes], codec: str, size: int) -> Iterator[st
         ):
             data += more
         yield decode(address, data, codec)
-
-
-def _head(address: str, file: IO[bytes], codec: str) -> list[str]:
-    return next(_blocks(address, file, codec, _HEAD_BYTES), "").split("\n")
 
 
 def _first_row(file: IO[bytes], codec: str, lines_above: int) -> int | None:

@@ -1,6 +1,8 @@
 """From what the user typed to the files of a catalog: lists, globs, folders and HATS."""
 
+import glob
 import json
+import os
 import re
 from collections.abc import Iterable
 from pathlib import PurePosixPath
@@ -8,57 +10,109 @@ from typing import NamedTuple
 
 import fsspec
 
-from daskscreen.errors import InputError, warn
+from daskscreen.errors import InputError, log, warn
+from daskscreen.io.catalogs.folders import (
+    choose_parts,
+    is_bookkeeping,
+    is_document,
+    is_set_aside,
+    natural,
+    visible_files,
+)
+from daskscreen.io.catalogs.names import listing
+from daskscreen.io.choices import split_choice
 from daskscreen.io.files import damaged, open_bytes
 from daskscreen.io.outputs import MANIFEST, check_version
-from daskscreen.io.paths import PathLike, absolute, is_url
+from daskscreen.io.paths import absolute, is_url
 
-_PARQUET = re.compile(r"\.(parquet|parq|pqt?)$", re.IGNORECASE)
-_OTHER_TABLE = re.compile(r"\.(fits?|[ect]+sv|vot|hdf5|h5)(\.gz)?$", re.IGNORECASE)
+_WEB = ("http://", "https://")
 
 
 class File(NamedTuple):
-    """`labels` are the columns that folders such as field=north stand for."""
+    """One file of a catalog.
+
+    `labels` are the columns that folders such as field=north stand for, `positions` the columns
+    that HATS calls RA and Dec, and `choice` the NAME of FILE[NAME].
+    """
 
     address: str
     labels: tuple[tuple[str, str], ...] = ()
     positions: tuple[str, str] | None = None
+    choice: str | None = None
 
 
-def find_files(sources: Iterable[PathLike]) -> list[File]:
+def find_files(sources: Iterable[str]) -> list[File]:
     """The files in the order given, each once; a glob's or a folder's in natural order."""
-    found = [file for source in sources for file in _expand(absolute(source))]
-    files = list({file.address: file for file in found}.values())
+    found, skipped = search(sources)
+    files = list({(_without_links(file.address), file.choice): file for file in found}.values())
     if not files:
         raise InputError("No catalog was given. Name at least one file.")
     if len(files) < len(found):
         warn(f"{len(found) - len(files)} catalog files were given twice. Each is read once.")
+    skipped = sorted(set(skipped) - {file.address for file in found}, key=natural)
+    if documents := list(filter(is_document, skipped)):
+        log.info(f"Not read as part of the catalog: {_some(documents)}.")
+    if others := [address for address in skipped if not is_document(address)]:
+        warn(
+            f"Not read as part of the catalog: {_some(others)}. A folder gives only its parquet "
+            "files if it has any, and otherwise its tables with named positions; names that start "
+            "with _ are passed over. To read these files too, name them beside the folder."
+        )
     return files
 
 
-def _expand(address: str) -> list[File]:
+def search(sources: Iterable[str]) -> tuple[list[File], list[str]]:
+    """The files that absolute addresses stand for, and the visible ones that are passed over."""
+    skipped: list[str] = []
+    return [file for source in sources for file in _expand(source, skipped)], skipped
+
+
+def _expand(address: str, skipped: list[str]) -> list[File]:
     try:
         system, path = fsspec.url_to_fs(address)
     except (ImportError, ValueError) as error:
         raise InputError(f"{address} cannot be opened: {error}. Check the URL.") from None
-    on_web = address.startswith(("http://", "https://"))
+    on_web = address.startswith(_WEB)
+    file, choice = split_choice(address)
+    if on_web and choice is not None:
+        return [File(file, choice=choice)]
     # A web server calls everything a file, and a folder may have no listing.
     if not on_web and system.isfile(path):
         return [File(address)]
-    if not (on_web and "?" in address) and (described := _described_folder(address)) is not None:
+    if not (on_web and "?" in address) and (described := _described_folder(address, skipped)):
         return described
     if on_web and "*" not in address and not _is_listing(system, path):
         return [File(address)]
     if (on_web and "*" not in address) or system.isdir(path):
-        return _listed_folder(address)
+        return _listed_folder(address, skipped)
     if not re.search(r"[*?\[]", address):
         raise InputError(f"{address} does not exist. Check the path.")
-    matches = sorted(system.glob(path), key=_natural)
+    if is_url(address):
+        system.invalidate_cache()
+        matches = [system.unstrip_protocol(match) for match in system.glob(path)]
+    else:
+        matches = glob.glob(path, recursive=True)  # noqa: PTH207, as only this one follows links
+    if not matches and choice is not None:
+        return [found._replace(choice=choice) for found in _expand(absolute(file), skipped)]
     if not matches:
         raise InputError(f"{address} matches no file. Check the pattern.")
-    if is_url(address):
-        matches = [system.unstrip_protocol(match) for match in matches]
-    return [file for match in matches if not _is_hidden(match) for file in _expand(match)]
+    files = []
+    for match in sorted(matches, key=natural):
+        name = PurePosixPath(match).name
+        if not is_bookkeeping(name):
+            if is_set_aside(name):
+                skipped.append(match)
+            else:
+                files += _expand(match, skipped)
+    return files
+
+
+def _without_links(address: str) -> str:
+    return address if is_url(address) else os.path.realpath(address)
+
+
+def _some(addresses: list[str]) -> str:
+    return listing(addresses[:20]) + (f" and {len(addresses) - 20} more" if addresses[20:] else "")
 
 
 def _is_listing(system: fsspec.AbstractFileSystem, path: str) -> bool:
@@ -68,7 +122,7 @@ def _is_listing(system: fsspec.AbstractFileSystem, path: str) -> bool:
         return False
 
 
-def _described_folder(folder: str) -> list[File] | None:
+def _described_folder(folder: str, skipped: list[str]) -> list[File] | None:
     """The parts of a folder that lists them itself: one that daskscreen wrote, or HATS."""
     if (text := _text_of(f"{folder}/{MANIFEST}")) is not None:
         try:
@@ -78,18 +132,20 @@ def _described_folder(folder: str) -> list[File] | None:
             raise damaged(f"{folder}/{MANIFEST}", error) from None
         check_version(version, folder)
         if parts := [name for name in entries if re.fullmatch(r"part-\d+\.parquet", name)]:
-            return [File(f"{folder}/{name}") for name in sorted(parts, key=_natural)]
+            # Files may have been added since. A part that is missing fails when it is opened.
+            others = [name for name in _listing_if_any(folder) if name not in entries]
+            return _parts(folder, sorted([*parts, *others], key=natural), skipped)
     for name in ("collection.properties", "hats.properties", "properties"):
         if (text := _text_of(f"{folder}/{name}")) is not None:
             settings = dict(re.findall(r"^(\w+) *= *(.*?)\s*$", text.replace("\\", ""), re.M))
             if primary := name.startswith("collection") and settings.get("hats_primary_table_url"):
-                return _expand(primary if is_url(primary) else f"{folder}/{primary}")
+                return _expand(primary if is_url(primary) else f"{folder}/{primary}", skipped)
             if "dataproduct_type" in settings:
-                return _hats_catalog(folder, settings)
+                return _hats_catalog(folder, settings, skipped)
     return None
 
 
-def _hats_catalog(folder: str, settings: dict[str, str]) -> list[File]:
+def _hats_catalog(folder: str, settings: dict[str, str], skipped: list[str]) -> list[File]:
     if (kind := settings["dataproduct_type"]) not in ("object", "source"):
         raise InputError(
             f"{folder} is a HATS {kind} table, not a catalog of objects. "
@@ -98,23 +154,30 @@ def _hats_catalog(folder: str, settings: dict[str, str]) -> list[File]:
     names = settings.get("hats_col_ra"), settings.get("hats_col_dec")
     positions = (names[0], names[1]) if names[0] and names[1] else None
     suffix = settings.get("hats_npix_suffix", ".parquet")
-    listing = _text_of(f"{folder}/partition_info.csv") or ""
-    if listing.startswith("Norder,Npix") and suffix != "/":
-        addresses = [
-            f"{folder}/dataset/Norder={order}/Dir={int(pixel) // 10000 * 10000}/"
-            f"Npix={pixel}{suffix}"
-            for order, pixel in re.findall(r"^(\d+),(\d+)", listing, re.M)
+    index = _text_of(f"{folder}/partition_info.csv") or ""
+    dataset = f"{folder}/dataset"
+    if index.startswith("Norder,Npix") and suffix != "/":
+        parts = [
+            f"Norder={order}/Dir={int(pixel) // 10000 * 10000}/Npix={pixel}{suffix}"
+            for order, pixel in re.findall(r"^(\d+),(\d+)", index, re.M)
         ]
+        # To list a remote survey would take longer than to open it.
+        present = [] if is_url(folder) else visible_files(dataset)
     else:
-        found = _listed_folder(f"{folder}/dataset")
-        addresses = [file.address for file in found if "/Norder=" in file.address]
-    return [File(address, positions=positions) for address in addresses]
+        present = visible_files(dataset)
+        parts = choose_parts(dataset, [name for name in present if "Norder=" in name])
+    skipped += [f"{dataset}/{name}" for name in {*present} - {*parts, "data_thumbnail.parquet"}]
+    return [File(f"{dataset}/{name}", positions=positions) for name in parts]
 
 
-def _listed_folder(folder: str) -> list[File]:
-    system, path = fsspec.url_to_fs(folder)
-    names = [found[len(path) :].lstrip("/") for found in system.find(path)]
-    names = [name for name in names if not any(map(_is_hidden, name.split("/")))]
+def _listing_if_any(folder: str) -> list[str]:
+    if folder.startswith(_WEB) and not _is_listing(*fsspec.url_to_fs(folder)):
+        return []
+    return visible_files(folder)
+
+
+def _listed_folder(folder: str, skipped: list[str]) -> list[File]:
+    names = visible_files(folder)
     for name in names:
         if name.endswith((".properties", "/properties")) and "hats_" in (
             _text_of(f"{folder}/{name}") or ""
@@ -123,18 +186,18 @@ def _listed_folder(folder: str) -> list[File]:
                 f"{folder} holds HATS tables, whose margins and indexes repeat rows. "
                 f"Give one catalog or collection, such as {folder}/{name.split('/')[0]}."
             )
-    parts = [name for name in names if _PARQUET.search(name)]
-    others = [name for name in names if _OTHER_TABLE.search(name)]
-    if not parts and not others:
+    return _parts(folder, names, skipped)
+
+
+def _parts(folder: str, names: list[str], skipped: list[str]) -> list[File]:
+    if not (parts := choose_parts(folder, names)):
         raise InputError(
             f"{folder} is a folder with no catalog files in it. "
             f"Name the files, or give a pattern such as '{folder}/*.txt'."
         )
-    if parts and others:
-        warn(f"{folder}: only its parquet files are read, not {others[0]!r} and the like.")
+    skipped += [f"{folder}/{name}" for name in set(names).difference(parts)]
     return [
-        File(f"{folder}/{name}", tuple(re.findall(r"([^/=]+)=([^/]*)/", name)))
-        for name in sorted(parts or others, key=_natural)
+        File(f"{folder}/{name}", tuple(re.findall(r"([^/=]+)=([^/]*)/", name))) for name in parts
     ]
 
 
@@ -144,12 +207,3 @@ def _text_of(address: str) -> str | None:
         return None
     with open_bytes(address) as file:
         return file.read().decode(errors="replace")
-
-
-def _is_hidden(path: str) -> bool:
-    return PurePosixPath(path).name.startswith((".", "_"))
-
-
-def _natural(name: str) -> list[str]:
-    """A sort key that puts part.2 before part.10."""
-    return [part.zfill(24) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]

@@ -1,122 +1,155 @@
-"""FITS tables. A plain binary table is read by ranges of rows, any other kind whole."""
+"""FITS catalogs. A plain binary table is read by ranges of rows, any other kind whole."""
 
 import io
+import re
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
 
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, log
+from daskscreen.io.catalogs.attributes import Attributes, astropy_attributes, with_attributes
 from daskscreen.io.catalogs.columns import from_numpy
 from daskscreen.io.catalogs.contents import (
     SAMPLE_ROWS,
     Contents,
     Piece,
+    Request,
     held_whole,
     load_of,
-    stated_frame,
 )
-from daskscreen.io.catalogs.names import choose_table
+from daskscreen.io.catalogs.counts import find_count_map, open_count_map
+from daskscreen.io.catalogs.declarations import stated_frame
+from daskscreen.io.catalogs.names import choose_table, plausible_pairs
 from daskscreen.io.files import can_jump, damaged, open_bytes
-from daskscreen.io.hdus import BLOCK, Hdu, walk_hdus
+from daskscreen.io.fits_tables import FitsColumn, decode_whole, table_columns
+from daskscreen.io.hdus import Hdu, walk_hdus
 from daskscreen.physics.units import Array
 
 PIECE_BYTES = 2**24
+# The cards that describe one column, which end in its number.
+_COLUMN_CARDS = {
+    **{"TUNIT": "unit", "TCOMM": "description", "TUCD": "ucd"},
+    **{"RADE": "radesys", "EQUI": "equinox"},
+}
+_AXIS_FRAMES = {"GLON": "galactic", "ELON": "ecliptic", "SLON": "supergalactic"}
+_ASTROPY_NOTES = re.compile(r"(?s)--BEGIN-ASTROPY-SERIALIZED-COLUMNS--\n(.*)\n--END-ASTROPY\S*")
 
 
-def open_fits(address: str, file: IO[bytes], hdu: int | str | None) -> Contents:
-    from astropy.io import fits
-
+def open_fits(address: str, file: IO[bytes], request: Request) -> Contents:
     if not can_jump(file):
         file = io.BytesIO(file.read())
-    try:
-        tables = _find_tables(address, file)
-        labels = {
-            key: [at.header.get(f"TTYPE{index + 1}", "") for index in range(at.header["TFIELDS"])]
-            for key, at in tables.items()
-        }
-        table = tables[choose_table(address, labels, hdu)]
-        header = table.header
-        if header.get("PIXTYPE") == "HEALPIX" and "NSIDE" in header:
-            raise InputError(f"{address} is a HEALPix map. Give the map first, then the catalog.")
-        for index in range(1, header["TFIELDS"] + 1):
-            header.setdefault(f"TTYPE{index}", str(index - 1))
-        columns = _parse(header, b"", rows=0).columns
-    except (KeyError, TypeError, AssertionError, fits.VerifyError) as error:
-        raise damaged(address, error) from error
-    units = {column.name: column.unit for column in columns if column.unit}
-    frame = stated_frame(header, "".join(header.get("COMMENT", ())))
-    rows, width = header["NAXIS2"], max(header["NAXIS1"], 1)
-
-    if not can_jump(file) or header["PCOUNT"] or header["XTENSION"] != "BINTABLE" or not rows:
+    hdus = list(walk_hdus(address, file))
+    tables = {hdu.aliases: hdu for hdu in hdus if hdu.is_table}
+    if any(hdu.header.get("ZTABLE") for hdu in tables.values()):
+        raise InputError(f"{address} holds a tile-compressed table. Unpack it with funpack.")
+    labels = {
+        key: [str(name) for name in at.header["TTYPE*"].values()] for key, at in tables.items()
+    }
+    if (count_map := find_count_map(hdus, labels, request.table)) is not None:
+        return open_count_map(count_map, request)
+    table = tables[choose_table(address, labels, request.table)]
+    columns = table_columns(table)
+    is_plain = table.header["XTENSION"] == "BINTABLE" and not any(at.pointer for at in columns)
+    if can_jump(file) and is_plain and table.shape[0] > 1:
+        contents = _in_pieces(table, columns)
+    else:
         file.seek(table.offset)
-        whole = _parse(header, file.read(table.length), rows)
-        return held_whole(address, _to_arrow(whole, columns.names), units, frame)
+        if len(data := file.read(table.length)) < table.length:
+            raise damaged(address, "it ends within the table")
+        contents = _whole(table, columns, data)
+    return _with_cards(contents, table, hdus[0])
 
-    read = partial(_read, address, header.tostring(), table.offset)
-    step = max(min(PIECE_BYTES // width, 2**18), 1)
+
+def _in_pieces(table: Hdu, columns: list[FitsColumn]) -> Contents:
+    rows, width = table.shape
+    read = partial(_read, table.path, table.offset, width, {at.name: at for at in columns})
+    step = max(min(PIECE_BYTES // max(width, 1), 2**18), 1)
     spans = [range(rows)[first : first + step] for first in range(0, rows, step)]
     count = min(SAMPLE_ROWS, step)
     ends = [range(rows)[:count], range(rows)[count:][-count:]]
-    first_row = read(range(1), columns.names)
+    row = np.zeros((1, width), "u1")
     return Contents(
-        address,
+        table.path,
         pa.schema(
-            found.with_nullable(column.null is not None)
-            for found, column in zip(first_row.schema, columns, strict=True)
+            pa.field(at.name, _to_arrow(at.decode(row)).type, at.null is not None) for at in columns
         ),
         [Piece(partial(read, span), load_of(len(span), len(span) * width)) for span in spans],
         lambda names: pa.concat_tables(read(span, names) for span in ends if span),
-        units,
-        frame=frame,
     )
 
 
-def _find_tables(address: str, file: IO[bytes]) -> dict[tuple[str, ...], Hdu]:
-    """Each table under its number and name."""
-    tables = [hdu for hdu in walk_hdus(address, file) if hdu.is_table]
-    if any(hdu.header.get("ZTABLE") for hdu in tables):
-        raise InputError(f"{address} holds a tile-compressed table. Unpack it with funpack.")
-    return {(str(hdu.index), *filter(None, [hdu.name])): hdu for hdu in tables}
-
-
-def _read(address: str, cards: str, start: int, rows: range, columns: list[str]) -> pa.Table:
-    from astropy.io import fits
-
-    header = fits.Header.fromstring(cards)
+def _read(
+    address: str,
+    start: int,
+    width: int,
+    columns: dict[str, FitsColumn],
+    rows: range,
+    names: list[str],
+) -> pa.Table:
     with open_bytes(address) as file:
-        file.seek(start + rows.start * header["NAXIS1"])
-        data = file.read(len(rows) * header["NAXIS1"])
-        if len(data) < len(rows) * header["NAXIS1"]:
-            raise damaged(address, f"it ends before row {rows.stop:,}")
-        return _to_arrow(_parse(header, data, len(rows)), columns)
+        file.seek(start + rows.start * width)
+        data = file.read(len(rows) * width)
+    if len(data) < len(rows) * width:
+        raise damaged(address, f"it ends before row {rows.stop:,}")
+    cells = np.frombuffer(data, "u1").reshape(len(rows), width)
+    return pa.table({name: _to_arrow(columns[name].decode(cells)) for name in names})
 
 
-def _parse(header: Any, data: bytes, rows: int) -> Any:
-    """A table of its own from some rows of a file, so that astropy decodes only those."""
-    from astropy.io import fits
-
-    header = header.copy()
-    header["NAXIS2"] = rows
-    kind = fits.BinTableHDU if header["XTENSION"] == "BINTABLE" else fits.TableHDU
-    parts = header.tostring().encode("ascii", "replace"), data, bytes(-len(data) % BLOCK)
-    return kind.fromstring(b"".join(parts), uint=True)
+def _whole(table: Hdu, columns: list[FitsColumn], data: bytes) -> Contents:
+    names, arrays = [at.name for at in columns], decode_whole(table, columns, data)
+    if table.shape[0] == 1:
+        arrays = _as_rows(table.path, names, arrays)
+    return held_whole(table.path, pa.table(list(map(_to_arrow, arrays)), names))
 
 
-def _to_arrow(table: Any, names: list[str]) -> pa.Table:
-    arrays = {}
-    stored = np.asarray(table.data)
-    for name in names:
-        column = table.columns[name]
-        is_text = column.format.format == "A"
-        values = stored[name] if is_text else np.asarray(table.data[name])
-        arrays[name] = from_numpy(values, _blanks(values, stored[name], column.null))
-    return pa.table(arrays)
+def _as_rows(address: str, names: list[str], arrays: list[Array]) -> list[Array]:
+    """The columns of a table with one row, which holds each as a vector in TOPCAT's colfits."""
+    cells = dict(zip(names, (array[0] for array in arrays), strict=True))
+    vectors = {name: cell for name, cell in cells.items() if np.ndim(cell)}
+    scalars = [name for name in names if name not in vectors]
+    pairs = plausible_pairs(list(vectors))
+    if not vectors or plausible_pairs(scalars) or (scalars and not pairs):
+        return arrays
+    count = len(vectors[pairs[0].longitude] if pairs else next(iter(vectors.values())))
+    log.info(f"{address}: its one row holds vectors, which are read as columns of {count:,} rows")
+    columns = []
+    for (name, cell), array in zip(cells.items(), arrays, strict=True):
+        if name in vectors and len(cell) != count:
+            raise InputError(
+                f"{address} has one row of vectors, but {name!r} has {len(cell):,} values where "
+                f"the positions have {count:,}. Save the catalog with one row for each object."
+            )
+        columns.append(cell if name in vectors else array.repeat(count, axis=0))
+    return columns
 
 
-def _blanks(values: Array, stored: Array, null: int | str | None) -> Array | None:
-    """The missing whole numbers. astropy leaves them as stored, or as 0 in an ASCII table."""
-    if stored.dtype.kind in "SU" and values.dtype.kind in "iuf":
-        return np.isin(np.strings.strip(stored).astype(str), ["", str(null).strip()])
-    return stored == null if null is not None and stored.dtype.kind in "iu" else None
+def _to_arrow(values: Array) -> pa.Array:
+    return from_numpy(
+        np.ma.getdata(values), np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
+    )
+
+
+def _with_cards(contents: Contents, table: Hdu, primary: Hdu) -> Contents:
+    """Apply what the table's header declares. An empty primary HDU describes the whole file."""
+    header = table.header
+    columns: dict[str, Attributes] = {}
+    for number, name in enumerate(contents.schema.names, 1):
+        cards = {key: header.get(f"{card}{number}") for card, key in _COLUMN_CARDS.items()}
+        if not cards["description"] and f"TTYPE{number}" in header:
+            cards["description"] = header.comments[f"TTYPE{number}"]
+        cards["frame"] = _AXIS_FRAMES.get(str(header.get(f"TCTYP{number}"))[:4])
+        columns[name] = {key: value for key, value in cards.items() if value}
+        if header.get(f"TCTYP{number}") and header.get(f"TCDLT{number}", 1) != 1:
+            columns[name]["unit"] = "pixels of a projection"
+    own = {key: value for key, value in header.items() if not re.fullmatch(r"T[A-Z]+\d+", key)}
+    if not primary.shape and not stated_frame(own):
+        own = dict(primary.header.items()) | own
+    own.pop("COMMENT", None)
+    comments = "\n".join(header.get("COMMENT", ()))
+    if notes := _ASTROPY_NOTES.search(comments):
+        # astropy cuts a long line after 70 characters, and marks the cut with a backslash.
+        _, noted = astropy_attributes(notes[1].replace("\\\n", "").split("\n"))
+        columns = {name: given | noted.get(name, {}) for name, given in columns.items()}
+    return with_attributes(contents, own, columns, _ASTROPY_NOTES.sub("", comments))

@@ -1,29 +1,27 @@
-"""Telling a file's format from its first bytes, and the formats that are read whole."""
+"""Telling a catalog's format from its first bytes, and opening it with that format's reader."""
 
-import io
 import re
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import IO, Any
+from typing import IO
 from urllib.parse import unquote
 
-import numpy as np
 import pyarrow as pa
 
 from daskscreen.errors import InputError
+from daskscreen.io.astropy_text import ASTROPY_LOCK, find_layout, read_layout
 from daskscreen.io.catalogs.columns import from_astropy
-from daskscreen.io.catalogs.contents import Contents, Piece, Read
-from daskscreen.io.catalogs.delimited import open_text
+from daskscreen.io.catalogs.contents import Contents, Piece, Read, Request
+from daskscreen.io.catalogs.delimited import open_text, read_head
 from daskscreen.io.catalogs.finding import File
 from daskscreen.io.catalogs.fits import open_fits
-from daskscreen.io.catalogs.names import choose_table
+from daskscreen.io.catalogs.hdf5 import open_hdf5
 from daskscreen.io.catalogs.parquet import open_parquet
-from daskscreen.io.files import damaged, first_bytes, open_bytes
+from daskscreen.io.catalogs.votable import open_votable
+from daskscreen.io.files import first_bytes, open_bytes
 from daskscreen.io.text import decode, find_encoding
 
-_IPAC = re.compile(r"\\|\|.*\n\| *(char|int|long|double|float|real|[cildfr]) *\|")
 _REFUSED = {
     b"\x80": "a pickle, which could run any code when read",
     b"PK\x03\x04": "a zip archive or a spreadsheet",
@@ -31,9 +29,16 @@ _REFUSED = {
 }
 
 
-def open_file(source: File, hdu: int | str | None, encoding: str | None) -> Contents:
+def open_file(source: File, request: Request) -> Contents:
+    if source.choice is not None:
+        request = replace(request, table=source.choice)
     with open_bytes(source.address) as file:
-        contents = _open(source.address, file, hdu, encoding)
+        start = first_bytes(file, 2048)
+        contents = _open(source.address, file, request)
+    if source.choice is not None and not start.startswith((b"SIMPLE", b"\x89HDF", b"<")):
+        raise InputError(
+            f"{source.address} holds one table, so [{source.choice}] picks nothing. Remove it."
+        )
     if source.positions and set(source.positions) <= set(contents.schema.names):
         contents = replace(contents, positions=source.positions)
     for name, text in source.labels:
@@ -42,98 +47,29 @@ def open_file(source: File, hdu: int | str | None, encoding: str | None) -> Cont
     return contents
 
 
-def _open(address: str, file: IO[bytes], hdu: int | str | None, encoding: str | None) -> Contents:
+def _open(address: str, file: IO[bytes], request: Request) -> Contents:
     start = first_bytes(file, 2048)
     if start.startswith(b"PAR1"):
         return open_parquet(address, file)
     if start.startswith(b"SIMPLE  ="):
-        return open_fits(address, file, hdu)
+        return open_fits(address, file, request)
     if start.startswith(b"\x89HDF"):
-        return _open_hdf5(address, file, hdu)
+        with ASTROPY_LOCK:
+            return open_hdf5(address, file, request.table)
     for mark, what in _REFUSED.items():
         if start.startswith(mark):
             raise InputError(f"{address} is {what}. Save the table as parquet, FITS or CSV.")
-    codec = find_encoding(address, first_bytes(file, 2**16), encoding)
-    opening = start.decode(codec, "ignore").lstrip("\ufeff \r\n")
-    if opening.startswith(("<?xml", "<VOTABLE")):
-        return _open_votable(address, file, hdu)
-    if opening.startswith("# %ECSV"):
-        return _open_with_astropy(address, decode(address, file.read(), codec), "ascii.ecsv")
-    if _IPAC.match(opening):
-        return _open_with_astropy(address, decode(address, file.read(), codec), "ascii.ipac")
-    return open_text(address, file, codec)
-
-
-def _open_with_astropy(address: str, text: str, form: str) -> Contents:
-    from astropy.table import Table
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return from_astropy(address, Table.read(text.splitlines(), format=form))
-    except (KeyError, TypeError) as error:
-        raise damaged(address, error) from error
-
-
-def _open_votable(address: str, file: IO[bytes], hdu: int | str | None) -> Contents:
-    from astropy.io import votable
-
-    text = file.read()
-    if b"<STREAM" in text and any(
-        b"href" in tag.split(b">")[0] for tag in text.split(b"<STREAM")[1:]
-    ):
-        raise InputError(f"{address} only points to rows kept elsewhere. Give that file instead.")
-    document = votable.parse(io.BytesIO(text), verify="ignore")
-    tables = {
-        (str(index), *filter(None, [table.name])): table.to_table(use_names_over_ids=True)
-        for index, table in enumerate(document.iter_tables())
-    }
-    chosen = choose_table(address, {key: table.colnames for key, table in tables.items()}, hdu)
-    systems = {system.system for system in document.iter_coosys()}
-    return from_astropy(address, tables[chosen], "fk4" if systems == {"eq_FK4"} else None)
-
-
-def _open_hdf5(address: str, file: IO[bytes], hdu: int | str | None) -> Contents:
-    """A table is a dataset of records, or a group with a dataset for each column."""
-    try:
-        import h5py
-    except ImportError:
-        raise InputError(f"{address} is HDF5, which needs h5py: pip install h5py.") from None
-    from astropy.table import Column, Table
-
-    tables: dict[tuple[str, ...], Any] = {}
-
-    def note(path: str, item: Any) -> None:
-        if "pandas_type" in item.attrs:
-            raise InputError(
-                f"{address} was written by pandas, whose HDF5 files hold pickles. "
-                "Save the table with to_parquet."
-            )
-        if not isinstance(item, h5py.Dataset) or not item.shape or "__table_column" in path:
-            return
-        if item.dtype.names:
-            tables[item.name,] = item.dtype.names
-        else:
-            tables.setdefault((item.parent.name,), []).append(path.rpartition("/")[2])
-
-    with h5py.File(file) as root:
-        root.visititems(note)
-        (path,) = key = choose_table(address, tables, hdu)
-        if isinstance(root[path], h5py.Dataset):
-            return from_astropy(address, Table.read(root, path=path, format="hdf5"))
-        columns = {name: root[path][name] for name in tables[key]}
-        if len({len(column) for column in columns.values()}) > 1:
-            raise InputError(
-                f"{address}: the datasets of {path} differ in length, so they are not one "
-                "table. Put the catalog's columns in a group of their own, and pass --hdu."
-            )
-        table = Table([Column(column[()], name) for name, column in columns.items()], copy=False)
-        units = {
-            name: np.asarray(column.attrs[word]).astype(str).item()
-            for name, column in columns.items()
-            for word in ("unit", "units")
-            if word in column.attrs
-        }
-        return replace(from_astropy(address, table), units=units)
+    codec = find_encoding(address, first_bytes(file, 2**16), request.encoding)
+    if re.match(r"[\ufeff\s]*<(\?xml|VOTABLE)", start.decode(codec, "ignore")):
+        with ASTROPY_LOCK:
+            return open_votable(address, file, request.table)
+    head = read_head(address, file, codec)
+    if (layout := find_layout(address, head)) is None:
+        return open_text(address, file, codec, head)
+    file.seek(0)
+    text = decode(address, file.read(), codec)
+    with ASTROPY_LOCK:
+        return from_astropy(address, read_layout(address, text, layout))
 
 
 def _with_label(contents: Contents, name: str, text: str) -> Contents:

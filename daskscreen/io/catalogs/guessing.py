@@ -8,7 +8,15 @@ import pyarrow as pa
 
 from daskscreen.errors import InputError, log, warn
 from daskscreen.io.catalogs.contents import Contents
-from daskscreen.io.catalogs.names import Pair, frame_of, plausible_pairs, unit_in_name
+from daskscreen.io.catalogs.declarations import Declared
+from daskscreen.io.catalogs.names import (
+    Pair,
+    as_flags,
+    frame_of,
+    frames_named,
+    plausible_pairs,
+    unit_in_name,
+)
 from daskscreen.io.catalogs.positions import DEGREES_IN, FRAMES, Positions, is_text
 from daskscreen.physics.units import Array
 
@@ -45,9 +53,10 @@ class Stated:
 def find_positions(alike: list[Contents], stated: Stated) -> Positions:
     """The positions of files that have the same columns, judged on a sample of their rows."""
     first = alike[0]
-    declared = first.positions == ("ra", "dec") and not first.units and first.frame == "icrs"
-    if declared and stated == Stated():
-        return Positions()  # An imported or HATS catalog was judged when it was written.
+    # An imported or HATS catalog was judged when it was written.
+    judged = first.positions == ("ra", "dec") and first.declared == Declared()
+    if first.is_settled or (judged and stated == Stated()):
+        return Positions()
     candidates = [_describe(first, pair, stated) for pair in _pairs(first, stated)]
     names = list(dict.fromkeys(name for found in candidates for name in found.columns))
     probed = sorted({0, len(alike) // 2, len(alike) - 1})
@@ -63,7 +72,8 @@ def find_positions(alike: list[Contents], stated: Stated) -> Positions:
         unit = "sexagesimal or decimal text" if is_text(sample[longitude]) else "deg"
         log.info(
             f"{first.name}: positions from {longitude!r} and {latitude!r} "
-            f"({chosen.frame}, {chosen.units[0] or unit})"
+            f"({chosen.frame}, {chosen.units[0] or unit}). --ra, --dec, --catalog-frame and "
+            "--position-unit change this."
         )
     return chosen
 
@@ -121,9 +131,8 @@ def _listing(names: list[str]) -> str:
 
 
 def _describe(contents: Contents, pair: Pair, stated: Stated) -> Positions:
-    named = pair.frame != "icrs" or re.search("2000|icrs", pair.longitude, re.IGNORECASE)
-    frame = pair.frame if named else contents.frame or "icrs"
-    positions = Positions(pair[:2], frame=(stated.frame or frame).lower())
+    frame = stated.frame or _declared_frame(contents, pair)
+    positions = Positions(pair[:2], frame=frame.lower())
     if positions.frame not in FRAMES:
         raise InputError(
             f"{contents.name}: {pair} are in {frame.upper()}, which is not converted. Convert "
@@ -137,7 +146,8 @@ def _describe(contents: Contents, pair: Pair, stated: Stated) -> Positions:
     if stated.unit is not None:
         unit = _unit_named(stated.unit)
         return replace(positions, units=(unit, "deg" if unit == "hour" else unit))
-    first, second = (_declared_unit(contents, column) for column in pair[:2])
+    first = _declared_unit(contents, pair.longitude, is_longitude=True)
+    second = _declared_unit(contents, pair.latitude, is_longitude=False)
     if (first == "rad") != (second == "rad") and None in (first, second):
         raise InputError(
             f"{contents.name}: one of {pair} is in radians, and the other has no unit. "
@@ -146,8 +156,40 @@ def _describe(contents: Contents, pair: Pair, stated: Stated) -> Positions:
     return replace(positions, units=(first, second))
 
 
-def _declared_unit(contents: Contents, column: str) -> str | None:
-    for spelling in (contents.units.get(column, ""), unit_in_name(column)):
+def _declared_frame(contents: Contents, pair: Pair) -> str:
+    """The frame by the columns' own attributes, their names, the table's header or its comments."""
+    declared = contents.declared
+    own = declared.frames_described(pair.longitude) or declared.frames_described(pair.latitude)
+    if pair.frame in ("galactic", "ecliptic"):
+        # Such columns are often filed under the equinox of the table's RA and Dec.
+        return next((frame for frame in own if pair.frame in frame), pair.frame)
+    if pair.frame != "icrs" or re.search("2000|icrs", pair.longitude, re.IGNORECASE):
+        own = {pair.frame} if pair.frame in own else {pair.frame, *own}
+    if len(own) == 1:
+        return own.pop()
+
+    is_ra = bool(plausible_pairs(pair[:2]))
+    # What the header says of another frame may be meant for other columns.
+    elsewhere = frames_named(contents.schema.names) - {"icrs"}
+    if own:
+        doubtful = own
+    elif declared.frame is None:
+        doubtful = declared.frames_in_comments(is_ra) - elsewhere
+    elif is_ra and re.search("galactic|ecliptic", declared.frame):
+        doubtful = {declared.frame} - elsewhere
+    else:
+        return declared.frame
+    if doubtful:
+        raise InputError(
+            f"{contents.name}: the frame of {pair} is in doubt, since the file speaks of "
+            f"{' and '.join(sorted(doubtful)).upper()}. Pass --catalog-frame with one of "
+            f"{', '.join(FRAMES)} (which is B1950); convert any other frame to ICRS first."
+        )
+    return "icrs"
+
+
+def _declared_unit(contents: Contents, column: str, is_longitude: bool) -> str | None:
+    for spelling in (contents.declared.units.get(column, ""), unit_in_name(column)):
         if unit := _unit_named(spelling):
             return unit
         if not re.fullmatch(_NO_UNIT, _squeezed(spelling)):
@@ -155,7 +197,16 @@ def _declared_unit(contents: Contents, column: str) -> str | None:
                 f"{contents.name}: column {column!r} is in {spelling!r}, which is not a known "
                 "unit of angle. Pass --position-unit, or other columns with --ra and --dec."
             )
-    return None
+    said = set(map(_unit_named, contents.declared.units_in_words(column, is_longitude)))
+    # Arcsec may be the unit of the positions' errors, and "degrees" is said of 12:29:06.7 too.
+    if len(said) > 1 or said & {"arcmin", "arcsec"}:
+        raise InputError(
+            f"{contents.name}: the unit of {column!r} is in doubt, since the file speaks of "
+            f"{' and '.join(sorted(map(str, said)))}. Pass --position-unit."
+        )
+    kind = contents.schema.field(column).type
+    is_number = pa.types.is_floating(kind) or pa.types.is_integer(kind)
+    return said.pop() if said and (is_number or said != {"deg"}) else None
 
 
 def _unit_named(spelling: str) -> str | None:
@@ -224,7 +275,7 @@ def _check_agreement(source: str, chosen: Positions, other: Positions, sample: p
     apart = np.degrees(2 * np.arcsin(np.sqrt(haversine[np.isfinite(haversine)].clip(0, 1)))) * 3600
     derived = other.frame != chosen.frame or is_text(sample[other.columns[0]])
     if np.sum(apart > (_SAME_IF_ROUNDED if derived else _SAME)) > len(apart) / 100:
-        choices = [f"--ra {at.columns[0]} --dec {at.columns[1]}" for at in (chosen, other)]
+        choices = [as_flags(*at.columns) for at in (chosen, other)]
         raise InputError(
             f"{source} has two pairs of position columns that disagree, by up to "
             f"{apart.max():,.0f}″. Choose one: {' or '.join(choices)}."

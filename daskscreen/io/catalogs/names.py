@@ -1,7 +1,7 @@
 """What the names of columns say: which hold positions, in what frame and in what unit."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -34,6 +34,8 @@ _BRACKETS = re.compile(r"\s*[\[(](.*)[\])]\s*$")
 
 
 class Pair(NamedTuple):
+    """The names of a longitude and a latitude column, and the frame that they imply."""
+
     longitude: str
     latitude: str
     frame: str
@@ -46,6 +48,11 @@ def plausible_pairs(columns: Sequence[str]) -> list[Pair]:
     """The pairs with the usual names of positions, best first; failing those, less usual ones."""
     ranked = _ranked_pairs(columns)
     return [pair for rank, pair in ranked if rank == ranked[0][0]]
+
+
+def frames_named(columns: Sequence[str]) -> set[str]:
+    """The frames of all the pairs of columns that could be positions by their names."""
+    return {pair.frame for _, pair in _ranked_pairs(columns)}
 
 
 def frame_of(longitude: str, latitude: str) -> str:
@@ -69,22 +76,36 @@ def choose_table(
     address: str, tables: Mapping[tuple[str, ...], Sequence[str]], hdu: int | str | None
 ) -> tuple[str, ...]:
     """Among a file's tables, each under its aliases, the one asked for or with positions."""
-    listing = ", ".join(" ".join(aliases) for aliases in tables)
     if not tables:
-        raise InputError(
-            f"{address} holds no table. If it is a map, give the map first, then the catalog."
-        )
+        raise InputError(f"{address} holds no table, and no map of counts with a WCS. Check it.")
+    names = listing(" ".join(aliases) for aliases in tables)
     if hdu is not None:
         for aliases in tables:
-            if str(hdu).strip("/").lower() in [alias.strip("/").lower() for alias in aliases]:
+            if is_alias(hdu, aliases):
                 return aliases
-        raise InputError(f"{address} has no table {hdu!r}. Pass --hdu with one of: {listing}.")
+        raise InputError(f"{address} has no table {hdu!r}. Pass --hdu with one of: {names}.")
     fitting = [key for key, columns in tables.items() if plausible_pairs(columns)] or list(tables)
     if len(fitting) > 1:
-        raise InputError(f"{address} holds several tables: {listing}. Choose one with --hdu.")
+        raise InputError(f"{address} holds several tables: {names}. Choose one with --hdu.")
     if len(tables) > 1:
-        log.info(f"{address}: reading table {' '.join(fitting[0])}, the one with positions")
+        log.info(
+            f"{address}: reading table {listing([' '.join(fitting[0])])}, the one with positions. "
+            "--hdu picks another."
+        )
     return fitting[0]
+
+
+def is_alias(choice: int | str, aliases: Sequence[str]) -> bool:
+    return str(choice).strip("/").lower() in [alias.strip("/").lower() for alias in aliases]
+
+
+def listing(names: Iterable[str]) -> str:
+    """Names from a file, for a message. One with a line end or the like is quoted."""
+    return ", ".join(name if name.isprintable() else repr(name) for name in names)
+
+
+def as_flags(longitude: str, latitude: str) -> str:
+    return f"--ra {listing([longitude])} --dec {listing([latitude])}"
 
 
 def _ranked_pairs(columns: Sequence[str]) -> list[tuple[int, Pair]]:

@@ -1,19 +1,21 @@
 """Parquet files, read by row groups."""
 
+import json
 from functools import partial
 from typing import IO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from daskscreen.io.catalogs.attributes import astropy_attributes, plain_attributes, with_attributes
 from daskscreen.io.catalogs.contents import (
     SAMPLE_ROWS,
     Contents,
     Piece,
     even_runs,
     load_of,
-    stated_frame,
 )
+from daskscreen.io.catalogs.votable import votable_attributes
 from daskscreen.io.files import can_jump, open_bytes
 from daskscreen.io.outputs import check_version
 from daskscreen.io.paths import is_url
@@ -39,7 +41,7 @@ def open_parquet(address: str, file: IO[bytes]) -> Contents:
     leaves = {footer.schema.column(index).path: index for index in range(footer.num_columns)}
     fields = [column for column in schema if column.name not in _ROW_LABELS]
     filled = [index for index in indices if groups[index].num_rows]
-    return Contents(
+    contents = Contents(
         address,
         pa.schema(
             pa.field(column.name, column.type, _may_be_blank(column, groups, leaves))
@@ -47,10 +49,26 @@ def open_parquet(address: str, file: IO[bytes]) -> Contents:
         ),
         [Piece(partial(_read, address, indices[run]), sum(loads[run])) for run in runs],
         partial(_sample, address, sorted({*filled[:1], *filled[-1:]})),
-        _units(schema),
-        ("ra", "dec") if ours and {"ra", "dec"} <= set(schema.names) else None,
-        stated_frame({}, notes.get(b"table_meta_yaml", b"").decode(errors="replace")),
+        positions=("ra", "dec") if ours and {"ra", "dec"} <= set(schema.names) else None,
     )
+    return with_metadata(contents, schema)
+
+
+def with_metadata(contents: Contents, schema: pa.Schema) -> Contents:
+    """Apply what an arrow schema declares, with the notes of astropy, pandas and the IVOA."""
+    table = plain_attributes(schema.metadata or {})
+    columns = {column.name: dict(column.metadata or {}) for column in schema}
+    noted: dict[str, dict] = {}
+    if "TABLE_META_YAML" in table:
+        meta, noted = astropy_attributes(table["TABLE_META_YAML"].splitlines())
+        table |= plain_attributes(meta)
+    if "IVOA.VOTABLE-PARQUET.CONTENT" in table:
+        described = votable_attributes(table["IVOA.VOTABLE-PARQUET.CONTENT"].encode())
+        noted = {name: noted.get(name, {}) | described.get(name, {}) for name in columns}
+    if "PANDAS_ATTRS" in table:
+        table |= plain_attributes(json.loads(table["PANDAS_ATTRS"]))
+    columns = {name: noted.get(name, {}) | own for name, own in columns.items()}
+    return with_attributes(contents, table, columns)
 
 
 def _read(address: str, groups: range, columns: list[str]) -> pa.Table:
@@ -77,18 +95,3 @@ def _may_be_blank(column: pa.Field, groups: list[pq.RowGroupMetaData], leaves: d
         return True
     counts = (group.column(leaves[column.name]).statistics for group in groups if group.num_rows)
     return column.nullable and any(count is None or count.null_count != 0 for count in counts)
-
-
-def _units(schema: pa.Schema) -> dict[str, str]:
-    """Units as astropy writes them, or from a field's own metadata."""
-    units = {}
-    if header := (schema.metadata or {}).get(b"table_meta_yaml"):
-        from astropy.table.meta import get_header_from_yaml
-
-        described = get_header_from_yaml(header.decode().splitlines())["datatype"]
-        units = {column["name"]: column["unit"] for column in described if "unit" in column}
-    for column in schema:
-        notes = column.metadata or {}
-        if unit := notes.get(b"unit") or notes.get(b"units"):
-            units[column.name] = unit.decode(errors="replace")
-    return units

@@ -1,5 +1,6 @@
 """One lazy dataframe from the pieces of a catalog's files."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import dask.dataframe as dd
@@ -15,7 +16,7 @@ from daskscreen.io.catalogs.positions import Positions
 
 @dataclass(frozen=True)
 class Plan:
-    """How to read files that have the same columns. `sources` maps our names to theirs."""
+    """A plan for reading files that have the same columns. `sources` maps our names to theirs."""
 
     positions: Positions
     sources: dict[str, str]
@@ -23,7 +24,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class Partition:
-    """The pieces that one task reads: each one's file, reader and plan."""
+    """The pieces that one task reads, each as its file, its reader and its plan."""
 
     pieces: list[tuple[str, Read, Plan]]
     schema: pa.Schema
@@ -70,8 +71,7 @@ def output_names(columns: list[str], positions: Positions) -> dict[str, str]:
 def _plan(files: list[Contents], stated: Stated) -> tuple[pa.Schema, list[Plan]]:
     """The schema that holds every file's columns, and each file's plan."""
     keys = [
-        (tuple(file.schema), tuple(file.units.items()), file.positions, file.frame)
-        for file in files
+        (tuple(file.schema), repr(file.declared), file.positions, file.is_settled) for file in files
     ]
     kinds: dict[tuple, list[Contents]] = {}
     for key, file in zip(keys, files, strict=True):
@@ -79,7 +79,7 @@ def _plan(files: list[Contents], stated: Stated) -> tuple[pa.Schema, list[Plan]]
     plans = {}
     for key, alike in kinds.items():
         names = alike[0].schema.names
-        if twice := [name for name in set(names) if names.count(name) > 1]:
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(f"{alike[0].name} has two columns named {twice[0]!r}. Rename one.")
         positions = find_positions(alike, stated)
         plans[key] = Plan(positions, output_names(names, positions))

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskscreen.errors import InputError
+from daskscreen.io.catalogs.names import as_flags
 from daskscreen.physics.units import Array
 
 FRAMES = {
@@ -29,7 +30,10 @@ Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 @dataclass(frozen=True)
 class Positions:
-    """Two columns, their frame, and their units: a key of DEGREES_IN, or None if not declared."""
+    """A catalog's two position columns, with their frame and their units.
+
+    A unit is a key of DEGREES_IN, or None if it was not declared.
+    """
 
     columns: tuple[str, str] = ("ra", "dec")
     units: tuple[str | None, str | None] = (None, None)
@@ -73,7 +77,7 @@ class Positions:
         if could_be_dec and fits_swapped.sum() > known.sum() / 4:
             raise InputError(
                 f"{found}, while {first!r} stays within ±90°: RA and Dec look swapped. "
-                f"Pass --ra {second} --dec {first}."
+                f"Pass {as_flags(second, first)}."
             )
         if beyond.sum() > known.sum() / 2:
             raise InputError(

@@ -3,8 +3,8 @@
 import hashlib
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import dask.dataframe as dd
@@ -13,14 +13,16 @@ import pandas as pd
 import pyarrow as pa
 
 from daskscreen.errors import InputError
-from daskscreen.io.catalogs.columns import from_astropy, from_pandas
-from daskscreen.io.catalogs.contents import SAMPLE_ROWS, Contents, even_runs, held_whole
-from daskscreen.io.catalogs.finding import find_files
+from daskscreen.io.catalogs.changes import state_of, watch_file, watch_listing
+from daskscreen.io.catalogs.columns import from_astropy, from_pandas, in_native_order
+from daskscreen.io.catalogs.contents import SAMPLE_ROWS, Contents, Request, even_runs, held_whole
+from daskscreen.io.catalogs.finding import File, find_files
 from daskscreen.io.catalogs.formats import open_file
 from daskscreen.io.catalogs.guessing import Stated, find_positions
+from daskscreen.io.catalogs.parquet import with_metadata
 from daskscreen.io.catalogs.partitions import lazy_frame, output_names, whole_frame
 from daskscreen.io.catalogs.positions import Positions
-from daskscreen.io.paths import PathLike, fingerprint, is_url
+from daskscreen.io.paths import PathLike, absolute, is_url
 
 _IN_MEMORY = "The catalog"
 
@@ -37,46 +39,62 @@ def read_catalog(
 ) -> dd.DataFrame:
     """A catalog's rows in order, with `ra` in [0, 360) and `dec` as ICRS degrees.
 
-    `source` is a path, glob or URL, a pandas, dask, arrow or astropy table, or a list of these.
-    A row whose position is missing or impossible stays, with NaN in both.
+    `source` is a path, glob or URL, a pandas, dask, arrow, astropy or LSDB table, or a list of
+    these. A row whose position is missing or impossible stays, with NaN in both.
     """
     stated = Stated(ra, dec, catalog_frame, position_unit)
+    request = Request(hdu, catalog_frame and catalog_frame.lower(), encoding)
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if all(isinstance(item, str | os.PathLike) for item in sources):
-        return _from_files(sources, stated, hdu, encoding)
-    frames = [
-        _from_files([item], stated, hdu, encoding)
-        if isinstance(item, str | os.PathLike)
-        else _from_dask(item, stated)
-        if isinstance(item, dd.DataFrame)
-        else _from_memory(item, stated)
-        for item in sources
-    ]
+        return _from_files(sources, stated, request)
+    frames = [_from_any(item, stated, request) for item in sources]
     return frames[0] if len(frames) == 1 else dd.concat(frames)
 
 
-def _from_files(
-    sources: list[PathLike], stated: Stated, hdu: int | str | None, encoding: str | None
-) -> dd.DataFrame:
-    files = find_files(sources)
-    open_one = partial(open_file, hdu=hdu, encoding=encoding)
+def _from_any(source: Any, stated: Stated, request: Request) -> dd.DataFrame:
+    if isinstance(source, str | os.PathLike):
+        return _from_files([source], stated, request)
+    if isinstance(source, dd.DataFrame):
+        return _from_dask(source, stated)
+    if hasattr(source, "hc_structure"):
+        return _from_lsdb(source, stated)
+    return _from_memory(source, stated)
+
+
+def _from_files(sources: list[PathLike], stated: Stated, request: Request) -> dd.DataFrame:
+    addresses = [absolute(source) for source in sources]
+    files = find_files(addresses)
+    open_one = partial(_open_watched, request=request)
     if is_url(files[0].address):
         with ThreadPoolExecutor(8) as pool:  # Each one mostly waits for the server.
-            contents = list(pool.map(open_one, files))
+            opened = list(pool.map(open_one, files))
     else:
-        contents = [open_one(file) for file in files]
+        opened = [open_one(file) for file in files]
+    contents, states = map(list, zip(*opened, strict=True))
     if not any(piece.load for file in contents for piece in file.pieces):
         raise InputError(f"{files[0].address} has no rows. Check the selection that made it.")
-    state = repr((files, [_state(file.address) for file in files], stated, hdu, encoding))
-    return lazy_frame(contents, stated, hashlib.sha256(state.encode()).hexdigest())
+    if (found := [file.address for file in files]) != addresses:
+        first = next(index for index, file in enumerate(contents) if file.pieces)
+        contents[first] = watch_listing(contents[first], addresses, found)
+    stamp = repr((files, states, stated, request))
+    return lazy_frame(contents, stated, hashlib.sha256(stamp.encode()).hexdigest())
 
 
-def _state(address: str) -> object:
-    """Like `fingerprint`, without the resolving of paths, which is slow for thousands."""
-    if is_url(address):
-        return fingerprint(address)
-    stat = Path(address).stat()
-    return stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
+def _open_watched(file: File, request: Request) -> tuple[Contents, object]:
+    state = state_of(file.address)  # Taken first, so that a change during the opening counts.
+    return watch_file(open_file(file, request), state), state
+
+
+def _from_lsdb(catalog: Any, stated: Stated) -> dd.DataFrame:
+    """An lsdb.Catalog, with whatever cuts were made on it. Its margins are left out."""
+    info = catalog.hc_structure.catalog_info
+    if info.catalog_type not in ("object", "source"):
+        raise InputError(f"The LSDB {type(catalog).__name__} lists no objects. Give a Catalog.")
+    if stated.ra is None:
+        stated = replace(stated, ra=info.ra_column, dec=info.dec_column)
+    # Early versions of LSDB have only the private attribute.
+    frame = catalog.to_dask_dataframe() if hasattr(catalog, "to_dask_dataframe") else catalog._ddf
+    return _from_dask(frame.map_partitions(pd.DataFrame, meta=pd.DataFrame(frame._meta)), stated)
 
 
 def _from_memory(table: Any, stated: Stated) -> dd.DataFrame:
@@ -90,7 +108,7 @@ def _contents_of(table: Any) -> Contents:
     if isinstance(table, pd.DataFrame):
         return from_pandas(_IN_MEMORY, table)
     if isinstance(table, pa.Table):
-        return held_whole(_IN_MEMORY, table, {})
+        return with_metadata(held_whole(_IN_MEMORY, table), table.schema)
     from astropy.coordinates import SkyCoord
     from astropy.table import Table
 
@@ -107,6 +125,8 @@ def _contents_of(table: Any) -> Contents:
 def _from_dask(frame: dd.DataFrame, stated: Stated) -> dd.DataFrame:
     if not all(isinstance(name, str) for name in frame.columns):
         frame = frame.rename(columns=str)
+    if (native := in_native_order(frame._meta)) is not frame._meta:
+        frame = frame.map_partitions(in_native_order, meta=native)
     plain = stated in (Stated(), Stated("ra", "dec")) and all(
         name in frame.columns and pd.api.types.is_numeric_dtype(frame.dtypes[name])
         for name in ("ra", "dec")

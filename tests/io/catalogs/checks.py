@@ -1,4 +1,5 @@
 import pandas as pd
+from astropy.coordinates import SkyCoord
 
 from daskscreen.io.catalogs import read_catalog
 
@@ -10,6 +11,11 @@ def rows_of(source, **options):
     for part in parts:
         pd.testing.assert_series_equal(part.dtypes, frame.dtypes)
     return pd.concat(parts, ignore_index=True)
+
+
+def assert_at(rows, sky, arcsec=1e-6):
+    found = SkyCoord(rows.ra.to_numpy(), rows.dec.to_numpy(), unit="deg")
+    assert found.separation(sky).arcsec.max() < arcsec
 
 
 def assert_same(found, expected):

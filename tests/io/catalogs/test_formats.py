@@ -244,11 +244,11 @@ def test_what_is_no_catalog_is_refused_with_the_cause(write, cause, clean, tmp_p
 
 def test_a_choice_of_columns_reads_no_others(clean, tmp_path):
     clean.to_parquet(path := tmp_path / "catalog.parquet")
-    frame = read_catalog(path)
     data = bytearray(path.read_bytes())
     start = pq.read_metadata(path).row_group(0).column(4).dictionary_page_offset
     data[start : start + 30] = b"\xff" * 30
     path.write_bytes(data)
+    frame = read_catalog(path)
     chosen = read_catalog(frame[frame.z < 1])[["ra", "dec"]]
     assert_same(chosen.compute().reset_index(drop=True), clean[clean.z < 1][["ra", "dec"]])
     with pytest.raises(InputError, match="damaged"):

@@ -10,7 +10,7 @@ from astropy.table import QTable, Table
 
 from daskscreen.errors import InputError, InputWarning
 from daskscreen.io.catalogs import read_catalog
-from tests.io.catalogs.checks import assert_same, rows_of
+from tests.io.catalogs.checks import assert_at, assert_same, rows_of
 
 pytestmark = pytest.mark.filterwarnings("error::daskscreen.errors.InputWarning")
 
@@ -18,11 +18,6 @@ pytestmark = pytest.mark.filterwarnings("error::daskscreen.errors.InputWarning")
 @pytest.fixture
 def sky(clean):
     return SkyCoord(clean.ra.to_numpy(), clean.dec.to_numpy(), unit="deg")
-
-
-def assert_at(rows, sky, arcsec=1e-6):
-    found = SkyCoord(rows.ra.to_numpy(), rows.dec.to_numpy(), unit="deg")
-    assert found.separation(sky).arcsec.max() < arcsec
 
 
 @pytest.mark.parametrize(

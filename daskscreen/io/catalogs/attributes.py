@@ -1,0 +1,150 @@
+"""Honouring the attributes of a table and of its columns, whichever format they came from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from daskscreen.errors import InputError
+from daskscreen.io.astropy_text import ASTROPY_LOCK
+from daskscreen.io.catalogs.contents import Contents, Piece, Read
+from daskscreen.io.catalogs.declarations import Declared
+
+Attributes = dict[str, Any]
+
+_FILL_KEYS = "_FILLVALUE", "MISSING_VALUE", "FILL_VALUE"
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How a column's stored numbers become its values, in the manner of netCDF and xarray.
+
+    `mask` names a column that is true where this one is blank, as astropy writes it.
+    """
+
+    fills: tuple[float, ...] = ()
+    scale: float = 1
+    offset: float = 0
+    mask: str | None = None
+
+    @property
+    def is_scaled(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
+    def unpack(self, table: pa.Table, name: str) -> pa.ChunkedArray:
+        values = table[name]
+        if self.mask is not None:
+            values = pc.if_else(table[self.mask], None, values)
+        for fill in self.fills:
+            # numpy rounds the fill value to the column's precision, as the file's writer did.
+            values = pc.if_else(values.fill_null(0).to_numpy() == fill, None, values)
+        if self.is_scaled:
+            values = pc.multiply(values.cast(pa.float64(), safe=False), self.scale)
+            values = pc.add(values, self.offset)
+        return values
+
+
+def with_attributes(
+    contents: Contents, table: Mapping, columns: Mapping[str, Mapping], comments: str = ""
+) -> Contents:
+    """The contents with their frames and units noted, and their scales and fill values applied."""
+    table = plain_attributes(table)
+    columns = {name: plain_attributes(columns.get(name, {})) for name in contents.schema.names}
+    if isinstance(units := table.get("UNITS"), list) and len(units) == len(columns):
+        units = dict(zip(columns, units, strict=True))
+    if isinstance(units, dict):
+        columns = {name: {"UNIT": units.get(name)} | given for name, given in columns.items()}
+    if isinstance(listed := table.get("COMMENTS", table.get("COMMENT")), list | str):
+        comments = comments or "\n".join(map(str, [listed] if isinstance(listed, str) else listed))
+    contents = replace(contents, declared=Declared.of(table, columns, comments))
+
+    found = {name: _packing(contents, name, given) for name, given in columns.items()}
+    packings = {name: packing for name, packing in found.items() if packing != Packing()}
+    if not packings:
+        return contents
+    fields = [
+        pa.field(at.name, pa.float64() if found[at.name].is_scaled else at.type)
+        if at.name in packings
+        else at
+        for at in contents.schema
+    ]
+    return replace(
+        contents,
+        schema=pa.schema(fields),
+        pieces=[Piece(partial(_read, at.read, packings), at.load) for at in contents.pieces],
+        sample=partial(_read, contents.sample, packings),
+    )
+
+
+def plain_attributes(attributes: Mapping) -> Attributes:
+    """Attributes with their keys in upper case, and Python's own types for their values."""
+    return {str(_plain(key)).upper(): _plain(value) for key, value in attributes.items()}
+
+
+def astropy_attributes(lines: list[str]) -> tuple[Attributes, dict[str, Attributes]]:
+    """The attributes of a table and of its columns, from the YAML that astropy saves with it."""
+    from astropy.table.meta import YamlParseError, get_header_from_yaml
+
+    try:
+        with ASTROPY_LOCK:
+            header = get_header_from_yaml(lines)
+    except YamlParseError as error:
+        raise ValueError("the notes that astropy saved with it cannot be read") from error
+    table = dict(header.get("meta", {}))
+    columns = {at["name"]: dict(at.get("meta", {})) | at for at in header["datatype"]}
+    for name, saved in table.pop("__serialized_columns__", {}).items():
+        own = {key: saved[key] for key in ("frame", "equinox", "description") if key in saved}
+        for column in columns:
+            if column == name or column.startswith(f"{name}."):
+                columns[column] |= own | dict(saved.get("meta", {}))
+            if f"{column}.mask" in columns:
+                columns[column]["mask_column"] = f"{column}.mask"
+    return table, columns
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and not hasattr(value, "unit"):
+        value = value.item() if value.size == 1 else value.tolist()
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def _packing(contents: Contents, name: str, attributes: Attributes) -> Packing:
+    mask = attributes.get("MASK_COLUMN")
+    packing = Packing(mask=mask if mask in contents.schema.names else None)
+    if not attributes.keys() & {*_FILL_KEYS, "SCALE_FACTOR", "ADD_OFFSET"}:
+        return packing
+    kind = contents.schema.types[contents.schema.names.index(name)]
+    if not (pa.types.is_integer(kind) or pa.types.is_floating(kind)):
+        return packing
+    try:
+        marks = [np.ravel(attributes[key]).tolist() for key in _FILL_KEYS if key in attributes]
+        fills = tuple(_number(mark) for listed in marks for mark in listed)
+        scale, offset = attributes.get("SCALE_FACTOR", 1), attributes.get("ADD_OFFSET", 0)
+        return Packing(fills, float(scale), float(offset), packing.mask)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{contents.name}: the scale or the fill value of column {name!r} is not a number "
+            f"({error}). Correct that attribute."
+        ) from None
+
+
+def _number(value: Any) -> float:
+    """A whole number stays exact."""
+    return int(value) if str(value).lstrip("-").isdecimal() else float(value)
+
+
+def _read(read: Read, packings: dict[str, Packing], columns: list[str]) -> pa.Table:
+    masks = [packings[name].mask for name in columns if name in packings]
+    table = read(list(dict.fromkeys([*columns, *filter(None, masks)])))
+    return pa.table(
+        {
+            name: packings[name].unpack(table, name) if name in packings else table[name]
+            for name in columns
+        }
+    )

@@ -1,0 +1,61 @@
+"""HDF5 catalogs, which are read whole: a dataset of records, or a dataset for each column."""
+
+from typing import IO, Any
+
+from daskscreen.errors import InputError
+from daskscreen.io.catalogs.attributes import Attributes, plain_attributes
+from daskscreen.io.catalogs.columns import from_astropy
+from daskscreen.io.catalogs.contents import Contents
+from daskscreen.io.catalogs.names import choose_table
+
+
+def open_hdf5(address: str, file: IO[bytes], choice: int | str | None) -> Contents:
+    try:
+        import h5py
+    except ImportError:
+        raise InputError(f"{address} is HDF5, which needs h5py: pip install h5py.") from None
+    from astropy.table import Column, Table
+
+    tables: dict[tuple[str, ...], Any] = {}
+
+    def note(path: str, item: Any) -> None:
+        if "pandas_type" in item.attrs:
+            raise InputError(
+                f"{address} was written by pandas, whose HDF5 files hold pickles. "
+                "Save the table with to_parquet."
+            )
+        if not isinstance(item, h5py.Dataset) or not item.shape or "__table_column" in path:
+            return
+        if item.dtype.names:
+            tables[item.name,] = item.dtype.names
+        else:
+            tables.setdefault((item.parent.name,), []).append(path.rpartition("/")[2])
+
+    with h5py.File(file) as root:
+        root.visititems(note)
+        (path,) = key = choose_table(address, tables, choice)
+        noted = {}
+        if isinstance(root[path], h5py.Dataset):
+            table = Table.read(root, path=path, format="hdf5")
+        else:
+            columns = {name: root[path][name] for name in tables[key]}
+            if len({len(column) for column in columns.values()}) > 1:
+                raise InputError(
+                    f"{address}: the datasets of {path!r} differ in length, so they are not one "
+                    "table. Put the catalog's columns in a group of their own, and pass --hdu."
+                )
+            table = Table([Column(at[()], name) for name, at in columns.items()], copy=False)
+            noted = {name: _column_attributes(column) for name, column in columns.items()}
+        table.meta = _inherited(root[path]) | plain_attributes(table.meta)
+        return from_astropy(address, table, noted)
+
+
+def _column_attributes(dataset: Any) -> Attributes:
+    """HDF5's own fill value marks rows that were never written. It is 0 unless it was set."""
+    return dict(dataset.attrs) | ({"fill_value": dataset.fillvalue} if dataset.fillvalue else {})
+
+
+def _inherited(item: Any) -> Attributes:
+    """The attributes of a group or dataset, and of the groups above it."""
+    above = {} if item.name == "/" else _inherited(item.parent)
+    return above | plain_attributes(item.attrs)
