@@ -1,9 +1,8 @@
 """How the package speaks up: one exception, one warning, one log, and its stated limits."""
 
 import logging
+import re
 import warnings
-
-log = logging.getLogger("daskscreen")
 
 LIMITS = {
     "pixels": 2**35,
@@ -13,9 +12,17 @@ LIMITS = {
     "realisations": 100_000,
 }
 
+# A password may hold a slash, but what follows a port is a path.
+_LOGIN = re.compile(r"(?<=://)(?:[^\s/?#]*|[^\s/:\[]*:(?!\d*/)[^\s?]*)@")
+# Elsewhere than on the web, a question mark without a key is a wildcard.
+_QUERY = re.compile(r"(https?://[^\s?]*|://[^\s?]*(?=\?\S*=))\?\S*[^\s.,:;'\")]", re.I)
+
 
 class InputError(ValueError):
     """A mistake in a file or an option. The message gives the file, the cause and the remedy."""
+
+    def __init__(self, message: object = "") -> None:
+        super().__init__(plain(message))
 
 
 class InputWarning(UserWarning):
@@ -23,7 +30,7 @@ class InputWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
+    warnings.warn(plain(message), InputWarning, stacklevel=3)
 
 
 def refuse_if(mistaken: object, message: str) -> None:
@@ -40,6 +47,20 @@ def check_limit(what: str, count: float, source: str) -> None:
         )
 
 
+def without_secrets(text: str) -> str:
+    """Text in which no URL has a login or a query, since a query may hold a signature."""
+    return _QUERY.sub(r"\1?***", _LOGIN.sub("", text))
+
+
 def plain(text: object) -> str:
-    """Text from a user's file, with anything that a terminal would act on spelt out."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+    """One line that is safe to show: no secrets, and control characters spelt out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in without_secrets(str(text)))
+
+
+def _make_plain(record: logging.LogRecord) -> bool:
+    record.msg, record.args = plain(record.getMessage()), ()
+    return True
+
+
+log = logging.getLogger("daskscreen")
+log.addFilter(_make_plain)

@@ -2,6 +2,7 @@
 
 import bisect
 import bz2
+import errno
 import gzip
 import io
 import lzma
@@ -18,7 +19,7 @@ from typing import IO, Any, NamedTuple
 import fsspec
 
 from daskscreen.errors import InputError
-from daskscreen.io.paths import fingerprint, is_url
+from daskscreen.io.paths import fingerprint, is_url, reaching
 
 PIECE, BOOKMARK_SPACING, GZIP_WINDOW = 2**18, 2**23, 31
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
@@ -26,6 +27,8 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+# These are faults of the machine, and not of the file.
+_SHORTAGES = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENOMEM)
 _first_pass = threading.Lock()
 
 
@@ -35,9 +38,13 @@ def open_bytes(address: str, *, jumping: bool = False) -> Iterator[IO[bytes]]:
 
     With `jumping`, a process goes through a packed file once, and can then start anywhere in it.
     """
-    try:
-        with ExitStack() as stack:
+    with reaching(address), ExitStack() as stack:
+        try:
             file = raw = stack.enter_context(_open_raw(address, long_reads=jumping))
+        except (PermissionError, IsADirectoryError, NotADirectoryError) as error:
+            cause = error.strerror or error
+            raise InputError(f"{address}: {cause}. Give a file that you can read.") from None
+        try:
             start = first_bytes(file, 8)
             for mark, unpack in _UNPACKERS.items():
                 if start.startswith(mark):
@@ -51,15 +58,10 @@ def open_bytes(address: str, *, jumping: bool = False) -> Iterator[IO[bytes]]:
                         copy = Path(_unpacked_copy(address, version).name)
                         file = stack.enter_context(copy.open("rb"))
             yield file
-    except InputError:
-        raise
-    except FileNotFoundError:
-        raise InputError(f"{address} does not exist, or cannot be reached. Check it.") from None
-    except (PermissionError, IsADirectoryError, ImportError) as error:
-        cause = getattr(error, "strerror", error)
-        raise InputError(f"{address}: {cause}. Give a file that you can read.") from None
-    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
-        raise damaged(address, error) from error
+        except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
+            if isinstance(error, InputError) or getattr(error, "errno", None) in _SHORTAGES:
+                raise
+            raise damaged(address, error) from (None if is_url(address) else error)
 
 
 def damaged(address: str, cause: object) -> InputError:
