@@ -1,8 +1,9 @@
 """2-D arrays that tasks read and write piece by piece, knowing only an address."""
 
-import io
 import itertools
-import mmap
+import os
+import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,10 +14,11 @@ from typing import Any, Protocol
 
 import fsspec
 import numpy as np
+import pyarrow as pa
 
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, InputWarning, plain
 from daskscreen.io.outputs import write_whole
-from daskscreen.io.paths import is_url
+from daskscreen.io.paths import changed, is_url, reaching
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
@@ -35,8 +37,9 @@ class ChunkFiles:
     """The chunks of an uncompressed zarr array.
 
     On a local disk they are mapped into memory, so that a halo costs only the pages it touches.
-    Unlike zarr, which would fill it in, this takes a missing chunk for damage.
     `thinned` is a stride, and a copy of every so many rows and columns that is quicker to read.
+    `fill` is the value of an absent chunk; with None, an absent chunk is damage.
+    `written` holds the times, in ns, at which the chunks had been written when they were opened.
     """
 
     folder: str
@@ -44,6 +47,8 @@ class ChunkFiles:
     chunks: tuple[int, int]
     dtype: np.dtype[Any]
     thinned: "tuple[int, ChunkFiles] | None" = None
+    fill: float | None = None
+    written: range | None = None
     ndim = 2
 
     def __getitem__(self, box: Box) -> Array:
@@ -57,7 +62,7 @@ class ChunkFiles:
             y, x = (slice(part.start // stride, -(-part.stop // stride)) for part in box)
             return source.read_into(out, (y, x))
         for path, in_chunk, in_box in self._pieces(box):
-            out[in_box] = _opener.get()(path, self.dtype, self.chunks)[in_chunk]
+            out[in_box] = self._chunk(path)[in_chunk]
         return None
 
     def __setitem__(self, box: Box, values: Array) -> None:
@@ -74,13 +79,23 @@ class ChunkFiles:
         for path, (rows, columns), (down, across) in self._pieces(box):
             top = box[0].start + down.start - rows.start
             left = box[1].start + across.start - columns.start
-            chunk = _opener.get()(path, self.dtype, self.chunks)
+            chunk = self._chunk(path)
             yield chunk[: self.shape[0] - top, : self.shape[1] - left], (top, left + shift)
 
     def is_whole(self) -> bool:
         paths = (Path(path) for path, _, _ in self._pieces((slice(None), slice(None))))
         size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
         return all(path.is_file() and path.stat().st_size == size for path in paths)
+
+    def _chunk(self, path: str) -> Array:
+        chunk = _opener.get()(path, self.dtype, self.chunks, self.written)
+        if chunk is not None:
+            return chunk
+        if self.fill is None:
+            raise _damaged(path)
+        if is_url(path):  # A server need not list its files, so this shows only now.
+            warn_of_absent_chunks(self.folder)
+        return np.full(self.chunks, self.fill, self.dtype)
 
     def _pieces(self, box: Box) -> Iterator[tuple[str, Box, Box]]:
         axes = (_overlaps(range(self.shape[n])[box[n]], self.chunks[n]) for n in (0, 1))
@@ -129,22 +144,42 @@ class Masked:
         return values
 
 
-def _open_chunk(path: str, dtype: np.dtype[Any], shape: tuple[int, int]) -> Array:
-    try:
-        if is_url(path):
-            system, name = fsspec.url_to_fs(path)
-            content = system.cat_file(name)
-        else:
-            with io.FileIO(path) as file:
-                content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        return np.frombuffer(content, dtype).reshape(shape)
-    except (FileNotFoundError, ValueError):
-        raise InputError(
-            f"{path} is missing or cut off, so its store is damaged. Make it again."
-        ) from None
+def warn_of_absent_chunks(folder: str) -> None:
+    message = (
+        f"{folder} lacks some of its chunks, so the sky there counts as unobserved. zarr leaves "
+        "out a chunk that is all blank; if it should not be, copy or make the store again."
+    )
+    # On a worker, distributed's own function also passes the warning on to the client.
+    getattr(sys.modules.get("distributed"), "warn", warnings.warn)(plain(message), InputWarning)
 
 
-_opener: ContextVar[Callable[..., Array]] = ContextVar("opener", default=_open_chunk)
+def _open_chunk(
+    path: str, dtype: np.dtype[Any], shape: tuple[int, int], written: range | None
+) -> Array | None:
+    """The values in one chunk file, or None if there is no such file."""
+    with reaching(path):
+        try:
+            if is_url(path):
+                system, name = fsspec.url_to_fs(path)
+                content = system.cat_file(name)
+            else:
+                # Python's mmap would hold a file open for each chunk, and a process may have few.
+                with pa.memory_map(os.fsencode(path)) as file:
+                    if written and os.fstat(file.fileno()).st_mtime_ns not in written:
+                        raise changed(path)
+                    content = file.read_buffer()
+        except FileNotFoundError:
+            return None
+    if len(content) != shape[0] * shape[1] * dtype.itemsize:
+        raise _damaged(path)
+    return np.frombuffer(content, dtype).reshape(shape)
+
+
+def _damaged(path: str) -> InputError:
+    return InputError(f"{path} is missing or cut off, so its store is damaged. Make it again.")
+
+
+_opener: ContextVar[Callable[..., Array | None]] = ContextVar("opener", default=_open_chunk)
 
 
 @contextmanager

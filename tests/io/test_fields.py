@@ -1,10 +1,12 @@
+import os
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 
-from daskscreen.io.fields import ChunkFiles, Thinned, pieces, window
+from daskscreen.io.fields import ChunkFiles, Thinned, keeping_chunks, pieces, window
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.interpolation import add_bilinear
 from daskscreen.physics.grid import Grid
@@ -55,3 +57,12 @@ def test_bilinear_values_have_no_seams_between_chunks(fields, name):
         for pixels, corner in pieces(field, GRIDS[name], range(-1, 22), range(-1, 46)):
             add_bilinear(read_only(pixels), corner, y, x, found)
         np.testing.assert_allclose(found, expected, atol=2e-7)
+
+
+def test_chunks_that_are_kept_hold_no_files_open(tmp_path):
+    files = ChunkFiles(str(tmp_path / os.fsdecode(b"caf\xe9")), SHAPE, (4, 4), VALUES.dtype)
+    files[:, :] = VALUES
+    before = len(os.listdir("/dev/fd"))  # noqa: PTH208
+    with keeping_chunks():
+        np.testing.assert_array_equal(files[:, :], VALUES)
+        assert len(os.listdir("/dev/fd")) <= before  # noqa: PTH208
