@@ -1,10 +1,15 @@
 """How every kernel is compiled, and the types of its arrays."""
 
+import hashlib
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core import caching, codegen, sigutils
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -12,6 +17,10 @@ Floats = NDArray[np.floating]
 Integers = NDArray[np.integer]
 
 Function = Callable[..., Any]
+
+_SOURCE = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()
 
 
 def kernel(function: Function) -> Function:
@@ -38,7 +47,35 @@ def read_only(values: Array) -> Array:
 
 def _compiled(function: Function, fastmath: set[str]) -> Function:
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the install folder nor the user's cache can be written.
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # Neither the install folder nor the user's cache can be written.
+        compiled._cache = _KernelCache(function)
+    return compiled
+
+
+class _KernelCache(caching.FunctionCache):
+    """numba's cache on disk, with files of their own for each source, processor and signature.
+
+    numba watches only a kernel's own file, though the kernel holds code from others. It also
+    numbers the entries of a kernel as they come, so jobs that start together can mix them up.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        self._choose_files(sig, target_context.codegen())
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        self._choose_files(sig, data.codegen)
+        with suppress(OSError):  # On a full disk, the next run compiles again.
+            super().save_overload(sig, data)
+
+    def _choose_files(self, sig: Any, generator: Any) -> None:
+        """numba holds its compiler's lock here, so no other thread is using the files."""
+        types, _ = sigutils.normalize_signature(sig)
+        processor = generator.magic_tuple(), codegen.get_host_cpu_features()
+        key = _SOURCE, numba.__version__, processor, [str(kind) for kind in types]
+        name = f"{self._impl.filename_base}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}"
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, name, stamp)
