@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -176,12 +175,14 @@ def _upright_grid(
 
 
 def _projected(header: fits.Header, shape: tuple[int, int], frame: str) -> Projected:
-    from astropy.wcs import WCS
+    from astropy.wcs import Wcsprm
 
-    with warnings.catch_warnings(action="ignore"):
-        wcs = WCS(header, naxis=2)
-    if wcs.has_distortion:
+    if any(key in header for key in ("A_ORDER", "CPDIS1", "CPDIS2", "D2IMDIS1", "D2IMDIS2")):
         raise ValueError("it has the distortion terms of a camera frame")
+    # WCS would warn of each card that it mends, and threads cannot safely silence warnings.
+    parsed = Wcsprm(header.tostring().encode(), relax=True, warnings=False).sub(2)
+    parsed.fix()
+    wcs = _wcs(parsed.to_header())
     steps = np.linalg.norm(wcs.pixel_scale_matrix, axis=0)
     around = wcs.wcs.ctype[0][5:] in ("CAR", "CEA") and abs(360 / steps[0] - shape[1]) < 0.05
     sides = float(steps.min()), float(steps.max())
