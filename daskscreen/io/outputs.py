@@ -4,12 +4,12 @@ import json
 import os
 import shutil
 import tempfile
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from daskscreen.errors import InputError
+from daskscreen.io.drafts import draft_beside, hidden
 from daskscreen.io.paths import PathLike, absolute, is_url
 
 FORMAT_VERSION = 1
@@ -82,20 +82,9 @@ def new_entries(out: PathLike, names: Sequence[str], overwrite: bool) -> Iterato
         _write_manifest(folder, sorted(set(_listed(folder)) - set(names) | set(written)))
 
 
-@contextmanager
-def draft_beside(path: Path) -> Iterator[Path]:
-    """A hidden folder on the same disk as `path`, removed afterwards."""
-    draft = _hidden(path, "partial")
-    try:
-        draft.mkdir(parents=True)
-        yield draft
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
-
-
 def write_whole(path: Path, content: bytes | memoryview) -> None:
     """Write one file so that no reader ever sees a part of it."""
-    draft = _hidden(path, "partial")
+    draft = hidden(path, "partial")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         draft.write_bytes(content)
@@ -109,10 +98,6 @@ def _local(out: PathLike) -> Path:
     if is_url(out):
         raise InputError(f"{out}: outputs cannot go to a URL. Write to a folder, then upload it.")
     return Path(absolute(out))
-
-
-def _hidden(path: Path, suffix: str) -> Path:
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{suffix}")
 
 
 def _check_replaceable(path: Path, overwrite: bool, ours: bool) -> None:
@@ -150,7 +135,7 @@ def _move_over(new: Path, path: Path) -> None:
     if not path.is_dir():
         new.replace(path)
         return
-    old = _hidden(path, "old")
+    old = hidden(path, "old")
     try:
         path.rename(old)
         new.rename(path)

@@ -7,9 +7,9 @@ import numpy as np
 from astropy.io import fits
 from numpy.typing import ArrayLike
 
+from daskscreen.io.drafts import draft_beside
 from daskscreen.io.hdus import BLOCK
 from daskscreen.io.layout import wcs_header
-from daskscreen.io.outputs import draft_beside
 from daskscreen.io.paths import PathLike
 from daskscreen.physics.grid import Grid
 
