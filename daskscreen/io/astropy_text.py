@@ -76,7 +76,7 @@ def read_layout(address: str, text: str, layout: Layout) -> Any:
 
 
 def _fixed_width(lines: list[str]) -> Layout | None:
-    """Columns that a rule of dashes marks out, if spaces alone would not part their cells."""
+    """Columns that a rule of dashes marks out, unless they are plain text parted by spaces."""
     rules = [index for index, line in enumerate(lines[:4]) if _RULE.fullmatch(line)]
     if not rules or rules[-1] == 0:
         return None
@@ -87,7 +87,7 @@ def _fixed_width(lines: list[str]) -> Layout | None:
     is_aligned = all(
         " ".join(row).split() == split for row, split in zip(cells, words, strict=True)
     )
-    if not is_aligned or cells == words or rules[-1] - is_rst > 2:
+    if not is_aligned or (cells == words and not is_rst) or rules[-1] - is_rst > 2:
         return None
     options = {"header_rows": ["name", "unit"][: rules[-1] - is_rst]}
     if is_rst:

@@ -8,11 +8,12 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from daskscreen.errors import InputError
-from daskscreen.io.dialect import BLANKS, NOT_COMMENT, Dialect, split
+from daskscreen.io.dialect import BLANKS, NOT_COMMENT, THOUSANDS, Dialect, split
 
 TEXT = pa.large_string()
 # Each type holds what those before it hold.
 _WIDENING = [pa.null(), pa.int64(), pa.uint64(), pa.float64(), TEXT]
+_GROUPED = rf"{THOUSANDS}(,\d*)?"
 
 
 def cut_cells(address: str, text: str, dialect: Dialect, columns: list[str]) -> pa.Table:
@@ -52,6 +53,8 @@ def convert(cells: pa.ChunkedArray, kind: pa.DataType, decimal_comma: bool) -> p
     """Cells as values of a type, or a ValueError. Among numbers, words such as N/A are blanks."""
     if kind == TEXT:
         return cells
+    if decimal_comma and pc.any(grouped := _matches(cells, _GROUPED)).as_py():
+        cells = pc.if_else(grouped, pc.replace_substring(cells, ".", ""), cells)
     with suppress(pa.ArrowInvalid):
         cells[:64].cast(kind)  # Arrow is slow to fail on many cells.
         return cells.cast(kind)
@@ -72,6 +75,8 @@ def widen(kind: pa.DataType, cells: pa.ChunkedArray, decimal_comma: bool) -> pa.
     # Zeros in front belong to a name.
     if kind == pa.bool_() or _share(filled, r"0x.*|0\d+") > 0:
         return TEXT
+    if decimal_comma and _has_doubtful_points(filled):
+        return TEXT
     for wider in _WIDENING[max(_WIDENING.index(kind), 1) :]:
         if wider == pa.float64() and _share(filled, r"[+-]?(\d{16,}|\d{17,}\.0)") > 0.5:
             continue  # IDs, which would be rounded.
@@ -85,12 +90,22 @@ def _text(value: str) -> pa.Scalar:
     return pa.scalar(value, TEXT)
 
 
+def _has_doubtful_points(cells: pa.ChunkedArray) -> bool:
+    """Among decimal commas 1.656 is a thousand, unless all of its column looks like decimals."""
+    either = _share(cells, r"[+−-]?[1-9]\d{0,2}\.\d{3}")
+    return either == 1 or (either > 0 and _share(cells, r".*\..*") > _share(cells, _GROUPED))
+
+
+def _matches(cells: pa.ChunkedArray, pattern: str) -> pa.ChunkedArray:
+    return pc.match_substring_regex(cells, f"^(?:{pattern})$")
+
+
 def _share(cells: pa.ChunkedArray, pattern: str) -> float:
-    return pc.mean(pc.match_substring_regex(cells, f"^(?:{pattern})$")).as_py()
+    return pc.mean(_matches(cells, pattern)).as_py()
 
 
 def _without_blanks(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    return pc.if_else(pc.match_substring_regex(cells, f"^(?:{BLANKS})$"), None, cells)
+    return pc.if_else(_matches(cells, BLANKS), None, cells)
 
 
 def _rows(text: str, dialect: Dialect) -> pa.Array:

@@ -13,15 +13,20 @@ DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": 
 BLANKS = r"(?i)|[+-]?nan|n/?a|null|none|masked|-+|\.+|\?|\*+|<na>|\\n|#(n/a|\w+!|div/0!)"
 # A spreadsheet's error value, such as #N/A, is no comment.
 NOT_COMMENT = r"#(N/A|[A-Z]+!|DIV/0!)"
+# A whole number whose thousands are parted by points, as where decimals follow a comma.
+THOUSANDS = r"[+−-]?[1-9]\d{0,2}(\.\d{3})+"
 
 _NUMBER = re.compile(
     r"[+−-]?((\d+[.,]?\d*|[.,]\d+)([ed][+−-]?\d+)?|inf(inity)?|nan"
-    r"|\d+[:hd° ] ?\d+[:m'′ ] ?\d+([.,]\d*)?[s\"″]?|\d+:\d+([.,]\d*)?)",
+    r"|\d{1,3}(\.\d{3})+(,\d*)?|\d+[:hd° ] ?\d+[:m'′ ] ?\d+([.,]\d*)?[s\"″]?|\d+:\d+([.,]\d*)?)",
     re.IGNORECASE,
 )
 _UNIT = re.compile(
-    r"[\[(].*[\])]|deg(rees?)?|rad(ians?)?|arc(min|sec)|h|h(ou)?rs?|[hd]:m:s|[hd]+ms", re.IGNORECASE
+    r"[\[(].*[\])]|deg(rees?)?|rad(ians?)?|arc(min|sec)|h|h(ou)?rs?|[hd]:m:s|[hd]+ms"
+    r"|(m|u|µ|μ|mu)?K(_?cmb)?(\^?2|\*\*2|²).*|[kM]pc(/h)?",
+    re.IGNORECASE,
 )
+_TYPE = re.compile(r"\d*[NS]\d*|(?i:u?int|long|float|double|real|number|numeric)\w*")
 _RULE = re.compile(r"(?=.*[-=])[\s=+|;,:-]*")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
 _PROSE = {"and", "vs", "vs.", "versus", "against", "of", "in", "the"}
@@ -70,17 +75,35 @@ def find_dialect(
             return False
         return 2 * sum(bool(_NUMBER.fullmatch(fields[index])) for index in numeric) > len(numeric)
 
+    def is_row_without_numbers(line: str) -> bool:
+        """Such as an object with a name and no position."""
+        fields = split(line, delimiter)
+        if _is_comment(line) or len(fields) != width or (_is_empty(line) and width > 2):
+            return False
+        words = {fields[index] for index in numeric if not re.fullmatch(BLANKS, fields[index])}
+        is_named = any(fields[index] for index in range(width) if index not in numeric)
+        if not words:
+            return is_named or (len(numeric) == width > 1 and not any(fields))
+        # One word, such as "unknown", in every column of numbers.
+        (word, *others) = {fields[index] for index in numeric}
+        is_label = _UNIT.fullmatch(word) or _TYPE.fullmatch(word)
+        return is_named and len(numeric) > 1 and not others and not is_label
+
     first_row = next((index for index, line in enumerate(lines) if is_row(line)), len(lines))
     above = {
         index: _header_fields(line, delimiter, width, rows)
         for index, line in enumerate(lines[:first_row])
         if not _is_empty(line)
     }
-    at = _find_header(lines, above, width, is_expected)
+    bare = {index for index in range(first_row) if is_row_without_numbers(lines[index])}
+    headers = {index: fields for index, fields in above.items() if index not in bare}
+    at = _find_header(lines, headers, width, is_expected)
     units: list[str] = []
     start = 0 if at is None else at + 1
     for index in range(start, first_row):
         fields = above.get(index, [])
+        if index in bare and (at is not None or index in above):
+            break
         if at is not None and not units and _is_units(fields):
             units = fields if len(fields) <= width else []
         elif not _is_comment(lines[index]) and _looks_like_data(fields, at is not None):
@@ -89,10 +112,7 @@ def find_dialect(
     if len(units) < width and delimiter == " ":
         units = _aligned_units(units, width)
 
-    cells = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
-    decimal_comma = any("," in cell for cell in cells) and not any("." in cell for cell in cells)
-    if decimal_comma:
-        log.info(f"{address}: columns parted by {DELIMITERS[delimiter]}, with decimal commas")
+    decimal_comma = _has_decimal_commas(address, delimiter, rows)
     names = _distinct([""] * width if at is None else above[at])
     header = None if at is None else lines[at]
     return Dialect(delimiter, decimal_comma, names, tuple(units), header, start)
@@ -108,6 +128,20 @@ def split(line: str, delimiter: str) -> list[str]:
     except csv.Error:
         return [line]
     return [field.strip() for field in fields]
+
+
+def _has_decimal_commas(address: str, delimiter: str, rows: list[list[str]]) -> bool:
+    """A number such as 1,656 or 1.656 could have either mark, so the others must settle it."""
+    numbers = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
+    commas = [cell for cell in numbers if "," in cell]
+    points = [cell for cell in numbers if "." in cell and "," not in cell]
+    if not commas or not all(re.fullmatch(THOUSANDS, cell) for cell in points):
+        return False
+    if points and all(re.fullmatch(THOUSANDS, cell.replace(",", ".")) for cell in commas):
+        return False
+    note = f"{address}: columns parted by {DELIMITERS[delimiter]}, with decimal commas"
+    log.info(f"{note}, so the point in {points[0]} parts thousands" if points else note)
+    return True
 
 
 def _is_comment(line: str) -> bool:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs.contents import Contents, Piece, Read
-from daskscreen.io.catalogs.finding import search
+from daskscreen.io.catalogs.finding import search, without_links
 from daskscreen.io.paths import fingerprint, is_url
 
 
@@ -63,7 +63,9 @@ def _check_listing(sources: list[str], addresses: list[str]) -> None:
         files, _ = search(sources)
     except InputError:
         return  # As for a file that has gone.
-    if added := sorted({file.address for file in files}.difference(addresses)):
+    others = sorted({file.address for file in files}.difference(addresses))
+    known = set(map(without_links, addresses)) if others else set()
+    if added := [address for address in others if without_links(address) not in known]:
         raise InputError(
             f"The catalog has changed since it was opened: {added[0]} is new. Open it again."
         )

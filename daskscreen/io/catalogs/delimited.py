@@ -69,6 +69,11 @@ class _Text:
 def open_text(address: str, file: IO[bytes], codec: str, head: list[str]) -> Contents:
     """A table of delimited text, whose first lines are `head`."""
     dialect = find_dialect(address, head, plausible_pairs)
+    if dialect.header is None and head[dialect.lines_above].lstrip().startswith("|"):
+        raise InputError(
+            f"{address} is a fixed-width table with no header, whose border leaves the numbers of "
+            "its columns in doubt. Add a line of names above it, such as | ra | dec | z |."
+        )
     text = _Text(address, codec, dialect, _first_row(file, codec, dialect.lines_above))
     if dialect.header is None and _is_thumbstack(text):
         log.info(

@@ -44,7 +44,7 @@ class File(NamedTuple):
 def find_files(sources: Iterable[str]) -> list[File]:
     """The files in the order given, each once; a glob's or a folder's in natural order."""
     found, skipped = search(sources)
-    files = list({(_without_links(file.address), file.choice): file for file in found}.values())
+    files = list({(without_links(file.address), file.choice): file for file in found}.values())
     if not files:
         raise InputError("No catalog was given. Name at least one file.")
     if len(files) < len(found):
@@ -107,7 +107,7 @@ def _expand(address: str, skipped: list[str]) -> list[File]:
     return files
 
 
-def _without_links(address: str) -> str:
+def without_links(address: str) -> str:
     return address if is_url(address) else os.path.realpath(address)
 
 

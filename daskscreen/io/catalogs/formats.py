@@ -65,7 +65,12 @@ def _open(address: str, file: IO[bytes], request: Request) -> Contents:
             return open_votable(address, file, request.table)
     head = read_head(address, file, codec)
     if (layout := find_layout(address, head)) is None:
-        return open_text(address, file, codec, head)
+        try:
+            return open_text(address, file, codec, head)
+        except InputError as error:
+            if not head[0].startswith(("!", "READ ")):
+                raise
+            raise InputError(f"{error} If it is a QDP table, save it as ECSV instead.") from None
     file.seek(0)
     text = decode(address, file.read(), codec)
     with ASTROPY_LOCK:

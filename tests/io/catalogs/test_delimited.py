@@ -125,6 +125,50 @@ def test_a_row_with_no_position_is_kept(blank, at, clean, save):
     assert np.flatnonzero(rows.ra.isna()).tolist() == [at]
 
 
+@pytest.mark.parametrize("first", ["A,,", "A,--,--", "A,NULL,", "A,unknown,unknown", '"A","",""'])
+@pytest.mark.parametrize("header", ["name,x,y\n", "# name,x,y\n", "name,x,y\n,deg,deg\n", ""])
+def test_a_first_row_with_only_a_name_is_counted(header, first, save):
+    rows = rows_of(save(f"{header}{first}\nB,194.5,27.5\nC,10.5,3.25\n"), ra=1, dec=2)
+    assert rows.iloc[:, 0].tolist() == ["A", "B", "C"]
+    np.testing.assert_array_equal(rows.ra, [np.nan, 194.5, 10.5])
+
+
+@pytest.mark.parametrize("line", [",,,km/s", "str,float,float,float", "Name,East,North,Speed"])
+def test_a_second_line_of_the_header_is_no_row(line, save):
+    rows = rows_of(save(f"name,ra,dec,v\n{line}\nB,194.5,27.5,300\nC,10.5,3.25,-20\n"))
+    assert rows.v.tolist() == [300, -20]
+
+
+def test_a_first_row_of_two_blanks_is_counted_like_a_later_one(save):
+    assert rows_of(save("ra,dec\n,\n150.5,2.5\n,\n")).ra.isna().tolist() == [True, False, True]
+
+
+def test_among_decimal_commas_a_point_parts_thousands(save):
+    rows = rows_of(
+        save(
+            "ra;dec;members;v;mag\n"
+            "197,87;-1,34;228;-1.250,5;19.345\n"
+            "194,95;27,98;1.656;300,25;20.125\n"
+            "10,5;3,2;1.200.000;12.000;18.500\n"
+        )
+    )
+    assert rows.ra.tolist() == [197.87, 194.95, 10.5]
+    assert rows.members.tolist() == [228, 1656, 1200000]
+    assert rows.v.tolist() == [-1250.5, 300.25, 12000]
+    assert rows.mag.tolist() == ["19.345", "20.125", "18.500"]  # Either mark could be meant.
+
+
+def test_a_point_far_from_the_judged_rows_parts_thousands_too(save):
+    lines = ["ra;dec;n", "10,5;3,2;1.656", *["10,5;3,2;7"] * 300]
+    assert rows_of(save("\n".join(lines))).n[:2].tolist() == [1656, 7]
+
+
+def test_among_decimal_points_a_comma_is_no_decimal_mark(save):
+    rows = rows_of(save("ra;dec;n\n197.875;11.125;228\n194.625;27.375;1,656\n"))
+    assert rows.ra.tolist() == [197.875, 194.625]
+    assert rows.n.tolist() == ["228", "1,656"]
+
+
 @pytest.fixture
 def long_text(monkeypatch):
     """Lines of which only a few are sampled, as in a file of gigabytes."""

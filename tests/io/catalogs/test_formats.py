@@ -88,6 +88,34 @@ def test_tables_in_memory_give_the_clean_catalog(convert, clean):
     assert_same(rows_of(table), clean)
 
 
+@pytest.mark.parametrize("convert", [pd.DataFrame.copy, dd.from_pandas])
+def test_a_big_endian_frame_gives_the_clean_catalog(convert, clean):
+    numbers = clean.drop(columns="name")
+    swapped = numbers.astype(
+        {name: kind.newbyteorder(">") for name, kind in numbers.dtypes.items()}
+    )
+    assert_same(rows_of(convert(swapped.rename(columns={"ra": "RA", "dec": "DEC"}))), numbers)
+    assert_same(rows_of(convert(swapped)), numbers)
+
+
+def test_an_lsdb_catalog_keeps_its_cuts_and_its_position_columns(clean):
+    lsdb = pytest.importorskip("lsdb")
+    renamed = clean.rename(columns={"ra": "x", "dec": "y"})
+    catalog = lsdb.from_dataframe(renamed, ra_column="x", dec_column="y", margin_threshold=600)
+    rows = rows_of(catalog.query("z < 1")).sort_values("id")
+    assert rows.to_dict("list") == clean[clean.z < 1].to_dict("list")
+    with pytest.raises(InputError, match="lists no objects"):
+        read_catalog(catalog.margin)
+
+
+def test_a_name_with_a_line_end_stays_one_line_of_a_message(clean):
+    named = clean.rename(columns={"ra": "dec\nx", "dec": "ra\nx"})
+    with pytest.raises(InputError, match="swapped") as refusal:
+        read_catalog(named)
+    assert "\n" not in str(refusal.value)
+    assert list(read_catalog(clean.assign(**{"a\nb": 1})).columns)[-1] == "a\nb"
+
+
 @given(
     st.lists(
         st.tuples(
