@@ -17,8 +17,8 @@ NOT_COMMENT = r"#(N/A|[A-Z]+!|DIV/0!)"
 THOUSANDS = r"[+−-]?[1-9]\d{0,2}(\.\d{3})+"
 
 _NUMBER = re.compile(
-    r"[+−-]?((\d+[.,]?\d*|[.,]\d+)([ed][+−-]?\d+)?|inf(inity)?|nan"
-    r"|\d{1,3}(\.\d{3})+(,\d*)?|\d+[:hd° ] ?\d+[:m'′ ] ?\d+([.,]\d*)?[s\"″]?|\d+:\d+([.,]\d*)?)",
+    r"[+−-]?((\d+(\.\d*|,\d+)?|[.,]\d+)([ed][+−-]?\d+)?|inf(inity)?|nan"
+    r"|\d{1,3}(\.\d{3})+(,\d+)?|\d+[:hd° ] ?\d+[:m'′ ] ?\d+([.,]\d*)?[s\"″]?|\d+:\d+([.,]\d*)?)",
     re.IGNORECASE,
 )
 _UNIT = re.compile(

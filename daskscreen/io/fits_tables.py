@@ -44,7 +44,7 @@ class FitsColumn:
 
     def decode(self, rows: Array, heap: bytes | memoryview = b"") -> Array:
         """The column's values, from a (rows, bytes) array. Those that equal TNULL are masked."""
-        cells = np.ascontiguousarray(rows[:, self.span])
+        cells = rows[:, self.span]
         if self.decimals is not None and self.code != "A":
             return self._parsed(cells)
         if not self.pointer:

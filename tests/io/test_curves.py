@@ -92,6 +92,12 @@ def test_a_faulty_first_row_is_not_taken_for_a_header(header, cell, tmp_path):
         read_curve(tmp_path / "profile.csv", what="profile")
 
 
+def test_a_comma_before_a_space_is_no_decimal_mark(tmp_path):
+    (tmp_path / "beam.csv").write_text("ell, b\n0, 1.0\n50, 0.9\n100, 0.5\n")
+    found = read_curve(tmp_path / "beam.csv", what="beam")
+    np.testing.assert_array_equal(found, [[0, 50, 100], [1, 0.9, 0.5]])
+
+
 def test_a_binned_spectrum_is_interpolated_and_reaches_one_bin_further():
     binned = ROWS[8::20]
     found = read_spectrum(binned, 3010)

@@ -53,11 +53,12 @@ def with_attributes(
 ) -> Contents:
     """The contents with their frames and units noted, and their scales and fill values applied."""
     table = plain_attributes(table)
-    columns = {name: plain_attributes(columns.get(name, {})) for name in contents.schema.names}
-    if isinstance(units := table.get("UNITS"), list) and len(units) == len(columns):
-        units = dict(zip(columns, units, strict=True))
+    names = contents.schema.names
+    columns = {name: plain_attributes(columns[name]) for name in names if columns.get(name)}
+    if isinstance(units := table.get("UNITS"), list) and len(units) == len(names):
+        units = dict(zip(names, units, strict=True))
     if isinstance(units, dict):
-        columns = {name: {"UNIT": units.get(name)} | given for name, given in columns.items()}
+        columns = {name: {"UNIT": units.get(name), **columns.get(name, {})} for name in names}
     if isinstance(listed := table.get("COMMENTS", table.get("COMMENT")), list | str):
         comments = comments or "\n".join(map(str, [listed] if isinstance(listed, str) else listed))
     contents = replace(contents, declared=Declared.of(table, columns, comments))
@@ -67,7 +68,7 @@ def with_attributes(
     if not packings:
         return contents
     fields = [
-        pa.field(at.name, pa.float64() if found[at.name].is_scaled else at.type)
+        pa.field(at.name, pa.float64() if packings[at.name].is_scaled else at.type)
         if at.name in packings
         else at
         for at in contents.schema
@@ -116,7 +117,7 @@ def _plain(value: Any) -> Any:
 
 def _packing(contents: Contents, name: str, attributes: Attributes) -> Packing:
     mask = attributes.get("MASK_COLUMN")
-    packing = Packing(mask=mask if mask in contents.schema.names else None)
+    packing = Packing(mask=mask if mask and mask in contents.schema.names else None)
     if not attributes.keys() & {*_FILL_KEYS, "SCALE_FACTOR", "ADD_OFFSET"}:
         return packing
     kind = contents.schema.types[contents.schema.names.index(name)]

@@ -10,7 +10,7 @@ import pyarrow as pa
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs.contents import Contents, Piece, Read
 from daskscreen.io.catalogs.finding import search, without_links
-from daskscreen.io.paths import fingerprint, is_url
+from daskscreen.io.paths import changed, fingerprint, is_url
 
 
 def state_of(address: str) -> object:
@@ -55,7 +55,7 @@ def _read(read: Read, check: Callable[[], None], columns: list[str]) -> pa.Table
 def _check_file(address: str, state: object) -> None:
     # A file that has gone gives no wrong rows: they are in memory, or their reading has failed.
     if state_of(address) not in (state, None):
-        raise InputError(f"{address} has changed since it was opened. Open it again.")
+        raise changed(address)
 
 
 def _check_listing(sources: list[str], addresses: list[str]) -> None:

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from daskscreen.errors import InputError, log, warn
 from daskscreen.io.catalogs.contents import Contents, Piece, Request, load_of
-from daskscreen.io.catalogs.names import is_alias, listing, plausible_pairs
+from daskscreen.io.catalogs.names import is_alias, plausible_pairs
 from daskscreen.io.hdus import Hdu
 from daskscreen.io.maps.frames import frame_named, to_icrs
 from daskscreen.io.maps.geometry import Cylindrical, Geometry
@@ -54,7 +54,7 @@ def find_count_map(
     if not maps or set(placed) - {hdu.aliases for hdu in maps}:
         return None
     if len(maps) > 1:
-        names = listing(" ".join(hdu.aliases) for hdu in maps)
+        names = ", ".join(" ".join(hdu.aliases) for hdu in maps)
         raise InputError(
             f"{maps[0].path} holds several maps: {names}. Choose the counts with --hdu."
         )
@@ -138,17 +138,18 @@ def _healpix(hdu: Hdu, field: int | str | None, frame: str | None) -> list[Stret
 
 def _count_column(table: Table, field: int | str | None) -> Column:
     names = [column.name for column in table.columns]
+    listing = ", ".join(names)
     if field is None:
         column = next((at for at in table.columns if _COUNT_NAMES.fullmatch(at.name)), None)
         column = column or table.columns[0]
         if len(names) > 1:
             log.info(
-                f"{table.label}: of columns {listing(names)}, reading {column.name!r} as the "
+                f"{table.label}: of columns {listing}, reading {column.name!r} as the "
                 "counts. FILE[NAME] picks another."
             )
         return column
     if str(field).upper() not in names:
-        raise InputError(f"{table.label} has no HDU or column {field!r}. It has: {listing(names)}.")
+        raise InputError(f"{table.label} has no HDU or column {field!r}. It has: {listing}.")
     return table.columns[names.index(str(field).upper())]
 
 

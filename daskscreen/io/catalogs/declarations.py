@@ -27,7 +27,9 @@ _UNCONVERTED = (
     r"supergal\w*|\w+ecliptic|ecl_fk4|gappt|geo_app|[cgh]crs|cirs|tete|precessed\w*|altaz"
 )
 
-_EQUATORIAL_WORDS = r"(?i:\b(?:[bj](?:19|20)\d\d(?:\.\d+)?|icrs|(?:eq_)?fk[45]|equinox\W+\d{4})\b)"
+# Not a name, such as J2031.8-4037.
+_EQUINOX = r"[bj](?:19|20)\d\d(?![.\d]*[+−-]\d)(?:\.\d+)?"
+_EQUATORIAL_WORDS = rf"(?i:\b(?:{_EQUINOX}|icrs|(?:eq_)?fk[45]|equinox\W+\d{{4}})\b)"
 _OTHER_WORDS = r"(?i:\b(?:supergalactic|galactic|ecliptic)\b)"
 _ANGLES = r"r\.?a\.?|right ascension|decl?\.?|declination"
 _POSITIONS = r"(?:sky )?(?:positions?|coord(?:inate)?s?|angles)"

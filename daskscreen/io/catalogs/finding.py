@@ -19,11 +19,10 @@ from daskscreen.io.catalogs.folders import (
     natural,
     visible_files,
 )
-from daskscreen.io.catalogs.names import listing
 from daskscreen.io.choices import split_choice
 from daskscreen.io.files import damaged, open_bytes
 from daskscreen.io.outputs import MANIFEST, check_version
-from daskscreen.io.paths import absolute, is_url
+from daskscreen.io.paths import absolute, is_url, reaching
 
 _WEB = ("http://", "https://")
 
@@ -63,8 +62,12 @@ def find_files(sources: Iterable[str]) -> list[File]:
 
 def search(sources: Iterable[str]) -> tuple[list[File], list[str]]:
     """The files that absolute addresses stand for, and the visible ones that are passed over."""
+    files: list[File] = []
     skipped: list[str] = []
-    return [file for source in sources for file in _expand(source, skipped)], skipped
+    for source in sources:
+        with reaching(source):
+            files += _expand(source, skipped)
+    return files, skipped
 
 
 def _expand(address: str, skipped: list[str]) -> list[File]:
@@ -112,7 +115,8 @@ def without_links(address: str) -> str:
 
 
 def _some(addresses: list[str]) -> str:
-    return listing(addresses[:20]) + (f" and {len(addresses) - 20} more" if addresses[20:] else "")
+    more = f" and {len(addresses) - 20} more" if addresses[20:] else ""
+    return ", ".join(addresses[:20]) + more
 
 
 def _is_listing(system: fsspec.AbstractFileSystem, path: str) -> bool:

@@ -11,7 +11,6 @@ from daskscreen.io.catalogs.contents import Contents
 from daskscreen.io.catalogs.declarations import Declared
 from daskscreen.io.catalogs.names import (
     Pair,
-    as_flags,
     frame_of,
     frames_named,
     plausible_pairs,
@@ -275,7 +274,7 @@ def _check_agreement(source: str, chosen: Positions, other: Positions, sample: p
     apart = np.degrees(2 * np.arcsin(np.sqrt(haversine[np.isfinite(haversine)].clip(0, 1)))) * 3600
     derived = other.frame != chosen.frame or is_text(sample[other.columns[0]])
     if np.sum(apart > (_SAME_IF_ROUNDED if derived else _SAME)) > len(apart) / 100:
-        choices = [as_flags(*at.columns) for at in (chosen, other)]
+        choices = [f"--ra {at.columns[0]} --dec {at.columns[1]}" for at in (chosen, other)]
         raise InputError(
             f"{source} has two pairs of position columns that disagree, by up to "
             f"{apart.max():,.0f}″. Choose one: {' or '.join(choices)}."

@@ -51,8 +51,9 @@ def open_hdf5(address: str, file: IO[bytes], choice: int | str | None) -> Conten
 
 
 def _column_attributes(dataset: Any) -> Attributes:
-    """HDF5's own fill value marks rows that were never written. It is 0 unless it was set."""
-    return dict(dataset.attrs) | ({"fill_value": dataset.fillvalue} if dataset.fillvalue else {})
+    """HDF5's own fill value marks rows that were never written, but 0 and 1 are real defaults."""
+    is_marker = dataset.dtype.kind in "iuf" and dataset.fillvalue not in (0, 1)
+    return dict(dataset.attrs) | ({"fill_value": dataset.fillvalue} if is_marker else {})
 
 
 def _inherited(item: Any) -> Attributes:

@@ -1,7 +1,7 @@
 """What the names of columns say: which hold positions, in what frame and in what unit."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -78,7 +78,7 @@ def choose_table(
     """Among a file's tables, each under its aliases, the one asked for or with positions."""
     if not tables:
         raise InputError(f"{address} holds no table, and no map of counts with a WCS. Check it.")
-    names = listing(" ".join(aliases) for aliases in tables)
+    names = ", ".join(" ".join(aliases) for aliases in tables)
     if hdu is not None:
         for aliases in tables:
             if is_alias(hdu, aliases):
@@ -89,7 +89,7 @@ def choose_table(
         raise InputError(f"{address} holds several tables: {names}. Choose one with --hdu.")
     if len(tables) > 1:
         log.info(
-            f"{address}: reading table {listing([' '.join(fitting[0])])}, the one with positions. "
+            f"{address}: reading table {' '.join(fitting[0])}, the one with positions. "
             "--hdu picks another."
         )
     return fitting[0]
@@ -97,15 +97,6 @@ def choose_table(
 
 def is_alias(choice: int | str, aliases: Sequence[str]) -> bool:
     return str(choice).strip("/").lower() in [alias.strip("/").lower() for alias in aliases]
-
-
-def listing(names: Iterable[str]) -> str:
-    """Names from a file, for a message. One with a line end or the like is quoted."""
-    return ", ".join(name if name.isprintable() else repr(name) for name in names)
-
-
-def as_flags(longitude: str, latitude: str) -> str:
-    return f"--ra {listing([longitude])} --dec {listing([latitude])}"
 
 
 def _ranked_pairs(columns: Sequence[str]) -> list[tuple[int, Pair]]:

@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from daskscreen.errors import InputError
-from daskscreen.io.catalogs.names import as_flags
 from daskscreen.physics.units import Array
 
 FRAMES = {
@@ -77,7 +76,7 @@ class Positions:
         if could_be_dec and fits_swapped.sum() > known.sum() / 4:
             raise InputError(
                 f"{found}, while {first!r} stays within ±90°: RA and Dec look swapped. "
-                f"Pass {as_flags(second, first)}."
+                f"Pass --ra {second} --dec {first}."
             )
         if beyond.sum() > known.sum() / 2:
             raise InputError(

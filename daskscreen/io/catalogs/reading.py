@@ -16,6 +16,7 @@ from daskscreen.errors import InputError
 from daskscreen.io.catalogs.changes import state_of, watch_file, watch_listing
 from daskscreen.io.catalogs.columns import from_astropy, from_pandas, in_native_order
 from daskscreen.io.catalogs.contents import SAMPLE_ROWS, Contents, Request, even_runs, held_whole
+from daskscreen.io.catalogs.declarations import Declared
 from daskscreen.io.catalogs.finding import File, find_files
 from daskscreen.io.catalogs.formats import open_file
 from daskscreen.io.catalogs.guessing import Stated, find_positions
@@ -127,9 +128,14 @@ def _from_dask(frame: dd.DataFrame, stated: Stated) -> dd.DataFrame:
         frame = frame.rename(columns=str)
     if (native := in_native_order(frame._meta)) is not frame._meta:
         frame = frame.map_partitions(in_native_order, meta=native)
-    plain = stated in (Stated(), Stated("ra", "dec")) and all(
-        name in frame.columns and pd.api.types.is_numeric_dtype(frame.dtypes[name])
-        for name in ("ra", "dec")
+    declares = frame._meta.attrs and from_pandas(_IN_MEMORY, frame._meta).declared != Declared()
+    plain = (
+        not declares
+        and stated in (Stated(), Stated("ra", "dec"))
+        and all(
+            name in frame.columns and pd.api.types.is_numeric_dtype(frame.dtypes[name])
+            for name in ("ra", "dec")
+        )
     )
     if plain:
         positions = Positions()
@@ -143,7 +149,15 @@ def _from_dask(frame: dd.DataFrame, stated: Stated) -> dd.DataFrame:
     )
     if changed := {old: new for new, old in names.items() if new != old}:
         frame = frame.rename(columns=changed)
-    return frame.assign(ra=icrs["ra"], dec=icrs["dec"])
+    frame = frame.assign(ra=icrs["ra"], dec=icrs["dec"])
+    # Left in place, the frame and units would be applied again if the rows were opened again.
+    return frame.map_partitions(_without_attributes) if declares else frame
+
+
+def _without_attributes(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    frame.attrs = {}
+    return frame
 
 
 def _icrs(frame: pd.DataFrame, positions: Positions) -> pd.DataFrame:

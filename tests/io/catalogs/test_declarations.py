@@ -1,5 +1,6 @@
 """A frame, unit, scale or fill value that a catalog's file declares is honoured or refused."""
 
+import dask.dataframe as dd
 import h5py
 import numpy as np
 import pandas as pd
@@ -158,6 +159,7 @@ def test_a_galactic_header_does_not_move_ra_and_dec_in_silence():
         (" ra, dec in hours and degrees", NEW | {"ra": SKY.ra.hour}),
         (" Coordinates are J2000, converted from B1950", NEW),
         (" Names follow the B1950 convention\n Cut at galactic latitude |b| > 20 deg", NEW),
+        (" Positions around ACT-CL J2031.8-4037 and PSR B1937+21", NEW),
         (" Masked in Galactic coordinates\n frame: rest", NEW),
         (" Errors on RA and Dec are in arcsec; the radius is in arcmin", NEW),
         (" ra, dec, radius in arcmin\n epoch = 2015.5", NEW),
@@ -227,8 +229,9 @@ def test_a_pandas_frames_attributes_hold_in_memory_and_in_parquet(path):
     frame = pd.DataFrame({name: np.radians(values) for name, values in OLD.items()})
     frame.attrs = {"frame": "fk4", "units": {"ra": "rad", "dec": "rad"}}
     frame.to_parquet(path)
-    for source in (frame, path):
+    for source in (frame, path, dd.from_pandas(frame)):
         assert_at(rows_of(source), SKY, arcsec=0.01)
+        assert_at(rows_of(read_catalog(source).compute()), SKY, arcsec=0.01)
 
 
 def test_a_votable_inside_parquet_gives_units_and_frames(path):
