@@ -151,13 +151,18 @@ def _text_columns(address: str, data: bytes) -> Columns:
             values[name] = convert(cells[name], pa.float64(), dialect.decimal_comma).to_numpy()
         except pa.ArrowInvalid:
             values[name] = cells[name].to_numpy()  # A fault only if this column is used.
+    comments = "\n".join(dialect.comments(lines))
+    if 0 < 2 * len(cells) <= min(len(values), 12) and len(values) > 2:
+        log.info(f"{address} has {len(cells)} long rows, which are read as its columns.")
+        turned = np.column_stack(list(values.values()))
+        return Columns(_values_of(address, turned), comments=f"{comments}\n{dialect.header or ''}")
     units = {
         name: at for name, at in zip(dialect.names, dialect.units, strict=False) if name in values
     }
     is_comment = bool(re.match(r"\s*([#%!]|//)", dialect.header or ""))
     has_units = any(name.endswith("]") for name in dialect.names)
     is_doubtful = is_comment and not (_names_an_axis(dialect.names) or has_units)
-    return Columns(values, units, {}, "\n".join(dialect.comments(lines)), is_doubtful)
+    return Columns(values, units, {}, comments, is_doubtful)
 
 
 def _names_an_axis(names: Sequence[str]) -> bool:

@@ -67,7 +67,9 @@ def read_layout(address: str, text: str, layout: Layout) -> Any:
     try:
         with ASTROPY_LOCK:
             return ascii.read(lines, format=layout.reader, guess=False, **layout.options)
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # Each reader has exceptions of its own.
         cause = str(error).strip().partition("\n")[0]
         raise InputError(
             f"{address} is in the {layout.name} format, but astropy cannot read it ({cause}). "

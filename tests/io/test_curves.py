@@ -25,6 +25,7 @@ WRITERS = {
     "plain.txt": lambda path: np.savetxt(path, ROWS),
     "comments.txt": lambda path: np.savetxt(path, ROWS, header="Made in 2024\nlmax 3000\nmy file"),
     "extra.txt": lambda path: np.savetxt(path, np.c_[ROWS, -POWER, ELL]),
+    "turned.txt": lambda path: np.savetxt(path, ROWS.T),
     "falling.txt": lambda path: np.savetxt(path, ROWS[::-1]),
     "named.txt": lambda path: np.savetxt(path, np.c_[ELL * 0, ROWS[:, ::-1]], header="EE TT L"),
     "header.csv": lambda path: FRAME.to_csv(path, index=False),
@@ -63,6 +64,7 @@ RADII, TAU = np.array([0, 1.5, 3, 6]), np.array([4.0, 3, 2, 1])
 IN_DEGREES = Table({"x": RADII / 60 * units.deg, "tau": TAU})
 PROFILES = {
     "indexed.csv": lambda path: pd.DataFrame({"r": RADII, "tau": TAU}).to_csv(path),
+    "long rows.txt": lambda path: np.savetxt(path, [RADII, TAU]),
     "reversed.txt": lambda path: np.savetxt(path, np.c_[TAU, RADII], header="tau radius"),
     "prose.txt": lambda path: np.savetxt(path, np.c_[RADII, TAU, TAU], header="tau vs radius"),
     "arcsec.txt": lambda path: np.savetxt(path, np.c_[60 * RADII, TAU], header="r [arcsec] tau"),

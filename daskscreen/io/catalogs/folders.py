@@ -41,8 +41,7 @@ def visible_files(folder: str) -> list[str]:
 
 
 def choose_parts(folder: str, names: list[str]) -> list[str]:
-    """A folder's parquet files, or failing those its other tables, which beside parquet are often
-    copies of it."""
+    """A folder's parquet files, or else its other tables. Beside parquet, those may be copies."""
     kinds = {name: _kind(f"{folder}/{name}") for name in names if not is_set_aside(name)}
     parquet = [name for name, kind in kinds.items() if kind == "parquet"]
     return parquet or [name for name, kind in kinds.items() if kind]

@@ -89,6 +89,16 @@ def test_a_skycoord_in_a_journals_table_is_joined_again(tmp_path):
     assert_at(rows_of(path), sky, arcsec=1e-3)
 
 
+@pytest.mark.parametrize(
+    "form", [at for at in ("ascii.ecsv", "ascii.mrt", "ascii.tdat") if at in FORMATS]
+)
+def test_a_file_that_ends_within_its_header_is_named(form, tmp_path):
+    path = write(Table({"ra": RA, "dec": DEC}), tmp_path / "catalog", form)
+    path.write_text(path.read_text().partition("dec")[0])
+    with pytest.raises(InputError, match=f"(?i){form[6:]}.*format.*cut off"):
+        read_catalog(path)
+
+
 def test_a_sextractor_catalog_has_its_names(tmp_path):
     (tmp_path / "catalog").write_text(
         "#   1 NUMBER          Running object number\n"
