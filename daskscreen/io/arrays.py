@@ -152,7 +152,8 @@ def _text_columns(address: str, data: bytes) -> Columns:
         except pa.ArrowInvalid:
             values[name] = cells[name].to_numpy()  # A fault only if this column is used.
     comments = "\n".join(dialect.comments(lines))
-    if 0 < 2 * len(cells) <= min(len(values), 12) and len(values) > 2:
+    is_wide = len(values) > 2 and 0 < 2 * len(cells) <= min(len(values), 12)
+    if is_wide and not _names_an_axis(dialect.names):
         log.info(f"{address} has {len(cells)} long rows, which are read as its columns.")
         turned = np.column_stack(list(values.values()))
         return Columns(_values_of(address, turned), comments=f"{comments}\n{dialect.header or ''}")

@@ -94,6 +94,12 @@ def test_a_faulty_first_row_is_not_taken_for_a_header(header, cell, tmp_path):
         read_curve(tmp_path / "profile.csv", what="profile")
 
 
+def test_a_short_table_with_named_columns_is_not_turned(tmp_path):
+    (tmp_path / "short.txt").write_text("# ell TT EE BB\n2 9 8 7\n3000 6 5 4\n")
+    found = read_curve(tmp_path / "short.txt", what="spectrum")
+    np.testing.assert_array_equal(found, [[2, 3000], [9, 6]])
+
+
 def test_a_comma_before_a_space_is_no_decimal_mark(tmp_path):
     (tmp_path / "beam.csv").write_text("ell, b\n0, 1.0\n50, 0.9\n100, 0.5\n")
     found = read_curve(tmp_path / "beam.csv", what="beam")
