@@ -12,20 +12,21 @@ import numpy as np
 from pixell import enmap
 
 import daskscreen as ds
+from daskscreen.api.leg_options import leg_settings
 from daskscreen.io.layout import grid_of, map_dataset
-from daskscreen.physics.estimators import Reduction
+from daskscreen.objects.photometer import Photometer, field_apertures
+from daskscreen.objects.tiles import Objects, reduce_patches
+from daskscreen.physics.estimators import ProfileRatio
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.spectra import experiment
-from daskscreen.pipeline.filtering import Recipe, large_filter, split_legs
-from daskscreen.pipeline.footprint import trace_footprint
-from daskscreen.pipeline.method import Method
-from daskscreen.pipeline.photometer import Photometer
-from daskscreen.pipeline.preparation import measure_spectrum, prepare
-from daskscreen.pipeline.reduction import Summer
-from daskscreen.pipeline.skies import SkyModel
-from daskscreen.pipeline.sphere import Sphere
-from daskscreen.pipeline.tiles import Objects
-from daskscreen.pipeline.workspace import Workspace
+from daskscreen.settings import ApertureSettings
+from daskscreen.sky.filtering import LegFilters, large_filter, split_legs
+from daskscreen.sky.footprint import trace_footprint
+from daskscreen.sky.gaussian import SkyModel
+from daskscreen.sky.inpainting import inpaint, measure_spectrum
+from daskscreen.sky.transforms import Sphere
+from daskscreen.stacking.sums import CatalogSums, Stacker
+from daskscreen.tasks.workspace import Workspace
 
 SHARED = Path(os.environ.get("DASKSCREEN_SHARED", "../shared"))
 
@@ -54,23 +55,24 @@ def hole_bias(grid, keep, skies, **options):
     """TI's bias in the first ring, and its error, in units of 1e-6."""
     space, act = Workspace(), experiment("act")
     blank = map_dataset(grid, {"I": np.zeros(grid.shape)}, beam_fwhm=act.beam)
-    method = Method.of(blank, {"estimator": "ti", "radii": [1], **options})
-    sphere, model = Sphere(grid, method.filters.lmax), SkyModel.split(grid, act.observed(5950))
-    recipe = Recipe.of(method, large_filter(method, None))
+    settings, channels = leg_settings(blank, {"estimator": "ti", **options})
+    sphere, model = Sphere(grid, settings.filters.lmax), SkyModel.split(grid, act.observed(5950))
+    filters = LegFilters.of(settings, large_filter(settings, None))
     masked, whole = (
-        trace_footprint(space, grid, np.where(mask, 0, np.nan), method.margins)
+        trace_footprint(space, grid, np.where(mask, 0, np.nan), settings.margins)
         for mask in (keep, np.ones_like(keep))
     )
     spectrum = measure_spectrum(space, masked, model.draw(space, [0, 0]), sphere.lmax)
-    photometer = Photometer(grid, method.probes(), {}, weights=(masked.weight,))
+    measured = field_apertures(settings, ApertureSettings((1.0,)), channels)
+    photometer = Photometer(grid, measured, {}, weights=(masked.weight,))
     y, x = np.mgrid[: grid.shape[0] : 2, : grid.shape[1] : 2].reshape(2, -1)
     objects, fills = Objects.plain(y + 0.0, x + 0.0), {}
 
     def first_ring(sky, footprint):
-        alm = sphere.analyse(space, prepare(space, footprint, sky, spectrum, fills))
-        legs = replace(photometer, fields=split_legs(space, sphere, alm, recipe))
-        sums = Summer(legs, {"ti": method.field_of("ti")}).objects(objects).of("whole", [0]).sums
-        return Reduction(("ti",)).profile(sums[0])[0, 0]
+        alm = sphere.analyse(space, inpaint(space, footprint, sky, spectrum, fills))
+        legs = replace(photometer, fields=split_legs(space, sphere, alm, filters))
+        sums = reduce_patches(Stacker(legs, channels).sum_patch, CatalogSums.merged, grid, objects)
+        return ProfileRatio(channels).profile(sums.of("whole", [0]).sums[0])[0, 0]
 
     drawn = (model.draw(space, [1, number]) for number in range(skies))
     biases = 1e6 * np.array([first_ring(sky, masked) - first_ring(sky, whole) for sky in drawn])

@@ -32,9 +32,10 @@ from daskscreen.io.fields import blocks
 from daskscreen.io.layout import CHUNK, map_dataset
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.spectra import experiment
-from daskscreen.pipeline import engine
-from daskscreen.pipeline.skies import SkyModel
-from daskscreen.pipeline.workspace import Workspace
+from daskscreen.sky.gaussian import SkyModel
+from daskscreen.tasks.cluster import reporting
+from daskscreen.tasks.scratch import Scratch
+from daskscreen.tasks.workspace import Workspace
 
 ROWS, AREA, GIGABYTES = 1.62e9, 13_000, 30
 META = {"ra": "f8", "dec": "f8"}
@@ -54,7 +55,7 @@ class Survey:
         self.columns = slice(border, border + round(AREA * scale / strip))
 
     def write_map(self):
-        grid, space = self.grid, Workspace(self.folder / "sky")
+        grid, space = self.grid, Workspace(Scratch(self.folder / "sky"))
         sky = SkyModel.split(grid, experiment("act").observed(5950)).draw(space, [0])
         values = da.from_array(sky, (CHUNK, -1), meta=np.empty((0, 0), np.float32))
         mask = values.map_blocks(partial(_mask, grid, self.columns.stop + 120), dtype=np.uint8)
@@ -146,7 +147,7 @@ def steps(client):
         tasks = [span["stop"] - span["start"] for span in spans if span["action"] == "compute"]
         record.append(Step(label, time.perf_counter() - start, tasks, peak_memory(client)))
 
-    with engine.reporting(step):
+    with reporting(step):
         yield record
 
 

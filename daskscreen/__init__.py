@@ -7,16 +7,16 @@ from daskscreen import interpreter
 from daskscreen.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
-    from daskscreen.pipeline.catalogs import import_catalog, open_catalog
-    from daskscreen.pipeline.demo import demo
-    from daskscreen.pipeline.forecast import forecast
-    from daskscreen.pipeline.info import info, open_result
-    from daskscreen.pipeline.legs import filter_map
-    from daskscreen.pipeline.maps import import_map, open_map
-    from daskscreen.pipeline.photometry import photometry
-    from daskscreen.pipeline.reconstruct import reconstruct
-    from daskscreen.pipeline.simulate import simulate
-    from daskscreen.pipeline.stack import stack
+    from daskscreen.api.catalogs import import_catalog, open_catalog
+    from daskscreen.api.demo import demo
+    from daskscreen.api.forecast import forecast
+    from daskscreen.api.info import info, open_result
+    from daskscreen.api.legs import filter_map
+    from daskscreen.api.maps import import_map, open_map
+    from daskscreen.api.photometry import photometry
+    from daskscreen.api.reconstruct import reconstruct
+    from daskscreen.api.simulate import simulate
+    from daskscreen.api.stack import stack
     from daskscreen.plot.stack import plot_profile
 
 __version__ = "0.1.0"
@@ -40,15 +40,10 @@ __all__ = [
     "stack",
 ]
 
-_ELSEWHERE = {
-    "filter_map": "pipeline.legs",
-    "import_catalog": "pipeline.catalogs",
-    "import_map": "pipeline.maps",
-    "open_catalog": "pipeline.catalogs",
-    "open_map": "pipeline.maps",
-    "open_result": "pipeline.info",
-    "plot_profile": "plot.stack",
-}
+# The functions that are not in a module of their own name.
+_HOMES = {"api.maps": ["open_map", "import_map"], "api.legs": ["filter_map"]}
+_HOMES |= {"api.catalogs": ["open_catalog", "import_catalog"], "api.info": ["open_result"]}
+_HOMES |= {"plot.stack": ["plot_profile"]}
 
 # Here, because every worker imports the package before it runs a task.
 interpreter.make_parsing_thread_safe()
@@ -58,7 +53,7 @@ def __getattr__(name: str) -> Any:
     """Import a function on first use, so that `import daskscreen` and `--help` are quick."""
     if name not in __all__:
         raise AttributeError(f"module 'daskscreen' has no attribute '{name}'")
-    module = _ELSEWHERE.get(name, f"pipeline.{name}")
+    module = next((module for module, names in _HOMES.items() if name in names), f"api.{name}")
     return getattr(importlib.import_module(f"daskscreen.{module}"), name)
 
 

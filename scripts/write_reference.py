@@ -1,6 +1,7 @@
 """Write docs/reference.md from the public functions and their options."""
 
 import inspect
+import re
 from dataclasses import fields
 from pathlib import Path
 
@@ -38,6 +39,15 @@ Guesses go to the logger `daskscreen`, at the level INFO.
 """
 
 
+def as_markdown(function):
+    """A docstring's summary, its parameters and what it returns."""
+    summary, parameters, returns, _ = re.split(r"\n\n\w+\n-+\n", inspect.getdoc(function))
+    entries = re.split(r"\n(?! )", f"{parameters}\nreturns : {returns}")
+    rows = (re.match(r"(\w+) : (.*)\n([\s\S]*)", entry).groups() for entry in entries)
+    items = (f"- `{name}` ({kind}): {' '.join(text.split())}" for name, kind, text in rows)
+    return "\n".join([summary, "", *items, ""])
+
+
 def page():
     lines, groups = [HEAD], {}
     for name, (usage, own) in USAGE.items():
@@ -45,7 +55,7 @@ def page():
         signature = inspect.signature(function)
         bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
         lines += [f"## {name}\n", *([f"    daskscreen {usage}"] if usage else [])]
-        lines += [f"    ds.{name}{inspect.Signature(bare)}\n", inspect.getdoc(function) + "\n"]
+        lines += [f"    ds.{name}{inspect.Signature(bare)}\n", as_markdown(function)]
         if own:
             titles = (group.title for group in own)
             links = (f"[{title}](#{title.lower().replace(' ', '-')}-options)" for title in titles)

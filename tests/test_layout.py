@@ -5,9 +5,17 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "daskscreen"
+MIDDLE = {"settings", "io", "kernels", "physics", "errors"}
 BELOW = {
-    "cli": {"options", "errors", "pipeline.engine", "pipeline.reports"},
-    "pipeline": {"plot", "io", "kernels", "physics", "options", "errors"},
+    "cli": {"options", "errors", "tasks.cluster", "api.reports"},
+    "api": {"stacking", "harmonic", "mocks", "objects", "sky", "tasks", "plot", "options", *MIDDLE},
+    "stacking": {"objects", "sky", "tasks", *MIDDLE},
+    "harmonic": {"objects", "sky", "tasks", *MIDDLE},
+    "mocks": {"objects", "sky", "tasks", *MIDDLE},
+    "objects": {"sky", "tasks", *MIDDLE},
+    "sky": {"tasks", *MIDDLE},
+    "tasks": {"io", "physics.units", "errors"},
+    "settings": {"physics"},
     "plot": {"physics", "errors"},
     "io": {"kernels", "physics.grid", "physics.units", "physics.filters", "errors"},
     "kernels": set(),
@@ -21,14 +29,29 @@ LIBRARIES = {
 }
 
 
+def nodes(room):
+    for file in [*(PACKAGE / room).rglob("*.py"), *PACKAGE.glob(f"{room}.py")]:
+        yield from ast.walk(ast.parse(file.read_text()))
+
+
 def imports(room):
-    for file in (PACKAGE / room).rglob("*.py"):
-        for node in ast.walk(ast.parse(file.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                assert node.level == 0
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    for node in nodes(room):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_every_room_has_its_place():
+    rooms = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    others = {"__init__", "__main__", "errors", "interpreter"}
+    assert {room.removesuffix(".py") for room in rooms} == others.union(BELOW)
+
+
+@pytest.mark.parametrize("room", sorted(set(BELOW) - {"api", "cli", "options", "io"}))
+def test_only_the_api_and_the_commands_see_options(room):
+    assert "options" not in {node.arg for node in nodes(room) if isinstance(node, ast.arg)}
 
 
 @pytest.mark.parametrize("room", BELOW)

@@ -1,5 +1,7 @@
 """The manual's commands and code, and the notebooks, run as they are written."""
 
+import doctest
+import inspect
 import os
 import re
 import runpy
@@ -54,6 +56,22 @@ def test_a_pages_examples_run(cli, users_files, tmp_path, monkeypatch, page):
     for added in set(ESTIMATORS) - known:
         del ESTIMATORS[added]
     assert ran
+
+
+@pytest.mark.parametrize("name", [name for name in ds.__all__ if name.islower()])
+def test_a_public_functions_docstring_is_whole_and_its_example_runs(
+    users_files, tmp_path, monkeypatch, name
+):
+    for file in users_files.iterdir():
+        (tmp_path / file.name).symlink_to(file)
+    monkeypatch.chdir(tmp_path)
+    function = getattr(ds, name)
+    text = inspect.getdoc(function)
+    parameters, _ = text.split("\nParameters\n")[1].split("\nReturns\n")
+    assert re.findall(r"^(\w+) : \w", parameters, re.M) == [*inspect.signature(function).parameters]
+    example = doctest.DocTestParser().get_doctest(text, {"ds": ds}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
 
 
 @pytest.mark.slow

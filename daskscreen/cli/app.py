@@ -38,6 +38,8 @@ Catalogs = Annotated[
     ),
 ]
 Store = Annotated[str, typer.Argument(metavar="OUT.zarr", help="The store to write.")]
+Anything = Annotated[str, typer.Argument(metavar="PATH", help="A map, a catalog or a result.")]
+NewStore = Annotated[str, typer.Option("--out", metavar="OUT.zarr", help="The store to write.")]
 Folder = Annotated[str, typer.Option("--out", metavar="DIR", help="The folder to write in.")]
 
 
@@ -175,11 +177,7 @@ def simulate(out: Folder, **options: Any) -> None:
 
 
 @command(*commands.RECONSTRUCT, ScratchOptions, OutputOptions)
-def reconstruct(
-    sky: Map,
-    out: Annotated[str, typer.Option(metavar="OUT.zarr", help="The store to write.")],
-    **options: Any,
-) -> None:
+def reconstruct(sky: Map, out: NewStore, **options: Any) -> None:
     """Make a τ map with the quadratic estimator.
 
     It needs the map's beam. With --catalog, it also fits and plots the cross-spectrum of τ with
@@ -208,13 +206,7 @@ def forecast(out: Folder, **options: Any) -> None:
 
 
 @command(*commands.INFO)
-def info(
-    path: Annotated[
-        str,
-        typer.Argument(metavar="PATH", help="A map, a catalog, or the folder that stack wrote."),
-    ],
-    **options: Any,
-) -> None:
+def info(path: Anything, **options: Any) -> None:
     """Say what a map, a catalog or a result holds."""
     facts = ds.info(path, **options)
     tables.show_facts(facts)

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import Field, dataclass, fields
+from dataclasses import Field, fields
 from typing import Annotated, Any
 
 import typer
@@ -12,9 +12,8 @@ from daskscreen.options import Names, Options, flag, option
 Command = Callable[..., None]
 
 
-@dataclass(frozen=True)
-class RunOptions(Options):
-    title = "Running"
+class RunOptions(Options, title="Running"):
+    """Options for the cores or the cluster."""
 
     workers: int | None = option(None, "Local cores to use. Default: all.", minimum=1)
     scheduler: str | None = option(
@@ -23,16 +22,14 @@ class RunOptions(Options):
     quiet: bool = option(False, "Show no progress or notes.")
 
 
-@dataclass(frozen=True)
-class OutputOptions(Options):
-    title = "Running"
+class OutputOptions(Options, title="Running"):
+    """Options for replacing outputs."""
 
     overwrite: bool = option(False, "Replace an earlier output.")
 
 
-@dataclass(frozen=True)
-class ScratchOptions(Options):
-    title = "Running"
+class ScratchOptions(Options, title="Running"):
+    """Options for the files that are kept between runs."""
 
     scratch: str | None = option(
         None,
@@ -76,9 +73,6 @@ def _parameter(entry: Field[Any], panel: str) -> inspect.Parameter:
     declared = typer.Option(
         name, help=help_of(entry), metavar=metavar_of(entry), rich_help_panel=panel
     )
-    return inspect.Parameter(
-        entry.name,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=default if kind is bool else None,
-        annotation=Annotated[kind, declared],
-    )
+    default, annotation = default if kind is bool else None, Annotated[kind, declared]
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(entry.name, keyword, default=default, annotation=annotation)

@@ -7,7 +7,10 @@ from typer.core import TyperCommand
 
 
 class GroupedCommand(TyperCommand):
-    """Typer's own help shows Python types, and its tables leave little room for the text."""
+    """A command whose help lists its options by group.
+
+    Typer's own help shows Python types, and its tables leave little room for the text.
+    """
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         return [*(_label(p) for p in self.params if p.required), "[OPTIONS]"]

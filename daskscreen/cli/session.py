@@ -16,10 +16,10 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
+from daskscreen.api.reports import reports_aside
 from daskscreen.cli.flags import RunOptions
 from daskscreen.cli.tables import say
 from daskscreen.errors import InputError, InputWarning, log
-from daskscreen.pipeline.reports import reports_aside
 
 CONNECT_SECONDS = 10
 DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS)
@@ -68,6 +68,8 @@ def _messages(quiet: bool) -> Iterator[None]:
             say(text, style, to=notes)
 
     class Notes(logging.Handler):
+        """A handler that prints the log's notes."""
+
         def emit(self, record: logging.LogRecord) -> None:
             show(record.getMessage(), "dim")
 
@@ -88,7 +90,7 @@ def _messages(quiet: bool) -> Iterator[None]:
 def _workers(run: RunOptions) -> Iterator[None]:
     import dask.threaded
 
-    from daskscreen.pipeline.engine import reporting
+    from daskscreen.tasks.cluster import reporting
 
     with ExitStack() as stack:
         if run.scheduler and run.workers:

@@ -20,13 +20,8 @@ def say(text: str, style: str | None = None, *, to: Console = console, indent: i
     """In a terminal, lines break between words. In a log, a message stays on one line."""
     for line in plain(text).split("\n"):
         if to.is_terminal:
-            line = textwrap.fill(
-                line,
-                to.width,
-                subsequent_indent=" " * indent,
-                break_long_words=False,
-                break_on_hyphens=False,
-            )
+            whole_words: Any = {"break_long_words": False, "break_on_hyphens": False}
+            line = textwrap.fill(line, to.width, subsequent_indent=" " * indent, **whole_words)
         to.print(line, style=style)
 
 

@@ -2,7 +2,7 @@
 
 The kernel is g = s⁴·Σ_k c_k T_k(2s − 1), with s = 1 − hav θ / hav R and T_k Chebyshev's
 polynomials. `pixels` is a window of the map with spare columns for whole lanes. `dec` (radians)
-and `area` (sr) belong to its rows; `step` is the RA between columns, and `reach` is R, in radians.
+and `area` (sr) belong to its rows; `step` is the RA between columns, and `radius` is R, in radians.
 """
 
 import math
@@ -36,7 +36,7 @@ def sum_at_objects(
     dec: Floats,
     area: Floats,
     step: float,
-    reach: float,
+    radius: float,
     coefficients: Floats,
     halo: tuple[int, int],
     y: Floats,
@@ -47,7 +47,7 @@ def sum_at_objects(
 ) -> None:
     """Set the `span` of channels[object, :]; it is NaN where the kernel covers a NaN pixel."""
     width, terms, padded = pixels.shape[1], len(coefficients), coefficients.shape[1]
-    scale, height = 1 / math.sin(reach / 2) ** 2, 2 * halo[0] + 2
+    scale, height = 1 / math.sin(radius / 2) ** 2, 2 * halo[0] + 2
     count = min(2 * halo[1] + 2, round(2 * math.pi / step))
     # float32 is exact enough for angles from the object, and for Dec as the sum of two parts.
     angles = (np.arange(count + 2 * LANES) - count // 2) * step / 2
@@ -176,7 +176,7 @@ def sum_at_pixels(
     dec: Floats,
     area: Floats,
     step: float,
-    reach: float,
+    radius: float,
     coefficients: Floats,
     halo: tuple[int, int],
     stride: int,
@@ -189,7 +189,7 @@ def sum_at_pixels(
     The pixels of a row share one stencil, which takes every `stride`-th row and column.
     """
     (height, columns, _), width = channels.shape, pixels.shape[1]
-    scale, count = 1 / math.sin(reach / 2) ** 2, span[1] - span[0]
+    scale, count = 1 / math.sin(radius / 2) ** 2, span[1] - span[0]
     across = np.sin(np.arange(0, halo[1] + 1, stride) * step / 2) ** 2
     most = (2 * halo[0] + 1) * len(across) + LANES
     east, west = np.empty(most, np.intp), np.empty(most, np.intp)

@@ -1,4 +1,4 @@
-"""Distances to unobserved pixels, and the covariances that fill them."""
+"""Distances to unobserved pixels, and the covariances that inpaint them."""
 
 import math
 
@@ -10,9 +10,9 @@ from daskscreen.kernels.compile import Floats, Integers, kernel
 
 @kernel
 def distance_to(
-    marked: NDArray[np.bool_], dec: Floats, step: float, halo: tuple[int, int], reach: float
+    marked: NDArray[np.bool_], dec: Floats, step: float, halo: tuple[int, int], furthest: float
 ) -> Floats:
-    """The chord on the sphere to the nearest marked pixel, or `reach` if that is less.
+    """The chord on the sphere to the nearest marked pixel, or `furthest` if that is less.
 
     The result is for the window less its halo. All angles are in radians.
     """
@@ -35,12 +35,12 @@ def distance_to(
             if column < halo[1] + inner:
                 sideways[row, column - halo[1]] = haversine[away]
 
-    nearest = np.full((height, inner), (reach / 2) ** 2, np.float32)
+    nearest = np.full((height, inner), (furthest / 2) ** 2, np.float32)
     for line in range(height):
         centre, best = line + halo[0], nearest[line]
         for row in range(line, centre + halo[0] + 1):
             along = np.float32(math.sin((dec[row] - dec[centre]) / 2) ** 2)
-            if has_mark[row] and along < (reach / 2) ** 2:
+            if has_mark[row] and along < (furthest / 2) ** 2:
                 stretch = np.float32(math.cos(dec[row]) * math.cos(dec[centre]))
                 across = sideways[row]
                 for column in range(inner):

@@ -24,6 +24,8 @@ intrinsic: Any = extending.intrinsic
 
 
 class _Lanes(types.Type):
+    """The numba type of `count` float32 values in one register."""
+
     def __init__(self, count: int) -> None:
         super().__init__(f"lanes{count}")
         self.count = count
@@ -41,6 +43,8 @@ _FUSE = ["contract"]
 
 @register_model(_Lanes)
 class _Model(models.PrimitiveModel):
+    """The LLVM representation of lanes: a vector."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, kind.vector)
 

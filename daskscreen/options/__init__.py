@@ -11,7 +11,7 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields
 from numbers import Integral, Real
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 from daskscreen.errors import InputError, refuse_if
 
@@ -43,11 +43,16 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+@dataclass_transform(frozen_default=True)
 @dataclass(frozen=True)
 class Options:
     """A group of options, which are parsed and checked on entry."""
 
-    title: ClassVar[str] = "Options"
+    title: ClassVar[str]
+
+    def __init_subclass__(cls, title: str) -> None:
+        cls.title = title
+        dataclass(frozen=True)(cls)
 
     def __post_init__(self) -> None:
         for entry in fields(self):
@@ -104,7 +109,9 @@ def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[
             return function(*args, **options)
 
         described = "\n".join(map(_documented, entries))
-        checked.__doc__ = f"{inspect.getdoc(function)}\n\nOptions\n-------\n{described}"
+        checked.__doc__ = (inspect.getdoc(function) or "").replace(
+            "\n\nReturns\n", f"\n{described}\n\nReturns\n"
+        )
         checked.__signature__ = signature  # type: ignore[attr-defined]
         return checked
 
@@ -112,9 +119,14 @@ def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[
 
 
 def _documented(entry: Field[Any]) -> str:
-    values = " or ".join(map(repr, entry.metadata["choices"])) or entry.metadata["metavar"]
+    kinds = {Numbers: "sequence of float", Names: "str or list of str", Source: "path or object"}
+    kinds |= {kind: kind.__name__ for kind in (bool, int, float, str)}
+    kind = next((word for t, word in kinds.items() if entry.type in (t, t | None)), "object")
+    choices = ", ".join(map(repr, entry.metadata["choices"]))
     text = textwrap.indent(textwrap.fill(entry.metadata["help"], 84), "    ")
-    return f"{entry.name} : {values}\n{text}" if values else f"{entry.name}\n{text}"
+    return (
+        f"{entry.name} : {kind}{choices and f' {{{choices}}}'}, default {entry.default!r}\n{text}"
+    )
 
 
 def _checked(entry: Field[Any], value: Any) -> Any:

@@ -1,30 +1,17 @@
 """The option groups that each public function, and so each command, takes."""
 
-from daskscreen.options import simulation, theory
-from daskscreen.options.measurement import (
-    CatalogOptions,
-    CovarianceOptions,
-    FilterOptions,
-    FitOptions,
-    MapOptions,
-    MarginOptions,
-    PhotometryOptions,
-    StackOptions,
-)
+from daskscreen.options import measurement, simulation, theory
+from daskscreen.options.inputs import CatalogOptions, MapOptions
+from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
 
 IMPORT_MAP = (MapOptions,)
 IMPORT_CATALOG = (CatalogOptions,)
 INFO = (MapOptions, CatalogOptions)
 FILTER = (MapOptions, FilterOptions, MarginOptions)
 PHOTOMETRY = (MapOptions, CatalogOptions, FilterOptions, MarginOptions, PhotometryOptions)
-STACK = (*PHOTOMETRY, StackOptions, CovarianceOptions, FitOptions)
+_STACKING = (measurement.StackOptions, measurement.CovarianceOptions, measurement.FitOptions)
+STACK = (*PHOTOMETRY, *_STACKING)
 SIMULATE = (simulation.SkyOptions, simulation.HaloOptions, CatalogOptions)
 FORECAST = (theory.SurveyOptions, theory.SignalOptions, theory.ForecastOptions)
-RECONSTRUCT = (
-    MapOptions,
-    theory.ReconstructOptions,
-    MarginOptions,
-    theory.CrossOptions,
-    CatalogOptions,
-    theory.SignalOptions,
-)
+_CROSS_SPECTRUM = (theory.CrossOptions, CatalogOptions, theory.SignalOptions)
+RECONSTRUCT = (MapOptions, theory.ReconstructOptions, MarginOptions, *_CROSS_SPECTRUM)

@@ -1,58 +1,10 @@
-"""Options of the measurement: inputs, filters, apertures, the stack and its errors."""
-
-from dataclasses import dataclass
+"""Options of the measurement: filters, apertures, the stack and its errors."""
 
 from daskscreen.options import Names, Numbers, Options, Source, option
 
 
-@dataclass(frozen=True)
-class MapOptions(Options):
-    title = "Map"
-
-    mask: Source = option(None, "A mask, on any grid; 1 means keep.", metavar="FILE")
-    ivar: Source = option(None, "The noise's inverse variance, on any grid.", metavar="FILE")
-    unit: str | None = option(
-        None,
-        "The map's unit, if its header has none or is wrong; 1 is for a τ map.",
-        metavar="K|mK|uK|1",
-    )
-    frame: str | None = option(
-        None,
-        "The frame of HEALPix maps and masks whose headers name none: icrs, galactic or ecliptic.",
-    )
-    map_hdu: str | None = option(None, "The map's HDU, in a file with several.", metavar="N|NAME")
-    map_field: str | None = option(None, "The one plane or column to read.", metavar="N|NAME")
-    keep_zeros: bool = option(
-        False, "Treat regions of zeros as sky. By default they are unobserved."
-    )
-    beam: Source = option(
-        None, "The map's beam: a Gaussian's FWHM, or a file of ℓ, b_ℓ.", metavar="ARCMIN|FILE"
-    )
-
-
-@dataclass(frozen=True)
-class CatalogOptions(Options):
-    title = "Catalog"
-
-    ra: str | None = option(
-        None, "The right ascension column. Default: found by its name.", metavar="COLUMN"
-    )
-    dec: str | None = option(
-        None, "The declination column. Give both or neither.", metavar="COLUMN"
-    )
-    hdu: str | None = option(None, "The catalog's table, in a file with several.", metavar="N|NAME")
-    catalog_frame: str | None = option(
-        None, "The positions' frame: icrs, galactic, ecliptic or fk4."
-    )
-    position_unit: str | None = option(
-        None, "The positions' unit: deg, rad, arcmin, arcsec or hour."
-    )
-    encoding: str | None = option(None, "A text file's encoding, such as cp1252.")
-
-
-@dataclass(frozen=True)
-class FilterOptions(Options):
-    title = "Filters and estimators"
+class FilterOptions(Options, title="Filters and estimators"):
+    """Options for the legs' filters and the estimators."""
 
     filters: str | None = option(
         None,
@@ -121,9 +73,8 @@ class FilterOptions(Options):
     )
 
 
-@dataclass(frozen=True)
-class MarginOptions(Options):
-    title = "Edges and holes"
+class MarginOptions(Options, title="Edges and holes"):
+    """Options for the zones around edges and holes."""
 
     edge_margin: float | None = option(
         None,
@@ -141,21 +92,20 @@ class MarginOptions(Options):
     )
     max_hole: float | None = option(
         None,
-        "Holes up to this wide are filled; wider ones are edges. Default: 40.",
+        "Holes up to this wide are inpainted; wider ones are edges. Default: 40.",
         metavar="ARCMIN",
         minimum=0,
     )
     fill_reach: float | None = option(
         None,
-        "A hole is filled from the pixels this near it. Default: 8.",
+        "A hole is inpainted from the pixels this near it. Default: 8.",
         metavar="ARCMIN",
         minimum=0,
     )
 
 
-@dataclass(frozen=True)
-class PhotometryOptions(Options):
-    title = "Photometry"
+class PhotometryOptions(Options, title="Photometry"):
+    """Options for the apertures and the objects' weights."""
 
     large: Source = option(
         None, "For maps that you filtered yourself: this is T_L, and MAP is T_S.", metavar="MAP2"
@@ -177,9 +127,8 @@ class PhotometryOptions(Options):
     ivar_weights: bool = option(True, "Weight by the map's inverse variance, if it has one.")
 
 
-@dataclass(frozen=True)
-class StackOptions(Options):
-    title = "Stack"
+class StackOptions(Options, title="Stack"):
+    """Options for the sums, the splits and the null tests."""
 
     balance: bool = option(False, "Balance the signs of T_L, so that a common foreground cancels.")
     threshold: float = option(0.0, "Drop objects with |T_L| below this.", metavar="µK", minimum=0)
@@ -202,9 +151,8 @@ class StackOptions(Options):
     image: bool = option(False, "Also make the stacked 2-D image.")
 
 
-@dataclass(frozen=True)
-class CovarianceOptions(Options):
-    title = "Errors"
+class CovarianceOptions(Options, title="Errors"):
+    """Options for the errors."""
 
     covariance: str = option(
         "jackknife",
@@ -225,9 +173,8 @@ class CovarianceOptions(Options):
     )
 
 
-@dataclass(frozen=True)
-class FitOptions(Options):
-    title = "Model fit"
+class FitOptions(Options, title="Model fit"):
+    """Options for the model and its fit."""
 
     fit: bool = option(False, "Fit the amplitude of a model τ profile. Needs --beam.")
     tau_peak: float = option(2.45e-4, "The peak of the model's Gaussian τ.", minimum=1e-30)

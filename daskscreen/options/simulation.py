@@ -1,13 +1,10 @@
 """Options of a simulated sky."""
 
-from dataclasses import dataclass
-
 from daskscreen.options import Numbers, Options, Source, option
 
 
-@dataclass(frozen=True)
-class SkyOptions(Options):
-    title = "Sky"
+class SkyOptions(Options, title="Sky"):
+    """Options for a simulated map."""
 
     ra_range: Numbers = option(
         (200, 210), "The patch's RA, in degrees.", metavar="FROM,TO", count=2
@@ -25,9 +22,8 @@ class SkyOptions(Options):
     seed: int = option(0, "The same seed gives the same CMB, noise and positions.", minimum=0)
 
 
-@dataclass(frozen=True)
-class HaloOptions(Options):
-    title = "Halos"
+class HaloOptions(Options, title="Halos"):
+    """Options for the halos in a simulated map."""
 
     catalog: Source = option(
         None, "Put the halos at this catalog's positions, not at generated ones.", metavar="FILE"

@@ -1,6 +1,6 @@
 """Options of the forecast and of the quadratic estimator."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import field, fields
 from typing import Any
 
 from daskscreen.options import Names, Numbers, Options, Source, option
@@ -13,9 +13,8 @@ def _as_in(group: type[Options], name: str) -> Any:
     return field(default=entry.default, metadata=entry.metadata)
 
 
-@dataclass(frozen=True)
-class SurveyOptions(Options):
-    title = "Surveys"
+class SurveyOptions(Options, title="Surveys"):
+    """Options for a forecast's maps and galaxy samples."""
 
     experiment: Names | None = option(
         None,
@@ -43,18 +42,16 @@ class SurveyOptions(Options):
     )
 
 
-@dataclass(frozen=True)
-class SignalOptions(Options):
-    title = "Assumed signal"
+class SignalOptions(Options, title="Assumed signal"):
+    """Options for the τ that is assumed."""
 
     tau_peak: float = _as_in(FitOptions, "tau_peak")
     tau_fwhm: float = _as_in(FitOptions, "tau_fwhm")
     tau_profile: Source = _as_in(FitOptions, "tau_profile")
 
 
-@dataclass(frozen=True)
-class ForecastOptions(Options):
-    title = "Forecast"
+class ForecastOptions(Options, title="Forecast"):
+    """Options for a forecast's estimators."""
 
     estimator: Names = option(
         ("ti", "signed", "qe", "lhqe"),
@@ -98,9 +95,8 @@ class ForecastOptions(Options):
     seed: int = option(0, "Seeds the simulations.", minimum=0)
 
 
-@dataclass(frozen=True)
-class ReconstructOptions(Options):
-    title = "Quadratic estimator"
+class ReconstructOptions(Options, title="Quadratic estimator"):
+    """Options for the quadratic estimator."""
 
     estimator: str = option(
         "qe", "The standard estimator, or the lens-hardened one.", choices=("qe", "lhqe")
@@ -114,13 +110,12 @@ class ReconstructOptions(Options):
     seed: int = option(0, "Seeds those skies.", minimum=0)
 
     @property
-    def reach(self) -> int:
+    def highest_tau_multipole(self) -> int:
         return self.tau_lmax or self.lmax
 
 
-@dataclass(frozen=True)
-class CrossOptions(Options):
-    title = "Cross-spectrum"
+class CrossOptions(Options, title="Cross-spectrum"):
+    """Options for the cross-spectrum of τ with a catalog."""
 
     catalog: Source = option(None, "Also cross-correlate τ with these objects.", metavar="FILE")
     weight: str | None = option(None, "A catalog column to weight by.", metavar="COLUMN")

@@ -19,9 +19,10 @@ EDGE = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Stamp:
-    """Unit vectors (towards the object, east, north), and weights over (point, aperture).
+    """The points at which a map is sampled around an object.
 
-    `pixel` is the side of the map's pixels, in radians.
+    `points` are unit vectors (towards the object, east, north), and `weights` are over (point,
+    aperture). `pixel` is the side of the map's pixels, in radians.
     """
 
     points: Array
@@ -37,7 +38,8 @@ class Stamp:
         return cls(points, weights.astype(np.float32), pixel)
 
     @property
-    def reach(self) -> float:
+    def radius(self) -> float:
+        """The angle to the furthest point, in radians."""
         return math.acos(self.points[:, 0].min())
 
     def windows(self, ell: Array) -> Array:
@@ -49,7 +51,7 @@ class Stamp:
 
 @dataclass(frozen=True)
 class Apertures:
-    """Each aperture is the mean in an annulus (inner, outer) in arcmin.
+    """A set of round apertures, each the mean in an annulus (inner, outer) in arcmin.
 
     One that is `compensated` is instead the area of its annulus, in arcmin², times the difference
     between that mean and the mean in the annulus of equal area around it.
@@ -77,7 +79,7 @@ class Apertures:
         return len(self.annuli)
 
     @property
-    def reach(self) -> float:
+    def outer_arcmin(self) -> float:
         """The outermost radius, in arcmin."""
         return max(outer for _, outer in self.annuli) * (math.sqrt(2) if self.compensated else 1)
 
@@ -96,7 +98,7 @@ class Apertures:
 
         A compensating ring has both its edges.
         """
-        half = math.ceil(self.reach / step)
+        half = math.ceil(self.outer_arcmin / step)
         north, east = step * np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1)
 
         def disk_integral(radius: float) -> tuple[Array, float]:

@@ -1,12 +1,13 @@
 """The estimators, each a declaration over the same sums.
 
 With u an object's weight, x its tracer and T an aperture's value, the sums are Σ u·a(x)·T,
-Σ u·a(x), Σ u·b(x), Σ u and Σ u·a(x)·x, apart for each sign of T_L.
+Σ u·a(x), Σ u·b(x), Σ u and Σ u·a(x)·x, apart for each sign of T_L. A screening estimator is
+−Σ u·a·T_S / Σ u·b: eq. 24 of Schutt et al. (2024) for ti, eq. 25 for qe and eq. 27 for signed.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -24,6 +25,14 @@ class Sums(NamedTuple):
     b: Array
     weight: Array
     response: Array
+
+    @classmethod
+    def unpack(cls, packed: Array) -> Self:
+        """From one array, whose last axis holds the apertures and then the other sums."""
+        return cls(*np.split(packed, range(-SCALARS, 0), axis=-1))
+
+    def pack(self) -> Array:
+        return np.concatenate(self, axis=-1)
 
 
 SCALARS = len(Sums._fields) - 1
@@ -46,8 +55,9 @@ def _velocity_weighted(own: Sums, others: Mapping[str, Sums]) -> tuple[Array, Ar
 
 @dataclass(frozen=True)
 class Estimator:
-    """`finish` turns sums into a numerator and a denominator, and may read those of `needs`.
+    """A way to weight objects: `a` in the numerator and `b` in the denominator.
 
+    `finish` turns sums into a numerator and a denominator, and may read those of `needs`.
     `product` names the estimator whose map S′[a(T_L)·T_S] it uses under a product filter.
     """
 
@@ -55,7 +65,7 @@ class Estimator:
     b: Weighting
     tracer: Literal["t_large", "velocity", "none"] = "t_large"
     finish: Callable[[Sums, Mapping[str, Sums]], tuple[Array, Array]] = _screening
-    product: str | None = None
+    product: str = ""
     needs: tuple[str, ...] = ()
     uses_variance: bool = False
     needs_threshold: bool = False
@@ -84,24 +94,45 @@ ESTIMATORS = {
 }
 
 
-def with_needs(names: Sequence[str]) -> tuple[str, ...]:
-    """The estimators whose sums must be taken: these, then those that they read."""
-    needed = [need for name in names for need in ESTIMATORS[name].needs]
-    return tuple(dict.fromkeys([*names, *needed]))
+def sampled(weighting: Weighting, points: int = 100_000) -> Array:
+    """A weighting's values over all likely tracers. Unlike its name, they tell it from another."""
+    tracer = np.sinh(np.linspace(-12, 12.1, points))
+    with np.errstate(all="ignore"):
+        return np.array([np.broadcast_to(weighting(tracer, v), points) for v in (40.0, 8000.0)])
 
 
 @dataclass(frozen=True)
-class Reduction:
-    """The last step, on sums over (…, sign, estimator of `with_needs`, aperture + SCALARS)."""
+class Channel:
+    """One estimator on one of a map's fields: what gives a row of the result.
 
-    names: tuple[str, ...]
+    `field` holds the apertures that it stacks, and its estimator names the tracer that weights
+    them. In a product map, a(T_L) is already applied. A channel that is not `reported` is summed
+    only because another needs it.
+    """
+
+    name: str
+    estimator: Estimator
+    field: str
+    in_product: bool = False
+    reported: bool = True
+
+
+@dataclass(frozen=True)
+class ProfileRatio:
+    """The last step of a stack, from packed Sums over (…, sign, channel) to profiles."""
+
+    channels: tuple[Channel, ...]
     balance: bool = False
 
+    @property
+    def reported(self) -> list[Channel]:
+        return [channel for channel in self.channels if channel.reported]
+
     def fraction(self, sums: Array) -> tuple[Array, Array]:
-        """Numerators over (…, estimator, aperture), and denominators over (…, estimator, 1)."""
+        """Numerators over (…, channel, aperture), and denominators over (…, channel, 1)."""
         with np.errstate(divide="ignore", invalid="ignore"):
             by_name = self._by_name(sums)
-            parts = [ESTIMATORS[name].finish(by_name[name], by_name) for name in self.names]
+            parts = [c.estimator.finish(by_name[c.name], by_name) for c in self.reported]
         numerators, denominators = zip(*parts, strict=True)
         return np.stack(numerators, axis=-2), np.stack(denominators, axis=-2)
 
@@ -112,22 +143,18 @@ class Reduction:
     def response(self, sums: Array) -> Array:
         """Σ u·a·T_L / Σ u·b: each screening estimator's response to τ, over that of TI."""
         by_name = self._by_name(sums)
-        return np.concatenate([by_name[name].response / by_name[name].b for name in self.names])
+        return np.concatenate([by_name[c.name].response / by_name[c.name].b for c in self.reported])
 
-    def coefficients(self, sums: Array) -> Array:
-        """The profile is linear in the sums Σ u·a·T. Its slopes, over (estimator, sign, summed)."""
-        signs, summed, _ = sums.shape
-        units = np.eye(signs * summed).reshape(signs, summed, -1)
-        probe = np.concatenate([units, sums[..., -SCALARS:]], axis=-1)
-        return self.profile(probe).reshape(-1, signs, summed)
+    def slopes(self, sums: Array) -> Array:
+        """A profile is linear in the sums Σ u·a·T. Its slopes, over (reported, sign, channel)."""
+        shape = sums.shape[:-1]
+        one_each = np.eye(sums[..., 0].size).reshape(*shape, -1)
+        return self.profile(Sums.unpack(sums)._replace(product=one_each).pack()).reshape(-1, *shape)
 
     def _by_name(self, sums: Array) -> dict[str, Sums]:
         if self.balance:
             # Scaling the majority sign until Σ u·a = 0 is the mean over all random discards.
-            size = np.abs(sums[..., -SCALARS, None])
+            size = np.abs(Sums.unpack(sums).a)
             sums = sums * size.min(axis=-3, keepdims=True) / size
-        both = np.moveaxis(sums.sum(axis=-3), -2, 0)
-        return {
-            name: Sums(*np.split(own, range(-SCALARS, 0), axis=-1))
-            for name, own in zip(with_needs(self.names), both, strict=True)
-        }
+        both_signs = np.moveaxis(sums.sum(axis=-3), -2, 0)
+        return {c.name: Sums.unpack(own) for c, own in zip(self.channels, both_signs, strict=True)}

@@ -14,7 +14,7 @@ Edge = tuple[float, float]
 
 @dataclass(frozen=True)
 class Filters:
-    """Multipole cuts. An edge is a quarter sine between its two multipoles.
+    """The multipole cuts that define the legs. An edge is a quarter sine between two multipoles.
 
     With a `product_edge`, the beam is divided out of both legs and rings act on S′[a(T_L)·T_S].
     """
@@ -30,8 +30,6 @@ class Filters:
     @classmethod
     def preset(cls, name: str, **cuts: Any) -> Self:
         """A preset with some cuts set by hand, checked. A cut of None is the preset's."""
-        if name not in PRESETS:
-            raise InputError(f"--filters: '{name}' is unknown. Choose {' or '.join(PRESETS)}.")
         given = {key: cut for key, cut in cuts.items() if cut is not None}
         filters = cls(name, **PRESETS[name] | given)
         if name == "schutt24" and (filters.product_edge or filters.product_end):
@@ -53,15 +51,15 @@ class Filters:
         return 0.0 if self.on_product else 6 * math.sqrt(2)
 
     def large(self, ell: Array) -> Array:
-        """F_L."""
+        """F_L, the filter of the large leg (Schutt et al. 2024, eq. G1)."""
         return (ell > self.lmin) * _rise(-ell, (-self.large_edge[1], -self.large_edge[0]))
 
     def small(self, ell: Array) -> Array:
-        """F_S."""
+        """F_S, the filter of the small leg (Schutt et al. 2024, eq. G2)."""
         return (ell < self.lmax) * _rise(ell, self.small_edge)
 
     def product(self, ell: Array) -> Array:
-        """S′, which is 1 where there is no product filter."""
+        """S′, the filter on the legs' product (the erratum's eq. I6), or 1 if there is none."""
         if self.product_edge is None or self.product_end is None:
             return np.ones(len(ell))
         start, end = self.product_end

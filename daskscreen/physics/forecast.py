@@ -14,16 +14,15 @@ from daskscreen.physics import halos
 from daskscreen.physics.harmonics import divide, integrate
 from daskscreen.physics.quadratic import QuadraticEstimator
 from daskscreen.physics.response import StackModel
-from daskscreen.physics.spectra import SAMPLES
 from daskscreen.physics.statistics import Modes
-from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.physics.units import Array
 
 BIASES = ("lensing", *(f"tsz_{model}" for model in halos.TSZ))
 
 
 @dataclass(frozen=True, eq=False)
 class Galaxies:
-    """Their number per sr, their C_ℓ without shot noise, and the area they cover in sr."""
+    """A galaxy sample: its number per sr, its C_ℓ without shot noise, and its area in sr."""
 
     density: float
     clustering: Array
@@ -32,7 +31,7 @@ class Galaxies:
 
 @dataclass(frozen=True, eq=False)
 class StackForecast:
-    """TI or the signed estimator, for the mean τ and κ around a galaxy."""
+    """The forecast of TI or the signed estimator, for the mean τ and κ around a galaxy."""
 
     model: StackModel
     signed: bool
@@ -52,13 +51,16 @@ class StackForecast:
             model.filtered_profile(self.tau),
             model.tau_response(self.tau),
             np.add(*model.lensing_bias(self.kappa)),
-            *(model.foreground_bias(halos.tsz_profile(name, model.reach)) for name in halos.TSZ),
+            *(
+                model.foreground_bias(halos.tsz_profile(name, model.halo_lmax))
+                for name in halos.TSZ
+            ),
         ]
 
 
 @dataclass(frozen=True, eq=False)
 class QuadraticForecast:
-    """The cross-spectrum of the plain or the hardened estimator's τ map with the galaxies."""
+    """The forecast of the cross-spectrum of a quadratic estimator's τ map with the galaxies."""
 
     estimator: QuadraticEstimator
     hardened: bool
@@ -66,13 +68,13 @@ class QuadraticForecast:
     kappa: Array
 
     def figures(self, galaxies: Galaxies) -> dict[str, float]:
-        power = galaxies.clustering[: self.estimator.reach + 1] + 1 / galaxies.density
+        power = galaxies.clustering[: self.estimator.tau_lmax + 1] + 1 / galaxies.density
         weight = divide(galaxies.area, self.estimator.noise(self.hardened) * power)
         return _figures(lambda a, b: integrate(weight * a * b), *self._signals)
 
     @cached_property
     def _signals(self) -> list[Array]:
-        estimator, tau = self.estimator, self.tau[: self.estimator.reach + 1]
+        estimator, tau = self.estimator, self.tau[: self.estimator.tau_lmax + 1]
         tsz = [halos.tsz_profile(name, estimator.lmax) for name in halos.TSZ]
         return [
             tau,
@@ -80,15 +82,6 @@ class QuadraticForecast:
             estimator.lensing_bias(self.kappa, self.hardened),
             *(estimator.foreground_bias(profile, self.hardened) for profile in tsz),
         ]
-
-
-def with_neighbours(profile: Array) -> Array:
-    """A halo's profile plus its neighbours', × (1 + n̄·C^g), for CMASS whatever the sample.
-
-    A denser sample's neighbours are not more halos of the same mass.
-    """
-    cmass = SAMPLES["cmass"]
-    return profile * (1 + cmass.density / ARCMIN**2 * cmass.clustering(len(profile) - 1))
 
 
 def _figures(

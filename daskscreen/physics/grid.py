@@ -17,8 +17,9 @@ POLAR_ROWS = 12
 
 @dataclass(frozen=True)
 class Grid:
-    """Pixel centres at RA = ra0 + x·ra_step and height = y0 + y·y_step, all in degrees.
+    """The pixels of a map.
 
+    Their centres are at RA = ra0 + x·ra_step and height = y0 + y·y_step, all in degrees.
     The height is Dec (CAR), or sin Dec in degrees if `equal_area` (CEA). Steps have either sign.
     """
 

@@ -10,6 +10,7 @@ import numpy as np
 from daskscreen.errors import InputError
 from daskscreen.physics.filters import gaussian
 from daskscreen.physics.harmonics import divide, eigenvalues, multipoles, to_spectrum
+from daskscreen.physics.spectra import SAMPLES
 from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
 
 TAU_PEAK = 2.45e-4
@@ -51,6 +52,15 @@ def tabulated_profile(radius_arcmin: Array, values: Array, lmax: int) -> Array:
     theta = (edges[:-1, None] + half * (1 + nodes)).ravel()
     areas = 2 * math.pi * np.sin(theta) * (half * weights).ravel()
     return to_spectrum(np.interp(theta, radii, values) * areas, theta, lmax)
+
+
+def with_neighbours(profile: Array) -> Array:
+    """A halo's profile plus its neighbours', × (1 + n̄·C^g), for CMASS whatever the sample.
+
+    A denser sample's neighbours are not more halos of the same mass.
+    """
+    cmass = SAMPLES["cmass"]
+    return profile * (1 + cmass.density / ARCMIN**2 * cmass.clustering(len(profile) - 1))
 
 
 def potential(kappa: Array) -> Array:

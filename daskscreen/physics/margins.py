@@ -1,6 +1,6 @@
-"""How a map is tapered at its edges, and how an object's weight rises away from edges and holes."""
+"""How a map is apodised at its edges, and how an object's weight rises from edges and holes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -9,17 +9,17 @@ from daskscreen.errors import InputError
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.units import Array
 
-# The shares of the edge margin at which the map's taper ends, and an object's weight starts.
-TAPER_END = 0.6
+# The shares of the edge margin at which the map's apodisation ends, and an object's weight starts.
+APODISATION_END = 0.6
 WEIGHT_START = 0.55
-# A hole is filled as if the sky were flat, which limits its default width, in arcmin.
+# A hole is inpainted as if the sky were flat, which limits its default width, in arcmin.
 WIDEST_HOLE = 600.0
 COARSE_PIXEL = 2.0
 
 
 @dataclass(frozen=True)
 class Margins:
-    """Distances in arcmin, from the rim of an edge or a hole."""
+    """The widths of the zones around edges and holes: distances in arcmin, the rim."""
 
     edge_margin: float = 45.0
     hole_margin: tuple[float, float] = (3.0, 12.0)
@@ -32,15 +32,13 @@ class Margins:
         lowered = Filters.preset(filters.name).small_edge[0] / filters.small_edge[0]
         scale = max(1.0, lowered, pixel / COARSE_PIXEL)
         base = cls(**PRESETS[filters.name])
-        margins = replace(
-            cls(
-                scale * base.edge_margin,
-                (scale * base.hole_margin[0], scale * base.hole_margin[1]),
-                min(scale * base.max_hole, WIDEST_HOLE),
-                scale * base.fill_reach,
-            ),
-            **given,
-        )
+        widened: dict[str, Any] = {
+            "edge_margin": scale * base.edge_margin,
+            "hole_margin": tuple(scale * distance for distance in base.hole_margin),
+            "max_hole": min(scale * base.max_hole, WIDEST_HOLE),
+            "fill_reach": scale * base.fill_reach,
+        }
+        margins = cls(**widened | given)
         if not margins.hole_margin[0] < margins.hole_margin[1]:
             raise InputError(f"--hole-margin {margins.hole_margin}: give the smaller one first.")
         if min(margins.edge_margin, margins.fill_reach) <= 0:
@@ -49,9 +47,9 @@ class Margins:
             )
         return margins
 
-    def taper(self, distance: Array) -> Array:
+    def apodisation(self, distance: Array) -> Array:
         """What multiplies the map. Its first two derivatives are continuous, so it rings little."""
-        x = np.clip(distance / (TAPER_END * self.edge_margin), 0, 1)
+        x = np.clip(distance / (APODISATION_END * self.edge_margin), 0, 1)
         return x - np.sin(2 * np.pi * x) / (2 * np.pi)
 
     def edge_weight(self, distance: Array, pixel: float) -> Array:

@@ -11,15 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
+from daskscreen.physics import harmonics
 from daskscreen.physics.halos import potential
-from daskscreen.physics.harmonics import (
-    divide,
-    eigenvalues,
-    multipoles,
-    quadrature,
-    to_angles,
-    to_spectrum,
-)
+from daskscreen.physics.harmonics import divide, eigenvalues, multipoles
+from daskscreen.physics.products import ProductEstimator, ProductTerm
 from daskscreen.physics.units import Array
 
 # Toward L = 2·lmax the response vanishes. Under this part of its peak, rounding errors set it.
@@ -28,14 +23,15 @@ FAINTEST = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class QuadraticEstimator:
-    """Both legs lie in lmin < ℓ < lmax, and τ is estimated for 2 ≤ L ≤ `reach`, below 2·lmax.
+    """The filters, noise and biases of the quadratic estimator (Schutt et al. 2024, eqs. 9–12).
 
+    Both legs lie in lmin < ℓ < lmax, and τ is estimated for 2 ≤ L ≤ `tau_lmax`, below 2·lmax.
     `cmb` has no beam, and `observed` is the map's spectrum. They and `beam` run at least to lmax.
     """
 
     lmin: int
     lmax: int
-    reach: int
+    tau_lmax: int
     beam: Array
     cmb: Array
     observed: Array
@@ -44,29 +40,25 @@ class QuadraticEstimator:
         """N_L: 1/R^ττ, or hardened, 1/(R^ττ − (R^τφ)²/R^φφ). It is 0 where τ is not estimated."""
         tau_tau, tau_phi, _ = self._responses
         response = tau_tau - self._leak(hardened) * tau_phi
-        measured = (multipoles(self.reach) >= 2) & (response > FAINTEST * tau_tau.max())
+        measured = (multipoles(self.tau_lmax) >= 2) & (response > FAINTEST * tau_tau.max())
         return divide(measured, response)
 
-    def legs(self) -> Array:
-        """The windows that turn the map into A, B, −∇²A and −∇²B."""
-        weight = divide(self._weight, self._cut(self.beam))
-        pair = np.array([weight, weight * self._cut(self.cmb)])
-        return np.concatenate([pair, pair * eigenvalues(self.lmax)])
-
-    def product_windows(self, hardened: bool) -> Array:
-        """The windows on the maps A·B and B∇²A − A∇²B whose sum is τ.
-
-        The raw φ is ½[−∇²(A·B) + B∇²A − A∇²B].
-        """
-        half_leak = self._leak(hardened) / 2
-        windows = [1 + half_leak * eigenvalues(self.reach), half_leak]
-        return -self.noise(hardened) * np.array(windows)
+    def as_products(self, hardened: bool, lowest: int) -> ProductEstimator:
+        """τ from L = `lowest` up, where the raw φ is ½[−∇²(A·B) + B∇²A − A∇²B]."""
+        a = divide(self._weight, self._cut(self.beam))
+        b, squared = a * self._cut(self.cmb), eigenvalues(self.lmax)
+        scale = -self.noise(hardened) * (multipoles(self.tau_lmax) >= lowest)
+        leak = scale * self._leak(hardened) / 2
+        terms = [ProductTerm(a, b, scale + leak * eigenvalues(self.tau_lmax))]
+        if hardened:
+            terms += [ProductTerm(a, b * squared, leak), ProductTerm(-a * squared, b, leak)]
+        return ProductEstimator(terms)
 
     def lensing_bias(self, kappa: Array, hardened: bool) -> Array:
         """The false τ_L from a convergence κ_L."""
         _, tau_phi, phi_phi = self._responses
         response = tau_phi - self._leak(hardened) * phi_phi
-        return self.noise(hardened) * response * potential(kappa[: self.reach + 1])
+        return self.noise(hardened) * response * potential(kappa[: self.tau_lmax + 1])
 
     def foreground_bias(self, profile: Array, hardened: bool) -> Array:
         """The false τ_L of one object whose emission, in µK sr, is in both legs."""
@@ -79,7 +71,7 @@ class QuadraticEstimator:
     def _leak(self, hardened: bool) -> Array:
         """How much of the raw φ is taken from the raw τ."""
         _, tau_phi, phi_phi = self._responses
-        return divide(tau_phi, phi_phi) if hardened else np.zeros(self.reach + 1)
+        return divide(tau_phi, phi_phi) if hardened else np.zeros(self.tau_lmax + 1)
 
     @cached_property
     def _responses(self) -> tuple[Array, Array, Array]:
@@ -95,20 +87,20 @@ class QuadraticEstimator:
         # The correlations of the vector A∇B, along and across the line between two points.
         bb_curvature = -self._in_angle(cmb**2 * eigenvalues(self.lmax)) - bb_slope / np.tan(theta)
         along, across = -aa * bb_curvature - ab_slope**2, -aa * bb_slope / np.sin(theta)
-        phi_phi = eigenvalues(self.reach) * self._spectrum(along)
+        phi_phi = eigenvalues(self.tau_lmax) * self._spectrum(along)
         phi_phi += self._spectrum((along * np.cos(theta) - across) / np.sin(theta), slope=True)
         return tau_tau, tau_phi, phi_phi
 
     def _in_angle(self, spectrum: Array, slope: bool = False) -> Array:
-        return to_angles(self._weight * spectrum, self._quadrature[0], slope)
+        return harmonics.to_angles(self._weight * spectrum, self._quadrature[0], slope)
 
     def _spectrum(self, correlation: Array, slope: bool = False) -> Array:
         theta, areas = self._quadrature
-        return to_spectrum(correlation * areas, theta, self.reach, slope)
+        return harmonics.to_spectrum(correlation * areas, theta, self.tau_lmax, slope)
 
     @property
     def _quadrature(self) -> tuple[Array, Array]:
-        return quadrature(2 * self.lmax + self.reach)
+        return harmonics.quadrature(2 * self.lmax + self.tau_lmax)
 
     @cached_property
     def _weight(self) -> Array:

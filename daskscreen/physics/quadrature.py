@@ -19,30 +19,34 @@ ROUNDING = 3e-8
 DEGREE, MOST_TAPS = 6, 16
 # The taps of the sharpened interpolation, and the length of its filter.
 SHARPENED = 6, 9
+# Sums skip rows and columns while the field's band stays under this share of their Nyquist.
+THINNED_BAND = 0.56
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """g_i(θ) = s⁴·Σ_k coefficients[k, i]·T_k(2s − 1), where s = 1 − hav θ / hav reach is positive.
+    """The radial weights that turn a sum over pixels into exact aperture values.
 
-    Σ g_i(θ)·T·dA over pixels is aperture i. The reach is in radians.
+    g_i(θ) = s⁴·Σ_k coefficients[k, i]·T_k(2s − 1), where s = 1 − hav θ / hav radius is positive.
+    Σ g_i(θ)·T·dA over pixels is aperture i. The radius is in radians.
     """
 
-    reach: float
+    radius: float
     coefficients: Array
 
     def windows(self, ell: Array) -> Array:
         """The response to each multipole, over (aperture, ℓ), roll-off and all."""
-        knots = np.arange(0, ell.max() + 1 / self.reach, 0.05 / self.reach)
-        basis = _basis_windows(knots, self.reach, len(self.coefficients))
-        responses = math.pi * self.reach**2 * (basis @ self.coefficients).T
+        knots = np.arange(0, ell.max() + 1 / self.radius, 0.05 / self.radius)
+        basis = _basis_windows(knots, self.radius, len(self.coefficients))
+        responses = math.pi * self.radius**2 * (basis @ self.coefficients).T
         return np.array([np.interp(ell, knots, response) for response in responses])
 
 
 @dataclass(frozen=True, eq=False)
 class Interpolation:
-    """The weights of `taps` pixels, as polynomials in the offset from the middle of a pixel step.
+    """A rule for the value of a band-limited map between its pixels.
 
+    It holds the weights of `taps` pixels, as polynomials in the offset from the middle of a step.
     `table` is (power, tap), with the highest power first and MOST_TAPS columns. The weights act on
     pixels that were convolved with `sharpening` along each axis.
     """
@@ -76,10 +80,10 @@ def fit_kernel(
     A pixel sum sees a mode ℓ again at 2·nyquist − ℓ and beyond. In between, the response to a map
     that is not `band_limited` rolls off smoothly around Nyquist. Terms come in sets of `group`.
     """
-    pixel, outer = math.pi / nyquist, apertures.reach * ARCMIN
+    pixel, outer = math.pi / nyquist, apertures.outer_arcmin * ARCMIN
     for padding in np.geomspace(3, 150, 16):
-        reach = outer + pixel * padding
-        ell = np.arange(0, 3 * nyquist + 100 / reach, 0.7 / reach)
+        radius = outer + pixel * padding
+        ell = np.arange(0, 3 * nyquist + 100 / radius, 0.7 / radius)
         ell = np.concatenate([ell, np.linspace(0, band, 16), [2 * nyquist - band]])
         windows = apertures.windows(ell).T
         peak = np.abs(windows).max(axis=0)
@@ -88,17 +92,17 @@ def fit_kernel(
         weight = np.where(between, TOLERANCE / (1 if band_limited else ROLLOFF_TOLERANCE), 1)
         target = (weight * rolloff)[:, None] * windows / peak
 
-        groups = math.ceil((2 * nyquist - band) * reach / 2 / group)
-        basis = weight[:, None] * _basis_windows(ell, reach, groups * group)
+        groups = math.ceil((2 * nyquist - band) * radius / 2 / group)
+        basis = weight[:, None] * _basis_windows(ell, radius, groups * group)
         for terms in group * np.unique(np.geomspace(1, groups, 10).round().astype(int)):
             # Terms that cancel each other magnify float32's rounding, which counts as error.
             system = np.vstack([basis[:, :terms], ROUNDING * np.eye(terms)])
             wanted = np.vstack([target, np.zeros((terms, len(apertures)))])
             solution = np.linalg.lstsq(system, wanted, rcond=None)[0]
             if np.abs(system @ solution - wanted).max() < TOLERANCE:
-                return Kernel(reach, solution * peak / (math.pi * reach**2))
+                return Kernel(radius, solution * peak / (math.pi * radius**2))
     raise InputError(
-        f"Apertures out to {apertures.reach:g}′ cannot be made exact on these pixels for "
+        f"Apertures out to {apertures.outer_arcmin:g}′ cannot be made exact on these pixels for "
         f"ℓ < {band:.0f}. Lower --lmax, or use --method bilinear."
     )
 
@@ -115,6 +119,11 @@ def fit_sharpened(band: float) -> Interpolation:
     """The same, but with fewer taps where sharpening the pixels beforehand allows it."""
     plain, sharpened = fit_interpolation(band), _fit_taps(band, *SHARPENED)
     return sharpened if sharpened.taps < plain.taps and sharpened.error < TOLERANCE else plain
+
+
+def stride_for(nyquist: float, band: float) -> int:
+    """How many pixels apart a field that ends at ℓ = `band` may be read."""
+    return next((n for n in (4, 2) if n * band <= THINNED_BAND * nyquist), 1)
 
 
 def _fit_taps(band: float, taps: int, length: int) -> Interpolation:
@@ -137,11 +146,11 @@ def _fit_taps(band: float, taps: int, length: int) -> Interpolation:
     return Interpolation(taps, table, error, sharpening.astype(np.float32))
 
 
-def _basis_windows(ell: Array, reach: float, terms: int) -> Array:
+def _basis_windows(ell: Array, radius: float, terms: int) -> Array:
     """∫ s⁴·T_k(2s − 1)·P_ℓ(cos θ) dΩ / πR², over (ℓ, k), with Hilb's form of P_ℓ."""
-    nodes, weights = roots_legendre(int(ell.max() * reach / 3) + terms + 32)
-    theta = (nodes + 1) * reach / 2
-    s = 1 - (np.sin(theta / 2) / math.sin(reach / 2)) ** 2
+    nodes, weights = roots_legendre(int(ell.max() * radius / 3) + terms + 32)
+    theta = (nodes + 1) * radius / 2
+    s = 1 - (np.sin(theta / 2) / math.sin(radius / 2)) ** 2
     shapes = np.polynomial.chebyshev.chebvander(2 * s - 1, terms - 1)
     legendre = j0(np.outer(np.sqrt(ell * (ell + 1)), theta))
-    return legendre @ (shapes * (s**4 * np.sin(theta) * weights / reach)[:, None])
+    return legendre @ (shapes * (s**4 * np.sin(theta) * weights / radius)[:, None])

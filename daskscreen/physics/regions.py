@@ -20,8 +20,9 @@ OBJECTS_PER_REGION = 5
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The occupied cells' (row, column), counts and sums. A cell is CELL·2^level pixels wide.
+    """A catalog's sums in small square cells of the sky, each CELL·2^level pixels wide.
 
+    `places` are the (row, column) of the occupied cells, and `counts` their numbers of objects.
     Cells are merged four to one until there are at most MOST_CELLS. Where that ends depends only
     on the objects, and not on the order in which they came.
     """

@@ -9,29 +9,21 @@ from functools import cached_property
 
 import numpy as np
 
+from daskscreen.physics import harmonics
 from daskscreen.physics.apertures import Apertures
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.halos import potential
-from daskscreen.physics.harmonics import (
-    convolve,
-    divide,
-    eigenvalues,
-    integrate,
-    multipoles,
-    quadrature,
-    to_angles,
-    to_spectrum,
-)
+from daskscreen.physics.harmonics import convolve, divide, eigenvalues, integrate, multipoles
 from daskscreen.physics.units import Array
 
 
 @dataclass(frozen=True, eq=False)
 class StackModel:
-    """A stack in harmonic space. Its arrays run at least to `filters.lmax`.
+    """The expected profile and noise of a stack. Its arrays run at least to `filters.lmax`.
 
     `large` is the large leg's whole filter, applied after any division by the beam, and `disk`
     is the aperture of t_large. `cmb` has no beam; `observed` is the map's spectrum, with beam
-    and noise. Halo profiles have no beam, and run at least to `reach`.
+    and noise. Halo profiles have no beam, and run at least to `halo_lmax`.
 
     Profiles are those of TI. To first order, the signed estimator and the stacked QE share them.
     """
@@ -45,7 +37,7 @@ class StackModel:
     observed: Array
 
     @property
-    def reach(self) -> int:
+    def halo_lmax(self) -> int:
         """The highest multipole of a halo's profile that enters the stack."""
         if self.filters.on_product:
             return self.filters.lmax
@@ -77,7 +69,7 @@ class StackModel:
         terms = []
         # 2 L·ℓ₁ = L² + (ℓ₁² − ℓ₂²), and 2 L·ℓ₂ = L² − (ℓ₁² − ℓ₂²).
         for sign, first, second in ((1, large * cmb, small), (-1, large, small * cmb)):
-            common = self._stack(first, second, phi * eigenvalues(self.reach))
+            common = self._stack(first, second, phi * eigenvalues(self.halo_lmax))
             difference = self._stack(first * squared, second, phi)
             difference -= self._stack(first, second * squared, phi)
             terms.append(-(common + sign * difference) / (2 * integrate(self.large_power)))
@@ -86,11 +78,11 @@ class StackModel:
     def foreground_bias(self, profile: Array) -> Array:
         """The false τ, −f_L·f_S/⟨t_large²⟩, from the same emission (µK sr) at every object."""
         large, small = self._large_leg * self._cut(profile), self._small_leg * self._cut(profile)
-        pairs = self._stack(large, small, np.ones(self.reach + 1))
+        pairs = self._stack(large, small, np.ones(self.halo_lmax + 1))
         return -pairs / (integrate(self.large_power) + integrate(large) ** 2)
 
     def covariance(self, density: float, clustering: Array, signed: bool = False) -> Array:
-        """The profile's covariance over 1 sr, for objects per sr and their C_ℓ up to `reach`.
+        """The profile's covariance over 1 sr, for objects per sr and their C_ℓ up to `halo_lmax`.
 
         With P the spectrum of a(t_large), the weights n·a have P + ⟨a²⟩/n̄ + P ⊛ C^g. Under a
         product filter, the product's spectrum P ⊛ (C·F_S²) meets the objects' 1/n̄ + C^g.
@@ -121,10 +113,10 @@ class StackModel:
     def _sign_power(self) -> Array:
         """The spectrum of sgn t_large, which turns a correlation ρ into (2/π)·arcsin ρ."""
         # The cusp at θ = 0 has no band limit, so the quadrature needs nodes to spare.
-        theta, areas = quadrature(8 * self.filters.lmax)
-        rho = to_angles(self.large_power / integrate(self.large_power), theta)
+        theta, areas = harmonics.quadrature(8 * self.filters.lmax)
+        rho = harmonics.to_angles(self.large_power / integrate(self.large_power), theta)
         correlation = 2 / np.pi * np.arcsin(np.clip(rho, -1, 1))
-        return to_spectrum(correlation * areas, theta, 2 * self.filters.lmax)
+        return harmonics.to_spectrum(correlation * areas, theta, 2 * self.filters.lmax)
 
     @cached_property
     def _ell(self) -> Array:
@@ -164,6 +156,8 @@ class StackModel:
         return spectrum[: self.filters.lmax + 1]
 
     def _halo(self, profile: Array) -> Array:
-        if len(profile) <= self.reach:
-            raise ValueError(f"The profile ends before ℓ = {self.reach}, the stack's reach.")
-        return profile[: self.reach + 1]
+        if len(profile) <= self.halo_lmax:
+            raise ValueError(
+                f"The profile ends before ℓ = {self.halo_lmax}, which the stack needs."
+            )
+        return profile[: self.halo_lmax + 1]

@@ -56,8 +56,8 @@ class Experiment:
 
 
 @dataclass(frozen=True)
-class Sample:
-    """Galaxies: their number per arcmin², and the (level in sr, knee, slope) of two halo terms.
+class GalaxySample:
+    """A galaxy sample: its number per arcmin², and two halo terms (level in sr, knee, slope).
 
     With x = ℓ/knee, the one-halo term is level/(1 + x^slope), and the two-halo term, which
     peaks near its knee, is level·x/(1 + x)^slope.
@@ -84,9 +84,9 @@ EXPERIMENTS = {
 }
 
 SAMPLES = {
-    "cmass": Sample(0.012, (1.560e-7, 3774, 2.267), (2.538e-4, 49.69, 3.198)),
-    "unwise": Sample(1.24, (6.089e-8, 2257, 2.213), (8.483e-5, 23.93, 2.921)),
-    "lsst": Sample(34.1, (1.061e-8, 3953, 2.122), (2.392e-5, 42.70, 2.966)),
+    "cmass": GalaxySample(0.012, (1.560e-7, 3774, 2.267), (2.538e-4, 49.69, 3.198)),
+    "unwise": GalaxySample(1.24, (6.089e-8, 2257, 2.213), (8.483e-5, 23.93, 2.921)),
+    "lsst": GalaxySample(34.1, (1.061e-8, 3953, 2.122), (2.392e-5, 42.70, 2.966)),
 }
 
 
@@ -94,7 +94,7 @@ def experiment(name: str) -> Experiment:
     return _look_up(EXPERIMENTS, name, "--experiment")
 
 
-def sample(name: str) -> Sample:
+def sample(name: str) -> GalaxySample:
     return _look_up(SAMPLES, name, "--sample")
 
 

@@ -14,7 +14,7 @@ SPARE_SAMPLES = 5
 
 
 def sample_covariance(profiles: Array) -> Array:
-    """From profiles over (sample, estimator, aperture), over (estimator, aperture, aperture)."""
+    """From profiles over (realisation, channel, aperture); the result is over (channel, …)."""
     deviations = profiles - profiles.mean(axis=0)
     return np.einsum("sei,sej->eij", deviations, deviations) / (len(profiles) - 1)
 
@@ -29,19 +29,19 @@ def correlation(covariance: Array) -> Array:
 class Modes:
     """The well-measured modes of a covariance: `whiten` @ profile has unit variance in each.
 
-    `samples` is the number of skies or regions behind the covariance, and infinite for none.
+    `n_samples` is the number of skies or regions behind the covariance, and infinite for none.
     """
 
     whiten: Array
-    samples: float
+    n_samples: float
 
     @classmethod
-    def of(cls, covariance: Array, samples: float, cut: float) -> Self:
+    def of(cls, covariance: Array, n_samples: float, cut: float) -> Self:
         """Keep the correlation matrix's eigenvalues above `cut` times the largest."""
         eigenvalues, vectors = np.linalg.eigh(correlation(covariance))
         kept = eigenvalues > cut * eigenvalues[-1]
         whiten = (vectors[:, kept] / np.sqrt(eigenvalues[kept])).T / np.sqrt(np.diag(covariance))
-        return cls(whiten, samples)
+        return cls(whiten, n_samples)
 
     def __len__(self) -> int:
         return len(self.whiten)
@@ -53,12 +53,12 @@ class Modes:
     @property
     def hartlap(self) -> float:
         """(n − p − 2)/(n − 1), which takes the bias out of an inverse sample covariance."""
-        return 1 - (len(self) + 1) / (self.samples - 1)
+        return 1 - (len(self) + 1) / (self.n_samples - 1)
 
     def test(self, profile: Array) -> tuple[float, float]:
         """χ² against zero, with the Hartlap factor, and the probability to exceed it."""
         square = float(np.sum((self.whiten @ profile) ** 2))
-        return self.hartlap * square, _probability(square, len(self), self.samples)
+        return self.hartlap * square, _probability(square, len(self), self.n_samples)
 
     def fit(self, profile: Array, model: Array) -> tuple[float, float, float, float]:
         """The model's amplitude and its error, and the residual's χ² and its probability.
@@ -68,7 +68,7 @@ class Modes:
         data, template = self.whiten @ profile, self.whiten @ model
         amplitude = float(data @ template / (template @ template))
         square = float(np.sum((data - amplitude * template) ** 2))
-        free, n = len(self) - 1, self.samples
+        free, n = len(self) - 1, self.n_samples
         widening = (1 + free / (n - 1 - free)) * (1 + free / (n - 2 - free))
         error = math.sqrt(widening / (template @ template))
         return amplitude, error, (1 - (free + 1) / (n - 1)) * square, _probability(square, free, n)
@@ -88,11 +88,11 @@ def smoothed_spectrum(power: Array, area: float) -> Array:
     return np.exp(np.interp(ell, centres, np.log(np.maximum(means, 1e-60))))
 
 
-def _probability(square: float, modes: int, samples: float) -> float:
+def _probability(square: float, modes: int, n_samples: float) -> float:
     """Against a sample covariance, the quadratic form follows Hotelling's T², not χ²."""
     if modes == 0:
         return math.nan
-    if math.isinf(samples):
+    if math.isinf(n_samples):
         return float(chdtrc(modes, square))
-    spare = samples - modes
-    return float(fdtrc(modes, spare, square * spare / (modes * (samples - 1))))
+    spare = n_samples - modes
+    return float(fdtrc(modes, spare, square * spare / (modes * (n_samples - 1))))

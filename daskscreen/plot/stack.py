@@ -26,7 +26,24 @@ HEIGHT, LEFT, RIGHT, BELOW, ABOVE, BAR = 2.9, 0.8, 0.15, 0.55, 0.35, 0.8
 
 
 def plot_profile(result: xr.Dataset) -> Figure:
-    """The profiles of a result, with its model and the fits if it has them."""
+    """Plot the profiles of a result, with its model and the fits if it has them.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        What `stack` or `open_result` returns.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel for each unit.
+
+    Examples
+    --------
+    >>> figure = ds.plot_profile(ds.stack("act.fits", "galaxies.parquet"))
+    >>> figure.axes[0].get_xlabel()
+    'outer radius [arcmin]'
+    """
     units = list(dict.fromkeys(result["unit"].values))
     figure, axes = _panels([result.attrs.get("title", "")] * len(units), 4.3)
     for ax, unit in zip(axes, units, strict=True):
@@ -148,8 +165,8 @@ def _quantity(estimators: xr.DataArray, unit: str, largest: float) -> tuple[floa
 
 def _profile_axes(ax: Axes, alike: xr.Dataset, prefix: str) -> float:
     """Set up axes for profiles of one unit, and return what their values are divided by."""
-    reach = abs(alike[f"{prefix}profile"].values) + np.nan_to_num(alike[f"{prefix}error"].values)
-    largest = reach.max(where=np.isfinite(reach), initial=0)
+    extent = abs(alike[f"{prefix}profile"].values) + np.nan_to_num(alike[f"{prefix}error"].values)
+    largest = extent.max(where=np.isfinite(extent), initial=0)
     scale, label = _quantity(alike["estimator"], alike["unit"].values[0], largest)
     ax.set(xlabel="outer radius [arcmin]", ylabel=label, xlim=(0, 1.1 * alike["radius"].values[-1]))
     ax.axhline(0, color="0.7", lw=0.8, zorder=0)
@@ -158,26 +175,10 @@ def _profile_axes(ax: Axes, alike: xr.Dataset, prefix: str) -> float:
 
 
 def _points(
-    ax: Axes,
-    values: xr.DataArray,
-    errors: xr.DataArray,
-    number: int,
-    count: int,
-    label: str,
-    colour: Any = None,
+    ax: Axes, values: Any, errors: Any, number: int, count: int, label: str, colour: Any = None
 ) -> None:
     radii = values["radius"].values
     shift = (number - (count - 1) / 2) * min(0.15, 0.6 / count) * np.diff(radii, prepend=0).min()
     colour = COLOURS[number % len(COLOURS)] if colour is None else colour
-    marker = MARKERS[number % len(MARKERS)]
-    ax.errorbar(
-        radii + shift,
-        values,
-        errors,
-        fmt=marker,
-        color=colour,
-        ms=4,
-        lw=1.1,
-        capsize=2,
-        label=label,
-    )
+    style: Any = {"fmt": MARKERS[number % len(MARKERS)], "ms": 4, "lw": 1.1, "capsize": 2}
+    ax.errorbar(radii + shift, values, errors, color=colour, label=label, **style)

@@ -12,7 +12,7 @@ import pytest
 from distributed import Event, WorkerPlugin
 
 import daskscreen as ds
-from daskscreen.pipeline import simulations
+from daskscreen.sky import monte_carlo
 from tests.cluster.checks import assert_same_result
 from tests.cluster.processes import PATIENCE, Cluster, addresses, wait_for
 
@@ -78,7 +78,7 @@ def test_a_worker_killed_in_a_sky_that_is_spread_over_workers_changes_nothing(
 ):
     options = {"covariance": "simulations", "n_sims": 3}
     expected = survey.on_threads(**options)
-    monkeypatch.setattr(simulations, "MOST_PIXELS_IN_TASK", 0)
+    monkeypatch.setattr(monte_carlo, "MOST_PIXELS_IN_TASK", 0)
     with killing_a_worker(cluster, tmp_path, "tile_sums"):
         result = ds.stack(survey.sky, survey.frame, scratch=tmp_path, **options)
     assert_same_result(result, expected)

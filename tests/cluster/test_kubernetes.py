@@ -14,7 +14,7 @@ import pytest
 import yaml
 from distributed import Client
 
-from daskscreen.pipeline import engine
+from daskscreen.tasks.cluster import compute, reporting
 from tests.cluster.checks import assert_only_key_holders_enter, assert_refused, assert_same_result
 from tests.cluster.processes import (
     DEPLOY,
@@ -110,10 +110,10 @@ def test_the_pods_commands_stack_over_tls_on_loopback(operator, survey, processe
     keyless = run("daskscreen", "info", survey.catalog, "--scheduler", address)
     assert_refused(keyless, address, "TLS")
     # A step with no tasks, as when every realisation is reused, has a progress bar too.
-    bars = engine.reporting(lambda label: nullcontext(lambda done, total: None))
+    bars = reporting(lambda label: nullcontext(lambda done, total: None))
     settings = yaml.safe_load((tmp_path / "tls/dask.yaml").read_text())
     with dask.config.set(dask.config.merge(dask.config.config, settings)), Client(address), bars:
-        assert engine.compute([], label="Simulating") == []
+        assert compute([], label="Simulating") == []
     assert command.wait(PATIENCE) == 0, command.log.read_text()
     assert_same_result(tmp_path / "data/out", survey.on_threads())
 

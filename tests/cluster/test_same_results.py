@@ -14,7 +14,8 @@ import xarray as xr
 from pixell import enmap
 
 import daskscreen as ds
-from daskscreen.pipeline import engine
+from daskscreen.physics.estimators import ESTIMATORS, Estimator
+from daskscreen.tasks.cluster import compute, reporting
 from tests.cluster.checks import assert_same_result
 from tests.cluster.processes import environment, exposed, listening, wait_for
 
@@ -128,6 +129,15 @@ def test_relative_paths_mean_the_same_on_workers(cluster, survey, tmp_path, monk
 
 
 @slow
+def test_a_users_own_estimator_travels_to_the_workers(cluster, survey, tmp_path, monkeypatch):
+    monkeypatch.setitem(ESTIMATORS, "mine", Estimator(lambda t, _: 2 * t, lambda t, _: 2 * t * t))
+    with cluster.client():
+        result = ds.stack(survey.sky, survey.frame, estimator="mine", scratch=tmp_path)
+    expected = survey.on_threads().sel(estimator="ti")
+    assert (abs(result["profile"] - expected["profile"]) < 1e-4 * expected["error"]).all()
+
+
+@slow
 def test_progress_counts_a_clusters_tasks_to_the_end(cluster, survey, tmp_path):
     bars = []
 
@@ -136,14 +146,15 @@ def test_progress_counts_a_clusters_tasks_to_the_end(cluster, survey, tmp_path):
         bars.append((label, counts := []))
         yield lambda *count: counts.append(count)
 
-    with cluster.client(), engine.reporting(bar):
+    with cluster.client(), reporting(bar):
         result = ds.stack(survey.sky, survey.frame, scratch=tmp_path)
         with pytest.raises(ZeroDivisionError):
-            engine.compute([dask.delayed(divmod)(1, 0)], label="Failing")
+            compute([dask.delayed(divmod)(1, 0)], label="Failing")
     assert_same_result(result, survey.on_threads())
     assert {"Importing the map", "Filtering", "Stacking"} <= {label for label, _ in bars}
     for label, counts in bars[:-1]:
         assert counts[-1][0] == counts[-1][1] > 0, label
+    assert any(0 < done < total for _, counts in bars for done, total in counts)
 
 
 @slow

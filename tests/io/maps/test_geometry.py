@@ -11,7 +11,7 @@ from pixell import enmap
 from daskscreen.errors import InputError, InputWarning
 from daskscreen.io.layout import grid_of
 from daskscreen.io.maps import read_map
-from daskscreen.pipeline.tiles import locate, tile_numbers
+from daskscreen.objects.tiles import locate, tile_numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 NO_STEPS = {"CDELT1": None, "CDELT2": None}

@@ -1,0 +1,1 @@
+"""The public functions: each turns its options into settings, and calls the rooms below."""

@@ -1,0 +1,139 @@
+"""Opening a catalog, and importing it: its rows in sky order, as a folder of parquet parts."""
+
+from typing import Any
+
+import dask.dataframe as dd
+import ducc0
+import numpy as np
+import pandas as pd
+
+from daskscreen.api.maps import input_paths
+from daskscreen.io.catalogs import read_catalog, write_catalog
+from daskscreen.io.outputs import check_store, new_store
+from daskscreen.io.paths import PathLike
+from daskscreen.options import takes
+from daskscreen.options.inputs import CatalogOptions
+from daskscreen.physics.units import Array
+from daskscreen.tasks import Scratch, active_client, check_workers, compute
+
+# Nested order is the same at every resolution. Fine pixels let even a small patch be cut evenly.
+_NSIDE = 2**20
+_NO_POSITION = 12 * _NSIDE**2
+_KEY, _PART, _ROW = "__sky_key__", "__sky_part__", "__input_row__"
+_SAMPLES = 256
+
+
+@takes(CatalogOptions)
+def open_catalog(source: Any, **options: Any) -> dd.DataFrame:
+    """Open a catalog, without reading its rows yet.
+
+    Parameters
+    ----------
+    source : path, DataFrame, astropy.table.Table or a list of these
+        A path may be a file, a folder, a glob or a URL.
+
+    Returns
+    -------
+    dask.dataframe.DataFrame
+        The rows, with their positions as ICRS degrees in `ra` and `dec`. A row whose position is
+        missing or impossible stays, with NaN in both.
+
+    Examples
+    --------
+    >>> galaxies = ds.open_catalog("galaxies.fits")
+    >>> list(galaxies.columns[:2])
+    ['ra', 'dec']
+    """
+    return read_catalog(source, **vars(CatalogOptions.pick(options)))
+
+
+@takes(CatalogOptions)
+def import_catalog(
+    source: Any, out: PathLike, *, overwrite: bool = False, **options: Any
+) -> dd.DataFrame:
+    """Write a catalog as parquet in nested HEALPix order, rows with no position last.
+
+    Parameters
+    ----------
+    source : path, DataFrame, astropy.table.Table or a list of these
+        Anything that `open_catalog` takes.
+    out : path
+        The folder to write.
+    overwrite : bool, default False
+        Replace an earlier output.
+
+    Returns
+    -------
+    dask.dataframe.DataFrame
+        The written catalog, opened.
+
+    Examples
+    --------
+    >>> imported = ds.import_catalog("galaxies.fits", "sorted.parquet")
+    >>> len(imported) == len(ds.open_catalog("galaxies.fits"))
+    True
+    """
+    check_store(out, overwrite)
+    frame = open_catalog(source, **options)
+    with new_store(out, overwrite) as draft:
+        check_workers(input_paths(source), Scratch(draft.parent))
+        gathered = _gather_by_sky(frame) if frame.npartitions > 1 else frame
+        ordered = gathered.map_partitions(_sort, meta=frame._meta, clear_divisions=True)
+        compute(write_catalog(ordered, draft), label="Importing the catalog")
+    return read_catalog(out)
+
+
+def _gather_by_sky(frame: dd.DataFrame) -> dd.DataFrame:
+    """As many partitions as before, of about equal size, each a run of pixels."""
+    sampled = frame[["ra", "dec"]].map_partitions(_sample, meta={_KEY: "i8", "rows": "f8"})
+    sample = compute(sampled, label="Looking at the catalog")
+    if sample.empty:
+        return frame
+    shares = np.arange(1, frame.npartitions) / frame.npartitions
+    cuts = np.quantile(sample[_KEY], shares, weights=sample["rows"], method="inverted_cdf")
+    cuts = np.unique(cuts)
+    labelled = frame.map_partitions(_label, cuts, meta=_label(frame._meta, cuts, {"number": 0}))
+    return _shuffle(labelled, len(cuts) + 1)
+
+
+def _shuffle(frame: dd.DataFrame, count: int) -> dd.DataFrame:
+    """Send each row to the partition that its label numbers."""
+    # A cluster's default shuffle cannot rebuild pandas' arrow dtypes, which vectors have.
+    has_vectors = any(isinstance(kind, pd.ArrowDtype) for kind in frame.dtypes)
+    method = "tasks" if has_vectors and active_client() is not None else None
+    gathered = frame.set_index(_PART, divisions=[*range(count), count - 1], shuffle_method=method)
+    return gathered.reset_index(drop=True)
+
+
+def _keys(rows: pd.DataFrame) -> Array:
+    angles = np.column_stack([90 - rows["dec"].to_numpy(), rows["ra"].to_numpy()])
+    np.radians(angles, out=angles)
+    missing = np.isnan(angles[:, 0])
+    angles[missing] = 0
+    keys = ducc0.healpix.Healpix_Base(_NSIDE, "NEST").ang2pix(angles)
+    keys[missing] = _NO_POSITION
+    return keys
+
+
+def _sample(rows: pd.DataFrame) -> pd.DataFrame:
+    """Some rows' keys, each with the number of rows that it stands for."""
+    count = min(len(rows), _SAMPLES)
+    chosen = np.random.default_rng(0).choice(len(rows), count, replace=False)
+    return pd.DataFrame({_KEY: _keys(rows.iloc[chosen]), "rows": len(rows) / max(count, 1)})
+
+
+def _label(rows: pd.DataFrame, cuts: Array, partition_info: dict | None = None) -> pd.DataFrame:
+    assert partition_info is not None
+    part = np.searchsorted(cuts, _keys(rows), side="right").astype("i4")
+    return rows.assign(
+        **{_PART: part, _ROW: partition_info["number"] * 2**32 + np.arange(len(rows))}
+    )
+
+
+def _sort(rows: pd.DataFrame) -> pd.DataFrame:
+    """Rows in one pixel, or with no position, keep the input's order, however they arrived."""
+    order = (
+        np.argsort(rows[_ROW].to_numpy(), kind="stable") if _ROW in rows else np.arange(len(rows))
+    )
+    order = order[np.argsort(_keys(rows)[order], kind="stable")]
+    return rows.drop(columns=_ROW, errors="ignore").iloc[order]

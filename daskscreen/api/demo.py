@@ -1,0 +1,44 @@
+"""A first stack, on a sky that is simulated on the spot."""
+
+import xarray as xr
+
+from daskscreen.api import simulate, stack
+from daskscreen.io.outputs import check_folder
+from daskscreen.io.paths import PathLike
+from daskscreen.physics.halos import TAU_PEAK
+from daskscreen.physics.spectra import experiment
+
+EXAGGERATION = 100
+DENSITY = 0.1
+
+
+def demo(out: PathLike, *, overwrite: bool = False, seed: int = 0) -> xr.Dataset:
+    """Simulate a screened 10° patch as files, stack those files, and plot the result.
+
+    Parameters
+    ----------
+    out : path
+        The folder to write in.
+    overwrite : bool, default False
+        Replace an earlier output.
+    seed : int, default 0
+        Seeds the sky.
+
+    Returns
+    -------
+    xarray.Dataset
+        The result of `stack`, with a fit.
+
+    Examples
+    --------
+    >>> ds.demo("demo")["amplitude"].dims
+    ('estimator',)
+    """
+    folder = check_folder(out, (*simulate.OUTPUTS, *stack.OUTPUTS), overwrite)
+    tau = EXAGGERATION * TAU_PEAK
+    simulate.simulate(folder, overwrite=overwrite, tau_peak=tau, density=DENSITY, seed=seed)
+    files, beam = (folder / "map.fits", folder / "catalog.parquet"), experiment("act").beam
+    result = stack.stack(*files, scratch=folder / "scratch", beam=beam, fit=True, tau_peak=tau)
+    result.attrs["title"] = f"Simulated sky, with τ exaggerated {EXAGGERATION} times"
+    stack.write_outputs(result, folder, overwrite)
+    return result

@@ -1,0 +1,164 @@
+"""Forecasts of the SNR and the biases for every pairing of a map, a sample and an estimator."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import pandas as pd
+
+from daskscreen.api.profiles import assumed_tau
+from daskscreen.api.surveys import Survey, samples, surveys
+from daskscreen.errors import InputError, check_limit
+from daskscreen.io.outputs import check_folder, new_entries
+from daskscreen.io.paths import PathLike
+from daskscreen.options import commands, takes
+from daskscreen.options.theory import ForecastOptions, SignalOptions, SurveyOptions
+from daskscreen.physics import halos
+from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.filters import CUTS, Filters
+from daskscreen.physics.forecast import BIASES, Galaxies, QuadraticForecast, StackForecast
+from daskscreen.physics.harmonics import integrate, multipoles
+from daskscreen.physics.quadratic import QuadraticEstimator
+from daskscreen.physics.response import StackModel
+from daskscreen.physics.spectra import cmb
+from daskscreen.physics.units import ARCMIN, Array
+
+OUTPUTS = ("forecast.csv", "biases.csv", "forecast.png")
+KEYS = ["experiment", "sample", "estimator", "lmax", "clustering"]
+STACKS, QUADRATICS = ("ti", "signed"), ("qe", "lhqe")
+QE_LMAX = (3000, 6000)
+FAINTEST_BEAM = 1e-3
+CAUTION = (
+    "Every SNR scales with the assumed τ (here {peak:.3g} at a halo's centre), and every bias "
+    "inversely. The 2.45e-4 of Schutt et al. (2024) came from a detection that was later withdrawn."
+)
+
+
+@takes(*commands.FORECAST)
+def forecast(
+    *, out: PathLike | None = None, overwrite: bool = False, **options: Any
+) -> pd.DataFrame:
+    """Forecast the SNR of patchy screening, and its biases.
+
+    All scale with an assumed τ: see the table's `attrs["caution"]`.
+
+    Parameters
+    ----------
+    out : path, optional
+        A folder in which to write forecast.csv, biases.csv and forecast.png.
+    overwrite : bool, default False
+        Replace an earlier output.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each experiment, sample and estimator. `snr` takes the filtered τ profile as a
+        stack's signal, as the paper does, and `snr_exact` the stack's whole response. `lensing`,
+        `tsz_low` and `tsz_high` are biases of the amplitude, as fractions of the signal.
+
+    Examples
+    --------
+    >>> table = ds.forecast(experiment="act", sample="cmass", estimator="ti")
+    >>> table["clustering"].tolist()
+    [True, False]
+    """
+    settings, sources = ForecastOptions.pick(options), SurveyOptions.pick(options)
+    if settings.qe_lmax is None:
+        own_curve = sources.noise is not None or sources.spectrum is not None
+        settings = replace(settings, qe_lmax=QE_LMAX[:1] if own_curve else QE_LMAX)
+    filters = Filters.preset(settings.filters, **{cut: getattr(settings, cut) for cut in CUTS})
+    lmax = _highest_multipole(settings, filters)
+    maps, galaxies = surveys(sources, lmax), samples(sources, 2 * lmax)
+    halo = assumed_tau(SignalOptions.pick(options), 2 * lmax)
+    tau, kappa = map(halos.with_neighbours, (halo, halos.kappa_profile(2 * lmax, settings.kappa)))
+    folder = None if out is None else check_folder(out, OUTPUTS, overwrite)
+    if settings.simulate:
+        from daskscreen.api.forecast_check import check_cell, simulated_snr
+
+        check_cell(settings, sources, len(maps) * len(galaxies))
+    elif {"n_sims", "seed"} & set(settings.changed()):
+        raise InputError("--n-sims and --seed act only with --simulate. Add it.")
+
+    rows = []
+    for experiment, survey in maps.items():
+        for labels, method in _methods(settings, filters, survey, tau, kappa):
+            for sample, clustering in product(galaxies, (True, False)):
+                density, spectrum = galaxies[sample]
+                tracers = Galaxies(density / ARCMIN**2, clustering * spectrum, survey.area)
+                figures = method.figures(tracers)
+                checked = settings.simulate and clustering and labels["estimator"] == "ti"
+                if checked and isinstance(method, StackForecast):
+                    figures |= simulated_snr(method, survey, sample, density, settings, folder)
+                cell = {"experiment": experiment, "sample": sample, "clustering": clustering}
+                rows.append(cell | labels | figures | {"fsky": survey.fsky, "density": density})
+    table = pd.DataFrame(rows).assign(assumed_tau_peak=float(integrate(halo)))
+    table = table[[*KEYS, "snr", *table.columns.drop([*KEYS, "snr"])]]
+    table.attrs["caution"] = CAUTION.format(peak=integrate(halo))
+    if out is not None:
+        _write(table, out, overwrite)
+    return table
+
+
+def _highest_multipole(settings: ForecastOptions, filters: Filters) -> int:
+    if not settings.estimator:
+        raise InputError("--estimator is empty. Choose ti, signed, qe or lhqe.")
+    if settings.mode_cut >= 1:
+        raise InputError(f"--mode-cut {settings.mode_cut:g} keeps no mode. Give less than 1.")
+    ends = [filters.lmax] if set(settings.estimator) & set(STACKS) else []
+    if set(settings.estimator) & set(QUADRATICS):
+        ends += _qe_ends(settings)
+    return max(ends)
+
+
+def _qe_ends(settings: ForecastOptions) -> list[int]:
+    ends = sorted({int(end) for end in settings.qe_lmax or QE_LMAX})
+    check_limit("lmax", ends[-1], "--qe-lmax")
+    if ends[0] < settings.qe_lmin + 2:
+        raise InputError(
+            f"No multipole lies between --qe-lmin {settings.qe_lmin} and --qe-lmax {ends[0]}. "
+            "Lower the first or raise the second."
+        )
+    return ends
+
+
+def _methods(
+    settings: ForecastOptions, filters: Filters, survey: Survey, tau: Array, kappa: Array
+) -> Iterator[tuple[dict[str, Any], StackForecast | QuadraticForecast]]:
+    """Each estimator on one map, and the columns that name it."""
+    sky = cmb(len(survey.beam) - 1)
+    large, disk = filters.large(multipoles(filters.lmax)), Apertures.disk(filters.default_disk)
+    model = StackModel(filters, survey.beam, large, Apertures.rings(), disk, sky, survey.observed)
+    for name in STACKS:
+        if name in settings.estimator:
+            _check_beam(survey.beam, filters)
+            labels = {"estimator": name, "lmax": filters.lmax, "filters": filters.name}
+            yield labels, StackForecast(model, name == "signed", tau, kappa, settings.mode_cut)
+    if names := [name for name in QUADRATICS if name in settings.estimator]:
+        for lmax in _qe_ends(settings):
+            tau_lmax = min(settings.tau_lmax or 2 * lmax, 2 * lmax - 2)
+            qe = QuadraticEstimator(
+                settings.qe_lmin, lmax, tau_lmax, survey.beam, sky, survey.observed
+            )
+            for name in names:
+                labels = {"estimator": name, "lmax": lmax}
+                yield labels, QuadraticForecast(qe, name == "lhqe", tau, kappa)
+
+
+def _check_beam(beam: Array, filters: Filters) -> None:
+    needed = filters.lmax if filters.on_product else int(filters.small_edge[0])
+    if beam[: needed + 1].min() < FAINTEST_BEAM:
+        raise InputError(
+            f"The beam leaves nothing at ℓ = {needed}, which {filters.name} needs. "
+            "Lower --lmax and the filters' edges, or check that --beam is in arcmin."
+        )
+
+
+def _write(table: pd.DataFrame, out: PathLike, overwrite: bool) -> None:
+    from daskscreen.plot.forecast import plot_forecast
+
+    with new_entries(out, OUTPUTS, overwrite) as folder:
+        snrs, biases = table.drop(columns=list(BIASES)), table[[*KEYS, *BIASES]]
+        snrs.to_csv(folder / "forecast.csv", index=False, float_format="%.4g")
+        biases.to_csv(folder / "biases.csv", index=False, float_format="%.4g")
+        plot_forecast(table).savefig(folder / "forecast.png", dpi=150)

@@ -1,0 +1,125 @@
+"""What a map, a catalog or a result holds."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from daskscreen.api.maps import open_map
+from daskscreen.errors import InputError
+from daskscreen.io.catalogs import read_catalog
+from daskscreen.io.layout import grid_of
+from daskscreen.io.paths import PathLike, absolute, is_url
+from daskscreen.io.stores import is_store, open_zarr
+from daskscreen.options import commands, takes
+from daskscreen.options.inputs import CatalogOptions, MapOptions
+from daskscreen.physics.units import ARCMIN
+from daskscreen.tasks import compute
+
+FITS_SUFFIXES = {".fits", ".fit", ".fts", ".fz"}
+# pixell keeps maps in these too.
+MAP_SUFFIXES = FITS_SUFFIXES | {".hdf", ".h5", ".hdf5", ".npy"}
+
+
+def open_result(source: PathLike) -> xr.Dataset:
+    """Read a stack's result into memory.
+
+    Parameters
+    ----------
+    source : path
+        The folder that `stack` wrote, or its result.zarr.
+
+    Returns
+    -------
+    xarray.Dataset
+        What `stack` returned.
+
+    Examples
+    --------
+    >>> result = ds.stack("act.fits", "galaxies.parquet", out="out")
+    >>> ds.open_result("out")["profile"].equals(result["profile"])
+    True
+    """
+    inside = Path(source) / "result.zarr"
+    result = open_zarr(inside if not is_url(source) and inside.exists() else source)
+    if result.attrs.get("kind") != "result":
+        raise InputError(f"{source} is not a result. Give the folder that stack wrote.")
+    return result.load()
+
+
+@takes(*commands.INFO)
+def info(source: PathLike, **options: Any) -> dict[str, Any]:
+    """Say what a map, a catalog or a result holds.
+
+    Parameters
+    ----------
+    source : path
+        A map, a catalog, or the folder that `stack` wrote.
+
+    Returns
+    -------
+    dict
+        The main facts by name, the first of which is the `kind`.
+
+    Examples
+    --------
+    >>> ds.info("act.fits")["kind"]
+    'map'
+    """
+    stored = is_store(source)
+    if (Path(source) / "result.zarr").exists() or (
+        stored and open_zarr(source).attrs.get("kind") == "result"
+    ):
+        return _result(open_result(source))
+    not_a_map = None
+    found = is_url(source) or Path(absolute(source)).exists()
+    if stored or (found and MAP_SUFFIXES & set(Path(str(source).lower()).suffixes)):
+        try:
+            return _map(open_map(source, **vars(MapOptions.pick(options))))
+        except InputError as error:
+            if stored:
+                raise
+            not_a_map = str(error)
+    try:
+        frame = read_catalog(source, **vars(CatalogOptions.pick(options)))
+    except InputError as error:
+        if not_a_map in (None, str(error)):
+            raise
+        raise InputError(f"As a map: {not_a_map}\nAs a catalog: {error}") from None
+    ra, dec = frame["ra"], frame["dec"]
+    work = [ra.size, ra.count(), ra.min(), ra.max(), dec.min(), dec.max()]
+    rows, placed, *bounds = compute(work, label="Reading the catalog")
+    return {
+        "kind": "catalog",
+        "rows": int(rows),
+        "rows with no position": int(rows - placed),
+        "covers": "RA {:.2f}° to {:.2f}°, Dec {:.2f}° to {:.2f}°".format(*bounds),
+        "partitions": frame.npartitions,
+        "columns": list(frame.columns),
+    }
+
+
+def _map(sky: xr.Dataset) -> dict[str, Any]:
+    grid = grid_of(sky)
+    beam = sky.attrs.get("beam_fwhm", math.nan)
+    facts = {
+        "kind": sky.attrs.get("kind", "map"),
+        "holds": [str(name) for name, values in sky.items() if values.ndim == 2],
+        "grid": f"{'CEA' if grid.equal_area else 'CAR'}, {grid.shape[1]} × {grid.shape[0]} pixels "
+        f"of up to {grid.pixel / ARCMIN:.3g}′",
+        "covers": str(grid),
+        "unit": sky.attrs["unit"] or "none",
+        "band limit": f"ℓ = {sky.attrs['band_limit']}",
+        "beam": "tabulated" if "beam" in sky else "none" if math.isnan(beam) else f"{beam:g}′",
+        "format version": sky.attrs.get("format_version"),
+    }
+    facts |= json.loads(sky.attrs.get("settings", "{}"))
+    return {name: fact for name, fact in facts.items() if fact is not None}
+
+
+def _result(result: xr.Dataset) -> dict[str, Any]:
+    names = ("kind", "map", "catalog", "filters", "method", "covariance", "versions")
+    facts = {name: result.attrs[name] for name in names}
+    return facts | {"format version": result.attrs["format_version"]}

@@ -1,0 +1,186 @@
+"""From the options of filtering and photometry to settings, resolved against a map and checked."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskscreen.api.maps import beam_of, check_resampling, open_map
+from daskscreen.api.profiles import profile_from
+from daskscreen.errors import InputError, check_limit, log, refuse_if
+from daskscreen.io.curves import read_spectrum
+from daskscreen.io.layout import grid_of
+from daskscreen.options import Source, flag
+from daskscreen.options.inputs import MapOptions
+from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
+from daskscreen.physics.apertures import RADII
+from daskscreen.physics.estimators import ESTIMATORS, Channel
+from daskscreen.physics.filters import CUTS, Filters, gaussian
+from daskscreen.physics.margins import Margins
+from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.settings import ApertureSettings, LegSettings
+from daskscreen.sky.user_legs import check_same_grid
+
+
+def open_maps(sky: Source, options: Mapping[str, Any]) -> tuple[xr.Dataset, xr.Dataset | None]:
+    """The map, and the large leg if it is given."""
+    reading = vars(MapOptions.pick(options))
+    opened = open_map(sky, **reading)
+    if options.get("large") is None:
+        return opened, None
+    alike = ("unit", "frame", "map_hdu", "map_field", "keep_zeros")
+    large = open_map(options["large"], **{name: reading[name] for name in alike})
+    check_same_grid(opened, large)
+    return opened, large
+
+
+def leg_settings(
+    sky: xr.Dataset, options: Mapping[str, Any]
+) -> tuple[LegSettings, tuple[Channel, ...]]:
+    """How the legs are made, and the channels that read them."""
+    if sky.attrs.get("kind") == "legs":
+        options = _with_stored_settings(sky, options)
+    given, grid = FilterOptions.pick(options), grid_of(sky)
+    names, preset = tuple(given.estimator), given.filters or "schutt24"
+    if unknown := [name for name in names if name not in ESTIMATORS]:
+        raise InputError(f"--estimator: '{unknown[0]}' is unknown. Choose {', '.join(ESTIMATORS)}.")
+    has_legs = any(ESTIMATORS[name].filtered for name in names)
+    filtered = has_legs and options.get("large") is None
+    cuts = {cut: getattr(given, cut) for cut in CUTS if getattr(given, cut) is not None}
+    band_limit = min(grid.lmax, sky.attrs.get("band_limit", grid.lmax))
+    if has_legs and (lmax := cuts.get("lmax", Filters.lmax)) > band_limit:
+        check_limit("lmax", lmax, "--lmax")
+        raise InputError(
+            f"{sky.attrs.get('source', 'The map')} is too coarse for filters that reach "
+            f"ℓ = {lmax}: it supports ℓ up to {band_limit}. Set --lmax to that or less, with "
+            "--small-edge and --large-edge below it, and --radii to suit its pixels."
+        )
+    filters = Filters.preset(preset, **cuts) if filtered else Filters(preset, **cuts)
+    filters = replace(filters, lmax=min(filters.lmax, band_limit))
+    if has_legs:
+        check_resampling(sky, filters.lmax)
+    margins, channels = MarginOptions.pick(options).changed(), _channels(names, filters)
+    settings = LegSettings(
+        grid=grid,
+        band_limit=band_limit,
+        origin="filtered" if filtered else "user" if has_legs else "none",
+        stokes=given.stokes,
+        filters=filters,
+        margins=Margins.suiting(filters, grid.pixel / ARCMIN, **margins),
+        disk=filters.default_disk if given.disk is None else given.disk,
+        wiener=given.wiener,
+        foreground=_foreground(given.deproject, filters.lmax),
+        beam=beam_of(sky, filters.lmax),
+        spectrum=None if given.spectrum is None else read_spectrum(given.spectrum, filters.lmax),
+        products={c.field: ESTIMATORS[c.estimator.product].a for c in channels if c.in_product},
+    )
+    _check_legs(sky, settings, channels, PhotometryOptions.pick(options))
+    if filtered and not margins and settings.margins != Margins.suiting(Filters.preset(preset), 0):
+        log.info(f"The edge margin is {settings.margins.edge_margin:.0f}′, to suit these scales.")
+    return settings, channels
+
+
+def aperture_settings(legs: LegSettings, options: Mapping[str, Any]) -> ApertureSettings:
+    given = PhotometryOptions.pick(options)
+    radii = tuple(map(float, given.radii or RADII))
+    check_limit("rings", len(radii), "--radii")
+    widths, pixel = np.diff(radii, prepend=0), legs.grid.pixel / ARCMIN
+    refuse_if(widths.min() <= 0, f"--radii {radii}: give rising outer radii, all above 0.")
+    refuse_if(
+        widths[0] < pixel / 2 or widths.min() < pixel / 4,
+        f"The rings are smaller than the map's {pixel:.3g}′ pixels resolve. Set --radii "
+        f"so that the first is at least {pixel / 2:.3g}′ and each is {pixel / 4:.3g}′ wide.",
+    )
+    if (widest := max(radii[-1], legs.disk)) > (most := min(200 * pixel, 1200)):
+        raise InputError(
+            f"An aperture of {widest:g}′ is over this map's limit, {most:g}′. "
+            "Lower --radii or --disk, which are in arcmin, or use a coarser map."
+        )
+    bilinear = given.method == "bilinear"
+    return ApertureSettings(radii, given.aperture or "cap", bilinear, given.ivar_weights)
+
+
+def _channels(names: tuple[str, ...], filters: Filters) -> tuple[Channel, ...]:
+    """Names are looked up here, once. From now on the estimators travel as objects."""
+    refuse_if(not names, "Give at least one --estimator.")
+    channels, needed = [], [need for name in names for need in ESTIMATORS[name].needs]
+    for name in dict.fromkeys([*names, *needed]):
+        estimator = ESTIMATORS[name]
+        in_product = estimator.filtered and filters.on_product
+        refuse_if(
+            in_product and not estimator.product,
+            f"{name} has no lensing-safe form: its a(T_L) diverges across the product map. "
+            "Use schutt24, or another estimator.",
+        )
+        leg = f"product_{estimator.product}" if in_product else "small"
+        field = leg if estimator.filtered else "map"
+        channels.append(Channel(name, estimator, field, in_product, reported=name in names))
+    return tuple(channels)
+
+
+def _check_legs(
+    sky: xr.Dataset, settings: LegSettings, channels: tuple[Channel, ...], given: PhotometryOptions
+) -> None:
+    is_legs, has_large = sky.attrs.get("kind") == "legs", given.large is not None
+    unfiltered = any(channel.field == "map" for channel in channels)
+    refuse_if(
+        not is_legs and not all(part in sky for part in settings.stokes),
+        f"The map has no Stokes {settings.stokes}. Give an IQU map, or change --stokes.",
+    )
+    refuse_if(is_legs and has_large, "A store from filter holds both legs. Leave out --large.")
+    refuse_if(
+        unfiltered and (is_legs or has_large),
+        "mean and ksz need the unfiltered map, and this one is filtered. Give the original, "
+        "without --large.",
+    )
+    refuse_if(
+        given.aperture == "cap" and not unfiltered,
+        "--aperture cap is for mean and ksz; the screening estimators use rings. Leave it out.",
+    )
+    if settings.needs_spectrum or settings.filters.name == "lensing-safe":
+        refuse_if(
+            settings.origin != "filtered",
+            "lensing-safe, --wiener and --deproject act while the map is filtered, and nothing "
+            "is filtered with --large, or for mean and ksz alone. Leave out one or the other.",
+        )
+        refuse_if(
+            settings.beam is None,
+            "lensing-safe, --wiener and --deproject need the map's beam, and it has none. "
+            "Give --beam, as a FWHM in arcmin or a file.",
+        )
+    refuse_if(
+        settings.products and np.min(np.asarray(settings.beam)) < 1e-3,
+        f"The beam is too small at ℓ = {settings.filters.lmax} to be divided out. "
+        "Lower --lmax, or check that --beam is in arcmin.",
+    )
+
+
+def _foreground(source: Any, lmax: int) -> Array | None:
+    if source is None:
+        return None
+    try:
+        fwhm = float(source)
+    except (TypeError, ValueError):
+        return profile_from(source, "foreground profile", lmax)
+    if not 0 <= fwhm < math.inf:
+        raise InputError(f"--deproject is {source}. Give a FWHM in arcmin, 0 or more, or a file.")
+    return gaussian(np.arange(lmax + 1), fwhm)
+
+
+def _with_stored_settings(sky: xr.Dataset, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Legs fix the options that made them. Asking for others is a mistake."""
+    settings = json.loads(sky.attrs["settings"])
+    asked = FilterOptions.pick(options).changed() | MarginOptions.pick(options).changed()
+    for name, value in asked.items():
+        if name == "deproject" or (
+            name in settings and json.loads(json.dumps(value)) != settings[name]
+        ):
+            raise InputError(
+                f"{sky.encoding.get('source', 'The legs')} is already filtered, with another "
+                f"{flag(name)}. Leave the option out, or give the original map."
+            )
+    return {**options, **settings}

@@ -1,0 +1,248 @@
+"""From a CMB map to the quadratic estimator's τ map, and its cross-spectrum with a catalog."""
+
+import math
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskscreen.api.maps import beam_of, catalog_name, check_resampling, input_paths, open_map
+from daskscreen.api.profiles import assumed_tau
+from daskscreen.api.record import beam_used, recorded
+from daskscreen.errors import InputError, check_limit, log, warn
+from daskscreen.harmonic.cross_spectrum import CrossSpectrum
+from daskscreen.harmonic.tau_map import Reconstruction
+from daskscreen.io.catalogs import read_catalog
+from daskscreen.io.curves import read_spectrum
+from daskscreen.io.fields import Formula
+from daskscreen.io.layout import grid_of, map_dataset
+from daskscreen.io.outputs import check_folder, check_store, draft_beside, new_entries, new_store
+from daskscreen.io.paths import PathLike
+from daskscreen.io.stores import finish_store, open_store
+from daskscreen.objects.selection import Selection, check_overlap
+from daskscreen.options import Source, commands, describe, flag, takes
+from daskscreen.options.inputs import CatalogOptions, MapOptions
+from daskscreen.options.measurement import MarginOptions
+from daskscreen.options.theory import CrossOptions, ReconstructOptions, SignalOptions
+from daskscreen.physics.filters import Filters
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.large_leg import without_cosmic_variance
+from daskscreen.physics.margins import Margins
+from daskscreen.physics.quadratic import QuadraticEstimator
+from daskscreen.physics.spectra import cmb
+from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.sky.footprint import trace_footprint
+from daskscreen.sky.gaussian import SkyModel
+from daskscreen.sky.inpainting import measure_spectrum
+from daskscreen.sky.stored import StoredMap
+from daskscreen.tasks import Scratch, Workspace, check_workers, open_scratch
+
+FAINTEST_BEAM = 1e-6
+LENSING_CAUTION = (
+    "The plain QE is biased by CMB lensing, for a CMASS halo by about three times the signal; "
+    "--estimator lhqe removes that. Both are biased by tSZ."
+)
+
+
+@takes(*commands.RECONSTRUCT)
+def reconstruct(
+    sky: Source,
+    out: PathLike,
+    *,
+    scratch: PathLike | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> xr.Dataset:
+    """Make a map of τ with the quadratic estimator: eq. 9 of Schutt et al. (2024).
+
+    Parameters
+    ----------
+    sky : path, xarray.Dataset or pixell.enmap.ndmap
+        The map: a FITS or HEALPix file, a store, or what `open_map` returns.
+    out : path
+        The zarr store to write.
+    scratch : path, optional
+        A folder that keeps filtered maps and simulations for later runs.
+    overwrite : bool, default False
+        Replace an earlier output.
+
+    Returns
+    -------
+    xarray.Dataset
+        The store, opened: τ in `I`, with its `normalisation` and `noise`. With a `catalog`, it also
+        holds the binned C_L^τg and its `amplitude`, and a plot of them is written beside it.
+
+    Examples
+    --------
+    >>> tau = ds.reconstruct("act.fits", "tau.zarr", beam=1.6, n_sims=4)
+    >>> tau["I"].dims
+    ('dec', 'ra')
+    """
+    settings, path = ReconstructOptions.pick(options), check_store(out, overwrite)
+    opened = open_map(sky, **vars(MapOptions.pick(options)))
+    grid, source = grid_of(opened), describe(sky)
+    _check_map(opened, source)
+    _check_multipoles(opened, source, settings)
+    given = None if settings.spectrum is None else read_spectrum(settings.spectrum, settings.lmax)
+    margins = Margins.suiting(
+        Filters(), grid.pixel / ARCMIN, **MarginOptions.pick(options).changed()
+    )
+    check_workers(input_paths(sky, *options.values()), Scratch(path.parent))
+    if cross := _cross_spectrum(options, grid, settings.highest_tau_multipole):
+        check_folder(path.parent, [_plot_name(path)], overwrite)
+
+    with (
+        draft_beside(path) as beside,
+        new_store(path, overwrite) as draft,
+        open_scratch(scratch, beside) as kept,
+        kept.temporary() as work,
+    ):
+        space, stored = Workspace(work, "Reconstructing"), StoredMap.of(opened, kept)
+        field, ivar = stored.masked("I"), stored.fields.get("ivar")
+        footprint = trace_footprint(space, grid, field, margins)
+        edges = cross.bin_edges(footprint, settings.tau_lmin) if cross else np.empty(0)
+        # Inpainting, and telling the noise from the CMB, both need the smaller scales.
+        wide = footprint.has_holes or ivar is not None
+        band = max(settings.lmax, wide * min(Filters.lmax, _band_limit(opened)))
+        spectrum = (
+            measure_spectrum(space, footprint, field, band) if given is None else given[: band + 1]
+        )
+        model = SkyModel.like_map(space, opened, footprint, spectrum, ivar)
+        estimator = _estimator(settings, beam_of(opened, settings.lmax), spectrum)
+        hardened = settings.estimator == "lhqe"
+        products = estimator.as_products(hardened, settings.tau_lmin)
+        method = Reconstruction(footprint, spectrum, products)
+        mean_field = method.mean_field(kept, stored.key, model, settings.n_sims, settings.seed)
+        tau = method.tau(space, field, mean_field)
+
+        resolved = {
+            "tau_lmax": settings.highest_tau_multipole,
+            "map": source,
+            "beam": beam_used(opened, options),
+        }
+        attrs = recorded(commands.RECONSTRUCT, options, **asdict(margins), **resolved)
+        header = _header(grid, estimator, settings, attrs)
+        if cross:
+            spectra = cross.measure(space, footprint, tau, edges)
+            header = header.merge(spectra, combine_attrs="no_conflicts")
+        inside = Formula(_inside, [tau, footprint.apodisation, footprint.weight])
+        store = Workspace(Scratch(draft), space.label)
+        finish_store(draft, header, {"I": store.keep(inside, grid.shape, "I")})
+
+    if not hardened:
+        log.info(LENSING_CAUTION)
+    result = open_store(path)
+    _replace_plot(result, path, overwrite)
+    return result
+
+
+def _check_map(sky: xr.Dataset, source: str) -> None:
+    if "I" not in sky or sky.attrs.get("unit", "uK") != "uK":
+        raise InputError(f"{source} is not an unfiltered temperature map. Give one in K, mK or µK.")
+    if "beam" not in sky and "beam_fwhm" not in sky.attrs:
+        raise InputError(
+            f"{source} has no beam, which the estimator divides out. "
+            "Give --beam, as a FWHM in arcmin (0 for no beam) or a file."
+        )
+
+
+def _check_multipoles(sky: xr.Dataset, source: str, settings: ReconstructOptions) -> None:
+    grid, lmax, highest = grid_of(sky), settings.lmax, settings.highest_tau_multipole
+    check_limit("lmax", lmax, "--lmax")
+    check_limit("realisations", settings.n_sims, "--n-sims")
+    if lmax < settings.lmin + 2:
+        raise InputError(f"No ℓ lies between --lmin {settings.lmin} and --lmax {lmax}. Widen them.")
+    if not settings.tau_lmin < highest < 2 * lmax - 1:
+        raise InputError(
+            f"τ cannot run from L = {settings.tau_lmin} to {highest}. "
+            f"It needs --tau-lmin < --tau-lmax < 2·lmax − 1 = {2 * lmax - 1}."
+        )
+    check_resampling(sky, lmax)
+    # The legs' product reaches 2·lmax, and must not alias to below L = highest.
+    if lmax > min(_band_limit(sky), grid.nyquist - highest / 2) or highest > grid.lmax:
+        raise InputError(
+            f"{source} is too coarse for legs to ℓ = {lmax} and τ to L = {highest}. "
+            f"Lower --lmax and --tau-lmax to {min(_band_limit(sky), int(grid.nyquist / 1.5))}."
+        )
+
+
+def _band_limit(sky: xr.Dataset) -> int:
+    return min(grid_of(sky).lmax, sky.attrs.get("band_limit", math.inf))
+
+
+def _cross_spectrum(options: dict[str, Any], grid: Grid, tau_lmax: int) -> CrossSpectrum | None:
+    given, halo = CrossOptions.pick(options), SignalOptions.pick(options)
+    reading = CatalogOptions.pick(options)
+    if given.catalog is None:
+        if idle := given.changed() | reading.changed() | halo.changed():
+            raise InputError(f"{flag(next(iter(idle)))} acts only with --catalog. Add it.")
+        return None
+    selection = Selection(grid, given.weight)
+    frame = selection.columns(read_catalog(given.catalog, **vars(reading)))
+    check_overlap(frame, grid, catalog_name(given.catalog))
+    return CrossSpectrum(frame, selection, assumed_tau(halo, tau_lmax), given.bin_width)
+
+
+def _estimator(settings: ReconstructOptions, beam: Array, observed: Array) -> QuadraticEstimator:
+    """Its normalisation takes the map to hold the CMB, through this beam, so that is checked."""
+    signal, band = cmb(settings.lmax), slice(settings.lmin + 1, settings.lmax)
+    if min(observed[band].min(), beam[band].min() - FAINTEST_BEAM) <= 0:
+        raise InputError(
+            f"The beam or the spectrum vanishes before ℓ = {settings.lmax}. "
+            "Lower --lmax, or check that --beam is in arcmin."
+        )
+    ratio = np.quantile(observed[band] / (signal * beam**2)[band], 0.2)
+    if ratio < 0.01:
+        raise InputError(
+            f"The map has {ratio:.2g} times the CMB's power, so τ cannot be normalised. "
+            "Give an unfiltered CMB map, and check --unit and --spectrum."
+        )
+    if not 0.7 < ratio < 2:
+        warn(
+            f"Where it is cleanest, the map has {ratio:.2g} times the CMB's power. Unless that is "
+            "noise, τ's normalisation is wrong. Check --unit, --beam and --spectrum."
+        )
+    if settings.spectrum is None:
+        # Weights that followed the map's own cosmic variance would lower τ by several per cent.
+        observed = without_cosmic_variance(observed[: len(signal)], signal * beam**2)
+    return QuadraticEstimator(
+        settings.lmin, settings.lmax, settings.highest_tau_multipole, beam, signal, observed
+    )
+
+
+def _header(
+    grid: Grid, estimator: QuadraticEstimator, settings: ReconstructOptions, attrs: dict[str, Any]
+) -> xr.Dataset:
+    attrs = attrs | {"map_unit": attrs["unit"], "unit": "", "band_limit": estimator.tau_lmax}
+    if not (hardened := settings.estimator == "lhqe"):
+        attrs["caution"] = LENSING_CAUTION
+    noise = estimator.noise(hardened) * (np.arange(estimator.tau_lmax + 1) >= settings.tau_lmin)
+    # The mean field brings the noise of its own skies.
+    curves = {"normalisation": noise, "noise": noise * (1 + 1 / settings.n_sims)}
+    header = map_dataset(grid, {}, **attrs)
+    return header.assign({name: ("ell", curve, {"units": "sr"}) for name, curve in curves.items()})
+
+
+def _inside(tau: Array, apodisation: Array, weight: Array) -> Array:
+    """Where the map was apodised or inpainted, τ does not have its normalisation."""
+    return np.where((apodisation >= 1) & (weight > 0), tau, np.nan)
+
+
+def _plot_name(store: Path) -> str:
+    return f"{store.name.removesuffix('.zarr')}.png"
+
+
+def _replace_plot(result: xr.Dataset, store: Path, overwrite: bool) -> None:
+    name = _plot_name(store)
+    if "cross" in result:
+        from daskscreen.plot.cross_spectrum import plot_cross_spectrum
+
+        with new_entries(store.parent, [name], overwrite) as folder:
+            plot_cross_spectrum(result).savefig(folder / name, dpi=200)
+    elif (store.parent / name).exists():
+        # This removes the plot of a replaced store, and leaves a user's own file alone.
+        with suppress(InputError), new_entries(store.parent, [name], overwrite):
+            pass

@@ -1,0 +1,1 @@
+"""The quadratic estimator: a map of τ, and its cross-spectrum with a catalog."""

@@ -1,0 +1,67 @@
+"""The quadratic estimator's τ map: products of filtered maps, less their mean over null skies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from daskscreen.io.fields import Field, Formula
+from daskscreen.physics.products import ProductEstimator
+from daskscreen.physics.units import Array
+from daskscreen.sky.footprint import Footprint
+from daskscreen.sky.gaussian import MEAN_FIELD, SkyModel
+from daskscreen.sky.inpainting import HoleSolutions, inpaint
+from daskscreen.sky.monte_carlo import SKIES_PER_TASK, monte_carlo
+from daskscreen.sky.products import FilteredMaps, filter_products, synthesised
+from daskscreen.sky.transforms import Sphere
+from daskscreen.tasks import Scratch, Workspace, key_of
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """A product estimator on a footprint, whose holes are inpainted for a map of `spectrum`."""
+
+    footprint: Footprint
+    spectrum: Array
+    estimator: ProductEstimator
+
+    def tau(self, space: Workspace, sky: Field, mean_field: Array | float = 0.0) -> Field:
+        """The map of τ, less a mean field that is given as coefficients."""
+        sphere = Sphere(self.footprint.grid, self.estimator.lmax)
+        alm = sphere.new_alm(space)
+        alm[:, :] = self._filtered(space, self._products(space, sky, None)) - mean_field
+        return synthesised(space, sphere, alm)
+
+    def mean_field(
+        self, scratch: Scratch, map_key: str, model: SkyModel, count: int, seed: int
+    ) -> Array:
+        """The mean τ_LM of skies with no τ: what edges, holes and uneven noise leave."""
+        inputs = self.footprint.margins, self.spectrum, self.estimator.terms, model.key, seed
+        kept = scratch / f"mean-field-{key_of(map_key, *inputs)}"
+        measure = partial(self._summed, model, seed)
+        sums = monte_carlo(kept, self.footprint.grid, measure, count, SKIES_PER_TASK)
+        return sum(sums, np.zeros((), np.complex64)) / count
+
+    def _summed(
+        self, model: SkyModel, seed: int, space: Workspace, numbers: range, common: Any
+    ) -> Array:
+        """The filter is linear, so the skies' products are added up before it."""
+        sums: list[Field] = []
+        for number in numbers:
+            with space.inner() as own:
+                products = self._products(own, model.draw(own, (seed, MEAN_FIELD, number)), common)
+                if earlier := sums:
+                    products = [Formula(np.add, two) for two in zip(sums, products, strict=True)]
+                sums = [space.keep(product, self.footprint.grid.shape) for product in products]
+                space.free(*earlier)
+        return self._filtered(space, sums)
+
+    def _products(self, space: Workspace, sky: Field, kept: HoleSolutions | None) -> list[Field]:
+        sphere = Sphere(self.footprint.grid, len(self.estimator.terms[0].large) - 1)
+        alm = sphere.analyse(space, inpaint(space, self.footprint, sky, self.spectrum, kept))
+        return FilteredMaps(space, sphere, alm).products(self.estimator)
+
+    def _filtered(self, space: Workspace, products: Sequence[Field]) -> Array:
+        return filter_products(space, self.footprint.grid, self.estimator, products)[:, :]

@@ -1,0 +1,1 @@
+"""A catalog on a map's grid: tiles, samples, gridding and photometry."""

@@ -1,0 +1,269 @@
+"""Aperture values and weights at objects, patch by patch."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from daskscreen.io.fields import Field, blocks, pieces, widened, window
+from daskscreen.kernels.compile import read_only
+from daskscreen.kernels.exact import TERM_GROUP
+from daskscreen.kernels.interpolation import add_bilinear, interpolate, sharpen
+from daskscreen.kernels.lanes import whole_lanes
+from daskscreen.kernels.stamps import sample_stamps
+from daskscreen.objects.aperture_sums import ApertureSum, at_all_pixels
+from daskscreen.objects.tiles import Objects
+from daskscreen.physics import quadrature
+from daskscreen.physics.apertures import Apertures, Stamp
+from daskscreen.physics.estimators import Channel
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.quadrature import Interpolation, Kernel, fit_kernel, stride_for
+from daskscreen.physics.units import Array
+from daskscreen.settings import ApertureSettings, LegSettings
+from daskscreen.sky.footprint import BORDER
+from daskscreen.sky.legs import Legs
+
+# Above this many objects a pixel, it is quicker to sum at every pixel and interpolate.
+DENSE = 0.12
+# Objects that go through numpy at once, few enough to stay in the cache.
+BATCH = 2**15
+# Stamps that are held in memory at once.
+STAMPS = 256
+
+
+class Status(IntEnum):
+    """What became of a catalog's row."""
+
+    used = 0
+    bad_position = 1
+    bad_value = 2
+    outside_bins = 3
+    off_map = 4
+    near_edge = 5
+    near_hole = 6
+    unobserved = 7
+    below_threshold = 8
+
+
+class FieldApertures(NamedTuple):
+    """The apertures on one field, exact up to ℓ = `band`. A `whole` field has no NaN."""
+
+    apertures: Apertures
+    band: float
+    band_limited: bool = True
+    whole: bool = False
+
+
+class Batch(NamedTuple):
+    """Measured objects: a part of a patch's, with weights u and values over (object, aperture)."""
+
+    part: slice
+    objects: Objects
+    values: Array
+    status: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Photometer:
+    """Measures the apertures of several fields at objects, and gives each object its weight.
+
+    Each field's apertures take a span of columns in the values. `weights` are maps that multiply
+    an object's own weight.
+    """
+
+    grid: Grid
+    measured: Mapping[str, FieldApertures]
+    fields: Mapping[str, Field]
+    stamp_step: float | None = None
+    weights: tuple[Field, ...] = ()
+    zone: Field | None = None
+
+    @classmethod
+    def of(cls, legs: Legs, apertures: ApertureSettings, channels: Sequence[Channel]) -> Self:
+        weights = [legs.footprint.weight] if legs.footprint else []
+        if legs.ivar is not None and apertures.ivar_weights:
+            weights.append(legs.ivar)
+        zone = legs.footprint.zone if legs.footprint else None
+        grid, measured = legs.settings.grid, field_apertures(legs.settings, apertures, channels)
+        return cls(grid, measured, legs.fields, apertures.stamp_step, tuple(weights), zone)
+
+    @cached_property
+    def rules(self) -> dict[str, Kernel | Stamp]:
+        """Exact kernels, or bilinear stamps if they have a step."""
+        if not self.stamp_step:
+            return {name: self._kernel(name, 1) for name in self.measured}
+        stamp = self.stamp_step, self.grid.pixel
+        return {name: some.apertures.stamp(*stamp) for name, some in self.measured.items()}
+
+    @cached_property
+    def spans(self) -> dict[str, tuple[int, int]]:
+        ends = itertools.accumulate((len(p.apertures) for p in self.measured.values()), initial=0)
+        return dict(zip(self.measured, itertools.pairwise(ends), strict=True))
+
+    @cached_property
+    def smoothness(self) -> float | None:
+        """The apertures' band as a share of Nyquist, if their values can be interpolated."""
+        measured = self.measured.values()
+        band = max(some.band for some in measured) / self.grid.nyquist
+        limited = not self.stamp_step and all(some.band_limited for some in measured)
+        return band if limited and quadrature.fit_interpolation(band).is_exact else None
+
+    @cached_property
+    def depth(self) -> int:
+        """The number of apertures, rounded up to whole lanes."""
+        return whole_lanes(max(end for _, end in self.spans.values()))
+
+    def aperture_sum(self, name: str, thinned: bool) -> ApertureSum:
+        """The sum over every pixel, or over as few as the field's band allows."""
+        stride = stride_for(self.grid.nyquist, self.measured[name].band) if thinned else 1
+        kernel = self._kernel(name, stride)
+        return ApertureSum(self.fields[name], self.grid, kernel, stride, self.spans[name])
+
+    def measure(self, objects: Objects) -> Iterator[Batch]:
+        """Photometry of objects that lie close together."""
+        patch = Patch(self, objects)
+        for part in blocks(len(objects.y), BATCH):
+            some = objects.take(part)
+            weight = patch.weight(some.y, some.x)
+            values, status = patch.measure(some.y, some.x, weight > 0)
+            weight *= some.weight
+            yield Batch(part, some._replace(weight=weight), values, status)
+
+    def _kernel(self, name: str, stride: int) -> Kernel:
+        apertures, band, band_limited, _ = self.measured[name]
+        return fit_kernel(apertures, band, self.grid.nyquist / stride, TERM_GROUP, band_limited)
+
+
+class Patch:
+    """The pixels around a group of objects."""
+
+    def __init__(self, photometer: Photometer, objects: Objects) -> None:
+        self.photometer, self.grid = photometer, photometer.grid
+        self.rows, self.columns = _extent(objects.y), _extent(objects.x)
+        self.rule = rule = _interpolation(photometer.smoothness, objects)
+        margin = 0 if rule is None else rule.margin
+        self.span = rows, columns = widened(self.rows, margin), widened(self.columns, margin)
+        self.zone: Array | None = None
+        self.dense: Array | None = None
+        if rule is not None and len(objects.y) > DENSE * len(rows) * len(columns):
+            self.dense = self._at_pixels(rule.sharpening)
+        box = self.grid, self.rows, self.columns
+        if self.dense is None:
+            self.weights = [pieces(field, *box) for field in photometer.weights]
+        else:
+            # So many objects repay a copy in one piece, and a look at whether it is all 1.
+            whole = (window(field, *box, 0) for field in photometer.weights)
+            corner = self.rows.start, self.columns.start
+            self.weights = [[(pixels, corner)] for pixels in whole if (pixels != 1).any()]
+
+    def weight(self, y: Array, x: Array) -> Array:
+        weight = np.ones(len(y))
+        for parts in self.weights:
+            factor = np.zeros(len(y))
+            for pixels, corner in parts:
+                add_bilinear(read_only(pixels), corner, y, x, factor)
+            weight *= factor.astype(np.float32)  # This rounds away the seams between the parts.
+        return weight
+
+    def measure(self, y: Array, x: Array, wanted: Array) -> tuple[Array, Array]:
+        """Values over (object, aperture), and each object's status."""
+        rule, depth = self.rule, self.photometer.depth
+        status = np.zeros(len(y), np.uint8)
+        values, pending = np.empty((len(y), depth), np.float32), wanted
+        if self.dense is not None and rule is not None:
+            origin = tuple(axis.start + len(rule.sharpening) // 2 for axis in self.span)
+            finite = interpolate(self.dense, origin, rule.table, rule.taps, y, x, values)
+            pending = wanted & ~finite
+        # Taps, and sums that skip pixels, reach further than the plain kernel, which alone
+        # decides who is dropped.
+        (index,) = pending.nonzero()
+        for thinned in (True, False):
+            if index.size:
+                values[index] = direct = self._at_objects(y[index], x[index], thinned)
+                index = index[np.isnan(direct @ np.ones(depth, np.float32))]
+        status[index] = Status.unobserved
+        if (index := np.flatnonzero(~wanted)).size:
+            status[index], values[index] = self._why_unweighted(y[index], x[index]), np.nan
+        return values, status
+
+    def stamps(self, name: str, stamp: Stamp, y: Array, x: Array) -> Iterator[tuple[Array, Array]]:
+        """Indices into the objects, with their stamps over (object, point)."""
+        grid, halo = self.grid, self.grid.halo(self.span[0], stamp.radius)
+        rows, columns = widened(self.span[0], halo[0] + 1), widened(self.span[1], halo[1] + 1)
+        pixels = window(self.photometer.fields[name], grid, rows, columns, np.nan)
+        pixels[(np.array(rows) < 0) | (np.array(rows) >= grid.shape[0])] = np.nan
+        # Away from the poles, the objects of a row can share their offsets.
+        dec = np.radians(np.where(np.abs(grid.dec(y)) < 80, grid.dec(np.round(y)), grid.dec(y)))
+        steps, order = (math.radians(grid.y_step), math.radians(grid.ra_step)), np.argsort(y)
+        for index in (order[part] for part in blocks(len(y), STAMPS)):
+            local = y[index] - rows.start, x[index] - columns.start
+            stamps = sample_stamps(pixels, steps, grid.equal_area, stamp.points, *local, dec[index])
+            yield index, stamps
+
+    def _at_pixels(self, sharpening: Array) -> Array | None:
+        photometer = self.photometer
+        stencils = [photometer.aperture_sum(name, True) for name in photometer.measured]
+        whole = all(some.whole for some in photometer.measured.values())
+        values = at_all_pixels(stencils, self.span, photometer.depth, whole)
+        if values is not None and len(sharpening) > 1:
+            sharpen(values, sharpening)
+        return values
+
+    def _at_objects(self, y: Array, x: Array, thinned: bool) -> Array:
+        photometer, box = self.photometer, (_extent(y), _extent(x))
+        values = np.zeros((len(y), photometer.depth), np.float32)
+        for name, rule in photometer.rules.items():
+            if isinstance(rule, Stamp):
+                for index, stamps in self.stamps(name, rule, y, x):
+                    values[index, slice(*photometer.spans[name])] = stamps @ rule.weights
+                continue
+            # A sum that skips pixels could miss a lone NaN.
+            summed = photometer.aperture_sum(name, thinned and photometer.measured[name].whole)
+            if summed.stride > 1 and not summed.fits(box[0]):
+                summed = photometer.aperture_sum(name, False)
+            summed.at_objects(box, y, x, values)
+        return values
+
+    def _why_unweighted(self, y: Array, x: Array) -> Array | int:
+        if self.photometer.zone is None:
+            return Status.unobserved
+        if self.zone is None:
+            self.zone = window(self.photometer.zone, self.grid, self.rows, self.columns, BORDER)
+        row, column = np.round([y - self.rows.start, x - self.columns.start]).astype(int)
+        return np.where(self.zone[row, column] >= BORDER, Status.near_edge, Status.near_hole)
+
+
+def field_apertures(
+    legs: LegSettings, apertures: ApertureSettings, channels: Sequence[Channel]
+) -> dict[str, FieldApertures]:
+    """The apertures on each field that these channels read."""
+    grid, radii, measured = legs.grid, apertures.radii, {}
+    for name in ["large"] * (legs.origin != "none") + [channel.field for channel in channels]:
+        shape = Apertures.disk(legs.disk) if name == "large" else Apertures.rings(radii)
+        measured[name] = FieldApertures(shape, legs.band(name), whole=legs.origin == "filtered")
+    if "map" in measured:
+        shape = Apertures.caps(radii) if apertures.kind == "cap" else Apertures.rings(radii)
+        band = np.clip(legs.filters.lmax / grid.nyquist, 0.3, 0.6) * grid.nyquist
+        limited = legs.band_limit < grid.lmax
+        measured["map"] = FieldApertures(
+            shape, float(legs.band_limit if limited else band), limited
+        )
+    return measured
+
+
+def _interpolation(smoothness: float | None, objects: Objects) -> Interpolation | None:
+    if smoothness is None:
+        return None
+    # A gridded catalog's weights are on the pixels.
+    centred = (axis[0].is_integer() and (axis == np.floor(axis)).all() for axis in objects[:2])
+    return quadrature.AT_CENTRES if all(centred) else quadrature.fit_sharpened(smoothness)
+
+
+def _extent(positions: Array) -> range:
+    """The pixels on either side of every position."""
+    return range(math.floor(positions.min()), math.floor(positions.max()) + 2)

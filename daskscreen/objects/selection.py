@@ -1,0 +1,155 @@
+"""From a catalog's rows to objects on the map, with a reason for every row that is left out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+from daskscreen.errors import InputError
+from daskscreen.io.layout import CHUNK
+from daskscreen.objects.photometer import Status
+from daskscreen.objects.tiles import Objects, locate, tile_counts, tile_numbers
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.units import Array
+from daskscreen.tasks import compute
+
+# Rows of a partition that a first look takes.
+GLANCE = 100_000
+# On so few tiles, reading them all for each partition costs less than a shuffle.
+FEW_TILES = 16
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The way from a catalog's rows to objects: the columns that are read beside `ra` and `dec`.
+
+    An object's label is the number of its bin. Bins include their lower edge.
+    """
+
+    grid: Grid
+    weight: str | None = None
+    velocity: str | None = None
+    split_by: str | None = None
+    bins: tuple[float, ...] = ()
+
+    def columns(self, frame: dd.DataFrame) -> dd.DataFrame:
+        named = {"--weight": self.weight, "--velocity": self.velocity, "--split-by": self.split_by}
+        for option, name in named.items():
+            if name is not None and name not in frame.columns:
+                known = ", ".join(map(repr, list(frame.columns)[:40]))
+                raise InputError(
+                    f"The catalog has no column {name!r}. Set {option} to one of {known}."
+                )
+            if name is not None and not pd.api.types.is_numeric_dtype(frame.dtypes[name]):
+                raise InputError(f"The column {name!r} does not hold numbers. Change {option}.")
+        return frame[list(dict.fromkeys(["ra", "dec", *filter(None, named.values())]))]
+
+    def objects(self, rows: pd.DataFrame) -> tuple[Objects, Array]:
+        """Each row as an object, and its status. Rows that are dropped here are put off the map.
+
+        The status is `off_map` for all the others, until photometry finds them.
+        """
+        ra, dec = _numbers(rows["ra"]), _numbers(rows["dec"])
+        objects = locate(self.grid, ra, dec)
+        status = np.full(len(rows), Status.off_map, np.uint8)
+        if self.split_by:
+            values = _numbers(rows[self.split_by])
+            label = np.digitize(values, self.bins) - 1
+            status[(label < 0) | (label >= len(self.bins) - 1)] = Status.outside_bins
+            objects = objects._replace(label=label.astype(np.int16))
+        if self.velocity:
+            objects = objects._replace(velocity=_numbers(rows[self.velocity]))
+            status[~np.isfinite(objects.velocity)] = Status.bad_value
+        if self.weight:
+            objects = objects._replace(weight=_numbers(rows[self.weight]))
+            status[~((objects.weight > 0) & (objects.weight < np.inf))] = Status.bad_value
+        status[np.isnan(ra)] = Status.bad_position  # A catalog has NaN in both, or in neither.
+        objects.y[status != Status.off_map] = np.nan
+        return objects, status
+
+
+def check_overlap(frame: dd.DataFrame, grid: Grid, name: str) -> None:
+    """Refuse a catalog that misses the map. Most are cleared by their first partition."""
+    positions = frame[["ra", "dec"]]
+    if not _look(positions.partitions[0], grid, GLANCE)[0]["tiles"].size:
+        everything = _look(positions, grid, None)
+        if not any(look["tiles"].size for look in everything):
+            raise InputError(_no_overlap(everything, grid, name))
+
+
+def is_scattered(frame: dd.DataFrame, grid: Grid) -> bool:
+    """Whether a shuffle by tile would pay."""
+    if frame.npartitions <= 2 or np.prod(tile_counts(grid)) <= FEW_TILES:
+        return False
+    looks = _look(frame[["ra", "dec"]].partitions[[0, frame.npartitions // 2]], grid, GLANCE)
+    if not all(look["tiles"].size for look in looks):
+        return False
+    # Partitions that are each spread thinly over the same tiles would all read the whole map.
+    first, second = (look["tiles"] for look in looks)
+    shared = np.intersect1d(first, second).size / first.size
+    per_pixel = looks[0]["on_map"] / min(first.size * CHUNK**2, grid.size)
+    return first.size > FEW_TILES and shared > 0.5 and per_pixel < 1
+
+
+def shuffled_by_tile(frame: dd.DataFrame, grid: Grid) -> dd.DataFrame:
+    """The same rows, with each tile whole in one partition."""
+    numbered = frame.map_partitions(_with_tile, grid, meta=frame._meta.assign(__tile__=np.int32(0)))
+    return numbered.shuffle("__tile__", ignore_index=True)
+
+
+def _with_tile(rows: pd.DataFrame, grid: Grid) -> pd.DataFrame:
+    tiles = tile_numbers(grid, locate(grid, _numbers(rows["ra"]), _numbers(rows["dec"])))
+    # Rows off the map need only be counted, and must not all land in one partition.
+    off = np.flatnonzero(tiles < 0)
+    tiles[off] = -1 - off % 4096
+    return rows.assign(__tile__=tiles)
+
+
+def _numbers(column: pd.Series) -> Array:
+    if column.dtype == np.float64:
+        return column.to_numpy()
+    return column.to_numpy(float, na_value=np.nan)
+
+
+def _look(positions: dd.DataFrame, grid: Grid, most: int | None) -> list[dict[str, Any]]:
+    describe = dask.delayed(_describe)
+    work = [describe(part, grid, most) for part in positions.to_delayed()]
+    return compute(work, label="Looking at the catalog")
+
+
+def _describe(rows: pd.DataFrame, grid: Grid, most: int | None) -> dict[str, Any]:
+    stride = len(rows) // most + 1 if most else 1
+    ra, dec = (_numbers(rows[name])[::stride] for name in ("ra", "dec"))
+    good = np.isfinite(ra) & np.isfinite(dec)
+    ra, dec = ra[good], dec[good]
+    tiles = tile_numbers(grid, locate(grid, ra, dec))
+    tiles = tiles[tiles >= 0]
+    signed = (ra + 180) % 360 - 180
+    return {
+        "tiles": np.unique(tiles),
+        "on_map": len(tiles) * stride,
+        "swapped": (tile_numbers(grid, locate(grid, dec, signed))[np.abs(signed) <= 90] >= 0).any(),
+        "bounds": [[f(axis) for f in (np.min, np.max)] for axis in (ra, signed, dec) if len(ra)],
+    }
+
+
+def _no_overlap(looks: list[dict[str, Any]], grid: Grid, name: str) -> str:
+    bounds = np.array([look["bounds"] for look in looks if look["bounds"]])
+    if not bounds.size:
+        return f"{name} has no row with a position. Check the file, and --ra and --dec."
+    low, high = bounds[..., 0].min(axis=0), bounds[..., 1].max(axis=0)
+    turn = np.argmin((high - low)[:2])
+    remedy = (
+        "It would with RA and Dec exchanged, so they look swapped: name them with --ra and --dec."
+        if any(look["swapped"] for look in looks)
+        else "Check the positions' columns and unit (--ra, --dec, --position-unit), and the "
+        "frames (--frame, --catalog-frame)."
+    )
+    return (
+        f"{name} does not overlap the map. The catalog covers RA {low[turn] % 360:.2f}° to "
+        f"{high[turn] % 360:.2f}°, Dec {low[2]:.2f}° to {high[2]:.2f}°; the map covers {grid}. "
+        + remedy
+    )

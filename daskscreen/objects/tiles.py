@@ -1,0 +1,212 @@
+"""Objects by sky tile, and objects spread onto pixels."""
+
+import math
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from daskscreen.io.fields import Box, keeping_chunks
+from daskscreen.io.layout import CHUNK
+from daskscreen.kernels.compile import read_only
+from daskscreen.kernels.interpolation import spread
+from daskscreen.kernels.sorting import cell_numbers, number_runs, places_by_key, put, to_pixels
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.quadrature import Interpolation, fit_interpolation
+from daskscreen.physics.regions import CELL
+from daskscreen.physics.units import Array
+
+CELLS_IN_TILE = (CHUNK // CELL) ** 2
+# Pixels around a tile that weights may be spread onto, with room for the widest store.
+BRIM = 32
+# Up to STRIP tiles of a row are measured as one, if each holds a count of objects in SPARSE.
+# With fewer, most of the pixels between them would be read for nothing.
+STRIP, SPARSE = 6, range(16, 3000)
+# Patches whose results are held apart before they are merged.
+HELD = 32
+
+Tile = tuple[int, int]
+Result = TypeVar("Result")
+
+
+class Objects(NamedTuple):
+    """Objects on a map: their fractional pixel positions, weights and velocities.
+
+    `label` tells the samples apart, and `row` is an object's place in its partition.
+    """
+
+    y: Array
+    x: Array
+    weight: Array
+    velocity: Array
+    label: Array
+    row: Array
+
+    @classmethod
+    def plain(cls, y: Array, x: Array) -> Self:
+        one, zero = np.broadcast_to(1.0, len(y)), np.broadcast_to(0.0, len(y))
+        first = np.broadcast_to(np.int16(0), len(y))
+        return cls(y, x, one, zero, first, first)
+
+    @classmethod
+    def joined(cls, parts: list["Objects"]) -> Self:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, index: Array | slice) -> "Objects":
+        """Some of the objects. A constant column stays one number in memory."""
+        if isinstance(index, slice):
+            return Objects(*(column[index] for column in self))
+        return Objects(
+            *(c.take(index) if c.strides[0] else np.broadcast_to(c[:1], len(index)) for c in self)
+        )
+
+
+def locate(grid: Grid, ra: Array, dec: Array) -> Objects:
+    """Objects at `grid.y(dec)` and `grid.x(ra)`, worked out in one pass each."""
+    y, x = np.empty(len(ra)), np.empty(len(ra))
+    to_pixels(read_only(grid.height(dec)), grid.y0, grid.y_step, 0.0, 0.0, y)
+    circle = float(grid.shape[1]) if grid.wraps else grid.circle
+    to_pixels(read_only(ra), grid.ra0, grid.ra_step, (grid.shape[1] - 1 - circle) / 2, circle, x)
+    return Objects.plain(y, x)
+
+
+def tile_numbers(grid: Grid, objects: Objects) -> Array:
+    """Each object's tile, counted along rows, or −1 if it is off the map."""
+    numbers = (_cell_numbers(grid, objects) // CELLS_IN_TILE).astype(np.int32)
+    return np.where(numbers < math.prod(tile_counts(grid)), numbers, np.int32(-1))
+
+
+def by_tile(grid: Grid, objects: Objects) -> dict[Tile, Objects]:
+    """The objects of each tile, cell by cell so that neighbours meet in the cache."""
+    ordered, places = _in_order(grid, objects)
+    return {tile: ordered.take(place) for tile, place in places.items()}
+
+
+def by_patch(grid: Grid, objects: Objects) -> list[Objects]:
+    """The same, with sparse neighbours joined, and in an order that keeps their chunks open."""
+    ordered, places = _in_order(grid, objects)
+    patches: dict[tuple[int, ...], slice] = {}
+    key: tuple[int, ...] = ()
+    for (row, column), place in places.items():
+        before = places.get((row, column - 1)) if column % STRIP else None
+        if before is None or any(p.stop - p.start not in SPARSE for p in (before, place)):
+            key = column // STRIP, row, column
+        patches[key] = slice(patches.get(key, place).start, place.stop)
+    return [ordered.take(patches[key]) for key in sorted(patches)]
+
+
+def reduce_patches(
+    task: Callable[[Objects], Result],
+    merge: Callable[[list[Result]], Result],
+    grid: Grid,
+    objects: Objects,
+    threads: int = 1,
+) -> Result:
+    """The merged results of a task on each patch. Each thread takes a run of neighbouring ones."""
+
+    @keeping_chunks()
+    def in_turn(run: list[Objects]) -> Result:
+        held: list[Result] = []
+        for patch in run:
+            held.append(task(patch))
+            if len(held) > HELD:
+                held = [merge(held)]
+        return merge(held)
+
+    patches = by_patch(grid, objects)
+    if threads == 1 or len(patches) < 2:
+        return in_turn(patches)
+    counts = np.array([len(patch.y) for patch in patches])
+    run = (np.cumsum(counts) - counts / 2) * threads // counts.sum()
+    runs = [[patches[n] for n in np.flatnonzero(run == number)] for number in np.unique(run)]
+    with ThreadPoolExecutor(threads) as pool:
+        return merge(list(pool.map(in_turn, runs)))
+
+
+def cell_runs(grid: Grid, objects: Objects) -> tuple[Array, Array]:
+    """The (row, column) of each run of objects in one cell, and each object's run."""
+    runs = _cell_numbers(grid, objects).view(np.int32)
+    tiles, inner = np.divmod(number_runs(runs).astype(int), CELLS_IN_TILE)
+    corners = np.array(np.divmod(tiles, tile_counts(grid)[1])) * (CHUNK // CELL)
+    return (corners + np.divmod(inner, CHUNK // CELL)).T, runs
+
+
+def spread_on_tile(rule: Interpolation, tile: Tile, y: Array, x: Array, weight: Array) -> Array:
+    """Weights on the tile's pixels and BRIM more all round, such that Σ weight·f(object) is
+    Σ pixel·f(pixel) for every band-limited f."""
+    pixels = np.zeros((CHUNK + 2 * BRIM, CHUNK + 2 * BRIM), np.float32)
+    y, x = y - (tile[0] * CHUNK - BRIM), x - (tile[1] * CHUNK - BRIM)
+    spread(rule.table, rule.taps, y, x, np.array(weight, float), pixels)
+    return pixels
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """A map of weighted objects per sr: a field whose transform is exact up to `lmax`.
+
+    `tiles` gives, for each tile, a function that returns its objects.
+    """
+
+    grid: Grid
+    lmax: float
+    tiles: Mapping[Tile, Callable[[], Objects]]
+
+    def __getitem__(self, box: Box) -> Array:
+        grid, rule = self.grid, fit_interpolation(self.lmax / self.grid.nyquist)
+        top, bottom, _ = box[0].indices(grid.shape[0])
+        width = grid.shape[1]
+        band = np.zeros((bottom - top, width + 2 * CHUNK), np.float32)
+        for tile, load in self.tiles.items():
+            first, left = tile[0] * CHUNK - BRIM, tile[1] * CHUNK
+            start, stop = max(first, top), min(first + CHUNK + 2 * BRIM, bottom)
+            if start < stop:
+                objects = load()
+                near = objects.take(
+                    np.flatnonzero((top - BRIM < objects.y) & (objects.y < bottom + BRIM))
+                )
+                pixels = spread_on_tile(rule, tile, near.y, near.x, near.weight)
+                band[start - top : stop - top, left : left + pixels.shape[1]] += pixels[
+                    start - first : stop - first
+                ]
+        values = band[:, BRIM : BRIM + width]
+        if grid.wraps:
+            values[:, :BRIM] += band[:, BRIM + width : 2 * BRIM + width]
+            values[:, -BRIM:] += band[:, :BRIM]
+        return (values / grid.areas()[top:bottom, None].astype(np.float32))[:, box[1]]
+
+
+def scramble(*columns: Array) -> Array:
+    """A random-looking uint64 for each row, which depends on nothing but the row's values."""
+    state = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        state += np.asarray(column, float).view(np.uint64)
+        for _ in range(2):
+            state ^= state >> np.uint64(31)
+            state *= np.uint64(0x9E3779B97F4A7C15)
+    return state ^ (state >> np.uint64(31))
+
+
+def tile_counts(grid: Grid) -> tuple[int, int]:
+    return -(-grid.shape[0] // CHUNK), -(-grid.shape[1] // CHUNK)
+
+
+def _in_order(grid: Grid, objects: Objects) -> tuple[Objects, dict[Tile, slice]]:
+    """The objects sorted by tile and cell, and where those of each occupied tile are."""
+    down, across = tile_counts(grid)
+    places = _cell_numbers(grid, objects)
+    starts = places_by_key(places, down * across * CELLS_IN_TILE + 1)[::CELLS_IN_TILE]
+    ordered = Objects(*(np.empty_like(c) if c.strides[0] else c for c in objects))
+    for column, target in zip(objects, ordered, strict=True):
+        if target is not column:
+            put(read_only(column), places, target)
+    occupied = np.flatnonzero(np.diff(starts)).tolist()
+    return ordered, {divmod(n, across): slice(*starts[n : n + 2].tolist()) for n in occupied}
+
+
+def _cell_numbers(grid: Grid, objects: Objects) -> Array:
+    numbers, ends = np.empty(len(objects.y), np.uint32), (grid.shape[0] - 0.5, grid.shape[1] - 0.5)
+    bits = CELL.bit_length() - 1, CHUNK.bit_length() - 1
+    cell_numbers(objects.y, objects.x, ends, tile_counts(grid), bits, numbers)
+    return numbers

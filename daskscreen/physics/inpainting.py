@@ -1,0 +1,54 @@
+"""A hole's Gaussian conditional mean: what it is conditioned on, and the covariance."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from daskscreen.physics.harmonics import to_angles
+from daskscreen.physics.units import Array
+
+# The finest cell is this many radians times 1/lmax: about a quarter of the shortest wave.
+FINEST_CELL = 1.75
+
+
+class Correlation:
+    """A map's correlation function, for a spectrum that keeps its last value out to Nyquist."""
+
+    def __init__(self, spectrum: Array, longest: float) -> None:
+        from scipy.interpolate import CubicSpline
+
+        self.lmax, self.white = len(spectrum) - 1, spectrum[-1]
+        theta = np.arange(0, min(longest, math.pi), 0.05 / self.lmax)
+        values = to_angles(spectrum - self.white, theta)
+        # A constant term stands for the unknown mean level around a hole.
+        self.smooth: Callable[[Array], Array] = CubicSpline(
+            theta, values + abs(values[0]), bc_type=((1, 0.0), "not-a-knot")
+        )
+
+    def on_pixels(self, shape: tuple[int, ...], sides: tuple[float, float]) -> Array:
+        """In µK², over a stamp's (Δy, Δx) with (0, 0) in the middle. `sides` are in radians."""
+        dy, dx = np.ogrid[: shape[0], : shape[1]]
+        table = self.smooth(np.hypot(dy * sides[0], dx * sides[1]))
+        # The last term keeps the solve stable for a map with no noise.
+        table[0, 0] += self.white / (sides[0] * sides[1]) + 1e-8 * table[0, 0]
+        return np.pad(table, [(n - 1, 0) for n in shape], "reflect")
+
+
+def surrounding_cells(
+    hole: Array, observed: Array, sides: tuple[float, float], radius: float, lmax: int
+) -> Array:
+    """Rows (y, x, cell) for the observed pixels within `radius` radians of a hole, in cell order.
+
+    Pixels are pooled into cells that grow with their distance from the rim. That keeps what
+    they know of the hole, and makes the system to solve several times smaller.
+    """
+    from scipy.ndimage import distance_transform_edt
+
+    distance = distance_transform_edt(~hole, sampling=sides)
+    y, x = np.nonzero(observed & (distance <= max(radius, 2 * max(sides))))
+    finest = max(FINEST_CELL / lmax, max(sides))
+    level = np.log2(np.maximum(distance[y, x] / (2 * finest), 1)).astype(int)
+    height, width = (max(round(finest / side), 1) << level for side in sides)
+    _, cell = np.unique((level << 40) + (y // height << 20) + x // width, return_inverse=True)
+    return np.column_stack([y, x, cell])[np.argsort(cell, kind="stable")]

@@ -1,0 +1,1 @@
+"""Work on maps: the footprint, inpainting, transforms, legs and simulated skies."""

@@ -1,0 +1,154 @@
+"""Removing a map's mean, inpainting its holes and apodising its edges, before a transform."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from daskscreen.io.fields import Box, Field, widened, window
+from daskscreen.kernels.holes import summed_covariance
+from daskscreen.physics.inpainting import Correlation, surrounding_cells
+from daskscreen.physics.spectra import experiment
+from daskscreen.physics.statistics import smoothed_spectrum
+from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.sky.footprint import GAP, HOLE, Footprint, hole_halo
+from daskscreen.sky.transforms import Sphere
+from daskscreen.tasks import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class HoleSolution:
+    """A hole's conditional mean: `matrix` times the sums of the pixels `around` it, cell by cell.
+
+    `hole` and `around` are (rows, columns) in the window of the hole's band.
+    """
+
+    hole: tuple[Array, Array]
+    around: tuple[Array, Array]
+    cell: Array
+    matrix: Array
+
+
+# The solutions of each band, by its first row. They are worth keeping when many skies share a mask.
+HoleSolutions = dict[int, list[HoleSolution]]
+
+
+@dataclass(frozen=True, eq=False)
+class InpaintedMap:
+    """A map ready for a transform, (inpainted map − mean) × apodisation, made as it is read."""
+
+    footprint: Footprint
+    sky: Field
+    mean: float
+    spectrum: Array | None
+    kept: HoleSolutions | None
+
+    def __getitem__(self, box: Box) -> Array:
+        rows, footprint = box[0], self.footprint
+        solutions = [] if self.spectrum is None else self._solutions(rows, self.spectrum)
+        if solutions:
+            halo, span = _band_window(footprint, rows)
+            values = window(self.sky, footprint.grid, *span, np.nan) - np.float32(self.mean)
+            for solution in solutions:
+                values[solution.hole] = solution.matrix @ np.bincount(
+                    solution.cell, values[solution.around]
+                )
+            values = values[halo[0] : -halo[0], halo[1] : -halo[1]]
+        else:
+            values = self.sky[rows, slice(None)] - np.float32(self.mean)
+        apodisation = footprint.apodisation[rows, slice(None)]
+        values *= apodisation
+        values[apodisation == 0] = 0
+        return values[:, box[1]]
+
+    def _solutions(self, rows: slice, spectrum: Array) -> list[HoleSolution]:
+        kept = {} if self.kept is None else self.kept
+        if rows.start not in kept:
+            kept[rows.start] = _band_solutions(self.footprint, rows, spectrum)
+        return kept[rows.start]
+
+
+def inpaint(
+    space: Workspace,
+    footprint: Footprint,
+    sky: Field,
+    spectrum: Array | None,
+    kept: HoleSolutions | None = None,
+) -> InpaintedMap:
+    """`spectrum` inpaints the holes, and may be None where there are none."""
+    sums = space.map_bands(partial(_band_sum, footprint, sky), footprint.grid.shape[0])
+    total, weight = np.sum(sums, axis=0)
+    return InpaintedMap(
+        footprint, sky, total / weight, spectrum if footprint.has_holes else None, kept
+    )
+
+
+def measure_spectrum(space: Workspace, footprint: Footprint, sky: Field, lmax: int) -> Array:
+    """C_ℓ of a masked map, smoothed. Its holes are inpainted as if it were an ACT map."""
+    sphere = Sphere(footprint.grid, lmax)
+    guess = experiment("act").observed(lmax)
+    alm = sphere.analyse(space, inpaint(space, footprint, sky, guess))
+    spectrum = spectrum_of(space, sphere, alm, footprint)
+    space.free(alm)
+    return spectrum
+
+
+def spectrum_of(space: Workspace, sphere: Sphere, alm: Field, footprint: Footprint) -> Array:
+    """The same, from the coefficients of an inpainted map."""
+    return smoothed_spectrum(sphere.power(space, [alm])[0, 0], footprint.area)
+
+
+def _band_sum(footprint: Footprint, sky: Field, rows: slice) -> tuple[float, float]:
+    band = rows, slice(None)
+    weight, areas = footprint.apodisation[band], footprint.grid.areas()[rows]
+    observed = footprint.zone[band] & (HOLE | GAP) == 0
+    total, weight = (
+        values.sum(axis=1, where=observed, dtype=float) @ areas
+        for values in (weight * sky[band], weight)
+    )
+    return total, weight
+
+
+def _band_window(footprint: Footprint, rows: slice) -> tuple[tuple[int, int], tuple[range, range]]:
+    """A window that holds each hole that meets these rows, and all that it is inpainted from."""
+    grid, margins = footprint.grid, footprint.margins
+    halo = hole_halo(grid, rows, margins, margins.fill_reach + 3 * grid.pixel / ARCMIN)
+    return halo, (widened(rows, halo[0]), widened(range(grid.shape[1]), halo[1]))
+
+
+def _band_solutions(footprint: Footprint, rows: slice, spectrum: Array) -> list[HoleSolution]:
+    from scipy import linalg, ndimage
+
+    grid, radius = footprint.grid, footprint.margins.fill_reach * ARCMIN
+    if not (footprint.zone[rows, slice(None)] & HOLE).any():
+        return []
+    halo, span = _band_window(footprint, rows)
+    zone = window(footprint.zone, grid, *span, GAP).astype(np.uint8)
+    zone[(np.array(span[0]) < 0) | (np.array(span[0]) >= grid.shape[0])] = GAP
+    labels, _ = ndimage.label(zone & HOLE, np.ones((3, 3)))
+    boxes = ndimage.find_objects(labels)
+    inner = labels[halo[0] : -halo[0], halo[1] : -halo[1]]
+    longest = footprint.margins.max_hole * ARCMIN + 2 * radius + 8 * grid.pixel
+    correlation = Correlation(spectrum, 1.5 * longest)
+
+    solutions = []
+    for label in np.unique(inner[inner > 0]):
+        box = boxes[label - 1]
+        middle = span[0].start + (box[0].start + box[0].stop - 1) / 2
+        low, centre, high = np.radians(grid.dec(middle + np.array([-0.5, 0, 0.5])))
+        sides = abs(high - low), math.radians(abs(grid.ra_step)) * max(math.cos(centre), 1e-3)
+        pads = (math.ceil(max(radius, 2 * max(sides)) / side) for side in sides)
+        stamp = tuple(
+            slice(max(s.start - n, 0), s.stop + n) for s, n in zip(box, pads, strict=True)
+        )
+        hole, observed = labels[stamp] == label, zone[stamp] & (HOLE | GAP) == 0
+        cells = surrounding_cells(hole, observed, sides, radius, correlation.lmax)
+        inside = np.column_stack([*np.nonzero(hole), np.arange(hole.sum())])
+        table, count = correlation.on_pixels(hole.shape, sides), cells[-1, 2] + 1
+        both = summed_covariance(table, cells, np.vstack([cells, inside + np.array([0, 0, count])]))
+        factor = linalg.cho_factor(both[:, :count], check_finite=False)
+        matrix = linalg.cho_solve(factor, both[:, count:], check_finite=False).T
+        places = [(p[:, 0] + stamp[0].start, p[:, 1] + stamp[1].start) for p in (inside, cells)]
+        solutions.append(HoleSolution(places[0], places[1], cells[:, 2], matrix))
+    return solutions

@@ -1,0 +1,175 @@
+"""The fields that photometry reads: filtered here and cached, from a store, or the user's own."""
+
+import json
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskscreen.errors import refuse_if
+from daskscreen.io.fields import Field, Thinned
+from daskscreen.io.layout import map_dataset
+from daskscreen.io.stores import THINNED, open_fields, open_zarr
+from daskscreen.physics.estimators import sampled
+from daskscreen.physics.quadrature import stride_for
+from daskscreen.physics.units import Array
+from daskscreen.settings import LegSettings
+from daskscreen.sky.filtering import LegFilters, divided_beam, large_filter, split_legs
+from daskscreen.sky.footprint import Footprint, trace_footprint
+from daskscreen.sky.inpainting import inpaint, measure_spectrum, spectrum_of
+from daskscreen.sky.stored import StoredMap
+from daskscreen.sky.transforms import Sphere
+from daskscreen.sky.user_legs import check_bands
+from daskscreen.tasks import Scratch, Workspace, key_of
+
+Fields = dict[str, Field]
+
+
+@dataclass(frozen=True, eq=False)
+class Legs:
+    """One Stokes component's fields: `large`, `small`, any product maps, and the unfiltered `map`.
+
+    `key` changes whenever their values do. Only legs that this program filtered have a footprint,
+    filters, and the map's spectrum.
+    """
+
+    settings: LegSettings
+    key: str
+    fields: Fields
+    ivar: Field | None
+    footprint: Footprint | None = None
+    filters: LegFilters | None = None
+    spectrum: Array | None = None
+
+
+def legs_of(
+    sky: xr.Dataset, large: xr.Dataset | None, settings: LegSettings, scratch: Scratch, exact: bool
+) -> list[Legs]:
+    """The legs of each Stokes component. Only `exact` apertures need them to be band-limited."""
+    stored = StoredMap.of(sky, scratch)
+    if sky.attrs.get("kind") == "legs":
+        _check_legs_store(sky, settings)
+        footprint = _footprint(stored.fields, sky, settings)
+        return [_from_store(stored.key, stored.fields, sky, settings, footprint)]
+    if large is not None:
+        other, ivar = StoredMap.of(large, scratch), stored.fields.get("ivar")
+        pairs = [{"small": stored.masked(s), "large": other.masked(s)} for s in settings.stokes]
+        lmax = settings.filters.lmax
+        check_bands(settings.grid, pairs[0]["small"], pairs[0]["large"], lmax, exact)
+        return [Legs(settings, stored.key + other.key, pair, ivar) for pair in pairs]
+    return [_cached_legs(stored, part, settings, scratch) for part in settings.stokes]
+
+
+def write_legs_store(stored: StoredMap, settings: LegSettings, store: Scratch) -> None:
+    """A store that stands in for the map: its legs, its footprint and its inverse variance."""
+    field, space = stored.masked(settings.stokes), Workspace(store, "Tracing edges and holes")
+    footprint = trace_footprint(space, settings.grid, field, settings.margins)
+    kept = dict(footprint.fields)
+    if "ivar" in stored.fields:
+        kept["ivar"] = space.keep(stored.fields["ivar"], settings.grid.shape, "ivar")
+    _write_legs(stored, settings, footprint, kept, store)
+
+
+def cached_footprint(field: Field, key: str, settings: LegSettings, scratch: Scratch) -> Footprint:
+    def build(store: Scratch) -> None:
+        space = Workspace(store, "Tracing edges and holes")
+        footprint = trace_footprint(space, settings.grid, field, settings.margins)
+        header = map_dataset(settings.grid, {}, kind="footprint", **_footprint_attrs(footprint))
+        store.finish_store(header, footprint.fields)
+
+    address = scratch.cached_store("footprint", key_of(key, settings.margins), build)
+    return _footprint(open_fields(address), open_zarr(address), settings)
+
+
+def _cached_legs(stored: StoredMap, stokes: str, settings: LegSettings, scratch: Scratch) -> Legs:
+    field, key = stored.masked(stokes), stored.key + stokes
+    if settings.origin == "none":
+        return Legs(settings, key, {"map": field}, stored.fields.get("ivar"))
+    footprint = cached_footprint(field, key, settings, scratch)
+    key = key_of(
+        key,
+        settings.as_options(),
+        {name: sampled(a) for name, a in settings.products.items()},
+        settings.spectrum if settings.needs_spectrum or footprint.has_holes else None,
+        settings.beam if settings.needs_spectrum or settings.filters.on_product else None,
+        None if settings.foreground is None else (settings.foreground, settings.disk),
+    )
+    build = partial(_write_legs, stored, replace(settings, stokes=stokes), footprint, {})
+    address = scratch.cached_store("legs", key, build)
+    fields = stored.fields | open_fields(address) | {"map": field}
+    return _from_store(key, fields, open_zarr(address), settings, footprint)
+
+
+def _write_legs(
+    stored: StoredMap, settings: LegSettings, footprint: Footprint, beside: Fields, store: Scratch
+) -> None:
+    """Only the user's own store has arrays `beside` its legs."""
+    space, sphere = Workspace(store, "Filtering"), Sphere(settings.grid, settings.filters.lmax)
+    sky, field = stored.header, stored.masked(settings.stokes)
+    spectrum = None if settings.spectrum is None else settings.spectrum[: sphere.lmax + 1]
+    if not (footprint.has_holes or settings.needs_spectrum):
+        spectrum = None
+    elif spectrum is None:
+        measuring = Workspace(store, "Measuring the spectrum")
+        spectrum = measure_spectrum(measuring, footprint, field, sphere.lmax)
+    large = large_filter(settings, spectrum)
+    alm = sphere.analyse(space, inpaint(space, footprint, field, spectrum))
+    if spectrum is None:
+        spectrum = spectrum_of(space, sphere, alm, footprint)
+    legs: dict[str, Any] = split_legs(space, sphere, alm, LegFilters.of(settings, large))
+    space.tidy()
+    # The user's store is read many times, which repays a thinned copy of each field.
+    for name in ("large", *(settings.products or ["small"])) if beside else ():
+        if (stride := stride_for(settings.grid.nyquist, settings.band(name))) > 1:
+            thinned = Thinned(legs[name], stride)
+            copy = space.keep(thinned, thinned.shape, f"{THINNED}/{name}")
+            legs[name] = replace(legs[name], thinned=(stride, copy))
+
+    options = settings.as_options()
+    if settings.foreground is not None:
+        options["disk"] = settings.disk  # The deprojection holds for this disk alone.
+    attrs = {"kind": "legs", "band_limit": sphere.lmax, "settings": json.dumps(options)}
+    header = map_dataset(settings.grid, {}, **sky.attrs | attrs | _footprint_attrs(footprint))
+    curves = {"spectrum": spectrum, "large_filter": large, "divided_beam": divided_beam(settings)}
+    header = header.assign({name: ("ell", curve) for name, curve in curves.items()})
+    header = header.assign({name: ("tracer", a) for name, a in _weightings(settings).items()})
+    store.finish_store(header.assign(sky[["beam"]] if "beam" in sky else {}), legs | beside)
+
+
+def _from_store(
+    key: str, fields: Fields, header: xr.Dataset, settings: LegSettings, where: Footprint
+) -> Legs:
+    filters = LegFilters.of(settings, header["large_filter"].values)
+    wanted = {n: fields[n] for n in ("large", "small", "map", *settings.products) if n in fields}
+    spectrum = header["spectrum"].values
+    return Legs(settings, key, wanted, fields.get("ivar"), where, filters, spectrum)
+
+
+def _weightings(settings: LegSettings) -> dict[str, Array]:
+    return {f"{name}_weighting": sampled(a, 256)[0] for name, a in settings.products.items()}
+
+
+def _check_legs_store(sky: xr.Dataset, settings: LegSettings) -> None:
+    source, again = (
+        sky.encoding.get("source", "The store"),
+        "Run filter again with that --estimator",
+    )
+    for name in ("large", *(settings.products or ["small"])):
+        refuse_if(name not in sky, f"{source} has no {name}. {again}.")
+    for name, values in _weightings(settings).items():
+        same = np.allclose(sky.get(name, values), values, equal_nan=True)
+        refuse_if(not same, f"{source} was made with another {name}. {again}.")
+    same = np.allclose(divided_beam(settings), sky["divided_beam"])
+    refuse_if(not same, f"{source} was filtered with another beam. Leave out --beam.")
+
+
+def _footprint(fields: Fields, header: xr.Dataset, settings: LegSettings) -> Footprint:
+    apodisation, weight, zone = (fields[name] for name in ("taper", "weight", "zone"))
+    area, has_holes = header.attrs["area"], header.attrs["has_holes"]
+    return Footprint(settings.grid, settings.margins, apodisation, weight, zone, area, has_holes)
+
+
+def _footprint_attrs(footprint: Footprint) -> dict[str, Any]:
+    return {"area": footprint.area, "has_holes": footprint.has_holes}

@@ -1,0 +1,230 @@
+"""Spherical harmonic transforms of a grid, as tasks over bands of rows and blocks of m.
+
+A patch is repeated `fold` times around the polar axis, with a wide gap between the copies. Only
+every fold-th m is then needed, which makes a patch as cheap as a flat FFT with no flat-sky error.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import ducc0
+import numpy as np
+import scipy.fft
+import scipy.sparse
+
+from daskscreen.io.fields import Box, Field, blocks
+from daskscreen.io.layout import CHUNK
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.quadrature import fit_interpolation
+from daskscreen.physics.units import Array
+from daskscreen.tasks import Workspace
+
+# Copies of a patch are a fifth of its width apart, and this many degrees more.
+GAP = 5.0
+# Rows that go through the ring FFT at once, few enough to stay in the cache.
+FFT_ROWS = 32
+# lmax over the Nyquist multipole of the rings on which Legendre functions are evaluated.
+RING_BAND = 0.55
+
+# Coefficients a_ℓm = ∫ f Y*_ℓm of one copy, as an array over (m / fold, ℓ).
+Alm = Any
+
+
+@dataclass(frozen=True)
+class Sphere:
+    """A grid's transforms, up to and including `lmax`. Windows and spectra start at ℓ = 0."""
+
+    grid: Grid
+    lmax: int
+
+    @cached_property
+    def fold(self) -> int:
+        """How many copies go round the sky; 1 is the plain transform."""
+        grid = self.grid
+        narrowest = np.cos(np.radians(grid.axes()[1])).min()
+        period = 1.2 * grid.shape[1] * abs(grid.ra_step) + GAP / max(narrowest, 1e-6)
+        folds = range(max(int(360 / period), 1), 0, -1)
+        return next((fold for fold in folds if _is_whole(grid.circle / fold)), folds[0])
+
+    @cached_property
+    def orders(self) -> Array:
+        """The m that are kept. Y_ℓm vanishes quickly where m exceeds ℓ·cos Dec."""
+        widest = np.cos(np.radians(self.grid.axes()[1])).max()
+        mmax = min(self.lmax, widest * self.lmax + 100, self.grid.circle / 2 - 1)
+        return np.arange(0, int(mmax) + 1, self.fold)
+
+    @property
+    def ell(self) -> Array:
+        return np.arange(self.lmax + 1.0)
+
+    def analyse(self, space: Workspace, field: Field) -> Alm:
+        """The coefficients of a field, which is read in bands of whole rows."""
+        rings, alm = self._rings(space), self.new_alm(space)
+        space.map_bands(partial(self._ring_transform, field, rings), self.grid.shape[0])
+        space.map(partial(self._analysis, rings, alm), self._blocks)
+        space.free(rings)
+        return alm
+
+    def synthesise(self, space: Workspace, alm: Alm, window: Array | float = 1.0) -> "Synthesis":
+        """The field Σ window_ℓ a_ℓm Y_ℓm, whose rows are made when they are read."""
+        rings = self._rings(space)
+        space.map(partial(self._synthesis, alm, self._trimmed(window), [rings]), self._blocks)
+        return Synthesis(self, rings)
+
+    def gradient(self, space: Workspace, alm: Alm, window: Array | float = 1.0) -> list[Field]:
+        """Two perpendicular components of the same field's gradient, per radian."""
+        rings = [self._rings(space), self._rings(space)]
+        space.map(partial(self._synthesis, alm, self._trimmed(window), rings), self._blocks)
+        return [Synthesis(self, component) for component in rings]
+
+    def draw(self, space: Workspace, spectrum: Array, seed: Sequence[int]) -> Alm:
+        """A Gaussian sky. Each m has its own random stream, so scheduling changes nothing."""
+        alm = self.new_alm(space)
+        sigma = np.sqrt(spectrum[: self.lmax + 1] / (2 * self.fold)).astype(np.float32)
+        space.map(partial(self._draw, sigma, tuple(seed), alm), self._blocks)
+        return alm
+
+    def power(self, space: Workspace, alms: Sequence[Alm]) -> Array:
+        """Σ_m a^i_ℓm a^j*_ℓm, over (i, j, ℓ). For a full sky this is (2ℓ + 1)·C_ℓ."""
+        return np.sum(space.map(partial(self._power, alms), self._blocks), axis=0)
+
+    @cached_property
+    def _blocks(self) -> list[slice]:
+        return blocks(len(self.orders), max(64, len(self.orders) // 48))
+
+    def _rings(self, space: Workspace) -> Any:
+        shape = self.grid.shape[0], len(self.orders)
+        return space.array(shape, np.complex64, chunks=(CHUNK, self._blocks[0].stop))
+
+    def new_alm(self, space: Workspace) -> Alm:
+        shape = len(self.orders), self.lmax + 1
+        return space.array(shape, np.complex64, chunks=(self._blocks[0].stop, shape[1]))
+
+    def _trimmed(self, window: Array | float) -> Array:
+        values = np.full(self.lmax + 1, window) if np.ndim(window) == 0 else np.asarray(window)
+        values = self.fold * values[: self.lmax + 1].astype(np.float32)
+        return values[: np.flatnonzero(values).max(initial=1) + 1]
+
+    def _legendre(self, orders: Array, lmax: int) -> dict[str, Any]:
+        return {
+            "lmax": lmax,
+            "theta": _sampling(self.grid, lmax)[0],
+            "mval": orders.astype(np.uintp),
+            "mstart": np.arange(len(orders), dtype=np.uintp) * (lmax + 1),
+        }
+
+    def _ring_transform(self, field: Field, rings: Any, rows: slice) -> None:
+        values, count = field[rows, slice(None)], len(self.orders)
+        period = self.grid.circle / self.fold
+        out = np.empty((len(values), count), np.complex64)
+        for part in blocks(len(values), FFT_ROWS):
+            if _is_whole(period):
+                out[part] = scipy.fft.rfft(values[part], round(period))[:, :count]
+            else:
+                out[part] = _fourier_sum(values[part], count, -1 / period)
+        out *= self.grid.areas()[rows, None].astype(np.float32)
+        rings[rows, :] = out
+
+    def _analysis(self, rings: Any, alm: Alm, block: slice) -> None:
+        orders = self.orders[block]
+        out = np.zeros((1, len(orders) * (self.lmax + 1)), np.complex64)
+        leg = _real_product(_sampling(self.grid, self.lmax)[1].T, rings[:, block])
+        ducc0.sht.leg2alm(leg=leg[None], alm=out, **self._legendre(orders, self.lmax))
+        alm[block, :] = out.reshape(len(orders), -1)
+
+    def _synthesis(self, alm: Alm, window: Array, rings: list[Any], block: slice) -> None:
+        orders = self.orders[block]
+        out = np.zeros((len(rings), self.grid.shape[0], len(orders)), np.complex64)
+        if count := np.count_nonzero(orders < len(window)):
+            filtered = alm[slice(block.start, block.start + count), slice(len(window))] * window
+            transform = ducc0.sht.alm2leg if len(rings) == 1 else ducc0.sht.alm2leg_deriv1
+            layout = self._legendre(orders[:count], len(window) - 1)
+            for component, leg in enumerate(transform(alm=filtered.reshape(1, -1), **layout)):
+                out[component, :, :count] = _real_product(
+                    _sampling(self.grid, layout["lmax"])[1], leg
+                )
+        for target, values in zip(rings, out, strict=True):
+            target[:, block] = values
+
+    def _draw(self, sigma: Array, seed: tuple[int, ...], alm: Alm, block: slice) -> None:
+        out = np.zeros((len(self.orders[block]), self.lmax + 1), np.complex64)
+        for row, m in zip(out, self.orders[block].tolist(), strict=True):
+            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[m]))
+            rng.standard_normal(dtype=np.float32, out=row[m:].view(np.float32))
+            if m == 0:
+                row[:] = math.sqrt(2) * row.real
+        alm[block, :] = out * sigma
+
+    def _power(self, alms: Sequence[Alm], block: slice) -> Array:
+        both_signs = np.where(self.orders[block] == 0, 1, math.sqrt(2))[:, None]
+        parts = np.stack([(alm[block, :] * both_signs).view(np.float64) for alm in alms])
+        products = np.einsum("iml,jml->ijl", parts, parts)
+        return self.fold * (products[..., ::2] + products[..., 1::2])
+
+
+@dataclass(frozen=True, eq=False)
+class Synthesis:
+    """A field that is held as the Fourier coefficients of its rows."""
+
+    sphere: Sphere
+    rings: Any
+
+    def __getitem__(self, box: Box) -> Array:
+        rings = self.rings[box[0], :]
+        width, period = self.sphere.grid.shape[1], self.sphere.grid.circle / self.sphere.fold
+        out = np.empty((len(rings), width), np.float32)
+        for part in blocks(len(rings), FFT_ROWS):
+            if _is_whole(period):
+                out[part] = scipy.fft.irfft(rings[part], round(period), norm="forward")[:, :width]
+            else:
+                positive = _fourier_sum(rings[part], width, 1 / period)
+                out[part] = 2 * positive.real - rings[part, :1].real
+        return out[:, box[1]]
+
+
+@dataclass(frozen=True, eq=False)
+class FilteredSum:
+    """The coefficients Σ window_ℓ·a_ℓm of several fields, worked out as they are read."""
+
+    parts: Sequence[tuple[Alm, Array]]
+
+    def __getitem__(self, box: Box) -> Array:
+        return np.sum([alm[box] * w[box[1]].astype(np.float32) for alm, w in self.parts], axis=0)
+
+
+@lru_cache(maxsize=16)
+def _sampling(grid: Grid, lmax: int) -> tuple[Array, Any]:
+    """Colatitudes for the Legendre transform, and the matrix that takes them to the grid's rows.
+
+    Its cost grows with the number of rings, and rows are usually far closer than lmax needs.
+    """
+    theta = np.radians(90 - grid.axes()[1])
+    rule, step = fit_interpolation(RING_BAND), RING_BAND * math.pi / (lmax + 1)
+    # Counted from the equator, so that ducc0 can pair the rings north and south of it.
+    position = (theta - math.pi / 2) / step
+    near = np.floor(position).astype(int)[:, None] + np.arange(rule.taps) - (rule.taps // 2 - 1)
+    rings = math.pi / 2 + step * np.arange(near.min(), near.max() + 1)
+    if len(rings) >= len(theta) or rings[0] < 0 or rings[-1] > math.pi:
+        return theta, scipy.sparse.eye_array(len(theta), dtype=np.float32, format="csr")
+    weights = np.vander(position % 1 - 0.5, len(rule.table)) @ rule.table[:, : rule.taps]
+    starts = rule.taps * np.arange(len(theta) + 1)
+    entries = weights.astype(np.float32).ravel(), (near - near.min()).ravel(), starts
+    return rings, scipy.sparse.csr_array(entries)
+
+
+def _real_product(matrix: Any, values: Array) -> Array:
+    return (matrix @ np.ascontiguousarray(values).view(np.float32)).view(np.complex64)
+
+
+def _is_whole(columns: float) -> bool:
+    return abs(columns - round(columns)) < 1e-6 * columns
+
+
+def _fourier_sum(rows: Array, count: int, frequency: float) -> Array:
+    """Σ_j rows_j·exp(2πi·frequency·jk) for k < count, for pixels that do not divide the circle."""
+    from scipy.signal import czt
+
+    return czt(rows, count, np.exp(2j * np.pi * frequency))

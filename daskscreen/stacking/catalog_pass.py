@@ -1,0 +1,106 @@
+"""The one pass over the catalog: its stacker, and what it leaves for the covariance and image."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import xarray as xr
+
+from daskscreen.objects.gridding import GriddedCatalog, Gridder
+from daskscreen.objects.photometer import Photometer
+from daskscreen.objects.samples import Sample
+from daskscreen.objects.tiles import Objects, reduce_patches
+from daskscreen.physics.estimators import ESTIMATORS, Channel, Sums
+from daskscreen.physics.regions import Cells
+from daskscreen.settings import StackSettings
+from daskscreen.sky.legs import Legs
+from daskscreen.stacking.linear_weights import LinearWeights
+from daskscreen.stacking.sums import CatalogSums, Stacker
+from daskscreen.tasks import Scratch, Workspace
+
+# The points at which the variance of T_L over the map is measured.
+LATTICE_POINTS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class CatalogPass:
+    """A finished pass over the catalog, on one Stokes component's legs."""
+
+    legs: Legs
+    stacker: Stacker
+    sums: CatalogSums
+    scratch: Scratch
+
+    @cached_property
+    def objects(self) -> GriddedCatalog:
+        """The used objects, with their whole weights."""
+        assert self.stacker.gridder is not None
+        return self.stacker.gridder.merge(self.sums.files)
+
+    @cached_property
+    def gridded_stacker(self) -> Stacker:
+        """The stacker for the gridded catalog, whose weights already include the mask's."""
+        photometer = replace(self.stacker.photometer, weights=(), zone=None)
+        return replace(self.stacker, photometer=photometer, groupings=("whole",), gridder=None)
+
+    @cached_property
+    def linear_weights(self) -> LinearWeights:
+        return LinearWeights.of(self.scratch, self.gridded_stacker, self.objects)
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """A stack whose sums are taken: one pass for each Stokes component of the map `sky`.
+
+    `kept` is the scratch that outlives the run.
+    """
+
+    settings: StackSettings
+    sky: xr.Dataset
+    passes: list[CatalogPass]
+    kept: Scratch
+
+    def cells(self, sample: Sample, grouping: str = "cell") -> Cells | None:
+        """A sample's sums over all Stokes components, with each object counted once."""
+        found = [catalog_pass.sums.of(grouping, sample.labels) for catalog_pass in self.passes]
+        if not (parts := [cells for cells in found if cells is not None]):
+            return None
+        return Cells.merged([parts[0], *(replace(c, counts=0 * c.counts) for c in parts[1:])])
+
+
+def stacker_for(
+    settings: StackSettings, legs: Legs, samples: Sequence[Sample], scratch: Scratch
+) -> Stacker:
+    photometer = Photometer.of(legs, settings.apertures, settings.channels)
+    uses_variance = any(channel.estimator.uses_variance for channel in settings.channels)
+    keeps_objects = settings.covariance in ("simulations", "analytic") or settings.image
+    return Stacker(
+        photometer,
+        settings.channels,
+        n_labels=len({label for sample in samples for label in sample.labels}),
+        groupings=("cell", "random") if settings.covariance == "bootstrap" else ("cell",),
+        threshold=settings.threshold,
+        large_variance=_large_variance(scratch, photometer) if uses_variance else np.nan,
+        gridder=Gridder(scratch, photometer.grid, photometer.smoothness) if keeps_objects else None,
+    )
+
+
+def _large_variance(scratch: Scratch, photometer: Photometer) -> float:
+    """The weighted mean of T_L² over the footprint, whatever the catalog."""
+    stacker = Stacker(photometer, (Channel("ti", ESTIMATORS["ti"], "large"),))
+    task, rows = partial(_lattice_sums, stacker), photometer.grid.shape[0]
+    parts = Workspace(scratch, "Stacking").map_bands(task, rows)
+    if (cells := CatalogSums.merged(parts).of("whole", [0])) is None:
+        return np.nan
+    sums = Sums.unpack(cells.sums)
+    return float(sums.b.sum() / sums.weight.sum())
+
+
+def _lattice_sums(stacker: Stacker, rows: slice) -> CatalogSums:
+    grid = stacker.photometer.grid
+    step = max(int(np.sqrt(grid.size / LATTICE_POINTS)), 1)
+    first = -(-rows.start // step) * step
+    y, x = np.mgrid[first : rows.stop : step, 0 : grid.shape[1] : step].reshape(2, -1)
+    lattice = Objects.plain(y + 0.0, x + 0.0)._replace(weight=grid.areas()[y])
+    return reduce_patches(stacker.sum_patch, CatalogSums.merged, grid, lattice)

@@ -1,0 +1,134 @@
+"""Where graphs run: on the active dask client if there is one, else on local threads."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
+
+import dask
+import dask.system
+import dask.threaded
+from dask.callbacks import Callback
+
+import daskscreen
+from daskscreen.errors import InputError, log
+from daskscreen.io.paths import is_url
+from daskscreen.tasks.scratch import Scratch
+
+# Given a label, opens a progress bar, which takes the counts of finished and of all tasks.
+Progress = Callable[[str], AbstractContextManager[Callable[[int, int], None]]]
+
+_progress: ContextVar[Progress | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def reporting(progress: Progress) -> Iterator[None]:
+    token = _progress.set(progress)
+    try:
+        yield
+    finally:
+        _progress.reset(token)
+
+
+def active_client() -> Any:
+    # No client can exist before `distributed` is imported, and importing it takes time.
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import Client, get_client
+
+    if isinstance(chosen := dask.config.get("scheduler", None), Client):
+        return chosen
+    with suppress(ValueError):
+        return client if (client := get_client()).get == dask.base.get_scheduler() else None
+    return None
+
+
+def spare_threads(partitions: int) -> int:
+    """The threads that a partition may use, where partitions are fewer than the local cores."""
+    if dask.base.get_scheduler() not in (None, dask.threaded.get):
+        return 1
+    return max((dask.config.get("num_workers", None) or dask.system.CPU_COUNT) // partitions, 1)
+
+
+def compute(work: Any, *, label: str) -> Any:
+    """The value of a dask collection, or of a list of them."""
+    # dask.compute leaves a dataframe's steps apart, so a partition could hop between workers.
+    if hasattr(type(work), "optimize"):
+        work = work.optimize(fuse=True)
+    progress = _progress.get()
+    if progress is None:
+        return dask.compute(work)[0]
+    with progress(label) as show:
+        if (client := active_client()) is not None:
+            return _compute_on_cluster(client, work, show)
+
+        def finished(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+            counts = [len(state[stage]) for stage in ("finished", "ready", "waiting", "running")]
+            show(counts[0], sum(counts))
+
+        with Callback(posttask=finished):
+            return dask.compute(work)[0]
+
+
+def check_workers(inputs: Iterable[str], scratch: Scratch) -> None:
+    """Refuse a cluster that runs another version, or cannot read the inputs or write scratch."""
+    if (client := active_client()) is None:
+        return
+    version = daskscreen.__version__
+
+    # A local function travels whole, so it also runs where the package is missing.
+    def faults(needs: list[tuple[str, str, int]]) -> list[str]:
+        try:
+            theirs = __import__("daskscreen").__version__
+        except (ImportError, AttributeError):  # A bare folder of that name imports too.
+            return ["daskscreen is not installed"]
+        found = [] if theirs == version else [f"daskscreen is {theirs}, not {version}"]
+        for name, path, mode in needs:
+            if not os.access(path, os.F_OK):
+                found.append(f"{name} is not visible")
+            elif not os.access(path, mode):
+                found.append(f"{name} is not {'writable' if mode == os.W_OK else 'readable'}")
+        return found
+
+    # The scheduler unpacks every graph, and so imports the package too.
+    if found := client.run_on_scheduler(faults, []):
+        raise InputError(f"On the scheduler, {found[0]}. Install daskscreen {version} there.")
+    # A new name tells a shared folder from a node's own folder at the same path.
+    with scratch.temporary() as probe:
+        needs = [(path, path, os.R_OK) for path in inputs if not is_url(path)]
+        needs.append((str(scratch.prefix), str(probe.prefix), os.W_OK))
+        # A worker that leaves just now is no fault.
+        if not (reports := client.run(faults, needs, on_error="ignore")):
+            log.info("Waiting for the cluster's first worker…")
+            # An adaptive cluster starts one only when it is given a task.
+            reports = {"first": client.submit(lambda: faults(needs), pure=False).result()}
+    if faulty := [found for found in reports.values() if found]:
+        causes = "; ".join(dict.fromkeys(fault for found in faulty for fault in found))
+        raise InputError(
+            f"On {len(faulty)} of {len(reports)} workers, {causes}. Every worker needs daskscreen "
+            f"{version}, and the inputs, outputs and --scratch on a file system that it shares."
+        )
+
+
+def _compute_on_cluster(client: Any, work: Any, show: Callable[[int, int], None]) -> Any:
+    from distributed import futures_of, span, wait
+
+    def count(name: str, dask_scheduler: Any) -> tuple[int, int]:
+        known = dask_scheduler.extensions["spans"].spans.get(name)
+        states = known.states if known else {}
+        return sum(states.get(s, 0) for s in ("memory", "forgotten")), sum(states.values())
+
+    # A span is the scheduler's tally of the tasks that were submitted within it.
+    with span("daskscreen") as name:
+        futures = client.compute(work)
+    total = len(futures_of(futures))
+    while total:
+        with suppress(TimeoutError):
+            wait(futures, timeout=0.2)
+            show(total, total)
+            break
+        done, known = client.run_on_scheduler(count, name)
+        show(done, total := max(total, known))
+    return client.gather(futures)

@@ -1,0 +1,89 @@
+"""Where a computation keeps its arrays, and how it runs its tasks."""
+
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import dask
+import numpy as np
+
+from daskscreen.io.fields import ChunkFiles, Field, blocks
+from daskscreen.io.layout import CHUNK
+from daskscreen.tasks.cluster import compute
+from daskscreen.tasks.scratch import Scratch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """The arrays and the tasks of one computation.
+
+    With scratch, arrays are chunk files and tasks go to dask, so no one holds a whole map. With
+    none, arrays are in memory and tasks run in turn: a whole small job inside one task.
+    """
+
+    scratch: Scratch | None = None
+    label: str = "Working"
+
+    def array(
+        self,
+        shape: tuple[int, int],
+        dtype: Any = np.float32,
+        *,
+        chunks: tuple[int, int] = (CHUNK, CHUNK),
+        name: str | None = None,
+    ) -> Any:
+        """A new array, to be written in whole chunks. Only a named one outlives the work."""
+        if self.scratch is None:
+            return np.empty(shape, dtype)
+        chunks = min(chunks[0], shape[0]), min(chunks[1], shape[1])
+        return (self.scratch / (name or f"work/{uuid.uuid4().hex}")).array(shape, chunks, dtype)
+
+    def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        if self.scratch is None:
+            return [task(item) for item in items]
+        # As one opaque callable, the task is neither searched for dask objects nor hashed.
+        work = [dask.delayed(partial(task, item))(dask_key_name=_key(task)) for item in items]
+        return compute(work, label=self.label)
+
+    def map_bands(self, task: Callable[[slice], Result], rows: int) -> list[Result]:
+        """A task's results on each band of a map's rows."""
+        return self.map(task, blocks(rows, CHUNK))
+
+    def keep(self, field: Field, shape: tuple[int, int], name: str | None = None) -> Any:
+        """Evaluate a lazy field once, band by band, and hold its values."""
+        target = self.array(shape, name=name)
+        self.map_bands(partial(_copy, field, target), shape[0])
+        return target
+
+    def free(self, *arrays: Any) -> None:
+        for array in arrays:
+            if isinstance(array, ChunkFiles):
+                Scratch(Path(array.folder)).remove()
+
+    @contextmanager
+    def inner(self) -> Iterator["Workspace"]:
+        """A workspace like this one, whose arrays are removed when the block ends."""
+        with self.scratch.temporary() if self.scratch else nullcontext() as own:
+            yield Workspace(own, self.label)
+
+    def tidy(self) -> None:
+        """Remove the unnamed arrays."""
+        if self.scratch is not None:
+            (self.scratch / "work").remove()
+
+
+def _key(task: Any) -> str:
+    """A unique key whose first word names the task on the dashboard."""
+    function = getattr(task, "func", task)
+    return f"{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
+
+
+def _copy(field: Field, target: Any, rows: slice) -> None:
+    target[rows, :] = field[rows, slice(None)]

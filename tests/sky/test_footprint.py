@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+
+import daskscreen as ds
+from benchmarks import holes
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.margins import Margins
+from daskscreen.physics.spectra import experiment
+from daskscreen.sky.footprint import GAP, HOLE, trace_footprint
+from daskscreen.sky.inpainting import inpaint, measure_spectrum
+from daskscreen.tasks.workspace import Workspace
+from tests.skies import ARCMIN, FlatSky, geometry, positions, unit_vectors
+
+SPACE = Workspace()
+
+
+def angle_to(grid, ra, dec):
+    """Each pixel's distance from a point, in arcmin."""
+    pixels = unit_vectors(*np.meshgrid(*grid.axes()))
+    return np.arccos(np.minimum(pixels @ unit_vectors(ra, dec), 1)) / ARCMIN
+
+
+@pytest.mark.parametrize(("filters", "margin"), [("schutt24", 45), ("lensing-safe", 90)])
+def test_an_object_at_the_edge_margin_has_full_weight(filters, margin):
+    shape, wcs = geometry(0, 60, (480, 1000))
+    sky = FlatSky(1).observed(0)
+    sky = type(sky)(np.resize(sky, shape), wcs)
+    objects = positions(shape, wcs, 3000, 0)
+    x, y = wcs.wcs_world2pix(objects["ra"], objects["dec"], 0)
+    across = np.radians(np.minimum(x + 0.5, shape[1] - 0.5 - x) / 120)
+    sideways = np.arcsin(np.sin(across) * np.cos(np.radians(objects["dec"]))) / ARCMIN
+    distance = np.minimum(sideways, np.minimum(y + 0.5, shape[0] - 0.5 - y) / 2)
+    rows = ds.photometry(sky, objects, filters=filters, beam=1.6).compute()
+    assert (rows["stack_weight"][distance >= margin] == 1).all()
+    assert (rows["status"][distance < margin / 2] == "near_edge").all()
+
+
+def test_the_weight_rises_as_a_half_cosine_around_a_hole_on_the_seam_of_the_sky():
+    grid = Grid.covering((0, 360), (59, 62), 1.0)
+    distance = angle_to(grid, 0, 60.5)
+    footprint = trace_footprint(SPACE, grid, np.where(distance < 8, np.nan, 1), Margins())
+    near = distance < 30
+    true = (1 - np.cos(np.pi * np.clip((distance[near] - 8 - 3) / 9, 0, 1))) / 2
+    # Half a pixel, at the half cosine's steepest.
+    assert np.abs(footprint.weight[near] - true).max() < 0.5 * np.pi / 18 + 0.02
+    assert (footprint.zone[distance < 8] == HOLE).all()
+
+
+def test_a_wide_hole_is_an_edge():
+    grid = Grid.covering((0, 5), (0, 5), 0.5)
+    distance = angle_to(grid, 2.5, 2.5)
+    footprint = trace_footprint(SPACE, grid, np.where(distance < 25, np.nan, 1), Margins())
+    assert not footprint.has_holes
+    assert (footprint.zone[distance < 25] & GAP).all()
+    assert footprint.weight[distance < 45].max() == 0
+
+
+def test_a_hole_is_filled_with_its_conditional_mean():
+    """Against plain kriging on every pixel, for a hole that straddles two bands of rows."""
+    flat, spectrum = FlatSky(5), experiment("act").observed(5950)
+    sky = np.array(flat.observed(3), np.float32)
+    y, x = np.indices(sky.shape)
+    radius = np.hypot(y - 511.5, x - 300) / 2
+    hole, around = radius < 4, (radius >= 4) & (radius < 12)
+    power = np.interp(flat.ell, np.arange(5951), spectrum)
+    table = np.fft.irfft2(power, sky.shape) / flat.pixel**2
+
+    def covariance(a, b):
+        return table[y[a][:, None] - y[b], x[a][:, None] - x[b]]
+
+    weights = np.linalg.solve(covariance(around, around), covariance(around, hole)).T
+    scatter = np.sqrt(np.mean(np.diag(covariance(hole, hole) - weights @ covariance(around, hole))))
+
+    grid, masked = Grid.covering((0, 5), (-2.5, 2.5), 0.5), np.where(hole, np.nan, sky)
+    prepared = inpaint(SPACE, trace_footprint(SPACE, grid, masked, Margins()), masked, spectrum)
+    filled = np.vstack([prepared[0:512, :], prepared[512:600, :]]) + prepared.mean
+    assert np.std(filled[hole] - weights @ sky[around]) < 0.05 * scatter
+    np.testing.assert_allclose(filled[around], sky[around], atol=1e-3)
+
+
+def test_the_spectrum_is_measured_through_a_mask():
+    flat, (grid, keep) = FlatSky(8), holes.round_holes(5, side=8)
+    grid = Grid.covering((0, 8), (-4, 4), 0.5)
+    sky = np.where(keep, flat.observed(1), np.nan).astype(np.float32)
+    footprint = trace_footprint(SPACE, grid, sky, Margins())
+    ratio = (
+        measure_spectrum(SPACE, footprint, sky, 5950)[2400:]
+        / experiment("act").observed(5950)[2400:]
+    )
+    modes = (5950**2 - 2400**2) * footprint.area / (4 * np.pi)
+    assert ratio.mean() == pytest.approx(1, abs=4 * np.sqrt(2 / modes))  # 4σ
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("filters", ["schutt24", "lensing-safe"])
+@pytest.mark.parametrize("mask", ["3′", "8′", "ACT"])
+def test_holes_bias_the_first_ring_by_under_2e_6(shared, filters, mask):
+    masks = {
+        "3′": lambda: holes.round_holes(3),
+        "8′": lambda: holes.round_holes(8),
+        "ACT": lambda: holes.act_field(shared),
+    }
+    bias, error = holes.hole_bias(*masks[mask](), skies=40, filters=filters)
+    assert error < 1  # So the bound is at least 2σ from zero.
+    assert abs(bias) < 2
