@@ -12,24 +12,25 @@ ASTROPY_LOCK = threading.RLock()
 
 # Each layout's name, and how its text begins.
 _REFUSED = {
-    "a LaTeX table": r"(?s).*?^\s*\\begin\{(tabular|longtable)",
-    "an AASTeX (LaTeX) table": r"(?s).*?^\s*\\begin\{deluxetable",
+    "a LaTeX table": r"(?s).*?^ *\\begin\{(tabular|longtable)",
+    "an AASTeX (LaTeX) table": r"(?s).*?^ *\\begin\{deluxetable",
     "an HTML page": r"(?i)\s*<(!doctype html|html|table|head|div)",
     "JSON": r"\s*(\[\s*)?\{\s*\"|\s*\[\s*\[",
 }
+_IPAC = (
+    r"\s*\\.*\n(\\.*\n| *\n)*\|"  # keywords above the names,
+    r"|\s*\|.*\n\| *(char|int|long|double|float|real|[cildfr]) *\|"  # or types under them,
+    r"|\s*(\|.*\| *\n){1,4} [^|\n]*\d[^|\n]*$"  # or bars in the header alone
+)
+_SEXTRACTOR = r"#   1 [A-Z][A-Z\d_]+\b.*\n(# +\d+ [A-Z]\w+\b.*\n)+ *[-+\d][^,;|\n]*$"
 # The same, with astropy's name for each.
 _READ = {
     ("ECSV", "ecsv"): r"\s*# %ECSV",
     ("MRT (CDS)", "mrt"): r"(?si).*?^ *Byte-by-byte Description",
-    (
-        "IPAC",
-        "ipac",
-    ): r"\s*(\\.*\n\s*)*(\|.*\| *\n){1,4} [^|\n]*\d[^|\n]*$|\s*\\.*\n(\\.*\n|\s*\n)*\|"
-    r"|\s*\|.*\n\| *(char|int|long|double|float|real|[cildfr]) *\|",
-    ("TDAT", "tdat"): r"(#.*\n|\s*\n)*<HEADER>",
-    ("DAOPHOT", "daophot"): r"(#K .*\n|#\s*\n)+#N ",
-    ("SExtractor", "sextractor"): r"#   1 [A-Z][A-Z\d_]+\b.*\n(# +\d+ [A-Z]\w+\b.*\n)+"
-    r" *[-+\d][^,;|\n]*$",
+    ("IPAC", "ipac"): _IPAC,
+    ("TDAT", "tdat"): r"(#.*\n| *\n)*<HEADER>",
+    ("DAOPHOT", "daophot"): r"(#K .*\n|# *\n)+#N ",
+    ("SExtractor", "sextractor"): _SEXTRACTOR,
 }
 _RULE = re.compile(r" *(-+( +-+)+|=+( +=+)+) *")
 

@@ -9,14 +9,18 @@ from daskscreen.io.arrays import Columns
 from daskscreen.io.comments import ANGLE_UNITS, units_in, without_asides
 
 _POWER = r"(?:\^\{?2\}?|\*\*2|²)"
+# K, mK, muK_CMB.
 _KELVIN = r"(?:\\?mu ?|micro ?|milli|[munµμ])?K(?:elvin)?(?:_?\{?(?i:cmb)\}?)?"
+# 1e-5, 10^-5.
 _FACTOR = r"(?:1(?:\.0)?[eE]|10\^\{?|10\*\*)[+-]?\d+\}?"
+# uK^2, K2 sr, (uK arcmin)^2.
 _SQUARED = (
     rf"(?:{_KELVIN}(?:{_POWER}|2\b(?! *=))(?:[ .*-]?(?:sr\b|(?:{ANGLE_UNITS})(?:{_POWER}|2)))?"
     rf"|\({_KELVIN}(?:[ .*-](?:{ANGLE_UNITS}))?\){_POWER})"
 )
 _LENGTHS = r"(?:h\^?-1 ?)?[cp]?[km]pc(?: ?/ ?h)?|r_?(?:\d00[cm]?|vir)|pix(?:els?)?"
 _ELL = r"(?:\\?ell|l|ℓ)"
+# D_ell, Dl_TT, l(l+1)C_l, l^2 C_l; but not the width of a bin, dl = 20.
 _D_ELL = (
     rf"(?i:(?<![a-z])d_?\{{?{_ELL}s?(?:tt)?(?![a-z]| *= *\d+\b(?!/))"
     rf"|{_ELL} ?\*? ?\({_ELL} ?\+ ?1\)(?:.{{0,8}}?c_?{_ELL})?|{_ELL}{_POWER} ?\*? ?c_?{_ELL})"
@@ -27,7 +31,7 @@ _UNSTATED = re.compile(r"(?i)|-+|1|none|unknown|n/a|dimensionless|unitless|arb.*
 
 def declared_unit(columns: Columns, label: str) -> str | None:
     """A column's own unit, or that in its name: r [deg], r_deg, TT (K^2)."""
-    known = rf"{_SQUARED}|{_FACTOR}.*?|%|ppm|dB|(?i:{ANGLE_UNITS}|{_LENGTHS})"
+    known = rf"{_SQUARED}|(?<=\(){_FACTOR}.*?|%|ppm|dB|(?i:{ANGLE_UNITS}|{_LENGTHS})"
     in_name = re.search(r"\[(.*)\]$", label) or re.search(rf"[_ (/]({known})\)?$", label)
     in_name = in_name or re.fullmatch(rf"(?i)(?:r|radius|theta)({ANGLE_UNITS})", label)
     for spelling in (columns.units.get(label, ""), in_name[1] if in_name else ""):
@@ -109,7 +113,7 @@ def is_angle(unit: str | None) -> bool:
 
 def _check_no_factor(name: str, label: str) -> None:
     """A name such as 1e5*tau may mean that the numbers were multiplied by it, or should be."""
-    if re.search(_FACTOR, re.sub(r"\[.*\]|\(.*\)", "", label)):
+    if re.search(rf"^{_FACTOR}|[*x×/] ?{_FACTOR}", re.sub(r"\[.*\]|\(.*\)", "", label)):
         raise InputError(
             f"{name}: column {label!r} has a factor in its name. Give the plain values, or their "
             "unit in brackets, as in tau [1e-5]."
@@ -138,6 +142,9 @@ def _factor(spelling: str, wanted: str, solid_angles: bool = False) -> float | N
         r"Kelvin": "K",
         r"(?i:arc ?(min|sec))[a-zA-Z]*": lambda found: f"arc{found[1].lower()}",
         r"(?i:(deg|rad))[a-zA-Z]*": lambda found: found[1].lower(),
+        r"^(''|[\"″]|′′)$": "arcsec",
+        r"^['′]$": "arcmin",
+        r"°": "deg",
         r"ppm": "1e-6",
         r"10(\^|\*\*)([+-]?\d+)": r"1e\2",
         r"(?<=[K2])-(?=[a-z])": " ",

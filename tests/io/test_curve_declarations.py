@@ -137,6 +137,7 @@ def test_a_galaxy_spectrum_comes_in_steradians(text):
         ("angle [degrees] tau [1e-5]", 60, 1e-5),
         ("theta (arcsec) tau (ppm)", 1 / 60, 1e-6),
         ("r tau\nrad %", 10800 / np.pi, 0.01),
+        ("r ['] tau_1e13", 1, 1),
         ("r tau\narcsec", 1 / 60, 1),
         ("The radius is in degrees, tau in units of 10^-4", 60, 1e-4),
         ("Column 1: theta (deg)\nColumn 2: optical depth", 60, 1),

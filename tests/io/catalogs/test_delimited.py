@@ -22,6 +22,7 @@ SAVED = {
     "utf-16 with no mark": lambda text: text.encode("utf-16-le"),
     "utf-32": lambda text: text.encode("utf-32"),
     "latin-1": lambda text: f"# Mesuré à 5°\n{text}".encode("latin-1"),
+    "empty lines above": lambda text: "\n" * 60 + text,
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
     "no last newline": str.rstrip,
