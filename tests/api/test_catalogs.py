@@ -29,6 +29,15 @@ def assert_in_sky_order(path, rows, width):
     assert steps.mean() < 2 * width / np.sqrt(placed)
 
 
+def test_an_imported_map_of_counts_keeps_its_counts_and_its_pixels(tmp_path):
+    counts = np.arange(12 * 4**2) % 3
+    cards = {"PIXTYPE": "HEALPIX", "NSIDE": 4, "ORDERING": "NESTED", "COORDSYS": "C"}
+    Table({"N": counts}, meta=cards).write(tmp_path / "counts.fits")
+    rows = import_catalog(tmp_path / "counts.fits", tmp_path / "out").compute()
+    assert rows["count"].tolist() == counts[counts > 0].tolist()
+    pd.testing.assert_frame_equal(rows, open_catalog(tmp_path / "counts.fits").compute())
+
+
 @pytest.mark.parametrize("width", [40, 0.04])
 @pytest.mark.parametrize("partitions", [1, 8])
 def test_import_orders_rows_by_sky_in_even_parts(width, partitions, tmp_path):
