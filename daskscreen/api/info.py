@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,8 @@ from daskscreen.api.maps import open_map
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.layout import grid_of
-from daskscreen.io.paths import PathLike, absolute, is_url
+from daskscreen.io.maps.sources import split_choices
+from daskscreen.io.paths import PathLike, is_url
 from daskscreen.io.stores import is_store, open_zarr
 from daskscreen.options import commands, takes
 from daskscreen.options.inputs import CatalogOptions, MapOptions
@@ -70,12 +72,15 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
     """
     stored = is_store(source)
     if (Path(source) / "result.zarr").exists() or (
-        stored and open_zarr(source).attrs.get("kind") == "result"
+        stored and open_zarr(source, foreign=True).attrs.get("kind") == "result"
     ):
         return _result(open_result(source))
     not_a_map = None
-    found = is_url(source) or Path(absolute(source)).exists()
-    if stored or (found and MAP_SUFFIXES & set(Path(str(source).lower()).suffixes)):
+    path, _ = split_choices(source)
+    found = is_url(path) or Path(path).exists()
+    # A link, or a URL before its query, may have the suffix that tells.
+    names = (path, re.sub(r"[?\[][^/]*$", "", str(source).partition("?")[0]))
+    if stored or (found and any(MAP_SUFFIXES & set(Path(n.lower()).suffixes) for n in names)):
         try:
             return _map(open_map(source, **vars(MapOptions.pick(options))))
         except InputError as error:
@@ -87,7 +92,7 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
     except InputError as error:
         if not_a_map in (None, str(error)):
             raise
-        raise InputError(f"As a map: {not_a_map}\nAs a catalog: {error}") from None
+        raise InputError(f"As a map: {not_a_map} As a catalog: {error}") from None
     ra, dec = frame["ra"], frame["dec"]
     work = [ra.size, ra.count(), ra.min(), ra.max(), dec.min(), dec.max()]
     rows, placed, *bounds = compute(work, label="Reading the catalog")
@@ -103,16 +108,20 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
 
 def _map(sky: xr.Dataset) -> dict[str, Any]:
     grid = grid_of(sky)
-    beam = sky.attrs.get("beam_fwhm", math.nan)
+    beam, cut = sky.attrs.get("beam_fwhm", math.nan), sky.attrs.get("fourier_cut")
     facts = {
         "kind": sky.attrs.get("kind", "map"),
         "holds": [str(name) for name, values in sky.items() if values.ndim == 2],
         "grid": f"{'CEA' if grid.equal_area else 'CAR'}, {grid.shape[1]} × {grid.shape[0]} pixels "
         f"of up to {grid.pixel / ARCMIN:.3g}′",
         "covers": str(grid),
-        "unit": sky.attrs["unit"] or "none",
-        "band limit": f"ℓ = {sky.attrs['band_limit']}",
+        "unit": sky.attrs.get("unit") or "none",
+        "band limit": f"ℓ = {sky.attrs.get('band_limit', grid.lmax)}",
         "beam": "tabulated" if "beam" in sky else "none" if math.isnan(beam) else f"{beam:g}′",
+        "mask threshold": sky.attrs.get("mask_threshold"),
+        "Fourier cut": None if cut is None else "|ℓx| < {:g}, |ℓy| < {:g}".format(*cut),
+        "transfer function": "tabulated" if "transfer" in sky else None,
+        "pixel window": "in the map" if sky.attrs.get("pixel_window") else None,
         "format version": sky.attrs.get("format_version"),
     }
     facts |= json.loads(sky.attrs.get("settings", "{}"))

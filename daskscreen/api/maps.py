@@ -1,19 +1,24 @@
 """Opening and importing maps."""
 
 import glob
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from daskscreen.api.masks import MASK_OPTIONS, add_ivar, add_masks
 from daskscreen.errors import LIMITS, InputError, refuse_if, warn
 from daskscreen.io.curves import read_beam, read_curve
-from daskscreen.io.layout import DIMS, grid_of
-from daskscreen.io.maps import has_equal_pixels, read_ivar, read_map, read_mask
+from daskscreen.io.maps import read_map
+from daskscreen.io.maps.datasets import conformed
+from daskscreen.io.maps.frames import Frames
+from daskscreen.io.maps.sources import split_choices
 from daskscreen.io.outputs import new_store
-from daskscreen.io.paths import PathLike, absolute
+from daskscreen.io.paths import PathLike
 from daskscreen.io.stores import is_store, open_store
-from daskscreen.options import Source, flag, takes
+from daskscreen.options import Source, describe, flag, takes
 from daskscreen.options.inputs import MapOptions
 from daskscreen.sky.stored import write_map
 from daskscreen.tasks import Scratch, check_workers
@@ -32,7 +37,9 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
     -------
     xarray.Dataset
         Over (dec, ra): `I`, and `Q`, `U`, `mask`, `ivar` where the map has them. Temperatures are
-        in µK, and NaN where unobserved.
+        in µK, and NaN where unobserved. `mask` is 0 or 1; with an apodised mask, `apodisation` has
+        the product of the masks' own values. The map's history is in `transfer`, by ℓ from 0, and
+        in the attributes `fourier_cut` and `pixel_window`.
 
     Examples
     --------
@@ -41,32 +48,30 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
     ('dec', 'ra')
     """
     given = MapOptions.pick(options)
+    others = any(other is not None for other in (given.mask, given.exclude, given.ivar))
+    frames = Frames(given.frame, shared=others)
     if isinstance(source, xr.Dataset) or is_store(source):
-        sky = source.copy() if isinstance(source, xr.Dataset) else open_store(source)
+        sky = source if isinstance(source, xr.Dataset) else open_store(source)
         _check_adjustable(sky, given)
+        sky = conformed(sky, sky.encoding.get("source", "The Dataset"))
     else:
         sky = read_map(
             source,
             unit=given.unit,
-            frame=given.frame,
+            frame=frames,
             hdu=given.map_hdu,
             field=given.map_field,
             keep_zeros=given.keep_zeros,
         )
-        sky.encoding["source"] = sky.attrs["source"]
-    grid = grid_of(sky)
     # A HEALPix mask that names no frame is most likely in that of the map's file.
-    own = sky.attrs.get("source_frame")
-    frame = given.frame or (own if own in ("galactic", "ecliptic") else None)
-    if given.mask is not None:
-        mask = read_mask(given.mask, grid, frame=frame)
-        sky["mask"] = DIMS, mask & (sky["mask"].data > 0) if "mask" in sky else mask
+    if (own := sky.attrs.get("source_frame")) in ("galactic", "ecliptic"):
+        frames = replace(frames, guess=own)
+    add_masks(sky, given, frames)
     if given.ivar is not None:
-        sky["ivar"] = DIMS, read_ivar(given.ivar, grid, frame=frame)
-        sky.attrs["ivar_equal_area"] = has_equal_pixels(given.ivar, grid, frame=frame)
+        add_ivar(sky, given.ivar, frames)
     if given.beam is not None:
         sky = _with_beam(sky, given.beam)
-    return sky
+    return _with_history(sky, given)
 
 
 @takes(MapOptions)
@@ -122,7 +127,7 @@ def input_paths(*sources: Any) -> list[str]:
     names = [
         item.encoding.get("source") if isinstance(item, xr.Dataset) else item for item in items
     ]
-    paths = [absolute(name) for name in names if isinstance(name, str | Path) and str(name)]
+    paths = [split_choices(name)[0] for name in names if isinstance(name, str | Path) and str(name)]
     # A pattern's first match stands for the rest.
     found = (p if Path(p).exists() else next(glob.iglob(p), None) for p in paths)  # noqa: PTH207
     return [path for path in found if path]
@@ -136,10 +141,15 @@ def _check_adjustable(sky: xr.Dataset, given: MapOptions) -> None:
     """Refuse options that only act while a file is read, or while a map is filtered."""
     fixed = {"unit", "map_hdu", "map_field", "keep_zeros"}
     if sky.attrs.get("kind") == "legs":
-        fixed |= {"mask", "ivar"}
+        fixed |= MASK_OPTIONS | {"ivar"}
+        refuse_if(
+            "mask" in sky,
+            "These legs were given a mask after they were filtered, where it has no effect. "
+            "Mask the map, and filter it again.",
+        )
     if wrong := fixed & set(given.changed()):
         raise InputError(
-            f"{flag(wrong.pop())} cannot change a map that is already imported or filtered. "
+            f"{flag(min(wrong))} cannot change a map that is already imported or filtered. "
             "Give it with the original file."
         )
 
@@ -159,3 +169,35 @@ def _with_beam(sky: xr.Dataset, beam: Source) -> xr.Dataset:
         return sky.assign(beam=("beam_ell", read_beam(beam, last)))
     read_beam(fwhm, 0)  # This checks the width.
     return sky.assign_attrs(beam_fwhm=fwhm)
+
+
+def _with_history(sky: xr.Dataset, given: MapOptions) -> xr.Dataset:
+    """What the map-maker did to the signal. A new declaration replaces the map's own."""
+    if given.fourier_cut is not None:
+        sky.attrs["fourier_cut"] = list(given.fourier_cut)
+        if not any(given.fourier_cut):
+            del sky.attrs["fourier_cut"]
+    if given.pixel_window:
+        sky.attrs["pixel_window"] = True
+    if given.transfer is None:
+        return sky
+    sky = sky.drop_dims("transfer_ell", errors="ignore")
+    return sky.assign(transfer=("transfer_ell", _read_transfer(given.transfer)))
+
+
+def _read_transfer(source: Source) -> Any:
+    """t_ℓ from ℓ = 0 to the end of its table."""
+    ell, values = read_curve(source, what="transfer function")
+    name = f"--transfer {describe(source)}" if isinstance(source, str | Path) else "--transfer"
+    refuse_if(
+        ell[0] < 0 or not 10 <= ell[-1] <= 1e7,
+        f"{name} runs from {ell[0]:g} to {ell[-1]:g}. Give ℓ as its first column.",
+    )
+    # A measured curve scatters about 0 where the signal is gone, and about 1 where it is whole.
+    refuse_if(
+        values.min() < -0.1 or not 0.01 < values.max() <= 2,
+        f"{name} has values from {values.min():.3g} to {values.max():.3g}. Give the share of the "
+        "signal's amplitude that the map keeps at each ℓ, from 0 to about 1.",
+    )
+    last = min(int(np.ceil(ell[-1])), LIMITS["lmax"])
+    return np.interp(np.arange(last + 1), ell, values.clip(0))

@@ -25,6 +25,11 @@ def map_dataset(grid: Grid, arrays: Mapping[str, Any], **attrs: Any) -> xr.Datas
     )
 
 
+def dtype_of(name: str) -> str:
+    """The type in which a variable over (dec, ra) is stored."""
+    return "uint8" if name in ("mask", "zone") else "float32"
+
+
 def grid_of(sky: xr.Dataset) -> Grid:
     """The grid, from the coordinates: unlike the `wcs` attribute, they follow a user's slicing."""
     if not set(DIMS) <= set(sky.coords):

@@ -1,11 +1,14 @@
 """Zarr stores of maps and legs. They open with plain xarray."""
 
+import json
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Final
 
+import dask
 import dask.array as da
 import fsspec
 import numpy as np
@@ -14,22 +17,27 @@ import zarr
 
 from daskscreen import __version__
 from daskscreen.errors import InputError, check_limit
-from daskscreen.io.fields import ChunkFiles, Field
-from daskscreen.io.layout import CHUNK, DIMS
-from daskscreen.io.outputs import FORMAT_VERSION, check_version
-from daskscreen.io.paths import PathLike, absolute, fingerprint, is_url
+from daskscreen.io.checksums import lazy_checksums
+from daskscreen.io.fields import ChunkFiles, Field, warn_of_absent_chunks
+from daskscreen.io.layout import CHUNK, DIMS, dtype_of
+from daskscreen.io.outputs import FORMAT_VERSION, MANIFEST, check_version
+from daskscreen.io.paths import Origin, PathLike, absolute, is_url, reaching
 
 # Format 2 has standard consolidated metadata, which a server that lists no folders needs.
 ZARR_FORMAT: Final = 2
 INDEX, THINNED = ".zmetadata", "thinned"
+LEGS, PRODUCT = ("large", "small"), "product_"
+_CHUNK = re.compile(r"/(c\.)?[\d.]+$")
 
 
 def is_store(source: Any) -> bool:
     if not isinstance(source, str | Path):
         return False
     if is_url(source):
-        system, path = fsspec.url_to_fs(absolute(source))
-        return path.endswith(".zarr") or system.exists(f"{path}/{INDEX}")
+        with reaching(source):
+            system, path = fsspec.url_to_fs(absolute(source))
+            # A server that ignores what follows a query would seem to have the index.
+            return "?" not in path and (path.endswith(".zarr") or system.exists(f"{path}/{INDEX}"))
     path = Path(absolute(source))
     return path.is_dir() and (
         path.suffix == ".zarr" or any((path / name).exists() for name in (".zgroup", "zarr.json"))
@@ -40,54 +48,60 @@ def stamp(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign_attrs(format_version=FORMAT_VERSION, daskscreen_version=__version__)
 
 
-def open_zarr(source: PathLike) -> xr.Dataset:
-    """Any finished store of ours, with its format version checked."""
+def open_zarr(source: PathLike, *, foreign: bool = False) -> xr.Dataset:
+    """Any finished store of ours, with its format version checked; or a `foreign` one."""
+    # Our own stores are unfinished until they have their index.
+    indexed = not foreign or is_url(source) or _is_ours(source) or _has(source, INDEX)
     try:
-        dataset = xr.open_zarr(absolute(source), consolidated=True, chunks=None)
+        with reaching(source):
+            dataset = xr.open_zarr(absolute(source), consolidated=indexed, chunks=None)
     except (OSError, ValueError, KeyError, TypeError) as error:
         _check_unreadable_version(source)
+        cause = str(error).partition(". Check ")[0]
         raise InputError(
-            f"{source} is missing, unfinished or not a daskscreen store ({error}). "
+            f"{source} is missing, unfinished or not a daskscreen store ({cause}). "
             "Check the address, or make the store again."
         ) from None
-    if "format_version" not in dataset.attrs:
+    if "format_version" in dataset.attrs:
+        check_version(dataset.attrs["format_version"], source)
+    elif not (foreign and set(DIMS) <= set(dataset.coords)):
         raise InputError(f"{source} is not a daskscreen store. Make one with import-map.")
-    check_version(dataset.attrs["format_version"], source)
     return dataset
 
 
 def open_store(source: PathLike) -> xr.Dataset:
-    """A map or legs store, dask-backed. Its arrays are named after the state of its files.
+    """A map or legs store, dask-backed, with the values that xarray reads from it.
 
-    The encoding's `fields` gives each such name's array as tasks read it.
+    Its arrays are named after the state of their files. For each such name, the encoding's
+    `origins` has those files, and its `fields` has the array if tasks can read it as it lies.
     """
-    address, sky = absolute(source), open_zarr(source)
-    if sky.attrs.get("kind") not in ("map", "legs"):
-        raise InputError(f"{source} holds a {sky.attrs.get('kind')}, not a map. Give a map.")
+    address, sky = absolute(source), open_zarr(source, foreign=True)
+    kind = sky.attrs.get("kind", "map")
+    if kind not in ("map", "legs") or not set(DIMS) <= set(sky.dims):
+        raise InputError(f"{source} holds a {kind}, not a map. Give a map.")
     check_limit("pixels", sky.sizes["ra"] * sky.sizes["dec"], str(source))
-    state = fingerprint(f"{address}/{INDEX}" if is_url(address) else address)
-    fields, arrays = {}, {}
-    for name, field in open_fields(address).items():
-        key, meta = f"{name}-{state}", np.empty((0, 0), sky[name].dtype)
-        arrays[name] = DIMS, da.from_array(field, (CHUNK, 16 * CHUNK), name=key, meta=meta)
-        fields[key] = field
-    sky.update(arrays)
-    sky.encoding |= {"source": address, "fields": fields}
+    group, fields, origins = _open_group(address), {}, {}
+    index = Origin.of(f"{address}/{_index_name(group)}") if is_url(address) else None
+    for name in [str(name) for name, values in sky.items() if set(DIMS) <= set(values.dims)]:
+        values, origin = sky[name].variable, index or Origin.of(f"{address}/{name}")
+        key, chunks = f"{name}-{origin.state}", {"dec": CHUNK, "ra": 16 * CHUNK}
+        fill, written = _check_chunks(address, group[name], kind)
+        if (files := _chunk_files(address, group, name)) and _is_plain(values, files, name):
+            fields[key] = replace(files, fill=fill, written=written)
+            meta = np.empty((0, 0), values.dtype)
+            data = da.from_array(fields[key], tuple(chunks.values()), name=key, meta=meta)
+        else:
+            data = values.chunk(chunks, name=key).data
+        sky[name], origins[key] = (values.dims, data, values.attrs), (origin,)
+    sky.encoding |= {"source": address, "fields": fields, "origins": origins}
     return sky
 
 
 def open_fields(address: str) -> dict[str, Field]:
-    """The map-shaped arrays of a store, as tasks read them."""
-    group = zarr.open_group(address, mode="r")
-    fields = {name: _field(address, array) for name, array in group.arrays() if array.ndim == 2}
-    copies: Any = {} if is_url(address) else group.get(THINNED)
-    for name, copy in copies.arrays() if copies else ():
-        # A copy of an array that was edited since, or may have been, is left alone.
-        whole, thinned = fields.get(name), _field(address, copy)
-        plain = isinstance(whole, ChunkFiles) and isinstance(thinned, ChunkFiles)
-        if plain and copy.attrs["made_from"] == _last_writes(fields[name]):
-            fields[name] = replace(fields[name], thinned=(copy.attrs["stride"], thinned))
-    return fields
+    """The map-shaped arrays of a store in scratch, as tasks read them."""
+    group = _open_group(address)
+    names = [name for name, array in group.arrays() if array.ndim == 2]
+    return {name: _chunk_files(address, group, name) or group[name] for name in names}
 
 
 def is_whole(folder: Path) -> bool:
@@ -102,14 +116,18 @@ def is_whole(folder: Path) -> bool:
 
 def finish_store(folder: Path, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
     """Finish a store whose chunks are written, with `header`'s coordinates and attributes."""
-    # The folder's name is unique, and tells a remote reader that the store was made anew.
-    header = stamp(header).assign_attrs(id=folder.name.split(".")[-2:][0]).drop_encoding()
+    header = stamp(header).drop_encoding()
+    # A user may edit the legs in a store of their own, which alone holds the footprint too.
+    if "taper" in fields and (products := [name for name in fields if name.startswith(PRODUCT)]):
+        (sums,) = dask.compute(lazy_checksums({n: fields[n] for n in (*LEGS, *products)}))
+        states = {name: [last_writes(fields[name]), sums[name]] for name in sums}
+        header.attrs["checksums"] = json.dumps(states)
     group = zarr.open_group(folder, mode="a", zarr_format=ZARR_FORMAT)
     for name, field in fields.items():
         _declare(group, name, field, DIMS)
         if field.thinned:
             stride, copy = field.thinned
-            dims, state = [f"{dim}_{stride}" for dim in DIMS], _last_writes(field)
+            dims, state = [f"{dim}_{stride}" for dim in DIMS], last_writes(field)
             _declare(group, f"{THINNED}/{name}", copy, dims, stride=stride, made_from=state)
     header.to_zarr(folder, mode="a", zarr_format=ZARR_FORMAT, consolidated=True)
 
@@ -126,23 +144,83 @@ def _declare(group: Any, name: str, field: ChunkFiles, dims: Sequence[str], **at
     )
 
 
-def _field(address: str, array: Any) -> Any:
-    plain = not (array.compressors or array.filters) and array.order == "C"
-    if plain and array.metadata.encode_chunk_key((0, 0)) == "0.0":
-        return ChunkFiles(f"{address}/{array.path}", array.shape, array.chunks, array.dtype)
-    return array
+def _has(source: PathLike, name: str) -> bool:
+    return (Path(absolute(source)) / name).exists()
 
 
-def _last_writes(field: ChunkFiles) -> str:
+def _is_ours(source: PathLike) -> bool:
+    return _has(source, MANIFEST)
+
+
+def _open_group(address: str) -> Any:
+    with reaching(address):
+        return zarr.open_group(address, mode="r")
+
+
+def _index_name(group: Any) -> str:
+    return INDEX if group.metadata.zarr_format == 2 else "zarr.json"
+
+
+def _chunk_files(address: str, group: Any, name: str) -> ChunkFiles | None:
+    """An array's chunks, if they hold its bytes as they are, with its thinned copy if current."""
+    array = group[name]
+    packed = array.compressors or array.filters or array.order != "C"
+    if packed or array.ndim != 2 or array.metadata.encode_chunk_key((0, 0)) != "0.0":
+        return None
+    files = ChunkFiles(f"{address}/{name}", array.shape, array.chunks, array.dtype)
+    copy = None if is_url(address) else group.get(f"{THINNED}/{name}")
+    # A copy of an array that was edited since, or may have been, is left alone.
+    if copy is not None and copy.attrs["made_from"] == last_writes(files):
+        thinned = _chunk_files(address, group, f"{THINNED}/{name}")
+        if thinned and thinned.is_whole():
+            return replace(files, thinned=(copy.attrs["stride"], thinned))
+    return files
+
+
+def _is_plain(values: xr.Variable, files: ChunkFiles, name: str) -> bool:
+    """Whether xarray would change nothing in the bytes, and they are laid out as ours are."""
+    coded = {"scale_factor", "add_offset", "missing_value", "_Unsigned"} & set(values.encoding)
+    blank = values.encoding.get("_FillValue")
+    laid_out = values.dims == DIMS and values.dtype == files.dtype == dtype_of(name)
+    return laid_out and not coded and (blank is None or bool(np.isnan(blank)))
+
+
+def _check_chunks(address: str, array: Any, kind: str) -> tuple[float | None, range | None]:
+    """The `fill` and `written` of an array's ChunkFiles. This speaks up if chunks are absent.
+
+    zarr writes no chunk that holds only its fill value. Legs are never blank, and our own lack
+    no chunk, so there an absent one is damage.
+    """
+    folder, fill = f"{address}/{array.path}", float(array.fill_value or 0)
+    if is_url(address):
+        return (fill if kind == "map" else None), None
+    times = _write_times(folder)
+    written = range(min(times), max(times) + 1) if times else None
+    if len(times) >= np.prod(np.ceil(np.divide(array.shape, array.shards or array.chunks))):
+        return None, written
+    if kind == "map":
+        warn_of_absent_chunks(folder)
+    elif _is_ours(address) or np.isnan(fill):
+        raise InputError(f"A chunk of {folder} is missing, so the legs are damaged. Filter again.")
+    return fill, written
+
+
+def _write_times(folder: str) -> list[int]:
+    """The time at which each chunk of an array was written, in ns."""
+    paths = (f"{inner}/{name}" for inner, _, names in os.walk(folder) for name in names)
+    return [os.stat(path).st_mtime_ns for path in paths if _CHUNK.search(path)]  # noqa: PTH116
+
+
+def last_writes(field: ChunkFiles) -> str:
     """The sum of the times at which its chunks were written."""
-    with os.scandir(field.folder) as entries:
-        return str(sum(file.stat().st_mtime_ns for file in entries if file.name[0].isdigit()))
+    return str(sum(_write_times(field.folder)))
 
 
 def _check_unreadable_version(source: PathLike) -> None:
     """A later format may not open at all; then its version is the cause to report."""
     try:
-        attrs = zarr.open_group(absolute(source), mode="r", use_consolidated=False).attrs
+        with reaching(source):
+            attrs = zarr.open_group(absolute(source), mode="r", use_consolidated=False).attrs
     except (OSError, ValueError, KeyError, TypeError):
         return
     check_version(attrs.get("format_version", FORMAT_VERSION), source)

@@ -13,7 +13,7 @@ from dataclasses import Field, dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
-from daskscreen.errors import InputError, refuse_if
+from daskscreen.errors import InputError, refuse_if, without_secrets
 
 # A file on the command line; in Python, also the object that the file would hold.
 Source = Any
@@ -33,10 +33,14 @@ def option(
     choices: Sequence[str] = (),
     minimum: float | None = None,
     count: int | None = None,
+    repeatable: bool = False,
 ) -> Any:
-    """Declare an option: its allowed `choices`, its `minimum`, and for Numbers their `count`."""
+    """Declare an option: its allowed `choices`, its `minimum`, and for Numbers their `count`.
+
+    A `repeatable` flag may be given several times, and in Python takes a list.
+    """
     rules = {"metavar": metavar, "choices": choices, "minimum": minimum, "count": count}
-    return field(default=default, metadata={"help": help, **rules})
+    return field(default=default, metadata={"help": help, "repeatable": repeatable, **rules})
 
 
 def flag(name: str) -> str:
@@ -76,18 +80,23 @@ class Options:
         }
 
 
+def each(value: Any) -> list[Any]:
+    """The values of a repeatable option."""
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
 def describe(value: Any) -> Any:
     """An option's value as JSON can hold it. A table or an array in memory is only named."""
     if isinstance(value, list | tuple) and len(value) < 1000:
         return [describe(item) for item in value]
-    if value is None or isinstance(value, str | bool):
+    if isinstance(value, str | os.PathLike):
+        return without_secrets(os.fspath(value))
+    if value is None or isinstance(value, bool):
         return value
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
     known = getattr(value, "encoding", {}).get("source") if isinstance(value, Mapping) else None
-    return known or f"<{type(value).__name__}>"
+    return describe(known) or f"<{type(value).__name__}>"
 
 
 def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
@@ -130,6 +139,8 @@ def _documented(entry: Field[Any]) -> str:
 
 
 def _checked(entry: Field[Any], value: Any) -> Any:
+    if entry.metadata["repeatable"] and isinstance(value, list | tuple) and len(value) < 2:
+        value = value[0] if value else None
     if value is None:
         return None
     name, rules = flag(entry.name), entry.metadata
@@ -153,7 +164,9 @@ def _checked(entry: Field[Any], value: Any) -> Any:
 
 def _numbers(name: str, value: Any, count: int | None) -> tuple[float, ...]:
     try:
-        words: Any = value.split(",") if isinstance(value, str) else value
+        words: Any = value
+        if all(isinstance(word, str) for word in each(value)):
+            words = ",".join(each(value)).split(",")
         numbers = tuple(map(float, words)) if hasattr(words, "__iter__") else (float(words),)
     except (TypeError, ValueError):
         numbers = ()

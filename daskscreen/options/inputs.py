@@ -1,13 +1,45 @@
 """Options for reading maps and catalogs."""
 
-from daskscreen.options import Options, Source, option
+from daskscreen.options import Numbers, Options, Source, option
 
 
 class MapOptions(Options, title="Map"):
     """Options for how a map is read, and what comes with it."""
 
-    mask: Source = option(None, "A mask, on any grid; 1 means keep.", metavar="FILE")
-    ivar: Source = option(None, "The noise's inverse variance, on any grid.", metavar="FILE")
+    mask: Source = option(
+        None,
+        "A mask, on any grid; 1 means keep. Repeat it to keep what all of several keep. "
+        "FILE[NAME] picks an HDU or a column.",
+        metavar="FILE",
+        repeatable=True,
+    )
+    mask_threshold: float | None = option(
+        None, "A mask keeps the pixels that are above this. Default: 0.5.", minimum=0
+    )
+    exclude: Source = option(
+        None,
+        "A mask in which 1 means drop, such as ACT's map of inpainted pixels. It may be repeated.",
+        metavar="FILE",
+        repeatable=True,
+    )
+    mask_catalog: Source = option(
+        None,
+        "A catalog of sources or clusters, around each of which a hole is cut. It may be repeated.",
+        metavar="FILE",
+        repeatable=True,
+    )
+    mask_radius: Numbers | None = option(
+        None,
+        "The radius of those holes: one for all, or one for each --mask-catalog.",
+        metavar="ARCMIN",
+        minimum=0,
+        repeatable=True,
+    )
+    ivar: Source = option(
+        None,
+        "The noise's inverse variance, on any grid. FILE[NAME] picks an HDU or a column.",
+        metavar="FILE",
+    )
     unit: str | None = option(
         None,
         "The map's unit, if its header has none or is wrong; 1 is for a τ map.",
@@ -24,6 +56,22 @@ class MapOptions(Options, title="Map"):
     )
     beam: Source = option(
         None, "The map's beam: a Gaussian's FWHM, or a file of ℓ, b_ℓ.", metavar="ARCMIN|FILE"
+    )
+    fourier_cut: Numbers | None = option(
+        None,
+        "The map-maker removed the modes with |ℓx| below LX or |ℓy| below LY; x runs along RA.",
+        metavar="LX,LY",
+        minimum=0,
+        count=2,
+    )
+    transfer: Source = option(
+        None,
+        "The map-maker multiplied the signal by t_ℓ: a file of ℓ, t_ℓ. It is an amplitude, so "
+        "give the square root of a power spectrum's transfer function.",
+        metavar="FILE",
+    )
+    pixel_window: bool = option(
+        False, "The signal is averaged over each pixel, and the beam does not include that."
     )
 
 

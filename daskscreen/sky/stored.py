@@ -1,18 +1,25 @@
 """A map as tasks read it: chunk files, in the user's store or imported into scratch."""
 
+import json
+import uuid
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Self
+from pathlib import Path
+from typing import Any, Self
 
 import dask.array as da
-import numpy as np
 import xarray as xr
 
 from daskscreen.errors import refuse_if
+from daskscreen.io.checksums import lazy_checksums
 from daskscreen.io.fields import Field, Masked
-from daskscreen.io.layout import CHUNK, DIMS, grid_of, map_dataset
-from daskscreen.io.stores import open_fields
+from daskscreen.io.layout import CHUNK, DIMS, dtype_of, grid_of, map_dataset
+from daskscreen.io.paths import Origin, is_url
+from daskscreen.io.stores import LEGS, PRODUCT, last_writes, open_fields
 from daskscreen.tasks import Scratch, Workspace, compute, key_of
+
+Origins = tuple[Origin, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,14 +32,37 @@ class StoredMap:
 
     @classmethod
     def of(cls, sky: xr.Dataset, scratch: Scratch) -> Self:
-        arrays = _arrays(sky)
-        key = key_of({name: array.name for name, array in arrays.items()}, asdict(grid_of(sky)))
+        """Import into scratch whatever tasks cannot read as it lies.
+
+        A dask name goes into the key only if it stands for local files that are as they were when
+        opened, or for values in memory. Any other array is imported and known by its checksum.
+        """
+        arrays, grid = _arrays(sky), asdict(grid_of(sky))
+        origins = {name: origins_of(sky, name) for name in arrays}
+        _check_unchanged(sky)
+        proved = {
+            name: arrays[name].name
+            for name, own in origins.items()
+            if own is not None and not any(is_url(origin.address) for origin in own)
+        }
+        keys = [key_of(proved, grid)]
         # An array that the user has not touched still has the name that its store gave it.
         known = sky.encoding.get("fields", {})
         fields = {name: known[array.name] for name, array in arrays.items() if array.name in known}
+        if remote := set(fields) - set(proved):
+            if sky.attrs.get("kind") == "legs":
+                keys.append(uuid.uuid4().hex)  # To fetch them whole would cost more than it saves.
+            else:
+                fields = {name: field for name, field in fields.items() if name not in remote}
+        if rest := sorted(set(proved) - set(fields)):
+            build = partial(write_map, sky[rest])
+            fields |= open_fields(scratch.cached_store("map", key_of(keys, rest), build))
         if rest := sorted(set(arrays) - set(fields)):
-            fields |= open_fields(scratch.cached_store("map", key, partial(write_map, sky[rest])))
-        return cls(sky, fields, key)
+            address, key = scratch.store_by_content("map", partial(_write_and_sum, sky[rest]))
+            fields |= open_fields(address)
+            keys.append(key)
+        _check_products(sky, fields)
+        return cls(sky, fields, key_of(keys))
 
     def masked(self, stokes: str) -> Field:
         """One component, with NaN where the mask or the inverse variance is 0."""
@@ -41,23 +71,71 @@ class StoredMap:
         return Masked(self.fields[stokes], keep) if keep else self.fields[stokes]
 
 
-def write_map(sky: xr.Dataset, store: Scratch) -> None:
+def origins_of(sky: xr.Dataset, name: str) -> Origins | None:
+    """The files that a variable reads, or None if it is a dask array that the user built."""
+    values = sky[name].data
+    return sky.encoding.get("origins", {}).get(values.name) if hasattr(values, "dask") else ()
+
+
+def write_map(sky: xr.Dataset, store: Scratch) -> dict[str, Field]:
     grid, space = grid_of(sky), Workspace(store)
     arrays, targets = _arrays(sky), {}
     for name, array in arrays.items():
         if any(size % CHUNK for sizes in array.chunks for size in sizes[:-1]):
             array = array.rechunk((CHUNK, 16 * CHUNK))
-        flags = name in ("mask", "zone")
         arrays[name] = array > 0.5 if name == "mask" else array
-        targets[name] = space.array(grid.shape, np.uint8 if flags else np.float32, name=name)
+        targets[name] = space.array(grid.shape, dtype_of(name), name=name)
     work = da.store(list(arrays.values()), list(targets.values()), lock=False, compute=False)
     compute(work, label="Importing the map")
+    _check_unchanged(sky)
     store.finish_store(map_dataset(grid, {}, **sky.attrs).merge(sky.drop_dims(DIMS)), targets)
+    return targets
+
+
+def _write_and_sum(sky: xr.Dataset, store: Scratch) -> str:
+    return key_of(_checksums(write_map(sky, store)), asdict(grid_of(sky)))
+
+
+def _checksums(fields: Mapping[str, Field]) -> dict[str, str]:
+    sums = compute(list(lazy_checksums(fields).values()), label="Checking the map")
+    return dict(zip(fields, sums, strict=True))
+
+
+def _check_unchanged(sky: xr.Dataset) -> None:
+    for origin in {origin for name in _names(sky) for origin in origins_of(sky, name) or ()}:
+        origin.check()
+
+
+def _check_products(sky: xr.Dataset, fields: dict[str, Any]) -> None:
+    """Refuse legs that were edited, beside a product map that was made from them before."""
+    recorded = json.loads(sky.attrs.get("checksums", "{}"))
+    # An older store has no checksums, but can still be compared with an edited Dataset of it.
+    originals = {
+        Path(files.folder).name: files for files in sky.encoding.get("fields", {}).values()
+    }
+
+    def is_edited(name: str) -> bool:
+        field, original = fields[name], originals.get(name, fields[name])
+        if name in recorded and not is_url(field.folder):
+            times, checksum = recorded[name]
+            return last_writes(field) != times and _checksums({name: field})[name] != checksum
+        if field is original:
+            return False
+        return len(set(_checksums({"now": field, "before": original}).values())) > 1
+
+    products = [name for name in fields if name.startswith(PRODUCT)]
+    if products and (leg := next((n for n in LEGS if n in fields and is_edited(n)), None)):
+        for product in products:
+            refuse_if(
+                not is_edited(product),
+                f"The {leg} leg has been edited, but {product}, which the stack reads, was made "
+                "from it as it was before. Edit the map instead, and run filter again.",
+            )
+
+
+def _names(sky: xr.Dataset) -> list[str]:
+    return [str(name) for name, values in sky.items() if set(values.dims) == set(DIMS)]
 
 
 def _arrays(sky: xr.Dataset) -> dict[str, da.Array]:
-    return {
-        str(name): da.asarray(variable.transpose(*DIMS).data)
-        for name, variable in sky.data_vars.items()
-        if set(variable.dims) == set(DIMS)
-    }
+    return {name: da.asarray(sky[name].transpose(*DIMS).data) for name in _names(sky)}

@@ -15,10 +15,11 @@ import numpy as np
 import xarray as xr
 
 from daskscreen import __version__
-from daskscreen.errors import log
+from daskscreen.errors import log, refuse_if
+from daskscreen.io.drafts import clear_abandoned, draft_beside
 from daskscreen.io.fields import ChunkFiles
-from daskscreen.io.outputs import check_writable, draft_beside, write_whole
-from daskscreen.io.paths import PathLike, absolute
+from daskscreen.io.outputs import check_writable, write_whole
+from daskscreen.io.paths import PathLike, absolute, is_url
 from daskscreen.io.stores import finish_store, is_whole
 from daskscreen.physics.units import Array
 
@@ -64,23 +65,42 @@ class Scratch:
         """Make a zarr store of the arrays that were written here."""
         finish_store(self.prefix, header, fields)
 
-    def cached_store(self, kind: str, key: str, build: Callable[["Scratch"], None]) -> str:
+    def cached_store(self, kind: str, key: str, build: Callable[["Scratch"], object]) -> str:
         """The address of a store, which is built first unless a whole one is there."""
         path = self.prefix / f"{kind}-{key}.zarr"
-        if path.exists():
-            if is_whole(path):
-                log.info(f"Reusing the {kind} in {path}.")
-                return str(path)
-            shutil.rmtree(path, ignore_errors=True)
-        with draft_beside(path) as draft:
-            build(Scratch(draft))
-            # Another job may have finished the same store and be reading it. A rename leaves that.
-            try:
-                draft.rename(path)
-            except OSError:
-                if not is_whole(path):
-                    raise
+        if not _is_reusable(path, kind):
+            with draft_beside(path) as draft:
+                build(Scratch(draft))
+                _publish(draft, path)
         return str(path)
+
+    def store_by_content(self, kind: str, build: Callable[["Scratch"], str]) -> tuple[str, str]:
+        """The address and key of a store whose key is known only once `build` has returned it."""
+        with draft_beside(self.prefix / kind) as draft:
+            key = build(Scratch(draft))
+            if not _is_reusable(path := self.prefix / f"{kind}-{key}.zarr", kind):
+                _publish(draft, path)
+        return str(path), key
+
+
+def _is_reusable(path: Path, kind: str) -> bool:
+    """Whether a whole store is there. A damaged one is removed."""
+    if not path.exists():
+        return False
+    if not is_whole(path):
+        shutil.rmtree(path, ignore_errors=True)
+        return False
+    log.info(f"Reusing the {kind} in {path}.")
+    return True
+
+
+def _publish(draft: Path, path: Path) -> None:
+    # Another job may have finished the same store and be reading it. A rename leaves that one.
+    try:
+        draft.rename(path)
+    except OSError:
+        if not is_whole(path):
+            raise
 
 
 @contextmanager
@@ -90,8 +110,13 @@ def open_scratch(scratch: PathLike | None, default: Path | None = None) -> Itera
         with tempfile.TemporaryDirectory(prefix="daskscreen-", ignore_cleanup_errors=True) as name:
             yield Scratch(Path(name))
         return
+    refuse_if(
+        is_url(scratch or ""),
+        f"--scratch {scratch} is a URL. Give a folder on a disk that all the workers share.",
+    )
     folder = Path(absolute(scratch or default or ""))
     check_writable(folder)
+    clear_abandoned(folder)
     new = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
         yield Scratch(folder)

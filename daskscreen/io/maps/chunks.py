@@ -1,6 +1,7 @@
 """Lazy arrays on a grid, whose chunks are filled from one shared source."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -8,6 +9,7 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from daskscreen.io.layout import CHUNK
+from daskscreen.io.paths import Origin
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
@@ -30,8 +32,14 @@ def lazy_array(
     dtype: type,
     load: Callable[[], Any],
     fill: Callable[[Any, slice, slice], Array],
+    origin: Origin | None = None,
 ) -> da.Array:
-    """The array whose chunks are fill(load(), rows, columns). One task does the loading."""
+    """The array whose chunks are fill(load(), rows, columns). One task does the loading.
+
+    `origin` is the file that they read, if any. It is an error if that changes.
+    """
+    if origin:
+        load, fill = partial(_unchanged, origin, load), partial(_unchanged, origin, fill)
     source = f"open-{name}"
     graph: dict[Any, Task] = {source: Task(source, load)}
     for rows, columns in boxes(grid.shape, CHUNK_SHAPE):
@@ -44,3 +52,10 @@ def lazy_array(
 def same(source: Any) -> Any:
     """The `load` of a source that is ready as it is."""
     return source
+
+
+def _unchanged(origin: Origin, read: Callable[..., Any], *args: Any) -> Any:
+    try:
+        return read(*args)
+    finally:  # After a change, a failure to read is only its symptom.
+        origin.check()

@@ -1,11 +1,15 @@
 """Celestial frames, as rotations from ICRS, and the ICRS grid that covers a footprint."""
 
 import math
+from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numpy as np
 
-from daskscreen.errors import InputError, check_limit
+from daskscreen.errors import InputError, check_limit, log, warn
+from daskscreen.io.hdus import equatorial_frame
+from daskscreen.io.maps.values import UNSTATED
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
@@ -14,6 +18,7 @@ SPELLINGS = {
     "galactic": {"galactic", "g", "gal"},
     "ecliptic": {"ecliptic", "e", "ecl"},
 }
+_FRAME_CARDS = ("COORDSYS", "SKYCOORD", "COORD", "COORDREF")
 # A resampled map's band limit over its grid's Nyquist ℓ.
 BAND_OVER_NYQUIST = 0.6
 
@@ -23,10 +28,65 @@ def frame_named(name: object) -> str | None:
     return next((frame for frame, words in SPELLINGS.items() if word in words), None)
 
 
-def checked_frame(option: str | None) -> str | None:
-    if option is not None and frame_named(option) is None:
-        raise InputError(f"--frame {option} is unknown. Choose from: {', '.join(SPELLINGS)}.")
-    return frame_named(option)
+@dataclass(frozen=True)
+class Frames:
+    """The choices of frame for a HEALPix file whose header names none.
+
+    `option` is --frame, and `guess` stands in without it. If the option is `shared` with other
+    files, it is no surprise that this one names another frame.
+    """
+
+    option: str | None = None
+    guess: str = "icrs"
+    shared: bool = False
+
+    def __post_init__(self) -> None:
+        if self.option is not None and frame_named(self.option) is None:
+            raise InputError(
+                f"--frame {self.option} is unknown. Choose from: {', '.join(SPELLINGS)}."
+            )
+
+    @classmethod
+    def of(cls, frame: "str | Frames | None") -> "Frames":
+        return frame if isinstance(frame, Frames) else cls(frame)
+
+    def of_healpix(self, header: Any, label: str) -> str:
+        option = frame_named(self.option)
+        cards = (str(header.get(key) or "").strip() for key in _FRAME_CARDS)
+        stated = next((card for card in cards if card.lower() not in UNSTATED), None)
+        declared = frame_named(stated)
+        if stated and not declared and not option:
+            raise InputError(
+                f"{label} is in the frame {stated!r}, which is unknown here. Rotate it to ICRS; "
+                "or, if that is another name for icrs, galactic or ecliptic, say so with --frame."
+            )
+        if not declared and not option:
+            guess = "ICRS" if self.guess == "icrs" else f"{self.guess}, like the map"
+            warn(
+                f"{label} names no frame in COORDSYS, so it is taken to be {guess}. "
+                "Pass --frame galactic, ecliptic or icrs to settle it."
+            )
+        elif declared and option and declared != option:
+            (log.info if self.shared else warn)(
+                f"{label} says that it is {declared}, and is read so: --frame {option} applies "
+                "only to HEALPix files that name no frame. If its COORDSYS is wrong, correct it."
+            )
+        # Beside a HEALPix map, EPOCH may well be the date of the observations.
+        dates = {key: header[key] for key in ("RADESYS", "RADECSYS", "EQUINOX") if key in header}
+        try:
+            return with_equinox(declared or option or self.guess, dates)
+        except ValueError as error:
+            raise InputError(f"{label}: {error}. Rotate it to ICRS.") from None
+
+
+def with_equinox(frame: str, header: Any) -> str:
+    """One of SPELLINGS, or such as "fk4 1950" if the header dates the axes. Else a ValueError."""
+    dated = equatorial_frame(header)
+    if frame == "icrs" and not dated.startswith(("icrs", "fk4 ", "fk5 ")):
+        raise ValueError(f"{dated.upper()} is not ICRS, FK5 or FK4")
+    if frame == "ecliptic" and "EQUINOX" in header and dated != "icrs":
+        raise ValueError(f"its ecliptic is that of {header['EQUINOX']}, not J2000")
+    return dated if frame == "icrs" else frame
 
 
 @cache

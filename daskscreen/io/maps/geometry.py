@@ -9,8 +9,7 @@ import numpy as np
 from astropy.io import fits
 
 from daskscreen.errors import InputError
-from daskscreen.io.hdus import equatorial_frame
-from daskscreen.io.maps.frames import from_icrs, to_icrs
+from daskscreen.io.maps.frames import frame_named, from_icrs, to_icrs, with_equinox
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
@@ -91,10 +90,11 @@ def geometry_of(header: fits.Header, shape: tuple[int, int], label: str) -> Geom
         )
     try:
         grid = None
-        if frame == "icrs":
-            frame = equatorial_frame(header)
-            if not frame.startswith(("icrs", "fk4 ", "fk5 ")):
-                raise ValueError(f"{frame.upper()} is not ICRS, FK5 or FK4")
+        other = str(header.get("COORDSYS") or header.get("COORDREF"))
+        # E has been written for both equatorial and ecliptic.
+        if other != "E" and frame_named(other) not in (None, frame):
+            raise ValueError(f"its axes are {types[0]} and {types[1]}, but its frame is {other!r}")
+        frame = with_equinox(frame, header)
         if types[0][4:] == types[1][4:] and types[0][4:] in ("-CAR", "-CEA"):
             grid = _upright_grid(header, shape, swapped, equal_area=types[0].endswith("CEA"))
         geometry = Cylindrical(grid, frame, swapped) if grid else _projected(header, shape, frame)

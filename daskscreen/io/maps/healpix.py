@@ -8,7 +8,7 @@ import numpy as np
 from daskscreen.errors import InputError
 from daskscreen.io.maps.frames import from_icrs, rotation, to_icrs
 from daskscreen.io.maps.tables import BLOCK_PIXELS, Column, Table, pixelisation
-from daskscreen.io.maps.values import polarisation_convention
+from daskscreen.io.maps.values import is_fractional, polarisation_convention
 from daskscreen.physics.units import Array
 
 OUTLINE_NSIDE = 256
@@ -31,6 +31,7 @@ class Coverage:
     pixels: tuple[int, int]  # the lowest and highest RING numbers that have a value
     outline: tuple[Array, Array, float]  # as geometry.outline
     sample: Array
+    fractional: bool  # whether any value is between 0 and 1
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,9 @@ def _ring_number(nside: int, theta: Array) -> Array:
 def find_coverage(table: Table, column: Column, skip_zeros: bool) -> Coverage:
     fine, coarse = pixelisation(table.nside), pixelisation(min(table.nside, OUTLINE_NSIDE))
     covered = np.zeros(coarse.npix(), bool)
-    ends, sample, listed = [], [], []
+    ends, sample, listed, fractional = [], [], [], False
     for pixels, values in table.blocks(column):
+        fractional = fractional or is_fractional(values)
         if table.index:
             listed.append(pixels)
         if (known := pixels[~np.isnan(values)]).size:
@@ -123,7 +125,7 @@ def find_coverage(table: Table, column: Column, skip_zeros: bool) -> Coverage:
     ra, dec = to_icrs(table.frame, np.degrees(phi), 90 - np.degrees(theta))
     # A small pixel may straddle the edge of the large one that holds its centre.
     outline = ra, dec, PIXEL_RADIUS / coarse.nside() + PIXEL_RADIUS / table.nside
-    return Coverage((int(min(ends)), int(max(ends))), outline, np.concatenate(sample))
+    return Coverage((int(min(ends)), int(max(ends))), outline, np.concatenate(sample), fractional)
 
 
 def load_pixels(table: Table, column: Column, pixels: tuple[int, int]) -> Rings:
@@ -181,7 +183,7 @@ def _gather(
 
 def _turned(table: Table, component: int) -> Iterator[tuple[Array, Array]]:
     """Q (0) or U (1) in the COSMO convention: (Q + iU)·exp(−2iψ), ψ from e_θ to ICRS's e_θ."""
-    sign = -1 if polarisation_convention(table.hdu.header) == "IAU" else 1
+    sign = -1 if polarisation_convention(table.header) == "IAU" else 1
     x, y, z = rotation(table.frame)[:, 2]
     for pixels, q, u in table.blocks(*polarisation(table)):
         theta, phi = pixelisation(table.nside).pix2ang(pixels).T

@@ -19,6 +19,10 @@ from daskscreen.physics.units import Array
 # Reads the rows and columns of one plane, as they are stored.
 Reader = Callable[[tuple[int, ...], slice, slice], Array]
 SAMPLED_ROWS = 32
+# The FITS cards that say what these attributes of an HDF5 file do.
+HDF_CARDS = {"scale_factor": "BSCALE", "add_offset": "BZERO", "_FillValue": "BLANK"}
+HDF_CARDS |= {"missing_value": "BAD_DATA", "units": "UNITS", "unit": "UNIT", "frame": "COORDSYS"}
+HDF_CARDS |= {"bunit": "BUNIT", "weighted": "WEIGHTED", "polcconv": "POLCCONV"}
 
 
 @dataclass(frozen=True)
@@ -65,15 +69,14 @@ def fits_image(hdu: Hdu) -> Image:
         reader: Reader = partial(_read_tiles, hdu.path, hdu.index)
         quantised = header.get("ZBITPIX") not in (-32, -64) or "ZSCALE" in header.values()
     else:
-        scaling = header.get("BSCALE", 1), header.get("BZERO", 0), header.get("BLANK")
         dtype = np.dtype(DTYPES[header["BITPIX"]])
-        reader = partial(_read_rows, hdu.path, hdu.offset, hdu.shape, dtype, scaling)
+        reader = partial(_read_rows, hdu.path, hdu.offset, hdu.shape, dtype)
         quantised = header["BITPIX"] > 0
     return _image(hdu.path, header, hdu.shape, reader, quantised)
 
 
 def hdf_image(path: str) -> Image:
-    """A map as pixell writes it to HDF5: `data`, and the WCS cards under `wcs`."""
+    """A map as pixell writes it to HDF5: `data`, the WCS cards under `wcs`, and others beside."""
     try:
         import h5py
     except ImportError:
@@ -84,12 +87,19 @@ def hdf_image(path: str) -> Image:
                 f"{path} has no `data` and `wcs` at its top, so it is not a pixell map. "
                 "Write it with enmap.write_map."
             )
-        cards = {key: _plain(value[()]) for key, value in file["wcs"].items()}
-        if "BUNIT" in file:
-            cards["BUNIT"] = _plain(file["BUNIT"][()])
+        beside = {key: item[()] for key, item in file.items() if getattr(item, "shape", 1) == ()}
+        notes = {**file.attrs, **beside, **file["data"].attrs}
+        cards = {
+            card: _plain(value)
+            for key, value in notes.items()
+            if (card := HDF_CARDS.get(key, key.upper())) in HDF_CARDS.values()
+        }
+        cards |= {key: _plain(value[()]) for key, value in file["wcs"].items()}
         shape, dtype = file["data"].shape, file["data"].dtype
     _check_real(dtype, path)
-    return _image(path, fits.Header(cards), shape, partial(_read_hdf, path), dtype.kind != "f")
+    # A header cannot hold NaN, which is blank in any case.
+    header = fits.Header({key: value for key, value in cards.items() if value == value})
+    return _image(path, header, shape, partial(_read_hdf, path), dtype.kind != "f")
 
 
 def memory_image(array: Array, header: fits.Header, label: str) -> Image:
@@ -105,7 +115,19 @@ def _image(
     if len(shape) < 2 or min(shape[-2:]) < 2 or 0 in shape:
         raise InputError(f"{label} has shape {shape}. A map needs at least two pixels a side.")
     geometry = geometry_of(header, (shape[-2], shape[-1]), label)
+    # In tiles of floats, ZBLANK marks the rounded values, and astropy has applied it.
+    marks = ["BLANK", "BAD_DATA", *(["ZBLANK"] if header.get("ZBITPIX", 0) > 0 else [])]
+    blanks = [mark for key in marks if isinstance(mark := header.get(key), int | float)]
+    reader = partial(_scaled, reader, header.get("BSCALE", 1), header.get("BZERO", 0), blanks)
     return Image(label, header, shape[:-2], geometry, reader, quantised)
+
+
+def _scaled(reader: Reader, scale: float, zero: float, blanks: list[float], *where: Any) -> Array:
+    stored = reader(*where)
+    values = stored if (scale, zero) == (1, 0) else stored * np.float64(scale) + zero
+    for blank in blanks:
+        values = np.where(stored == blank, np.float32(np.nan), values)
+    return values
 
 
 def _check_real(dtype: np.dtype, label: str) -> None:
@@ -114,6 +136,7 @@ def _check_real(dtype: np.dtype, label: str) -> None:
 
 
 def _plain(value: Any) -> Any:
+    value = np.ravel(value).tolist()[0]
     return value.decode() if isinstance(value, bytes) else value
 
 
@@ -122,7 +145,6 @@ def _read_rows(
     offset: int,
     shape: tuple[int, ...],
     dtype: np.dtype,
-    scaling: tuple[float, float, int | None],
     plane: tuple[int, ...],
     rows: slice,
     columns: slice,
@@ -134,11 +156,7 @@ def _read_rows(
             file.seek(offset + (first + number * shape[-1]) * dtype.itemsize)
             if file.readinto(row) < len(row):  # type: ignore[attr-defined]
                 raise damaged(path, "it ends within the image")
-    scale, zero, blank = scaling
-    values = stored if (scale, zero) == (1, 0) else stored * np.float64(scale) + zero
-    if dtype.kind == "f" or blank is None:
-        return values
-    return np.where(stored == blank, np.float32(np.nan), values)
+    return stored
 
 
 def _read_tiles(
@@ -146,7 +164,7 @@ def _read_tiles(
 ) -> Array:
     with open_bytes(path, jumping=True) as stream:
         try:
-            with fits.open(stream) as file:
+            with fits.open(stream, do_not_scale_image_data=True) as file:
                 return file[index].section[(*plane, rows, columns)]
         except MemoryError:
             raise

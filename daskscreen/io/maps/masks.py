@@ -3,115 +3,181 @@
 import math
 import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 from dask.tokenize import tokenize
 
 from daskscreen.errors import InputError, check_limit, log, warn
-from daskscreen.io.layout import wcs_header
+from daskscreen.io.layout import DIMS, grid_of, wcs_header
 from daskscreen.io.maps import healpix
 from daskscreen.io.maps.chunks import lazy_array, same
-from daskscreen.io.maps.frames import covering_grid
+from daskscreen.io.maps.datasets import conformed
+from daskscreen.io.maps.frames import Frames, covering_grid
 from daskscreen.io.maps.geometry import native_grid, outline
 from daskscreen.io.maps.images import Image, memory_image
 from daskscreen.io.maps.sampling import TILE, fill_by_tiles, nearest
-from daskscreen.io.maps.sources import Source, open_source
+from daskscreen.io.maps.sources import Opened, Source, open_source
 from daskscreen.io.maps.tables import Table
-from daskscreen.io.maps.values import parse_unit
+from daskscreen.io.maps.values import declared_unit, is_fractional, parse_unit
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
 # Over nside, in degrees: the root of a HEALPix pixel's area, and the least width of any.
 HEALPIX_SIDE, HEALPIX_WIDTH = 58.6, 38
+# Up to this many pixels, a mask is read on opening to see whether it is apodised.
+READ_AT_ONCE = 2**23
+NO_FRAME = Frames()
+
+Meaning = Callable[[Array], Array]
 
 
-def read_mask(source: Source, grid: Grid, *, frame: str | None = None) -> da.Array:
-    """uint8 on `grid`: 1 where the mask is above 0.5, and 0 elsewhere and off its footprint.
+def read_mask(source: Source, grid: Grid, frames: Frames = NO_FRAME) -> tuple[da.Array, bool]:
+    """A mask's values on `grid`, 0 off its footprint, and whether some may be between 0 and 1.
 
-    A mask with finer pixels removes each pixel of the grid that holds a masked one.
-    `frame` is that of a HEALPix file that names none.
+    A pixel of the grid takes the least value of any finer pixels that it holds.
     """
-    return _read(source, grid, frame, "mask", np.uint8, _keep)
+    opened = _open(source, grid, "mask", frames)
+    values, survey = _read(opened, grid, "mask", _not_negative)
+    if missed := _misses(survey, grid, "mask"):
+        raise InputError(missed)
+    return values, survey.fractional()
 
 
-def read_ivar(source: Source, grid: Grid, *, frame: str | None = None) -> da.Array:
-    """float32 inverse variance of the nearest pixel, on `grid`; 0 where unknown or negative.
+def read_exclusion(source: Source, grid: Grid, frames: Frames = NO_FRAME) -> da.Array:
+    """True on `grid` where a map in which 1 means drop keeps the sky, as it does off its edges."""
+    values, survey = _read(_open(source, grid, "mask", frames), grid, "mask", _not_flagged)
+    if missed := _misses(survey, grid, "--exclude map"):
+        warn(missed)
+    return values > 0
 
-    It keeps the file's unit, as only its ratios are used. Of a cube, the first plane is read.
+
+def read_ivar(source: Source, grid: Grid, frames: Frames = NO_FRAME) -> tuple[da.Array, bool]:
+    """The inverse variance of the nearest pixel on `grid`, and whether its own have one area.
+
+    It is 0 where unknown or negative, and keeps the file's unit, as only its ratios are used.
+    All pixels but ICRS CAR's are taken to have one area.
     """
-    return _read(source, grid, frame, "ivar", np.float32, _weight)
+    opened = _open(source, grid, "ivar", frames)
+    values, survey = _read(opened, grid, "ivar", _not_negative)
+    if missed := _misses(survey, grid, "ivar"):
+        raise InputError(missed)
+    if np.sum(survey.sample < 0) > 0.01 * np.sum(survey.sample > 0):
+        raise InputError(
+            f"{survey.label} has negative values, so it is not an inverse variance. "
+            "Give --ivar a map of 1/σ², with 0 where it is unknown."
+        )
+    power = _power_of_temperature(survey.unit)
+    said = f"{survey.label} is in {survey.unit!r}, unlike an inverse variance"
+    if power == 2:
+        warn(f"{said}, so it is inverted. If it holds 1/σ² already, correct its unit.")
+        values = values.map_blocks(_inverse, dtype=np.float32)
+    elif power == 1:  # Many a noise map has just kept the header of its map.
+        warn(f"{said}. Check that it holds 1/σ².")
+    own = None if isinstance(opened.content, Table) else native_grid(opened.content.geometry)
+    return values, own is None or own.equal_area
 
 
-def has_equal_pixels(source: Any, grid: Grid, *, frame: str | None = None) -> bool:
-    """Whether an ivar's own pixels have one area, as all but ICRS CAR's are taken to."""
-    if _is_bare(source):
-        return grid.equal_area
-    opened, _ = open_source(source, "ivar", frame)
-    own = None if isinstance(opened, Table) else native_grid(opened.geometry)
-    return own is None or own.equal_area
+@dataclass(frozen=True)
+class _Survey:
+    """A first look at a mask or a noise map."""
+
+    label: str
+    unit: str
+    outline: tuple[Array, Array, float]
+    sample: Array
+    fractional: Callable[[], bool]
 
 
-def _is_bare(source: Any) -> bool:
-    return hasattr(source, "shape") and not hasattr(source, "wcs")
+def _open(source: Any, grid: Grid, role: str, frames: Frames) -> Opened:
+    """Besides the forms of a map, this takes an array of the map's shape, or with its own axes."""
+    if not hasattr(source, "shape") or hasattr(source, "wcs"):
+        return open_source(source, role, frames)
+    if isinstance(source, xr.DataArray) and set(source.dims) == set(DIMS):
+        placed = set(DIMS) <= set(source.coords)
+        if placed:
+            source = conformed(source.to_dataset(name=role), f"The {role} array")[role]
+            grid = grid_of(source.to_dataset())
+        source = source.transpose(*DIMS)
+    if source.shape != grid.shape:
+        raise InputError(
+            f"The {role} array has shape {source.shape}, and the map {grid.shape}. "
+            "Give an array of the map's shape, an ndmap or a file."
+        )
+    array = np.asanyarray(source)
+    return Opened(memory_image(array, wcs_header(grid), f"The {role} array"), tokenize(array, grid))
 
 
-def _keep(values: Array) -> Array:
-    return (values > 0.5).view(np.uint8)
+def _read(opened: Opened, grid: Grid, role: str, meaning: Meaning) -> tuple[da.Array, _Survey]:
+    """`meaning` turns stored values, which may be NaN, into those that are put on the grid."""
+    content = opened.content
+    if isinstance(content, Table):
+        column = content.column(role, opened.part)
+        found = healpix.find_coverage(content, column, skip_zeros=False)
+        survey = _Survey(
+            content.label, column.unit, found.outline, found.sample, lambda: found.fractional
+        )
+        load: Callable[[], Any] = partial(healpix.load_pixels, content, column, found.pixels)
+        split = _split(grid, HEALPIX_SIDE / content.nside, HEALPIX_WIDTH / content.nside, role)
+        fill, part = partial(_healpix_chunk, grid, split, meaning), column.start
+    else:
+        part, geometry = _plane(content, opened.part, role), content.geometry
+        unit, fractional = declared_unit(content.header), partial(_may_be_fractional, content, part)
+        survey = _Survey(content.label, unit, outline(geometry), content.sample(part), fractional)
+        load = partial(same, content)
+        if corner := _corner(native_grid(geometry), grid):
+            fill = partial(_aligned_chunk, corner, part, meaning)
+        else:
+            split = _split(grid, geometry.sides[0], geometry.sides[0], role)
+            fill = partial(_resampled_chunk, grid, split, part, meaning)
+            log.info(f"{content.label} is resampled to the map's grid.")
+    name = f"{role}-{tokenize(opened.token, part, grid, meaning.__name__)}"
+    return lazy_array(name, grid, np.float32, load, fill, opened.origin), survey
 
 
-def _weight(values: Array) -> Array:
+def _plane(image: Image, choice: str | None, role: str) -> int:
+    count = math.prod(image.planes)
+    if choice is None:
+        if count > 1:
+            log.info(
+                f"{image.label}: of {count} planes, reading the first as the {role}. "
+                f"{image.label}[HDU][PLANE] chooses another."
+            )
+        return 0
+    if choice not in map(str, range(count)):
+        raise InputError(f"{image.label} has no plane {choice}. Choose from 0 to {count - 1}.")
+    return int(choice)
+
+
+def _may_be_fractional(image: Image, plane: int) -> bool:
+    height, width = image.geometry.shape
+    if image.quantised and image.header.get("BSCALE", 1) == 1 and "ZQUANTIZ" not in image.header:
+        return False
+    if height * width > READ_AT_ONCE:
+        return True
+    return is_fractional(image.read(plane, slice(0, height), slice(0, width)))
+
+
+def _not_negative(values: Array) -> Array:
     return np.fmax(values, np.float32(0))
 
 
-def _read(
-    source: Any,
-    grid: Grid,
-    frame: str | None,
-    role: str,
-    dtype: type,
-    finish: Callable[[Array], Array],
-) -> da.Array:
-    opened: Image | Table
-    if _is_bare(source):
-        if source.shape != grid.shape:
-            raise InputError(
-                f"The {role} array has shape {source.shape}, and the map {grid.shape}. "
-                "Give an array of the map's shape, an ndmap or a file."
-            )
-        array = np.asanyarray(source)
-        opened, token = memory_image(array, wcs_header(grid), f"The {role} array"), tokenize(array)
-    else:
-        opened, token = open_source(source, role, frame)
-
-    if isinstance(opened, Table):
-        column = opened.column(role)
-        found = healpix.find_coverage(opened, column, skip_zeros=False)
-        _check_overlap(found.outline, grid, opened.label, role)
-        unit, sample = column.unit, found.sample
-        load: Callable[[], Any] = partial(healpix.load_pixels, opened, column, found.pixels)
-        split = _split(grid, HEALPIX_SIDE / opened.nside, HEALPIX_WIDTH / opened.nside, role)
-        fill = partial(_healpix_chunk, grid, split)
-    else:
-        unit, sample = str(opened.header.get("BUNIT") or ""), opened.sample(0)
-        load = partial(same, opened)
-        if corner := _corner(native_grid(opened.geometry), grid):
-            fill = partial(_aligned_chunk, corner)
-        else:
-            side = opened.geometry.sides[0]
-            fill = partial(_resampled_chunk, grid, _split(grid, side, side, role))
-            log.info(f"{opened.label} is resampled to the map's grid.")
-        _check_overlap(outline(opened.geometry), grid, opened.label, role)
-    if role == "ivar":
-        _check_ivar(sample, unit, opened.label)
-    name = f"{role}-{tokenize(token, grid)}"
-    return lazy_array(name, grid, dtype, load, partial(_finished, finish, fill))
+def _not_flagged(values: Array) -> Array:
+    return (~(values > 0.5)).astype(np.float32)
 
 
-def _finished(finish: Callable[[Array], Array], fill: Callable[..., Array], *args: Any) -> Array:
-    return finish(fill(*args))
+def _inverse(variance: Array) -> Array:
+    return np.divide(1, variance, out=np.zeros_like(variance), where=variance > 1e-37)
+
+
+def _power_of_temperature(unit: str) -> int | None:
+    base = re.sub(r"(\^|\*\*)?[2²]$", "", unit)
+    parsed = parse_unit(base) if "-" not in unit else None
+    return (1 if base == unit else 2) if parsed and parsed[1] else None
 
 
 def _corner(own: Grid | None, grid: Grid) -> tuple[int, int] | None:
@@ -135,54 +201,51 @@ def _split(grid: Grid, side: float, width: float, role: str) -> int:
     return split
 
 
-def _aligned_chunk(corner: tuple[int, int], image: Image, rows: slice, columns: slice) -> Array:
+def _aligned_chunk(
+    corner: tuple[int, int], plane: int, meaning: Meaning, image: Image, rows: slice, columns: slice
+) -> Array:
     top, left = corner
-    return image.read(
-        0,
-        slice(rows.start + top, rows.stop + top),
-        slice(columns.start + left, columns.stop + left),
-    )
+    box = slice(rows.start + top, rows.stop + top), slice(columns.start + left, columns.stop + left)
+    return meaning(image.read(plane, *box))
 
 
-def _resampled_chunk(grid: Grid, split: int, image: Image, rows: slice, columns: slice) -> Array:
+def _resampled_chunk(
+    grid: Grid, split: int, plane: int, meaning: Meaning, image: Image, rows: slice, columns: slice
+) -> Array:
     # Tiles shrink as the image gets finer, so that each reads a bounded part of it.
     fineness = max(split, math.degrees(grid.pixel) / image.geometry.sides[0])
     side = math.ceil(TILE / fineness)
     # Where rows match rows, strips read each row of the file once.
     tile = (math.ceil(side / 8), side * 64) if native_grid(image.geometry) else (side, side)
-    value_at = partial(nearest, partial(image.read, 0), image.geometry)
+    outside = meaning(np.full(1, np.nan, np.float32))
+
+    def value_at(ra: Array, dec: Array) -> Array:
+        values = nearest(lambda *box: meaning(image.read(plane, *box)), image.geometry, ra, dec)
+        return np.where(np.isnan(values), outside, values)
+
     return fill_by_tiles(value_at, grid, rows, columns, tile, split)
 
 
 def _healpix_chunk(
-    grid: Grid, split: int, rings: healpix.Rings, rows: slice, columns: slice
+    grid: Grid, split: int, meaning: Meaning, rings: healpix.Rings, rows: slice, columns: slice
 ) -> Array:
-    side = math.ceil(TILE / split)
-    return fill_by_tiles(rings.nearest, grid, rows, columns, (side, side), split)
+    tile = (math.ceil(TILE / split),) * 2
+    return fill_by_tiles(lambda *at: meaning(rings.nearest(*at)), grid, rows, columns, tile, split)
 
 
-def _check_overlap(points: tuple[Array, Array, float], grid: Grid, label: str, role: str) -> None:
-    ra, dec, margin = points
+def _misses(survey: _Survey, grid: Grid, role: str) -> str | None:
+    """The complaint, if a file has no pixel on the map."""
+    ra, dec, margin = survey.outline
     y = np.clip(grid.y(dec), -0.5, grid.shape[0] - 0.5)
     x = np.clip(grid.x(ra), -0.5, grid.shape[1] - 0.5)
     # From each point to the nearest place on the map.
     distance = np.hypot(
         grid.dec(y) - dec, (grid.x(ra) - x) * grid.ra_step * np.cos(np.radians(dec))
     )
-    if distance.min() > margin:
-        own = covering_grid(ra, dec, margin, 10_000, label)
-        raise InputError(
-            f"The {role} {label} covers {own}, and misses the map, which covers {grid}. "
-            "Check that they belong together, and a HEALPix file's frame (--frame)."
-        )
-
-
-def _check_ivar(sample: Array, unit: str, label: str) -> None:
-    parsed = parse_unit(re.sub(r"(\^|\*\*)?[2²]$", "", unit.strip())) if "-" not in unit else None
-    if parsed and parsed[1]:
-        warn(f"{label} is in {unit!r}, unlike an inverse variance. Check that it holds 1/σ².")
-    if np.sum(sample < 0) > 0.01 * np.sum(sample > 0):
-        raise InputError(
-            f"{label} has negative values, so it is not an inverse variance. "
-            "Give --ivar a map of 1/σ², with 0 where it is unknown."
-        )
+    if distance.min() <= margin:
+        return None
+    own = covering_grid(ra, dec, margin, 10_000, survey.label)
+    return (
+        f"The {role} {survey.label} covers {own}, and misses the map, which covers {grid}. "
+        "Check that they belong together, and a HEALPix file's frame (--frame)."
+    )

@@ -11,14 +11,19 @@ from daskscreen.io.hdus import Hdu, walk_hdus
 USUAL_NAMES = {
     "map": {"I", "T", "I_STOKES", "TEMPERATURE", "SIGNAL", "MAP", "SCI", "IMAGE"},
     "mask": {"MASK", "TMASK"},
-    "ivar": {"IVAR", "INVVAR", "WEIGHT", "WEIGHTS", "WHT", "HITS", "N_OBS"},
+    "ivar": {"IVAR", "INVVAR", "WEIGHT", "WEIGHTS", "WHT", "HITS", "N_OBS", "TT"},
 }
 # Cards that would move the pixels of an extension that has a WCS of its own.
 _MOVING = re.compile(r"(CD|PC|PV)\d_\d+|CROTA\d|EPOCH")
 
 
-def find_hdu(path: str, role: str, choice: int | str | None) -> Hdu:
-    """The HDU that holds the map, mask or ivar (`role`); `choice` is a number or a name."""
+def find_hdu(
+    path: str, role: str, choice: str | None = None, part: str | None = None
+) -> tuple[Hdu, str | None]:
+    """The HDU that holds the map, mask or ivar (`role`), and the column that was chosen in it.
+
+    `choice` is the number or name of an HDU, or else the name of a column.
+    """
     hdus = _list_hdus(path)
     maps = [hdu for hdu in hdus if hdu.is_image or hdu.is_healpix]
     if not maps:
@@ -26,25 +31,43 @@ def find_hdu(path: str, role: str, choice: int | str | None) -> Hdu:
             f"{path} holds neither an image nor a HEALPix table (one with NSIDE and ORDERING). "
             "If it is a catalog, give the map first."
         )
-    listing = ", ".join(f"{hdu.index} {hdu.name}".strip() for hdu in maps)
-    if choice is not None:
-        found = [hdu for hdu in maps if str(choice).upper() in (str(hdu.index), hdu.name)]
-        if not found:
-            raise InputError(
-                f"{path} has no map in HDU {choice}. Set --map-hdu to one of: {listing}."
-            )
-    else:
+    listing = ", ".join(f"{hdu.index} {_name(hdu)}".strip() for hdu in maps)
+    option = "--map-hdu" if role == "map" else f"{path}[HDU]"
+    if choice is None:
         found = [hdu for hdu in maps if hdu.is_healpix or "CTYPE1" in hdu.header] or maps
+    else:
+        found = [hdu for hdu in maps if choice.upper() in (str(hdu.index), _name(hdu))]
+        if not found and part is None:
+            found, part = [hdu for hdu in maps if choice.upper() in _columns(hdu)], choice
+        if not found:
+            columns = ", ".join(dict.fromkeys(name for hdu in maps for name in _columns(hdu)))
+            raise InputError(
+                f"{path} has no map called {choice}. With {option}, choose one of: {listing}."
+                + (f" Or give {path}[COLUMN], one of: {columns}." if columns else "")
+            )
     if len(found) > 1:
-        named = [hdu for hdu in found if hdu.name in USUAL_NAMES[role]]
-        found = named or [hdu for hdu in found if hdu.index == 0 and not hdu.name]
+        named = [hdu for hdu in found if _name(hdu) in USUAL_NAMES[role]]
+        found = named or [hdu for hdu in found if hdu.index == 0 and not _name(hdu)]
+        option = f"{path}[HDU][{part}]" if part else option
         if len(found) != 1:
-            remedy = "Choose with --map-hdu" if role == "map" else f"Save the {role} on its own"
-            raise InputError(f"{path} holds several maps, in HDUs {listing}. {remedy}.")
-        log.info(f"{path}: of HDUs {listing}, reading {found[0].index} as the {role}.")
+            raise InputError(f"{path} holds several maps, in HDUs {listing}. Choose with {option}.")
+        log.info(
+            f"{path}: of HDUs {listing}, reading {found[0].index} as the {role}. "
+            f"{option} chooses another."
+        )
     if not hdus[0].shape:  # An empty primary HDU describes the whole file.
         _inherit(found[0], hdus[0])
-    return found[0]
+    return found[0], part
+
+
+def _name(hdu: Hdu) -> str:
+    """SPT-3G's files may name a weight or a Stokes component in cards of their own."""
+    return hdu.name or str(hdu.header.get("WTYPE") or hdu.header.get("POLTYPE") or "").upper()
+
+
+def _columns(hdu: Hdu) -> list[str]:
+    names = hdu.header["TTYPE*"].values() if hdu.is_healpix else []
+    return [str(name).strip().upper() for name in names]
 
 
 def _list_hdus(path: str) -> list[Hdu]:
@@ -60,4 +83,4 @@ def _list_hdus(path: str) -> list[Hdu]:
 def _inherit(hdu: Hdu, primary: Hdu) -> None:
     placed = "CTYPE1" in hdu.header
     cards = [c for c in primary.header.cards if not (placed and _MOVING.fullmatch(c.keyword))]
-    hdu.header.extend(cards, unique=True)
+    hdu.header.extend([card for card in cards if card.keyword != "BLANK"], unique=True)

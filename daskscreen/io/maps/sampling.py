@@ -1,5 +1,7 @@
 """An image's value at any position, and a grid's chunks filled from such values."""
 
+import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -12,6 +14,8 @@ from daskscreen.physics.units import Array
 
 Window = Callable[[slice, slice], Array]
 TILE = 512
+# A position this near a border, in pixels, is on it: headers give steps to few digits.
+TIE = 0.001
 
 
 def fill_by_tiles(
@@ -36,13 +40,21 @@ def fill_by_tiles(
 
 def nearest(window: Window, geometry: Geometry, ra: Array, dec: Array) -> Array:
     """The value of the pixel under ICRS positions in degrees; NaN off the image."""
-    return _surroundings(window, geometry, ra, dec, reach=0)[0]
+    y, x = geometry.locate(ra, dec)
+    if y.shape == x.shape:
+        return _surroundings(window, geometry, y, x, reach=0)[0]
+    # Where rows match rows, a whole row or column can lie on the border between two pixels.
+    # It takes the lesser of them, since rounding would otherwise choose.
+    sides = ([v - TIE, v + TIE] if (np.abs(v % 1 - 0.5) < TIE).any() else [v] for v in (y, x))
+    values = (_surroundings(window, geometry, y, x, 0)[0] for y, x in itertools.product(*sides))
+    return functools.reduce(np.fmin, values)
 
 
 def interpolated(window: Window, geometry: Geometry, ra: Array, dec: Array) -> Array:
     from daskscreen.kernels.resampling import REACH, interpolate, tap_weights
 
-    under, pixels, y, x = _surroundings(window, geometry, ra, dec, reach=REACH)
+    y, x = geometry.locate(ra, dec)
+    under, pixels, y, x = _surroundings(window, geometry, y, x, reach=REACH)
     height, width = pixels.shape
     rows = np.arange(height) * width, np.full(height, width), np.zeros(height)
     y, turn = (np.broadcast_to(axis, under.shape).flatten() for axis in (y, x / width))
@@ -51,10 +63,9 @@ def interpolated(window: Window, geometry: Geometry, ra: Array, dec: Array) -> A
 
 
 def _surroundings(
-    window: Window, geometry: Geometry, ra: Array, dec: Array, reach: int
+    window: Window, geometry: Geometry, y: Array, x: Array, reach: int
 ) -> tuple[Array, Array, Array, Array]:
-    """The values under the positions, the pixels within `reach` of them, and y and x in those."""
-    y, x = geometry.locate(ra, dec)
+    """The values at rows y and columns x, the pixels within `reach`, and y and x in those."""
     height, width = geometry.shape
     on_y = np.abs(y - (height - 1) / 2) <= height / 2
     on_x = np.abs(x - (width - 1) / 2) <= width / 2 + geometry.wraps

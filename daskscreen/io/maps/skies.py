@@ -8,20 +8,22 @@ import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
-from daskscreen.errors import InputError, log, warn
+from daskscreen.errors import InputError, log, refuse_if, warn, without_secrets
 from daskscreen.io.layout import map_dataset
 from daskscreen.io.maps import healpix
 from daskscreen.io.maps.chunks import lazy_array, same
-from daskscreen.io.maps.frames import covering_grid
+from daskscreen.io.maps.frames import Frames, covering_grid
 from daskscreen.io.maps.geometry import native_grid, outline
 from daskscreen.io.maps.images import Image
 from daskscreen.io.maps.sampling import fill_by_tiles, interpolated
-from daskscreen.io.maps.sources import Source, open_source
+from daskscreen.io.maps.sources import Opened, Source, open_source
 from daskscreen.io.maps.tables import Table
 from daskscreen.io.maps.values import (
     ZERO_HALO,
     blank_zeros,
     check_sample,
+    check_unweighted,
+    declared_unit,
     polarisation_convention,
     stated_unit,
 )
@@ -35,7 +37,7 @@ def read_map(
     source: Source,
     *,
     unit: str | None = None,
-    frame: str | None = None,
+    frame: str | Frames | None = None,
     hdu: int | str | None = None,
     field: int | str | None = None,
     keep_zeros: bool = False,
@@ -50,19 +52,30 @@ def read_map(
     field: the plane or column to read, alone, as `I`: its number from 0, its name, or I, Q or U.
     keep_zeros: take regions of zeros for sky.
     """
-    opened, token = open_source(source, "map", frame, hdu)
-    if isinstance(opened, Table):
-        return _from_table(opened, token, unit, field, keep_zeros)
-    if frame is not None:
-        log.info(f"{opened.label} is placed by its WCS: --frame is for HEALPix files only.")
-    return _from_image(opened, token, unit, field, keep_zeros)
+    frames = Frames.of(frame)
+    opened = open_source(source, "map", frames, hdu)
+    if opened.part is not None:
+        refuse_if(field is not None, f"{source} and --map-field both choose a field. Give one.")
+        field = opened.part
+    content = opened.content
+    check_unweighted(content.header, content.label)
+    if isinstance(content, Table):
+        sky = _from_table(content, opened, unit, field, keep_zeros)
+    else:
+        if frames.option is not None and not frames.shared:
+            log.info(f"{content.label} is placed by its WCS: --frame is for HEALPix files only.")
+        sky = _from_image(content, opened, unit, field, keep_zeros)
+    origins = (opened.origin,) if opened.origin else ()
+    names = [values.data.name for values in sky.values()]
+    sky.encoding = {"source": content.label, "origins": dict.fromkeys(names, origins)}
+    return sky.assign_attrs(source=without_secrets(content.label))
 
 
 def _from_image(
-    image: Image, token: str, unit: str | None, field: int | str | None, keep_zeros: bool
+    image: Image, opened: Opened, unit: str | None, field: int | str | None, keep_zeros: bool
 ) -> xr.Dataset:
     planes, geometry = _planes(image, field), image.geometry
-    stated = stated_unit(str(image.header.get("BUNIT") or ""), unit, image.label)
+    stated = stated_unit(declared_unit(image.header), unit, image.label)
     scale, unit_name = stated or (1.0, "uK")
     check_sample(image.sample(planes["I"]), stated is not None, keep_zeros, image.label)
     if image.header.get("ZQUANTIZ") == "SUBTRACTIVE_DITHER_1" and image.quantised:
@@ -80,14 +93,13 @@ def _from_image(
     def component(plane: int) -> da.Array:
         flipped = plane == 2 and _is_stokes(image) and _u_is_flipped(image)
         settings = grid, plane, -scale if flipped else scale, keep_zeros
-        name = f"map-{tokenize(token, settings)}"
-        return lazy_array(
-            name, grid, np.float32, partial(same, image), partial(_image_chunk, *settings)
-        )
+        name = f"map-{tokenize(opened.token, settings)}"
+        fill = partial(_image_chunk, *settings)
+        return lazy_array(name, grid, np.float32, partial(same, image), fill, opened.origin)
 
     arrays = {stokes: component(plane) for stokes, plane in planes.items()}
     attrs = {"unit": unit_name, "band_limit": band_limit, "source_frame": geometry.frame}
-    return map_dataset(grid, arrays, source=image.label, **attrs)
+    return map_dataset(grid, arrays, **attrs)
 
 
 def _is_stokes(image: Image) -> bool:
@@ -105,7 +117,10 @@ def _u_is_flipped(image: Image) -> bool:
     """As in pixell, a named Stokes axis that states no convention has that of FITS: IAU."""
     convention = polarisation_convention(image.header)
     if convention is None and "STOKES" in image.header["CTYPE*"].values():
-        log.info(f"{image.label} has a Stokes axis and no POLCCONV: taking U to be IAU's.")
+        log.info(
+            f"{image.label} has a Stokes axis and no POLCCONV: taking U to be IAU's. "
+            "If it is not, set that card to COSMO."
+        )
         return True
     return convention == "IAU"
 
@@ -154,7 +169,7 @@ def _image_chunk(
 
 
 def _from_table(
-    table: Table, token: str, unit: str | None, field: int | str | None, keep_zeros: bool
+    table: Table, opened: Opened, unit: str | None, field: int | str | None, keep_zeros: bool
 ) -> xr.Dataset:
     band_limit = 3 * table.nside - 1
     if table.nside < SMALLEST_NSIDE:
@@ -183,13 +198,12 @@ def _from_table(
         own = stated_unit(column.unit, None, table.label) if unit is None else None
         factor = own[0] if own else scale
         load = partial(healpix.load_sky, table, column, found.pixels, keep_zeros)
-        name = f"map-{tokenize(token, grid, column.start, factor, keep_zeros)}"
-        arrays[stokes] = lazy_array(
-            name, grid, np.float32, load, partial(_healpix_chunk, grid, factor)
-        )
+        name = f"map-{tokenize(opened.token, grid, column.start, factor, keep_zeros)}"
+        fill = partial(_healpix_chunk, grid, factor)
+        arrays[stokes] = lazy_array(name, grid, np.float32, load, fill, opened.origin)
     attrs = {"unit": unit_name, "band_limit": band_limit, "source_frame": table.frame}
     attrs["exact_to"] = 2 * table.nside
-    return map_dataset(grid, arrays, source=table.label, **attrs)
+    return map_dataset(grid, arrays, **attrs)
 
 
 def _healpix_chunk(

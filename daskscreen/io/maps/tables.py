@@ -14,9 +14,9 @@ import numpy as np
 from daskscreen.errors import InputError, check_limit, log, warn
 from daskscreen.io.files import open_bytes
 from daskscreen.io.hdus import Hdu
-from daskscreen.io.maps.frames import frame_named
+from daskscreen.io.maps.frames import Frames
 from daskscreen.io.maps.roles import USUAL_NAMES
-from daskscreen.io.maps.values import as_float32
+from daskscreen.io.maps.values import as_float32, declared_unit
 from daskscreen.physics.units import Array
 
 BLOCK_PIXELS = 2**20
@@ -68,6 +68,10 @@ class Table:
     def label(self) -> str:
         return self.hdu.path
 
+    @property
+    def header(self) -> Any:
+        return self.hdu.header
+
     def blocks(self, *columns: Column) -> Iterator[tuple[Array, ...]]:
         """RING pixel numbers, and the float32 values of `columns` there, with NaN for blanks."""
         count, width = self.hdu.shape
@@ -96,15 +100,21 @@ class Table:
     def column(self, role: str, choice: int | str | None = None) -> Column:
         """The column with this name or number (from 0), or else the likeliest for `role`."""
         listing = ", ".join(f"{n} {column.name}" for n, column in enumerate(self.columns))
+        option = "--map-field" if role == "map" else f"{self.label}[COLUMN]"
         if choice is not None:
             for number, column in enumerate(self.columns):
                 if str(choice).upper() in (str(number), column.name):
                     return column
-            raise InputError(f"{self.label} has no column {choice}. Set --map-field to: {listing}.")
+            raise InputError(f"{self.label} has no column {choice}. Set {option} to: {listing}.")
         named = [column for column in self.columns if column.name in USUAL_NAMES[role]]
         column = (named or self.columns)[0]
         if len(self.columns) > 1:
-            log.info(f"{self.label}: of columns {listing}, reading {column.name} as the {role}.")
+            # Planck's masks are alternatives, and the first keeps a fifth of the sky.
+            likely = named or role == "map" or column.name in USUAL_NAMES["map"]
+            (log.info if likely else warn)(
+                f"{self.label}: of columns {listing}, reading {column.name} as the {role}. "
+                f"{option} chooses another."
+            )
         return column
 
 
@@ -114,9 +124,9 @@ def pixelisation(nside: int, ordering: str = "RING") -> Any:
     return Healpix_Base(nside, ordering)
 
 
-def healpix_table(hdu: Hdu, frame: str | None) -> Table:
+def healpix_table(hdu: Hdu, frame: str | Frames) -> Table:
     try:
-        return _parse(hdu, frame)
+        return _parse(hdu, Frames.of(frame))
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
@@ -126,7 +136,7 @@ def healpix_table(hdu: Hdu, frame: str | None) -> Table:
         ) from None
 
 
-def _parse(hdu: Hdu, frame: str | None) -> Table:
+def _parse(hdu: Hdu, frames: Frames) -> Table:
     header, columns = hdu.header, list(_columns(hdu))
     ordering = str(header.get("ORDERING", "")).upper()
     if ordering not in ("RING", "NEST", "NESTED"):
@@ -152,7 +162,8 @@ def _parse(hdu: Hdu, frame: str | None) -> Table:
             raise ValueError(
                 f"it has {count:,} values, and NSIDE = {nside} needs {12 * nside**2:,}"
             )
-    return Table(hdu, nside, ordering != "RING", _frame(hdu, frame), index, first, tuple(columns))
+    frame = frames.of_healpix(header, hdu.path)
+    return Table(hdu, nside, ordering != "RING", frame, index, first, tuple(columns))
 
 
 def _columns(hdu: Hdu) -> Iterator[Column]:
@@ -166,7 +177,7 @@ def _columns(hdu: Hdu) -> Iterator[Column]:
             start += math.ceil(repeat * OTHER_BITS[code] / 8)
             continue
         name = str(header.get(f"TTYPE{number}", "")).strip().upper()
-        unit = str(header.get(f"TUNIT{number}") or header.get("BUNIT") or "")
+        unit = declared_unit(header, f"TUNIT{number}")
         scale, zero = (float(header.get(f"T{k}{number}", v)) for k, v in (("SCAL", 1), ("ZERO", 0)))
         blank = header.get(f"TNULL{number}", header.get("BAD_DATA"))
         dtype = np.dtype(NUMBERS[code])
@@ -175,19 +186,3 @@ def _columns(hdu: Hdu) -> Iterator[Column]:
         start += repeat * dtype.itemsize
     if start != header["NAXIS1"]:
         raise ValueError("its columns do not add up to NAXIS1")
-
-
-def _frame(hdu: Hdu, option: str | None) -> str:
-    keys = ("COORDSYS", "SKYCOORD", "COORD")
-    declared = next(filter(None, (frame_named(hdu.header.get(key)) for key in keys)), None)
-    if declared is None and option is None:
-        warn(
-            f"{hdu.path} names no known frame in COORDSYS, so it is taken to be ICRS. "
-            "Pass --frame galactic, ecliptic or icrs to settle it."
-        )
-    elif declared and option and declared != option:
-        warn(
-            f"{hdu.path} says that it is {declared}, and is read so: --frame {option} applies "
-            "only to HEALPix files that name no frame. If its COORDSYS is wrong, correct it."
-        )
-    return declared or option or "icrs"

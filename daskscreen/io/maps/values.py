@@ -31,6 +31,10 @@ def as_float32(stored: Array, out: Array) -> Array:
     return out
 
 
+def is_fractional(mask: Array) -> bool:
+    return bool(np.any((mask > 0) & (mask < 1)))
+
+
 def blank_zeros(window: Array, quantised: bool) -> None:
     """Set zero-filled regions to NaN, in place.
 
@@ -62,6 +66,26 @@ def parse_unit(text: str) -> tuple[float, str] | None:
         return 1.0, ""
     match = TEMPERATURE.fullmatch(word)
     return (MICROKELVIN[match[1]], "uK") if match else None
+
+
+def declared_unit(header: fits.Header, card: str = "BUNIT") -> str:
+    """The unit in `card`, or else in the cards that speak for the whole HDU."""
+    cards = (str(header.get(key) or "").strip() for key in (card, "BUNIT", "UNITS", "UNIT"))
+    unit = next((text for text in cards if text.lower() not in UNSTATED), "")
+    if str(header.get("TEMPTYPE")).upper().startswith(("ANT", "RJ", "RAYL")):
+        return f"{unit} antenna temperature".strip()
+    # SPT-3G's software names the kind of unit, and holds temperatures in mK.
+    return "mK" if unit == "Tcmb" else unit
+
+
+def check_unweighted(header: fits.Header | dict[str, object], label: str) -> None:
+    """SPT-3G's software stores a map times its weight, with the weights beside it."""
+    for card, content in (("ISWEIGHT", "weights"), ("WEIGHTED", "the sky times its weight")):
+        if str(header.get(card)).upper() in ("T", "TRUE", "1"):
+            raise InputError(
+                f"{label} holds {content} ({card} = T), not a temperature. Divide the weights out "
+                "of the map first, as spt3g.maps.RemoveWeights does, and give them as --ivar."
+            )
 
 
 def _option_unit(option: str) -> tuple[float, str]:
@@ -106,7 +130,7 @@ def check_sample(sample: Array, has_unit: bool, keep_zeros: bool, label: str) ->
         # From the median deviation, which neither a monopole nor the Galaxy can raise.
         rms = 1.4826 * np.median(np.abs(sky - np.median(sky)))
         if USUAL_RMS[0] < rms < USUAL_RMS[1]:
-            log.info(f"{label} states no unit: taking µK (rms {rms:.3g}).")
+            log.info(f"{label} states no unit: taking µK (rms {rms:.3g}). --unit names another.")
         else:
             warn(
                 f"{label} states no unit, so it is taken to be in µK, but its rms of {rms:.3g} is "

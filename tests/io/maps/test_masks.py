@@ -1,18 +1,30 @@
 import healpy as hp
 import numpy as np
 import pytest
+import xarray as xr
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from pixell import enmap
 
 from daskscreen.errors import InputError, InputWarning
+from daskscreen.io import maps
 from daskscreen.io.layout import grid_of, wcs_header
-from daskscreen.io.maps import read_ivar, read_map, read_mask
+from daskscreen.io.maps import read_exclusion, read_map
+from daskscreen.io.maps.frames import Frames
+from daskscreen.io.maps.holes import outside_holes
 from daskscreen.physics.grid import Grid
 
 GRID = Grid.covering((355, 5), (20, 28), pixel=12)
+
+
+def read_mask(source, grid, frame=None):
+    return (maps.read_mask(source, grid, Frames(frame))[0] > 0.5).astype("u1")
+
+
+def read_ivar(source, grid, frame=None):
+    return maps.read_ivar(source, grid, Frames(frame))[0]
 
 
 def ndmap(values, grid):
@@ -55,7 +67,10 @@ def test_ivar_is_zero_where_unknown(write, noise):
     with pytest.raises(InputError, match="negative"):
         read_ivar(noise, grid)
     with pytest.warns(InputWarning, match="1/σ²"):
-        read_ivar(write(expected, BUNIT="uK^2"), grid)
+        assert_array_equal(read_ivar(write(expected, BUNIT="uK"), grid), expected)
+    with pytest.warns(InputWarning, match="inverted"):
+        variance = np.divide(1, expected, out=0 * expected, where=expected > 0)
+        assert_allclose(read_ivar(write(variance, BUNIT="uK^2"), grid), expected, rtol=1e-6)
 
 
 COARSE = {"CRVAL1": 1.0, "CRPIX1": 12.3, "CRPIX2": -70.2, "CDELT1": -0.31, "CDELT2": 0.31}
@@ -143,3 +158,114 @@ def test_the_act_mask_is_resampled_from_gzipped_cea(shared):
     expected = under(fits.getdata(path), fits.getheader(path), grid)
     assert 0.1 < expected.mean() < 0.9
     assert_array_equal(read_mask(path, grid), expected)
+
+
+ACT = {"CRVAL1": 0.0, "CRPIX1": 21601.0, "CRPIX2": 7560.5}
+
+
+@pytest.mark.parametrize("step", [1 / 120, 0.0083333333333333, 0.008333333, 0.00833333334])
+def test_a_mask_half_a_row_off_drops_both_rows_that_a_hole_overlaps(
+    write, noise, small_chunks, step
+):
+    grid = grid_of(read_map(write(noise, **ACT)))
+    keep = noise > -150
+    cards = ACT | {"CRPIX2": 7561.0, "CDELT2": step, "BUNIT": None}
+    # The map's row n lies between the mask's rows n and n + 1. The last has only one of them.
+    expected = keep & np.vstack([keep[1:], keep[-1:]])
+    assert_array_equal(read_mask(write(keep.astype("f4"), "mask.fits", **cards), grid), expected)
+    inpainted = write((~keep).astype("i1"), "inpainted.fits", **cards)
+    assert [fits.getval(inpainted, key) for key in ("BITPIX", "BZERO")] == [8, -128]
+    assert_array_equal(read_exclusion(inpainted, grid), expected)
+
+
+def test_a_coarser_mask_whose_borders_cross_the_maps_centres_has_no_favoured_side():
+    coarse, keep = Grid((20, 30), 10.0, -0.2, 50.0, 0.2), np.ones((20, 30))
+    keep[7, 11] = 0
+    fine = Grid((39, 59), 10.0, -0.1, 50.0, 0.1)
+    expected = np.ones(fine.shape)
+    expected[13:16, 21:24] = 0
+    assert_array_equal(read_mask(ndmap(keep, coarse), fine), expected)
+
+
+def test_an_exclusion_drops_nothing_off_its_edges_or_where_it_is_blank(write, header, noise):
+    values = np.where(noise[:20, :25] < -50, np.nan, noise[:20, :25] > 50)
+    for cards in OTHER_GRIDS.values():
+        kept = read_exclusion(write(values, **cards), GRID)
+        assert_array_equal(kept, ~(under(values, header(**cards), GRID) > 0.5))
+    with pytest.warns(InputWarning, match="misses the map"):
+        assert read_exclusion(write(np.ones((9, 9))), GRID).all()
+
+
+def test_single_pixels_of_a_finer_exclusion_survive(tmp_path):
+    fine = Grid.covering((354, 6), (19, 29), 4)
+    drop = np.random.default_rng(0).random(fine.shape) < 60 / fine.size
+    assert_holes_survive(read_exclusion(ndmap(drop, fine), GRID), centres(fine)[drop])
+    pixels = hp.query_disc(512, hp.ang2vec(0, 24, lonlat=True), np.radians(7))[::100]
+    values = np.full(12 * 512**2, hp.UNSEEN, "f4")
+    values[pixels] = 1
+    hp.write_map(tmp_path / "drop.fits", values, coord="C", partial=True)
+    holes = SkyCoord(*hp.pix2ang(512, pixels, lonlat=True), unit="deg")
+    assert_holes_survive(read_exclusion(tmp_path / "drop.fits", GRID), holes)
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        GRID,
+        Grid.covering((0, 360), (80, 90), 30),
+        Grid.covering((100, 140), (-80, -70), 12),
+        Grid((30, 50), -3.0, 0.2, 40.0, -0.1, equal_area=True),
+    ],
+    ids=["across RA 0", "at the pole", "far south", "CEA"],
+)
+@pytest.mark.parametrize("radius", [1, 25, 70])
+def test_holes_at_listed_positions_are_round_on_the_sky(grid, radius, monkeypatch):
+    monkeypatch.setattr(maps.chunks, "CHUNK_SHAPE", (16, 170))
+    y, x = np.random.default_rng(0).uniform(-4, np.add(grid.shape, 3), (25, 2)).T
+    y, x = np.r_[y, grid.shape[0] - 1.2, 5], np.r_[x, 20.2, -0.3]
+    ra, dec = grid.ra(x) % 360, grid.dec(y)
+    distance = centres(grid)[..., None].separation(SkyCoord(ra, dec, unit="deg")).arcmin
+    expected = distance.min(axis=-1) > radius
+    for row, column in np.round([grid.y(dec), grid.x(ra)]).astype(int).T:
+        if 0 <= row < grid.shape[0] and 0 <= column < grid.shape[1]:
+            expected[row, column] = False
+    assert 0 < expected.mean() < 1
+    assert_array_equal(outside_holes(grid, ra, dec, radius), expected)
+
+
+def test_a_data_array_is_placed_by_its_own_axes():
+    keep = np.random.default_rng(0).random(GRID.shape) > 0.5
+    ra, dec = GRID.axes()
+    mask = xr.DataArray(keep, {"dec": dec, "ra": ra})
+    for same in (mask, mask.T, mask[::-1, ::-1], mask.T.drop_vars(["ra", "dec"])):
+        assert_array_equal(read_mask(same, GRID), keep)
+
+
+@pytest.fixture
+def planck(tmp_path):
+    """Two HDUs of masks in three columns each. A mask's value tells which it is."""
+
+    def table(name, first):
+        columns = [(f"GAL0{n}0", "f4") for n in (2, 4, 6)]
+        rows = np.array([tuple(first + np.arange(3) / 10)] * 768, columns)
+        cards = {"ORDERING": "RING", "NSIDE": 8, "COORDSYS": "G"}
+        return fits.BinTableHDU(rows, fits.Header(cards), name)
+
+    fits.HDUList([fits.PrimaryHDU(), table("INT", 0.1)]).writeto(tmp_path / "one.fits")
+    both = [fits.PrimaryHDU(), table("INT", 0.1), table("POL", 0.6)]
+    fits.HDUList(both).writeto(tmp_path / "two.fits")
+    return lambda name: float(maps.read_mask(f"{tmp_path}/{name}", GRID)[0].mean())
+
+
+@pytest.mark.filterwarnings("error")
+def test_brackets_choose_an_hdu_and_a_column(planck, tmp_path):
+    chosen = {"one.fits[gal040]": 0.2, "two.fits[POL][GAL060]": 0.8, "two.fits[1][2]": 0.3}
+    assert {name: planck(name) for name in chosen} == pytest.approx(chosen)
+    with pytest.warns(InputWarning, match=r"reading GAL020.*one\.fits\[COLUMN\]"):
+        assert planck("one.fits") == pytest.approx(0.1)
+    remedies = {"two.fits": r"two\.fits\[HDU\]", "two.fits[GAL040]": r"\[HDU\]\[GAL040\]"}
+    for name, remedy in (remedies | {"one.fits[GAL099]": "GAL020, GAL040, GAL060"}).items():
+        with pytest.raises(InputError, match=remedy):
+            planck(name)
+    hp.write_map(tmp_path / "one.fits[GAL040]", np.ones(768), coord="G")
+    assert planck("one.fits[GAL040]") == 1

@@ -1,0 +1,105 @@
+"""A Dataset or a store that a user made or edited, brought into the layout of a map."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from daskscreen.errors import InputError, log, refuse_if
+from daskscreen.io.hdus import equatorial_frame
+from daskscreen.io.layout import DIMS, grid_of
+from daskscreen.io.maps.frames import frame_named
+from daskscreen.io.maps.geometry import DEGREES
+from daskscreen.io.maps.values import UNSTATED, check_unweighted, parse_unit
+
+TEMPERATURES = ("I", "Q", "U", "large", "small")
+# xarray leaves these among the attributes of a variable that it was told not to decode.
+PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+# A τ map records the options with which its CMB map was read. They do not describe it.
+READING_OPTIONS = ("frame", "fourier_cut", "pixel_window", "mask_threshold")
+
+
+def conformed(sky: xr.Dataset, label: str) -> xr.Dataset:
+    """A copy over (dec, ra) in degrees, with temperatures in µK. What cannot be so is refused."""
+    sky = sky.copy()
+    if "map_unit" in sky.attrs:
+        sky.attrs = {key: value for key, value in sky.attrs.items() if key not in READING_OPTIONS}
+    for axis in set(DIMS) & set(sky.coords):
+        sky.coords[axis] = _in_degrees(sky[axis].variable, axis, label)
+    grid_of(sky)
+    names = [str(name) for name, values in sky.items() if set(DIMS) <= set(values.dims)]
+    for attrs in (sky.attrs, *(sky[name].attrs for name in (*DIMS, *names))):
+        _check_frame(attrs, label)
+    for name in names:
+        sky[name] = _plane(sky[name].variable, name, label)
+    if temperatures := [name for name in names if name in TEMPERATURES]:
+        _to_microkelvin(sky, temperatures, label)
+    return sky
+
+
+def _cards(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Attributes under the names that a FITS header would give them."""
+    return {str(key).upper(): value for key, value in attrs.items()}
+
+
+def _in_degrees(axis: xr.Variable, name: str, label: str) -> xr.Variable:
+    unit = str(axis.attrs.get("units", axis.attrs.get("unit", ""))).lower()
+    factor = DEGREES.get(unit.removesuffix("_east").removesuffix("_north"))
+    if factor is None:
+        raise InputError(f"{label} has {name} in {unit!r}. Give it in degrees.")
+    if factor == 1:
+        return axis
+    attrs = {key: value for key, value in axis.attrs.items() if key != "unit"}
+    return xr.Variable(axis.dims, axis.values * factor, attrs | {"units": "deg"})
+
+
+def _check_frame(attrs: Mapping[Any, Any], label: str) -> None:
+    cards = _cards(attrs)
+    named = [str(cards.get(key) or "") for key in ("FRAME", "COORDSYS")]
+    other = [name for name in named if name.lower() not in UNSTATED and frame_named(name) != "icrs"]
+    dated = equatorial_frame({key: cards[key] for key in ("RADESYS", "EQUINOX") if key in cards})
+    other += [dated] if dated != "icrs" else []
+    other += [axis for axis in ("GLON", "ELON") if axis in str(cards.get("WCS"))]
+    if other:
+        raise InputError(
+            f"{label} says that its frame is {other[0]}, and a Dataset must be in ICRS. Write it "
+            "as a FITS image, which is resampled; or, if the attribute is wrong, remove it."
+        )
+
+
+def _plane(values: xr.Variable, name: str, label: str) -> xr.Variable:
+    if PACKING & set(values.attrs):
+        values = xr.decode_cf(xr.Dataset({name: values}))[name].variable
+    if others := [dim for dim in values.dims if dim not in DIMS]:
+        if values.size == values.sizes["ra"] * values.sizes["dec"]:
+            values = values.squeeze(others)
+        elif name in (*TEMPERATURES, "mask", "ivar"):
+            raise InputError(f"{label} has {name} over {others[0]} too. Select one plane of it.")
+    return values.transpose(..., *DIMS)
+
+
+def _to_microkelvin(sky: xr.Dataset, names: list[str], label: str) -> None:
+    """A variable's own unit outranks the Dataset's, which may only have been carried along."""
+    shared, units = _pop_unit(sky.attrs), set()
+    for name in names:
+        check_unweighted(_cards(sky.attrs | sky[name].attrs), label)
+        own = _pop_unit(sky[name].attrs)
+        if (declared := shared if own is None else own) is None:
+            log.info(f"{label} states no unit: taking µK. Its attribute `unit` names another.")
+            declared = "uK"
+        scale, unit = parse_unit(declared or "1") or (None, None)
+        refuse_if(
+            scale is None or (scale != 1 and sky.attrs.get("kind") == "legs"),
+            f"{label} has {name} in {declared!r}. Convert it to µK of CMB temperature, or correct "
+            "the attribute.",
+        )
+        if scale != 1:
+            sky[name] = sky[name].copy(data=sky[name].data.astype("f4") * scale)
+        units.add(unit)
+    refuse_if(len(units) > 1, f"{label} has components with and without a unit. Give them one.")
+    sky.attrs["unit"] = units.pop()
+
+
+def _pop_unit(attrs: dict[Any, Any]) -> str | None:
+    stated = [attrs.pop(key, None) for key in ("units", "BUNIT", "bunit", "unit")]
+    return next((str(unit) for unit in stated if unit is not None), None)
