@@ -1,5 +1,8 @@
 """Checks on legs that the user filtered, and gave with --large."""
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 
@@ -7,9 +10,11 @@ from daskscreen.errors import InputError, warn
 from daskscreen.io.fields import Field, blocks
 from daskscreen.io.layout import grid_of
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.units import Array
 
 # The side of the pieces that are looked at, in pixels.
 PIECE = 128
+MOST_PIECES = 16
 # The share of a leg's rms that may lie beyond its band limit.
 LEAK = 0.01
 
@@ -27,22 +32,24 @@ def check_same_grid(small: xr.Dataset, large: xr.Dataset) -> None:
 
 
 def check_bands(grid: Grid, small: Field, large: Field, lmax: int, exact: bool) -> None:
-    """Warn if an observed piece of the legs looks exchanged, or is not band-limited."""
-    rows = blocks(grid.shape[0], PIECE)[(grid.shape[0] - 1) // PIECE // 2]
-    pieces = (np.stack([small[rows, c], large[rows, c]]) for c in blocks(grid.shape[1], PIECE))
-    legs = next((p for p in pieces if min(p.shape[1:]) > 32 and np.isfinite(p).all()), None)
-    if legs is None:
+    """Warn if observed pieces of the legs look unfiltered or exchanged, or are not band-limited."""
+    pieces = list(itertools.islice(_observed_pieces(grid, small, large), MOST_PIECES))
+    # Independent legs scatter about 0, by up to 0.2 in one piece.
+    if pieces and (shared := _correlation(grid, pieces)) > 0.4 + 0.4 / len(pieces) ** 0.5:
+        warn(
+            f"MAP and --large hold the same modes (their correlation is {shared:.2f}), so the "
+            "stack measures the map's own power and not τ. --large is for two legs that you have "
+            "filtered to separate bands. To have a map filtered here, leave it out."
+        )
         return
-    legs = legs - legs.mean(axis=(1, 2), keepdims=True, dtype=float)
-    height, width = legs.shape[1:]
-    low, centre, high = np.radians(grid.dec(rows.start + height / 2 + np.array([-0.5, 0, 0.5])))
-    ly = np.fft.fftfreq(height, abs(high - low))
-    lx = np.fft.fftfreq(width, np.radians(abs(grid.ra_step)) * np.cos(centre))
-    ell = 2 * np.pi * np.hypot(ly[:, None], lx)
-    power = np.abs(np.fft.fft2(legs * np.outer(np.blackman(height), np.blackman(width)))) ** 2
+    rows, legs = next((piece for piece in pieces if np.isfinite(piece[1]).all()), (None, None))
+    if rows is None or legs is None:
+        return
+    modes, ell, step = _transform(grid, rows, legs)
+    power = np.abs(modes) ** 2
     total = power.sum(axis=(1, 2))
     # The window blurs each mode over three steps of the transform.
-    beyond = power[:, ell > 1.1 * lmax + 6 * np.pi * max(ly[1], lx[1])].sum(axis=1)
+    beyond = power[:, ell > 1.1 * lmax + 3 * step].sum(axis=1)
     if exact and (beyond > LEAK**2 * total).any():
         warn(
             f"The legs have power above --lmax {lmax}, for which the apertures are wrong. "
@@ -52,3 +59,39 @@ def check_bands(grid: Grid, small: Field, large: Field, lmax: int, exact: bool) 
         warn(
             "The legs look exchanged: MAP is the small-scale one, and --large the large-scale one."
         )
+
+
+def _observed_pieces(grid: Grid, small: Field, large: Field) -> Iterator[tuple[slice, Array]]:
+    """The rows and both legs of pieces that are mostly observed, from the middle rows outwards."""
+    bands, columns = (blocks(length, PIECE) for length in grid.shape)
+    bands = bands[:: len(bands) // 16 + 1]
+    for rows in sorted(bands, key=lambda rows: abs(rows.start + rows.stop - grid.shape[0])):
+        for part in columns[:: len(columns) // 64 + 1]:
+            legs = np.stack([small[rows, part], large[rows, part]])
+            if min(legs.shape[1:]) > 32 and np.isfinite(legs).all(axis=0).mean() > 0.5:
+                yield rows, legs
+
+
+def _transform(grid: Grid, rows: slice, legs: Array) -> tuple[Array, Array, float]:
+    """The windowed Fourier modes of a piece, their ℓ, and the step in ℓ between them."""
+    observed = np.isfinite(legs).all(axis=0)
+    legs = np.where(observed, legs - legs[:, observed].mean(axis=1, dtype=float)[:, None, None], 0)
+    height, width = legs.shape[1:]
+    low, centre, high = np.radians(grid.dec(rows.start + height / 2 + np.array([-0.5, 0, 0.5])))
+    ly = 2 * np.pi * np.fft.fftfreq(height, abs(high - low))
+    lx = 2 * np.pi * np.fft.fftfreq(width, np.radians(abs(grid.ra_step)) * np.cos(centre))
+    modes = np.fft.fft2(legs * np.outer(np.blackman(height), np.blackman(width)))
+    return modes, np.hypot(ly[:, None], lx), max(ly[1], lx[1])
+
+
+def _correlation(grid: Grid, pieces: list[tuple[slice, Array]]) -> float:
+    """The legs' correlation coefficient in rings of ℓ, averaged over the small leg's power."""
+    found = []
+    for rows, legs in pieces:
+        (small, large), ell, step = _transform(grid, rows, legs)
+        ring = (ell / step).astype(int).ravel()
+        pairs = (small, small), (large, large), (small, large)
+        own, other, cross = (np.bincount(ring, (a * b.conj()).real.ravel()) for a, b in pairs)
+        if (both := own * other > 0).any():
+            found.append(np.sum(cross[both] * np.sqrt(own[both] / other[both])) / own.sum())
+    return float(np.mean(found)) if found else 0.0
