@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -18,8 +19,9 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedCo
 
 from daskscreen.api.reports import reports_aside
 from daskscreen.cli.flags import RunOptions
+from daskscreen.cli.symbols import spell_out_symbols
 from daskscreen.cli.tables import say
-from daskscreen.errors import InputError, InputWarning, log
+from daskscreen.errors import InputError, InputWarning, log, without_secrets
 
 CONNECT_SECONDS = 10
 DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS)
@@ -42,14 +44,26 @@ def session(options: dict[str, Any], *, stacks: bool) -> Iterator[None]:
     except InputError as error:
         _fail(str(error))
     except OSError as error:
+        if error.errno == errno.EMFILE:
+            _fail(f"{error}. Raise the limit with `ulimit -n`, or give fewer --workers.")
         if error.errno not in DISK_ERRORS:
             raise
         _fail(f"{error}. Free some space, or choose another place for the output and --scratch.")
 
 
-def exit_on_terminate() -> None:
-    """Let a batch system's SIGTERM clear away half-written files, as Ctrl-C does."""
+def prepare_process() -> None:
+    """Settings of the whole process, which only the command line may make."""
+    # A batch system's SIGTERM then clears away half-written files, as Ctrl-C does.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    sys.excepthook = _show_traceback
+    spell_out_symbols()
+
+
+exit_on_terminate = prepare_process
+
+
+def _show_traceback(kind: Any, error: BaseException, trace: Any) -> None:
+    sys.stderr.write(without_secrets("".join(traceback.format_exception(error))))
 
 
 def _fail(message: str) -> None:

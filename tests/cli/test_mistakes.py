@@ -1,6 +1,7 @@
 """A user's mistake exits 2 with its cause, and loses nothing."""
 
 import json
+import os
 import resource
 import signal
 import subprocess
@@ -10,10 +11,12 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 import xarray as xr
 from astropy.io import fits
 
 import daskscreen as ds
+from daskscreen.cli.app import app
 from daskscreen.physics.spectra import experiment
 
 
@@ -101,6 +104,9 @@ def files(patch, tmp_path_factory):
         ("--spectrum short.txt", ["short.txt", "short"]),
         ("--spectrum dl.txt", ["dl.txt", "D_ℓ"]),
         ("--scratch map.fits/below", ["Cannot write"]),
+        ("--scratch memory://bucket/scratch", ["--scratch", "is a URL"]),
+        ("--ivar map.fits --ivar=cut.fits", ["--ivar is given more than once"]),
+        ("--radii 1 --radii 2", ["--radii is given more than once", "commas"]),
     ],
     ids=lambda value: value[:40] if isinstance(value, str) else "",
 )
@@ -144,13 +150,43 @@ def test_overwrite_is_needed_and_removes_only_our_own_files(cli, patch, tmp_path
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
+def test_no_flag_of_any_command_drops_a_value():
+    for command in typer.main.get_command(app).commands.values():
+        for flag in command.params:
+            if flag.param_type_name == "option" and not flag.multiple:
+                both = [*flag.opts, *flag.secondary_opts]
+                words = both if flag.is_flag else [both[0], "1", both[0], "2"]
+                if len(words) > 1:
+                    with pytest.raises(Exception, match=f"{both[0]} is given more than once"):
+                        command.make_context(command.name, words)
+
+
+def test_a_flag_may_repeat_its_value(cli, patch):
+    assert cli("info", patch.map, "--beam", "1.6", "--beam", "1.6").exit_code == 0
+
+
+@pytest.mark.parametrize(
+    ("encoding", "words", "shown"),
+    [
+        ("latin-1", "--help", "a tau profile"),
+        ("cp1252", "stack --help", "|lx| below LX"),
+        ("ascii", "info map.fits", "540 x 540 pixels of up to 0.5'"),
+    ],
+)
+def test_symbols_are_spelt_out_where_the_terminal_lacks_them(files, encoding, words, shown):
+    words = [sys.executable, "-m", "daskscreen", *words.split()]
+    env = os.environ | {"PYTHONIOENCODING": encoding}
+    output = subprocess.check_output(words, cwd=files, env=env, encoding=encoding)
+    assert shown in " ".join(output.split())
+
+
 def test_names_from_files_stay_text(cli, patch, tmp_path):
-    name = "[red]$\\oops{\x1b[2J$"
+    name = "[red]$\\oops{\x1b[2J\nrows 9$"
     pd.read_parquet(patch.catalog).rename(columns={"z": name}).to_parquet(tmp_path / "c.parquet")
     split = "--split-by", name, "--bins", "0,2", "--scratch", patch.scratch
     run = cli("stack", patch.map, tmp_path / "c.parquet", "--out", tmp_path, *split)
     for output in (run.output, cli("info", tmp_path / "c.parquet").output):
-        assert "[red]$\\oops{\\x1b[2J$" in output
+        assert "[red]$\\oops{\\x1b[2J\\nrows 9$" in output
 
 
 @pytest.mark.parametrize("fault", [signal.SIGINT, signal.SIGKILL, "full disk"])
