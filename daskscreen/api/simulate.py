@@ -2,27 +2,36 @@
 
 import json
 import math
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.io import fits
+from astropy.table import Table
 
 from daskscreen import __version__
 from daskscreen.api.maps import catalog_name, input_paths
 from daskscreen.api.profiles import assumed_tau
 from daskscreen.api.record import recorded
-from daskscreen.errors import InputError, check_limit
+from daskscreen.errors import InputError, check_limit, refuse_if
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.curves import read_beam, read_spectrum
-from daskscreen.io.fields import blocks
+from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.io.layout import CHUNK
 from daskscreen.io.maps import write_fits
-from daskscreen.io.outputs import FORMAT_VERSION, new_entries
+from daskscreen.io.outputs import FORMAT_VERSION, check_folder, new_entries
 from daskscreen.io.paths import PathLike
-from daskscreen.mocks import mock_catalog, mock_map
+from daskscreen.mocks.catalog import mock_catalog
+from daskscreen.mocks.fourier_cut import FourierCut
+from daskscreen.mocks.noise import Depth, Noise, atmosphere_spectrum, white_level
+from daskscreen.mocks.sky import mock_map
+from daskscreen.mocks.spots import Spots
 from daskscreen.objects.selection import check_overlap
 from daskscreen.options import commands, flag, takes
 from daskscreen.options.inputs import CatalogOptions
-from daskscreen.options.simulation import HaloOptions, SkyOptions
+from daskscreen.options.simulation import HaloOptions, SkyOptions, SurveyEffectOptions
 from daskscreen.physics import halos, spectra
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.grid import Grid
@@ -32,20 +41,27 @@ from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Scratch, Workspace, check_workers, compute
 
 OUTPUTS = ("map.fits", "catalog.parquet", "spectrum.txt", "truth.json")
+# The files that are written only with an option.
+EXTRA_OUTPUTS = {"depth_contrast": "ivar.fits", "holes": "mask.fits", "sources": "sources.ecsv"}
 # The CMB and the halos end here: past all that the presets' two legs can couple.
 SKY_LMAX = 9000
+SOURCE_PEAK = 3000.0
+HOLE_RADIUS = 5.0
+MOST_SPOTS = 1_000_000
 
 
 @takes(*commands.SIMULATE)
 def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[str, Any]:
     """Simulate a screened CMB map, and the catalog of its halos.
 
-    The map is beam ∗ [T·exp(−δτ) + ∇φ·∇T + foregrounds] + noise, in µK, on a CAR grid.
+    The map is beam ∗ [T·exp(−δτ) + ∇φ·∇T + foregrounds] + noise, in µK, on a CAR grid. It may
+    also have uneven depth, an atmosphere, bright sources, a Fourier cut and holes.
 
     Parameters
     ----------
     out : path
-        The folder for map.fits, catalog.parquet, the map's spectrum.txt and truth.json.
+        The folder for map.fits, catalog.parquet, the map's spectrum.txt and truth.json, and for
+        ivar.fits, mask.fits and sources.ecsv if the options call for them.
     overwrite : bool, default False
         Replace an earlier output.
 
@@ -67,9 +83,11 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
         )
     grid = _grid(sky)
     sphere = Sphere(grid, min(SKY_LMAX, grid.lmax))
-    beam, cmb, noise = _spectra(sky, sphere.lmax)
+    beam, cmb, noise_spectrum = _spectra(sky, sphere.lmax)
+    effects = _effects(SurveyEffectOptions.pick(options), grid, beam)
+    noise = _noise(sky, effects, sphere, noise_spectrum)
     profiles = _profiles(halo, sphere.lmax)
-    with new_entries(out, OUTPUTS, overwrite) as draft:
+    with new_entries(out, _outputs(out, effects), overwrite) as draft:
         check_workers(input_paths(halo.catalog), Scratch(draft.parent))
         with Workspace(Scratch(draft), "Simulating the sky").inner() as space:
             if halo.catalog is None:
@@ -83,15 +101,23 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
             (folder := draft / "catalog.parquet").mkdir()
             rows = compute(write_catalog(frame, folder), label="Writing the catalog").sum()
 
+            if effects.depth_contrast:
+                depth = Depth.normalised(space, grid, effects.depth_contrast)
+                noise = replace(noise, depth=depth)
+                _write_map(draft / "ivar.fits", grid, noise.inverse_variance(depth), "uK-2")
             total = mock_map(
-                space, sphere, (beam, cmb, noise), read_catalog(folder), profiles, sky.seed
+                space, sphere, (beam, cmb), noise, read_catalog(folder), profiles, sky.seed
             )
-            bands = (total[band, :] for band in blocks(grid.shape[0], CHUNK))
-            write_fits(draft / "map.fits", grid, bands)
+            power = cmb * beam**2 + noise.spectrum
+            total, power = _with_effects(
+                space, sphere, total, power, beam, effects, sky.seed, draft
+            )
+            _write_map(draft / "map.fits", grid, total, "uK")
 
-        observed = np.column_stack([sphere.ell, cmb * beam**2 + noise])
+        observed = np.column_stack([sphere.ell, power])
         np.savetxt(draft / "spectrum.txt", observed, "%d %.6e", header="ell C_ell [uK^2 sr]")
-        truth = recorded((SkyOptions, HaloOptions), options, beam=_beam_source(sky)) | {
+        resolved = {"beam": _beam_source(sky), "noise_seed": noise.seed, **vars(effects)}
+        truth = recorded((SkyOptions, HaloOptions), options, **resolved) | {
             "n_objects": int(rows),
             "lmax": sphere.lmax,
             "kind": "truth",
@@ -100,6 +126,114 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
         }
         (draft / "truth.json").write_text(json.dumps(truth, indent=2) + "\n")
     return truth
+
+
+def _with_effects(
+    space: Workspace,
+    sphere: Sphere,
+    sky: Field,
+    power: Array,
+    beam: Array,
+    effects: SurveyEffectOptions,
+    seed: int,
+    folder: Path,
+) -> tuple[Field, Array]:
+    """A map and its spectrum with sources, the Fourier cut and holes, whose files it writes."""
+    grid = sphere.grid
+    if effects.source_peak:
+        sources = Spots.sources(grid, effects.sources, effects.source_peak, beam, seed)
+        peaks = np.full(effects.sources, effects.source_peak)
+        columns = {"ra": sources.ra, "dec": sources.dec, "peak": peaks}
+        Table(columns, units=("deg", "deg", "uK")).write(folder / "sources.ecsv")
+        sky, power = Formula(np.add, [sky, sources]), power + sources.spectrum(sphere.lmax)
+    if effects.fourier_cut:
+        cut = FourierCut(grid, *map(float, effects.fourier_cut))
+        sky, power = cut.apply(space, sky), power * cut.kept_share(sphere.ell)
+    # Holes come last, so that the Fourier cut does not smear what they hide over the kept pixels.
+    if effects.hole_radius:
+        holes = Spots.holes(grid, effects.holes, effects.hole_radius, seed)
+        _write_map(folder / "mask.fits", grid, Formula(np.logical_not, [holes]), "")
+        sky = Formula(np.add, [sky, holes])
+    return sky, power
+
+
+def _write_map(path: Path, grid: Grid, field: Field, unit: str) -> None:
+    write_fits(path, grid, (field[band, :] for band in blocks(grid.shape[0], CHUNK)))
+    if unit != "uK":
+        fits.setval(path, "BUNIT", value=unit)
+
+
+def _outputs(out: PathLike, effects: SurveyEffectOptions) -> list[str]:
+    """The files to write, and an earlier sky's that must go. A user's own mask.fits may stay."""
+    names = list(OUTPUTS)
+    for option, name in EXTRA_OUTPUTS.items():
+        with suppress(InputError):
+            if not getattr(effects, option):
+                check_folder(out, [name], overwrite=True)
+            names.append(name)
+    return names
+
+
+def _effects(given: SurveyEffectOptions, grid: Grid, beam: Array) -> SurveyEffectOptions:
+    """The options checked, with a peak if there are sources and a radius if there are holes."""
+    for count, size, default in (
+        ("sources", "source_peak", SOURCE_PEAK),
+        ("holes", "hole_radius", HOLE_RADIUS),
+    ):
+        number, value = getattr(given, count), getattr(given, size)
+        refuse_if(number > MOST_SPOTS, f"{flag(count)} is {number}. Give {MOST_SPOTS:,} or fewer.")
+        refuse_if(
+            value is not None and not number,
+            f"{flag(size)} acts only with {flag(count)}. Add it, or leave this out.",
+        )
+        if number and value is None:
+            given = replace(given, **{size: default})  # type: ignore[arg-type]
+    pixel, radius, peak = grid.pixel / ARCMIN, given.hole_radius, given.source_peak
+    refuse_if(
+        radius is not None and not pixel * (1 - 1e-9) <= radius <= 600,
+        f"--hole-radius is {radius}′. Give one from the side of a pixel, {pixel:g}′, to 600′.",
+    )
+    refuse_if(
+        peak is not None and not 0 < abs(peak) <= 1e7,
+        f"--source-peak is {peak}. Give it in µK, within ±1e7 and not 0.",
+    )
+    # A Gaussian beam whose FWHM is 1.25 pixels has fallen to a quarter at the Nyquist multipole.
+    refuse_if(
+        given.sources and beam[-1] > 0.25 ** (((len(beam) - 1) / grid.nyquist) ** 2),
+        f"Pixels of {pixel:g}′ are too coarse for --sources, whose power would be aliased. "
+        "Lower --pixel to under 0.8 of the beam's FWHM.",
+    )
+    refuse_if(
+        given.fourier_cut and max(map(float, given.fourier_cut)) > grid.nyquist / 2,
+        f"--fourier-cut {given.fourier_cut} removes most of the map. "
+        f"Give multipoles under {grid.nyquist / 2:.0f}; ACT's are 90,50.",
+    )
+    return given
+
+
+def _noise(sky: SkyOptions, effects: SurveyEffectOptions, sphere: Sphere, spectrum: Array) -> Noise:
+    """The noise, as yet of even depth."""
+    white, atmosphere = white_level(sphere.grid, spectrum), np.zeros_like(spectrum)
+    for name in ("depth_contrast", "atmosphere"):
+        refuse_if(
+            getattr(effects, name) and not white,
+            f"{flag(name)} is relative to the white noise, and this map has none. "
+            "Raise --noise-scale, or give a --spectrum with noise in it.",
+        )
+    refuse_if(
+        (effects.depth_contrast or 1) > 1000,
+        f"--depth-contrast is {effects.depth_contrast}. Give a ratio of rms, from 1 to 1000.",
+    )
+    if effects.atmosphere:
+        knee, slope = map(float, effects.atmosphere)
+        refuse_if(
+            not (10 <= knee <= 20_000 and 0 < abs(slope) <= 6),
+            f"--atmosphere is {knee:g},{slope:g}. Give a knee from ℓ = 10 to 20000 and then a "
+            "slope of up to 6, such as 3000,3.",
+        )
+        atmosphere = atmosphere_spectrum(white, knee, slope, sphere.ell)
+    seed = sky.seed if sky.noise_seed is None else sky.noise_seed
+    return Noise(sphere.grid, spectrum, atmosphere, seed)
 
 
 def _grid(sky: SkyOptions) -> Grid:

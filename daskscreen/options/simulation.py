@@ -20,6 +20,44 @@ class SkyOptions(Options, title="Sky"):
     beam: Source = option(None, "Another beam: a FWHM or a file of ℓ, b_ℓ.", metavar="ARCMIN|FILE")
     noise_scale: float = option(1.0, "Multiplies the noise's rms; 0 means no noise.", minimum=0)
     seed: int = option(0, "The same seed gives the same CMB, noise and positions.", minimum=0)
+    noise_seed: int | None = option(
+        None, "Another seed for the noise and the atmosphere. Default: --seed.", minimum=0
+    )
+
+
+class SurveyEffectOptions(Options, title="Survey effects"):
+    """Options that give a simulated map the troubles of a real one."""
+
+    depth_contrast: float | None = option(
+        None,
+        "Uneven depth: the shallowest noise rms over the deepest. Writes ivar.fits.",
+        minimum=1,
+    )
+    atmosphere: Numbers | None = option(
+        None,
+        "Add 1/f noise, (KNEE/ℓ)^SLOPE times the white noise's power, and flat below ℓ = 100.",
+        metavar="KNEE,SLOPE",
+        count=2,
+    )
+    fourier_cut: Numbers | None = option(
+        None,
+        "Remove the map's Fourier modes with abs(ℓx) < LX or abs(ℓy) < LY.",
+        metavar="LX,LY",
+        count=2,
+        minimum=0,
+    )
+    sources: int = option(
+        0, "Add this many bright point sources, at random places. Writes sources.ecsv.", minimum=0
+    )
+    source_peak: float | None = option(
+        None, "Each source's peak in the map; it may be negative. Default: 3000.", metavar="µK"
+    )
+    holes: int = option(
+        0, "Spoil the map in this many round holes, at random places. Writes mask.fits.", minimum=0
+    )
+    hole_radius: float | None = option(
+        None, "Each hole's radius. Default: 5.", metavar="ARCMIN", minimum=0
+    )
 
 
 class HaloOptions(Options, title="Halos"):

@@ -1,0 +1,53 @@
+"""A simulated catalog of halos, Poisson or clustered."""
+
+import itertools
+import math
+from functools import partial
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+from daskscreen.errors import InputError
+from daskscreen.io.fields import Box, Field, blocks
+from daskscreen.io.layout import CHUNK
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.harmonics import integrate
+from daskscreen.physics.positions import lognormal_spectrum, scatter
+from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.sky.gaussian import CLUSTERING, POSITIONS, SkyModel
+from daskscreen.sky.transforms import Sphere
+from daskscreen.tasks import Workspace
+
+
+def mock_catalog(
+    space: Workspace, sphere: Sphere, density: float, clustering: Array | None, seed: int
+) -> dd.DataFrame:
+    """Positions with a `velocity` in km/s and a `z`, which are random and affect nothing."""
+    grid = sphere.grid
+    if (count := density * grid.areas().sum() * grid.shape[1] / ARCMIN**2) > 1e11 or density > 1e3:
+        raise InputError(
+            f"--density {density:g} per arcmin² would be {count:.2g} objects. Lower it."
+        )
+    field, variance = None, 0.0
+    if clustering is not None:
+        power = lognormal_spectrum(clustering)
+        field = SkyModel(grid, power).draw(space, [seed, CLUSTERING])
+        variance = float(integrate(power))
+    # Partitions of about two million rows.
+    width = CHUNK * max(1, int(2e6 / (density * (CHUNK * grid.pixel / ARCMIN) ** 2)))
+    boxes = list(itertools.product(blocks(grid.shape[0], CHUNK), blocks(grid.shape[1], width)))
+    draw = partial(_draw_objects, grid, field, density * math.exp(-variance / 2), seed)
+    return dd.from_map(draw, boxes, meta=dict.fromkeys(("ra", "dec", "z", "velocity"), "f8"))
+
+
+def _draw_objects(
+    grid: Grid, field: Field | None, density: float, seed: int, box: Box
+) -> pd.DataFrame:
+    rng = np.random.default_rng([seed, POSITIONS, box[0].start, box[1].start])
+    shape = [part.stop - part.start for part in box]
+    ra, dec = scatter(
+        grid, box, density * np.exp(np.zeros(shape) if field is None else field[box]), rng
+    )
+    columns = {"z": rng.uniform(0.2, 1.2, len(ra)), "velocity": rng.normal(0, 300, len(ra))}
+    return pd.DataFrame({"ra": ra, "dec": dec, **columns})

@@ -1,0 +1,69 @@
+"""The CMB as halos screen, lens and outshine it, seen through a beam and with noise."""
+
+from functools import partial
+
+import dask.dataframe as dd
+import numpy as np
+
+from daskscreen.errors import warn
+from daskscreen.io.fields import Field, Formula
+from daskscreen.mocks.noise import Noise
+from daskscreen.objects.gridding import grid_catalog
+from daskscreen.objects.selection import Selection
+from daskscreen.objects.tiles import Density
+from daskscreen.physics.units import Array
+from daskscreen.sky.gaussian import CMB
+from daskscreen.sky.transforms import Alm, Sphere
+from daskscreen.tasks import Workspace
+
+# The mean convergence of all the halos, up to which ∇φ·∇T is a fair account of lensing.
+WEAK_LENSING = 0.1
+
+
+def mock_map(
+    space: Workspace,
+    sphere: Sphere,
+    spectra: tuple[Array, Array],
+    noise: Noise,
+    frame: dd.DataFrame,
+    profiles: dict[str, Array],
+    seed: int,
+) -> Field:
+    """A map with these (beam, CMB) and noise, and a halo with these profiles at each object."""
+    beam, cmb = spectra
+    alm = sphere.draw(space, cmb, [seed, CMB])
+    parts = [sphere.synthesise(space, alm, beam), *noise.draw(space)]
+    if profiles:
+        parts.append(sphere.synthesise(space, _imprint(space, sphere, alm, frame, profiles), beam))
+    return space.keep(Formula(_add, parts), sphere.grid.shape)
+
+
+def _imprint(
+    space: Workspace, sphere: Sphere, cmb: Alm, frame: dd.DataFrame, profiles: dict[str, Array]
+) -> Alm:
+    """What the halos add to the sky, before the beam."""
+    grid = sphere.grid
+    objects = grid_catalog(space, frame, Selection(grid), sphere.lmax)
+    count = sum(space.map(lambda load: load().weight.sum(), objects.values()))
+    mean_density = float(count / grid.areas().sum() / grid.shape[1])
+    density = Density(grid, sphere.lmax, objects)
+    # The mean τ is already in the CMB's observed spectrum, and a uniform sheet lenses nothing.
+    excess = sphere.analyse(space, Formula(partial(np.add, -mean_density), [density]))
+    parts: list[Field] = []
+    if "tau" in profiles:
+        dimming = Formula(np.expm1, [sphere.synthesise(space, excess, -profiles["tau"])])
+        parts.append(Formula(np.multiply, [sphere.synthesise(space, cmb), dimming]))
+    if "potential" in profiles:
+        # κ = ℓ(ℓ + 1)·φ/2, and a halo's κ_ℓ at ℓ = 1 is its integral.
+        if abs(mean_density * profiles["potential"][1]) > WEAK_LENSING:
+            warn("These halos overlap so much that lensing to first order is rough. Lower --kappa.")
+        deflection = sphere.gradient(space, excess, profiles["potential"])
+        pairs = zip(deflection, sphere.gradient(space, cmb), strict=True)
+        parts += [Formula(np.multiply, pair) for pair in pairs]
+    if "emission" in profiles:
+        parts.append(sphere.synthesise(space, sphere.analyse(space, density), profiles["emission"]))
+    return sphere.analyse(space, Formula(_add, parts))
+
+
+def _add(*parts: Array) -> Array:
+    return np.sum(parts, axis=0)
