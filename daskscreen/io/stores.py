@@ -14,6 +14,7 @@ import fsspec
 import numpy as np
 import xarray as xr
 import zarr
+from dask.tokenize import tokenize
 
 from daskscreen import __version__
 from daskscreen.errors import InputError, check_limit
@@ -84,7 +85,8 @@ def open_store(source: PathLike) -> xr.Dataset:
     index = Origin.of(f"{address}/{_index_name(group)}") if is_url(address) else None
     for name in [str(name) for name, values in sky.items() if set(DIMS) <= set(values.dims)]:
         values, origin = sky[name].variable, index or Origin.of(f"{address}/{name}")
-        key, chunks = f"{name}-{origin.state}", {"dec": CHUNK, "ra": 16 * CHUNK}
+        key = f"{name}-{tokenize(origin.state, repr(group[name].metadata))}"
+        chunks = {"dec": CHUNK, "ra": 16 * CHUNK}
         fill, written = _check_chunks(address, group[name], kind)
         if (files := _chunk_files(address, group, name)) and _is_plain(values, files, name):
             fields[key] = replace(files, fill=fill, written=written)
