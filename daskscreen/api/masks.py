@@ -44,7 +44,7 @@ def add_masks(sky: xr.Dataset, given: MapOptions, frames: Frames) -> None:
     grid = grid_of(sky)
     masks = [read_mask(source, grid, frames) for source in each(given.mask)]
     keep = [own["mask"] > 0] if "mask" in own and is_ready else []
-    masks += [] if is_ready else [(own["mask"], True)]
+    masks += [] if is_ready else [(da.fmax(own["mask"], 0), True)]
     masks += [(own["apodisation"], True)] if "apodisation" in own else []
     # The map's own mask has had its threshold. Only a new one is applied to its apodisation.
     settled = own.get("apodisation") if given.mask_threshold is None else None
@@ -53,7 +53,7 @@ def add_masks(sky: xr.Dataset, given: MapOptions, frames: Frames) -> None:
     keep += [_holes(grid, catalog, radius) for catalog, radius in _catalogs(given)]
     assign(sky, "mask", functools.reduce(operator.and_, keep).astype(np.uint8), origins)
     if any(apodised for _, apodised in masks):
-        factors = (da.fmax(values.astype(np.float32), 0).clip(0, 1) for values, _ in masks)
+        factors = (da.minimum(values.astype(np.float32), 1) for values, _ in masks)
         assign(sky, "apodisation", functools.reduce(operator.mul, factors), origins)
         sky.attrs["mask_threshold"] = max(threshold, sky.attrs.get("mask_threshold", 0))
 

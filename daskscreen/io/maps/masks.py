@@ -180,13 +180,16 @@ def _power_of_temperature(unit: str) -> int | None:
     return (1 if base == unit else 2) if parsed and parsed[1] else None
 
 
-def _corner(own: Grid | None, grid: Grid) -> tuple[int, int] | None:
-    """Where the first pixel of `grid` is in `own`, if they are cut from the same pixels."""
+def _corner(own: Grid | None, grid: Grid) -> tuple[float, int] | None:
+    """Where the first pixel of `grid` is in `own`, if they are cut from the same pixels.
+
+    They may also be half a row apart, as ACT's masks are from its maps.
+    """
     if own is None or own.equal_area != grid.equal_area:
         return None
     y, x = (np.arange(length) for length in grid.shape)
     dy, dx = own.y(grid.dec(y)) - y, own.x(grid.ra(x)) - x
-    top, left = round(dy[0]), round(dx[0])
+    top, left = round(2 * dy[0]) / 2, round(dx[0])
     across = (dx - left + 0.5) % own.shape[1] - 0.5 if own.wraps else dx - left
     return (top, left) if max(np.abs(dy - top).max(), np.abs(across).max()) < 0.01 else None
 
@@ -202,11 +205,23 @@ def _split(grid: Grid, side: float, width: float, role: str) -> int:
 
 
 def _aligned_chunk(
-    corner: tuple[int, int], plane: int, meaning: Meaning, image: Image, rows: slice, columns: slice
+    corner: tuple[float, int],
+    plane: int,
+    meaning: Meaning,
+    image: Image,
+    rows: slice,
+    columns: slice,
 ) -> Array:
     top, left = corner
-    box = slice(rows.start + top, rows.stop + top), slice(columns.start + left, columns.stop + left)
-    return meaning(image.read(plane, *box))
+    rows = slice(rows.start + math.floor(top), rows.stop + math.ceil(top))
+    values = meaning(image.read(plane, rows, slice(columns.start + left, columns.stop + left)))
+    if top % 1 == 0:
+        return values
+    # Each row takes the lesser of the two that it overlaps, or the only one at the image's edge.
+    before, after, number = values[:-1], values[1:], np.arange(rows.start + 1, rows.stop)
+    values, first, last = np.minimum(before, after), number == 0, number == image.geometry.shape[0]
+    values[first], values[last] = after[first], before[last]
+    return values
 
 
 def _resampled_chunk(
@@ -221,7 +236,8 @@ def _resampled_chunk(
 
     def value_at(ra: Array, dec: Array) -> Array:
         values = nearest(lambda *box: meaning(image.read(plane, *box)), image.geometry, ra, dec)
-        return np.where(np.isnan(values), outside, values)
+        np.copyto(values, outside, where=np.isnan(values))
+        return values
 
     return fill_by_tiles(value_at, grid, rows, columns, tile, split)
 

@@ -34,7 +34,9 @@ def fill_by_tiles(
             for origin, side in zip((rows.start, columns.start), box, strict=True)
         )
         values = value_at(grid.ra(x), grid.dec(y)[:, None])
-        chunk[box] = values.reshape(len(y) // split, split, -1, split).min(axis=1).min(axis=2)
+        if split > 1:
+            values = values.reshape(len(y) // split, split, -1, split).min(axis=1).min(axis=2)
+        chunk[box] = values
     return chunk
 
 
@@ -82,5 +84,8 @@ def _surroundings(
     )
     pixels = window(rows, columns)
     row = np.minimum(np.floor(y + 0.5).astype(int), height - 1) - rows.start
-    under = pixels[row, np.floor(x + 0.5).astype(int) - columns.start]
-    return np.where(on_image, under, np.float32(np.nan)), pixels, y - rows.start, x - columns.start
+    column = np.floor(x + 0.5).astype(int) - columns.start
+    # Whole rows and then whole columns are much quicker to pick than single pixels.
+    under = pixels[row, column] if y.shape == x.shape else pixels[row[:, 0]].take(column, axis=1)
+    under[~on_image] = np.nan
+    return under, pixels, y - rows.start, x - columns.start

@@ -173,6 +173,11 @@ def test_a_mask_half_a_row_off_drops_both_rows_that_a_hole_overlaps(
     # The map's row n lies between the mask's rows n and n + 1. The last has only one of them.
     expected = keep & np.vstack([keep[1:], keep[-1:]])
     assert_array_equal(read_mask(write(keep.astype("f4"), "mask.fits", **cards), grid), expected)
+    upside_down = cards | {"CRPIX2": 41 - 7561.0, "CDELT2": -step}
+    flipped = write(keep[::-1].astype("f4"), "flipped.fits", **upside_down)
+    assert_array_equal(read_mask(flipped, grid), expected)
+    below = write(keep.astype("f4"), "below.fits", **cards | {"CRPIX2": 7560.0})
+    assert_array_equal(read_mask(below, grid), keep & np.vstack([keep[:1], keep[:-1]]))
     inpainted = write((~keep).astype("i1"), "inpainted.fits", **cards)
     assert [fits.getval(inpainted, key) for key in ("BITPIX", "BZERO")] == [8, -128]
     assert_array_equal(read_exclusion(inpainted, grid), expected)
