@@ -174,8 +174,7 @@ def _chunk_files(address: str, group: Any, name: str) -> ChunkFiles | None:
     # A copy of an array that was edited since, or may have been, is left alone.
     if copy is not None and copy.attrs["made_from"] == last_writes(files):
         thinned = _chunk_files(address, group, f"{THINNED}/{name}")
-        if thinned and thinned.is_whole():
-            return replace(files, thinned=(copy.attrs["stride"], thinned))
+        return replace(files, thinned=(copy.attrs["stride"], thinned) if thinned else None)
     return files
 
 
