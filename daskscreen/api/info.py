@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from pathlib import Path
 from typing import Any
 
@@ -78,9 +77,9 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
     not_a_map = None
     path, _ = split_choices(source)
     found = is_url(path) or Path(path).exists()
-    # A link, or a URL before its query, may have the suffix that tells.
-    names = (path, re.sub(r"[?\[][^/]*$", "", str(source).partition("?")[0]))
-    if stored or (found and any(MAP_SUFFIXES & set(Path(n.lower()).suffixes) for n in names)):
+    # A link's own name may have the suffix that tells, and a URL has it before its query.
+    names = (Path(name.partition("?")[0].lower()) for name in (path, str(source)))
+    if stored or (found and any(MAP_SUFFIXES & set(name.suffixes) for name in names)):
         try:
             return _map(open_map(source, **vars(MapOptions.pick(options))))
         except InputError as error:

@@ -150,7 +150,8 @@ def warn_of_absent_chunks(folder: str) -> None:
         "out a chunk that is all blank; if it should not be, copy or make the store again."
     )
     # On a worker, distributed's own function also passes the warning on to the client.
-    getattr(sys.modules.get("distributed"), "warn", warnings.warn)(plain(message), InputWarning)
+    warn = getattr(sys.modules.get("distributed"), "warn", warnings.warn)
+    warn(plain(message), InputWarning, stacklevel=2)
 
 
 def _open_chunk(

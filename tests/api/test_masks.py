@@ -136,3 +136,13 @@ def test_a_maps_history_is_stored_shown_and_can_be_declared_later(cli, files):
 def test_nonsense_is_refused(files, options, cause):
     with pytest.raises(ds.InputError, match=cause):
         ds.open_map("map.fits", **options)
+
+
+def test_brackets_choose_the_map_and_its_noise_from_one_file(tmp_path):
+    columns = np.outer([1, 2, 3], np.ones(768))
+    names = {"column_names": ["T", "OTHER", "DEPTH"], "column_units": ["uK", "mK", ""]}
+    hp.write_map(path := tmp_path / "all.fits", columns, coord="C", **names)
+    sky = ds.open_map(f"{path}[other]", ivar=f"{path}[DEPTH]")
+    assert_allclose(sky["I"], 2000, rtol=1e-3)
+    assert_array_equal(sky["ivar"], 3)
+    assert ds.info(f"{path}[other]")["kind"] == "map"
