@@ -1,6 +1,7 @@
 """The bias that holes leave in the first ring: masked skies against the same skies unmasked.
 
-Both stacks have the same objects, one on every second pixel, and the masked map's weights.
+Both stacks have the same dense objects, and the masked map's weights. On a small periodic tile the
+mean over all skies is worked out exactly. With --skies, real masks also go through the whole stack.
 """
 
 import argparse
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from pixell import enmap
+from scipy import fft, ndimage, special
 
 import daskscreen as ds
 from daskscreen.api.leg_options import leg_settings
@@ -17,8 +19,11 @@ from daskscreen.io.layout import grid_of, map_dataset
 from daskscreen.objects.photometer import Photometer, field_apertures
 from daskscreen.objects.tiles import Objects, reduce_patches
 from daskscreen.physics.estimators import ProfileRatio
+from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.margins import Margins
 from daskscreen.physics.spectra import experiment
+from daskscreen.physics.units import ARCMIN
 from daskscreen.settings import ApertureSettings
 from daskscreen.sky.filtering import LegFilters, large_filter, split_legs
 from daskscreen.sky.footprint import trace_footprint
@@ -29,6 +34,111 @@ from daskscreen.stacking.sums import CatalogSums, Stacker
 from daskscreen.tasks.workspace import Workspace
 
 SHARED = Path(os.environ.get("DASKSCREEN_SHARED", "../shared"))
+PRESETS = ("schutt24", "lensing-safe")
+# The side of the periodic tile, in pixels of 1′.
+TILE = 192
+
+
+def scattered(radius, density, seed=0):
+    """A tile with so many round holes in each deg², at random places. They may merge."""
+    y, x = np.indices((TILE, TILE))
+    count, rng = round(density * (TILE / 60) ** 2), np.random.default_rng(seed)
+    places = rng.uniform(radius + 3, TILE - radius - 3, (count, 2))
+    return _without_gaps(np.any([np.hypot(y - a, x - b) <= radius for a, b in places], axis=0))
+
+
+def lattice(radius, pitch):
+    """A tile with round holes on a square lattice, whose ringing adds up in phase."""
+    y, x = np.indices((TILE, TILE)) % pitch - pitch / 2
+    return np.hypot(y - 0.3, x + 0.4) > radius
+
+
+def irregular(seed=0):
+    """A tile without the highest peaks of a smooth random field."""
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(TILE, TILE)), 6)
+    return _without_gaps(field > 1.4 * field.std())
+
+
+def _without_gaps(missing):
+    """What is kept, if only the patches that can be inpainted are masked."""
+    labels, _ = ndimage.label(missing, np.ones((3, 3)))
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        if any(s.start < 2 or s.stop > TILE - 2 or s.stop - s.start >= 40 for s in box):
+            missing = missing & (labels != label)
+    return ~missing
+
+
+def _traced(keep, margins):
+    half = len(keep) / 120
+    grid = Grid.covering((0, 2 * half), (-half, half), 1.0)
+    return trace_footprint(Workspace(), grid, np.where(keep, 0, np.nan), margins)
+
+
+def tile_weights(keep, preset, **given):
+    """An object's weight on a tile that has copies of itself on every side."""
+    margins = Margins.suiting(Filters.preset(preset), 1.0, **given)
+    return _traced(np.tile(keep, (3, 3)), margins).weight[TILE:-TILE, TILE:-TILE]
+
+
+def _inpainting(keep, spectrum):
+    """For each hole: its pixels, those around it, and the matrix that takes these to those."""
+    kept = {}
+    inpaint(Workspace(), _traced(keep, Margins()), np.zeros(keep.shape), spectrum, kept)[0:TILE, :]
+    corner = np.hstack([hole.hole for hole in kept[0]]).min(axis=1) - np.argwhere(~keep).min(axis=0)
+
+    def flat(pixels):
+        return np.ravel_multi_index(pixels - corner[:, None], keep.shape)
+
+    return [(flat(hole.hole), flat(hole.around), hole.matrix[:, hole.cell]) for hole in kept[0]]
+
+
+def expected_bias(keep, name="act"):
+    """By preset, the exact mean bias of TI's first ring for an object on each pixel, in 1e-6.
+
+    Inpainting changes the covariance of the map only in the rows and columns of the holes' pixels.
+    So the mean of T_L·T_S is a sum over those pixels, with a few FFTs for each.
+    """
+    ell = 2 * np.pi / ARCMIN * np.hypot(fft.fftfreq(TILE)[:, None], fft.rfftfreq(TILE))
+    spectrum = experiment(name).observed(16000)
+    power = np.interp(ell, np.arange(16001), spectrum) * (ell > 0) / ARCMIN**2
+    beam = gaussian(ell, experiment(name).beam)
+    paper, safe = map(Filters.preset, PRESETS)
+
+    def disk(radius):
+        phase = np.maximum(ell * radius * ARCMIN, 1e-9)
+        return 2 * special.j1(phase) / phase
+
+    windows = [
+        [paper.large(ell) * disk(paper.default_disk), paper.small(ell) * disk(1)],
+        [safe.large(ell) / beam, safe.small(ell) / beam],
+    ]
+    windows = np.array(windows, np.float32)
+    other_leg, products = fft.irfft2(windows)[:, ::-1], np.zeros((2, TILE, TILE))
+    holes = _inpainting(keep, spectrum[: paper.lmax + 1])
+    for inside, around, matrix in holes:
+        for pixel, row in zip(inside, matrix, strict=True):
+            change = np.zeros(TILE**2)
+            change[around], change[pixel] = row, -1
+            column = fft.irfft2(fft.rfft2(change.reshape(keep.shape)) * power).ravel()
+            # A pair of pixels that are both in holes is met twice, once from each.
+            for others, their_around, their_matrix in holes:
+                column[others] = (column[others] + their_matrix @ column[their_around]) / 2
+            legs = fft.irfft2(fft.rfft2(column.reshape(keep.shape).astype(np.float32)) * windows)
+            products += np.sum(legs * np.roll(other_leg, divmod(pixel, TILE), (2, 3)), axis=1)
+    products[1] = fft.irfft2(fft.rfft2(products[1]) * safe.product(ell) * beam * disk(1))
+    variances = fft.irfft2(power * windows[:, 0] ** 2)[:, :1, :1]
+    return dict(zip(PRESETS, -1e6 * products / variances, strict=True))
+
+
+def exact_biases(keep, name="act"):
+    """By preset, the bias with the default margins, and with the half cosine at every hole."""
+    return {
+        preset: [
+            np.average(bias, weights=tile_weights(keep, preset, **given))
+            for given in ({}, {"smooth_scale": 0})
+        ]
+        for preset, bias in expected_bias(keep, name).items()
+    }
 
 
 def round_holes(radius, side=10.0):
@@ -81,17 +191,28 @@ def hole_bias(grid, keep, skies, **options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--skies", type=int, default=40)
-    skies = parser.parse_args().skies
-    masks = {
-        "3′ holes": round_holes(3),
-        "8′ holes": round_holes(8),
-        "ACT E-D56": act_field(),
+    parser.add_argument("--experiment", default="act", help="whose spectrum the tiles have")
+    parser.add_argument("--skies", type=int, default=0, help="also stack so many ACT-like skies")
+    given = parser.parse_args()
+    tiles = {
+        f"{radius}′, {density}/deg²": scattered(radius, density)
+        for radius, density in ((3, 1), (3, 5), (3, 15), (8, 1), (8, 2.5), (12, 1))
     }
-    for filters in ("schutt24", "lensing-safe"):
-        for name, (grid, keep) in masks.items():
-            bias, error = hole_bias(grid, keep, skies, filters=filters)
-            print(f"{filters:13} {name:10} {bias:6.2f} ± {error:.2f} × 1e-6", flush=True)
+    tiles |= {
+        f"{radius}′, every {pitch}′": lattice(radius, pitch)
+        for radius, pitch in ((18, 96), (15, 64), (3, 24))
+    }
+    print("In 1e-6, with the default margins (and with the half cosine at every hole):")
+    for name, keep in (tiles | {"irregular": irregular()}).items():
+        found = exact_biases(keep, given.experiment)
+        columns = [f"{preset} {new:5.1f} ({old:5.1f})" for preset, (new, old) in found.items()]
+        print(f"{name:16}", *columns, sep="   ", flush=True)
+    if given.skies:
+        masks = {"3′ holes": round_holes(3), "8′ holes": round_holes(8), "ACT E-D56": act_field()}
+        for filters in PRESETS:
+            for name, (grid, keep) in masks.items():
+                bias, error = hole_bias(grid, keep, given.skies, filters=filters)
+                print(f"{filters:13} {name:10} {bias:6.2f} ± {error:.2f} × 1e-6", flush=True)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import numpy as np
 
 from daskscreen.errors import InputError
 from daskscreen.physics.filters import Filters
-from daskscreen.physics.units import Array
+from daskscreen.physics.units import ARCMIN, Array
 
 # The shares of the edge margin at which the map's apodisation ends, and an object's weight starts.
 APODISATION_END = 0.6
@@ -16,15 +16,33 @@ WEIGHT_START = 0.55
 WIDEST_HOLE = 600.0
 COARSE_PIXEL = 2.0
 
+# The smooth margin, in arcmin. The weight is 0 within CLEARANCE of a hole and 1 beyond, and is then
+# smoothed over SMOOTHING to each side. That leaves it almost no power above ℓ = 1550, however the
+# holes lie, and so nothing to pick up the ringing of the filters around them.
+CLEARANCE = 12.0
+SMOOTHING = 16.0
+# A hole needs that margin if it is larger than a disk of this radius, or if it is crowded.
+WIDE_RADIUS = 8.3
+# Crowding is the sum of the holes' radii within NEIGHBOURHOOD, per deg². The first HARMLESS_RADIUS
+# of each is not counted, since so small a hole is inpainted almost exactly.
+NEIGHBOURHOOD = 50.0
+HARMLESS_RADIUS = 1.0
+
 
 @dataclass(frozen=True)
 class Margins:
-    """The widths of the zones around edges and holes: distances in arcmin, the rim."""
+    """The widths of the zones around edges and holes, as distances in arcmin from the rim.
+
+    `hole_margin` holds for every hole if `smooth_scale` is 0. Otherwise, a hole that is wide, or
+    more crowded than `most_crowding`, has the smooth margin, with its lengths times that scale.
+    """
 
     edge_margin: float = 45.0
     hole_margin: tuple[float, float] = (3.0, 12.0)
     max_hole: float = 40.0
     fill_reach: float = 8.0
+    smooth_scale: float = 0.0
+    most_crowding: float = 22.0
 
     @classmethod
     def suiting(cls, filters: Filters, pixel: float, **given: Any) -> Self:
@@ -37,6 +55,8 @@ class Margins:
             "hole_margin": tuple(scale * distance for distance in base.hole_margin),
             "max_hole": min(scale * base.max_hole, WIDEST_HOLE),
             "fill_reach": scale * base.fill_reach,
+            "smooth_scale": 0.0 if "hole_margin" in given else scale,
+            "most_crowding": base.most_crowding,
         }
         margins = cls(**widened | given)
         if not margins.hole_margin[0] < margins.hole_margin[1]:
@@ -60,11 +80,43 @@ class Margins:
     def hole_weight(self, distance: Array) -> Array:
         return _half_cosine(distance, *self.hole_margin)
 
+    @property
+    def clearance(self) -> float:
+        return self.smooth_scale * CLEARANCE
+
+    @property
+    def smoothing(self) -> float:
+        return self.smooth_scale * SMOOTHING
+
+    @property
+    def neighbourhood(self) -> float:
+        return self.smooth_scale * NEIGHBOURHOOD
+
+    def smoothing_kernel(self, offset: Array) -> Array:
+        """The kernel along one axis. It sums to 1 over the last axis of the offsets."""
+        kernel = np.maximum(1 - (offset / self.smoothing) ** 2, 0) ** 3
+        return (kernel / kernel.sum(axis=-1, keepdims=True)).astype(np.float32)
+
+    def needs_smooth_margin(self, radii: Array, directions: Array) -> Array:
+        """Which holes do, from the radii of disks of their areas, and unit vectors to them."""
+        from scipy.spatial import KDTree
+
+        if not self.smooth_scale:
+            return np.zeros(len(radii), bool)
+        radii = radii / self.smooth_scale
+        counted = radii > HARMLESS_RADIUS
+        pairs = KDTree(directions).sparse_distance_matrix(
+            KDTree(directions[counted]), self.neighbourhood * ARCMIN, output_type="ndarray"
+        )
+        sums = np.bincount(pairs["i"], radii[counted][pairs["j"]] - HARMLESS_RADIUS, len(radii))
+        crowding = sums / (np.pi * (NEIGHBOURHOOD / 60) ** 2)
+        return (radii > WIDE_RADIUS) | (crowding > self.most_crowding)
+
 
 PRESETS: dict[str, dict[str, Any]] = {
     "schutt24": {},
     # S′ passes waves as long as 14′, so the weight must rise over more than that.
-    "lensing-safe": {"edge_margin": 90.0, "hole_margin": (0.0, 25.0)},
+    "lensing-safe": {"edge_margin": 90.0, "hole_margin": (0.0, 25.0), "most_crowding": 8.0},
 }
 
 

@@ -21,6 +21,9 @@ HOLE, GAP, BORDER = 1, 2, 4
 # Towards a pole a hole spans ever more columns; past this many times its due, it is a gap.
 MOST_STRETCH = 10
 
+# The rows and the columns that a window has on each side of its box.
+Halo = tuple[int, int]
+
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
@@ -72,12 +75,13 @@ def trace_footprint(space: Workspace, grid: Grid, sky: Field, margins: Margins) 
             f"No part of the map ({grid}) is observed, unmasked and well inside its "
             f"{margins.edge_margin:.0f}′ edge margin. Check the mask, in which 1 means keep; "
             "use a larger map; or lower --edge-margin."
+            + (" If its holes are very dense, set --hole-margin." if holes else "")
         )
     apodisation, weight, zone = targets
     return Footprint(grid, margins, apodisation, weight, zone, float(area), bool(holes))
 
 
-def hole_halo(grid: Grid, rows: slice, margins: Margins, beyond: float) -> tuple[int, int]:
+def hole_halo(grid: Grid, rows: slice, margins: Margins, beyond: float) -> Halo:
     """Rows and columns that hold every hole that comes within `beyond` arcmin of these rows."""
     near = grid.halo(range(rows.start, rows.stop), beyond * ARCMIN)
     whole = grid.halo(widened(rows, near[0]), margins.max_hole * ARCMIN)
@@ -85,7 +89,10 @@ def hole_halo(grid: Grid, rows: slice, margins: Margins, beyond: float) -> tuple
 
 
 def _trace(grid: Grid, sky: Field, margins: Margins, targets: list[Array], box: Box) -> Array:
-    halo = hole_halo(grid, box[0], margins, max(margins.edge_margin, margins.hole_margin[1]) * 1.05)
+    # A hole's margin depends on its neighbours, and every box must see the same ones.
+    smooth_reach = margins.clearance + margins.smoothing + margins.neighbourhood
+    reach = max(margins.edge_margin, margins.hole_margin[1], smooth_reach)
+    halo = hole_halo(grid, box[0], margins, 1.05 * reach)
     rows = widened(box[0], halo[0])
     missing = np.isnan(window(sky, grid, rows, widened(box[1], halo[1]), np.nan))
     inner = slice(halo[0], -halo[0]), slice(halo[1], -halo[1])
@@ -95,47 +102,90 @@ def _trace(grid: Grid, sky: Field, margins: Margins, targets: list[Array], box: 
 
     def near(marked: Array, furthest: float) -> tuple[Array, Array]:
         """The pixels no further than this from the marked ones, and their distance from the rim."""
-        dec, step = np.radians(grid.dec(rows)), math.radians(abs(grid.ra_step))
-        distance = distance_to(marked, dec, step, halo, (furthest + pixel) * ARCMIN) / ARCMIN
-        close = distance < furthest + pixel / 2
-        return close, distance[close] - pixel / 2
+        distance = _from_rim(marked, grid, rows, halo, furthest + pixel / 2)
+        close = distance < furthest
+        return close, distance[close]
 
     if missing.all():
         apodisation[:], weight[:], zone[:] = 0, 0, GAP | BORDER
     elif missing.any():
-        holes = _holes(missing, grid, rows, margins)
-        gaps = missing & ~holes
+        small, smooth = _holes(missing, grid, rows, margins)
+        gaps = missing & ~(small | smooth)
         if gaps.any():
             close, distance = near(gaps, margins.edge_margin)
             apodisation[close] = margins.apodisation(distance)
             weight[close] = margins.edge_weight(distance, pixel)
             zone[weight == 0] = BORDER
             zone[gaps[inner]] |= GAP
-        if holes.any():
-            close, distance = near(holes, margins.hole_margin[1])
+        if small.any():
+            close, distance = near(small, margins.hole_margin[1])
             weight[close] *= margins.hole_weight(distance)
-            zone[holes[inner]] |= HOLE
+        if smooth.any():
+            weight *= _smooth_weight(smooth, grid, box[0], halo, margins)
+        zone[small[inner] | smooth[inner]] |= HOLE
     for target, values in zip(targets, (apodisation, weight, zone), strict=True):
         target[box] = values
     area = np.sum(apodisation**2, axis=1, where=~missing[inner], dtype=float) @ grid.areas()[box[0]]
     return np.array([area, np.count_nonzero(weight), np.count_nonzero(zone & HOLE)])
 
 
-def _holes(missing: Array, grid: Grid, rows: range, margins: Margins) -> Array:
-    """The missing pixels that belong to a patch small enough to inpaint."""
+def _from_rim(marked: Array, grid: Grid, rows: range, halo: Halo, furthest: float) -> Array:
+    """Arcmin from the rim of the marked pixels, up to `furthest`, in a window less its halo."""
+    dec, step = np.radians(grid.dec(rows)), math.radians(abs(grid.ra_step))
+    half = grid.pixel / ARCMIN / 2
+    return distance_to(marked, dec, step, halo, (furthest + half) * ARCMIN) / ARCMIN - half
+
+
+def _smooth_weight(holes: Array, grid: Grid, rows: slice, halo: Halo, margins: Margins) -> Array:
+    """The smooth margin of these holes, in a window less its halo."""
+    pixel = grid.pixel / ARCMIN
+    pad = grid.halo(widened(rows, 0), margins.smoothing * ARCMIN)
+    rest = halo[0] - pad[0], halo[1] - pad[1]
+    distance = _from_rim(holes, grid, widened(rows, halo[0]), rest, margins.clearance + pixel)
+    too_close = np.clip((margins.clearance - distance) / pixel + 0.5, 0, 1).astype(np.float32)
+
+    dec, padded_dec = grid.dec(widened(rows, 0)), grid.dec(widened(rows, pad[0]))
+    widths = 60 * abs(grid.ra_step) * np.cos(np.radians(dec))
+    weight = np.ones((len(dec), holes.shape[1] - 2 * halo[1]), np.float32)
+    for row, line in enumerate(weight):
+        around = slice(row, row + 2 * pad[0] + 1)
+        lost = margins.smoothing_kernel(60 * (padded_dec[around] - dec[row])) @ too_close[around]
+        if lost.any():
+            half = int(min(margins.smoothing / widths[row], pad[1]))
+            kernel = margins.smoothing_kernel(widths[row] * np.arange(-half, half + 1))
+            line -= np.convolve(lost[pad[1] - half : len(lost) - pad[1] + half], kernel, "valid")
+    # A weight this small is only the rounding of the sums.
+    weight[(weight < 1e-5) | holes[halo[0] : -halo[0], halo[1] : -halo[1]]] = 0
+    return weight
+
+
+def _holes(missing: Array, grid: Grid, rows: range, margins: Margins) -> tuple[Array, Array]:
+    """The pixels of the holes that have `hole_margin`, and of those with the smooth margin."""
     from scipy import ndimage
 
     labels, _ = ndimage.label(missing, np.ones((3, 3)))
-    holes = np.zeros_like(missing)
+    found, radii, centres = [], [], []
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         low, high = grid.dec([rows.start + box[0].start - 0.5, rows.start + box[0].stop - 0.5])
-        columns = box[1].stop - box[1].start
-        width = columns * abs(grid.ra_step) * math.cos(math.radians(low + high) / 2)
+        columns, dec = box[1].stop - box[1].start, math.radians(low + high) / 2
+        width, height = columns * abs(grid.ra_step) * math.cos(dec), abs(high - low)
         enclosed = all(s.start > 0 and s.stop < n for s, n in zip(box, missing.shape, strict=True))
-        small = 60 * max(abs(high - low), width) <= margins.max_hole
+        small = 60 * max(height, width) <= margins.max_hole
         if enclosed and small and columns <= _most_columns(grid, margins):
-            holes[box] |= labels[box] == label
-    return holes
+            own = labels[box] == label
+            ra = math.radians(grid.ra_step * (box[1].start + columns / 2))
+            found.append((box, own))
+            radii.append(
+                60 * math.sqrt(width * height * np.count_nonzero(own) / own.size / math.pi)
+            )
+            centres.append(
+                (math.cos(dec) * math.cos(ra), math.cos(dec) * math.sin(ra), math.sin(dec))
+            )
+    holes = np.zeros((2, *missing.shape), bool)
+    smooth = margins.needs_smooth_margin(np.array(radii), np.reshape(centres, (-1, 3)))
+    for (box, own), kind in zip(found, smooth, strict=True):
+        holes[int(kind)][box] |= own
+    return holes[0], holes[1]
 
 
 def _most_columns(grid: Grid, margins: Margins) -> int:

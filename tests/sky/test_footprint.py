@@ -3,11 +3,13 @@ import pytest
 
 import daskscreen as ds
 from benchmarks import holes
+from daskscreen.physics.filters import Filters
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.margins import Margins
 from daskscreen.physics.spectra import experiment
 from daskscreen.sky.footprint import GAP, HOLE, trace_footprint
 from daskscreen.sky.inpainting import inpaint, measure_spectrum
+from daskscreen.tasks import key_of
 from daskscreen.tasks.workspace import Workspace
 from tests.skies import ARCMIN, FlatSky, geometry, positions, unit_vectors
 
@@ -44,6 +46,65 @@ def test_the_weight_rises_as_a_half_cosine_around_a_hole_on_the_seam_of_the_sky(
     # Half a pixel, at the half cosine's steepest.
     assert np.abs(footprint.weight[near] - true).max() < 0.5 * np.pi / 18 + 0.02
     assert (footprint.zone[distance < 8] == HOLE).all()
+
+
+def weights(grid, missing, preset, **given):
+    margins = Margins.suiting(Filters.preset(preset), grid.pixel / ARCMIN, **given)
+    return trace_footprint(SPACE, grid, np.where(missing, np.nan, 1), margins).weight
+
+
+@pytest.mark.parametrize(("preset", "margin"), [("schutt24", (3, 12)), ("lensing-safe", (0, 25))])
+def test_only_wide_or_crowded_holes_leave_the_half_cosine(preset, margin):
+    grid = Grid.covering((0, 6.4), (-3.2, 3.2), 1.0)
+    speckle = np.random.default_rng(0).random(grid.shape) < 0.01
+    for missing, same in [
+        ((angle_to(grid, 3, 0) < 8) | (angle_to(grid, 3.5, 0) < 3), True),
+        (speckle, True),
+        (angle_to(grid, 3, 0) < 9, False),
+        (~np.tile(holes.scattered(3, 15), (2, 2)), False),
+    ]:
+        fixed = weights(grid, missing, preset, hole_margin=margin)
+        assert np.array_equal(weights(grid, missing, preset), fixed) == same
+
+
+def test_a_given_hole_margin_holds_at_a_wide_hole_and_has_a_key_of_its_own():
+    grid = Grid.covering((0, 4), (-2, 2), 1.0)
+    distance = angle_to(grid, 2, 0) - 15
+    weight = weights(grid, distance < 0, "schutt24", hole_margin=(3, 12))
+    assert not weight[distance < 2].any() and (weight[(distance > 13) & (distance < 50)] == 1).all()
+    default, given = (
+        Margins.suiting(Filters(), 1, **o) for o in ({}, {"hole_margin": (3.0, 12.0)})
+    )
+    assert default.hole_margin == given.hole_margin and key_of(default) != key_of(given)
+
+
+@pytest.mark.parametrize("dec", [0, 65])
+def test_the_smooth_margin_is_round_across_the_seams_of_the_sky_and_of_its_boxes(dec):
+    """Against a flat convolution. The hole is on RA = 0, and on the row where two boxes meet."""
+    grid = Grid.covering((0, 360), (dec - 512 / 30, dec + 3), 2.0)
+    rows, columns = np.r_[482:542], np.r_[-80:80]
+    ra, decs = np.meshgrid(grid.ra(columns), grid.dec(rows))
+    distance = np.arccos(unit_vectors(ra, decs) @ unit_vectors(0, dec)) / ARCMIN
+    missing = np.zeros(grid.shape, bool)
+    missing[np.ix_(rows, columns)] = distance < 15
+    weight = weights(grid, missing, "schutt24")[np.ix_(rows, columns)]
+
+    radii, offset = np.arange(15, 60, 0.5), np.arange(-16, 16.1, 0.25)
+    kernel = np.outer(*[(1 - (offset / 16) ** 2) ** 3] * 2)
+    clear = np.hypot(radii[:, None, None] + offset, offset[:, None]) > 15 + 12
+    true = np.interp(distance, radii, np.sum(clear * kernel, axis=(1, 2)) / kernel.sum(), left=0)
+    # Half a pixel, where the weight rises by 0.068 in each arcmin.
+    assert np.abs(weight - true).max() < 0.068
+    assert not weight[distance < 15].any() and (weight[distance > 52] == 1).all()
+
+
+def test_the_weights_do_not_depend_on_where_the_boxes_end(monkeypatch):
+    """At this density some holes are crowded and some are not."""
+    grid = Grid.covering((0, 6.4), (-3.2, 3.2), 1.0)
+    missing = ~np.tile(holes.scattered(3, 10), (2, 2))
+    whole = weights(grid, missing, "schutt24")
+    monkeypatch.setattr("daskscreen.sky.footprint.CHUNK", 48)
+    np.testing.assert_allclose(weights(grid, missing, "schutt24"), whole, atol=2e-5)
 
 
 def test_a_wide_hole_is_an_edge():
@@ -103,3 +164,16 @@ def test_holes_bias_the_first_ring_by_under_2e_6(shared, filters, mask):
     bias, error = holes.hole_bias(*masks[mask](), skies=40, filters=filters)
     assert error < 1  # So the bound is at least 2σ from zero.
     assert abs(bias) < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mask", ["wide", "merged", "dense"])
+def test_wide_and_crowded_holes_bias_the_first_ring_by_under_2e_6(mask):
+    """The means are exact. The half cosine must fail, or the mask would test nothing."""
+    masks = {
+        "wide": holes.lattice(15, 64),
+        "merged": holes.scattered(12, 1),
+        "dense": holes.scattered(3, 15),
+    }
+    default, half_cosine = np.abs([*holes.exact_biases(masks[mask]).values()]).T
+    assert default.max() < 2 < half_cosine.max()
