@@ -1,59 +1,69 @@
-"""Each covariance method's errors over the true scatter, on one clustered catalog.
+"""Each covariance method's errors over the exact ones, on flat skies made by plain FFTs.
 
-The truth is the scatter of plain stacks of independent skies, drawn by pixell.
-Ratios are rms over the nine rings.
+For a sky's own T_L, a profile is linear in the map, so its variance is known exactly. A ratio is
+an rms over the nine rings and the skies.
 """
 
 import argparse
 import tempfile
-import warnings
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
-from pixell import enmap
 
-import daskscreen as ds
-from daskscreen.physics.spectra import experiment
-
-# Skies on which the bootstrap and the analytic errors are averaged.
-FEW = 6
+from daskscreen.physics.spectra import SAMPLES
+from tests.real_skies import ATMOSPHERE, PRESETS, WHITE, RealSky, stack
 
 
-def compare(sample, *, skies, n_sims):
-    """Ratios by method and estimator."""
-    errors = {name: [] for name in ("jackknife", "bootstrap", "analytic", "simulations")}
-    profiles, spectrum = [], experiment("act").observed(31_000)
-    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings():
-        warnings.simplefilter("ignore", ds.InputWarning)
-        folder = Path(name)
-        box = {"ra_range": (0, 10), "dec_range": (-5, 5)}
-        ds.simulate(folder, sample=sample, clustered=True, tau_peak=0, **box)
-        catalog = ds.open_catalog(folder / "catalog.parquet")[["ra", "dec"]].persist()
-        geometry = enmap.read_map_geometry(str(folder / "map.fits"))
-        options = {"n_sims": n_sims, "n_resamples": 1000, "spectrum": spectrum}
-        for seed in range(skies):
-            sky = ds.open_map(enmap.rand_map(*geometry, spectrum, seed=seed))
-            with tempfile.TemporaryDirectory() as scratch:
-                for method in list(errors)[: 4 if seed == 0 else 3 if seed < FEW else 1]:
-                    result = ds.stack(sky, catalog, covariance=method, scratch=scratch, **options)
-                    errors[method].append(result["error"].values)
-            profiles.append(result["profile"].values)
-    variance = np.var(profiles, axis=0, ddof=1)
-    ratios = {
-        method: np.sqrt(np.mean(np.square(found) / variance, axis=(0, 2)))
-        for method, found in errors.items()
-    }
-    return pd.DataFrame(ratios, result["estimator"].values).T
+def error_ratios(flat, counts, filters, skies, *, depth=15, noise=WHITE, ivar=False, **options):
+    """One ratio of variances for each sky and estimator."""
+    given = {"filters": filters} | ({"ivar": flat.map(depth**-2.0)} if ivar else {})
+    u, ratios = flat.stack_weights(counts, flat.sky(0), **given), []
+    objects = flat.rows(counts) if options.pop("rows", False) else flat.weighted(counts)
+    for seed in range(skies):
+        sky = flat.sky(seed, depth, noise)
+        with tempfile.TemporaryDirectory() as scratch:
+            found = stack(sky, objects, scratch=scratch, seed=seed, **given, **options)["error"]
+        exact = [flat.exact_error(sky, u, filters, depth, noise, a) for a in (np.asarray, np.sign)]
+        ratios.append(np.mean((found.values / exact) ** 2, axis=1))
+    return np.array(ratios)
+
+
+def summary(ratios):
+    """The ratio of the errors, and its own uncertainty."""
+    mean, error = ratios.mean(axis=0), ratios.std(axis=0, ddof=1) / np.sqrt(len(ratios))
+    return np.sqrt(mean), error / (2 * np.sqrt(mean))
+
+
+def by_density(flat, skies):
+    for sample, clustered in ((s, c) for s in SAMPLES for c in (False, True)):
+        counts = flat.counts(SAMPLES[sample].density, 0, sample if clustered else None)
+        for filters in PRESETS:
+            ratios = error_ratios(flat, counts, filters, skies)
+            yield (f"{sample}{', clustered' * clustered}", filters, "jackknife"), ratios
+
+
+def by_depth(flat, skies):
+    counts, depth = flat.counts(0.05, 0), 25 + 15 * np.tanh((flat.x - flat.x.mean()) / 10)
+    for name, noise in (("white", WHITE), ("red", ATMOSPHERE)):
+        for ivar, filters in ((i, f) for i in (True, False) for f in PRESETS):
+            # With no ivar, the objects keep to the deep side, where a mean depth is most wrong.
+            some = counts if ivar else counts * (depth < 12)
+            for method in ({"covariance": "analytic"}, {"covariance": "simulations", "n_sims": 48}):
+                sky = {"depth": depth, "noise": noise, "ivar": ivar}
+                ratios = error_ratios(flat, some, filters, max(skies // 8, 2), **sky, **method)
+                yield (f"{name}{', ivar' * ivar}", filters, method["covariance"]), ratios
 
 
 def main():
+    studies = {"density": by_density, "depth": by_depth}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--skies", type=int, default=100)
-    parser.add_argument("--sample", nargs="+", default=["cmass", "unwise", "lsst"])
+    parser.add_argument("--skies", type=int, default=24)
+    parser.add_argument("--side", type=float, default=10, help="of the patch, in degrees")
+    parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))
     given = parser.parse_args()
-    for sample in given.sample:
-        print(sample, compare(sample, skies=given.skies, n_sims=128).round(2), sep="\n", flush=True)
+    for name in given.only:
+        for case, ratios in studies[name](RealSky(given.side), given.skies):
+            cells = (f"{value:.2f} ± {error:.2f}" for value, error in np.transpose(summary(ratios)))
+            print("{:20} {:13} {:12} ti {}  signed {}".format(*case, *cells), flush=True)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from daskscreen.api.stack import stack
     from daskscreen.plot.stack import plot_profile
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "InputError",

@@ -1,12 +1,13 @@
 """A measurement's settings, once its options have been resolved against the map and checked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from daskscreen.physics.estimators import Channel, ProfileRatio, Weighting
 from daskscreen.physics.filters import CUTS, Filters
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.history import MapHistory
 from daskscreen.physics.margins import Margins
 from daskscreen.physics.units import Array
 
@@ -18,6 +19,7 @@ class LegSettings:
     The legs' `origin` is this program's filters, the user's own, or none for mean and ksz alone.
     The map holds nothing above ℓ = `band_limit`. T_L is averaged within `disk` arcmin, and has no
     response to the profile `foreground`. `products` gives the a(T_L) of each product map.
+    `history` is what the map-maker did to the signal.
     """
 
     grid: Grid
@@ -32,6 +34,7 @@ class LegSettings:
     beam: Array | None
     spectrum: Array | None
     products: Mapping[str, Weighting]
+    history: MapHistory
 
     @property
     def needs_spectrum(self) -> bool:
@@ -83,6 +86,7 @@ class StackSettings:
     n_sims: int
     seed: int
     mode_cut: float | None
+    sim_maps: Sequence[Any] = ()
 
     @property
     def ratio(self) -> ProfileRatio:

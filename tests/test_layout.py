@@ -49,7 +49,7 @@ def test_every_room_has_its_place():
     assert {room.removesuffix(".py") for room in rooms} == others.union(BELOW)
 
 
-@pytest.mark.parametrize("room", sorted(set(BELOW) - {"api", "cli", "options", "io"}))
+@pytest.mark.parametrize("room", sorted(set(BELOW) - {"api", "cli", "options"}))
 def test_only_the_api_and_the_commands_see_options(room):
     assert "options" not in {node.arg for node in nodes(room) if isinstance(node, ast.arg)}
 
@@ -65,3 +65,9 @@ def test_imports_point_down(room):
 def test_the_lowest_rooms_use_no_dask_and_no_file_formats(room):
     used = {name.split(".")[0] for name in imports(room)}
     assert used - sys.stdlib_module_names - {"daskscreen"} <= LIBRARIES[room]
+
+
+@pytest.mark.parametrize("room", BELOW)
+def test_every_class_has_a_docstring(room):
+    classes = [node for node in nodes(room) if isinstance(node, ast.ClassDef)]
+    assert [node.name for node in classes if not ast.get_docstring(node)] == []

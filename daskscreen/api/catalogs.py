@@ -29,14 +29,17 @@ def open_catalog(source: Any, **options: Any) -> dd.DataFrame:
 
     Parameters
     ----------
-    source : path, DataFrame, astropy.table.Table or a list of these
-        A path may be a file, a folder, a glob or a URL.
+    source : path, DataFrame, astropy.table.Table, lsdb.Catalog or a list of these
+        A path may be a file, a folder, a glob or a URL. ``FILE[NAME]`` picks one table of a file.
+        A HEALPix or CAR map of counts gives a row for each pixel that holds objects, with the
+        columns `count` and `pixel_side` (in arcmin).
 
     Returns
     -------
     dask.dataframe.DataFrame
         The rows, with their positions as ICRS degrees in `ra` and `dec`. A row whose position is
-        missing or impossible stays, with NaN in both.
+        missing or impossible stays, with NaN in both. Reading them is an error once the files
+        have changed.
 
     Examples
     --------

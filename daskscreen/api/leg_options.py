@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskscreen.api.maps import beam_of, check_resampling, open_map
+from daskscreen.api.maps import beam_of, check_resampling, history_of, open_map
 from daskscreen.api.profiles import profile_from
 from daskscreen.errors import InputError, check_limit, log, refuse_if
 from daskscreen.io.curves import read_spectrum
@@ -64,6 +64,7 @@ def leg_settings(
     if has_legs:
         check_resampling(sky, filters.lmax)
     margins, channels = MarginOptions.pick(options).changed(), _channels(names, filters)
+    margins |= {n: options[n] for n in ("smooth_scale", "most_crowding") if n in options}  # Stored.
     settings = LegSettings(
         grid=grid,
         band_limit=band_limit,
@@ -77,6 +78,7 @@ def leg_settings(
         beam=beam_of(sky, filters.lmax),
         spectrum=None if given.spectrum is None else read_spectrum(given.spectrum, filters.lmax),
         products={c.field: ESTIMATORS[c.estimator.product].a for c in channels if c.in_product},
+        history=history_of(sky, filters.lmax),
     )
     _check_legs(sky, settings, channels, PhotometryOptions.pick(options))
     if filtered and not margins and settings.margins != Margins.suiting(Filters.preset(preset), 0):

@@ -12,6 +12,7 @@ from daskscreen.io.paths import PathLike
 from daskscreen.io.stores import open_store
 from daskscreen.options import Source, commands, describe, takes
 from daskscreen.sky.legs import write_legs_store
+from daskscreen.sky.sources import without_sources
 from daskscreen.sky.stored import StoredMap
 from daskscreen.tasks import Scratch, check_workers, open_scratch
 
@@ -60,5 +61,6 @@ def filter_map(
         check_workers(input_paths(sky, *options.values()), kept)
         if settings.foreground is not None:
             opened.attrs["deproject"] = describe(options["deproject"])
-        write_legs_store(StoredMap.of(opened, kept), settings, Scratch(draft))
+        stored = without_sources(StoredMap.of(opened, kept), settings.margins, kept)
+        write_legs_store(stored, settings, Scratch(draft))
     return open_store(out)

@@ -10,7 +10,10 @@ import xarray as xr
 
 from daskscreen.api.masks import MASK_OPTIONS, add_ivar, add_masks
 from daskscreen.errors import LIMITS, InputError, refuse_if, warn
+from daskscreen.io.catalogs.counts import HEALPIX_SIDE
+from daskscreen.io.choices import split_choice
 from daskscreen.io.curves import read_beam, read_curve
+from daskscreen.io.layout import grid_of
 from daskscreen.io.maps import read_map
 from daskscreen.io.maps.datasets import conformed
 from daskscreen.io.maps.frames import Frames
@@ -20,6 +23,7 @@ from daskscreen.io.paths import PathLike
 from daskscreen.io.stores import is_store, open_store
 from daskscreen.options import Source, describe, flag, takes
 from daskscreen.options.inputs import MapOptions
+from daskscreen.physics.history import MapHistory, pixel_window
 from daskscreen.sky.stored import write_map
 from daskscreen.tasks import Scratch, check_workers
 
@@ -67,6 +71,8 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
     if (own := sky.attrs.get("source_frame")) in ("galactic", "ecliptic"):
         frames = replace(frames, guess=own)
     add_masks(sky, given, frames)
+    if given.mask_sources is not None:  # They are found when the map is first filtered.
+        sky.attrs["mask_sources"] = given.mask_sources
     if given.ivar is not None:
         add_ivar(sky, given.ivar, frames)
     if given.beam is not None:
@@ -113,6 +119,22 @@ def beam_of(sky: xr.Dataset, lmax: int) -> Any:
     return read_beam(sky["beam"].values, lmax) if "beam" in sky else None
 
 
+def history_of(sky: xr.Dataset, lmax: int) -> MapHistory:
+    """What the map-maker did to the signal, up to lmax."""
+    amplitude, grid = np.ones(lmax + 1), grid_of(sky)
+    if "transfer" in sky:
+        amplitude = np.interp(np.arange(lmax + 1), np.arange(sky["transfer"].size), sky["transfer"])
+    if sky.attrs.get("pixel_window"):
+        _, dec = np.radians(grid.axes())
+        height, width = np.ptp(dec) / (len(dec) - 1), np.radians(grid.ra_step) * np.cos(dec)
+        side = np.sqrt((height**2 + np.average(width**2, weights=np.cos(dec))) / 2)
+        if nside := sky.attrs.get("exact_to", 0) / 2:  # The map was resampled from HEALPix.
+            side = HEALPIX_SIDE * np.sqrt(np.pi / 3) / nside
+        amplitude = amplitude * pixel_window(lmax, side)
+    lx, ly = sky.attrs.get("fourier_cut", (0, 0))
+    return MapHistory(amplitude, (lx, ly))
+
+
 def check_resampling(sky: xr.Dataset, lmax: int) -> None:
     if lmax > (exact_to := sky.attrs.get("exact_to", lmax)):
         warn(
@@ -141,7 +163,7 @@ def _check_adjustable(sky: xr.Dataset, given: MapOptions) -> None:
     """Refuse options that only act while a file is read, or while a map is filtered."""
     fixed = {"unit", "map_hdu", "map_field", "keep_zeros"}
     if sky.attrs.get("kind") == "legs":
-        fixed |= MASK_OPTIONS | {"ivar"}
+        fixed |= MASK_OPTIONS | {"ivar", "mask_sources"}
         refuse_if(
             "mask" in sky,
             "These legs were given a mask after they were filtered, where it has no effect. "
@@ -162,7 +184,9 @@ def _with_beam(sky: xr.Dataset, beam: Source) -> xr.Dataset:
         fwhm = float(beam)
     except (TypeError, ValueError):
         refuse_if(
-            isinstance(beam, str) and beam[:1].isdigit() and not Path(beam).exists(),
+            isinstance(beam, str)
+            and beam[:1].isdigit()
+            and not Path(split_choice(beam)[0]).exists(),
             f"--beam {beam} is no number and no file. Give a FWHM in arcmin, such as 1.6.",
         )
         last = min(int(read_curve(beam, what="beam")[0][-1]), LIMITS["lmax"])

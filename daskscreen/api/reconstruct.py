@@ -9,11 +9,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskscreen.api.maps import beam_of, catalog_name, check_resampling, input_paths, open_map
+from daskscreen.api.maps import (
+    beam_of,
+    catalog_name,
+    check_resampling,
+    history_of,
+    input_paths,
+    open_map,
+)
 from daskscreen.api.profiles import assumed_tau
-from daskscreen.api.record import beam_used, recorded
-from daskscreen.errors import InputError, check_limit, log, warn
+from daskscreen.api.record import beam_used, history_used, recorded
+from daskscreen.errors import InputError, check_limit, log
 from daskscreen.harmonic.cross_spectrum import CrossSpectrum
+from daskscreen.harmonic.null_skies import NullSkies
 from daskscreen.harmonic.tau_map import Reconstruction
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.curves import read_spectrum
@@ -22,21 +30,21 @@ from daskscreen.io.layout import grid_of, map_dataset
 from daskscreen.io.outputs import check_folder, check_store, draft_beside, new_entries, new_store
 from daskscreen.io.paths import PathLike
 from daskscreen.io.stores import finish_store, open_store
-from daskscreen.objects.selection import Selection, check_overlap
+from daskscreen.objects.selection import Selection, check_overlap, count_pixel
 from daskscreen.options import Source, commands, describe, flag, takes
 from daskscreen.options.inputs import CatalogOptions, MapOptions
 from daskscreen.options.measurement import MarginOptions
 from daskscreen.options.theory import CrossOptions, ReconstructOptions, SignalOptions
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.large_leg import without_cosmic_variance
+from daskscreen.physics.history import MapHistory, pixel_window
 from daskscreen.physics.margins import Margins
 from daskscreen.physics.quadratic import QuadraticEstimator
 from daskscreen.physics.spectra import cmb
 from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.sky.checks import report
 from daskscreen.sky.footprint import trace_footprint
-from daskscreen.sky.gaussian import SkyModel
-from daskscreen.sky.inpainting import measure_spectrum
+from daskscreen.sky.sources import listed_sources, without_sources
 from daskscreen.sky.stored import StoredMap
 from daskscreen.tasks import Scratch, Workspace, check_workers, open_scratch
 
@@ -100,18 +108,17 @@ def reconstruct(
         open_scratch(scratch, beside) as kept,
         kept.temporary() as work,
     ):
-        space, stored = Workspace(work, "Reconstructing"), StoredMap.of(opened, kept)
-        field, ivar = stored.masked("I"), stored.fields.get("ivar")
+        space = Workspace(work, "Reconstructing")
+        stored = without_sources(StoredMap.of(opened, kept), margins, kept)
+        field = stored.masked("I")
         footprint = trace_footprint(space, grid, field, margins)
         edges = cross.bin_edges(footprint, settings.tau_lmin) if cross else np.empty(0)
         # Inpainting, and telling the noise from the CMB, both need the smaller scales.
-        wide = footprint.has_holes or ivar is not None
-        band = max(settings.lmax, wide * min(Filters.lmax, _band_limit(opened)))
-        spectrum = (
-            measure_spectrum(space, footprint, field, band) if given is None else given[: band + 1]
-        )
-        model = SkyModel.like_map(space, opened, footprint, spectrum, ivar)
-        estimator = _estimator(settings, beam_of(opened, settings.lmax), spectrum)
+        band = max(settings.lmax, min(Filters.lmax, _band_limit(opened)))
+        beam, history = beam_of(opened, settings.lmax), history_of(opened, band)
+        look = NullSkies.of(space, stored, footprint, beam[: settings.lmax + 1], history, given)
+        spectrum, model = look.spectrum, look.model
+        estimator = _estimator(settings, beam, history, look)
         hardened = settings.estimator == "lhqe"
         products = estimator.as_products(hardened, settings.tau_lmin)
         method = Reconstruction(footprint, spectrum, products)
@@ -123,8 +130,12 @@ def reconstruct(
             "map": source,
             "beam": beam_used(opened, options),
         }
+        resolved |= history_used(opened, options)
         attrs = recorded(commands.RECONSTRUCT, options, **asdict(margins), **resolved)
         header = _header(grid, estimator, settings, attrs)
+        header = header.assign(report(look.checks).variables).assign(
+            listed_sources(stored.header).variables
+        )
         if cross:
             spectra = cross.measure(space, footprint, tau, edges)
             header = header.merge(spectra, combine_attrs="no_conflicts")
@@ -183,40 +194,37 @@ def _cross_spectrum(options: dict[str, Any], grid: Grid, tau_lmax: int) -> Cross
     selection = Selection(grid, given.weight)
     frame = selection.columns(read_catalog(given.catalog, **vars(reading)))
     check_overlap(frame, grid, catalog_name(given.catalog))
-    return CrossSpectrum(frame, selection, assumed_tau(halo, tau_lmax), given.bin_width)
+    model = assumed_tau(halo, tau_lmax) * pixel_window(tau_lmax, count_pixel(frame))
+    return CrossSpectrum(frame, selection, model, given.bin_width)
 
 
-def _estimator(settings: ReconstructOptions, beam: Array, observed: Array) -> QuadraticEstimator:
-    """Its normalisation takes the map to hold the CMB, through this beam, so that is checked."""
-    signal, band = cmb(settings.lmax), slice(settings.lmin + 1, settings.lmax)
-    if min(observed[band].min(), beam[band].min() - FAINTEST_BEAM) <= 0:
+def _estimator(
+    settings: ReconstructOptions, beam: Array, history: MapHistory, look: NullSkies
+) -> QuadraticEstimator:
+    """Its normalisation takes the map to hold the CMB, through its beam and its history."""
+    band, size = slice(settings.lmin + 1, settings.lmax), settings.lmax + 1
+    if beam[band].min() <= FAINTEST_BEAM or not look.observed[band].any():
         raise InputError(
             f"The beam or the spectrum vanishes before ℓ = {settings.lmax}. "
             "Lower --lmax, or check that --beam is in arcmin."
         )
-    ratio = np.quantile(observed[band] / (signal * beam**2)[band], 0.2)
-    if ratio < 0.01:
+    if look.cleanest < 0.01:
         raise InputError(
-            f"The map has {ratio:.2g} times the CMB's power, so τ cannot be normalised. "
+            f"The map has {look.cleanest:.2g} times the CMB's power, so τ cannot be normalised. "
             "Give an unfiltered CMB map, and check --unit and --spectrum."
         )
-    if not 0.7 < ratio < 2:
-        warn(
-            f"Where it is cleanest, the map has {ratio:.2g} times the CMB's power. Unless that is "
-            "noise, τ's normalisation is wrong. Check --unit, --beam and --spectrum."
-        )
-    if settings.spectrum is None:
-        # Weights that followed the map's own cosmic variance would lower τ by several per cent.
-        observed = without_cosmic_variance(observed[: len(signal)], signal * beam**2)
-    return QuadraticEstimator(
-        settings.lmin, settings.lmax, settings.highest_tau_multipole, beam, signal, observed
-    )
+    limits = settings.lmin, settings.lmax, settings.highest_tau_multipole
+    response = beam[:size] * history.mean[:size]
+    return QuadraticEstimator(*limits, response, cmb(settings.lmax), look.observed)
 
 
 def _header(
     grid: Grid, estimator: QuadraticEstimator, settings: ReconstructOptions, attrs: dict[str, Any]
 ) -> xr.Dataset:
-    attrs = attrs | {"map_unit": attrs["unit"], "unit": "", "band_limit": estimator.tau_lmax}
+    # These describe the temperature map, and must not be taken for the τ map's own.
+    theirs = ("unit", "fourier_cut", "pixel_window", "mask_sources", "mask_threshold")
+    attrs = {f"map_{name}" if name in theirs else name: value for name, value in attrs.items()}
+    attrs |= {"unit": "", "band_limit": estimator.tau_lmax}
     if not (hardened := settings.estimator == "lhqe"):
         attrs["caution"] = LENSING_CAUTION
     noise = estimator.noise(hardened) * (np.arange(estimator.tau_lmax + 1) >= settings.tau_lmin)

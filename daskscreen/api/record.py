@@ -21,3 +21,12 @@ def beam_used(sky: xr.Dataset, options: Mapping[str, Any]) -> Any:
     if options.get("beam") is not None:
         return options["beam"]
     return sky["beam"].values if "beam" in sky else sky.attrs.get("beam_fwhm")
+
+
+def history_used(sky: xr.Dataset, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The declarations that a map's store may have brought along."""
+    names = ("fourier_cut", "pixel_window", "mask_threshold", "mask_sources")
+    used = {name: sky.attrs[name] for name in names if name in sky.attrs}
+    if options.get("transfer") is None and "transfer" in sky:
+        used["transfer"] = sky["transfer"].values
+    return used

@@ -66,10 +66,12 @@ def _serve(pipe: Any) -> None:
 
 
 def _reports(result: Any) -> Files:
-    from daskscreen.io.results import as_ecsv
+    from daskscreen.io.results import as_ecsv, sources_as_ecsv
     from daskscreen.plot.stack import figures
 
     files = {"profile.ecsv": as_ecsv(result)}
+    if "source" in result.dims:
+        files["masked_sources.ecsv"] = sources_as_ecsv(result)
     for name, figure in figures(result).items():
         figure.savefig(picture := io.BytesIO(), format="png", dpi=200)
         files[f"{name}.png"] = picture.getvalue()

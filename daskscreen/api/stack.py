@@ -10,7 +10,7 @@ import xarray as xr
 from daskscreen import __version__
 from daskscreen.api.leg_options import open_maps
 from daskscreen.api.maps import catalog_name, input_paths
-from daskscreen.api.record import beam_used, recorded
+from daskscreen.api.record import beam_used, history_used, recorded
 from daskscreen.api.reports import start_reports
 from daskscreen.api.stack_options import fitted_halo, null_shift, stack_samples, stack_settings
 from daskscreen.io.catalogs import read_catalog
@@ -36,6 +36,7 @@ OUTPUTS = (
     "split.png",
     "null.png",
     "image.png",
+    "masked_sources.ecsv",
     "result.zarr",  # Last, so that a new result means that its companions are in place.
 )
 
@@ -96,7 +97,9 @@ def stack(
             passes.append(CatalogPass(legs, stacker, sums, work))
         if not passes[0].sums.counts[Status.used]:
             check_overlap(frame, grid, catalog_name(catalog))
-        result = stack_result(Stack(settings, opened, passes, kept), samples, halo)
+        result = stack_result(
+            Stack(settings, opened, frame, selection, passes, kept), samples, halo
+        )
     if bins := list(selection.bins):
         result = result.assign_coords(bin_low=("bin", bins[:-1]), bin_high=("bin", bins[1:]))
     inputs = {"kind": "result", "map": describe(sky), "catalog": describe(catalog)}
@@ -117,15 +120,19 @@ def write_outputs(result: xr.Dataset, folder: Path, overwrite: bool) -> None:
 def _recorded(settings: StackSettings, sky: xr.Dataset, options: dict[str, Any]) -> dict[str, Any]:
     """Every option as it was resolved, and the versions that ran."""
     legs, apertures = settings.legs, settings.apertures
-    resolved = legs.as_options() | {
-        "beam": beam_used(sky, options),
-        "deproject": sky.attrs.get("deproject", options.get("deproject")),
-        "disk": legs.disk,
-        "radii": apertures.radii,
-        "aperture": apertures.kind if settings.stacks_unfiltered_map else "ring",
-        "null_shift": null_shift(settings, options),
-        "map_unit": sky.attrs.get("unit", "uK"),
-    }
+    resolved = (
+        legs.as_options()
+        | history_used(sky, options)
+        | {
+            "beam": beam_used(sky, options),
+            "deproject": sky.attrs.get("deproject", options.get("deproject")),
+            "disk": legs.disk,
+            "radii": apertures.radii,
+            "aperture": apertures.kind if settings.stacks_unfiltered_map else "ring",
+            "null_shift": null_shift(settings, options),
+            "map_unit": sky.attrs.get("unit", "uK"),
+        }
+    )
     attrs = recorded(commands.STACK, options, **resolved) | {"versions": _versions()}
     if legs.origin != "none" and not legs.filters.on_product:
         attrs["caution"] = LENSING_CAUTION

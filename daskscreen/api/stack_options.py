@@ -1,21 +1,28 @@
 """From a stack's options to its settings, its samples and its model's halo, all checked."""
 
+import glob
 from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from daskscreen.api.leg_options import aperture_settings, leg_settings
+from daskscreen.api.maps import open_map
 from daskscreen.api.profiles import assumed_tau, profile_from
 from daskscreen.errors import check_limit, refuse_if, warn
+from daskscreen.io.layout import grid_of
+from daskscreen.io.paths import absolute, is_url
+from daskscreen.io.stores import is_store
 from daskscreen.objects.samples import Sample, shifted, shuffled
 from daskscreen.objects.selection import Selection
-from daskscreen.options import flag
+from daskscreen.options import each, flag
 from daskscreen.options.measurement import CovarianceOptions, FitOptions, StackOptions
 from daskscreen.physics.halos import kappa_profile
-from daskscreen.settings import StackSettings
+from daskscreen.settings import LegSettings, StackSettings
+from daskscreen.sky.user_legs import same_grid
 from daskscreen.stacking.model import Halo
 
 
@@ -23,7 +30,8 @@ def stack_settings(sky: xr.Dataset, options: Mapping[str, Any]) -> StackSettings
     given, errors = StackOptions.pick(options), CovarianceOptions.pick(options)
     legs, channels = leg_settings(sky, options)
     own = given.balance, given.threshold, given.image
-    settings = StackSettings(legs, aperture_settings(legs, options), channels, *own, **vars(errors))
+    resolved: Any = vars(errors) | {"sim_maps": _simulated_maps(sky, legs, errors, options)}
+    settings = StackSettings(legs, aperture_settings(legs, options), channels, *own, **resolved)
     check_limit("realisations", errors.n_sims, "--n-sims")
     check_limit("realisations", errors.n_resamples, "--n-resamples")
     for channel in channels:
@@ -97,6 +105,42 @@ def fitted_halo(settings: StackSettings, options: Mapping[str, Any]) -> Halo | N
         "no beam) or a file.",
     )
     if given.kappa_profile is None:
-        return Halo(assumed_tau(given, lmax), kappa_profile(lmax, given.kappa))
+        return Halo(assumed_tau(given, lmax), kappa_profile(lmax, given.kappa), given.neighbours)
     refuse_if(given.kappa, "--kappa-profile and --kappa both set κ. Give one of them.")
-    return Halo(assumed_tau(given, lmax), profile_from(given.kappa_profile, "κ profile", lmax))
+    kappa = profile_from(given.kappa_profile, "κ profile", lmax)
+    return Halo(assumed_tau(given, lmax), kappa, given.neighbours)
+
+
+def _simulated_maps(
+    sky: xr.Dataset, legs: LegSettings, errors: CovarianceOptions, options: Mapping[str, Any]
+) -> list[xr.Dataset]:
+    """The maps of --sim-maps, read as the data's file is, in the order of their names."""
+    if not (sources := each(errors.sim_maps)):
+        return []
+    refuse_if(errors.covariance != "simulations", "--sim-maps needs --covariance simulations.")
+    refuse_if(legs.origin == "user", "--sim-maps are filtered here, so leave out --large.")
+    refuse_if("n_sims" in errors.changed(), "--sim-maps and --n-sims both count skies. Give one.")
+    reading = {name: options.get(name) for name in ("unit", "frame", "map_hdu", "map_field")}
+    maps = []
+    for source in sources:
+        is_pattern = isinstance(source, str | Path) and not (
+            is_url(source) or Path(source).exists()
+        )
+        found = sorted(glob.glob(absolute(source))) if is_pattern else [source]  # noqa: PTH207
+        refuse_if(not found, f"--sim-maps: no file matches {source}. Check the pattern.")
+        for one in found:
+            opened = isinstance(one, xr.Dataset) or is_store(one)
+            maps.append(open_map(one, **{} if opened else reading))
+    refuse_if(len(maps) < 2, "--sim-maps: a covariance needs at least two maps. Quote the glob.")
+    for simulated in maps:
+        name = f"--sim-maps: {simulated.attrs.get('source', 'a map')}"
+        refuse_if(
+            not all(part in simulated for part in legs.stokes),
+            f"{name} has no Stokes {legs.stokes}. Give unfiltered maps like the data.",
+        )
+        refuse_if(
+            not same_grid(grid_of(simulated), grid_of(sky)),
+            f"{name} covers {grid_of(simulated)}, on other pixels than the data's. Give maps on "
+            "the data's grid.",
+        )
+    return maps

@@ -14,7 +14,7 @@ import daskscreen as ds
 from daskscreen.cli import tables
 from daskscreen.cli.flags import Command, OutputOptions, RunOptions, ScratchOptions, add_flags
 from daskscreen.cli.help import GroupedCommand
-from daskscreen.cli.session import exit_on_terminate, session
+from daskscreen.cli.session import prepare_process, session
 from daskscreen.errors import refuse_if
 from daskscreen.options import Options, commands
 
@@ -88,8 +88,9 @@ def demo(
     """
     result, folder = ds.demo(out, seed=seed, **options), Path(out)
     tables.show_result(result)
+    tables.say("")
     tables.say(
-        "\nAn amplitude of 1 is the τ that was simulated. The profile dips below zero because the "
+        "An amplitude of 1 is the τ that was simulated. The profile dips below zero because the "
         f"map is high-pass filtered. The plot is {folder / 'profile.png'}. The same stack, by hand:"
     )
     words = [folder / "map.fits", folder / "catalog.parquet", "--out", folder / "again"]
@@ -170,9 +171,11 @@ def photometry(
 def simulate(out: Folder, **options: Any) -> None:
     """Simulate a screened CMB map and its halos' catalog."""
     truth = ds.simulate(out, **options)
+    optional = {"depth_contrast": "ivar.fits", "holes": "mask.fits", "sources": "sources.ecsv"}
+    extra = "".join(f"{file}, " for option, file in optional.items() if truth[option])
     tables.say(
-        f"Wrote map.fits, catalog.parquet ({truth['n_objects']:,} objects), spectrum.txt and "
-        f"truth.json in {out}."
+        f"Wrote map.fits, catalog.parquet ({truth['n_objects']:,} objects), {extra}spectrum.txt "
+        f"and truth.json in {out}."
     )
 
 
@@ -185,6 +188,7 @@ def reconstruct(sky: Map, out: NewStore, **options: Any) -> None:
     """
     tau = ds.reconstruct(sky, out=out, **options)
     _show_written(out)
+    tables.show_checks(tau)
     if "amplitude" in tau.attrs:
         amplitude = tables.with_error(tau.amplitude, tau.amplitude_error)
         own = options.keys() & {"tau_peak", "tau_profile"}
@@ -212,7 +216,7 @@ def info(path: Anything, **options: Any) -> None:
     tables.show_facts(facts)
     if facts["kind"] == "result":
         tables.say("")
-        tables.show_result(ds.open_result(path))
+        tables.show_result(ds.open_result(path), stored=True)
 
 
 def _show_written(out: str) -> None:
@@ -233,7 +237,7 @@ def _one_or_all(sources: list[str]) -> str | list[str]:
 
 
 def main() -> None:
-    exit_on_terminate()
+    prepare_process()
     # Importing the libraries makes millions of objects and no garbage. Searching them for some,
     # on the way in and on the way out, would take a fifth of a short run.
     gc.set_threshold(200_000)

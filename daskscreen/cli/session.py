@@ -59,9 +59,6 @@ def prepare_process() -> None:
     spell_out_symbols()
 
 
-exit_on_terminate = prepare_process
-
-
 def _show_traceback(kind: Any, error: BaseException, trace: Any) -> None:
     sys.stderr.write(without_secrets("".join(traceback.format_exception(error))))
 

@@ -18,11 +18,11 @@ console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
 
 def say(text: str, style: str | None = None, *, to: Console = console, indent: int = 0) -> None:
     """In a terminal, lines break between words. In a log, a message stays on one line."""
-    for line in plain(text).split("\n"):
-        if to.is_terminal:
-            whole_words: Any = {"break_long_words": False, "break_on_hyphens": False}
-            line = textwrap.fill(line, to.width, subsequent_indent=" " * indent, **whole_words)
-        to.print(line, style=style)
+    line = plain(text)
+    if to.is_terminal:
+        whole_words: Any = {"break_long_words": False, "break_on_hyphens": False}
+        line = textwrap.fill(line, to.width, subsequent_indent=" " * indent, **whole_words)
+    to.print(line, style=style)
 
 
 def show_command(text: str) -> None:
@@ -55,7 +55,7 @@ def with_error(value: float, error: float) -> str:
     return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
 
 
-def show_result(result: Any) -> None:
+def show_result(result: Any, *, stored: bool = False) -> None:
     _show_profiles(result)
     _show_significance(result)
     counts = zip(result["reason"].values, result["n_dropped"].values, strict=True)
@@ -63,8 +63,25 @@ def show_result(result: Any) -> None:
     say(
         f"Used {result['n_used'].item():,} of {result['n_input'].item():,} rows; dropped {dropped}."
     )
+    show_checks(result, in_full=stored)
     if "caution" in result.attrs:
         say(f"Caution: {result.attrs['caution']}", "yellow")
+
+
+def show_checks(result: Any, *, in_full: bool = False) -> None:
+    """One line. A run has already warned of its failures; a stored result shows them `in_full`."""
+    if "source" in result.dims:
+        say(f"Masked {result.sizes['source']:,} sources.")
+    if "check" not in result.dims:
+        return
+    failed, count = result.isel(check=~result["check_passed"].values), result.sizes["check"]
+    if not failed.sizes["check"]:
+        say(f"All {count} checks passed." if count > 1 else "The one check that applies passed.")
+        return
+    names = ", ".join(failed["check"].values)
+    say(f"{failed.sizes['check']} of {count} checks failed: {names}.", "yellow")
+    for message in failed["check_message"].values if in_full else ():
+        say(f"Warning: {message}", "yellow")
 
 
 def show_forecast(table: Any) -> None:
@@ -135,8 +152,9 @@ def _show_significance(result: Any) -> None:
         withheld += [part[prefix + "withheld"].item() for _, part, prefix in parts]
     if not all(withheld):
         fit = ["amplitude", "fit PTE"] if "amplitude" in result else []
-        header = ["", "objects", "χ²/modes", "PTE", "SNR", *fit]
+        header = ["", "objects", "χ²/modes", "PTE", "in σ", "SNR", *fit]
         show_table(f"Significance against zero{', and the fit' if fit else ''}", header, rows)
+        say("Quote the PTE, or its equivalent in σ. SNR is √(χ² − modes), for use in forecasts.")
     for reason in filter(None, dict.fromkeys(withheld)):
         say(f"No χ² or SNR: {reason}")
 
@@ -149,6 +167,8 @@ def _significance(own: Any, prefix: str) -> list[str]:
     if value("withheld"):
         return [*cells, "none"]
     cells += [f"{value('chi2'):.1f}/{value('n_modes'):.0f}", f"{value('pte'):.2g}"]
+    # A result of the first release has no significance of its own.
+    cells.append(f"{value('significance'):.1f}" if "significance" in own else "")
     if prefix == "null_":
         return cells
     cells.append(f"{value('snr'):.1f}")

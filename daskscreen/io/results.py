@@ -35,11 +35,21 @@ def as_ecsv(result: xr.Dataset) -> bytes:
     scalars = [
         name
         for name, value in result.items()
-        if not any("radius" in d or d == "north" for d in map(str, value.dims))
+        if not any("radius" in d or d in ("north", "source") for d in map(str, value.dims))
     ]
-    table.meta = {
-        str(name): result[name].values.tolist() for name in [*scalars, "estimator", "reason"]
-    }
+    labels = [name for name in ("estimator", "reason", "check") if name in result.coords]
+    table.meta = {str(name): result[name].values.tolist() for name in [*scalars, *labels]}
     table.meta["settings"] = dict(result.attrs)
+    table.write(text := io.StringIO(), format="ascii.ecsv")
+    return text.getvalue().encode()
+
+
+def sources_as_ecsv(result: xr.Dataset) -> bytes:
+    """The sources that were masked, brightest first."""
+    from astropy.table import Table
+
+    columns = {str(n).removeprefix("source_"): v for n, v in result.items() if "source" in v.dims}
+    units = [column.attrs["units"] or None for column in columns.values()]
+    table = Table({name: column.values for name, column in columns.items()}, units=units)
     table.write(text := io.StringIO(), format="ascii.ecsv")
     return text.getvalue().encode()

@@ -141,6 +141,23 @@ def add_scaled(_: Any, array: Any, start: Any, value: Any, factor: Any) -> Any:
 
 
 @intrinsic
+def add_scaled_tuple(_: Any, array: Any, start: Any, values: Any, factor: Any) -> Any:
+    """The same for a tuple of float64 values, as one vector."""
+    kind = ir.VectorType(ir.DoubleType(), values.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer, vector = _pointer(context, builder, signature, args, kind), kind(None)
+        for lane, value in enumerate(cgutils.unpack_tuple(builder, args[2])):
+            vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+        term = builder.fmul(vector, _repeat(builder, args[3], kind), flags=_FUSE)
+        total = builder.fadd(builder.load(pointer, align=8), term, flags=_FUSE)
+        builder.store(total, pointer, align=8)
+
+    signature = types.void(array, types.intp, values, types.float64)
+    return (signature, emit) if _is_flat(array, types.float64) else None
+
+
+@intrinsic
 def where_positive(_: Any, test: Any, value: Any) -> Any:
     """`value` in the lanes where `test` is above 0, and 0 in the others, even for a NaN."""
 

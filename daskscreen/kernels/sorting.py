@@ -56,18 +56,6 @@ def places_by_key(keys: Integers, size: int) -> Integers:
 
 
 @kernel
-def number_runs(keys: Integers) -> Integers:
-    """Replace each key by the number of its run of equal keys, and return each run's key."""
-    found, count = np.empty_like(keys), 0
-    for i in range(len(keys)):
-        if count == 0 or keys[i] != found[np.uintp(count - 1)]:
-            found[count] = keys[i]
-            count += 1
-        keys[i] = count - 1
-    return found[:count]
-
-
-@kernel
 def put(values: Floats, places: Integers, out: Floats) -> None:
     """out[places] = values. Unlike a gather, this streams through memory."""
     for i in range(len(places)):

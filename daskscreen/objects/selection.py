@@ -1,5 +1,6 @@
 """From a catalog's rows to objects on the map, with a reason for every row that is left out."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from daskscreen.errors import InputError
+from daskscreen.io.catalogs import COUNT, PIXEL_SIDE
 from daskscreen.io.layout import CHUNK
 from daskscreen.objects.photometer import Status
 from daskscreen.objects.tiles import Objects, locate, tile_counts, tile_numbers
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.units import Array
+from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.tasks import compute
 
 # Rows of a partition that a first look takes.
@@ -45,7 +47,8 @@ class Selection:
                 )
             if name is not None and not pd.api.types.is_numeric_dtype(frame.dtypes[name]):
                 raise InputError(f"The column {name!r} does not hold numbers. Change {option}.")
-        return frame[list(dict.fromkeys(["ra", "dec", *filter(None, named.values())]))]
+        counts = (COUNT, PIXEL_SIDE) if is_count_map(frame) else ()
+        return frame[list(dict.fromkeys(["ra", "dec", *filter(None, named.values()), *counts]))]
 
     def objects(self, rows: pd.DataFrame) -> tuple[Objects, Array]:
         """Each row as an object, and its status. Rows that are dropped here are put off the map.
@@ -63,12 +66,25 @@ class Selection:
         if self.velocity:
             objects = objects._replace(velocity=_numbers(rows[self.velocity]))
             status[~np.isfinite(objects.velocity)] = Status.bad_value
-        if self.weight:
-            objects = objects._replace(weight=_numbers(rows[self.weight]))
+        if factors := {self.weight, COUNT if is_count_map(rows) else None} - {None}:
+            weight = functools.reduce(np.multiply, (_numbers(rows[name]) for name in factors))
+            objects = objects._replace(weight=weight)
             status[~((objects.weight > 0) & (objects.weight < np.inf))] = Status.bad_value
         status[np.isnan(ra)] = Status.bad_position  # A catalog has NaN in both, or in neither.
         objects.y[status != Status.off_map] = np.nan
         return objects, status
+
+
+def is_count_map(rows: pd.DataFrame | dd.DataFrame) -> bool:
+    """Whether each row is a pixel of a map of counts, and so stands for that many objects."""
+    return COUNT in rows.columns and PIXEL_SIDE in rows.columns
+
+
+def count_pixel(frame: dd.DataFrame) -> float:
+    """The rms side in radians of a count map's pixels, or 0 for a catalog of objects."""
+    if not is_count_map(frame):
+        return 0.0
+    return ARCMIN * compute((frame[PIXEL_SIDE] ** 2).mean(), label="Looking at the catalog") ** 0.5
 
 
 def check_overlap(frame: dd.DataFrame, grid: Grid, name: str) -> None:

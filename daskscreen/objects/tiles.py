@@ -12,12 +12,13 @@ from daskscreen.io.fields import Box, keeping_chunks
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.interpolation import spread
-from daskscreen.kernels.sorting import cell_numbers, number_runs, places_by_key, put, to_pixels
+from daskscreen.kernels.sorting import cell_numbers, places_by_key, put, to_pixels
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import Interpolation, fit_interpolation
-from daskscreen.physics.regions import CELL
 from daskscreen.physics.units import Array
 
+# Objects are sorted into cells of this side, in pixels.
+CELL = 16
 CELLS_IN_TILE = (CHUNK // CELL) ** 2
 # Pixels around a tile that weights may be spread onto, with room for the widest store.
 BRIM = 32
@@ -123,14 +124,6 @@ def reduce_patches(
     runs = [[patches[n] for n in np.flatnonzero(run == number)] for number in np.unique(run)]
     with ThreadPoolExecutor(threads) as pool:
         return merge(list(pool.map(in_turn, runs)))
-
-
-def cell_runs(grid: Grid, objects: Objects) -> tuple[Array, Array]:
-    """The (row, column) of each run of objects in one cell, and each object's run."""
-    runs = _cell_numbers(grid, objects).view(np.int32)
-    tiles, inner = np.divmod(number_runs(runs).astype(int), CELLS_IN_TILE)
-    corners = np.array(np.divmod(tiles, tile_counts(grid)[1])) * (CHUNK // CELL)
-    return (corners + np.divmod(inner, CHUNK // CELL)).T, runs
 
 
 def spread_on_tile(rule: Interpolation, tile: Tile, y: Array, x: Array, weight: Array) -> Array:

@@ -22,6 +22,13 @@ class MapOptions(Options, title="Map"):
         metavar="FILE",
         repeatable=True,
     )
+    mask_sources: float | None = option(
+        None,
+        "Find sources and clusters above N times the local rms at small scales, and cut holes at "
+        "them. 6 suits most maps.",
+        metavar="N",
+        minimum=4,
+    )
     mask_catalog: Source = option(
         None,
         "A catalog of sources or clusters, around each of which a hole is cut. It may be repeated.",

@@ -85,7 +85,7 @@ class MarginOptions(Options, title="Edges and holes"):
     hole_margin: Numbers | None = option(
         None,
         "Where an object's weight rises, in arcmin from a hole's rim. "
-        "Default: 3,12, or 0,25 for lensing-safe.",
+        "Default: 3,12, or 0,25 for lensing-safe, and wider at wide or crowded holes.",
         metavar="FROM,TO",
         count=2,
         minimum=0,
@@ -156,14 +156,20 @@ class CovarianceOptions(Options, title="Errors"):
 
     covariance: str = option(
         "jackknife",
-        "How to estimate the errors. For a dense catalog, choose analytic or simulations.",
+        "How to estimate the errors. The jackknife needs no model of the sky.",
         choices=("jackknife", "bootstrap", "simulations", "analytic"),
     )
     n_regions: int | None = option(
-        None, "Jackknife regions. Default: 16 to 100, by area and density.", minimum=2
+        None, "Jackknife regions. Default: up to 144, by area and density.", minimum=2
     )
     n_resamples: int = option(10_000, "Bootstrap resamples.", minimum=2)
     n_sims: int = option(128, "Skies to simulate for the covariance.", minimum=2)
+    sim_maps: Source = option(
+        None,
+        "Your own simulated maps, on the map's grid, in place of Gaussian skies. Quote a glob.",
+        metavar="GLOB",
+        repeatable=True,
+    )
     seed: int = option(0, "Seeds the simulations, the bootstrap and the null tests.", minimum=0)
     mode_cut: float | None = option(
         None,
@@ -180,6 +186,7 @@ class FitOptions(Options, title="Model fit"):
     tau_peak: float = option(2.45e-4, "The peak of the model's Gaussian τ.", minimum=1e-30)
     tau_fwhm: float = option(5.0, "Its FWHM.", metavar="ARCMIN", minimum=0.01)
     tau_profile: Source = option(None, "Or a tabulated τ: radius in arcmin, τ.", metavar="FILE")
+    neighbours: bool = option(False, "Put the halos of each object's neighbours in the model.")
     kappa: float = option(
         0.0,
         "Each halo's lensing convergence, integrated over the sky: ∫κ of a Gaussian of σ = 0.53′. "

@@ -41,7 +41,7 @@ class SurveyEffectOptions(Options, title="Survey effects"):
     )
     fourier_cut: Numbers | None = option(
         None,
-        "Remove the map's Fourier modes with abs(ℓx) < LX or abs(ℓy) < LY.",
+        "Remove the map's Fourier modes whose |ℓx| is under LX, or |ℓy| under LY.",
         metavar="LX,LY",
         count=2,
         minimum=0,

@@ -18,13 +18,20 @@ Weighting = Callable[[Array, float], Array]
 
 
 class Sums(NamedTuple):
-    """One estimator's sums. The last axis is the aperture in `product`, and 1 long in the rest."""
+    """One estimator's sums. The last axis is the aperture in `product`, and 1 long in the rest.
+
+    The last three serve the errors and the checks: Σ u·x², Σ (u·a)², and Σ (u·a·T)² in the first
+    aperture.
+    """
 
     product: Array
     a: Array
     b: Array
     weight: Array
     response: Array
+    tracer_square: Array
+    a_square: Array
+    product_square: Array
 
     @classmethod
     def unpack(cls, packed: Array) -> Self:

@@ -110,6 +110,11 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
+def fine_window(lmax: int) -> Array:
+    """A filter that keeps noise and compact sources, and little of the CMB. It rings little."""
+    return np.sin(np.pi * np.clip((np.arange(lmax + 1) / lmax - 0.25) / 0.75, 0, 1)) ** 2
+
+
 def gaussian(ell: Array, fwhm: float) -> Array:
     """exp(−ℓ(ℓ+1)σ²/2): a Gaussian beam, or a profile of unit integral, of FWHM in arcmin."""
     return np.exp(-ell * (ell + 1.0) * (fwhm * ARCMIN / FWHM_PER_SIGMA) ** 2 / 2)

@@ -15,10 +15,15 @@ def cmb_spectrum(stokes: str, lmax: int) -> Array:
     return cmb(lmax) if stokes == "I" else cmb(lmax, "EE") / 2
 
 
+def noise_from(length: int) -> int:
+    """NOISE_FROM, or less for a spectrum that is too short."""
+    return min(NOISE_FROM, length // 2)
+
+
 def without_cosmic_variance(measured: Array, signal: Array) -> Array:
     """The CMB as observed, plus the measured noise, which is held constant on large scales."""
     noise = np.maximum(measured - signal, 0)
-    start = min(NOISE_FROM, len(noise) // 2)
+    start = noise_from(len(noise))
     noise[:start] = noise[start : start + start // 10 + 1].mean()
     return signal + noise
 

@@ -1,90 +1,156 @@
-"""Sums by small sky cell, and the jackknife regions that are made from them afterwards."""
+"""The jackknife, on regions that overlap smoothly.
+
+A sharp border would break the cancellation of noise between neighbouring objects. So region r is
+a window w_r over the sky, with Σ_r w_r² = 1 everywhere. With s_r the change in the profile for a
+change in the objects' weights by w_r, the covariance is Σ_r s_r s_rᵀ.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.sparse
 
+from daskscreen.physics.estimators import Channel, ProfileRatio, Sums
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.harmonics import divide
+from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.units import ARCMIN, Array
 
-# The side of the smallest cell, in pixels.
-CELL = 16
-MOST_CELLS = 4096
-FEWEST_REGIONS, MOST_REGIONS = 16, 100
+# Fewer regions would leave too few effective samples for a χ² of nine modes.
+FEWEST_REGIONS, MOST_REGIONS = 40, 144
 OBJECTS_PER_REGION = 5
+# The change in the weights by which a profile is differentiated.
+STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
-    """A catalog's sums in small square cells of the sky, each CELL·2^level pixels wide.
+class Regions:
+    """Windows over (region, node), on the nodes of one sample's sums."""
 
-    `places` are the (row, column) of the occupied cells, and `counts` their numbers of objects.
-    Cells are merged four to one until there are at most MOST_CELLS. Where that ends depends only
-    on the objects, and not on the order in which they came.
-    """
-
-    level: int
-    places: Array
-    counts: Array
-    sums: Array
+    nodes: Nodes
+    windows: Array
 
     @classmethod
-    def merged(cls, parts: Sequence["Cells"], level: int = 0, most: int = MOST_CELLS) -> Self:
-        level = max(level, *(part.level for part in parts))
-        places = np.concatenate([part.places >> (level - part.level) for part in parts])
-        while True:
-            keys = (places[:, 0] << 32) + places[:, 1]
-            _, first, label = np.unique(keys, return_index=True, return_inverse=True)
-            if len(first) <= most:
-                break
-            places, level = places >> 1, level + 1
-        counts = np.bincount(label, np.concatenate([part.counts for part in parts]))
-        sums = add_by_label(label, np.concatenate([part.sums for part in parts]))
-        return cls(level, places[first], counts.astype(np.int64), sums)
+    def of(cls, nodes: Nodes, grid: Grid, narrowest: float, count: int | None = None) -> Self:
+        """Compact regions of equal weight: `count`, or as many as are `narrowest` arcmin wide."""
+        ra, dec = np.radians(nodes.positions(grid))
+        points = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]).T
+        # The noise of signed follows the weights u, and that of TI its denominator, u·T_L².
+        sums = Sums.unpack(nodes.sums[:, :, 0].sum(axis=1))
+        weight = sum(divide(some[:, 0], some.sum()) for some in (sums.weight, sums.tracer_square))
+        step = nodes.spacing * grid.pixel
+        *_, breadth, length = np.sort(_extents(points, weight, step)[1])
+        fitting = math.sqrt(length * breadth / max(count or 0, FEWEST_REGIONS))
+        width = max(min(narrowest * ARCMIN, fitting), step)
+        # Asked for a count, only the lattice limits a region's size.
+        cutter = _Cutter(points, weight, step, width, 1.2 * step if count else 1.4 * width)
+        wanted = count or min(MOST_REGIONS, nodes.count // OBJECTS_PER_REGION)
+        found = list(cutter.halves(np.arange(len(weight)), np.ones(len(weight)), wanted))
+        windows = np.zeros((len(found), len(weight)))
+        for window, (index, values) in zip(windows, found, strict=True):
+            window[index] = values
+        return cls(nodes, windows)
 
-    def centres(self, grid: Grid) -> tuple[Array, Array]:
-        """RA and Dec in degrees."""
-        y, x = ((self.places + 0.5) * (CELL << self.level)).T
-        return grid.ra(np.minimum(x, grid.shape[1] - 1)), grid.dec(np.minimum(y, grid.shape[0] - 1))
+    def __len__(self) -> int:
+        return len(self.windows)
 
-    def area(self, grid: Grid) -> float:
-        """The sky that the objects cover, in arcmin², from cells large enough to hold several."""
-        cells = Cells.merged([self], most=max(self.counts.sum() // 4, 1))
-        side = CELL << cells.level
-        rows = np.minimum(cells.places[:, 0] * side + side // 2, grid.shape[0] - 1)
-        return float(grid.areas()[rows].sum()) * side**2 / ARCMIN**2
+    def changes(self, statistic: Callable[[Array], Array]) -> Array:
+        """s_r, for any function of the sums."""
+        total, step = self.nodes.total, STEP * np.tensordot(self.windows, self.nodes.sums, 1)
+        return (statistic(total + step) - statistic(total - step)) / (2 * STEP)
+
+    def covariance(self, ratio: ProfileRatio) -> tuple[Array, float]:
+        """The covariance over (channel, aperture, aperture), and its effective number of samples.
+
+        Both follow from the covariance G of the s_r that white noise would give. Σ s_r² then has
+        the mean tr G, and (tr G)²/tr G² degrees of freedom. That allows for the regions' overlap,
+        for their unequal shares of the noise, and for the mean that the profile takes from them.
+        """
+        changes, overlaps = self.changes(ratio.profile), self.nodes.overlaps()
+        matrices, samples = [], []
+        for channel, own in zip(ratio.reported, np.moveaxis(changes, 1, 0), strict=True):
+            sums = Sums.unpack(self.nodes.sums[:, :, ratio.channels.index(channel)].sum(axis=1))
+            sigma = np.sqrt(sums.a_square[:, 0] * self._noise(sums, channel))
+            share = divide(sums.b, sums.b.sum())
+            windows = (self.windows - self.windows @ share) * sigma
+            expected = windows @ (overlaps @ windows.T)
+            trace = np.trace(expected)
+            matrices.append(own.T @ own * divide(sigma @ overlaps @ sigma, trace))
+            samples.append(1 + divide(trace**2, np.sum(expected**2)))
+        return np.array(matrices), float(min(samples))
+
+    def _noise(self, sums: Sums, channel: Channel) -> Array:
+        """The variance of an object's first aperture at each node, smoothed over the regions."""
+        squared, power = self.windows**2, sums.product_square
+        if channel.estimator.tracer == "none":  # The signal of a plain mean may dwarf its noise.
+            first = sums.product[:, :1]
+            power = (first - sums.b * first.sum() / sums.b.sum()) ** 2
+        return squared.T @ divide(squared @ power, squared @ sums.a_square)[:, 0]
 
 
-def add_by_label(label: Array, values: Array) -> Array:
-    """The sum of the values, along their first axis, for each label from 0 to the largest."""
-    chooser = scipy.sparse.csr_array((np.ones(len(label)), (label, np.arange(len(label)))))
-    return (chooser @ values.reshape(len(label), -1)).reshape(-1, *values.shape[1:])
+def narrowest_region(density: float, scale: float, unfiltered: bool) -> float:
+    """A region's least width in arcmin, for objects per arcmin² and a stack of this relative scale.
 
-
-def region_count(objects: int, area: float, unfiltered: bool) -> int:
-    """How many regions suit objects on `area` arcmin², for apertures of the paper's size.
-
-    Borders break the cancellation of noise between neighbours, so regions grow with the density.
-    An unfiltered map is correlated over degrees.
+    The denser they are, the more of their noise cancels, and the smoother a window must be. An
+    unfiltered map is correlated over degrees.
     """
-    smallest = 3600 * (0.25 + 0.8 * math.sqrt(objects / area) + 4 * unfiltered)
-    count = np.clip(area / smallest, FEWEST_REGIONS, MOST_REGIONS)
-    return int(min(count, objects // OBJECTS_PER_REGION))
+    width = np.clip(75 * (density * scale**2) ** 0.4, 16, 75)
+    return float(scale * (120 if unfiltered else width))
 
 
-def split_into_regions(ra: Array, dec: Array, counts: Array, regions: int) -> Array:
-    """A region number for each cell: compact pieces of about equal count, by repeated halving."""
-    label = np.zeros(len(counts), int)
-    if regions > 1 and len(counts) > 1:
-        width = np.ptp(ra) * np.cos(np.radians(dec)).mean()
-        order = np.lexsort((dec, ra) if width > np.ptp(dec) else (ra, dec))
-        running = np.cumsum(counts[order])
-        cut = 1 + np.argmin(np.abs(running[:-1] - running[-1] * (regions // 2) / regions))
-        for part, share in ((order[:cut], regions // 2), (order[cut:], regions - regions // 2)):
-            start = 0 if part[0] == order[0] else label.max() + 1
-            label[part] = start + split_into_regions(ra[part], dec[part], counts[part], share)
-    return label
+@dataclass(frozen=True, eq=False)
+class _Cutter:
+    """Cuts a window in two across its length, as cos θ and sin θ, and each half again.
+
+    `points` are the nodes' unit vectors, `step` radians apart. θ rises over at least `width`
+    radians, and a window that is shorter than `shortest` is not cut.
+    """
+
+    points: Array
+    weight: Array
+    step: float
+    width: float
+    shortest: float
+
+    def halves(self, index: Array, window: Array, count: int) -> Iterator[tuple[Array, Array]]:
+        share = self.weight[index] * window**2
+        offsets, extents = _extents(self.points[index], share, self.step)
+        _, breadth, length = np.sort(extents)
+        if count < 2 or length < self.shortest:
+            yield index, window
+            return
+        along, first = offsets[:, extents.argmax()], count // 2
+        # The border is as wide as the regions beside it will be.
+        half = 0.5 / np.clip(math.sqrt(count * length / breadth), 2, count)
+        start, middle, end = _quantiles(along, share, first / count + np.array([-half, 0, half]))
+        rise = np.clip((along - middle) / max(end - start, self.width) + 0.5, 0, 1)
+        for side, number in ((1 - rise, first), (rise, count - first)):
+            (inside,) = np.nonzero(side)
+            part = window[inside] * np.sin(np.pi / 2 * side[inside])
+            yield from self.halves(index[inside], part, number)
+
+
+def _extents(points: Array, weight: Array, step: float) -> tuple[Array, Array]:
+    """Offsets to the east, north and out, and the sides of a box with the same weighted spread."""
+    share = weight / weight.sum()
+    x, y, z = centre = share @ points
+    ra, dec = math.atan2(y, x), math.atan2(z, math.hypot(x, y))
+    east = -math.sin(ra), math.cos(ra), 0
+    north = -math.sin(dec) * east[1], math.sin(dec) * east[0], math.cos(dec)
+    out = math.cos(dec) * east[1], -math.cos(dec) * east[0], math.sin(dec)
+    offsets = (points - centre) @ np.array([east, north, out]).T
+    # Sharing objects between nodes has added step²/6 to their variance.
+    return offsets, np.sqrt(np.maximum(12 * share @ offsets**2 - 2 * step**2, step**2))
+
+
+def _quantiles(values: Array, weight: Array, shares: Array) -> Array:
+    """Weighted quantiles from a smooth histogram, so that ties and rounding cannot move them."""
+    low, bins = values.min(), 256
+    width = max(np.ptp(values), 1e-12) / bins
+    whole, part = np.divmod((values - low) / width, 1)
+    histogram = np.bincount(whole.astype(int), weight * (1 - part), bins + 2)
+    histogram += np.bincount(whole.astype(int) + 1, weight * part, bins + 2)
+    below = (np.cumsum(histogram) - histogram / 2) / histogram.sum()
+    return low + width * np.interp(shares, below, np.arange(bins + 2))

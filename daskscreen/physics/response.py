@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr
 
 from daskscreen.physics import harmonics
 from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.estimators import Weighting
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.halos import potential
 from daskscreen.physics.harmonics import convolve, divide, eigenvalues, integrate, multipoles
@@ -25,6 +27,9 @@ class StackModel:
     is the aperture of t_large. `cmb` has no beam; `observed` is the map's spectrum, with beam
     and noise. Halo profiles have no beam, and run at least to `halo_lmax`.
 
+    `transfer` is what the map keeps of the sky's amplitude, beyond the beam. Under a product
+    filter, a `threshold` (on |T_L| at the object, in µK; the estimator's a) changes the profile.
+
     Profiles are those of TI. To first order, the signed estimator and the stacked QE share them.
     """
 
@@ -35,6 +40,8 @@ class StackModel:
     disk: Apertures
     cmb: Array
     observed: Array
+    transfer: Array | float = 1.0
+    threshold: tuple[float, Weighting] | None = None
 
     @property
     def halo_lmax(self) -> int:
@@ -81,6 +88,16 @@ class StackModel:
         pairs = self._stack(large, small, np.ones(self.halo_lmax + 1))
         return -pairs / (integrate(self.large_power) + integrate(large) ** 2)
 
+    def mean_field_kernel(self) -> Array:
+        """The first ring's false τ, by L, for each µK² sr of structure in white noise's power."""
+        divided = self._cut(self.beam) if self.filters.on_product else 1
+        large, small = self._large_window / divided, self.filters.small(self._ell) / divided
+        if self.filters.on_product:
+            kernel = self._ring_windows[0] * convolve(large, small, self.filters.lmax)
+        else:
+            kernel = convolve(large, small * self._ring_windows[0], self.filters.lmax)
+        return -kernel / integrate(self.large_power)
+
     def covariance(self, density: float, clustering: Array, signed: bool = False) -> Array:
         """The profile's covariance over 1 sr, for objects per sr and their C_ℓ up to `halo_lmax`.
 
@@ -105,9 +122,42 @@ class StackModel:
     def _stack(self, large: Array, small: Array, halo: Array) -> Array:
         """∫∫ large(ℓ₁)·small(ℓ₂)·halo(L) in each ring, which acts on L or on ℓ₂."""
         lmax = self.filters.lmax
-        if self.filters.on_product:
-            return integrate(self._ring_windows * halo * convolve(large, small, lmax))
-        return integrate(self._ring_windows * small * convolve(large, halo, lmax))
+        if not self.filters.on_product:
+            return integrate(self._ring_windows * small * convolve(large, halo, lmax))
+        in_product = halo * convolve(large, small, lmax)
+        if self.threshold is not None:
+            theta, areas, slopes = self._selection
+            pairs = in_product, small * convolve(large, halo, lmax)
+            by_angle = np.sum(slopes * [harmonics.to_angles(pair, theta) for pair in pairs], axis=0)
+            in_product = harmonics.to_spectrum(by_angle * areas, theta, lmax)
+        return integrate(self._ring_windows * in_product)
+
+    @cached_property
+    def _selection(self) -> tuple[Array, Array, Array]:
+        """Angles from the object, their rings' areas, and the mean slopes of a·Θ at each.
+
+        a(T_L) is taken in the product map, and the threshold Θ at the object. For a Gaussian T_L,
+        a halo's effect is correlated with T_L at either place, times the mean slope there. The
+        second term is outside the product filter, and so lets lensing in.
+        """
+        assert self.threshold is not None
+        threshold, weighting = self.threshold
+        theta, areas = harmonics.quadrature(4 * self.filters.lmax)
+        near = theta < 300 / self.filters.lmax
+        sigma = float(np.sqrt(integrate(self.large_power)))
+        rho = harmonics.to_angles(self.large_power, theta[near])[:, None] / sigma**2
+        cut, spread = threshold / sigma, np.sqrt(1 - rho**2)
+        x = np.linspace(-7, 7, 2000)
+        chance = np.exp(-(x**2) / 2) / np.sum(np.exp(-(x**2) / 2))
+
+        def a(values: Array) -> Array:
+            return weighting(sigma * values, sigma**2)
+
+        at_object = np.sqrt(2 / np.pi) * np.exp(-(cut**2) / 2) * a(rho * cut + spread * x) @ chance
+        passing = ndtr((rho * x - cut) / spread) + ndtr((-rho * x - cut) / spread)
+        in_map = (passing * a(x) * x) @ chance - rho[:, 0] * at_object
+        denominator = ((np.abs(x) > cut) * a(x) * x) @ chance
+        return theta[near], areas[near], np.array([in_map, at_object]) / denominator
 
     @cached_property
     def _sign_power(self) -> Array:
@@ -124,7 +174,8 @@ class StackModel:
 
     @cached_property
     def _leg_beam(self) -> Array:
-        return np.ones(len(self._ell)) if self.filters.on_product else self._cut(self.beam)
+        beam = np.ones(len(self._ell)) if self.filters.on_product else self._cut(self.beam)
+        return beam * self.transfer
 
     @cached_property
     def _large_window(self) -> Array:

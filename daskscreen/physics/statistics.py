@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtr, chdtrc, fdtr, fdtrc, ndtri
 
 from daskscreen.physics.units import Array
 
 # A sample covariance needs this many more samples than modes before it is inverted.
 SPARE_SAMPLES = 5
+# A check fails on what has less than this chance in a clean sky.
+CHANCE = 5e-5
 
 
 def sample_covariance(profiles: Array) -> Array:
@@ -72,6 +75,20 @@ class Modes:
         widening = (1 + free / (n - 1 - free)) * (1 + free / (n - 2 - free))
         error = math.sqrt(widening / (template @ template))
         return amplitude, error, (1 - (free + 1) / (n - 1)) * square, _probability(square, free, n)
+
+
+def in_sigmas(probability: float, chi2: float) -> float:
+    """The Gaussian deviation, of either sign, that has this probability to exceed."""
+    # Where the probability underflows, √χ² is within a per cent.
+    return abs(float(ndtri(probability / 2))) if probability > 1e-300 else math.sqrt(chi2)
+
+
+def is_chance(ratio: float, modes: float, slack: float, against: float = math.inf) -> bool:
+    """Whether a ratio of variances, with so many degrees of freedom, may be within `slack` of 1."""
+    below = partial(chdtr, modes) if math.isinf(against) else partial(fdtr, modes, against)
+    scale = modes if math.isinf(against) else 1
+    low, high = below(scale * ratio * (1 + slack)), 1 - below(scale * ratio / (1 + slack))
+    return not min(low, high) < CHANCE
 
 
 def smoothed_spectrum(power: Array, area: float) -> Array:

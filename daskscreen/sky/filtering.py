@@ -1,5 +1,6 @@
 """From an inpainted map to its legs. Data and simulations both come through here."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
@@ -9,7 +10,9 @@ import numpy as np
 from daskscreen.io.fields import Field
 from daskscreen.physics import large_leg
 from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.harmonics import multipoles
+from daskscreen.physics.map_power import MapPower, completed
 from daskscreen.physics.products import ProductEstimator, ProductTerm
 from daskscreen.physics.units import Array
 from daskscreen.settings import LegSettings
@@ -48,32 +51,47 @@ def divided_beam(settings: LegSettings) -> Array:
     return np.asarray(settings.beam) if divided else np.ones(settings.filters.lmax + 1)
 
 
-def expected_spectra(settings: LegSettings, measured: Array | None) -> tuple[Array, Array]:
-    """The CMB's spectrum, and the map's as observed: the given one, or one made from `measured`."""
-    lmax = settings.filters.lmax
-    cmb = large_leg.cmb_spectrum(settings.stokes, lmax)
-    if settings.spectrum is not None:
-        return cmb, settings.spectrum[: lmax + 1]
-    signal = cmb * np.asarray(settings.beam) ** 2
-    if measured is None:
-        return cmb, signal
-    return cmb, large_leg.without_cosmic_variance(measured[: lmax + 1], signal)
+def assumed_beam(settings: LegSettings) -> Array:
+    """The map's beam or, if it has none, one that suits --lmax as ACT's suits the default."""
+    lmax, beam = settings.filters.lmax, settings.beam
+    return (
+        gaussian(multipoles(lmax), 1.6 * Filters.lmax / lmax) if beam is None else beam[: lmax + 1]
+    )
 
 
-def large_filter(settings: LegSettings, measured: Array | None) -> Array:
+def expected_cmb(settings: LegSettings) -> Array:
+    """The CMB's power in the map."""
+    cmb = large_leg.cmb_spectrum(settings.stokes, settings.filters.lmax)
+    return cmb * assumed_beam(settings) ** 2 * settings.history.mean_square
+
+
+def map_power(settings: LegSettings, spectrum: Array, area: float) -> MapPower:
+    """The signal and the noise in a map's spectrum, which holds for `area` sr."""
+    spectrum, kept_share = spectrum[: settings.filters.lmax + 1], settings.history.kept_share
+    return MapPower.of(spectrum, expected_cmb(settings), kept_share, area)
+
+
+def large_filter(settings: LegSettings, spectrum: Array | None, area: float = math.inf) -> Array:
     """F_L, with the Wiener weights and the deprojection that were asked for."""
-    ell = np.arange(settings.filters.lmax + 1.0)
+    ell = multipoles(settings.filters.lmax)
     large = band = settings.filters.large(ell)
-    if settings.beam is None:
+    if not settings.needs_spectrum:
         return large
-    cmb, observed = expected_spectra(settings, measured)
+    assert settings.beam is not None and spectrum is not None
+    signal = expected_cmb(settings)
+    if settings.spectrum is None:
+        observed = map_power(settings, spectrum, area).observed
+    else:
+        observed = completed(spectrum, lambda: signal)
     if settings.wiener:
-        large = band * large_leg.wiener(cmb * settings.beam**2, observed)
+        large = band * large_leg.wiener(signal, observed)
     if settings.foreground is not None:
-        kept = settings.beam / divided_beam(settings)
-        disk = Apertures.disk(settings.disk).windows(ell)[0]
-        total = observed / divided_beam(settings) ** 2
-        large = large_leg.deprojected(large, band, disk, settings.foreground * kept, total)
+        divided, disk = divided_beam(settings), Apertures.disk(settings.disk).windows(ell)[0]
+        seen = settings.foreground * settings.beam * settings.history.mean / divided
+        # Modes that the map has lost must not look like clean ones.
+        floor = 0.1 * large_leg.cmb_spectrum(settings.stokes, len(ell) - 1) * settings.beam**2
+        total = np.maximum(observed, floor) / divided**2
+        large = large_leg.deprojected(large, band, disk, seen, total)
     return large
 
 

@@ -1,17 +1,17 @@
 """Gaussian skies with a map's spectrum and its pattern of noise."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import xarray as xr
 
-from daskscreen.io.fields import Box, Field, Formula
+from daskscreen.io.fields import Box, Field
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.history import MapHistory
 from daskscreen.physics.units import Array
-from daskscreen.sky.footprint import Footprint
-from daskscreen.sky.transforms import Sphere
+from daskscreen.sky.noise import NoiseLevel
+from daskscreen.sky.transforms import Sphere, Synthesis
 from daskscreen.tasks import Workspace
 
 # The random streams of one seed. numpy pads a seed with zeros, so (seed, 0) is no new stream.
@@ -19,73 +19,77 @@ CMB, NOISE, CLUSTERING, POSITIONS, MEAN_FIELD = range(5)
 
 
 @dataclass(frozen=True, eq=False)
-class NoiseLevel:
-    """The pattern of a map's noise: √(N/⟨N⟩), where N = area/ivar is its power around a pixel.
-
-    `areas` are those of the pixels that `ivar` refers to, by row and in any unit. `mean_power` is
-    ⟨N⟩ across the footprint.
-    """
-
-    ivar: Field
-    areas: Array
-    mean_power: float = 1.0
-
-    @classmethod
-    def of(cls, space: Workspace, sky: xr.Dataset, ivar: Field, footprint: Footprint) -> Self:
-        grid = footprint.grid
-        equal = sky.attrs.get("ivar_equal_area", grid.equal_area)
-        areas = np.ones(grid.shape[0]) if equal else np.cos(np.radians(grid.axes()[1]))
-        apodised = Formula(np.multiply, [cls(ivar, areas), footprint.apodisation])
-        power = footprint.integral(space, Formula(np.square, [apodised]))
-        return cls(ivar, areas, power / footprint.area)
-
-    def __getitem__(self, box: Box) -> Array:
-        ivar, scale = self.ivar[box], self.areas[box[0], None] / self.mean_power
-        return np.sqrt(scale.astype(np.float32) / np.where(ivar > 0, ivar, np.inf))
-
-
-@dataclass(frozen=True, eq=False)
 class SkyModel:
-    """A Gaussian sky: a `smooth` spectrum in µK² sr, and `white` noise that follows a `level`."""
+    """A Gaussian sky, with spectra in µK² sr.
+
+    Its `smooth` part is the same everywhere. `white` noise, and the `red` noise above that floor,
+    follow a `level`. A map with a `history` loses the modes of its Fourier cut.
+    """
 
     grid: Grid
     smooth: Array
     white: float = 0.0
     level: NoiseLevel | None = None
+    red: Array | None = None
+    history: MapHistory | None = None
 
     @classmethod
-    def split(cls, grid: Grid, spectrum: Array, level: NoiseLevel | None = None) -> Self:
-        """The floor is the spectrum's least value, past its first twentieth."""
-        white = float(spectrum[len(spectrum) // 20 :].min())
-        return cls(grid, np.maximum(spectrum - white, 0), white, level)
+    def split(cls, grid: Grid, spectrum: Array) -> Self:
+        """An even sky. The floor is the spectrum's least value, past its first twentieth."""
+        white = _floor(spectrum)
+        return cls(grid, np.maximum(spectrum - white, 0), white)
 
     @classmethod
     def like_map(
-        cls, space: Workspace, sky: xr.Dataset, where: Footprint, power: Array, ivar: Field | None
+        cls, spectrum: Array, noise: Array, level: NoiseLevel, grid: Grid, history: MapHistory
     ) -> Self:
-        """Skies with a map's spectrum, whose noise follows its inverse variance if it has one."""
-        level = None if ivar is None else NoiseLevel.of(space, sky, ivar, where)
-        return cls.split(where.grid, power, level)
+        """Skies with a map's `spectrum`, of which `noise` is the part that follows the level."""
+        if level.is_even:
+            return replace(cls.split(grid, spectrum), history=history)
+        noise = np.clip(np.concatenate([noise, spectrum[len(noise) :]]), 0, spectrum)
+        white = _floor(noise)
+        red = np.maximum(noise - white, 0)
+        return cls(grid, np.maximum(spectrum - white - red, 0), white, level, red, history)
+
+    @property
+    def noise(self) -> Array:
+        """The spectrum of all that follows the level."""
+        return self.white + (np.zeros(len(self.smooth)) if self.red is None else self.red)
 
     @property
     def key(self) -> list[object]:
-        return [self.smooth, self.white, self.level and f"{self.level.mean_power:.9g}"]
+        correction = self.level and self.level.correction
+        level = self.level and f"{self.level.mean_power:.9g}", correction and correction.values
+        return [self.smooth, self.white, self.red, level, self.history and self.history.cut]
 
     def draw(self, space: Workspace, seed: Sequence[int]) -> Field:
-        sphere = Sphere(self.grid, len(self.smooth) - 1)
-        alm = sphere.draw(space, self.smooth, [*seed, 0])
-        smooth = sphere.synthesise(space, alm)
-        sky = space.keep(_WithNoise(self, smooth, (*seed, 1)), self.grid.shape)
-        space.free(alm, smooth.rings)
+        smooth = self._field(space, self.smooth, [*seed, 0])
+        red = None if self.red is None else self._field(space, self.red, [*seed, 2])
+        sky = space.keep(_WithNoise(self, smooth, red, (*seed, 1)), self.grid.shape)
+        space.free(smooth.rings, red and red.rings)
         return sky
+
+    def _field(self, space: Workspace, spectrum: Array, seed: Sequence[int]) -> Synthesis:
+        sphere, history = Sphere(self.grid, len(spectrum) - 1), self.history
+        if history and any(history.cut):
+            # The spectrum is a mean over all directions, those that were cut among them.
+            share = np.interp(sphere.ell, np.arange(len(history.amplitude)), history.kept_share)
+            spectrum = spectrum / np.maximum(share, 0.2)
+        alm = sphere.draw(space, spectrum, seed)
+        field = sphere.synthesise(space, alm)
+        space.free(alm)
+        return (
+            sphere.cut_modes(space, field, *history.cut) if history and any(history.cut) else field
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class _WithNoise:
-    """A smooth field plus white noise, which is drawn as each band of rows is read."""
+    """A smooth field plus its noise, whose white part is drawn as each band of rows is read."""
 
     model: SkyModel
     smooth: Field
+    red: Field | None
     seed: tuple[int, ...]
 
     def __getitem__(self, box: Box) -> Array:
@@ -93,4 +97,10 @@ class _WithNoise:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[box[0].start]))
         noise = rng.standard_normal(values.shape, np.float32)
         noise *= np.sqrt(model.white / np.abs(model.grid.areas()[box[0], None])).astype(np.float32)
+        if self.red is not None:
+            noise += self.red[box]
         return values + (noise if model.level is None else noise * model.level[box])
+
+
+def _floor(spectrum: Array) -> float:
+    return float(spectrum[len(spectrum) // 20 :].min())

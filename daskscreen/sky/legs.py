@@ -13,12 +13,18 @@ from daskscreen.io.fields import Field, Thinned
 from daskscreen.io.layout import map_dataset
 from daskscreen.io.stores import THINNED, open_fields, open_zarr
 from daskscreen.physics.estimators import sampled
+from daskscreen.physics.filters import fine_window
+from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.quadrature import stride_for
 from daskscreen.physics.units import Array
 from daskscreen.settings import LegSettings
+from daskscreen.sky.checks import dimming
 from daskscreen.sky.filtering import LegFilters, divided_beam, large_filter, split_legs
 from daskscreen.sky.footprint import Footprint, trace_footprint
 from daskscreen.sky.inpainting import inpaint, measure_spectrum, spectrum_of
+from daskscreen.sky.products import synthesised
+from daskscreen.sky.small_scales import FineMap
+from daskscreen.sky.sources import listed_sources, without_sources
 from daskscreen.sky.stored import StoredMap
 from daskscreen.sky.transforms import Sphere
 from daskscreen.sky.user_legs import check_bands
@@ -32,7 +38,8 @@ class Legs:
     """One Stokes component's fields: `large`, `small`, any product maps, and the unfiltered `map`.
 
     `key` changes whenever their values do. Only legs that this program filtered have a footprint,
-    filters, and the map's spectrum.
+    filters, the `spectrum` that inpainted their holes, and the one that was `measured`. `sources`
+    lists those that were masked, and `dimming` is what `checks.dimming` found.
     """
 
     settings: LegSettings
@@ -42,6 +49,18 @@ class Legs:
     footprint: Footprint | None = None
     filters: LegFilters | None = None
     spectrum: Array | None = None
+    measured: Array | None = None
+    dimming: Array | None = None
+    sources: xr.Dataset | None = None
+
+    @property
+    def fine(self) -> FineMap:
+        """The best field for a look at the noise and the sources."""
+        filters = self.settings.filters
+        if "fine" in self.fields:
+            return FineMap(self.fields["fine"], fine_window(filters.lmax))
+        own = filters.small(multipoles(filters.lmax))
+        return FineMap(self.fields["small"], own if self.filters is None else self.filters.small)
 
 
 def legs_of(
@@ -53,12 +72,15 @@ def legs_of(
         _check_legs_store(sky, settings)
         footprint = _footprint(stored.fields, sky, settings)
         return [_from_store(stored.key, stored.fields, sky, settings, footprint)]
+    stored = without_sources(stored, settings.margins, scratch)
     if large is not None:
         other, ivar = StoredMap.of(large, scratch), stored.fields.get("ivar")
         pairs = [{"small": stored.masked(s), "large": other.masked(s)} for s in settings.stokes]
-        lmax = settings.filters.lmax
+        lmax, sources = settings.filters.lmax, listed_sources(stored.header)
         check_bands(settings.grid, pairs[0]["small"], pairs[0]["large"], lmax, exact)
-        return [Legs(settings, stored.key + other.key, pair, ivar) for pair in pairs]
+        return [
+            Legs(settings, stored.key + other.key, pair, ivar, sources=sources) for pair in pairs
+        ]
     return [_cached_legs(stored, part, settings, scratch) for part in settings.stokes]
 
 
@@ -86,7 +108,8 @@ def cached_footprint(field: Field, key: str, settings: LegSettings, scratch: Scr
 def _cached_legs(stored: StoredMap, stokes: str, settings: LegSettings, scratch: Scratch) -> Legs:
     field, key = stored.masked(stokes), stored.key + stokes
     if settings.origin == "none":
-        return Legs(settings, key, {"map": field}, stored.fields.get("ivar"))
+        ivar, sources = stored.fields.get("ivar"), listed_sources(stored.header)
+        return Legs(settings, key, {"map": field}, ivar, sources=sources)
     footprint = cached_footprint(field, key, settings, scratch)
     key = key_of(
         key,
@@ -94,6 +117,7 @@ def _cached_legs(stored: StoredMap, stokes: str, settings: LegSettings, scratch:
         {name: sampled(a) for name, a in settings.products.items()},
         settings.spectrum if settings.needs_spectrum or footprint.has_holes else None,
         settings.beam if settings.needs_spectrum or settings.filters.on_product else None,
+        settings.history if settings.needs_spectrum else None,
         None if settings.foreground is None else (settings.foreground, settings.disk),
     )
     build = partial(_write_legs, stored, replace(settings, stokes=stokes), footprint, {})
@@ -114,14 +138,15 @@ def _write_legs(
     elif spectrum is None:
         measuring = Workspace(store, "Measuring the spectrum")
         spectrum = measure_spectrum(measuring, footprint, field, sphere.lmax)
-    large = large_filter(settings, spectrum)
+    large = large_filter(settings, spectrum, footprint.area)
     alm = sphere.analyse(space, inpaint(space, footprint, field, spectrum))
-    if spectrum is None:
-        spectrum = spectrum_of(space, sphere, alm, footprint)
+    measured = spectrum_of(space, sphere, alm, footprint)
     legs: dict[str, Any] = split_legs(space, sphere, alm, LegFilters.of(settings, large))
+    if settings.products:  # Their small leg is mostly CMB, which would hide the noise.
+        legs["fine"] = synthesised(space, sphere, alm, fine_window(sphere.lmax), "fine")
     space.tidy()
     # The user's store is read many times, which repays a thinned copy of each field.
-    for name in ("large", *(settings.products or ["small"])) if beside else ():
+    for name in [n for n in legs if n != "small" or not settings.products] if beside else ():
         if (stride := stride_for(settings.grid.nyquist, settings.band(name))) > 1:
             thinned = Thinned(legs[name], stride)
             copy = space.keep(thinned, thinned.shape, f"{THINNED}/{name}")
@@ -132,19 +157,25 @@ def _write_legs(
         options["disk"] = settings.disk  # The deprojection holds for this disk alone.
     attrs = {"kind": "legs", "band_limit": sphere.lmax, "settings": json.dumps(options)}
     header = map_dataset(settings.grid, {}, **sky.attrs | attrs | _footprint_attrs(footprint))
-    curves = {"spectrum": spectrum, "large_filter": large, "divided_beam": divided_beam(settings)}
+    if (found := dimming(space, stored, settings.stokes, footprint)) is not None:
+        header.attrs["dimming"] = found.tolist()
+    curves = {"spectrum": measured if spectrum is None else spectrum, "measured_spectrum": measured}
+    curves |= {"large_filter": large, "divided_beam": divided_beam(settings)}
     header = header.assign({name: ("ell", curve) for name, curve in curves.items()})
     header = header.assign({name: ("tracer", a) for name, a in _weightings(settings).items()})
-    store.finish_store(header.assign(sky[["beam"]] if "beam" in sky else {}), legs | beside)
+    header = header.assign({name: sky[name] for name in ("beam", "transfer") if name in sky})
+    store.finish_store(header.assign(listed_sources(sky).data_vars), legs | beside)
 
 
 def _from_store(
     key: str, fields: Fields, header: xr.Dataset, settings: LegSettings, where: Footprint
 ) -> Legs:
     filters = LegFilters.of(settings, header["large_filter"].values)
-    wanted = {n: fields[n] for n in ("large", "small", "map", *settings.products) if n in fields}
-    spectrum = header["spectrum"].values
-    return Legs(settings, key, wanted, fields.get("ivar"), where, filters, spectrum)
+    names = {"large", "small", "fine", "map", *settings.products} & set(fields)
+    spectra = header["spectrum"].values, header.get("measured_spectrum", header["spectrum"]).values
+    found = np.array(header.attrs["dimming"]) if "dimming" in header.attrs else None
+    own = {name: fields[name] for name in names}, fields.get("ivar")
+    return Legs(settings, key, *own, where, filters, *spectra, found, listed_sources(header))
 
 
 def _weightings(settings: LegSettings) -> dict[str, Array]:

@@ -80,6 +80,13 @@ class Sphere:
         space.map(partial(self._synthesis, alm, self._trimmed(window), rings), self._blocks)
         return [Synthesis(self, component) for component in rings]
 
+    def cut_modes(self, space: Workspace, field: "Synthesis", lx: float, ly: float) -> "Synthesis":
+        """The field without its flat-sky modes with |ℓx| < lx or |ℓy| < ly, as map-makers cut."""
+        rings = self._rings(space)
+        space.map(partial(self._cut_modes, field.rings, lx, ly, rings), self._blocks)
+        space.free(field.rings)
+        return Synthesis(self, rings)
+
     def draw(self, space: Workspace, spectrum: Array, seed: Sequence[int]) -> Alm:
         """A Gaussian sky. Each m has its own random stream, so scheduling changes nothing."""
         alm = self.new_alm(space)
@@ -148,6 +155,13 @@ class Sphere:
                 )
         for target, values in zip(rings, out, strict=True):
             target[:, block] = values
+
+    def _cut_modes(self, rings: Any, lx: float, ly: float, target: Any, block: slice) -> None:
+        dec, modes = np.radians(self.grid.axes()[1]), scipy.fft.fft(rings[:, block], axis=0)
+        along = 2 * math.pi * np.abs(scipy.fft.fftfreq(len(dec), np.ptp(dec) / (len(dec) - 1)))
+        modes[along < ly] = 0
+        modes[:, self.orders[block] < lx * np.cos(dec).mean()] = 0
+        target[:, block] = scipy.fft.ifft(modes, axis=0)
 
     def _draw(self, sigma: Array, seed: tuple[int, ...], alm: Alm, block: slice) -> None:
         out = np.zeros((len(self.orders[block]), self.lmax + 1), np.complex64)

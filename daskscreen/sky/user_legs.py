@@ -19,16 +19,19 @@ MOST_PIECES = 16
 LEAK = 0.01
 
 
+def same_grid(first: Grid, second: Grid) -> bool:
+    if first.shape != second.shape:
+        return False
+    shifts = np.concatenate([a - b for a, b in zip(first.axes(), second.axes(), strict=True)])
+    return bool(np.abs((shifts + 180) % 360 - 180).max() < 1e-6)
+
+
 def check_same_grid(small: xr.Dataset, large: xr.Dataset) -> None:
-    first, second = grid_of(small), grid_of(large)
-    if first.shape == second.shape:
-        shifts = np.concatenate([a - b for a, b in zip(first.axes(), second.axes(), strict=True)])
-        if np.abs((shifts + 180) % 360 - 180).max() < 1e-6:
-            return
-    raise InputError(
-        f"The two legs are on different grids: {first}, {first.shape} pixels, and {second}, "
-        f"{second.shape} pixels. Give --large on the map's own grid."
-    )
+    if not same_grid(first := grid_of(small), second := grid_of(large)):
+        raise InputError(
+            f"The two legs are on different grids: {first}, {first.shape} pixels, and {second}, "
+            f"{second.shape} pixels. Give --large on the map's own grid."
+        )
 
 
 def check_bands(grid: Grid, small: Field, large: Field, lmax: int, exact: bool) -> None:

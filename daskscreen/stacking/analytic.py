@@ -7,10 +7,11 @@ import numpy as np
 from daskscreen.io.fields import Field, Formula
 from daskscreen.objects.gridding import GriddedCatalog
 from daskscreen.objects.tiles import Density
+from daskscreen.physics.harmonics import divide
 from daskscreen.physics.units import Array
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.products import sum_of_products
-from daskscreen.sky.transforms import Sphere
+from daskscreen.sky.transforms import Alm, FilteredSum, Sphere
 from daskscreen.stacking.catalog_pass import CatalogPass
 from daskscreen.tasks import Workspace
 
@@ -24,6 +25,7 @@ def analytic_covariance(
     sphere = Sphere(model.grid, len(model.smooth) - 1)
     rule = catalog_pass.stacker.photometer.rules[field]
     windows, passed = rule.windows(sphere.ell), np.ones(sphere.lmax + 1)
+    in_product = legs.filters is not None and field in legs.filters.products
     weights: list[Field] = [Density(model.grid, sphere.lmax, objects)]
     if legs.filters is not None and field != "map":
         padding = 0, sphere.lmax - legs.settings.filters.lmax
@@ -37,23 +39,37 @@ def analytic_covariance(
             weights = [Formula(product, [legs.fields["large"], ring]) for ring in smoothed]
             windows = np.ones_like(windows)
 
-    def power(fields: list[Field]) -> Array:
-        alms = [sphere.analyse(space, some) for some in fields]
+    def power(alms: list[Alm]) -> Array:
         crossed = sphere.power(space, alms)
         space.free(*alms)
         return crossed
 
-    even = noisy = power(weights)
-    if model.level is not None:
-        noisy = power([Formula(np.multiply, [some, model.level]) for some in weights])
-    total = passed**2 * (even * model.smooth + noisy * model.white)
+    alms = [sphere.analyse(space, some) for some in weights]
+    even = noisy = sphere.power(space, alms) * passed**2
+    if model.level is not None and in_product:
+        uneven = [Formula(np.multiply, [some, model.level]) for some in weights]
+        noisy = power([sphere.analyse(space, some) for some in uneven]) * passed**2
+    elif model.level is not None:
+        # The noise meets the weights after the filter. Before it, a step in the level would
+        # scatter their far greater power at large scales into the band.
+        common = np.sqrt(np.mean(windows**2, axis=0))
+        filtered = sphere.synthesise(space, alms[0], passed * common)
+        change = sphere.analyse(space, Formula(_change, [filtered, model.level]))
+        uneven_alm = FilteredSum([(alms[0], passed * common), (change, np.ones(len(common)))])
+        noisy = divide(power([uneven_alm]), common**2)
+    total = even * model.smooth + noisy * model.noise
     covariance = np.sum(windows[:, None] * windows * total, axis=-1)
     if field == "map":
         # White noise goes on past the transform, where the weights are shot noise.
         tail = slice(-sphere.lmax // 10, None)
-        shot = noisy[0, 0, tail].sum() / (2 * sphere.ell[tail] + 1).sum()
+        seen = np.mean(windows[:, tail] ** 2, axis=0)
+        shot = noisy[0, 0, tail] @ seen / ((2 * sphere.ell[tail] + 1) @ seen)
         beyond = np.arange(sphere.lmax + 1, 2 * model.grid.nyquist)
         windows = rule.windows(beyond)
         covariance += model.white * shot * (windows * (2 * beyond + 1)) @ windows.T
     space.tidy()
     return covariance
+
+
+def _change(weights: Array, level: Array) -> Array:
+    return weights * (level - 1)

@@ -4,18 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import dask.dataframe as dd
 import numpy as np
 import xarray as xr
 
 from daskscreen.objects.gridding import GriddedCatalog, Gridder
 from daskscreen.objects.photometer import Photometer
 from daskscreen.objects.samples import Sample
+from daskscreen.objects.selection import Selection
 from daskscreen.objects.tiles import Objects, reduce_patches
 from daskscreen.physics.estimators import ESTIMATORS, Channel, Sums
-from daskscreen.physics.regions import Cells
+from daskscreen.physics.nodes import Nodes, relative_scale
+from daskscreen.physics.regions import Regions, narrowest_region
 from daskscreen.settings import StackSettings
 from daskscreen.sky.legs import Legs
 from daskscreen.stacking.linear_weights import LinearWeights
+from daskscreen.stacking.map_analysis import MapAnalysis
 from daskscreen.stacking.sums import CatalogSums, Stacker
 from daskscreen.tasks import Scratch, Workspace
 
@@ -53,20 +57,39 @@ class CatalogPass:
 class Stack:
     """A stack whose sums are taken: one pass for each Stokes component of the map `sky`.
 
-    `kept` is the scratch that outlives the run.
+    `selection` reads the objects from the `catalog`. `kept` is the scratch that outlives the run.
     """
 
     settings: StackSettings
     sky: xr.Dataset
+    catalog: dd.DataFrame
+    selection: Selection
     passes: list[CatalogPass]
     kept: Scratch
 
-    def cells(self, sample: Sample, grouping: str = "cell") -> Cells | None:
+    @cached_property
+    def maps(self) -> list[MapAnalysis]:
+        """The map of each pass."""
+        space = Workspace(self.passes[0].scratch, "Checking the map")
+        return [
+            MapAnalysis(self.sky, p.legs, p.stacker.photometer, p.sums.tiles, space, self.kept)
+            for p in self.passes
+        ]
+
+    def regions(self, nodes: Nodes) -> Regions:
+        """The jackknife's regions for one sample."""
+        settings, grid = self.settings, self.settings.legs.grid
+        scale = relative_scale(settings.apertures.radii[-1], settings.legs.filters.lmax)
+        narrowest = narrowest_region(nodes.density(grid), scale, settings.stacks_unfiltered_map)
+        count = settings.n_regions if settings.covariance == "jackknife" else None
+        return Regions.of(nodes, grid, narrowest, count)
+
+    def nodes(self, sample: Sample, grouping: str = "sky") -> Nodes | None:
         """A sample's sums over all Stokes components, with each object counted once."""
         found = [catalog_pass.sums.of(grouping, sample.labels) for catalog_pass in self.passes]
-        if not (parts := [cells for cells in found if cells is not None]):
+        if not (parts := [nodes for nodes in found if nodes is not None]):
             return None
-        return Cells.merged([parts[0], *(replace(c, counts=0 * c.counts) for c in parts[1:])])
+        return Nodes.merged([parts[0], *(replace(c, counts=0 * c.counts) for c in parts[1:])])
 
 
 def stacker_for(
@@ -79,7 +102,7 @@ def stacker_for(
         photometer,
         settings.channels,
         n_labels=len({label for sample in samples for label in sample.labels}),
-        groupings=("cell", "random") if settings.covariance == "bootstrap" else ("cell",),
+        groupings=("sky", "random") if settings.covariance == "bootstrap" else ("sky",),
         threshold=settings.threshold,
         large_variance=_large_variance(scratch, photometer) if uses_variance else np.nan,
         gridder=Gridder(scratch, photometer.grid, photometer.smoothness) if keeps_objects else None,
@@ -91,9 +114,9 @@ def _large_variance(scratch: Scratch, photometer: Photometer) -> float:
     stacker = Stacker(photometer, (Channel("ti", ESTIMATORS["ti"], "large"),))
     task, rows = partial(_lattice_sums, stacker), photometer.grid.shape[0]
     parts = Workspace(scratch, "Stacking").map_bands(task, rows)
-    if (cells := CatalogSums.merged(parts).of("whole", [0])) is None:
+    if (nodes := CatalogSums.merged(parts).of("whole", [0])) is None:
         return np.nan
-    sums = Sums.unpack(cells.sums)
+    sums = Sums.unpack(nodes.sums)
     return float(sums.b.sum() / sums.weight.sum())
 
 

@@ -10,20 +10,19 @@ import numpy as np
 from daskscreen.errors import refuse_if, warn
 from daskscreen.io.fields import blocks
 from daskscreen.objects.samples import Sample
-from daskscreen.physics.regions import Cells, add_by_label, region_count, split_into_regions
+from daskscreen.physics.nodes import Nodes, relative_scale
 from daskscreen.physics.statistics import sample_covariance
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.stacking.analytic import analytic_covariance
 from daskscreen.stacking.catalog_pass import CatalogPass, Stack
-from daskscreen.stacking.simulations import Simulations
-from daskscreen.stacking.sky_models import SkyModels, sky_models
+from daskscreen.stacking.simulations import simulated_sums
 from daskscreen.tasks import Workspace
 
 FEWEST_REGIONS, FEWEST_OBJECTS = 4, 20
 REMEDY = "--covariance analytic and simulations work for any number."
-# Objects per arcmin², for the paper's rings, above which resampling misjudges the errors.
-BOOTSTRAP_DENSITY, JACKKNIFE_DENSITY = 0.2, 5.0
+# Objects per arcmin², for the paper's rings, above which the bootstrap misjudges the errors.
+BOOTSTRAP_DENSITY = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,24 +38,19 @@ class Covariance:
     reason: str = ""
 
 
-def covariance_method(stack: Stack) -> Callable[[Sample, Cells], Covariance]:
+def covariance_method(stack: Stack) -> Callable[[Sample, Nodes], Covariance]:
     """The chosen method, with whatever all the samples share already computed."""
     settings, name = stack.settings, stack.settings.covariance
     if name == "jackknife":
-        return lambda _, cells: _jackknife(settings, cells)
+        return lambda _, nodes: _jackknife(stack, nodes)
     if name == "bootstrap":
-        return lambda sample, cells: _bootstrap(settings, stack.cells(sample, "random"), cells)
+        return lambda sample, nodes: _bootstrap(settings, stack.nodes(sample, "random"), nodes)
     if stack.sky.attrs.get("kind") == "legs":
         _check_whole(name, stack.passes[0], stack.sky.encoding.get("source", "The store"))
-    models = [sky_models(stack.sky, catalog_pass, stack.kept) for catalog_pass in stack.passes]
     if name == "analytic":
-        return partial(_analytic, stack, models)
-    sums: Array = np.zeros(())
-    for stokes, (catalog_pass, model) in enumerate(zip(stack.passes, models, strict=True)):
-        inputs = catalog_pass.legs, model, catalog_pass.gridded_stacker, catalog_pass.objects
-        simulations = Simulations(*inputs, (settings.seed, stokes))
-        sums = sums + simulations.sums(stack.kept, catalog_pass.sums.checksum, settings.n_sims)
-    return lambda sample, _: _scatter(settings, sums[:, sample.labels].sum(axis=1))
+        return partial(_analytic, stack)
+    sums = sum(simulated_sums(stack, stokes) for stokes in range(len(stack.passes)))
+    return lambda sample, _: _scatter(settings, np.asarray(sums)[:, sample.labels].sum(axis=1))
 
 
 def _check_whole(name: str, catalog_pass: CatalogPass, source: str) -> None:
@@ -70,40 +64,27 @@ def _check_whole(name: str, catalog_pass: CatalogPass, source: str) -> None:
         )
 
 
-def _scaled_area(settings: StackSettings, cells: Cells) -> float:
-    """The area in arcmin² that the objects would cover if the rings were the paper's."""
-    return cells.area(settings.legs.grid) * (6 / settings.apertures.radii[-1]) ** 2
-
-
-def _jackknife(settings: StackSettings, cells: Cells) -> Covariance:
-    count, area = int(cells.counts.sum()), _scaled_area(settings, cells)
-    wanted = settings.n_regions or region_count(count, area, settings.stacks_unfiltered_map)
-    label = split_into_regions(*cells.centres(settings.legs.grid), cells.counts, wanted)
-    if (regions := label.max() + 1) < min(FEWEST_REGIONS, settings.n_regions or math.inf):
-        few = f"objects ({count}) or regions ({regions})"
+def _jackknife(stack: Stack, nodes: Nodes) -> Covariance:
+    regions = stack.regions(nodes)
+    if len(regions) < min(FEWEST_REGIONS, stack.settings.n_regions or math.inf):
+        few = f"objects ({nodes.count}) or regions ({len(regions)})"
         return Covariance(None, reason=f"Too few {few} for a jackknife. {REMEDY}")
-    if count / area > JACKKNIFE_DENSITY:
-        warn(
-            "The catalog is so dense that the jackknife overstates its errors, by 10 to 30% or "
-            "more. --covariance analytic and simulations do not."
-        )
-    sums = add_by_label(label, cells.sums)
-    left_out = settings.ratio.profile(sums.sum(axis=0) - sums)
-    return Covariance(sample_covariance(left_out) * (regions - 1) ** 2 / regions, regions)
+    return Covariance(*regions.covariance(stack.settings.ratio))
 
 
-def _bootstrap(settings: StackSettings, groups: Cells | None, cells: Cells) -> Covariance:
+def _bootstrap(settings: StackSettings, groups: Nodes | None, nodes: Nodes) -> Covariance:
     """Objects were put in random groups, so resampling the groups resamples the objects."""
-    count = int(cells.counts.sum())
+    count = nodes.count
     if groups is None or count < FEWEST_OBJECTS:
         return Covariance(None, reason=f"Too few objects ({count}) for a bootstrap. {REMEDY}")
-    dense = count / _scaled_area(settings, cells) > BOOTSTRAP_DENSITY
+    scale = relative_scale(settings.apertures.radii[-1], settings.legs.filters.lmax)
+    density = nodes.density(settings.legs.grid) * scale**2
     names = [channel.name for channel in settings.ratio.reported]
     # Ring means of an unfiltered map share the CMB over degrees, even in a sparse catalog.
-    if dense or ("mean" in names and settings.apertures.kind == "ring"):
+    if density > BOOTSTRAP_DENSITY or ("mean" in names and settings.apertures.kind == "ring"):
         warn(
             "The catalog is dense enough that neighbours share their noise, which the bootstrap "
-            "ignores: its errors are too small. Use --covariance analytic or simulations."
+            "ignores: its errors are too small. Use another --covariance."
         )
     rng, size = np.random.default_rng(settings.seed), len(groups.sums)
     profiles = []
@@ -122,12 +103,12 @@ def _scatter(settings: StackSettings, sums: Array) -> Covariance:
     return Covariance(sample_covariance(profiles), len(profiles), profiles)
 
 
-def _analytic(stack: Stack, models: list[SkyModels], sample: Sample, cells: Cells) -> Covariance:
+def _analytic(stack: Stack, sample: Sample, nodes: Nodes) -> Covariance:
     ratio, radii = stack.settings.ratio, len(stack.settings.apertures.radii)
-    slopes = ratio.slopes(cells.sums.sum(axis=0))
+    slopes = ratio.slopes(nodes.total)
     matrix = np.zeros((len(ratio.reported), radii, radii))
-    for catalog_pass, model in zip(stack.passes, models, strict=True):
+    for catalog_pass, analysis in zip(stack.passes, stack.maps, strict=True):
         for target, channel, own in zip(matrix, ratio.reported, slopes, strict=True):
             objects = catalog_pass.linear_weights.objects(sample, own)
-            target += analytic_covariance(catalog_pass, model, channel.field, objects)
+            target += analytic_covariance(catalog_pass, analysis.sky_models, channel.field, objects)
     return Covariance(matrix)

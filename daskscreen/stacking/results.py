@@ -9,19 +9,24 @@ import xarray as xr
 from daskscreen.errors import InputError, warn
 from daskscreen.objects.photometer import Status
 from daskscreen.objects.samples import Sample
+from daskscreen.objects.selection import count_pixel
 from daskscreen.physics.estimators import SCALARS, Channel
-from daskscreen.physics.regions import Cells
-from daskscreen.physics.statistics import Modes
+from daskscreen.physics.history import pixel_window
+from daskscreen.physics.nodes import Nodes
+from daskscreen.physics.statistics import Modes, in_sigmas
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
+from daskscreen.sky.checks import report
 from daskscreen.stacking.catalog_pass import Stack
+from daskscreen.stacking.checks import StackChecks, check_neighbours
 from daskscreen.stacking.covariance import Covariance, covariance_method
 from daskscreen.stacking.image import stacked_images
-from daskscreen.stacking.model import Halo
+from daskscreen.stacking.model import Halo, stack_model
+from daskscreen.stacking.neighbours import neighbour_spectra
 
 PROFILE = ("estimator", "radius")
-SIGNIFICANCE = ("chi2", "pte", "snr", "n_modes", "hartlap")
-FIT = ("amplitude", "amplitude_error", "fit_chi2", "fit_pte")
+SIGNIFICANCE = ("chi2", "pte", "significance", "snr", "n_modes", "hartlap")
+FIT = ("amplitude", "amplitude_error", "fit_chi2", "fit_pte", "neighbour_boost")
 FILTERED_MODE_CUT, UNFILTERED_MODE_CUT = 3e-3, 1e-6
 
 LENSING_CAUTION = (
@@ -33,32 +38,60 @@ LENSING_CAUTION = (
 def stack_result(stack: Stack, samples: list[Sample], halo: Halo | None) -> xr.Dataset:
     """The profiles of all the samples, the first of which is the whole catalog."""
     settings, counts = stack.settings, stack.passes[0].sums.counts
-    cells = {sample: stack.cells(sample) for sample in samples}
-    if (whole := cells[samples[0]]) is None:
+    nodes = {sample: stack.nodes(sample) for sample in samples}
+    if (whole := nodes[samples[0]]) is None:
         reasons = ", ".join(f"{n:,} {s.name}" for s, n in zip(Status, counts, strict=True) if n)
         raise InputError(
             f"No object can be used: {reasons}. Objects need observed, unmasked sky around them; "
             "see --edge-margin and --hole-margin."
         )
-    expected = {} if halo is None else halo.expected(stack.passes[0].legs, settings.apertures)
     method, nothing = covariance_method(stack), Covariance(None, reason="There are no objects.")
+    models = {} if halo is None else _models(stack, samples, halo, whole)
     summaries = {
-        sample: _summary(settings, sample, own, method(sample, own) if own else nothing, expected)
-        for sample, own in cells.items()
+        sample: _summary(
+            settings, sample, own, method(sample, own) if own else nothing, models.get(sample)
+        )
+        for sample, own in nodes.items()
     }
     result = _assembled(settings, summaries, counts, stack.sky.attrs.get("unit", "uK"))
+    checks = list(StackChecks(stack, whole, summaries[samples[0]]))
+    if halo is not None:
+        checks.append(check_neighbours(result["neighbour_boost"].max().item(), halo.neighbours))
+    result = result.merge(report(checks)).merge(stack.passes[0].legs.sources or xr.Dataset())
     if settings.image:
-        result = result.merge(stacked_images(stack, samples[0], whole.sums.sum(axis=0)))
+        result = result.merge(stacked_images(stack, samples[0], whole.total))
     return result
 
 
+def _models(
+    stack: Stack, samples: list[Sample], halo: Halo, whole: Nodes
+) -> dict[Sample, dict[str, Array]]:
+    """Each sample's model, its lensing bias, and its profile without and with its neighbours."""
+    settings, lmax = stack.settings, len(halo.tau) - 1
+    model = stack_model(settings, stack.maps[0], whole)
+    if side := count_pixel(stack.catalog):
+        halo = halo.times(pixel_window(lmax, side))
+    alone = halo.expected(model, settings)
+    # A null test's positions hold no halo, so it has no lensing to subtract, and no neighbours.
+    nothing = {name: row * (name == "model") for name, row in alone.items()}
+    models = dict.fromkeys(
+        samples, nothing | {"alone": alone["model"], "clustered": alone["model"]}
+    )
+    real = [sample for sample in samples if sample.role != "null"]
+    for sample, boost in neighbour_spectra(stack, real, lmax).items():
+        clustered = halo.times(boost).expected(model, settings)
+        both = {"alone": alone["model"], "clustered": clustered["model"]}
+        models[sample] = (clustered if halo.neighbours else alone) | both
+    return models
+
+
 def _summary(
-    settings: StackSettings, sample: Sample, cells: Cells | None, errors: Covariance, model: dict
+    settings: StackSettings, sample: Sample, nodes: Nodes | None, errors: Covariance, model: Any
 ) -> xr.Dataset:
     """One profile for each channel, with its errors, its significance and any fit."""
     channels, size = settings.ratio.reported, len(settings.apertures.radii)
     empty = np.zeros((2, len(settings.channels), size + SCALARS))
-    sums = empty if cells is None else cells.sums.sum(axis=0)
+    sums = empty if nodes is None else nodes.total
     numerator, denominator = settings.ratio.fraction(sums)
     profile, covariance = settings.ratio.profile(sums), errors.matrix
     if covariance is None:
@@ -73,7 +106,7 @@ def _summary(
             "covariance": ((*PROFILE, "radius_2"), covariance),
             "numerator": (PROFILE, numerator),
             "denominator": ("estimator", denominator[:, 0]),
-            "n_used": 0 if cells is None else cells.counts.sum(),
+            "n_used": 0 if nodes is None else nodes.count,
             "n_samples": float(errors.n_samples),
         }
     )
@@ -81,9 +114,6 @@ def _summary(
         result["sim_profiles"] = ("realisation", *PROFILE), errors.profiles
         result["sim_mean"] = PROFILE, errors.profiles.mean(axis=0)
     if model:
-        if sample.role == "null":
-            # A null test's positions hold no halo, so it has no lensing to subtract.
-            model = {name: row * (name == "model") for name, row in model.items()}
         with np.errstate(invalid="ignore"):
             response = settings.ratio.response(sums)[:, None]
         result = result.assign({name: (PROFILE, response * row) for name, row in model.items()})
@@ -91,7 +121,8 @@ def _summary(
         _statistics(settings, channel, result.isel(estimator=i), errors)
         for i, channel in enumerate(channels)
     ]
-    return result.assign({key: ("estimator", [row[key] for row in rows]) for key in rows[0]})
+    result = result.assign({key: ("estimator", [row[key] for row in rows]) for key in rows[0]})
+    return result.drop_vars(["alone", "clustered"], errors="ignore")
 
 
 def _only_with_velocities(settings: StackSettings, null: xr.Dataset) -> xr.Dataset:
@@ -138,6 +169,8 @@ def _statistics(
     """χ² against zero and the fit, or the reason why they are `withheld`."""
     keys = SIGNIFICANCE + (FIT if "model" in row else ())
     found: dict[str, Any] = dict.fromkeys(keys, math.nan)
+    if "model" in row:  # With no modes to weigh the rings by, the first stands for all.
+        found["neighbour_boost"] = (row["clustered"][0] / row["alone"][0]).item()
     profile, covariance = row["profile"].values, row["covariance"].values
     if not (np.isfinite(covariance).all() and np.isfinite(profile).all() and row["error"].all()):
         return found | {"withheld": errors.reason or "The errors are zero or undefined."}
@@ -150,8 +183,10 @@ def _statistics(
             f"{len(modes)} modes need at least {modes.samples_needed}."
         }
     chi2, pte = modes.test(profile)
-    values = [chi2, pte, math.sqrt(max(chi2 - len(modes), 0)), len(modes), modes.hartlap]
+    values = [chi2, pte, in_sigmas(pte, chi2), math.sqrt(max(chi2 - len(modes), 0))]
+    values += [len(modes), modes.hartlap]
     if "model" in row:
         bias = row["lensing_bias_small"].values + row["lensing_bias_large"].values
         values += modes.fit(profile - bias, row["model"].values)
+        values.append(modes.fit(row["clustered"].values, row["alone"].values)[0])
     return dict(zip(keys, map(float, values), strict=True)) | {"withheld": ""}

@@ -18,26 +18,34 @@ from daskscreen.sky.inpainting import inpaint
 from daskscreen.sky.legs import Legs
 from daskscreen.sky.monte_carlo import monte_carlo
 from daskscreen.sky.transforms import Sphere
+from daskscreen.sky.user_skies import UserSkies
+from daskscreen.stacking.catalog_pass import Stack
 from daskscreen.stacking.sums import Stacker
 from daskscreen.tasks import Scratch, Workspace, key_of
 
 
 @dataclass(frozen=True, eq=False)
 class Simulations:
-    """Stacks of the gridded catalog on Gaussian skies. Realisation n is seeded by (*seed, n)."""
+    """Stacks of the gridded catalog on simulated skies: the user's, or Gaussian ones.
+
+    Gaussian realisation n is seeded by (*seed, n).
+    """
 
     legs: Legs
-    models: dict[str, SkyModel]
+    models: dict[str, SkyModel] | UserSkies
     stacker: Stacker
     objects: GriddedCatalog
     seed: tuple[int, ...]
 
     def sums(self, scratch: Scratch, checksum: int, count: int) -> Array:
         """Packed Sums over (realisation, label, sign, channel). `checksum` is the objects'."""
-        stacker = self.stacker
+        stacker, models = self.stacker, self.models
+        skies = (
+            models.key if isinstance(models, UserSkies) else {n: m.key for n, m in models.items()}
+        )
         key = key_of(
             [self.legs.key, checksum, self.seed],
-            [(name, model.key) for name, model in self.models.items()],
+            skies,
             [list(stacker.photometer.measured.items()), stacker.photometer.stamp_step],
             [
                 (c.field, c.estimator.tracer, sampled(c.estimator.a), sampled(c.estimator.b))
@@ -49,6 +57,8 @@ class Simulations:
         return np.array(list(monte_carlo(kept, stacker.photometer.grid, self._measure, count)))
 
     def sky(self, space: Workspace, number: int) -> dict[str, Field]:
+        if isinstance(self.models, UserSkies):
+            return {"map": self.models.read(space, number)}
         return {
             name: model.draw(space, [*self.seed, number, part])
             for part, (name, model) in enumerate(self.models.items())
@@ -67,9 +77,25 @@ class Simulations:
         return np.sum(space.map(partial(_tile_sums, stacker), tiles), axis=0)
 
 
+def simulated_sums(stack: Stack, component: int) -> Array:
+    """The sums of one Stokes component on every simulated sky."""
+    settings, catalog_pass = stack.settings, stack.passes[component]
+    skies: dict[str, SkyModel] | UserSkies
+    if settings.sim_maps:
+        skies = UserSkies(
+            settings.sim_maps, settings.legs.stokes[component], stack.maps[component].footprint
+        )
+    else:
+        skies = stack.maps[component].sky_models
+    inputs = catalog_pass.legs, skies, catalog_pass.gridded_stacker, catalog_pass.objects
+    simulations = Simulations(*inputs, (settings.seed, component))
+    count = len(settings.sim_maps) or settings.n_sims
+    return simulations.sums(stack.kept, catalog_pass.sums.checksum, count)
+
+
 def _tile_sums(stacker: Stacker, load: Callable[[], Objects]) -> Array:
     apertures = stacker.photometer.measured[stacker.channels[0].field].apertures
     sums = np.zeros((stacker.n_labels, 2, len(stacker.channels), len(apertures) + SCALARS))
-    for (_, label), cells in stacker.sum_patch(load()).cells.items():
-        sums[label] = cells.sums[0]
+    for (_, label), nodes in stacker.sum_patch(load()).nodes.items():
+        sums[label] = nodes.sums[0]
     return sums

@@ -1,5 +1,6 @@
-"""The map–reduce: each partition returns float64 sums by sky cell and sign, and sums add."""
+"""The map–reduce: each partition returns float64 sums by place and sign, and sums add."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,6 +11,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.lanes import aligned_zeros
 from daskscreen.kernels.sums import accumulate
@@ -17,56 +19,75 @@ from daskscreen.objects.gridding import Gridder, TileFile
 from daskscreen.objects.photometer import Batch, Photometer, Status
 from daskscreen.objects.samples import Sample
 from daskscreen.objects.selection import Selection
-from daskscreen.objects.tiles import Objects, cell_runs, reduce_patches, scramble
+from daskscreen.objects.tiles import Objects, Tile, reduce_patches, scramble
 from daskscreen.physics.estimators import SCALARS, Channel
-from daskscreen.physics.regions import Cells
+from daskscreen.physics.nodes import Nodes, first_spacing, relative_scale
 from daskscreen.physics.units import Array
 from daskscreen.tasks import compute, spare_threads
 
-# Objects are grouped by sky "cell" for the jackknife, at "random" for the bootstrap, or "whole".
-# The random groups make a square of this side.
+# Objects are grouped by their place on the "sky" for the jackknife, at "random" for the bootstrap,
+# or as a "whole". The random groups are the nodes of a square of this side.
 RANDOM_SIDE = 64
 
 
 class ObjectWeighting(NamedTuple):
-    """One channel's tracer, a and b at each object, and whether its field already holds a."""
+    """One channel's tracer, a and b at each object, and the field that they weight.
+
+    That is a product map if it already holds a. Its apertures start at `first_column`.
+    """
 
     tracer: Array
     a: Array
     b: Array
     in_product: bool
+    first_column: int
+
+
+class Lattice(NamedTuple):
+    """The nodes around a patch: their spacing in pixels, the first's place, and their shape."""
+
+    spacing: int
+    first: tuple[int, int]
+    shape: tuple[int, int]
+
+    @property
+    def for_kernel(self) -> tuple[float, float, float]:
+        top, left = (place * self.spacing - 0.5 for place in self.first)
+        return top, left, 1 / self.spacing
 
 
 @dataclass(frozen=True, eq=False)
 class CatalogSums:
     """What a pass over some objects leaves.
 
-    `cells` holds the sums by (grouping, label), and `counts` the rows by Status. If the objects
-    were gridded, `files` holds them, and `checksum` changes whenever they do.
+    `nodes` holds the sums by (grouping, label), and `counts` the rows by Status. The objects lie
+    within `tiles`. If they were gridded, `files` holds them, and `checksum` changes with them.
     """
 
-    cells: Mapping[tuple[str, int], Cells] = field(default_factory=dict)
+    nodes: Mapping[tuple[str, int], Nodes] = field(default_factory=dict)
     counts: Array = field(default_factory=lambda: np.zeros(len(Status), np.int64))
+    tiles: frozenset[Tile] = frozenset()
     files: tuple[TileFile, ...] = ()
     checksum: int = 0
 
     @classmethod
     def merged(cls, parts: Iterable["CatalogSums"]) -> Self:
-        parts, cells = [CatalogSums(), *parts], defaultdict(list)
+        parts, nodes = [CatalogSums(), *parts], defaultdict(list)
         for part in parts:
-            for key, some in part.cells.items():
-                cells[key].append(some)
+            for key, some in part.nodes.items():
+                nodes[key].append(some)
         return cls(
-            {key: Cells.merged(some) for key, some in cells.items()},
+            {key: Nodes.merged(some) for key, some in nodes.items()},
             np.sum([part.counts for part in parts], axis=0),
+            frozenset().union(*(part.tiles for part in parts)),
             tuple(file for part in parts for file in part.files),
             sum(part.checksum for part in parts) % 2**64,
         )
 
-    def of(self, grouping: str, labels: Sequence[int]) -> Cells | None:
+    def of(self, grouping: str, labels: Sequence[int]) -> Nodes | None:
         """The objects of some labels together, or None if there are none."""
-        parts = [self.cells[grouping, n] for n in labels if (grouping, n) in self.cells]
-        return Cells.merged(parts) if parts else None
+        parts = [self.nodes[grouping, n] for n in labels if (grouping, n) in self.nodes]
+        return Nodes.merged(parts) if parts else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,12 +122,15 @@ class Stacker:
 
     def sum_patch(self, objects: Objects) -> CatalogSums:
         """The sums of objects that lie close together."""
-        groups = {name: self._groups(name, objects) for name in self.groupings}
-        # The last axis is padded to whole cache lines.
-        shape = self.n_labels, 2, self.photometer.depth + 2 * SCALARS
+        extent = [(int(axis.min()), int(axis.max())) for axis in (objects.y, objects.x)]
+        rows, columns = (range(first // CHUNK, last // CHUNK + 1) for first, last in extent)
+        tiles = frozenset(itertools.product(rows, columns))
+        lattices = {name: self._lattice(name, extent) for name in self.groupings}
+        # A row of sums holds the apertures, the other sums, and a count.
+        row = self.n_labels, 2, self.photometer.depth + SCALARS + 1
         sums = {
-            name: aligned_zeros((len(self.channels), len(places), *shape), float)
-            for name, (places, _) in groups.items()
+            name: aligned_zeros((len(self.channels), *lattice.shape, *row), float)
+            for name, lattice in lattices.items()
         }
         counts, kept = CatalogSums().counts, []
         for batch in self.photometer.measure(objects):
@@ -115,21 +139,23 @@ class Stacker:
             weightings, negative = self.weigh(batch)
             counts += np.bincount(batch.status[batch.status > 0], minlength=len(Status))
             counts[Status.used] += np.count_nonzero(batch.status == Status.used)
-            for name, (_, group) in groups.items():
-                where = group[batch.part], read_only(batch.objects.label), negative, batch.status
+            for name, lattice in lattices.items():
+                place = _place(name, batch.objects)
+                where = *map(read_only, (*place, batch.objects.label)), negative, batch.status
                 for weighting, target in zip(weightings, sums[name], strict=True):
-                    accumulate(batch.values, batch.objects.weight, tuple(weighting), where, target)
-        cells = {
+                    weights = batch.objects.weight, tuple(weighting)
+                    accumulate(batch.values, *weights, where, lattice.for_kernel, target)
+        nodes = {
             (name, label): some
-            for name, (places, _) in groups.items()
-            for label, some in self._occupied(places, sums[name]).items()
+            for name, lattice in lattices.items()
+            for label, some in self._occupied(lattice, sums[name]).items()
         }
         if self.gridder is None:
-            return CatalogSums(cells, counts)
+            return CatalogSums(nodes, counts, tiles)
         used = Objects.joined(kept)
         # Rounding in a weight depends on the partitioning, and must not change the checksum.
         checksum = scramble(*used._replace(weight=used.weight.astype(np.float32))).sum()
-        return CatalogSums(cells, counts, self.gridder.save_by_tile(used), int(checksum))
+        return CatalogSums(nodes, counts, tiles, self.gridder.save_by_tile(used), int(checksum))
 
     def weigh(self, batch: Batch) -> tuple[list[ObjectWeighting], Array]:
         """Each channel's weighting, and where T_L is negative.
@@ -145,34 +171,36 @@ class Stacker:
         weightings = []
         for channel in self.channels:
             estimator, variance = channel.estimator, self.large_variance
+            first, _ = self.photometer.spans[channel.field]
             x = np.require(tracers[estimator.tracer], requirements=["C", "W"])
             with np.errstate(divide="ignore"):
                 a, b = estimator.a(x, variance), estimator.b(x, variance)
-            weightings.append(ObjectWeighting(x, a, b, channel.in_product))
+            weightings.append(ObjectWeighting(x, a, b, channel.in_product, first))
         return weightings, large < 0
 
-    def _groups(self, grouping: str, objects: Objects) -> tuple[Array, Array]:
-        """Each group's (row, column), and each object's group."""
-        if grouping == "cell":
-            return cell_runs(self.photometer.grid, objects)
-        if grouping == "random":
-            places = np.indices((RANDOM_SIDE, RANDOM_SIDE)).reshape(2, -1).T
-            return places, (scramble(objects.y, objects.x) % len(places)).astype(np.int32)
-        return np.zeros((1, 2), int), np.zeros(len(objects.y), np.int32)
+    def _lattice(self, grouping: str, extent: list[tuple[int, int]]) -> Lattice:
+        if grouping != "sky":
+            side = RANDOM_SIDE if grouping == "random" else 1
+            return Lattice(1, (0, 0), (side + 1, side + 1))
+        apertures, band, *_ = self.photometer.measured[self.channels[0].field]
+        spacing = first_spacing(self.photometer.grid, relative_scale(apertures.annuli[-1][1], band))
+        (top, bottom), (left, right) = ((a // spacing, (b + 1) // spacing + 2) for a, b in extent)
+        return Lattice(spacing, (top, left), (bottom - top, right - left))
 
-    def _occupied(self, places: Array, sums: Array) -> dict[int, Cells]:
-        """From the kernel's padded rows to packed Sums, for each label's groups with objects."""
-        depth, cells = self.photometer.depth, {}
-        members = sums[0, ..., depth + SCALARS].sum(axis=-1).astype(np.int64).T
+    def _occupied(self, lattice: Lattice, sums: Array) -> dict[int, Nodes]:
+        """From the kernel's padded rows to packed Sums, for each label's nodes with objects."""
+        depth, nodes = self.photometer.depth, {}
+        counts = np.moveaxis(sums[0, ..., -1].sum(axis=-1), -1, 0)
         columns = [
             [*range(*self.photometer.spans[channel.field]), *range(depth, depth + SCALARS)]
             for channel in self.channels
         ]
-        for label in np.flatnonzero(members.any(axis=1)).tolist():
-            (used,) = np.nonzero(members[label])
-            own = [s[used, label].take(c, axis=-1) for s, c in zip(sums, columns, strict=True)]
-            cells[label] = Cells(0, places[used], members[label, used], np.stack(own, axis=2))
-        return cells
+        for label in np.flatnonzero(counts.any(axis=(1, 2))).tolist():
+            y, x = np.nonzero(counts[label])
+            own = [s[y, x, label].take(c, axis=-1) for s, c in zip(sums, columns, strict=True)]
+            places = np.column_stack([y, x]) + lattice.first
+            nodes[label] = Nodes(lattice.spacing, places, counts[label, y, x], np.stack(own, 2))
+        return nodes
 
 
 def sum_catalog(
@@ -184,6 +212,16 @@ def sum_catalog(
     parts = frame.map_partitions(task, meta=(None, object), enforce_metadata=False)
     total = parts.reduction(_merge, meta=(None, object), split_every=8)
     return compute(total, label="Stacking").iloc[0]
+
+
+def _place(grouping: str, objects: Objects) -> tuple[Array, Array]:
+    """Where objects are on a grouping's lattice. Off the sky, each is right on one node."""
+    if grouping == "sky":
+        return objects.y, objects.x
+    if grouping == "whole":
+        return (np.full(len(objects.y), -0.5),) * 2
+    row, column = np.divmod(scramble(objects.y, objects.x) % RANDOM_SIDE**2, RANDOM_SIDE)
+    return row - 0.5, column - 0.5
 
 
 def _merge(parts: pd.Series) -> pd.Series:

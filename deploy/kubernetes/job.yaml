@@ -17,7 +17,7 @@ spec:
         - {name: tls, secret: {secretName: daskscreen-tls, defaultMode: 288}} # 0440
       containers:
         - name: stack
-          image: &image daskscreen:0.1.0
+          image: &image daskscreen:0.2.0
           args: [daskscreen, stack, /data/map.fits, /data/catalog.parquet, --out, /data/out,
                  --scheduler, $(DASK_SCHEDULER_ADDRESS)]
           volumeMounts: &mounts

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -148,13 +149,14 @@ def test_progress_counts_a_clusters_tasks_to_the_end(cluster, survey, tmp_path):
 
     with cluster.client(), reporting(bar):
         result = ds.stack(survey.sky, survey.frame, scratch=tmp_path)
+        compute([dask.delayed(time.sleep)(n / 2) for n in range(4)], label="Sleeping")
         with pytest.raises(ZeroDivisionError):
             compute([dask.delayed(divmod)(1, 0)], label="Failing")
     assert_same_result(result, survey.on_threads())
     assert {"Importing the map", "Filtering", "Stacking"} <= {label for label, _ in bars}
     for label, counts in bars[:-1]:
         assert counts[-1][0] == counts[-1][1] > 0, label
-    assert any(0 < done < total for _, counts in bars for done, total in counts)
+    assert any(0 < done < total for done, total in bars[-2][1])
 
 
 @slow

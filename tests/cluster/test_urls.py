@@ -49,10 +49,8 @@ def test_a_url_gives_what_the_file_gives(cluster, survey, site, tmp_path, sky, c
     assert_same_result(result, survey.on_threads())
 
 
-@pytest.mark.parametrize("chunk", ["map.zarr/I/0.1", "legs.zarr/small/0.0"])
-def test_a_chunk_that_the_server_lacks_is_not_taken_for_unobserved_sky(
-    cluster, survey, site, tmp_path, chunk
-):
+def test_a_legs_chunk_that_the_server_lacks_is_damage(cluster, survey, site, tmp_path):
+    chunk = "legs.zarr/small/0.0"
     (folder, url), store = site, chunk.split("/")[0]
     shutil.copytree(folder / store, folder / f"cut-{store}")
     (folder / f"cut-{chunk}").unlink()

@@ -18,6 +18,7 @@ from daskscreen.sky import monte_carlo
 from daskscreen.sky.footprint import trace_footprint
 from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks.workspace import Workspace
+from tests.real_skies import SIGNAL, WHITE, RealSky, failed
 
 BEAM, OBSERVED = gaussian(np.arange(6001.0), 1.6), experiment("act").observed(6000)
 QUICK = {"beam": 1.6, "n_sims": 2}
@@ -159,6 +160,30 @@ def test_a_map_without_the_cmbs_power_is_refused_or_doubted(patch, tmp_path):
         ds.reconstruct(sky.assign(I=sky["I"] / 1000), tmp_path / "tau.zarr", **QUICK)
     with pytest.warns(ds.InputWarning, match="times the CMB's power"):
         ds.reconstruct(sky.assign(I=sky["I"] * 2.7255), tmp_path / "tau.zarr", **QUICK)
+
+
+def test_a_source_is_named_and_can_be_masked(tmp_path):
+    flat = RealSky(5)
+    sky = flat.map(flat.sky(0) + flat.source(140, 160, 2000))
+    with pytest.warns(ds.InputWarning, match="--mask-sources"):
+        bare = ds.reconstruct(sky, tmp_path / "bare.zarr", **QUICK)
+    masked = ds.reconstruct(sky, tmp_path / "masked.zarr", mask_sources=6, **QUICK)
+    assert failed(bare) == {"bright_sources"} and not failed(masked)
+    assert masked.sizes["source"] == 1 and np.isnan(masked["I"][140, 160])
+
+
+@pytest.mark.slow
+def test_a_declared_transfer_function_leaves_tau_as_it_was(tmp_path):
+    flat, ell = RealSky(5), np.arange(7000)
+    transfer, sky = 0.5 + 0.4 * np.tanh(ell / 2000), flat.sky(0)
+    damped = flat.map(flat.filtered(sky, np.interp(flat.ell, ell, transfer)))
+    spectrum = (SIGNAL + 225 * WHITE)[:7000]
+    histories = {"spectrum": spectrum}, {"spectrum": spectrum * transfer**2, "transfer": transfer}
+    plain, declared = (
+        ds.reconstruct(values, tmp_path / f"{n}.zarr", beam=1.6, n_sims=16, **history)["I"]
+        for n, (values, history) in enumerate(zip((sky, damped), histories, strict=True))
+    )
+    assert (declared * plain).mean() / (plain**2).mean() == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from daskscreen.objects.tiles import Objects, by_patch, cell_runs, locate
+from daskscreen.objects.tiles import Objects, by_patch, locate
 from daskscreen.physics.grid import Grid
 
 
@@ -31,6 +31,3 @@ def test_patches_hold_each_object_once_and_join_only_sparse_tiles():
         np.testing.assert_array_equal([patch.y, patch.x], [y[patch.row], x[patch.row]])
         assert np.ptp(patch.y) < 513
         assert np.ptp(patch.x) < 512 or len(patch.y) < 4000
-        places, runs = cell_runs(grid, patch)
-        np.testing.assert_array_equal(places[runs].T, np.maximum([patch.y, patch.x], 0) // 16)
-        assert len(np.unique(places, axis=0)) == len(places)

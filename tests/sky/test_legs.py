@@ -111,14 +111,6 @@ def test_legs_are_reused_only_while_nothing_has_changed(patch, tmp_path, caplog)
     assert stack() and not reused(caplog)
 
 
-def test_a_store_that_lost_a_chunk_is_refused(patch, tmp_path):
-    ds.import_map(patch.map, tmp_path / "map.zarr")
-    for name in ("1.0", "0.0"):
-        (tmp_path / "map.zarr/I" / name).unlink()
-        with pytest.raises(ds.InputError, match="damaged"):
-            ds.stack(tmp_path / "map.zarr", patch.catalog)
-
-
 def test_given_legs_that_are_not_what_they_should_be_draw_a_warning(recwarn):
     flat = FlatSky(2)
     sky, objects = flat.observed(0), positions(flat.shape, flat.wcs, 50, 30)

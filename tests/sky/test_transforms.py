@@ -4,7 +4,7 @@ import pytest
 
 from daskscreen.physics.grid import Grid
 from daskscreen.sky.transforms import Sphere
-from daskscreen.tasks.workspace import Workspace
+from daskscreen.tasks import Scratch, Workspace
 
 SPACE = Workspace()
 
@@ -31,7 +31,7 @@ def test_a_full_sky_filter_equals_duccs_own(tmp_path):
     layout = {"spin": 0, "lmax": lmax, "geometry": "F1", "ntheta": 900, "nphi": 1800}
     sky, true = (ducc0.sht.synthesis_2d(alm=a[None], **layout)[0] for a in (alm, alm * window[ell]))
 
-    space, sphere = Workspace(tmp_path), Sphere(grid, lmax)
+    space, sphere = Workspace(Scratch(tmp_path)), Sphere(grid, lmax)
     coefficients = sphere.analyse(space, sky.astype(np.float32))
     assert (
         np.abs(sphere.synthesise(space, coefficients, window)[:, :] - true).max()

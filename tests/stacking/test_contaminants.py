@@ -8,7 +8,8 @@ from pixell import enmap
 
 import daskscreen as ds
 from daskscreen.physics.spectra import cmb, experiment
-from tests.skies import ARCMIN, RESPONSE, FlatSky, positions
+from tests.real_skies import RealSky, stack
+from tests.skies import ARCMIN, RESPONSE, FlatSky, large_filter, positions
 
 pytestmark = pytest.mark.filterwarnings("ignore:The catalog is:daskscreen.InputWarning")
 
@@ -47,6 +48,8 @@ def test_simulated_maps_give_each_presets_response_and_lensing_bias(tmp_path, ef
     box = {"ra_range": (0, side), "dec_range": (-side / 2, side / 2), "pixel": 1, "density": 0.2}
     # A faint effect flips so few signs of T_L that their chance would swamp the signed estimator.
     boost = 8
+    # lensing-safe's lensing is too faint for these skies, and has a test of its own.
+    presets = list(PRESETS.values())[: 2 if effect == "tau" else 1]
 
     def profiles(sign, seed):
         strength = boost * sign
@@ -57,14 +60,34 @@ def test_simulated_maps_give_each_presets_response_and_lensing_bias(tmp_path, ef
         )
         ds.simulate(tmp_path, overwrite=True, noise_scale=0, seed=seed, **box, **halos)
         files = tmp_path / "map.fits", tmp_path / "catalog.parquet"
-        runs = [ds.stack(*files, beam=1.6, **options) for options, _, _ in PRESETS.values()]
+        runs = [ds.stack(*files, beam=1.6, **options) for options, _, _ in presets]
         return np.array([run["profile"][:, :4] for run in runs]) / boost
 
     found = np.array([odd_part(lambda sign, n=n: profiles(sign, n)) for n in range(skies)])
-    # The bound is 3σ or more of these skies' noise, but 2σ for lensing under lensing-safe.
-    for own, (_, response, lensing) in zip(found.mean(axis=0), PRESETS.values(), strict=True):
+    # The bound is 3σ or more of these skies' noise.
+    for own, (_, response, lensing) in zip(found.mean(axis=0), presets, strict=True):
         expected = response if effect == "tau" else lensing
         assert np.abs(own - expected).max() < 0.03 * response[0]
+
+
+@pytest.mark.slow
+def test_lensing_safe_keeps_just_the_lensing_of_its_large_leg():
+    """The CMB starts above T_L's band, so T_L holds nothing but what lensing moves into it."""
+    flat, found, (options, _, expected) = RealSky(9), [], PRESETS["lensing-safe"]
+    variance = (2 * np.arange(651) + 1) * cmb(650) @ large_filter(np.arange(651), 600, 650) ** 2
+    for seed in range(8):
+        counts, sky = flat.counts(0.004, seed), flat.filtered(flat.cmb([seed, 1]), flat.ell > 650)
+        lensing, objects = flat.lensing(sky, counts, 0.05), flat.rows(counts)
+        plus, minus = (
+            stack(flat.filtered(sky + s * lensing, flat.beam), objects, estimator="ti", **options)
+            for s in (1, -1)
+        )
+        total = np.sum(flat.stack_weights(counts, sky, **options))
+        found.append((plus["numerator"] - minus["numerator"])[0, :4] / (2 * total))
+    found = np.array(found) * 4 * np.pi / variance
+    error = found.std(axis=0, ddof=1) / np.sqrt(len(found))
+    assert (abs(found.mean(axis=0) - expected) < 3 * error).all()  # 3σ
+    assert error[0] < 0.08 * abs(expected[0])
 
 
 @pytest.mark.slow
@@ -176,28 +199,18 @@ def test_the_wiener_filter_weights_down_a_noisy_large_leg(tmp_path):
 
 
 @pytest.mark.slow
-def test_inverse_variance_weights_lower_the_scatter_and_the_errors_know_it():
-    flat = FlatSky(4, pixel=1)
-    objects = positions(flat.shape, flat.wcs, 1000, 0)
-    level = np.where(np.arange(240) < 120, 12.0, 60.0) * np.ones(flat.shape)
-    ivar, skies, profiles, errors = enmap.ndmap(level**-2, flat.wcs), 30, [], []
-    for seed in range(skies):
-        noise = level * np.random.default_rng([seed, 1]).normal(size=flat.shape)
-        sky = ds.open_map(flat.filtered(flat.cmb(seed), flat.beam) + noise, ivar=ivar)
-        options = {"estimator": "ti", "covariance": "analytic"}
-        runs = [
-            ds.stack(sky, objects, ivar_weights=weighted, **options) for weighted in (False, True)
-        ]
-        profiles.append([run["profile"][0] for run in runs])
-        errors.append([run["error"][0] for run in runs])
-    scatter = np.sqrt(np.mean(np.square(profiles), axis=(0, 2)))
-    assert np.log(scatter[0] / scatter[1]) > 3 / np.sqrt(3 * skies)  # 3σ, were they independent.
-    # Nine rings hold about three independent modes; 4σ.
-    pulls = np.sqrt(np.mean(np.square(np.divide(profiles, errors)), axis=(0, 2)))
-    np.testing.assert_allclose(pulls, 1, atol=4 / np.sqrt(2 * 3 * skies))
-    simulated = ds.stack(sky, objects, estimator="ti", covariance="simulations", n_sims=60)
-    expected = np.sqrt(np.mean(np.square(errors), axis=0))[1]
-    np.testing.assert_allclose(simulated["error"][0], expected, rtol=4 / np.sqrt(2 * 60))  # 4σ
+def test_inverse_variance_weights_lower_the_errors_by_just_what_is_due():
+    flat = RealSky(6)
+    counts, depth = flat.counts(0.02, 0), np.where(flat.x < 180, 12.0, 60.0)
+    sky, errors = flat.sky(0, depth), []
+    for weighted in (False, True):
+        options = {"ivar": flat.map(depth**-2), "ivar_weights": weighted}
+        exact = flat.exact_error(sky, flat.stack_weights(counts, sky, **options), "schutt24", depth)
+        result = stack(sky, flat.weighted(counts), estimator="ti", covariance="analytic", **options)
+        # The map's noise level, which is measured, is known to about 1%.
+        np.testing.assert_allclose(result["error"][0], exact, rtol=0.04)
+        errors.append(exact)
+    assert (errors[1] < 0.75 * errors[0]).all()
 
 
 def test_simulate_paints_foregrounds_with_the_papers_fluxes(tmp_path):

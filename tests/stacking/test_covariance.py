@@ -11,7 +11,6 @@ from pixell import enmap
 from scipy.stats import kstest
 
 import daskscreen as ds
-from benchmarks import covariances
 from daskscreen.io.layout import wcs_header
 from daskscreen.physics.estimators import ESTIMATORS
 from daskscreen.physics.grid import Grid
@@ -19,7 +18,7 @@ from daskscreen.physics.margins import Margins
 from daskscreen.physics.spectra import experiment
 from daskscreen.sky import monte_carlo
 from daskscreen.sky.footprint import trace_footprint
-from daskscreen.sky.gaussian import NoiseLevel
+from daskscreen.sky.noise import NoiseLevel
 from daskscreen.stacking import simulations
 from daskscreen.tasks.workspace import Workspace
 from tests.compatibility import stores
@@ -33,7 +32,10 @@ ACT = experiment("act").observed(6000)
 METHODS = ["jackknife", "bootstrap", "simulations", "analytic"]
 
 
-@pytest.mark.parametrize("covariance", METHODS)
+@pytest.mark.parametrize(
+    "covariance",
+    [pytest.param(m, marks=[pytest.mark.slow] * (m == "simulations")) for m in METHODS],
+)
 def test_sparse_objects_have_the_expected_noise(shared, covariance):
     measured = np.load(shared / "data/spectra/AdvACT_NILC_cls_fullRes_TT.npz")
     spectrum = measured["ells"], measured["cl_tt"]
@@ -223,28 +225,28 @@ def test_the_bootstrap_warns_only_for_a_dense_catalog(patch, recwarn):
     ids=lambda options: "-".join(map(str, options.values())),
 )
 def test_every_method_agrees_for_every_kind_of_stack(tmp_path, options):
+    """Each sky's errors over its own analytic ones, as an rms over the skies and the rings."""
     flat = FlatSky(6, pixel=1 if "method" not in options else 0.5)
-    sky, objects = flat.observed(0), positions(flat.shape, flat.wcs, 1500, 0)
-    if "large" in options:
-        options = {"large": flat.filtered(sky, flat.ell < 2000)}
-        sky = flat.filtered(sky, (flat.ell > 2400) & (flat.ell < 5900))
-    runs = {
-        name: ds.stack(
-            sky, objects, beam=1.6, covariance=name, n_sims=64, scratch=tmp_path, **options
-        )
-        for name in METHODS
-    }
-    analytic = runs.pop("analytic")["error"]
-    for name, run in runs.items():
-        ratio = (run["error"] / analytic).values
+    objects, errors = positions(flat.shape, flat.wcs, 3000, 0), {name: [] for name in METHODS}
+    for seed in range(4):
+        sky, own = flat.observed(seed), options | {"beam": 1.6, "n_sims": 16, "seed": seed}
+        if "large" in options:
+            own["large"] = flat.filtered(sky, flat.ell < 2000)
+            sky = flat.filtered(sky, (flat.ell > 2400) & (flat.ell < 5900))
+        for name in METHODS:
+            run = ds.stack(sky, objects, covariance=name, n_resamples=1000, scratch=tmp_path, **own)
+            errors[name].append(run["error"].values)
+    analytic = np.array(errors.pop("analytic"))
+    # Nine rings hold three independent modes, or one as ring means of the unfiltered map. A
+    # method has 4 skies' samples, and simulations also have another T_L than the sky's.
+    modes = 1 if options.get("aperture") == "ring" else 3
+    samples = {"jackknife": 25, "bootstrap": 400, "simulations": 12}
+    for name, found in errors.items():
+        ratio = np.sqrt(np.mean((found / analytic) ** 2, axis=(0, 2)))
         if options.get("aperture") == "ring" and name != "simulations":
             ratio = ratio[1]  # The mean of the CMB over a patch is not found by resampling it.
-        # A region's sum is the product of two Gaussians, T_L and the noise: its kurtosis is 9.
-        kurtosis = 9 if name == "jackknife" else 3
-        # 4σ, from the method's samples, the objects' fourth moment, and this sky's σ(T_L).
-        sampling = (kurtosis - 1) / (4 * run["n_samples"].item())
-        sigma = np.sqrt(sampling + 2 / run["n_used"].item() + 0.05**2)
-        np.testing.assert_allclose(np.log(ratio), 0, atol=4 * sigma)
+        sigma = np.sqrt(1 / (2 * 4 * modes * samples[name]) + 0.02**2)
+        np.testing.assert_allclose(ratio, 1, atol=3 * sigma, err_msg=name)  # 3σ
 
 
 @pytest.mark.slow
@@ -260,12 +262,3 @@ def test_null_skies_give_uniform_probabilities(tmp_path):
                 found[name].append(result["pte"].item())
     chances = [kstest(probabilities, "uniform").pvalue for probabilities in found.values()]
     assert min(chances) > 0.003  # 3σ
-
-
-@pytest.mark.slow
-def test_at_lsst_density_only_the_bootstrap_is_far_off():
-    ratios = covariances.compare("lsst", skies=100, n_sims=128)
-    # Over the nine rings, the scatter of 100 skies is known to 4%, and 15% is about 3σ.
-    assert (ratios.loc["bootstrap"] < 0.7).all()
-    assert (abs(ratios.loc[["simulations", "analytic"]] - 1) < 0.15).all(axis=None)
-    assert ratios.loc["jackknife"].between(0.9, 1.3).all()

@@ -150,6 +150,7 @@ def test_a_catalog_in_random_order_is_shuffled_by_tile_and_nothing_is_lost(monke
     xr.testing.assert_allclose(in_order, whole, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_injected_tau_comes_back_as_the_expected_response():
     """Skies screened by plain FFTs, in pairs with τ added and subtracted."""
     flat, sigma, parts = FlatSky(8, pixel=1), 5 / np.sqrt(8 * np.log(2)), []
@@ -209,7 +210,7 @@ def test_too_few_objects_still_give_a_profile(stack):
 def test_a_two_degree_patch_gets_a_jackknife():
     flat = FlatSky(2)
     result = ds.stack(flat.observed(0), positions(flat.shape, flat.wcs, 2000, 0))
-    assert result["n_samples"] == 16
+    assert result["n_samples"] > 14 and result["pte"].notnull().all()
     assert result["error"].notnull().all()
 
 

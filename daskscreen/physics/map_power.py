@@ -1,0 +1,189 @@
+"""How much of a map's power is the CMB, which halos screen, and how much is noise."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import chdtr, chdtrc
+
+from daskscreen.physics.harmonics import divide, integrate, multipoles
+from daskscreen.physics.large_leg import noise_from, without_cosmic_variance
+from daskscreen.physics.units import Array
+
+# Calibration and cosmology leave the CMB's power uncertain by this share, in each bin.
+SYSTEMATIC = 0.02
+# No simple curve follows a map's noise to better than this share.
+SHAPE_ERROR = 0.003
+# A bin departs from what is expected if it is off by over TOLERANCE, with under this chance.
+TOLERANCE, CHANCE = 0.05, 3e-5
+# Red noise is allowed for where it adds this share to the variance of the large scales.
+NOTABLE_NOISE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class MapPower:
+    """A map's spectrum as `signal` plus `noise`, in µK² sr, free of cosmic variance if it can be.
+
+    `kept` is the share of the CMB that should be there and is, at each ℓ. `transfer` is the part
+    of that loss that must be the map-maker's: a Fourier cut, or the end of the map's power.
+    """
+
+    signal: Array
+    noise: Array
+    kept: Array
+    transfer: Array
+
+    @classmethod
+    def of(cls, spectrum: Array, expected: Array, kept_share: Array, area: float) -> Self:
+        """From a `spectrum` that was measured on `area` sr, and the CMB that is `expected` in it.
+
+        The signal is never more than the map's power, and an excess is noise. On large scales,
+        though, a small excess is the CMB's own cosmic variance. So the noise there is a smooth
+        curve, fitted where it stands out, and the spectrum itself is used only if that fails.
+        `kept_share` is the share of the modes, and so of the noise, that a Fourier cut leaves.
+        """
+        start, bins = noise_from(len(spectrum)), _Bins(len(spectrum) - 1, area)
+        ell = multipoles(len(spectrum) - 1)
+        large = ell < start
+        noise = without_cosmic_variance(spectrum, expected) - expected
+        noise[:start] *= divide(kept_share[:start], kept_share[start])
+        if (red := _red_noise(spectrum, expected, kept_share, bins)) is not None:
+            scales = slice(start // 4)
+            if integrate((red - noise)[scales]) > NOTABLE_NOISE * integrate(expected[scales]):
+                noise = np.where(large, red, noise)
+        # On small scales, only a deep shortfall is no mere error in the beam or the cosmology.
+        signal = np.where(large | (spectrum > 0.5 * expected), expected, spectrum)
+        low, high = bins.departures(spectrum, expected + noise)
+        transfer = 1.0 * (ell < (end_of_power(spectrum, expected, len(ell) // 4 + 10) or np.inf))
+        if low:
+            lost = _lost_strip(spectrum, expected + noise, start) / np.maximum(ell, start / 8)
+            transfer *= 1 - lost
+            signal = signal * (1 - lost * (ell > start / 2))
+            signal = np.where(large, np.minimum(signal, spectrum), signal)
+            noise = np.where(large, noise, np.maximum(spectrum - signal, 0))
+        if low or high:
+            noise = np.where(large, spectrum - signal, noise)
+        return cls(signal, noise, np.where(expected > 0, divide(signal, expected), 1), transfer)
+
+    @property
+    def observed(self) -> Array:
+        return self.signal + self.noise
+
+
+def completed(given: Array, own: Callable[[], Array]) -> Array:
+    """A given spectrum, with the map's `own` below its first bin.
+
+    A table that starts late is read as constant up to there, which would leave out most of T_L.
+    """
+    first = int(np.argmax(given != given[0]))
+    if 30 < first < noise_from(len(given)):
+        return np.concatenate([own()[:first], given[first:]])
+    return given
+
+
+def departures(measured: Array, expected: Array, area: float) -> tuple[bool, bool]:
+    """Whether a spectrum that was measured on `area` sr is anywhere too low, or too high."""
+    size = min(len(measured), len(expected))
+    return _Bins(size - 1, area).departures(measured[:size], expected[:size])
+
+
+def end_of_power(spectrum: Array, expected: Array, start: int) -> int | None:
+    """The ℓ past `start` at which a map's power falls off a cliff, if it does.
+
+    Noise makes the power rise against that of the CMB, and a beam lowers it only slowly.
+    """
+    ratio = divide(spectrum, expected)
+    for ell in range(start, len(ratio), max(len(ratio) // 500, 1)):
+        before = ratio[int(0.8 * ell) : ell]
+        if ratio[ell] < 0.2 * before.max():
+            return int(0.8 * ell) + int(np.flatnonzero(before > 0.8 * before.max())[-1])
+    return None
+
+
+def mode_area(power: Array) -> float:
+    """∫P²/(∫P)², in sr: over an area A, a Gaussian field's variance scatters by √(2·this/A)."""
+    return float(divide(integrate(power**2), integrate(power) ** 2))
+
+
+class _Bins:
+    """Bins of ℓ, each a quarter wider than the last, up to where noise has long since won."""
+
+    def __init__(self, lmax: int, area: float) -> None:
+        self.resolution = 2 * math.pi / math.sqrt(area)
+        edges = [min(2 * noise_from(lmax + 1), 0.9 * lmax)]
+        while edges[-1] > max(40, 3 * self.resolution):
+            edges.append(edges[-1] - max(0.2 * edges[-1], self.resolution))
+        self.edges, self.ell = np.array(edges[::-1], int), multipoles(lmax)
+        self.centres = divide(self.means(self.ell), self.means(np.ones(lmax + 1)))
+        self.modes = np.diff(self.edges**2) * area / (4 * math.pi)
+
+    def means(self, power: Array) -> Array:
+        # In D_ℓ, the modes of a bin count about equally.
+        return np.diff(np.cumsum(power * self.ell**3, axis=-1)[..., self.edges], axis=-1)
+
+    def departures(self, spectrum: Array, expected: Array) -> tuple[bool, bool]:
+        """Whether any bin of a spectrum is surely too low, and whether any is surely too high."""
+        ratio = divide(self.means(spectrum), self.means(expected))
+        # The map's edges blur a falling spectrum, which mostly raises it.
+        blur = (self.resolution / self.edges[1:]) ** 2
+        counts = (self.means(expected) > 0) & (self.edges[:-1] < noise_from(len(spectrum)))
+        modes = self.modes * counts
+        raised = modes * ratio * (1 + TOLERANCE + blur)
+        # Lost modes are the largest ones, so bins are also tested together with all below them.
+        low = np.fmin(chdtr(modes, raised), chdtr(modes.cumsum(), raised.cumsum())) < CHANCE
+        high = chdtrc(modes, modes * ratio / (1 + TOLERANCE + 10 * blur)) < CHANCE
+        return bool((low & counts).any()), bool((high & counts).any())
+
+
+def _lost_strip(spectrum: Array, expected: Array, start: int) -> float:
+    """c, where the spectrum lacks a share c/ℓ: a Fourier cut, which small scales then have too."""
+    ell = np.arange(start // 8, start // 2)
+    lost = np.median((1 - divide(spectrum[ell], expected[ell])) * ell)
+    return float(lost) if 0 < lost < start / 10 else 0.0
+
+
+def _red_noise(spectrum: Array, cmb: Array, kept_share: Array, bins: _Bins) -> Array | None:
+    """Noise that keeps rising into the large scales, if the spectrum favours that.
+
+    It is white noise plus a power law that flattens at a knee, averaged over shapes by likelihood.
+    """
+    measured, signal = bins.means(spectrum), bins.means(cmb)
+    if len(measured) < 4 or not measured.all():
+        return None
+    sampling = np.maximum(measured, signal) * np.sqrt(2 / bins.modes + SHAPE_ERROR**2)
+    sigma, top = np.hypot(sampling, SYSTEMATIC * signal), bins.edges[-1]
+    excess, white = (measured - signal) / sigma, bins.means(kept_share) / sigma
+
+    def fit(shapes: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
+        """For each shape, the misfit and the levels of the white and of the red noise."""
+        red = shapes(bins.centres) * white
+        apart = red - np.outer(red @ white, white) / (white @ white)
+        level = np.maximum(divide(apart @ excess, np.sum(apart**2, axis=1)), 0)
+        floor = np.maximum((excess - level[:, None] * red) @ white / (white @ white), 0)
+        level = np.where(floor > 0, level, np.maximum(red @ excess, 0) / np.sum(red**2, axis=1))
+        residuals = excess - level[:, None] * red - np.outer(floor, white)
+        return np.sum(residuals**2, axis=1), floor, level
+
+    # An atmosphere rises to ℓ of about 100, where it is filtered. A cleaned map's noise stops
+    # rising by 1400. A knee between the two must fit far better to be believed.
+    knees = top * np.repeat(np.geomspace(0.05, 0.8, 48), 17)[:, None]
+    slopes = np.tile(np.linspace(2, 6, 17), 48)[:, None]
+    cleaned = knees[:, 0] > top / 3.5
+
+    def atmospheres(ell: Array) -> Array:
+        return np.maximum(ell * 50 / top, 1) ** -np.linspace(2.6, 3.6, 11)[:, None]
+
+    def gentle(ell: Array, chosen: Any = slice(None)) -> Array:
+        return 1 / (1 + (ell / knees[chosen]) ** slopes[chosen])
+
+    misfits, floor, level = fit(gentle)
+    own, own_floor, own_level = fit(atmospheres)
+    best = int(np.argmin(misfits))
+    if misfits[best] + 20 < min(own.min(), misfits[cleaned].min()):
+        return kept_share * (floor[best] + level[best] * gentle(bins.ell, best))
+    if own.min() + 4 > misfits[cleaned].min():
+        return None
+    curves = own_floor[:, None] + own_level[:, None] * atmospheres(bins.ell)
+    return kept_share * np.average(curves, axis=0, weights=np.exp((own.min() - own) / 2))

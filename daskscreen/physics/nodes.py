@@ -1,0 +1,116 @@
+"""A catalog's sums on a lattice over the sky, from which any smooth window's sum follows."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.units import ARCMIN, Array
+
+MOST_NODES = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The sums and the counts of objects at the occupied nodes of a square lattice.
+
+    Each object is shared linearly between the four nodes around it. `places` are their (row,
+    column): node 0 is the map's corner, and the others are `spacing` pixels apart. The spacing is
+    doubled until there are at most MOST_NODES. That gives just what sharing on the wider lattice
+    would have, so the result does not depend on the order in which the objects came.
+    """
+
+    spacing: int
+    places: Array
+    counts: Array
+    sums: Array
+
+    @classmethod
+    def merged(cls, parts: Sequence["Nodes"], most: int = MOST_NODES) -> Self:
+        spacing = max(part.spacing for part in parts)
+        pixels = np.concatenate([part.places * part.spacing for part in parts])
+        places, sharing = _shared(pixels / spacing)
+        while len(places) > most:
+            spacing *= 2
+            places, sharing = _shared(pixels / spacing)
+        sums = np.concatenate([part.sums for part in parts])
+        counts = sharing @ np.concatenate([part.counts for part in parts])
+        sums = (sharing @ sums.reshape(len(sums), -1)).reshape(-1, *sums.shape[1:])
+        return cls(spacing, places, counts, sums)
+
+    @property
+    def count(self) -> int:
+        return round(self.counts.sum())
+
+    @property
+    def total(self) -> Array:
+        return self.sums.sum(axis=0)
+
+    def positions(self, grid: Grid) -> tuple[Array, Array]:
+        """RA and Dec in degrees."""
+        y, x = (self.places * self.spacing - 0.5).T
+        return grid.ra(x), grid.dec(y)
+
+    def areas(self, grid: Grid) -> Array:
+        """The sky that each node stands for, in arcmin²."""
+        rows = np.minimum(self.places[:, 0] * self.spacing, grid.shape[0] - 1)
+        return np.abs(grid.areas()[rows]) * (self.spacing / ARCMIN) ** 2
+
+    def density(self, grid: Grid) -> float:
+        """The objects per arcmin², around a typical one."""
+        return float(self.counts**2 @ (1 / self.areas(grid)) / self.counts.sum())
+
+    def counts_at(self, y: Array, x: Array) -> Array:
+        """The count of the node that is nearest to each pixel."""
+        nearest = np.rint((np.array(np.broadcast_arrays(y, x)) + 0.5) / self.spacing).astype(int)
+        index, found = self._find(np.moveaxis(nearest, 0, -1))
+        return self.counts[index] * found
+
+    def overlaps(self) -> Any:
+        """The covariance of the nodes' sums for even white noise, as a sparse matrix."""
+        rows, columns, values = [], [], []
+        for step in itertools.product((-1, 0, 1), repeat=2):
+            index, found = self._find(self.places + step)
+            rows.append(np.flatnonzero(found))
+            columns.append(index[found])
+            values.append(np.full(found.sum(), math.prod(1 / 6 if n else 2 / 3 for n in step)))
+        row, column, value = map(np.concatenate, (rows, columns, values))
+        return scipy.sparse.csr_array((value, (row, column)))
+
+    def _find(self, places: Array) -> tuple[Array, Array]:
+        own, wanted = _keys(self.places), _keys(places)
+        index = np.minimum(np.searchsorted(own, wanted), len(own) - 1)
+        return index, own[index] == wanted
+
+
+def relative_scale(outer_radius: float, lmax: float) -> float:
+    """How much coarser a stack is than the paper's, whose rings end at 6′ and its band at 5950."""
+    return max(outer_radius / 6, 5950 / lmax)
+
+
+def first_spacing(grid: Grid, scale: float) -> int:
+    """The spacing in pixels at which sums are first taken: 8′ times the stack's relative scale."""
+    spacing = 2 ** round(np.clip(math.log2(8 * scale * ARCMIN / grid.pixel), 2, 8))
+    if grid.size > 4 * MOST_NODES * spacing**2:
+        return 2 * spacing
+    return spacing // 2 if grid.size < MOST_NODES * spacing**2 / 4 else spacing
+
+
+def _keys(places: Array) -> Array:
+    return (places[..., 0] << 32) + places[..., 1]
+
+
+def _shared(positions: Array) -> tuple[Array, Any]:
+    """The nodes around positions, in order, and each position's share in them as a matrix."""
+    low = np.floor(positions).astype(np.int64)
+    corners = np.array(list(itertools.product((0, 1), repeat=2)))[:, None]
+    shares = np.abs(1 - corners - (positions - low)).prod(axis=-1)
+    corner, source = np.nonzero(shares)
+    keys, node = np.unique(_keys(low[source] + corners[corner, 0]), return_inverse=True)
+    sharing = scipy.sparse.csr_array((shares[corner, source], (node, source)))
+    return np.column_stack(np.divmod(keys, 2**32)), sharing
