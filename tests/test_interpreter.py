@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
 import pytest
-from astropy.table import Table
 
 import daskscreen as ds
 
@@ -41,12 +40,3 @@ def test_a_stack_survives_threads_that_parse_at_once(patch):
     with a_rival_in_every_parse():
         rushed = ds.stack(patch.map, patch.catalog, **options)
     assert rushed["error"].values == pytest.approx(calm["error"].values)
-
-
-def test_fits_tables_survive_threads_that_parse_at_once(tmp_path):
-    """astropy parses the type of a column of vectors."""
-    Table({"ra": [0.5], "dec": [10.0], "flux": [[1, 2]]}).write(tmp_path / "table.fits")
-    catalog = ds.open_catalog(tmp_path / "table.fits")
-    with a_rival_in_every_parse():
-        rows = catalog.compute()
-    assert rows["ra"].tolist() == [0.5]

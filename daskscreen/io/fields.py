@@ -51,10 +51,13 @@ class ChunkFiles:
     written: range | None = None
     ndim = 2
 
-    def __getitem__(self, box: Box) -> Array:
-        out = np.empty([len(range(n)[s]) for s, n in zip(box, self.shape, strict=True)], self.dtype)
-        self.read_into(out, box)
-        return out
+    def __getitem__(self, index: Any) -> Array:
+        """Besides a box, dask passes down whatever a user asks for: integers, lists, reversals."""
+        index = (*(index if isinstance(index, tuple) else [index]), slice(None))[:2]
+        (y, in_y), (x, in_x) = map(_span, index, self.shape)
+        out = np.empty((len(y), len(x)), self.dtype)
+        self.read_into(out, (slice(y.start, y.stop, y.step), slice(x.start, x.stop, x.step)))
+        return out[in_y, in_x]
 
     def read_into(self, out: Array, box: Box) -> None:
         stride, source = self.thinned or (0, self)
@@ -230,6 +233,17 @@ def widened(part: range | slice, before: int, after: int | None = None) -> range
 
 def blocks(length: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def _span(index: Any, length: int) -> tuple[range, Any]:
+    """An ascending range that holds what an index picks, and the index within that range."""
+    if isinstance(index, slice):
+        picked = range(length)[index]
+        order = slice(None, None, 1 if picked.step > 0 else -1)
+        return picked[order] or range(0), order
+    chosen = np.arange(length)[index]
+    first = int(chosen.min(initial=length))
+    return range(first, int(chosen.max(initial=first - 1)) + 1), chosen - first
 
 
 def _overlaps(part: range, size: int) -> Iterator[tuple[int, slice, slice]]:

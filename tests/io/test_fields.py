@@ -1,8 +1,10 @@
 import os
 
+import dask
+import dask.array as da
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 
@@ -45,6 +47,23 @@ def test_a_window_is_a_slice_of_the_padded_map(fields, name, corner, size, step)
     expected = padded(name, -1)[np.ix_(np.add(rows, PAD), np.add(columns, PAD))]
     for field in fields:
         np.testing.assert_array_equal(window(field, GRIDS[name], rows, columns, -1), expected)
+
+
+def indices(length):
+    one = st.integers(-length, length - 1)
+    return st.slices(length) | one | st.lists(one, max_size=4)
+
+
+@settings(max_examples=200)
+@given(y=indices(SHAPE[0]), x=indices(SHAPE[1]))
+@example(y=slice(None, None, 2), x=slice(None, None, 2))
+def test_any_index_gives_what_numpy_gives_even_through_dask(fields, y, x):
+    assume(not (isinstance(y, list) and isinstance(x, list)))
+    for files in fields[1:]:
+        np.testing.assert_array_equal(files[y, x], VALUES[y, x], strict=True)
+        np.testing.assert_array_equal(files[y], VALUES[y], strict=True)
+    lazy, plain = (da.from_array(v, (8, 16), meta=VALUES[:0, :0]) for v in (files, VALUES))
+    np.testing.assert_array_equal(*dask.compute(lazy[y, x], plain[y, x], scheduler="sync"))
 
 
 @pytest.mark.parametrize("name", GRIDS)
