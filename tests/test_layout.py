@@ -23,7 +23,7 @@ BELOW = {
     "options": {"errors"},
 }
 LIBRARIES = {
-    "physics": {"numpy", "scipy", "ducc0"},
+    "physics": {"numpy", "scipy", "ducc0", "astropy"},
     "kernels": {"numpy", "numba", "llvmlite"},
     "options": set(),
 }

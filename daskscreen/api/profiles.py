@@ -1,26 +1,83 @@
 """The halo profiles that options describe, in harmonic space."""
 
+import math
+from collections.abc import Mapping
+from typing import Any
+
 from daskscreen.errors import InputError, refuse_if
 from daskscreen.io.curves import read_curve
 from daskscreen.options import Source, describe, flag
 from daskscreen.options.measurement import FitOptions
 from daskscreen.options.simulation import HaloOptions
 from daskscreen.options.theory import SignalOptions
-from daskscreen.physics.halos import gaussian_profile, tabulated_profile
+from daskscreen.physics.halos import gaussian_profile, kappa_profile, tabulated_profile
+from daskscreen.physics.physical_halo import PhysicalHalo
+from daskscreen.physics.radial import Profile
 from daskscreen.physics.units import Array
+
+MASSES, REDSHIFTS = (1e10, 1e16), (0.005, 10)
+TAU, KAPPA = ("tau_peak", "tau_fwhm", "tau_profile"), ("kappa", "kappa_profile")
+NUMBERS = ("tau_peak", "tau_fwhm", "kappa")
+
+
+def assumed_halo(options: Mapping[str, Any], lmax: int, *, kappa: float = 0) -> tuple[Array, Array]:
+    """One halo's τ_ℓ and κ_ℓ in sr, with no beam. `kappa` is the default ∫κ, in arcmin².
+
+    Any option may be absent, and one at its default counts as absent.
+    """
+    known = vars(HaloOptions()) | {"kappa": kappa, "kappa_profile": None}
+    defaults = {name: known[name] for name in ("halo", *TAU, *KAPPA)}
+    given = defaults | {name: options[name] for name in defaults if options.get(name) is not None}
+    given |= {name: getattr(HaloOptions(**{name: given[name]}), name) for name in NUMBERS}
+    changed = [
+        name
+        for name, value in given.items()
+        if value is not None and (defaults[name] is None or value != defaults[name])
+    ]
+    refuse_contradictions(changed)
+    if given["halo"] is not None:
+        halo = physical_halo(given["halo"])
+        return tabulated_profile(*halo.tau(), lmax), tabulated_profile(*halo.kappa(), lmax)
+    for name in ("tau_peak", "kappa"):
+        refuse_if(not math.isfinite(given[name]), f"Give a finite number for {flag(name)}.")
+    tau = gaussian_profile(given["tau_peak"], given["tau_fwhm"], lmax)
+    if "tau_profile" in changed:
+        tau = profile_from(given["tau_profile"], "τ profile", lmax)
+    if "kappa_profile" in changed:
+        return tau, profile_from(given["kappa_profile"], "κ profile", lmax)
+    return tau, kappa_profile(lmax, given["kappa"])
+
+
+def refuse_contradictions(given: list[str]) -> None:
+    """Refuse two of these options that describe the same profile."""
+    rivals = [("halo", TAU, "τ"), ("halo", KAPPA, "κ")]
+    rivals += [("tau_profile", TAU[:2], "τ"), ("kappa_profile", KAPPA[:1], "κ")]
+    for name, others, what in rivals:
+        if name in given and (both := sorted(set(others) & set(given))):
+            raise InputError(f"{flag(name)} and {flag(both[0])} both set {what}. Give one of them.")
+
+
+def physical_halo(numbers: Any) -> PhysicalHalo:
+    mass, redshift = map(float, HaloOptions(halo=numbers).halo or ())
+    refuse_if(
+        not (MASSES[0] <= mass <= MASSES[1] and REDSHIFTS[0] <= redshift <= REDSHIFTS[1]),
+        f"--halo is {mass:g},{redshift:g}. Give M200c in M☉, from {MASSES[0]:g} to {MASSES[1]:g}, "
+        f"and then a redshift from {REDSHIFTS[0]:g} to {REDSHIFTS[1]:g}, such as 2e13,0.55.",
+    )
+    return PhysicalHalo(mass, redshift)
+
+
+def read_profile(source: Source, what: str) -> Profile:
+    profile = Profile(*read_curve(source, what=what))
+    refuse_if(not profile.values.any(), f"{describe(source)}: the {what} is 0 at every radius.")
+    return profile
 
 
 def profile_from(source: Source, what: str, lmax: int) -> Array:
     """∫ value·P_ℓ(cos θ) dΩ with dΩ in sr, from a table of radius in arcmin and value."""
-    radius, values = read_curve(source, what=what)
-    refuse_if(not values.any(), f"{describe(source)}: the {what} is 0 at every radius.")
-    return tabulated_profile(radius, values, lmax)
+    return tabulated_profile(*read_profile(source, what), lmax)
 
 
-def assumed_tau(options: FitOptions | HaloOptions | SignalOptions, lmax: int) -> Array:
-    """One halo's τ_ℓ in sr: a Gaussian's, or a table's."""
-    if options.tau_profile is None:
-        return gaussian_profile(options.tau_peak, options.tau_fwhm, lmax)
-    if both := sorted({"tau_peak", "tau_fwhm"} & set(options.changed())):
-        raise InputError(f"--tau-profile and {flag(both[0])} both set τ. Give one of them.")
-    return profile_from(options.tau_profile, "τ profile", lmax)
+def assumed_tau(options: FitOptions | SignalOptions, lmax: int) -> Array:
+    """One halo's τ_ℓ in sr."""
+    return assumed_halo({name: getattr(options, name) for name in TAU}, lmax)[0]

@@ -13,7 +13,7 @@ from astropy.table import Table
 
 from daskscreen import __version__
 from daskscreen.api.maps import catalog_name, input_paths
-from daskscreen.api.profiles import assumed_tau
+from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.record import recorded
 from daskscreen.errors import InputError, check_limit, refuse_if
 from daskscreen.io.catalogs import read_catalog, write_catalog
@@ -265,12 +265,12 @@ def _spectra(sky: SkyOptions, lmax: int) -> tuple[Array, Array, Array]:
 
 def _profiles(halo: HaloOptions, lmax: int) -> dict[str, Array]:
     """One halo's τ_ℓ and φ_ℓ in sr, and its emission in µK sr: those that are not 0."""
-    if not math.isfinite(halo.tau_peak + halo.kappa + halo.point_source):
-        raise InputError("Give finite numbers for --tau-peak, --kappa and --point-source.")
+    refuse_if(not math.isfinite(halo.point_source), "Give a finite number for --point-source.")
+    tau, kappa = assumed_halo(vars(halo), lmax)
     emission = halos.tsz_profile(halo.tsz, lmax) if halo.tsz else np.zeros(lmax + 1)
     profiles = {
-        "tau": assumed_tau(halo, lmax),
-        "potential": halos.potential(halos.kappa_profile(lmax, halo.kappa)),
+        "tau": tau,
+        "potential": halos.potential(kappa),
         "emission": emission + halo.point_source * ARCMIN**2,
     }
     return {name: profile for name, profile in profiles.items() if profile.any()}

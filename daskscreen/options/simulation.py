@@ -75,7 +75,13 @@ class HaloOptions(Options, title="Halos"):
         None, "Halos per arcmin², in place of the sample's.", minimum=1e-9
     )
     clustered: bool = option(False, "Cluster the generated positions; else they are Poisson.")
-    tau_peak: float = option(2.45e-4, "The peak of each halo's Gaussian τ; it may be negative.")
+    halo: Numbers | None = option(
+        None,
+        "The τ and κ of a physical halo: M200c in M☉, and its redshift.",
+        metavar="MASS,Z",
+        count=2,
+    )
+    tau_peak: float = option(2.45e-4, "Or the peak of a Gaussian τ; it may be negative.")
     tau_fwhm: float = option(5.0, "Its FWHM.", metavar="ARCMIN", minimum=0.01)
     tau_profile: Source = option(None, "Or a tabulated τ: radius in arcmin, τ.", metavar="FILE")
     kappa: float = option(

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 
+from daskscreen.api.profiles import assumed_halo
 from daskscreen.errors import InputError
 from daskscreen.physics import halos
 from daskscreen.physics.apertures import Apertures
 from daskscreen.physics.harmonics import integrate, multipoles
+from daskscreen.physics.physical_halo import PhysicalHalo, gas_mass
+from daskscreen.physics.radial import Profile
 from daskscreen.physics.units import ARCMIN
 
 
@@ -37,3 +40,61 @@ def test_a_coarse_flat_table_is_a_disk():
 def test_impossible_radii_are_refused(radius):
     with pytest.raises(InputError, match="rising order"):
         halos.tabulated_profile(np.array(radius), np.ones(2), 100)
+
+
+def test_a_physical_halo_has_the_values_that_were_worked_out_apart():
+    halo = PhysicalHalo(2e13, 0.55)
+    assert (halo.radius, halo.gas_edge) == pytest.approx((1.18, 1.85), rel=0.01)
+    tau, kappa = np.array(assumed_halo({"halo": "2e13,0.55"}, 30_000)) / ARCMIN**2
+    np.testing.assert_allclose(tau[:6001:2000], [1.467e-3, 1.346e-3, 1.045e-3, 7e-4], rtol=0.01)
+    np.testing.assert_allclose(kappa[:6001:2000], [0.0885, 0.0864, 0.0803, 0.0713], rtol=0.01)
+    ell = multipoles(30_000)
+    seen = tau * ARCMIN**2 * np.exp(-((ell * 1.6 * ARCMIN) ** 2) / (16 * np.log(2)))
+    assert integrate(seen) == pytest.approx(2.56e-4, rel=0.01)
+    caps = integrate(Apertures.caps().windows(ell) * seen)[:5] / 1e-4
+    np.testing.assert_allclose(caps, [2.61, 8.16, 12.49, 14.24, 14.62], rtol=0.01)
+
+
+@pytest.mark.parametrize("halo", [(1e11, 0.1), (2e13, 0.55), (1e15, 0.02), (1e14, 3)])
+def test_a_halo_holds_its_share_of_baryons_at_any_slope(halo):
+    compact, wide = (PhysicalHalo(*halo).tau(slope) for slope in (6, 2))
+    assert compact.width < PhysicalHalo(*halo).tau().width < wide.width
+    for tau in (compact, wide):
+        total = np.trapezoid(2 * np.pi * tau.radii * tau.values, tau.radii)
+        assert gas_mass(total, halo[1]) == pytest.approx(0.0490 / 0.3097 * halo[0], rel=2e-3)
+
+
+def test_a_profiles_integral_and_width():
+    gaussian = Profile.gaussian(2, 3)
+    assert gaussian.width == pytest.approx(3, rel=1e-5)
+    assert gaussian.within(np.inf) == pytest.approx(2 * np.pi * 9 / (4 * np.log(2)), rel=1e-5)
+    disk = Profile(np.array([1.0, 4.0]), np.array([-3.0, -3.0]))
+    np.testing.assert_allclose(disk.within(np.array([0.5, 9])), -3 * np.pi * np.array([0.25, 16]))
+    assert disk.width == pytest.approx(8 / np.sqrt(2), rel=1e-5)
+
+
+def test_the_default_convergence_gives_way_to_any_option():
+    def integral(**options):
+        return assumed_halo(options, 9, kappa=0.05)[1][0] / ARCMIN**2
+
+    assert (integral(), integral(kappa=0)) == pytest.approx((0.05, 0))
+    assert integral(kappa_profile=([0, 1], [1, 1])) == pytest.approx(np.pi)
+    assert integral(halo=(2e13, 0.55), kappa=0.05) == pytest.approx(0.0885, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"halo": "2e13,0.5", "tau_peak": 1e-3}, "--halo and --tau-peak both set τ"),
+        ({"halo": "2e13,0.5", "kappa": 0.1}, "--halo and --kappa both set κ"),
+        ({"tau_profile": ([0, 1], [1, 0]), "tau_fwhm": 3}, "both set τ"),
+        ({"kappa_profile": ([0, 1], [1, 0]), "kappa": 3}, "both set κ"),
+        ({"halo": (13.3, 0.55)}, "such as 2e13,0.55"),
+        ({"halo": (2e13, 0)}, "a redshift from"),
+        ({"halo": 2e13}, "2 numbers"),
+        ({"tau_peak": np.inf}, "finite"),
+    ],
+)
+def test_contradictions_and_impossible_halos_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        assumed_halo(options, 9)
