@@ -68,6 +68,8 @@ def _parameter(entry: Field[Any], panel: str) -> inspect.Parameter:
     kind: Any = next((t for t in (int, float) if entry.type in (t, t | None)), str) | None
     if entry.type is bool:
         kind, name = bool, f"{name}/--no-{name[2:]}" if default else name
+    elif entry.type == bool | None:
+        kind, name = entry.type, f"{name}/--no-{name[2:]}"
     elif entry.type in (Names, Names | None) or entry.metadata["repeatable"]:
         kind = list[str] | None
     declared = typer.Option(
