@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from daskscreen.api.maps import input_paths
+from daskscreen.errors import refuse_if
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.outputs import check_store, new_store
 from daskscreen.io.paths import PathLike
@@ -82,7 +83,8 @@ def import_catalog(
         check_workers(input_paths(source), Scratch(draft.parent))
         gathered = _gather_by_sky(frame) if frame.npartitions > 1 else frame
         ordered = gathered.map_partitions(_sort, meta=frame._meta, clear_divisions=True)
-        compute(write_catalog(ordered, draft), label="Importing the catalog")
+        rows = compute(write_catalog(ordered, draft), label="Importing the catalog").sum()
+        refuse_if(not rows, "The catalog has no rows left. Check --where, or any other cut on it.")
     return read_catalog(out)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs import COUNT, PIXEL_SIDE
+from daskscreen.io.catalogs.expressions import Expression
 from daskscreen.io.layout import CHUNK
 from daskscreen.objects.photometer import Status
 from daskscreen.objects.tiles import Objects, locate, tile_counts, tile_numbers
@@ -28,7 +29,8 @@ FEW_TILES = 16
 class Selection:
     """The way from a catalog's rows to objects: the columns that are read beside `ra` and `dec`.
 
-    An object's label is the number of its bin. Bins include their lower edge.
+    Each is a column's name or an expression. An object's label is the number of its bin. Bins
+    include their lower edge.
     """
 
     grid: Grid
@@ -38,17 +40,9 @@ class Selection:
     bins: tuple[float, ...] = ()
 
     def columns(self, frame: dd.DataFrame) -> dd.DataFrame:
-        named = {"--weight": self.weight, "--velocity": self.velocity, "--split-by": self.split_by}
-        for option, name in named.items():
-            if name is not None and name not in frame.columns:
-                known = ", ".join(map(repr, list(frame.columns)[:40]))
-                raise InputError(
-                    f"The catalog has no column {name!r}. Set {option} to one of {known}."
-                )
-            if name is not None and not pd.api.types.is_numeric_dtype(frame.dtypes[name]):
-                raise InputError(f"The column {name!r} does not hold numbers. Change {option}.")
+        needed = [name for some in self._expressions(frame).values() for name in some.columns]
         counts = (COUNT, PIXEL_SIDE) if is_count_map(frame) else ()
-        return frame[list(dict.fromkeys(["ra", "dec", *filter(None, named.values()), *counts]))]
+        return frame[list(dict.fromkeys(["ra", "dec", *needed, *counts]))]
 
     def objects(self, rows: pd.DataFrame) -> tuple[Objects, Array]:
         """Each row as an object, and its status. Rows that are dropped here are put off the map.
@@ -58,21 +52,29 @@ class Selection:
         ra, dec = _numbers(rows["ra"]), _numbers(rows["dec"])
         objects = locate(self.grid, ra, dec)
         status = np.full(len(rows), Status.off_map, np.uint8)
+        values = {option: some.numbers(rows) for option, some in self._expressions(rows).items()}
         if self.split_by:
-            values = _numbers(rows[self.split_by])
-            label = np.digitize(values, self.bins) - 1
+            label = np.digitize(values["--split-by"], self.bins) - 1
             status[(label < 0) | (label >= len(self.bins) - 1)] = Status.outside_bins
             objects = objects._replace(label=label.astype(np.int16))
         if self.velocity:
-            objects = objects._replace(velocity=_numbers(rows[self.velocity]))
+            objects = objects._replace(velocity=values["--velocity"])
             status[~np.isfinite(objects.velocity)] = Status.bad_value
-        if factors := {self.weight, COUNT if is_count_map(rows) else None} - {None}:
-            weight = functools.reduce(np.multiply, (_numbers(rows[name]) for name in factors))
-            objects = objects._replace(weight=weight)
+        factors = [values["--weight"]] if self.weight else []
+        if factors := factors + ([_numbers(rows[COUNT])] if is_count_map(rows) else []):
+            objects = objects._replace(weight=functools.reduce(np.multiply, factors))
             status[~((objects.weight > 0) & (objects.weight < np.inf))] = Status.bad_value
         status[np.isnan(ra)] = Status.bad_position  # A catalog has NaN in both, or in neither.
         objects.y[status != Status.off_map] = np.nan
         return objects, status
+
+    def _expressions(self, rows: pd.DataFrame | dd.DataFrame) -> dict[str, Expression]:
+        given = {"--weight": self.weight, "--velocity": self.velocity, "--split-by": self.split_by}
+        return {
+            option: Expression.parse(text, rows.dtypes, option)
+            for option, text in given.items()
+            if text is not None
+        }
 
 
 def is_count_map(rows: pd.DataFrame | dd.DataFrame) -> bool:
@@ -145,6 +147,7 @@ def _describe(rows: pd.DataFrame, grid: Grid, most: int | None) -> dict[str, Any
     tiles = tiles[tiles >= 0]
     signed = (ra + 180) % 360 - 180
     return {
+        "rows": len(rows),
         "tiles": np.unique(tiles),
         "on_map": len(tiles) * stride,
         "swapped": (tile_numbers(grid, locate(grid, dec, signed))[np.abs(signed) <= 90] >= 0).any(),
@@ -153,6 +156,8 @@ def _describe(rows: pd.DataFrame, grid: Grid, most: int | None) -> dict[str, Any
 
 
 def _no_overlap(looks: list[dict[str, Any]], grid: Grid, name: str) -> str:
+    if not any(look["rows"] for look in looks):
+        return f"{name} has no rows left. Check --where, or any other cut that was made on it."
     bounds = np.array([look["bounds"] for look in looks if look["bounds"]])
     if not bounds.size:
         return f"{name} has no row with a position. Check the file, and --ra and --dec."

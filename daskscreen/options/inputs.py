@@ -99,3 +99,8 @@ class CatalogOptions(Options, title="Catalog"):
         None, "The positions' unit: deg, rad, arcmin, arcsec or hour."
     )
     encoding: str | None = option(None, "A text file's encoding, such as cp1252.")
+    where: str | None = option(
+        None,
+        "Keep only the rows that meet a condition, such as '0.4 < z < 0.6 and FLAG == 0'.",
+        metavar="EXPR",
+    )

@@ -26,7 +26,7 @@ def from_numpy(values: Array, blank: Array | None = None) -> pa.Array:
         return _from_objects(values, blank)
     native = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
     column = pa.array(native, mask=blank)
-    return pc.utf8_rtrim(_as_text(column), " ") if values.dtype.kind in "SU" else column
+    return pc.utf8_rtrim(as_text(column), " ") if values.dtype.kind in "SU" else column
 
 
 def from_pandas(name: str, frame: pd.DataFrame) -> Contents:
@@ -133,7 +133,7 @@ def _plain(kind: pa.DataType) -> pa.DataType:
     return pa.float32() if pa.types.is_float16(kind) else kind
 
 
-def _as_text(column: pa.Array) -> pa.Array:
+def as_text(column: pa.Array) -> pa.Array:
     try:
         return column.cast(pa.large_string())
     except pa.ArrowInvalid:
@@ -148,5 +148,5 @@ def _from_objects(values: Array, blank: Array | None) -> pa.Array:
             column = pa.array(items, kind, mask=blank, from_pandas=True)
         except (pa.ArrowException, OverflowError, TypeError):
             continue
-        return _as_text(column) if pa.types.is_binary(column.type) else column
+        return as_text(column) if pa.types.is_binary(column.type) else column
     return pa.array([None if item is None else str(item) for item in items], mask=blank)

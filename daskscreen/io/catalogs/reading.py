@@ -1,6 +1,7 @@
 """Any catalog as a lazy dataframe."""
 
 import hashlib
+import logging
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -12,11 +13,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, log, refuse_if
 from daskscreen.io.catalogs.changes import state_of, watch_file, watch_listing
 from daskscreen.io.catalogs.columns import from_astropy, from_pandas, in_native_order
 from daskscreen.io.catalogs.contents import SAMPLE_ROWS, Contents, Request, even_runs, held_whole
 from daskscreen.io.catalogs.declarations import Declared
+from daskscreen.io.catalogs.expressions import Expression
 from daskscreen.io.catalogs.finding import File, find_files
 from daskscreen.io.catalogs.formats import open_file
 from daskscreen.io.catalogs.guessing import Stated, find_positions
@@ -37,19 +39,41 @@ def read_catalog(
     catalog_frame: str | None = None,
     position_unit: str | None = None,
     encoding: str | None = None,
+    where: str | None = None,
 ) -> dd.DataFrame:
     """A catalog's rows in order, with `ra` in [0, 360) and `dec` as ICRS degrees.
 
     `source` is a path, glob or URL, a pandas, dask, arrow, astropy or LSDB table, or a list of
-    these. A row whose position is missing or impossible stays, with NaN in both.
+    these. A row whose position is missing or impossible stays, with NaN in both. `where` is a
+    condition on these columns, which a row must meet.
     """
     stated = Stated(ra, dec, catalog_frame, position_unit)
     request = Request(hdu, catalog_frame and catalog_frame.lower(), encoding)
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if all(isinstance(item, str | os.PathLike) for item in sources):
-        return _from_files(sources, stated, request)
-    frames = [_from_any(item, stated, request) for item in sources]
-    return frames[0] if len(frames) == 1 else dd.concat(frames)
+        frame = _from_files(sources, stated, request)
+    else:
+        frames = [_from_any(item, stated, request) for item in sources]
+        frame = frames[0] if len(frames) == 1 else dd.concat(frames)
+    return frame if where is None else _cut(frame, where)
+
+
+def _cut(frame: dd.DataFrame, where: str) -> dd.DataFrame:
+    condition = Expression.parse(where, frame.dtypes, "--where", condition=True)
+    # Made from its own columns alone, so that a later choice of columns still reaches the files.
+    kept = frame[condition.columns].map_partitions(condition.holds, meta=(None, bool))
+    if log.isEnabledFor(logging.INFO):  # Counting takes a pass, which only a reader repays.
+        counts = kept.map_partitions(_count, meta={"kept": "i8", "all": "i8"}).compute().sum()
+        refuse_if(
+            not counts["kept"],
+            f"--where {where!r} keeps none of the {counts['all']:,} rows. Check its values.",
+        )
+        log.info(f"--where keeps {counts['kept']:,} of {counts['all']:,} rows.")
+    return frame[kept]
+
+
+def _count(kept: pd.Series) -> pd.DataFrame:
+    return pd.DataFrame({"kept": [kept.sum()], "all": len(kept)})
 
 
 def _from_any(source: Any, stated: Stated, request: Request) -> dd.DataFrame:

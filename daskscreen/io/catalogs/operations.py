@@ -1,0 +1,101 @@
+"""The operators of an expression, on whole columns.
+
+They give what pandas gives, except that whole numbers never overflow and text loses its padding.
+"""
+
+import operator
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pandas.api import types
+
+from daskscreen.errors import refuse_if
+from daskscreen.io.catalogs.columns import as_text
+
+Kind = Literal["condition", "whole", "real", "text"]
+
+COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
+_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "%": np.mod}
+_ARITHMETIC |= {"//": np.floor_divide, "**": np.power, "real power": np.power}
+_BITS = {"&": np.bitwise_and, "|": np.bitwise_or}
+
+
+class Operand(NamedTuple):
+    """A column or a constant. It is `unknown` where a whole number or a condition is blank."""
+
+    values: Any
+    unknown: Any = np.False_
+
+
+def kind_of(dtype: Any) -> Kind | None:
+    """None stands for vectors, dates and whatever else an expression cannot use."""
+    if isinstance(dtype, pd.CategoricalDtype):
+        return kind_of(dtype.categories.dtype)
+    if types.is_bool_dtype(dtype):
+        return "condition"
+    if types.is_integer_dtype(dtype):
+        return "whole"
+    if types.is_numeric_dtype(dtype):
+        return None if dtype.kind == "c" else "real"
+    return "text" if types.is_string_dtype(dtype) or dtype.type is bytes else None
+
+
+def column_operand(column: pd.Series) -> Operand:
+    kind, dtype = kind_of(column.dtype), column.dtype
+    if kind == "text":
+        text = pa.array(column, from_pandas=True)
+        text = text.cast(text.type.value_type) if pa.types.is_dictionary(text.type) else text
+        return Operand(pd.array(pc.utf8_rtrim(as_text(text), " \0"), dtype="str"))
+    if isinstance(dtype, np.dtype):
+        return Operand(column.to_numpy())
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column_operand(column.astype(pd.array(dtype.categories.to_numpy()).dtype))
+    if kind == "real":
+        return Operand(
+            column.to_numpy(dtype.numpy_dtype if dtype.kind == "f" else float, na_value=np.nan)
+        )
+    return Operand(column.to_numpy(dtype.numpy_dtype, na_value=0), column.isna().to_numpy())
+
+
+def apply(symbol: str, left: Operand, right: Operand) -> Operand:
+    (a, _), (b, _), unknown = left, right, left.unknown | right.unknown
+    if symbol == "and":  # One side that is known to be false settles it.
+        values = (a | left.unknown) & (b | right.unknown)
+        return Operand(values, unknown & values)
+    if symbol == "or":
+        values = (a & ~left.unknown) | (b & ~right.unknown)
+        return Operand(values, unknown & ~values)
+    with np.errstate(all="ignore"):
+        if symbol in COMPARISONS:
+            return Operand(np.asarray(COMPARISONS[symbol](a, b), bool), unknown)
+        if _is_real(a) or _is_real(b) or symbol in ("/", "real power"):
+            kind = np.result_type(*map(_within_numpy, (a, b)), 1.0)
+            values = _ARITHMETIC[symbol](np.asarray(a, kind), np.asarray(b, kind))
+        else:
+            if symbol in ("//", "%"):
+                unknown, b = unknown | (b == 0), b + (b == 0)
+            values = _exactly(symbol, a, b)
+    # As a Python number, a constant takes the precision of the column that it meets.
+    return Operand(values if np.ndim(values) else np.asarray(values).item(), unknown)
+
+
+def _is_real(values: Any) -> bool:
+    return np.asarray(values).dtype.kind == "f"
+
+
+def _within_numpy(values: Any) -> Any:
+    return np.float64 if np.ndim(values) and values.dtype == object else values
+
+
+def _exactly(symbol: str, a: Any, b: Any) -> Any:
+    """Arithmetic on whole numbers: in int64 if they all fit, and else in Python's own."""
+    rough = [np.asarray(a, float), np.asarray(b, float)]
+    rough += [_ARITHMETIC[symbol](*rough)] if symbol in _ARITHMETIC else []
+    largest = max(np.abs(values).max(initial=0) for values in rough)
+    refuse_if(largest > 1e300, "An expression's whole numbers pass 1e300. Check its powers.")
+    kind = np.int64 if largest < 9e18 else object
+    return (_ARITHMETIC | _BITS)[symbol](np.asarray(a).astype(kind), np.asarray(b).astype(kind))
