@@ -1,11 +1,20 @@
 """The settings that an output records."""
 
 from collections.abc import Iterable, Mapping
+from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import xarray as xr
 
-from daskscreen.options import Options, describe
+from daskscreen import __version__
+from daskscreen.api.run_file import check_objects, objects_among, run_entries, run_text
+from daskscreen.api.stack_options import null_shift
+from daskscreen.io.results import portable
+from daskscreen.io.stores import stamp
+from daskscreen.options import Options, Source, commands, describe
+from daskscreen.settings import StackSettings
+from daskscreen.stacking.results import LENSING_CAUTION
 
 
 def recorded(
@@ -13,7 +22,48 @@ def recorded(
 ) -> dict[str, Any]:
     """Every option of these groups as JSON holds it: as `resolved`, as given, or its default."""
     given = {name: value for group in groups for name, value in vars(group.pick(options)).items()}
+    given.pop("config", None)  # It has given its values to the others.
     return {name: describe(value) for name, value in (given | resolved).items()}
+
+
+def with_record(
+    result: xr.Dataset,
+    settings: StackSettings,
+    inputs: tuple[Source, Source],
+    opened: xr.Dataset,
+    options: Mapping[str, Any],
+) -> xr.Dataset:
+    """A result with its inputs, every option as it was resolved, and the versions that ran.
+
+    `inputs` are the map and the catalog as they were given. The encoding's `run` is run.toml.
+    """
+    legs, apertures, (sky, catalog) = settings.legs, settings.apertures, inputs
+    resolved = (
+        legs.as_options()
+        | history_used(opened, options)
+        | {
+            "beam": beam_used(opened, options),
+            "deproject": opened.attrs.get("deproject", options.get("deproject")),
+            "disk": legs.disk,
+            "radii": apertures.radii,
+            "aperture": apertures.kind if settings.stacks_unfiltered_map else "ring",
+            "null_shift": null_shift(settings, options),
+            "map_unit": opened.attrs.get("unit", "uK"),
+        }
+    )
+    attrs = {"kind": "result", "map": describe(sky), "catalog": describe(catalog)}
+    attrs |= recorded(commands.STACK, options, **resolved) | {"versions": _versions()}
+    if legs.origin != "none" and not legs.filters.on_product:
+        attrs["caution"] = LENSING_CAUTION
+    entries = run_entries(sky, catalog, options, result["n_input"].item())
+    if options.get("config") is not None:
+        check_objects(entries, options["config"])
+    if objects := objects_among(entries):
+        attrs["python_objects"] = objects
+    result = stamp(result.assign_attrs(attrs))
+    result.attrs = portable(result.attrs)
+    result.encoding["run"] = run_text(entries, _versions())
+    return result
 
 
 def beam_used(sky: xr.Dataset, options: Mapping[str, Any]) -> Any:
@@ -30,3 +80,9 @@ def history_used(sky: xr.Dataset, options: Mapping[str, Any]) -> dict[str, Any]:
     if options.get("transfer") is None and "transfer" in sky:
         used["transfer"] = sky["transfer"].values
     return used
+
+
+@cache
+def _versions() -> str:
+    libraries = ("numpy", "numba", "ducc0", "dask", "xarray", "zarr", "astropy")
+    return ", ".join([f"daskscreen {__version__}", *(f"{n} {version(n)}" for n in libraries)])

@@ -1,19 +1,75 @@
-"""A result's table and figures, which a second process can make ready for in advance.
+"""A stack's output folder. A second process can make ready for its tables and figures in advance.
 
 Importing the libraries for them takes an eighth of a short run, while another core stands idle.
 """
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from multiprocessing import get_context
+from pathlib import Path
 from signal import SIG_IGN, SIGINT, signal
 from typing import Any
 
+from daskscreen.errors import InputError, warn
+from daskscreen.options.config import RUN_FILE
+from daskscreen.options.outputs import PLOT_FORMATS
+
 Files = dict[str, bytes]
 
+FIGURES = ("profile", "correlation", "split", "null", "image", "bands", "compare")
+OUTPUTS = (
+    "profile.ecsv",
+    "covariance.txt",
+    "joint_covariance.txt",
+    "masked_sources.ecsv",
+    *(f"{name}.{suffix}" for name in FIGURES for suffix in PLOT_FORMATS),
+    RUN_FILE,
+    "result.zarr",  # Last, so that a new result means that its companions are in place.
+)
+# A user may well keep files of their own under the other names, and those are left alone.
+_ALWAYS_OURS = {"profile.ecsv", "masked_sources.ecsv", "result.zarr"}
+_ALWAYS_OURS |= {f"{name}.png" for name in FIGURES[:5]}
+
 _helper: ContextVar[Any] = ContextVar("helper", default=None)
+
+
+def check_outputs(out: Any, overwrite: bool) -> Path:
+    """Refuse a folder that a stack could not write in, before any work is done for it."""
+    from daskscreen.io.outputs import check_folder
+
+    return check_folder(out, free_names(out, OUTPUTS, _ALWAYS_OURS), overwrite)
+
+
+def write_outputs(result: Any, folder: Path, overwrite: bool) -> None:
+    from daskscreen.io.outputs import new_entries
+    from daskscreen.io.results import write_result
+
+    reports, names = start_reports(result), free_names(folder, OUTPUTS, _ALWAYS_OURS)
+    with new_entries(folder, names, overwrite) as draft:
+        write_result(result, draft / "result.zarr")
+        write_files(reports() | {RUN_FILE: result.encoding["run"].encode()}, draft, names)
+
+
+def free_names(folder: Any, names: Sequence[str], needed: Collection[str]) -> list[str]:
+    """The names that no file of the user's has in a folder, and those that are `needed` anyway."""
+    from daskscreen.io.outputs import check_folder
+
+    def is_free(name: str) -> bool:
+        with suppress(InputError):
+            return name in needed or bool(check_folder(folder, [name], overwrite=True))
+        return False
+
+    return list(filter(is_free, names))
+
+
+def write_files(files: Files, draft: Path, free: Collection[str]) -> None:
+    for name, content in files.items():
+        if name in free:
+            (draft / name).write_bytes(content)
+        else:
+            warn(f"{name} was not written, as the output folder has a file of yours by that name.")
 
 
 def start_reports(result: Any) -> Callable[[], Files]:
@@ -66,13 +122,14 @@ def _serve(pipe: Any) -> None:
 
 
 def _reports(result: Any) -> Files:
-    from daskscreen.io.results import as_ecsv, sources_as_ecsv
+    from daskscreen.io.results import as_ecsv, covariances_as_text, sources_as_ecsv
     from daskscreen.plot.stack import figures
 
-    files = {"profile.ecsv": as_ecsv(result)}
+    files = {"profile.ecsv": as_ecsv(result)} | covariances_as_text(result)
     if "source" in result.dims:
         files["masked_sources.ecsv"] = sources_as_ecsv(result)
     for name, figure in figures(result).items():
-        figure.savefig(picture := io.BytesIO(), format="png", dpi=200)
-        files[f"{name}.png"] = picture.getvalue()
+        for suffix in result.attrs.get("plot_format", ["png"]):
+            figure.savefig(picture := io.BytesIO(), format=suffix, dpi=200)
+            files[f"{name}.{suffix}"] = picture.getvalue()
     return files

@@ -7,7 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
+from daskscreen.errors import InputError
 from daskscreen.options import Names, Options, flag, option
+from daskscreen.options.config import Arguments, Config, ConfigOptions
 
 Command = Callable[..., None]
 
@@ -43,7 +45,8 @@ def add_flags(command: Command, groups: tuple[type[Options], ...]) -> None:
     """Replace a command's `**options` by one flag for each option of these groups."""
     signature = inspect.signature(command)
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
-    flags = [_parameter(entry, group.title) for group in groups for entry in fields(group)]
+    entries = [(entry, group.title) for group in groups for entry in fields(group)]
+    flags = [_parameter(*entry, configurable=ConfigOptions in groups) for entry in entries]
     command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
     command.__annotations__ = {p.name: p.annotation for p in own + flags}
 
@@ -63,18 +66,39 @@ def metavar_of(entry: Field[Any]) -> str:
     return entry.metadata["metavar"] or "|".join(entry.metadata["choices"]) or plain
 
 
-def _parameter(entry: Field[Any], panel: str) -> inspect.Parameter:
+def _parameter(entry: Field[Any], panel: str, configurable: bool) -> inspect.Parameter:
     name, default = flag(entry.name), entry.default
     kind: Any = next((t for t in (int, float) if entry.type in (t, t | None)), str) | None
-    if entry.type is bool:
-        kind, name = bool, f"{name}/--no-{name[2:]}" if default else name
-    elif entry.type == bool | None:
-        kind, name = entry.type, f"{name}/--no-{name[2:]}"
+    if entry.type in (bool, bool | None):
+        # A switch that a file has turned on must be one that a flag can turn off.
+        can_be_on = configurable or default is not False
+        kind, name = bool | None, f"{name}/--no-{name[2:]}" if can_be_on else name
     elif entry.type in (Names, Names | None) or entry.metadata["repeatable"]:
         kind = list[str] | None
+    first: Any = {"is_eager": True, "callback": _configure} if entry.name == "config" else {}
     declared = typer.Option(
-        name, help=help_of(entry), metavar=metavar_of(entry), rich_help_panel=panel
+        name, help=help_of(entry), metavar=metavar_of(entry), rich_help_panel=panel, **first
     )
-    default, annotation = default if kind is bool else None, Annotated[kind, declared]
     keyword = inspect.Parameter.KEYWORD_ONLY
-    return inspect.Parameter(entry.name, keyword, default=default, annotation=annotation)
+    return inspect.Parameter(
+        entry.name, keyword, default=None, annotation=Annotated[kind, declared]
+    )
+
+
+def _configure(context: typer.Context, path: str | None) -> str | None:
+    """Take from --config what the command itself needs. Its function reads all the rest."""
+    if path is None:
+        return None
+    try:
+        config = Config.read(path)
+        own = [entry for entry in fields(Arguments) if entry.name == "out"] + [*fields(RunOptions)]
+        defaults = {e.name: config.value(e) for e in own if e.name in config.entries}
+    except InputError as error:
+        raise typer.BadParameter(str(error)) from None
+    # The function fills in an empty map or catalog, or says why it cannot.
+    required = {parameter.name for parameter in context.command.params if parameter.required}
+    empty = {"sky": "", "catalog": [""]}
+    context.default_map = defaults | {
+        n: empty[n] for n in empty.keys() & required & {*config.entries}
+    }
+    return path

@@ -1,20 +1,91 @@
-"""A stack's result on disk: a zarr store for programs, and a table for people."""
+"""A stack's result on disk: a zarr store for programs, and tables for people."""
 
 import io
+import json
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from daskscreen.errors import InputError, plain
+from daskscreen.io.outputs import check_version
+from daskscreen.io.paths import PathLike, absolute
 from daskscreen.io.stores import ZARR_FORMAT
+
+# The most values that a variable may have, to stand in a table's header.
+HEADER_VALUES = 400
+_CHI2_NOTE = (
+    "Do not invert this as it is: neighbouring rings are nearly degenerate, and the result's",
+    "chi2 keeps only the leading modes. daskscreen.log_likelihood uses the same ones.",
+)
 
 
 def write_result(result: xr.Dataset, path: Path) -> None:
     result.to_zarr(path, zarr_format=ZARR_FORMAT, consolidated=True)
 
 
+def portable(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Attributes as netCDF can hold them too: "" for None, 0 or 1 for a switch, and else JSON."""
+    return {name: _portable(value) for name, value in attrs.items()}
+
+
+def _portable(value: Any) -> Any:
+    if value is None or isinstance(value, bool):
+        return "" if value is None else int(value)
+    kinds = set(map(type, value)) if isinstance(value, list) else set()
+    is_mixed = not (kinds <= {str} or kinds <= {int, float})
+    is_wide = isinstance(value, int) and abs(value) >= 2**63
+    return json.dumps(value) if is_mixed or is_wide or isinstance(value, dict) else value
+
+
+def read_netcdf(path: PathLike) -> xr.Dataset:
+    """What `to_netcdf` saved, with the attributes that it had before."""
+    try:
+        result = xr.load_dataset(absolute(path))
+    except (OSError, ValueError):
+        raise InputError(f"{path} is not a result. Give the folder that stack wrote.") from None
+    for name, value in result.attrs.items():
+        # netCDF does not tell a list of one value from that value.
+        is_list = name in ("estimator", "null", "radii", "plot_format")
+        result.attrs[name] = (np.atleast_1d(value) if is_list else np.asarray(value)).tolist()
+    check_version(result.attrs.get("format_version", 1), path)
+    return result
+
+
+def covariances_as_text(result: xr.Dataset) -> dict[str, bytes]:
+    """The covariances that a result has, by file name, as `numpy.loadtxt` reads them."""
+    files, radii = {}, " ".join(f"{radius:g}" for radius in result["radius"].values)
+    if result["covariance"].notnull().any():
+        blocks = (result.sel(estimator=name) for name in result["estimator"].values)
+        head = f"The covariance of each estimator's profile ({result.attrs['covariance']} errors)."
+        text = _commented(head, f"Outer radii in arcmin: {radii}", *_CHI2_NOTE)
+        for own in blocks:
+            unit = f", in ({own['unit'].item()})^2" if own["unit"].item() else ""
+            text += _commented(f"{own['estimator'].item()}{unit}") + _rows(own["covariance"])
+        files["covariance.txt"] = text
+    if "joint_covariance" in result and result["joint_covariance"].notnull().any():
+        labels = [result[f"entry_{n}"].values for n in ("sample", "map", "estimator", "radius")]
+        rows = (
+            f"{n}: {', '.join(map(str, row))}" for n, row in enumerate(zip(*labels, strict=True))
+        )
+        head = "The joint covariance. Each row is an entry: sample, map, estimator, outer radius."
+        files["joint_covariance.txt"] = _commented(head, *rows) + _rows(result["joint_covariance"])
+    return files
+
+
+def _commented(*lines: str) -> bytes:
+    return "".join(f"# {plain(line)}\n" for line in lines).encode()
+
+
+def _rows(matrix: xr.DataArray) -> bytes:
+    np.savetxt(text := io.BytesIO(), matrix.values, "% .16e")
+    return text.getvalue()
+
+
 def as_ecsv(result: xr.Dataset) -> bytes:
-    """One row a ring, with a profile and an error column for each estimator, bin and null test."""
+    """One row a ring, with a profile and an error column for each estimator, bin, null and map."""
     from astropy.table import Table
 
     outer = result["radius"].values
@@ -24,9 +95,10 @@ def as_ecsv(result: xr.Dataset) -> bytes:
         columns = {name: own["profile"], f"{name}_error": own["error"]}
         if "model" in own:
             columns[f"{name}_model"] = own["model"]
-        for prefix, dim in (("split", "bin"), ("null", "null")):
-            for label in own[dim].values if dim in own.dims else ():
-                part = own.sel({dim: label})
+        for prefix, dim in (("split", "bin"), ("null", "null"), ("compare", "compare")):
+            for number in range(own.sizes.get(dim, 0)):
+                part = own.isel({dim: number})
+                label = part["null"].item() if dim == "null" else number
                 columns[f"{name}_{dim}_{label}"] = part[f"{prefix}_profile"]
                 columns[f"{name}_{dim}_{label}_error"] = part[f"{prefix}_error"]
         for column, values in columns.items():
@@ -35,9 +107,13 @@ def as_ecsv(result: xr.Dataset) -> bytes:
     scalars = [
         name
         for name, value in result.items()
-        if not any("radius" in d or d in ("north", "source") for d in map(str, value.dims))
+        if value.size <= HEADER_VALUES
+        and not any(
+            "radius" in d or d in ("north", "source", "entry") for d in map(str, value.dims)
+        )
     ]
-    labels = [name for name in ("estimator", "reason", "check") if name in result.coords]
+    dims = {dim for name in scalars for dim in result[name].dims}
+    labels = [name for name, value in result.coords.items() if dims >= set(value.dims)]
     table.meta = {str(name): result[name].values.tolist() for name in [*scalars, *labels]}
     table.meta["settings"] = dict(result.attrs)
     table.write(text := io.StringIO(), format="ascii.ecsv")

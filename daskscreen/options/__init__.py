@@ -62,13 +62,17 @@ class Options:
         for entry in fields(self):
             value = getattr(self, entry.name)
             object.__setattr__(
-                self, entry.name, _checked(entry, entry.default if value is None else value)
+                self, entry.name, checked(entry, entry.default if value is None else value)
             )
 
     @classmethod
     def pick(cls, options: Mapping[str, Any]) -> Self:
         """This group's share of a call's keyword arguments."""
         return cls(**{f.name: options[f.name] for f in fields(cls) if f.name in options})
+
+    @classmethod
+    def complete(cls, given: dict[str, Any], known: Mapping[str, Field[Any] | None]) -> None:
+        """Add to a call's arguments. `known` has all of its function's, with None for its own."""
 
     def changed(self) -> dict[str, Any]:
         """The options that are not at their defaults."""
@@ -111,18 +115,22 @@ def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[
             for entry in entries
         ]
         signature = signature.replace(parameters=own + added)
+        known = dict.fromkeys(p.name for p in own) | {entry.name: entry for entry in entries}
 
         @functools.wraps(function)
-        def checked(*args: Any, **options: Any) -> Result:
-            signature.bind(*args, **options)
-            return function(*args, **options)
+        def call(*args: Any, **options: Any) -> Result:
+            given = signature.bind_partial(*args, **options).arguments
+            for group in groups:
+                group.complete(given, known)
+            signature.bind(**given)
+            return function(**given)
 
         described = "\n".join(map(_documented, entries))
-        checked.__doc__ = (inspect.getdoc(function) or "").replace(
+        call.__doc__ = (inspect.getdoc(function) or "").replace(
             "\n\nReturns\n", f"\n{described}\n\nReturns\n"
         )
-        checked.__signature__ = signature  # type: ignore[attr-defined]
-        return checked
+        call.__signature__ = signature  # type: ignore[attr-defined]
+        return call
 
     return decorate
 
@@ -138,7 +146,8 @@ def _documented(entry: Field[Any]) -> str:
     )
 
 
-def _checked(entry: Field[Any], value: Any) -> Any:
+def checked(entry: Field[Any], value: Any) -> Any:
+    """An option's value in its one form, or an InputError."""
     if entry.metadata["repeatable"] and isinstance(value, list | tuple) and len(value) < 2:
         value = value[0] if value else None
     if value is None:

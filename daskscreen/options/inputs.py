@@ -101,6 +101,6 @@ class CatalogOptions(Options, title="Catalog"):
     encoding: str | None = option(None, "A text file's encoding, such as cp1252.")
     where: str | None = option(
         None,
-        "Keep only the rows that meet a condition, such as '0.4 < z < 0.6 and FLAG == 0'.",
+        "Keep only the rows that meet a condition, such as 'z > 0.4 and FLAG == 0'.",
         metavar="EXPR",
     )

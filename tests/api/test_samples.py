@@ -17,7 +17,7 @@ WHERE = "0.2 < z < 0.9 and FLAG == 0"
 def sample():
     sky, objects = inputs()
     z, a, b = np.random.default_rng(0).random((3, len(objects)))
-    objects = objects.assign(Z=z, A=a, B=b, FLAG=np.arange(len(objects)) % 4 // 3)
+    objects = objects[["ra", "dec"]].assign(Z=z, A=a, B=b, FLAG=np.arange(len(objects)) % 4 // 3)
     return sky, objects, objects[(z > 0.2) & (z < 0.9) & (objects.FLAG == 0)]
 
 

@@ -5,7 +5,7 @@ import json
 import os
 import re
 from collections.abc import Iterable
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 import fsspec
@@ -94,7 +94,10 @@ def _expand(address: str, skipped: list[str]) -> list[File]:
         system.invalidate_cache()
         matches = [system.unstrip_protocol(match) for match in system.glob(path)]
     else:
-        matches = glob.glob(path, recursive=True)  # noqa: PTH207, as only this one follows links
+        # A folder that exists is no pattern, whatever brackets its name has.
+        folder = next(parent for parent in Path(path).parents if parent.is_dir())
+        pattern = Path(glob.escape(str(folder))) / Path(path).relative_to(folder)
+        matches = glob.glob(str(pattern), recursive=True)  # noqa: PTH207, as only this follows links
     if not matches and choice is not None:
         return [found._replace(choice=choice) for found in _expand(absolute(file), skipped)]
     if not matches:

@@ -129,6 +129,12 @@ def _from_memory(table: Any, stated: Stated) -> dd.DataFrame:
     return dd.from_pandas(frame, npartitions=count, sort=False)
 
 
+def table_in_memory(table: Any) -> pa.Table:
+    """Any table that Python holds, with its columns as they are."""
+    contents = _contents_of(table)
+    return contents.pieces[0].read(contents.schema.names)
+
+
 def _contents_of(table: Any) -> Contents:
     if isinstance(table, pd.DataFrame):
         return from_pandas(_IN_MEMORY, table)
