@@ -1,4 +1,4 @@
-"""How the package speaks up: one exception, one warning, one log, and its stated limits."""
+"""How the package speaks up: its exceptions, one warning, one log, and its stated limits."""
 
 import logging
 import re
@@ -23,6 +23,10 @@ class InputError(ValueError):
 
     def __init__(self, message: object = "") -> None:
         super().__init__(plain(message))
+
+
+class StoreError(InputError):
+    """An object store has failed or refused, which says nothing of the files that it holds."""
 
 
 class InputWarning(UserWarning):

@@ -8,12 +8,13 @@ from typing import Any
 import xarray as xr
 
 from daskscreen.api.maps import open_map
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, StoreError
+from daskscreen.io.buckets import file_system, is_bucket
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.layout import grid_of
 from daskscreen.io.maps.sources import split_choices
-from daskscreen.io.paths import PathLike, is_url
-from daskscreen.io.stores import is_store, open_zarr
+from daskscreen.io.paths import PathLike, absolute, is_url, place, reaching
+from daskscreen.io.stores import INDEX, is_store, open_zarr
 from daskscreen.options import commands, takes
 from daskscreen.options.inputs import CatalogOptions, MapOptions
 from daskscreen.physics.units import ARCMIN
@@ -30,7 +31,7 @@ def open_result(source: PathLike) -> xr.Dataset:
     Parameters
     ----------
     source : path
-        The folder that `stack` wrote, or its result.zarr.
+        The folder that `stack` wrote, or its result.zarr. It may be a URL.
 
     Returns
     -------
@@ -43,8 +44,7 @@ def open_result(source: PathLike) -> xr.Dataset:
     >>> ds.open_result("out")["profile"].equals(result["profile"])
     True
     """
-    inside = Path(source) / "result.zarr"
-    result = open_zarr(inside if not is_url(source) and inside.exists() else source)
+    result = open_zarr(_result_inside(source) or source)
     if result.attrs.get("kind") != "result":
         raise InputError(f"{source} is not a result. Give the folder that stack wrote.")
     return result.load()
@@ -70,7 +70,7 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
     'map'
     """
     stored = is_store(source)
-    if (Path(source) / "result.zarr").exists() or (
+    if _result_inside(source) or (
         stored and open_zarr(source, foreign=True).attrs.get("kind") == "result"
     ):
         return _result(open_result(source))
@@ -83,7 +83,7 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
         try:
             return _map(open_map(source, **vars(MapOptions.pick(options))))
         except InputError as error:
-            if stored:
+            if stored or isinstance(error, StoreError):
                 raise
             not_a_map = str(error)
     try:
@@ -103,6 +103,16 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
         "partitions": frame.npartitions,
         "columns": list(frame.columns),
     }
+
+
+def _result_inside(folder: PathLike) -> str | None:
+    inside = f"{absolute(folder)}/result.zarr"
+    if is_bucket(inside) or not is_url(inside):
+        return inside if place(inside).exists() else None
+    # A web server need not list its folders, and may ignore what follows a query.
+    with reaching(folder):
+        system, path = file_system(inside)
+        return inside if "?" not in inside and system.exists(f"{path}/{INDEX}") else None
 
 
 def _map(sky: xr.Dataset) -> dict[str, Any]:

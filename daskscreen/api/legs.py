@@ -35,7 +35,7 @@ def filter_map(
     out : path
         The zarr store to write.
     scratch : path, optional
-        A folder that keeps filtered maps and simulations for later runs.
+        A folder or a URL that keeps filtered maps and simulations for later runs.
     overwrite : bool, default False
         Replace an earlier output.
 

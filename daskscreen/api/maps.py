@@ -10,6 +10,7 @@ import xarray as xr
 
 from daskscreen.api.masks import MASK_OPTIONS, add_ivar, add_masks
 from daskscreen.errors import LIMITS, InputError, refuse_if, warn
+from daskscreen.io.buckets import file_system, is_bucket
 from daskscreen.io.catalogs.counts import HEALPIX_SIDE
 from daskscreen.io.choices import split_choice
 from daskscreen.io.curves import read_beam, read_curve
@@ -144,15 +145,21 @@ def check_resampling(sky: xr.Dataset, lmax: int) -> None:
 
 
 def input_paths(*sources: Any) -> list[str]:
-    """The sources that are files or folders here, as workers must be able to see them."""
+    """The sources that are files or folders here or in a bucket, which workers must see too."""
     items = [item for s in sources for item in (s if isinstance(s, list | tuple) else [s])]
     names = [
         item.encoding.get("source") if isinstance(item, xr.Dataset) else item for item in items
     ]
     paths = [split_choices(name)[0] for name in names if isinstance(name, str | Path) and str(name)]
-    # A pattern's first match stands for the rest.
-    found = (p if Path(p).exists() else next(glob.iglob(p), None) for p in paths)  # noqa: PTH207
-    return [path for path in found if path]
+    return [path for path in map(_first_match, paths) if path]
+
+
+def _first_match(path: str) -> str | None:
+    """A pattern's first match stands for the rest."""
+    if is_bucket(path):
+        system, name = file_system(path)
+        return path if system.exists(name) else None
+    return path if Path(path).exists() else next(glob.iglob(path), None)  # noqa: PTH207
 
 
 def catalog_name(catalog: Any) -> str:

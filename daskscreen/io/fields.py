@@ -4,7 +4,7 @@ import itertools
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -17,8 +17,10 @@ import numpy as np
 import pyarrow as pa
 
 from daskscreen.errors import InputError, InputWarning, plain
+from daskscreen.io.buckets import Url, at_once, is_bucket
 from daskscreen.io.outputs import write_whole
 from daskscreen.io.paths import changed, is_url, reaching
+from daskscreen.io.remote_chunks import cache
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
@@ -40,6 +42,8 @@ class ChunkFiles:
     `thinned` is a stride, and a copy of every so many rows and columns that is quicker to read.
     `fill` is the value of an absent chunk; with None, an absent chunk is damage.
     `written` holds the times, in ns, at which the chunks had been written when they were opened.
+    From a bucket, only the rows that are needed are fetched, and a process keeps the latest. There
+    a chunk is written once, and `version` tells the array from others that had its address.
     """
 
     folder: str
@@ -49,6 +53,7 @@ class ChunkFiles:
     thinned: "tuple[int, ChunkFiles] | None" = None
     fill: float | None = None
     written: range | None = None
+    version: str = ""
     ndim = 2
 
     def __getitem__(self, index: Any) -> Array:
@@ -64,31 +69,76 @@ class ChunkFiles:
         if all(part.step == stride and part.start % stride == 0 for part in box):
             y, x = (slice(part.start // stride, -(-part.stop // stride)) for part in box)
             return source.read_into(out, (y, x))
-        for path, in_chunk, in_box in self._pieces(box):
-            out[in_box] = self._chunk(path)[in_chunk]
+        for rows, columns, in_box in self._read(box):
+            out[in_box] = rows[:: box[0].step, columns]
         return None
 
     def __setitem__(self, box: Box, values: Array) -> None:
-        for path, in_chunk, in_box in self._pieces(box):
+        def write(piece: tuple[str, Box, Box]) -> None:
+            path, in_chunk, in_box = piece
             chunk = values[in_box]
             if in_chunk[0].start or in_chunk[1].start:
                 raise ValueError("Tasks must write whole chunks.")
             if chunk.shape != self.chunks:
                 chunk = np.pad(chunk, [(0, n) for n in np.subtract(self.chunks, chunk.shape)])
-            write_whole(Path(path), np.ascontiguousarray(chunk, self.dtype).data)
+            if is_bucket(path):
+                cache.write((path, self.version), chunk.astype(self.dtype, copy=False).tobytes())
+            else:
+                write_whole(Path(path), np.ascontiguousarray(chunk, self.dtype).data)
+
+        list((at_once if is_bucket(self.folder) else map)(write, self._pieces(box)))
 
     def chunks_in(self, box: Box, shift: int) -> Iterator[tuple[Array, Corner]]:
-        """Whole chunks, and their first pixels with `shift` added to the column."""
-        for path, (rows, columns), (down, across) in self._pieces(box):
-            top = box[0].start + down.start - rows.start
-            left = box[1].start + across.start - columns.start
-            chunk = self._chunk(path)
-            yield chunk[: self.shape[0] - top, : self.shape[1] - left], (top, left + shift)
+        """The box's rows of each chunk, and their first pixel with `shift` added to the column."""
+        for rows, columns, (down, across) in self._read(box):
+            top, left = box[0].start + down.start, box[1].start + across.start - columns.start
+            yield rows[:, : self.shape[1] - left], (top, left + shift)
 
     def is_whole(self) -> bool:
-        paths = (Path(path) for path, _, _ in self._pieces((slice(None), slice(None))))
+        paths = [path for path, _, _ in self._pieces((slice(None), slice(None)))]
         size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
-        return all(path.is_file() and path.stat().st_size == size for path in paths)
+        if is_bucket(self.folder):
+            files = Url(self.folder).files()
+            return all(files.get(Url(path).name, {}).get("size") == size for path in paths)
+        return all(path.is_file() and path.stat().st_size == size for path in map(Path, paths))
+
+    def _read(self, box: Box) -> Iterator[tuple[Array, slice, Box]]:
+        """Of each chunk: the rows that the box spans, its columns, and their place in the box."""
+        pieces = list(self._pieces(box))
+        spans = [(path, slice(rows.start, rows.stop)) for path, (rows, _), _ in pieces]
+        if is_bucket(self.folder):
+            found: Iterable[Array] = self._fetch(spans)
+        else:
+            found = (self._chunk(path)[rows] for path, rows in spans)
+        for rows, (_, (_, columns), in_box) in zip(found, pieces, strict=True):
+            yield rows, columns, in_box
+
+    def _fetch(self, spans: list[tuple[str, slice]]) -> list[Array]:
+        height, width = self.chunks
+        line = width * self.dtype.itemsize
+
+        def fetch(span: tuple[str, slice]) -> Array:
+            path, rows = span
+            # Whoever needs much of a chunk is likely to come back for the rest.
+            some = rows if rows.stop - rows.start < height // 4 else slice(0, height)
+            try:
+                content = cache.read((path, self.version), some.start * line, some.stop * line)
+            except FileNotFoundError:
+                if self.fill is None:
+                    raise _damaged(path) from None
+                return np.full((rows.stop - rows.start, width), self.fill, self.dtype)
+            if len(content) != (some.stop - some.start) * line:
+                raise _damaged(path)
+            values = np.frombuffer(content, self.dtype).reshape(-1, width)
+            return values[rows.start - some.start : rows.stop - some.start]
+
+        absent = [
+            n
+            for n, (path, rows) in enumerate(spans)
+            if cache.held((path, self.version), rows.start * line, rows.stop * line) is None
+        ]
+        fetched = dict(zip(absent, at_once(fetch, [spans[n] for n in absent]), strict=True))
+        return [fetched[n] if n in fetched else fetch(span) for n, span in enumerate(spans)]
 
     def _chunk(self, path: str) -> Array:
         chunk = _opener.get()(path, self.dtype, self.chunks, self.written)

@@ -16,9 +16,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-import fsspec
-
 from daskscreen.errors import InputError
+from daskscreen.io.buckets import file_system, is_bucket
 from daskscreen.io.paths import fingerprint, is_url, reaching
 
 PIECE, BOOKMARK_SPACING, GZIP_WINDOW = 2**18, 2**23, 31
@@ -82,8 +81,10 @@ def can_jump(file: IO[bytes]) -> bool:
 def _open_raw(address: str, long_reads: bool) -> IO[bytes]:
     if not is_url(address):
         return Path(address).open("rb")
-    system, path = fsspec.url_to_fs(address)
+    system, path = file_system(address)
     file = system.open(path, block_size=None if long_reads else 2**16)
+    if is_bucket(address):
+        return file
     try:
         file.seek(1)
         file.read(1)

@@ -1,20 +1,24 @@
 """Outputs that appear whole or not at all, and replace only what this program wrote."""
 
-import json
 import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, StoreError, refuse_if
+from daskscreen.io.buckets import Url, at_once, file_system
 from daskscreen.io.drafts import draft_beside, hidden
-from daskscreen.io.paths import PathLike, absolute, is_url
-
-FORMAT_VERSION = 1
-# Lists what this program wrote in a folder. Parquet and zarr readers pass over it.
-MANIFEST = ".daskscreen.json"
+from daskscreen.io.paths import PathLike, Place, place
+from daskscreen.io.publishing import (
+    FORMAT_VERSION,
+    MANIFEST,
+    clear,
+    manifest_bytes,
+    publish,
+    read_manifest,
+)
 
 
 def check_version(version: object, source: PathLike) -> None:
@@ -25,26 +29,43 @@ def check_version(version: object, source: PathLike) -> None:
         )
 
 
-def check_store(out: PathLike, overwrite: bool) -> Path:
+def check_store(out: PathLike, overwrite: bool) -> Place:
     """Refuse a store that could not be published, before any work is done for it."""
-    path = _local(out)
-    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
-        _check_replaceable(path, overwrite, ours=_is_all_ours(path))
+    path = place(out)
+    refuse_if(
+        isinstance(path, Url) and path == path.parent,
+        f"{path} is a whole bucket. Give a name within it, such as {path}/name.",
+    )
+    if entries := _contents(path):
+        ours = set(entries) <= set(_listed(path))
+        _check_replaceable(path, overwrite or "unfinished" in read_manifest(path), ours)
     check_writable(path.parent)
     return path
 
 
-def check_folder(out: PathLike, names: Sequence[str], overwrite: bool) -> Path:
+def check_folder(out: PathLike, names: Sequence[str], overwrite: bool) -> Place:
     """The same for the entries `names` of a folder, which may hold the user's files too."""
-    folder = _local(out)
+    folder = place(out)
     check_writable(folder)
+    unfinished = read_manifest(folder).get("unfinished", ())
     for name in names:
         if (folder / name).exists():
-            _check_replaceable(folder / name, overwrite, ours=name in _listed(folder))
+            ours = name in _listed(folder)
+            _check_replaceable(folder / name, overwrite or name in unfinished, ours)
     return folder
 
 
-def check_writable(folder: Path) -> None:
+def check_writable(folder: Place) -> None:
+    if isinstance(folder, Url):
+        probe = hidden(folder / "probe", "partial")
+        try:
+            # Some servers make a bucket that is written to, and so would hide a misspelt name.
+            folder.check_bucket()
+            probe.write_bytes(b"")
+            probe.unlink()
+        except StoreError as error:
+            raise StoreError(str(error).replace(probe, folder)) from None
+        return
     nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     try:
         tempfile.TemporaryFile(dir=nearest).close()
@@ -54,21 +75,46 @@ def check_writable(folder: Path) -> None:
         ) from None
 
 
+def access_faults(name: str, address: str, *, write: bool) -> list[str]:
+    """What keeps this process from a file or a folder in a bucket, which another process sees."""
+    try:
+        system, path = file_system(address)
+        if not system.exists(path):
+            return [f"{name} is not visible"]
+        if write:
+            hidden(Url(address) / "probe", "partial").write_bytes(b"")
+    except StoreError as error:
+        return [str(error).partition(". Check")[0].replace(address, name).rstrip(".")]
+    return []
+
+
 @contextmanager
-def new_store(out: PathLike, overwrite: bool) -> Iterator[Path]:
+def new_store(out: PathLike, overwrite: bool) -> Iterator[Place]:
     """Yield an empty folder, which becomes `out` if the block ends without an error."""
     path = check_store(out, overwrite)
     with draft_beside(path) as draft:
         yield draft
-        _write_manifest(draft, _contents(draft))
         check_store(path, overwrite)
-        _move_over(draft, path)
+        if isinstance(path, Url):
+            publish(draft, path)
+        else:
+            _write_manifest(draft, _contents(draft))
+            _move_over(Path(draft), path)
 
 
 @contextmanager
 def new_entries(out: PathLike, names: Sequence[str], overwrite: bool) -> Iterator[Path]:
-    """Yield an empty folder, whose entries take the place of `names` in `out` at the end."""
+    """Yield an empty folder, whose entries take the place of `names` in `out` at the end.
+
+    It is on this machine's disk, even if `out` is in a bucket.
+    """
     folder = check_folder(out, names, overwrite)
+    if isinstance(folder, Url):
+        with tempfile.TemporaryDirectory(prefix="daskscreen-") as local:
+            yield Path(local)
+            check_folder(folder, names, overwrite)
+            _upload_entries(Path(local), folder, names)
+        return
     with draft_beside(folder / "outputs") as draft:
         yield draft
         check_folder(folder, names, overwrite)
@@ -82,8 +128,19 @@ def new_entries(out: PathLike, names: Sequence[str], overwrite: bool) -> Iterato
         _write_manifest(folder, sorted(set(_listed(folder)) - set(names) | set(written)))
 
 
-def write_whole(path: Path, content: bytes | memoryview) -> None:
+def bring(folder: Place, target: Path) -> None:
+    """Move a folder that tasks wrote into one that `new_entries` gave."""
+    if isinstance(folder, Url):
+        at_once(lambda name: (folder / name).download(target / name), folder.files())
+    else:
+        folder.rename(target)
+
+
+def write_whole(path: Place, content: bytes | memoryview) -> None:
     """Write one file so that no reader ever sees a part of it."""
+    if isinstance(path, Url):
+        path.write_bytes(content)
+        return
     draft = hidden(path, "partial")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
@@ -94,13 +151,26 @@ def write_whole(path: Path, content: bytes | memoryview) -> None:
         raise
 
 
-def _local(out: PathLike) -> Path:
-    if is_url(out):
-        raise InputError(f"{out}: outputs cannot go to a URL. Write to a folder, then upload it.")
-    return Path(absolute(out))
+def _upload_entries(draft: Path, folder: Url, names: Sequence[str]) -> None:
+    """The earlier entries all go first, so that none is ever seen beside a new one."""
+    written, listed = [name for name in names if (draft / name).exists()], set(_listed(folder))
+    both = [name for name in names if name in listed or name in written]
+    write_whole(folder / MANIFEST, manifest_bytes([*listed.union(written)], unfinished=both))
+    for name in reversed(both):
+        if name in listed:
+            if (folder / name / MANIFEST).is_file():
+                (folder / name / MANIFEST).write_bytes(manifest_bytes([], unfinished=[name]))
+            clear(folder / name)
+            (folder / name).remove()
+    for name in written:
+        if (draft / name).is_dir():
+            publish(draft / name, folder / name)
+        else:
+            (folder / name).copy_from(draft / name)
+    _write_manifest(folder, [*listed - set(names), *written])
 
 
-def _check_replaceable(path: Path, overwrite: bool, ours: bool) -> None:
+def _check_replaceable(path: Place, overwrite: bool, ours: bool) -> None:
     if not ours:
         raise InputError(
             f"{path} exists and holds something that daskscreen did not write, which even "
@@ -112,23 +182,23 @@ def _check_replaceable(path: Path, overwrite: bool, ours: bool) -> None:
         )
 
 
-def _contents(folder: Path) -> list[str]:
-    return sorted(entry.name for entry in folder.iterdir() if entry.name != MANIFEST)
+def _contents(path: Place) -> list[str]:
+    """The entries of a folder but its manifest. A file has one, with no name."""
+    if isinstance(path, Url):
+        names = {name.partition("/")[0] for name in path.files()}
+    elif path.is_dir():
+        names = {entry.name for entry in path.iterdir()}
+    else:
+        names = {""} if path.exists() else set()
+    return sorted(names - {MANIFEST})
 
 
-def _is_all_ours(path: Path) -> bool:
-    return path.is_dir() and set(_contents(path)) <= set(_listed(path))
+def _listed(folder: Place) -> list[str]:
+    return read_manifest(folder).get("entries", [])
 
 
-def _listed(folder: Path) -> list[str]:
-    with suppress(OSError, ValueError, KeyError):
-        return json.loads((folder / MANIFEST).read_text())["entries"]
-    return []
-
-
-def _write_manifest(folder: Path, entries: list[str]) -> None:
-    manifest = {"format_version": FORMAT_VERSION, "entries": entries}
-    write_whole(folder / MANIFEST, json.dumps(manifest).encode())
+def _write_manifest(folder: Place, entries: list[str]) -> None:
+    write_whole(folder / MANIFEST, manifest_bytes(entries))
 
 
 def _move_over(new: Path, path: Path) -> None:

@@ -2,19 +2,21 @@
 
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
-
-import fsspec
+from typing import Any, Self
 
 from daskscreen.errors import InputError
+from daskscreen.io.buckets import Url, file_system, is_bucket
 
 PathLike = str | os.PathLike[str]
 # What servers say of a file's state. The rest, such as the address of a redirect, may vary.
 _REMOTE_STATE = ("size", "ETag", "etag", "Last-Modified", "LastModified", "mtime", "created")
+# An object store changes these whenever it changes an object's bytes.
+_TAGS = ("ETag", "etag", "generation")
+Place = Path | Url
 
 
 def is_url(address: PathLike) -> bool:
@@ -28,6 +30,30 @@ def absolute(address: PathLike) -> str:
     return str(Path(os.fspath(address).removeprefix("file://")).expanduser().resolve())
 
 
+def place(address: PathLike) -> Place:
+    """An address as something that names can be joined to, and that can be written."""
+    if is_url(address) and not is_bucket(address):
+        raise InputError(
+            f"{address} is a web address, which cannot be written to. Give a folder, or the URL "
+            "of an object store, such as s3://bucket/name."
+        )
+    return Url(absolute(address)) if is_url(address) else Path(absolute(address))
+
+
+def tags_of(files: Mapping[str, Mapping[str, Any]]) -> str | None:
+    """A digest of the tags of files in a bucket, or None if the store gives them none."""
+    tags = [(name, _tag(facts), facts["size"]) for name, facts in sorted(files.items())]
+    return _digest(tags) if all(tag for _, tag, _ in tags) else None
+
+
+def _tag(facts: Mapping[str, Any]) -> str:
+    return next((str(facts[key]).strip('"') for key in _TAGS if facts.get(key)), "")
+
+
+def _digest(state: object) -> str:
+    return hashlib.sha256(repr(state).encode()).hexdigest()[:20]
+
+
 @contextmanager
 def reaching(address: PathLike) -> Iterator[None]:
     """Report a server's failure as an InputError. A traceback would quote the URL's secrets."""
@@ -36,6 +62,8 @@ def reaching(address: PathLike) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except FileNotFoundError:
+        if is_bucket(address):
+            Url(address).check_bucket()
         raise InputError(f"{address} does not exist, or cannot be reached. Check it.") from None
     except Exception as error:  # Each protocol has exceptions of its own.
         if not is_url(address):
@@ -47,40 +75,53 @@ def reaching(address: PathLike) -> Iterator[None]:
 
 
 def fingerprint(address: PathLike) -> str:
-    """A key that changes whenever a file, or any file in a folder, is written.
-
-    At a URL it changes with what the server tells, so there an equal key proves nothing.
-    """
-    with reaching(address):
-        if is_url(address):
-            system, path = fsspec.url_to_fs(str(address))
-            system.invalidate_cache()
-            info = system.info(path)
-            with system.open(path, block_size=2**16) as file:
-                state: object = [info.get(key) for key in _REMOTE_STATE], file.read(2**16)
-        else:
-            path = absolute(address)
-            inside = [f"{folder}/{name}" for folder, _, names in os.walk(path) for name in names]
-            stats = map(os.stat, sorted(inside) or [path])
-            # ctime, unlike mtime, cannot be set back.
-            state = [(stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats]
-    return hashlib.sha256(repr((absolute(address), state)).encode()).hexdigest()[:20]
+    """A key that changes whenever a file, or any file in a folder, is written."""
+    return Origin.of(address).state
 
 
 @dataclass(frozen=True, repr=False)
 class Origin:
-    """A file or folder that a lazy array reads, and its fingerprint when it was opened."""
+    """A file or folder that a lazy array reads, and its fingerprint when it was opened.
+
+    A disk's times and an object store's tags are `proof` that it is unchanged. What any other
+    server tells can only show that it has changed.
+    """
 
     address: str
     state: str
+    proof: bool = True
 
     @classmethod
     def of(cls, address: PathLike) -> Self:
-        return cls(absolute(address), fingerprint(address))
+        path = absolute(address)
+        with reaching(address):
+            state, proof = _remote_state(path) if is_url(path) else (_local_state(path), True)
+        return cls(path, _digest((path, state)), proof)
 
     def check(self) -> None:
         if fingerprint(self.address) != self.state:
             raise changed(self.address)
+
+
+def _local_state(path: str) -> object:
+    inside = [f"{folder}/{name}" for folder, _, names in os.walk(path) for name in names]
+    stats = map(os.stat, sorted(inside) or [path])
+    # ctime, unlike mtime, cannot be set back.
+    return [(stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats]
+
+
+def _remote_state(address: str) -> tuple[object, bool]:
+    system, path = file_system(address)
+    system.invalidate_cache()
+    facts = system.info(path)
+    if is_bucket(address):
+        files = Url(address).files() if facts["type"] == "directory" else {"": facts}
+        if (tags := tags_of(files)) is not None:
+            return tags, True
+        if facts["type"] == "directory":
+            return [(name, *map(files[name].get, _REMOTE_STATE)) for name in sorted(files)], False
+    with system.open(path, block_size=2**16) as file:
+        return ([facts.get(key) for key in _REMOTE_STATE], file.read(2**16)), False
 
 
 def changed(address: str) -> InputError:

@@ -3,6 +3,8 @@
 import json
 import os
 import re
+import tempfile
+import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,19 +12,21 @@ from typing import Any, Final
 
 import dask
 import dask.array as da
-import fsspec
 import numpy as np
 import xarray as xr
 import zarr
 from dask.tokenize import tokenize
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
 from daskscreen import __version__
-from daskscreen.errors import InputError, check_limit
+from daskscreen.errors import InputError, StoreError, check_limit
+from daskscreen.io.buckets import Url, file_system, is_bucket
 from daskscreen.io.checksums import lazy_checksums
 from daskscreen.io.fields import ChunkFiles, Field, warn_of_absent_chunks
 from daskscreen.io.layout import CHUNK, DIMS, dtype_of
 from daskscreen.io.outputs import FORMAT_VERSION, MANIFEST, check_version
-from daskscreen.io.paths import Origin, PathLike, absolute, is_url, reaching
+from daskscreen.io.paths import Origin, PathLike, Place, absolute, is_url, place, reaching, tags_of
+from daskscreen.io.publishing import copy_files, files_in
 
 # Format 2 has standard consolidated metadata, which a server that lists no folders needs.
 ZARR_FORMAT: Final = 2
@@ -36,12 +40,16 @@ def is_store(source: Any) -> bool:
         return False
     if is_url(source):
         with reaching(source):
-            system, path = fsspec.url_to_fs(absolute(source))
+            system, path = file_system(absolute(source))
+            marks = (INDEX, "zarr.json", *[".zgroup"] * is_bucket(source))
             # A server that ignores what follows a query would seem to have the index.
-            return "?" not in path and (path.endswith(".zarr") or system.exists(f"{path}/{INDEX}"))
-    path = Path(absolute(source))
-    return path.is_dir() and (
-        path.suffix == ".zarr" or any((path / name).exists() for name in (".zgroup", "zarr.json"))
+            return "?" not in path and (
+                path.endswith(".zarr") or any(system.exists(f"{path}/{name}") for name in marks)
+            )
+    folder = Path(absolute(source))
+    return folder.is_dir() and (
+        folder.suffix == ".zarr"
+        or any((folder / name).exists() for name in (".zgroup", "zarr.json"))
     )
 
 
@@ -52,11 +60,15 @@ def stamp(dataset: xr.Dataset) -> xr.Dataset:
 def open_zarr(source: PathLike, *, foreign: bool = False) -> xr.Dataset:
     """Any finished store of ours, with its format version checked; or a `foreign` one."""
     # Our own stores are unfinished until they have their index.
-    indexed = not foreign or is_url(source) or _is_ours(source) or _has(source, INDEX)
+    indexed = not foreign or _is_web(source) or _is_ours(source) or _has(source, INDEX)
     try:
         with reaching(source):
-            dataset = xr.open_zarr(absolute(source), consolidated=indexed, chunks=None)
+            dataset = xr.open_zarr(_for_zarr(source), consolidated=indexed, chunks=None)
+    except StoreError:
+        raise
     except (OSError, ValueError, KeyError, TypeError) as error:
+        if is_bucket(source):
+            Url(source).check_bucket()
         _check_unreadable_version(source)
         cause = str(error).partition(". Check ")[0]
         raise InputError(
@@ -82,14 +94,14 @@ def open_store(source: PathLike) -> xr.Dataset:
         raise InputError(f"{source} holds a {kind}, not a map. Give a map.")
     check_limit("pixels", sky.sizes["ra"] * sky.sizes["dec"], str(source))
     group, fields, origins = _open_group(address), {}, {}
-    index = Origin.of(f"{address}/{_index_name(group)}") if is_url(address) else None
+    index = Origin.of(f"{address}/{_index_name(group)}") if _is_web(address) else None
     for name in [str(name) for name, values in sky.items() if set(DIMS) <= set(values.dims)]:
         values, origin = sky[name].variable, index or Origin.of(f"{address}/{name}")
         key = f"{name}-{tokenize(origin.state, repr(group[name].metadata))}"
         chunks = {"dec": CHUNK, "ra": 16 * CHUNK}
         fill, written = _check_chunks(address, group[name], kind)
         if (files := _chunk_files(address, group, name)) and _is_plain(values, files, name):
-            fields[key] = replace(files, fill=fill, written=written)
+            fields[key] = _of_version(replace(files, fill=fill, written=written), origin)
             meta = np.empty((0, 0), values.dtype)
             data = da.from_array(fields[key], tuple(chunks.values()), name=key, meta=meta)
         else:
@@ -106,17 +118,19 @@ def open_fields(address: str) -> dict[str, Field]:
     return {name: _chunk_files(address, group, name) or group[name] for name in names}
 
 
-def is_whole(folder: Path) -> bool:
+def is_whole(folder: Place) -> bool:
     """Whether a store that this program wrote still has all its parts."""
     try:
         open_zarr(folder).drop_dims(DIMS).load()
         fields = open_fields(str(folder)).values()
+    except StoreError:
+        raise
     except (InputError, OSError):
         return False
     return all(isinstance(field, ChunkFiles) and field.is_whole() for field in fields)
 
 
-def finish_store(folder: Path, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
+def finish_store(folder: Place, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
     """Finish a store whose chunks are written, with `header`'s coordinates and attributes."""
     header = stamp(header).drop_encoding()
     # A user may edit the legs in a store of their own, which alone holds the footprint too.
@@ -124,6 +138,15 @@ def finish_store(folder: Path, header: xr.Dataset, fields: Mapping[str, Any]) ->
         (sums,) = dask.compute(lazy_checksums({n: fields[n] for n in (*LEGS, *products)}))
         states = {name: [last_writes(fields[name]), sums[name]] for name in sums}
         header.attrs["checksums"] = json.dumps(states)
+    if isinstance(folder, Url):
+        with tempfile.TemporaryDirectory(prefix="daskscreen-") as local:
+            _describe(Path(local), header, fields)
+            copy_files(Path(local), folder, files_in(Path(local)))
+    else:
+        _describe(folder, header, fields)
+
+
+def _describe(folder: Path, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
     group = zarr.open_group(folder, mode="a", zarr_format=ZARR_FORMAT)
     for name, field in fields.items():
         _declare(group, name, field, DIMS)
@@ -147,7 +170,27 @@ def _declare(group: Any, name: str, field: ChunkFiles, dims: Sequence[str], **at
 
 
 def _has(source: PathLike, name: str) -> bool:
-    return (Path(absolute(source)) / name).exists()
+    return (place(source) / name).is_file()
+
+
+def _is_web(source: PathLike) -> bool:
+    return is_url(source) and not is_bucket(source)
+
+
+def _for_zarr(source: PathLike) -> Any:
+    """An address as zarr takes it. zarr's own way into a bucket would not try a request again."""
+    if not is_bucket(source):
+        return absolute(source)
+    system, path = file_system(absolute(source))
+    wrapped = AsyncFileSystemWrapper(system, asynchronous=True)
+    return zarr.storage.FsspecStore(wrapped, read_only=True, path=path)
+
+
+def _of_version(files: ChunkFiles, origin: Origin) -> ChunkFiles:
+    """The same chunks, not to be taken for any that a process holds from an earlier store."""
+    version = origin.state if origin.proof else uuid.uuid4().hex
+    thinned = files.thinned and (files.thinned[0], replace(files.thinned[1], version=version))
+    return replace(files, thinned=thinned, version=version)
 
 
 def _is_ours(source: PathLike) -> bool:
@@ -156,7 +199,7 @@ def _is_ours(source: PathLike) -> bool:
 
 def _open_group(address: str) -> Any:
     with reaching(address):
-        return zarr.open_group(address, mode="r")
+        return zarr.open_group(_for_zarr(address), mode="r")
 
 
 def _index_name(group: Any) -> str:
@@ -170,7 +213,7 @@ def _chunk_files(address: str, group: Any, name: str) -> ChunkFiles | None:
     if packed or array.ndim != 2 or array.metadata.encode_chunk_key((0, 0)) != "0.0":
         return None
     files = ChunkFiles(f"{address}/{name}", array.shape, array.chunks, array.dtype)
-    copy = None if is_url(address) else group.get(f"{THINNED}/{name}")
+    copy = None if _is_web(address) else group.get(f"{THINNED}/{name}")
     # A copy of an array that was edited since, or may have been, is left alone.
     if copy is not None and copy.attrs["made_from"] == last_writes(files):
         thinned = _chunk_files(address, group, f"{THINNED}/{name}")
@@ -193,11 +236,12 @@ def _check_chunks(address: str, array: Any, kind: str) -> tuple[float | None, ra
     no chunk, so there an absent one is damage.
     """
     folder, fill = f"{address}/{array.path}", float(array.fill_value or 0)
-    if is_url(address):
+    if _is_web(address):
         return (fill if kind == "map" else None), None
-    times = _write_times(folder)
+    times = [] if is_url(address) else _write_times(folder)
     written = range(min(times), max(times) + 1) if times else None
-    if len(times) >= np.prod(np.ceil(np.divide(array.shape, array.shards or array.chunks))):
+    count = len(_chunks_in_bucket(folder) if is_url(address) else times)
+    if count >= np.prod(np.ceil(np.divide(array.shape, array.shards or array.chunks))):
         return None, written
     if kind == "map":
         warn_of_absent_chunks(folder)
@@ -212,8 +256,15 @@ def _write_times(folder: str) -> list[int]:
     return [os.stat(path).st_mtime_ns for path in paths if _CHUNK.search(path)]  # noqa: PTH116
 
 
+def _chunks_in_bucket(folder: str) -> dict[str, Any]:
+    return {name: facts for name, facts in Url(folder).files().items() if _CHUNK.search(f"/{name}")}
+
+
 def last_writes(field: ChunkFiles) -> str:
-    """The sum of the times at which its chunks were written."""
+    """What changes when a chunk is written: the sum of their times, or in a bucket their tags."""
+    if is_url(field.folder):
+        tags = tags_of(_chunks_in_bucket(field.folder)) if is_bucket(field.folder) else None
+        return tags or uuid.uuid4().hex
     return str(sum(_write_times(field.folder)))
 
 
@@ -221,7 +272,7 @@ def _check_unreadable_version(source: PathLike) -> None:
     """A later format may not open at all; then its version is the cause to report."""
     try:
         with reaching(source):
-            attrs = zarr.open_group(absolute(source), mode="r", use_consolidated=False).attrs
+            attrs = zarr.open_group(_for_zarr(source), mode="r", use_consolidated=False).attrs
     except (OSError, ValueError, KeyError, TypeError):
         return
     check_version(attrs.get("format_version", FORMAT_VERSION), source)

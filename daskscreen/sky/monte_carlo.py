@@ -1,19 +1,28 @@
 """Measurements on many simulated skies. Each is kept in scratch, so that a run can resume."""
 
+import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
+from time import monotonic
 from typing import Any
 
 from daskscreen.errors import log
 from daskscreen.io.fields import blocks
+from daskscreen.io.layout import CHUNK
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 from daskscreen.tasks import Scratch, Workspace
+from daskscreen.tasks.cluster import also_reporting, thread_count
+from daskscreen.tasks.side_by_side import side_by_side
 
 # Up to this many pixels a task holds whole skies. Above it, each sky is spread over the workers.
 MOST_PIXELS_IN_TASK = 2**24
 # Skies that share one task, and so the reading of the objects and the solving for the holes.
 SKIES_PER_TASK = 4
+# The scratch that a sky is taken to need, until one has been measured. It errs on the high side.
+BYTES_PER_PIXEL = 100
+LONG_SECONDS = 120
 
 # Measures the realisations with these numbers. The skies of one task share a dictionary, in which
 # they may keep what they have in common; a sky that is spread over the workers gets None.
@@ -21,29 +30,70 @@ Measure = Callable[[Workspace, range, dict[Any, Any] | None], Array]
 
 
 def monte_carlo(
-    scratch: Scratch, grid: Grid, measure: Measure, count: int, together: int = 1
+    scratch: Scratch, grid: Grid, measure: Measure, count: int, together: int = 1, hint: str = ""
 ) -> Iterator[Array]:
-    """The measurements of realisations 0 to `count` − 1, one array for each batch of `together`."""
+    """The measurements of realisations 0 to `count` − 1, one array for each batch of `together`.
+
+    A long run says how long it will take, and then gives the `hint`. Large skies are measured side
+    by side, so `measure` may be called from several threads at once.
+    """
     batches = [range(count)[part] for part in blocks(count, together)]
-    missing = [numbers for numbers in batches if not _file(scratch, numbers).is_saved()]
+    saved = scratch.saved(map(_name, batches))
+    missing = [numbers for numbers in batches if _name(numbers) not in saved]
     if done := count - sum(map(len, missing)):
         log.info(f"Reusing {done} of {count} realisations.")
     if grid.size <= MOST_PIXELS_IN_TASK:
         tasks = [missing[part] for part in blocks(len(missing), SKIES_PER_TASK // together)]
-        Workspace(scratch, "Simulating").map(partial(_in_memory, scratch, measure), tasks)
+        pace = Pace(len(tasks), count - done, hint)
+        with also_reporting(lambda finished: pace.note(finished, thread_count())):
+            Workspace(scratch, "Simulating").map(partial(_in_memory, scratch, measure), tasks)
     else:
-        for numbers in missing:
-            with scratch.temporary() as own:
-                space = Workspace(own, f"Simulating sky {numbers.start + 1} of {count}")
-                _file(scratch, numbers).save(measure(space, numbers, None))
-    return (next(_file(scratch, numbers).load()) for numbers in batches)
+        side_by_side(
+            scratch,
+            [partial(_spread, scratch, measure, numbers) for numbers in missing],
+            label="Simulating",
+            tasks=math.ceil(grid.shape[0] / CHUNK),
+            size=BYTES_PER_PIXEL * grid.size,
+            finished=Pace(len(missing), count - done, hint).note,
+        )
+    return (next((scratch / _name(numbers)).load()) for numbers in batches)
+
+
+@dataclass
+class Pace:
+    """Says how long the rest of some equal jobs will take, once the first round of them is done."""
+
+    jobs: int
+    skies: int
+    hint: str
+    start: float = field(default_factory=lambda: monotonic())
+    done: int = 0
+    promised: float | None = None
+
+    def note(self, done: int, at_once: int) -> None:
+        if done <= self.done or done < at_once:
+            return
+        self.done, spent = done, monotonic() - self.start
+        # Jobs that start together end together, so a round that has begun to end counts as whole.
+        width = max(at_once, 1)
+        total = spent * math.ceil(self.jobs / width) / math.ceil(done / width)
+        if total - spent < LONG_SECONDS or 2 / 3 < total / (self.promised or math.inf) < 3 / 2:
+            return
+        hint, self.promised = "" if self.promised else self.hint, total
+        left = total - spent
+        time = f"{left / 60:.0f} minutes" if left < 5400 else f"{left / 3600:.1f} hours"
+        log.info(f"The {self.skies:,} simulated skies will take about {time} more. {hint}".strip())
 
 
 def _in_memory(scratch: Scratch, measure: Measure, batches: list[range]) -> None:
     common: dict[Any, Any] = {}
     for numbers in batches:
-        _file(scratch, numbers).save(measure(Workspace(), numbers, common))
+        (scratch / _name(numbers)).save(measure(Workspace(), numbers, common))
 
 
-def _file(scratch: Scratch, numbers: range) -> Scratch:
-    return scratch / f"{numbers.start:06}-{numbers.stop:06}.npy"
+def _spread(scratch: Scratch, measure: Measure, numbers: range, space: Workspace) -> None:
+    (scratch / _name(numbers)).save(measure(space, numbers, None))
+
+
+def _name(numbers: range) -> str:
+    return f"{numbers.start:06}-{numbers.stop:06}.npy"

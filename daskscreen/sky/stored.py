@@ -12,6 +12,7 @@ import dask.array as da
 import xarray as xr
 
 from daskscreen.errors import refuse_if
+from daskscreen.io.buckets import is_bucket
 from daskscreen.io.checksums import lazy_checksums
 from daskscreen.io.fields import Field, Masked
 from daskscreen.io.layout import CHUNK, DIMS, dtype_of, grid_of, map_dataset
@@ -34,8 +35,8 @@ class StoredMap:
     def of(cls, sky: xr.Dataset, scratch: Scratch) -> Self:
         """Import into scratch whatever tasks cannot read as it lies.
 
-        A dask name goes into the key only if it stands for local files that are as they were when
-        opened, or for values in memory. Any other array is imported and known by its checksum.
+        A dask name goes into the key only if it stands for files that are proved to be as they were
+        when opened, or for values in memory. Any other array is imported and known by its checksum.
         """
         arrays, grid = _arrays(sky), asdict(grid_of(sky))
         origins = {name: origins_of(sky, name) for name in arrays}
@@ -43,12 +44,16 @@ class StoredMap:
         proved = {
             name: arrays[name].name
             for name, own in origins.items()
-            if own is not None and not any(is_url(origin.address) for origin in own)
+            if own is not None and all(origin.proof for origin in own)
         }
         keys = [key_of(proved, grid)]
         # An array that the user has not touched still has the name that its store gave it.
         known = sky.encoding.get("fields", {})
         fields = {name: known[array.name] for name, array in arrays.items() if array.name in known}
+        # A chunk in a bucket does not tell whether it is new, so its store is looked at afterwards.
+        scratch.watched.update(
+            origin for name in fields for origin in origins[name] or () if is_bucket(origin.address)
+        )
         if remote := set(fields) - set(proved):
             if sky.attrs.get("kind") == "legs":
                 keys.append(uuid.uuid4().hex)  # To fetch them whole would cost more than it saves.
@@ -116,7 +121,7 @@ def _check_products(sky: xr.Dataset, fields: dict[str, Any]) -> None:
 
     def is_edited(name: str) -> bool:
         field, original = fields[name], originals.get(name, fields[name])
-        if name in recorded and not is_url(field.folder):
+        if name in recorded and (is_bucket(field.folder) or not is_url(field.folder)):
             times, checksum = recorded[name]
             return last_writes(field) != times and _checksums({name: field})[name] != checksum
         if field is original:

@@ -1,11 +1,14 @@
 """Where graphs run: on the active dask client if there is one, else on local threads."""
 
+import asyncio
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from concurrent.futures import CancelledError, Executor
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.system
@@ -14,22 +17,66 @@ from dask.callbacks import Callback
 
 import daskscreen
 from daskscreen.errors import InputError, log
+from daskscreen.io.buckets import is_bucket
 from daskscreen.io.paths import is_url
 from daskscreen.tasks.scratch import Scratch
 
 # Given a label, opens a progress bar, which takes the counts of finished and of all tasks.
 Progress = Callable[[str], AbstractContextManager[Callable[[int, int], None]]]
 
+
+class Sharing(NamedTuple):
+    """What graphs that run side by side share: the local cores, and a signal to give up."""
+
+    cores: Executor
+    stop: threading.Event
+
+    def check(self, *_: object) -> None:
+        if self.stop.is_set():
+            raise CancelledError
+
+
 _progress: ContextVar[Progress | None] = ContextVar("progress", default=None)
+_sharing: ContextVar[Sharing | None] = ContextVar("sharing", default=None)
 
 
 @contextmanager
-def reporting(progress: Progress) -> Iterator[None]:
-    token = _progress.set(progress)
+def _setting(variable: ContextVar[Any], value: object) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _progress.reset(token)
+        variable.reset(token)
+
+
+def reporting(progress: Progress) -> AbstractContextManager[None]:
+    return _setting(_progress, progress)
+
+
+def sharing(shared: Sharing) -> AbstractContextManager[None]:
+    return _setting(_sharing, shared)
+
+
+def progress_bar(label: str) -> AbstractContextManager[Callable[[int, int], None]]:
+    progress = _progress.get()
+    return progress(label) if progress else nullcontext(lambda done, total: None)
+
+
+def also_reporting(finished: Callable[[int], None]) -> AbstractContextManager[None]:
+    """Pass the count of each graph's finished tasks to a function, as well as to any bar."""
+    outer = _progress.get()
+
+    @contextmanager
+    def progress(label: str) -> Iterator[Callable[[int, int], None]]:
+        def both(done: int, total: int) -> None:
+            finished(done)
+            if show:
+                show(done, total)
+
+        with outer(label) if outer else nullcontext() as show:
+            yield both
+
+    return reporting(progress)
 
 
 def active_client() -> Any:
@@ -45,9 +92,16 @@ def active_client() -> Any:
     return None
 
 
+def thread_count() -> int:
+    """How many tasks can run at once just now."""
+    if (client := active_client()) is not None:
+        return sum(client.nthreads().values())
+    return spare_threads(1)
+
+
 def spare_threads(partitions: int) -> int:
     """The threads that a partition may use, where partitions are fewer than the local cores."""
-    if dask.base.get_scheduler() not in (None, dask.threaded.get):
+    if not _on_threads():
         return 1
     return max((dask.config.get("num_workers", None) or dask.system.CPU_COUNT) // partitions, 1)
 
@@ -57,6 +111,8 @@ def compute(work: Any, *, label: str) -> Any:
     # dask.compute leaves a dataframe's steps apart, so a partition could hop between workers.
     if hasattr(type(work), "optimize"):
         work = work.optimize(fuse=True)
+    if (shared := _sharing.get()) is not None:
+        return _compute_beside_others(work, shared)
     progress = _progress.get()
     if progress is None:
         return dask.compute(work)[0]
@@ -86,21 +142,32 @@ def check_workers(inputs: Iterable[str], scratch: Scratch) -> None:
             return ["daskscreen is not installed"]
         found = [] if theirs == version else [f"daskscreen is {theirs}, not {version}"]
         for name, path, mode in needs:
-            if not os.access(path, os.F_OK):
+            if "://" in path:
+                if theirs == version:
+                    from daskscreen.io.outputs import access_faults
+
+                    found += access_faults(name, path, write=mode == os.W_OK)
+            elif not os.access(path, os.F_OK):
                 found.append(f"{name} is not visible")
             elif not os.access(path, mode):
                 found.append(f"{name} is not {'writable' if mode == os.W_OK else 'readable'}")
         return found
+
+    async def faults_aside(needs: list[tuple[str, str, int]]) -> list[str]:
+        """A worker that waits for a bucket must go on answering its scheduler."""
+        return await asyncio.to_thread(faults, needs)
 
     # The scheduler unpacks every graph, and so imports the package too.
     if found := client.run_on_scheduler(faults, []):
         raise InputError(f"On the scheduler, {found[0]}. Install daskscreen {version} there.")
     # A new name tells a shared folder from a node's own folder at the same path.
     with scratch.temporary() as probe:
-        needs = [(path, path, os.R_OK) for path in inputs if not is_url(path)]
+        needs = [(path, path, os.R_OK) for path in inputs if is_bucket(path) or not is_url(path)]
+        if is_url(probe.prefix):
+            (probe / "client").save()
         needs.append((str(scratch.prefix), str(probe.prefix), os.W_OK))
         # A worker that leaves just now is no fault.
-        if not (reports := client.run(faults, needs, on_error="ignore")):
+        if not (reports := client.run(faults_aside, needs, on_error="ignore")):
             log.info("Waiting for the cluster's first worker…")
             # An adaptive cluster starts one only when it is given a task.
             reports = {"first": client.submit(lambda: faults(needs), pure=False).result()}
@@ -108,8 +175,34 @@ def check_workers(inputs: Iterable[str], scratch: Scratch) -> None:
         causes = "; ".join(dict.fromkeys(fault for found in faulty for fault in found))
         raise InputError(
             f"On {len(faulty)} of {len(reports)} workers, {causes}. Every worker needs daskscreen "
-            f"{version}, and the inputs, outputs and --scratch on a file system that it shares."
+            f"{version}, and the inputs, outputs and --scratch on a file system that it shares, "
+            "or in a bucket (s3://…) for which it has the credentials."
         )
+
+
+def _on_threads() -> bool:
+    return dask.base.get_scheduler() in (None, dask.threaded.get)
+
+
+def _compute_beside_others(work: Any, shared: Sharing) -> Any:
+    shared.check()
+    if (client := active_client()) is None:
+        # The callbacks are named, since dask's global ones are not safe for threads.
+        before_each_task = None, None, shared.check, None, None
+        local = {"pool": shared.cores} if _on_threads() else {}
+        return dask.compute(work, callbacks=[before_each_task], **local)[0]
+    from distributed import wait
+
+    futures = client.compute(work)
+    try:
+        while True:
+            with suppress(TimeoutError):
+                wait(futures, timeout=0.5)
+                return client.gather(futures)
+            shared.check()
+    except CancelledError:
+        client.cancel(futures)
+        raise
 
 
 def _compute_on_cluster(client: Any, work: Any, show: Callable[[int, int], None]) -> Any:

@@ -3,11 +3,14 @@
 import hashlib
 import io
 import json
+import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, is_dataclass
+from contextvars import ContextVar
+from dataclasses import asdict, dataclass, field, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,26 +18,66 @@ import numpy as np
 import xarray as xr
 
 from daskscreen import __version__
-from daskscreen.errors import log, refuse_if
-from daskscreen.io.drafts import clear_abandoned, draft_beside
+from daskscreen.errors import StoreError, log
+from daskscreen.io.buckets import Url
+from daskscreen.io.drafts import clear_abandoned, clear_if_abandoned, draft_beside, holding
 from daskscreen.io.fields import ChunkFiles
 from daskscreen.io.outputs import check_writable, write_whole
-from daskscreen.io.paths import PathLike, absolute, is_url
-from daskscreen.io.stores import finish_store, is_whole
+from daskscreen.io.paths import Origin, PathLike, Place, place
+from daskscreen.io.stores import INDEX, finish_store, is_whole
 from daskscreen.physics.units import Array
+
+# In a bucket a store cannot be renamed, so it has a name of its own, which a marker gives.
+_STORE_IN_BUCKET = re.compile(r"[a-z]+-[0-9a-f]{32}\.zarr")
+
+
+@dataclass
+class Usage:
+    """The bytes of the arrays that one job has in scratch, by folder, and their largest sum."""
+
+    arrays: dict[str, int] = field(default_factory=dict)
+    peak: int = 0
+
+    def add(self, files: ChunkFiles) -> None:
+        padded = np.ceil(np.divide(files.shape, files.chunks)) * files.chunks
+        self.arrays[f"{files.folder}/"] = int(padded.prod()) * files.dtype.itemsize
+        self.peak = max(self.peak, sum(self.arrays.values()))
+
+    def drop(self, folder: Place) -> None:
+        self.arrays = {at: n for at, n in self.arrays.items() if not at.startswith(f"{folder}/")}
+
+
+_usage: ContextVar[Usage | None] = ContextVar("usage", default=None)
+
+
+@contextmanager
+def counting(usage: Usage) -> Iterator[None]:
+    token = _usage.set(usage)
+    try:
+        yield
+    finally:
+        _usage.reset(token)
 
 
 @dataclass(frozen=True)
 class Scratch:
-    """A place for files that all the workers can reach. No other code knows what kind it is."""
+    """A folder that all the workers can reach, on a shared disk or in a bucket.
 
-    prefix: Path
+    What is made here is kept only if the `watched` inputs are still as they were.
+    """
+
+    prefix: Place
+    watched: set[Origin] = field(default_factory=set, compare=False, repr=False)
 
     def __truediv__(self, name: str) -> "Scratch":
         return Scratch(self.prefix / name)
 
     def array(self, shape: tuple[int, int], chunks: tuple[int, int], dtype: Any) -> ChunkFiles:
-        return ChunkFiles(str(self.prefix), shape, chunks, np.dtype(dtype))
+        version = uuid.uuid4().hex if isinstance(self.prefix, Url) else ""
+        files = ChunkFiles(str(self.prefix), shape, chunks, np.dtype(dtype), version=version)
+        if usage := _usage.get():
+            usage.add(files)
+        return files
 
     def save(self, *arrays: Array) -> None:
         """Write small arrays here, one after another, whole or not at all."""
@@ -44,22 +87,42 @@ class Scratch:
         write_whole(self.prefix, content.getbuffer())
 
     def load(self) -> Iterator[Array]:
-        with self.prefix.open("rb") as file:
-            while file.peek(1):
+        path = self.prefix
+        raw = io.BytesIO(path.read_bytes()) if isinstance(path, Url) else path.open("rb")
+        with raw as file:
+            size = file.seek(0, io.SEEK_END)
+            file.seek(0)
+            while file.tell() < size:
                 yield np.load(file)
 
     def is_saved(self) -> bool:
-        with suppress(OSError, ValueError, EOFError):
+        try:
             return bool(list(self.load()))
-        return False
+        except StoreError:
+            raise
+        except (OSError, ValueError, EOFError):
+            return False
+
+    def saved(self, names: Iterable[str]) -> set[str]:
+        """Those of these files that are here and whole. In a bucket, a file is never cut off."""
+        if isinstance(self.prefix, Url):
+            return set(names).intersection(self.prefix.files())
+        return {name for name in names if (self / name).is_saved()}
 
     def remove(self) -> None:
-        shutil.rmtree(self.prefix, ignore_errors=True)
+        if isinstance(self.prefix, Url):
+            self.prefix.remove()
+        else:
+            shutil.rmtree(self.prefix, ignore_errors=True)
+        if usage := _usage.get():
+            usage.drop(self.prefix)
 
     @contextmanager
     def temporary(self) -> Iterator["Scratch"]:
         with draft_beside(self.prefix / "work") as folder:
             yield Scratch(folder)
+        if usage := _usage.get():
+            usage.drop(folder)
 
     def finish_store(self, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
         """Make a zarr store of the arrays that were written here."""
@@ -67,31 +130,53 @@ class Scratch:
 
     def cached_store(self, kind: str, key: str, build: Callable[["Scratch"], object]) -> str:
         """The address of a store, which is built first unless a whole one is there."""
-        path = self.prefix / f"{kind}-{key}.zarr"
-        if not _is_reusable(path, kind):
-            with draft_beside(path) as draft:
-                build(Scratch(draft))
-                _publish(draft, path)
-        return str(path)
+
+        def keyed(store: Scratch) -> str:
+            build(store)
+            return key
+
+        return self._reused(kind, key) or self.store_by_content(kind, keyed)[0]
 
     def store_by_content(self, kind: str, build: Callable[["Scratch"], str]) -> tuple[str, str]:
         """The address and key of a store whose key is known only once `build` has returned it."""
+        if isinstance(self.prefix, Url):
+            with holding(store := self.prefix / f"{kind}-{uuid.uuid4().hex}.zarr"):
+                key = build(Scratch(store))
+                self.check_watched()
+                if earlier := self._reused(kind, key):
+                    store.remove()
+                else:
+                    (self.prefix / f"{kind}-{key}.whole").write_text(store.name)
+            return earlier or str(store), key
         with draft_beside(self.prefix / kind) as draft:
             key = build(Scratch(draft))
-            if not _is_reusable(path := self.prefix / f"{kind}-{key}.zarr", kind):
-                _publish(draft, path)
-        return str(path), key
+            self.check_watched()
+            if not self._reused(kind, key):
+                _publish(draft, self.prefix / f"{kind}-{key}.zarr")
+        return str(self.prefix / f"{kind}-{key}.zarr"), key
 
+    def check_watched(self) -> None:
+        for origin in self.watched:
+            origin.check()
 
-def _is_reusable(path: Path, kind: str) -> bool:
-    """Whether a whole store is there. A damaged one is removed."""
-    if not path.exists():
-        return False
-    if not is_whole(path):
-        shutil.rmtree(path, ignore_errors=True)
-        return False
-    log.info(f"Reusing the {kind} in {path}.")
-    return True
+    def _reused(self, kind: str, key: str) -> str | None:
+        """The address of a whole store, if one is there. A damaged one is removed."""
+        path = self.prefix / f"{kind}-{key}.zarr"
+        if isinstance(path, Url):
+            try:
+                name = path.with_name(f"{kind}-{key}.whole").read_bytes().decode(errors="replace")
+            except FileNotFoundError:
+                return None
+            if not _STORE_IN_BUCKET.fullmatch(name):
+                return None
+            path = path.with_name(name)
+        elif not path.exists():
+            return None
+        if not is_whole(path):
+            Scratch(path).remove()
+            return None
+        log.info(f"Reusing the {kind} in {path}.")
+        return str(path)
 
 
 def _publish(draft: Path, path: Path) -> None:
@@ -104,22 +189,26 @@ def _publish(draft: Path, path: Path) -> None:
 
 
 @contextmanager
-def open_scratch(scratch: PathLike | None, default: Path | None = None) -> Iterator[Scratch]:
+def open_scratch(scratch: PathLike | None, default: Place | None = None) -> Iterator[Scratch]:
     """The user's folder, else the default, else a temporary one. It is not left behind empty."""
     if scratch is None and default is None:
         with tempfile.TemporaryDirectory(prefix="daskscreen-", ignore_cleanup_errors=True) as name:
-            yield Scratch(Path(name))
+            yield (kept := Scratch(Path(name)))
+            kept.check_watched()
         return
-    refuse_if(
-        is_url(scratch or ""),
-        f"--scratch {scratch} is a URL. Give a folder on a disk that all the workers share.",
-    )
-    folder = Path(absolute(scratch or default or ""))
+    folder = place(scratch or default or "")
     check_writable(folder)
     clear_abandoned(folder)
-    new = [path for path in (folder, *folder.parents) if not path.exists()]
+    new = []
+    if isinstance(folder, Url):
+        for store in folder.iterdir():
+            if _STORE_IN_BUCKET.fullmatch(store.name) and not (store / INDEX).is_file():
+                clear_if_abandoned(store)
+    else:
+        new = [path for path in (folder, *folder.parents) if not path.exists()]
     try:
-        yield Scratch(folder)
+        yield (kept := Scratch(folder))
+        kept.check_watched()
     finally:
         for path in new:
             with suppress(OSError):

@@ -1,11 +1,11 @@
 """Where a computation keeps its arrays, and how it runs its tasks."""
 
+import math
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import dask
@@ -13,6 +13,7 @@ import numpy as np
 
 from daskscreen.io.fields import ChunkFiles, Field, blocks
 from daskscreen.io.layout import CHUNK
+from daskscreen.io.paths import place
 from daskscreen.tasks.cluster import compute
 from daskscreen.tasks.scratch import Scratch
 
@@ -25,11 +26,13 @@ class Workspace:
     """The arrays and the tasks of one computation.
 
     With scratch, arrays are chunk files and tasks go to dask, so no one holds a whole map. With
-    none, arrays are in memory and tasks run in turn: a whole small job inside one task.
+    none, arrays are in memory and tasks run in turn: a whole small job inside one task. With
+    `most_tasks`, a task takes several neighbouring items if there are more than that.
     """
 
     scratch: Scratch | None = None
     label: str = "Working"
+    most_tasks: int | None = None
 
     def array(
         self,
@@ -48,9 +51,13 @@ class Workspace:
     def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         if self.scratch is None:
             return [task(item) for item in items]
+        items = list(items)
+        runs = blocks(len(items), math.ceil(len(items) / (self.most_tasks or math.inf)) or 1)
         # As one opaque callable, the task is neither searched for dask objects nor hashed.
-        work = [dask.delayed(partial(task, item))(dask_key_name=_key(task)) for item in items]
-        return compute(work, label=self.label)
+        work = [
+            dask.delayed(partial(_each, task, items[run]))(dask_key_name=_key(task)) for run in runs
+        ]
+        return [result for some in compute(work, label=self.label) for result in some]
 
     def map_bands(self, task: Callable[[slice], Result], rows: int) -> list[Result]:
         """A task's results on each band of a map's rows."""
@@ -65,13 +72,13 @@ class Workspace:
     def free(self, *arrays: Any) -> None:
         for array in arrays:
             if isinstance(array, ChunkFiles):
-                Scratch(Path(array.folder)).remove()
+                Scratch(place(array.folder)).remove()
 
     @contextmanager
     def inner(self) -> Iterator["Workspace"]:
         """A workspace like this one, whose arrays are removed when the block ends."""
         with self.scratch.temporary() if self.scratch else nullcontext() as own:
-            yield Workspace(own, self.label)
+            yield replace(self, scratch=own)
 
     def tidy(self) -> None:
         """Remove the unnamed arrays."""
@@ -83,6 +90,10 @@ def _key(task: Any) -> str:
     """A unique key whose first word names the task on the dashboard."""
     function = getattr(task, "func", task)
     return f"{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
+
+
+def _each(task: Callable[[Item], Result], items: list[Item]) -> list[Result]:
+    return [task(item) for item in items]
 
 
 def _copy(field: Field, target: Any, rows: slice) -> None:

@@ -113,7 +113,7 @@ def test_a_worker_killed_under_lazy_photometry_changes_nothing(cluster, survey, 
 def test_workers_may_all_leave_and_others_join(cluster, survey, tmp_path):
     with cluster.client() as client, ThreadPoolExecutor(1) as pool:
         job = pool.submit(ds.stack, survey.sky, survey.frame, scratch=tmp_path, **SIMULATIONS)
-        wait_for(lambda: list(tmp_path.glob(".legs-*")) or job.done(), "the filtering")
+        wait_for(lambda: list(tmp_path.glob(".legs.*")) or job.done(), "the filtering")
         # One is retired, and the other told to stop, as by a batch system at its time limit.
         retired, stopped = cluster.living()
         cluster.workers[stopped].terminate()

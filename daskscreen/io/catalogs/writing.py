@@ -8,14 +8,16 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from daskscreen.io.outputs import FORMAT_VERSION
-from daskscreen.io.paths import absolute
+from daskscreen.io.outputs import FORMAT_VERSION, write_whole
+from daskscreen.io.paths import PathLike, absolute, place
 
 _GROUP_ROWS = 2**19
 
 
-def write_catalog(frame: dd.DataFrame, folder: Path, kind: str = "catalog") -> dd.Series:
+def write_catalog(frame: dd.DataFrame, folder: PathLike, kind: str = "catalog") -> dd.Series:
     """Writes a part for each partition when computed, and gives the number of rows in each."""
+    if isinstance(where := place(folder), Path):
+        where.mkdir(exist_ok=True)
     digits = max(5, len(str(frame.npartitions)))
     return frame.map_partitions(
         _write_part, absolute(folder), kind, digits, meta=("rows", "i8"), clear_divisions=True
@@ -34,11 +36,15 @@ def _write_part(
     notes = {"pandas": json.dumps(described), "format_version": str(FORMAT_VERSION), "kind": kind}
     # Measurements hardly repeat, so a dictionary or compression of them only costs time.
     measured = [at.name for at in table.schema if pa.types.is_floating(at.type)]
+    path = place(folder) / f"part-{partition_info['number']:0{digits}}.parquet"
+    target = path if isinstance(path, Path) else pa.BufferOutputStream()
     pq.write_table(
         table.replace_schema_metadata(notes),
-        Path(folder) / f"part-{partition_info['number']:0{digits}}.parquet",
+        target,
         row_group_size=_GROUP_ROWS,
         use_dictionary=[name for name in table.column_names if name not in measured],
         compression={name: "none" if name in measured else "snappy" for name in table.column_names},
     )
+    if not isinstance(target, Path):
+        write_whole(path, memoryview(target.getvalue()))
     return pd.Series([len(rows)], name="rows")

@@ -1,0 +1,295 @@
+"""Object stores: requests that are tried again, and URLs that are used as paths are.
+
+A bucket is any fsspec file system but the web. It has no rename, and a folder there is only the
+start of some names.
+"""
+
+import glob
+import random
+import re
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import dask.config
+import fsspec
+from dask.utils import parse_timedelta
+from fsspec.spec import AbstractBufferedFile
+
+from daskscreen.errors import InputError, StoreError, log
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+WEB = ("http://", "https://")
+RETRY_FOR = "2 minutes"
+REQUESTS_AT_ONCE = 10
+_PASSING_STATUS = (408, 429, 500, 502, 503, 504)
+# Each library has exceptions of its own for a broken connection, and they share no base class.
+_PASSING_KIND = re.compile(r"Connect|Timeout|Payload|Incomplete|HTTPClientError|ResponseParser")
+_EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
+
+
+class Refused(StoreError):
+    """The store does not accept the credentials for this request."""
+
+
+class Bucket(fsspec.AbstractFileSystem):
+    """The file system at a URL, with no memory of listings, and patient with passing faults.
+
+    A failure is a FileNotFoundError or a StoreError. fsspec's own `isfile` and `isdir` would take
+    any failure for a no.
+    """
+
+    cachable = False
+
+    def __init__(self, root: str) -> None:
+        super().__init__()
+        self.root = root
+
+    @property
+    def inner(self) -> Any:
+        return _connect(self.root)[0]
+
+    def request(self, method: str, path: Any, *args: Any, **more: Any) -> Any:
+        patience = parse_timedelta(dask.config.get("daskscreen.retry-for", RETRY_FOR))
+        deadline, pause = time.monotonic() + patience, 0.25
+        while True:
+            system = self.inner
+            try:
+                if not system.async_impl:
+                    system.invalidate_cache()
+                return getattr(system, method)(path, *args, **more)
+            except (FileNotFoundError, MemoryError):
+                raise
+            except Exception as error:
+                if not _may_pass(error) or time.monotonic() > deadline:
+                    name = self.unstrip_protocol(path if isinstance(path, str) else path[0])
+                    raise _failure(name, error, patience) from None
+                if pause == 0.25:
+                    log.info(f"The object store is failing. Trying for up to {patience:g} s…")
+            time.sleep(pause * random.uniform(0.5, 1.5))  # Workers must not all return at once.
+            pause = min(2 * pause, 4)
+
+    def info(self, path: str, **_: Any) -> dict[str, Any]:
+        return self.request("info", path)
+
+    def ls(self, path: str, detail: bool = True, **_: Any) -> Any:
+        return self.request("ls", path, detail=detail)
+
+    def find(self, path: str, *args: Any, **more: Any) -> Any:
+        return self.request("find", path, *args, **more)
+
+    def glob(self, path: str, *args: Any, **more: Any) -> Any:
+        return self.request("glob", path, *args, **more)
+
+    def cat_file(self, path: str, start: Any = None, end: Any = None, **_: Any) -> bytes:
+        return self.request("cat_file", path, start=start, end=end)
+
+    def exists(self, path: str, **_: Any) -> bool:
+        return self._kind(path) is not None
+
+    def isfile(self, path: str) -> bool:
+        return self._kind(path) == "file"
+
+    def isdir(self, path: str) -> bool:
+        return self._kind(path) == "directory"
+
+    def unstrip_protocol(self, name: str) -> str:
+        return self.inner.unstrip_protocol(name)
+
+    def _kind(self, path: str) -> str | None:
+        with suppress(FileNotFoundError):
+            return self.info(path)["type"]
+        return None
+
+    def _open(self, path: str, mode: str = "rb", block_size: Any = None, **_: Any) -> Any:
+        if self.inner.async_impl:  # Each range then comes through `cat_file`.
+            return AbstractBufferedFile(self, path, block_size=block_size)
+        return self.request("open", path, block_size=block_size)
+
+
+class Url(str):
+    """A file or a folder in a bucket, with those methods of a Path that make sense there."""
+
+    __slots__ = ()
+
+    def __truediv__(self, name: str) -> "Url":
+        return Url(f"{self}/{name}")
+
+    @property
+    def name(self) -> str:
+        return self.rpartition("/")[2]
+
+    @property
+    def parent(self) -> "Url":
+        return Url(self.rpartition("/")[0]) if "/" in self.partition("://")[2] else self
+
+    def with_name(self, name: str) -> "Url":
+        return self.parent / name
+
+    def exists(self) -> bool:
+        return bool(self.files())
+
+    def is_file(self) -> bool:
+        system, path = file_system(self)
+        return system.isfile(path)
+
+    def iterdir(self) -> list["Url"]:
+        system, path = file_system(self)
+        try:
+            names = system.ls(path, detail=False)
+        except FileNotFoundError:
+            return []
+        return [self / name.rstrip("/").rpartition("/")[2] for name in names]
+
+    def files(self) -> dict[str, dict[str, Any]]:
+        """The store's facts on each file at any depth, by its name within; "" is this very file."""
+        system, path = file_system(self)
+        try:
+            found = system.find(path, detail=True)
+        except FileNotFoundError:
+            return {}
+        return {
+            name[len(path) :].lstrip("/"): facts
+            for name, facts in found.items()
+            if facts["type"] == "file" and not name.endswith("/")
+        }
+
+    def read_bytes(self, start: int | None = None, end: int | None = None) -> bytes:
+        system, path = file_system(self)
+        return system.cat_file(path, start, end)
+
+    def write_bytes(self, content: bytes | memoryview) -> None:
+        self._create("pipe_file", file_system(self)[1], bytes(content))
+
+    def write_text(self, text: str) -> None:
+        self.write_bytes(text.encode())
+
+    def copy_from(self, source: "Path | Url") -> None:
+        """Upload a file, or have the store copy one of its own."""
+        if isinstance(source, Url):
+            self._create("cp_file", file_system(source)[1], file_system(self)[1])
+        else:
+            self._create("put_file", str(source), file_system(self)[1])
+
+    def download(self, target: Path) -> None:
+        system, path = file_system(self)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        system.request("get_file", path, str(target))
+
+    def unlink(self) -> None:
+        system, path = file_system(self)
+        with suppress(FileNotFoundError):
+            system.request("rm_file", path)
+
+    def remove(self, names: Iterable[str] | None = None) -> None:
+        """Remove this file or folder, or only the files with these names within it."""
+        system, path = file_system(self)
+        inside = self.files() if names is None else names
+        paths = [f"{path}/{name}".rstrip("/") for name in inside]
+        if system.inner.async_impl and not any(map(glob.has_magic, paths)):
+            with suppress(FileNotFoundError):
+                if paths:
+                    system.request("rm", paths)
+        else:
+            for name in inside:
+                (self / name if name else self).unlink()
+
+    def check_bucket(self) -> None:
+        system, path = file_system(self)
+        # A key may be good for one folder only, so a refusal to show the bucket is no fault.
+        with suppress(Refused):
+            if system.inner.async_impl and not system.exists(path.partition("/")[0]):
+                raise StoreError(
+                    f"The bucket of {self} does not exist. Check its name, or make it first."
+                )
+
+    def _create(self, method: str, *args: Any) -> None:
+        system, path = file_system(self)
+        # Some file systems have real folders. An object store would make a whole new bucket.
+        if not system.inner.async_impl:
+            system.request("makedirs", path.rpartition("/")[0], exist_ok=True)
+        try:
+            system.request(method, *args)
+        except FileNotFoundError as error:
+            raise StoreError(
+                f"Cannot write {self}: {str(error).rstrip('.')}. Check the name of the bucket, "
+                "and make it if it is new."
+            ) from None
+
+
+def is_bucket(address: object) -> bool:
+    text = str(address)
+    return "://" in text and not text.startswith("file://") and not any(w in text for w in WEB)
+
+
+def file_system(address: str) -> tuple[Any, str]:
+    """As `fsspec.url_to_fs`, but a bucket's is a `Bucket`."""
+    if not is_bucket(address):
+        return fsspec.url_to_fs(address)
+    return Bucket(str(address)), _connect(str(address))[1]
+
+
+def at_once(request: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Requests side by side, since each mostly waits for the store."""
+    if len(items := list(items)) < 2:
+        return [request(item) for item in items]
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+        return list(pool.map(request, items))
+
+
+def _connect(address: str) -> tuple[Any, str]:
+    protocol = address.partition("://")[0]
+    try:
+        # Workers write behind this process's back, so a listing is never kept.
+        more = {"use_listings_cache": False} if _is_object_store(protocol) else {}
+        return fsspec.url_to_fs(address, **more)
+    except ImportError as error:
+        extra = _EXTRAS.get(protocol)
+        remedy = f'Install the extra {extra}, with pip install ".[{extra}]"' if extra else error
+        raise StoreError(
+            f"{address} needs a package that is missing. {remedy}, here and on every worker."
+        ) from None
+    except (ValueError, TypeError) as error:
+        raise StoreError(f"{address} cannot be opened: {error}. Check the URL.") from None
+
+
+@lru_cache
+def _is_object_store(protocol: str) -> bool:
+    return "::" not in protocol and fsspec.get_filesystem_class(protocol).async_impl
+
+
+def _may_pass(error: BaseException | None) -> bool:
+    """Whether a fault is the network's or the server's, and not the request's."""
+    if error is None or isinstance(error, PermissionError | InputError):
+        return False
+    statuses = [getattr(error, name, None) for name in ("status", "status_code", "code")]
+    if isinstance(response := getattr(error, "response", None), dict):
+        statuses.append(response.get("ResponseMetadata", {}).get("HTTPStatusCode"))
+        # S3 gives this one the status of a bad request.
+        statuses.append(408 if response.get("Error", {}).get("Code") == "RequestTimeout" else None)
+    kinds = " ".join(kind.__name__ for kind in type(error).__mro__)
+    if re.search("SSL|Certificate", kinds):
+        return False
+    passing = _PASSING_KIND.search(kinds) or any(status in _PASSING_STATUS for status in statuses)
+    return bool(passing) or _may_pass(error.__cause__)
+
+
+def _failure(address: str, error: Exception, patience: float) -> StoreError:
+    cause = f"{type(error).__name__}: {str(error).rstrip('.')}"
+    if isinstance(error, PermissionError) or "Credential" in type(error).__name__:
+        return Refused(
+            f"Access to {address} is refused ({cause}). Check the credentials, which come from "
+            "the environment or from fsspec's configuration, here and on every worker."
+        )
+    if _may_pass(error):
+        return StoreError(
+            f"The store at {address} has failed for {patience:g} s ({cause}). Check its endpoint "
+            "and the network, and run again: what is finished in --scratch is reused."
+        )
+    return StoreError(f"The store cannot serve {address} ({cause}). Check the URL.")

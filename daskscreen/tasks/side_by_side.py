@@ -1,0 +1,90 @@
+"""Several jobs of many graphs each, run at once within a bound on their scratch."""
+
+import contextvars
+import math
+import shutil
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from pathlib import Path
+
+import dask.config
+from dask.utils import parse_bytes
+
+from daskscreen.errors import InputError
+from daskscreen.tasks.cluster import Sharing, progress_bar, sharing, thread_count
+from daskscreen.tasks.scratch import Scratch, Usage, counting
+from daskscreen.tasks.workspace import Workspace
+
+SCRATCH_LIMIT = 10**12
+# Beyond this, the client and the scheduler could not keep up.
+MOST_AT_ONCE = 128
+# A job's graph is cut to so many tasks, or to its share of the workers, to spare the scheduler.
+TASKS_IN_GRAPH = 64
+
+
+def side_by_side(
+    scratch: Scratch,
+    jobs: Sequence[Callable[[Workspace], object]],
+    *,
+    label: str,
+    tasks: int,
+    size: int,
+    finished: Callable[[int, int], None],
+) -> None:
+    """Run each job in a workspace of its own, as many at once as the workers and scratch allow.
+
+    A job's narrowest graph has `tasks` tasks. It counts as `size` bytes of scratch until one has
+    finished, and then as the most that any has held. `finished` is told how many jobs are done, and
+    how many run at once.
+    """
+    limit, stop = scratch_limit(scratch), threading.Event()
+    usages: list[Usage] = []
+    running: set[Future[None]] = set()
+
+    def width() -> int:
+        seen = max((usage.peak for usage in usages), default=0)
+        room = limit // max(seen, 1 if len(usages) > len(running) else size)
+        # Twice the tasks that the workers can take, since each job pauses between its graphs.
+        return max(min(math.ceil(2 * thread_count() / tasks), room, len(jobs), MOST_AT_ONCE), 1)
+
+    def run(job: Callable[[Workspace], object], usage: Usage, most_tasks: int) -> None:
+        with sharing(Sharing(cores, stop)), counting(usage), scratch.temporary() as own:
+            job(Workspace(own, label, most_tasks))
+
+    with (
+        progress_bar(label) as show,
+        ThreadPoolExecutor(max(thread_count(), 1)) as cores,
+        ThreadPoolExecutor(MOST_AT_ONCE) as drivers,
+    ):
+        try:
+            while (done := len(usages) - len(running)) < len(jobs):
+                at_once = width()
+                most_tasks = max(TASKS_IN_GRAPH, 2 * thread_count() // at_once)
+                for job in jobs[len(usages) : done + at_once]:
+                    usages.append(Usage())
+                    context = contextvars.copy_context()
+                    running.add(drivers.submit(context.run, run, job, usages[-1], most_tasks))
+                # Workers may join meanwhile.
+                ended, running = wait(running, 1, FIRST_COMPLETED)
+                for future in ended:
+                    future.result()
+                show(done + len(ended), len(jobs))
+                finished(done + len(ended), at_once)
+        finally:
+            stop.set()
+
+
+def scratch_limit(scratch: Scratch) -> int:
+    """The bytes that jobs which run at once may hold together. One job runs whatever it needs."""
+    if (given := dask.config.get("daskscreen.scratch-limit", None)) is not None:
+        try:
+            return parse_bytes(given)
+        except (ValueError, AttributeError, OverflowError):
+            raise InputError(
+                f"dask's setting daskscreen.scratch-limit is {given!r}. Give a size, such as 500GB."
+            ) from None
+    if not isinstance(folder := scratch.prefix, Path):
+        return SCRATCH_LIMIT
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    return min(SCRATCH_LIMIT, shutil.disk_usage(nearest).free // 2)
