@@ -1,7 +1,7 @@
 """A measurement's settings, once its options have been resolved against the map and checked."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal
 
 from daskscreen.physics.estimators import Channel, ProfileRatio, Weighting
@@ -19,7 +19,8 @@ class LegSettings:
     The legs' `origin` is this program's filters, the user's own, or none for mean and ksz alone.
     The map holds nothing above ℓ = `band_limit`. T_L is averaged within `disk` arcmin, and has no
     response to the profile `foreground`. `products` gives the a(T_L) of each product map.
-    `history` is what the map-maker did to the signal.
+    `history` is what the map-maker did to the signal. Apertures on the unfiltered map see past
+    lmax, so for them `smoothing` is the beam times the history, as far as the pixels go.
     """
 
     grid: Grid
@@ -35,11 +36,12 @@ class LegSettings:
     spectrum: Array | None
     products: Mapping[str, Weighting]
     history: MapHistory
+    smoothing: Array | None = None
 
     @property
     def needs_spectrum(self) -> bool:
-        """Whether the large leg's filter depends on the map's spectrum."""
-        return self.wiener or self.foreground is not None
+        """Whether the filters depend on the map's spectrum."""
+        return self.filters.is_hardened or self.wiener or self.foreground is not None
 
     def band(self, field: str) -> float:
         """The multipole at which a leg or a product map ends."""
@@ -83,14 +85,24 @@ class StackSettings:
     covariance: str
     n_regions: int | None
     n_resamples: int
-    n_sims: int
+    n_sims: int | None
     seed: int
     mode_cut: float | None
     sim_maps: Sequence[Any] = ()
+    pool: bool = False
+    neighbours: bool = False
+    clip: float | None = None
+    velocity_correlation: float = 1.0
 
     @property
     def ratio(self) -> ProfileRatio:
-        return ProfileRatio(self.channels, self.balance)
+        """The profiles of the first map."""
+        return ProfileRatio(self.channels, self.balance, self.velocity_correlation)
+
+    @property
+    def joint_ratio(self) -> ProfileRatio:
+        """The profiles of all the maps."""
+        return replace(self.ratio, map=None)
 
     @property
     def stacks_unfiltered_map(self) -> bool:

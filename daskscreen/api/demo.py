@@ -3,6 +3,7 @@
 import xarray as xr
 
 from daskscreen.api import simulate, stack
+from daskscreen.api.reports import check_outputs, write_outputs
 from daskscreen.io.outputs import check_folder
 from daskscreen.io.paths import PathLike
 from daskscreen.physics.halos import TAU_PEAK
@@ -34,11 +35,11 @@ def demo(out: PathLike, *, overwrite: bool = False, seed: int = 0) -> xr.Dataset
     >>> ds.demo("demo")["amplitude"].dims
     ('estimator',)
     """
-    folder = check_folder(out, (*simulate.OUTPUTS, *stack.OUTPUTS), overwrite)
+    folder = check_outputs(check_folder(out, simulate.OUTPUTS, overwrite), overwrite)
     tau = EXAGGERATION * TAU_PEAK
     simulate.simulate(folder, overwrite=overwrite, tau_peak=tau, density=DENSITY, seed=seed)
     files, beam = (folder / "map.fits", folder / "catalog.parquet"), experiment("act").beam
     result = stack.stack(*files, scratch=folder / "scratch", beam=beam, fit=True, tau_peak=tau)
     result.attrs["title"] = f"Simulated sky, with τ exaggerated {EXAGGERATION} times"
-    stack.write_outputs(result, folder, overwrite)
+    write_outputs(result, folder, overwrite)
     return result

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from daskscreen.api.profiles import assumed_tau
+from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.surveys import Survey, samples, surveys
-from daskscreen.errors import InputError, check_limit
+from daskscreen.errors import InputError, check_limit, refuse_if
 from daskscreen.io.outputs import check_folder, new_entries
 from daskscreen.io.paths import PathLike
 from daskscreen.options import commands, takes
@@ -18,8 +18,9 @@ from daskscreen.physics import halos
 from daskscreen.physics.apertures import Apertures
 from daskscreen.physics.filters import CUTS, Filters
 from daskscreen.physics.forecast import BIASES, Galaxies, QuadraticForecast, StackForecast
+from daskscreen.physics.hardened import MapWeights, hardened_legs, hardened_terms
 from daskscreen.physics.harmonics import integrate, multipoles
-from daskscreen.physics.quadratic import QuadraticEstimator
+from daskscreen.physics.quadratic import HARDENINGS, QuadraticEstimator
 from daskscreen.physics.response import StackModel
 from daskscreen.physics.spectra import cmb
 from daskscreen.physics.units import ARCMIN, Array
@@ -31,7 +32,11 @@ QE_LMAX = (3000, 6000)
 FAINTEST_BEAM = 1e-3
 CAUTION = (
     "Every SNR scales with the assumed τ (here {peak:.3g} at a halo's centre), and every bias "
-    "inversely. The 2.45e-4 of Schutt et al. (2024) came from a detection that was later withdrawn."
+    "inversely."
+)
+WITHDRAWN = (
+    "The 2.45e-4 of Schutt et al. (2024) came from a detection that was later withdrawn; --halo "
+    "gives a physical τ."
 )
 
 
@@ -68,10 +73,16 @@ def forecast(
         own_curve = sources.noise is not None or sources.spectrum is not None
         settings = replace(settings, qe_lmax=QE_LMAX[:1] if own_curve else QE_LMAX)
     filters = Filters.preset(settings.filters, **{cut: getattr(settings, cut) for cut in CUTS})
+    if filters.is_hardened and "signed" in settings.estimator:
+        refuse_if(
+            options.get("estimator"), "signed has no hardened form. Leave it out of --estimator."
+        )
+        settings = replace(settings, estimator=[e for e in settings.estimator if e != "signed"])
     lmax = _highest_multipole(settings, filters)
     maps, galaxies = surveys(sources, lmax), samples(sources, 2 * lmax)
-    halo = assumed_tau(SignalOptions.pick(options), 2 * lmax)
-    tau, kappa = map(halos.with_neighbours, (halo, halos.kappa_profile(2 * lmax, settings.kappa)))
+    signal = vars(SignalOptions.pick(options)) | {"kappa": settings.kappa}
+    halo, lens = assumed_halo(signal, 2 * lmax, kappa=ForecastOptions.kappa)
+    tau, kappa = map(halos.with_neighbours, (halo, lens))
     folder = None if out is None else check_folder(out, OUTPUTS, overwrite)
     if settings.simulate:
         from daskscreen.api.forecast_check import check_cell, simulated_snr
@@ -94,7 +105,8 @@ def forecast(
                 rows.append(cell | labels | figures | {"fsky": survey.fsky, "density": density})
     table = pd.DataFrame(rows).assign(assumed_tau_peak=float(integrate(halo)))
     table = table[[*KEYS, "snr", *table.columns.drop([*KEYS, "snr"])]]
-    table.attrs["caution"] = CAUTION.format(peak=integrate(halo))
+    withdrawn = "" if signal["halo"] else f" {WITHDRAWN}"
+    table.attrs["caution"] = CAUTION.format(peak=integrate(halo)) + withdrawn
     if out is not None:
         _write(table, out, overwrite)
     return table
@@ -127,11 +139,10 @@ def _methods(
 ) -> Iterator[tuple[dict[str, Any], StackForecast | QuadraticForecast]]:
     """Each estimator on one map, and the columns that name it."""
     sky = cmb(len(survey.beam) - 1)
-    large, disk = filters.large(multipoles(filters.lmax)), Apertures.disk(filters.default_disk)
-    model = StackModel(filters, survey.beam, large, Apertures.rings(), disk, sky, survey.observed)
     for name in STACKS:
         if name in settings.estimator:
             _check_beam(survey.beam, filters)
+            model = _stack_model(filters, survey, sky)
             labels = {"estimator": name, "lmax": filters.lmax, "filters": filters.name}
             yield labels, StackForecast(model, name == "signed", tau, kappa, settings.mode_cut)
     if names := [name for name in QUADRATICS if name in settings.estimator]:
@@ -142,7 +153,19 @@ def _methods(
             )
             for name in names:
                 labels = {"estimator": name, "lmax": lmax}
-                yield labels, QuadraticForecast(qe, name == "lhqe", tau, kappa)
+                yield labels, QuadraticForecast(qe, HARDENINGS[name], tau, kappa)
+
+
+def _stack_model(filters: Filters, survey: Survey, sky: Array) -> StackModel:
+    band, disk = slice(filters.lmax + 1), Apertures.disk(filters.default_disk)
+    large = filters.large(multipoles(filters.lmax))
+    model = StackModel(filters, survey.beam, large, Apertures.rings(), disk, sky, survey.observed)
+    if not filters.is_hardened:
+        return model
+    weights = MapWeights(survey.beam[band], survey.observed[band])
+    large, _ = hardened_legs(filters, sky[band], weights)
+    terms, _ = hardened_terms(filters, sky[band], weights, weights)
+    return replace(model, large=large * weights.response, terms=terms)
 
 
 def _check_beam(beam: Array, filters: Filters) -> None:

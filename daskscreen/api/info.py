@@ -2,6 +2,7 @@
 
 import json
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.layout import grid_of
 from daskscreen.io.maps.sources import split_choices
 from daskscreen.io.paths import PathLike, absolute, is_url, place, reaching
+from daskscreen.io.results import read_netcdf
 from daskscreen.io.stores import INDEX, is_store, open_zarr
 from daskscreen.options import commands, takes
 from daskscreen.options.inputs import CatalogOptions, MapOptions
@@ -31,7 +33,8 @@ def open_result(source: PathLike) -> xr.Dataset:
     Parameters
     ----------
     source : path
-        The folder that `stack` wrote, or its result.zarr. It may be a URL.
+        The folder that `stack` wrote, or its result.zarr, which may be at a URL; or a local file
+        that `to_netcdf` saved.
 
     Returns
     -------
@@ -44,7 +47,8 @@ def open_result(source: PathLike) -> xr.Dataset:
     >>> ds.open_result("out")["profile"].equals(result["profile"])
     True
     """
-    result = open_zarr(_result_inside(source) or source)
+    is_file = not is_url(source) and Path(absolute(source)).is_file()
+    result = read_netcdf(source) if is_file else open_zarr(_result_inside(source) or source)
     if result.attrs.get("kind") != "result":
         raise InputError(f"{source} is not a result. Give the folder that stack wrote.")
     return result.load()
@@ -70,8 +74,10 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
     'map'
     """
     stored = is_store(source)
-    if _result_inside(source) or (
-        stored and open_zarr(source, foreign=True).attrs.get("kind") == "result"
+    if (
+        _result_inside(source)
+        or _is_saved_result(source)
+        or (stored and open_zarr(source, foreign=True).attrs.get("kind") == "result")
     ):
         return _result(open_result(source))
     not_a_map = None
@@ -113,6 +119,12 @@ def _result_inside(folder: PathLike) -> str | None:
     with reaching(folder):
         system, path = file_system(inside)
         return inside if "?" not in inside and system.exists(f"{path}/{INDEX}") else None
+
+
+def _is_saved_result(path: PathLike) -> bool:
+    with suppress(InputError):
+        return Path(path).suffix == ".nc" and bool(open_result(path))
+    return False
 
 
 def _map(sky: xr.Dataset) -> dict[str, Any]:

@@ -20,38 +20,48 @@ from daskscreen.options.measurement import FilterOptions, MarginOptions, Photome
 from daskscreen.physics.apertures import RADII
 from daskscreen.physics.estimators import ESTIMATORS, Channel
 from daskscreen.physics.filters import CUTS, Filters, gaussian
+from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.margins import Margins
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.settings import ApertureSettings, LegSettings
 from daskscreen.sky.user_legs import check_same_grid
 
+# The options that say how any map's file is read, and not what one map holds.
+READ_ALIKE = ("unit", "frame", "map_hdu", "map_field", "keep_zeros")
+# No beam that is smaller than this is divided out.
+FAINTEST_BEAM = 1e-3
+
 
 def open_maps(sky: Source, options: Mapping[str, Any]) -> tuple[xr.Dataset, xr.Dataset | None]:
     """The map, and the large leg if it is given."""
-    reading = vars(MapOptions.pick(options))
-    opened = open_map(sky, **reading)
+    opened = open_map(sky, **vars(MapOptions.pick(options)))
     if options.get("large") is None:
         return opened, None
-    alike = ("unit", "frame", "map_hdu", "map_field", "keep_zeros")
-    large = open_map(options["large"], **{name: reading[name] for name in alike})
+    large = open_map(options["large"], **{name: options.get(name) for name in READ_ALIKE})
     check_same_grid(opened, large)
     return opened, large
 
 
 def leg_settings(
-    sky: xr.Dataset, options: Mapping[str, Any]
+    sky: xr.Dataset, options: Mapping[str, Any], only_large: bool = False
 ) -> tuple[LegSettings, tuple[Channel, ...]]:
-    """How the legs are made, and the channels that read them."""
-    if sky.attrs.get("kind") == "legs":
-        options = _with_stored_settings(sky, options)
+    """How the legs are made, and the channels that read them.
+
+    A map that gives `only_large` scales may be too coarse for the small leg.
+    """
+    options = with_stored_settings(sky, options)
     given, grid = FilterOptions.pick(options), grid_of(sky)
     names, preset = tuple(given.estimator), given.filters or "schutt24"
+    if preset == "hardened" and not options.get("estimator"):
+        names = ("ti",)
     if unknown := [name for name in names if name not in ESTIMATORS]:
         raise InputError(f"--estimator: '{unknown[0]}' is unknown. Choose {', '.join(ESTIMATORS)}.")
     has_legs = any(ESTIMATORS[name].filtered for name in names)
     filtered = has_legs and options.get("large") is None
     cuts = {cut: getattr(given, cut) for cut in CUTS if getattr(given, cut) is not None}
     band_limit = min(grid.lmax, sky.attrs.get("band_limit", grid.lmax))
+    if only_large and band_limit > (wanted := Filters.preset(preset, **cuts)).large_edge[1]:
+        band_limit = max(band_limit, wanted.lmax)
     if has_legs and (lmax := cuts.get("lmax", Filters.lmax)) > band_limit:
         check_limit("lmax", lmax, "--lmax")
         raise InputError(
@@ -62,7 +72,7 @@ def leg_settings(
     filters = Filters.preset(preset, **cuts) if filtered else Filters(preset, **cuts)
     filters = replace(filters, lmax=min(filters.lmax, band_limit))
     if has_legs:
-        check_resampling(sky, filters.lmax)
+        check_resampling(sky, int(filters.large_edge[1]) if only_large else filters.lmax)
     margins, channels = MarginOptions.pick(options).changed(), _channels(names, filters)
     margins |= {n: options[n] for n in ("smooth_scale", "most_crowding") if n in options}  # Stored.
     settings = LegSettings(
@@ -80,6 +90,11 @@ def leg_settings(
         products={c.field: ESTIMATORS[c.estimator.product].a for c in channels if c.in_product},
         history=history_of(sky, filters.lmax),
     )
+    if settings.beam is not None and only_large:
+        floor = FAINTEST_BEAM * (multipoles(filters.lmax) > filters.large_edge[1])
+        settings = replace(settings, beam=np.maximum(settings.beam, floor))
+    if settings.beam is not None and any(channel.field == "map" for channel in channels):
+        settings = replace(settings, smoothing=_smoothing(sky, min(band_limit, 4 * Filters.lmax)))
     _check_legs(sky, settings, channels, PhotometryOptions.pick(options))
     if filtered and not margins and settings.margins != Margins.suiting(Filters.preset(preset), 0):
         log.info(f"The edge margin is {settings.margins.edge_margin:.0f}′, to suit these scales.")
@@ -114,6 +129,11 @@ def _channels(names: tuple[str, ...], filters: Filters) -> tuple[Channel, ...]:
         estimator = ESTIMATORS[name]
         in_product = estimator.filtered and filters.on_product
         refuse_if(
+            in_product and filters.is_hardened and estimator.product != "ti",
+            f"{name} has no hardened form: lensing and emission cancel only in an estimator that "
+            "is linear in T_L. Use ti, or leave out --estimator.",
+        )
+        refuse_if(
             in_product and not estimator.product,
             f"{name} has no lensing-safe form: its a(T_L) diverges across the product map. "
             "Use schutt24, or another estimator.",
@@ -143,22 +163,38 @@ def _check_legs(
         given.aperture == "cap" and not unfiltered,
         "--aperture cap is for mean and ksz; the screening estimators use rings. Leave it out.",
     )
-    if settings.needs_spectrum or settings.filters.name == "lensing-safe":
+    name = settings.filters.name
+    refuse_if(
+        settings.filters.is_hardened
+        and (settings.wiener or settings.disk or settings.foreground is not None),
+        "hardened sets its own T_L, which is already Wiener-filtered and blind to emission. Leave "
+        "out --wiener, --deproject and --disk.",
+    )
+    if settings.needs_spectrum or name != "schutt24":
+        which = "--wiener and --deproject" if name == "schutt24" else f"The filters of {name}"
         refuse_if(
             settings.origin != "filtered",
-            "lensing-safe, --wiener and --deproject act while the map is filtered, and nothing "
-            "is filtered with --large, or for mean and ksz alone. Leave out one or the other.",
+            f"{which} act while the map is filtered, and nothing is filtered with --large, or for "
+            "mean and ksz alone. Leave out one or the other.",
         )
         refuse_if(
             settings.beam is None,
-            "lensing-safe, --wiener and --deproject need the map's beam, and it has none. "
-            "Give --beam, as a FWHM in arcmin or a file.",
+            f"{which} need the map's beam, and it has none. Give --beam, as a FWHM in arcmin or a "
+            "file.",
         )
     refuse_if(
-        settings.products and np.min(np.asarray(settings.beam)) < 1e-3,
+        settings.products and np.min(np.asarray(settings.beam)) < FAINTEST_BEAM,
         f"The beam is too small at ℓ = {settings.filters.lmax} to be divided out. "
         "Lower --lmax, or check that --beam is in arcmin.",
     )
+
+
+def _smoothing(sky: xr.Dataset, lmax: int) -> Array:
+    """The beam times the history. A beam's table that ends early goes on as a Gaussian."""
+    end = min(sky["beam"].size - 1, lmax) if "beam" in sky else lmax
+    beam = beam_of(sky, end)
+    tail = np.clip(beam[-1], 0, 1) ** ((np.arange(end + 1, lmax + 1) / end) ** 2)
+    return np.concatenate([beam, tail]) * history_of(sky, lmax).mean
 
 
 def _foreground(source: Any, lmax: int) -> Array | None:
@@ -173,8 +209,10 @@ def _foreground(source: Any, lmax: int) -> Array | None:
     return gaussian(np.arange(lmax + 1), fwhm)
 
 
-def _with_stored_settings(sky: xr.Dataset, options: Mapping[str, Any]) -> dict[str, Any]:
+def with_stored_settings(sky: xr.Dataset, options: Mapping[str, Any]) -> dict[str, Any]:
     """Legs fix the options that made them. Asking for others is a mistake."""
+    if sky.attrs.get("kind") != "legs":
+        return dict(options)
     settings = json.loads(sky.attrs["settings"])
     asked = FilterOptions.pick(options).changed() | MarginOptions.pick(options).changed()
     for name, value in asked.items():

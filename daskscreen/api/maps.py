@@ -1,6 +1,7 @@
 """Opening and importing maps."""
 
 import glob
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -159,7 +160,8 @@ def _first_match(path: str) -> str | None:
     if is_bucket(path):
         system, name = file_system(path)
         return path if system.exists(name) else None
-    return path if Path(path).exists() else next(glob.iglob(path), None)  # noqa: PTH207
+    # Path.exists would fail on an option that is too long for a file's name, as a cut may be.
+    return path if os.path.exists(path) else next(glob.iglob(path), None)  # noqa: PTH110, PTH207
 
 
 def catalog_name(catalog: Any) -> str:

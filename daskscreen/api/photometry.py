@@ -10,7 +10,8 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from daskscreen.api.leg_options import aperture_settings, leg_settings, open_maps
+from daskscreen.api.leg_options import aperture_settings
+from daskscreen.api.map_set import open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
 from daskscreen.errors import InputError, warn
 from daskscreen.io.catalogs import read_catalog, write_catalog
@@ -22,10 +23,9 @@ from daskscreen.objects.selection import Selection, check_overlap
 from daskscreen.objects.tiles import Objects, reduce_patches
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.inputs import CatalogOptions
-from daskscreen.sky.legs import legs_of
 from daskscreen.tasks import Scratch, check_workers, compute, open_scratch, spare_threads
 
-STATUS = pd.CategoricalDtype([status.name for status in Status])
+STATUS = pd.CategoricalDtype([status.name for status in Status if status != Status.clipped])
 
 
 @takes(*commands.PHOTOMETRY)
@@ -66,8 +66,8 @@ def photometry(
     9
     """
     path = None if out is None else check_store(out, overwrite)
-    opened, large = open_maps(sky, options)
-    settings, channels = leg_settings(opened, options)
+    maps, channels = open_map_set(sky, options)
+    settings = maps.first.settings
     apertures = aperture_settings(settings, options)
     if len(settings.stokes) > 1:
         raise InputError("photometry takes one component at a time. Give --stokes Q, then U.")
@@ -77,7 +77,7 @@ def photometry(
     inputs = input_paths(sky, catalog, *options.values())
 
     def photometer(folder: Scratch) -> Photometer:
-        (legs,) = legs_of(opened, large, settings, folder, not apertures.bilinear)
+        (legs,) = maps.legs(folder, not apertures.bilinear)
         return Photometer.of(legs, apertures, channels)
 
     def rows(task: Any) -> dd.DataFrame:
@@ -86,10 +86,9 @@ def photometry(
             name for name in (*names, "stack_weight", "status") if name in frame.columns
         ]:
             warn(f"The catalog's own {', '.join(replaced)} are kept with the prefix input_.")
-        renamed = frame.rename(columns={name: f"input_{name}" for name in replaced})
         threads = spare_threads(frame.npartitions)
         measure = partial(_measure, selection=selection, names=names, threads=threads)
-        return renamed.map_partitions(measure, task, meta=measure(renamed._meta, None))
+        return frame.map_partitions(measure, task, meta=measure(frame._meta, None))
 
     if path is None:
         # The frame may be computed at any later time, so its scratch lasts as long as Python does.
@@ -139,4 +138,6 @@ def _measure(
     values[dropped], weight[dropped] = np.nan, np.nan
     named = pd.Categorical.from_codes(status, dtype=STATUS, validate=False)
     fates = pd.DataFrame({"stack_weight": weight, "status": named}, rows.index, copy=False)
+    # Renamed only now, as the weight may be one of these columns.
+    rows = rows.rename(columns={name: f"input_{name}" for name in (*names, *fates)})
     return pd.concat([rows, pd.DataFrame(values, rows.index, names, copy=False), fates], axis=1)

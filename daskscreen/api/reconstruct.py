@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from daskscreen.api.maps import (
     input_paths,
     open_map,
 )
-from daskscreen.api.profiles import assumed_tau
+from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.record import beam_used, history_used, recorded
 from daskscreen.errors import InputError, check_limit, log
 from daskscreen.harmonic.cross_spectrum import CrossSpectrum
@@ -28,7 +27,7 @@ from daskscreen.io.curves import read_spectrum
 from daskscreen.io.fields import Formula
 from daskscreen.io.layout import grid_of, map_dataset
 from daskscreen.io.outputs import check_folder, check_store, draft_beside, new_entries, new_store
-from daskscreen.io.paths import PathLike
+from daskscreen.io.paths import PathLike, Place
 from daskscreen.io.stores import finish_store, open_store
 from daskscreen.objects.selection import Selection, check_overlap, count_pixel
 from daskscreen.options import Source, commands, describe, flag, takes
@@ -39,7 +38,7 @@ from daskscreen.physics.filters import Filters
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.history import MapHistory, pixel_window
 from daskscreen.physics.margins import Margins
-from daskscreen.physics.quadratic import QuadraticEstimator
+from daskscreen.physics.quadratic import HARDENINGS, QuadraticEstimator
 from daskscreen.physics.spectra import cmb
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.checks import report
@@ -49,10 +48,11 @@ from daskscreen.sky.stored import StoredMap
 from daskscreen.tasks import Scratch, Workspace, check_workers, open_scratch
 
 FAINTEST_BEAM = 1e-6
-LENSING_CAUTION = (
-    "The plain QE is biased by CMB lensing, for a CMASS halo by about three times the signal; "
-    "--estimator lhqe removes that. Both are biased by tSZ."
-)
+CAUTIONS = {
+    "qe": "The plain QE is biased by CMB lensing, for a CMASS halo by about three times the "
+    "signal, and by tSZ. --estimator hardened is blind to lensing and to point sources.",
+    "lhqe": "lhqe is biased by the objects' own emission; --estimator hardened is far less so.",
+}
 
 
 @takes(*commands.RECONSTRUCT)
@@ -119,7 +119,7 @@ def reconstruct(
         look = NullSkies.of(space, stored, footprint, beam[: settings.lmax + 1], history, given)
         spectrum, model = look.spectrum, look.model
         estimator = _estimator(settings, beam, history, look)
-        hardened = settings.estimator == "lhqe"
+        hardened = HARDENINGS[settings.estimator]
         products = estimator.as_products(hardened, settings.tau_lmin)
         method = Reconstruction(footprint, spectrum, products)
         mean_field = method.mean_field(kept, stored.key, model, settings.n_sims, settings.seed)
@@ -143,8 +143,8 @@ def reconstruct(
         store = Workspace(Scratch(draft), space.label)
         finish_store(draft, header, {"I": store.keep(inside, grid.shape, "I")})
 
-    if not hardened:
-        log.info(LENSING_CAUTION)
+    if settings.estimator in CAUTIONS:
+        log.info(CAUTIONS[settings.estimator])
     result = open_store(path)
     _replace_plot(result, path, overwrite)
     return result
@@ -194,7 +194,7 @@ def _cross_spectrum(options: dict[str, Any], grid: Grid, tau_lmax: int) -> Cross
     selection = Selection(grid, given.weight)
     frame = selection.columns(read_catalog(given.catalog, **vars(reading)))
     check_overlap(frame, grid, catalog_name(given.catalog))
-    model = assumed_tau(halo, tau_lmax) * pixel_window(tau_lmax, count_pixel(frame))
+    model = assumed_halo(vars(halo), tau_lmax)[0] * pixel_window(tau_lmax, count_pixel(frame))
     return CrossSpectrum(frame, selection, model, given.bin_width)
 
 
@@ -225,9 +225,11 @@ def _header(
     theirs = ("unit", "fourier_cut", "pixel_window", "mask_sources", "mask_threshold")
     attrs = {f"map_{name}" if name in theirs else name: value for name, value in attrs.items()}
     attrs |= {"unit": "", "band_limit": estimator.tau_lmax}
-    if not (hardened := settings.estimator == "lhqe"):
-        attrs["caution"] = LENSING_CAUTION
-    noise = estimator.noise(hardened) * (np.arange(estimator.tau_lmax + 1) >= settings.tau_lmin)
+    if settings.estimator == "qe":
+        attrs["caution"] = CAUTIONS["qe"]
+    noise = estimator.noise(HARDENINGS[settings.estimator]) * (
+        np.arange(estimator.tau_lmax + 1) >= settings.tau_lmin
+    )
     # The mean field brings the noise of its own skies.
     curves = {"normalisation": noise, "noise": noise * (1 + 1 / settings.n_sims)}
     header = map_dataset(grid, {}, **attrs)
@@ -239,11 +241,11 @@ def _inside(tau: Array, apodisation: Array, weight: Array) -> Array:
     return np.where((apodisation >= 1) & (weight > 0), tau, np.nan)
 
 
-def _plot_name(store: Path) -> str:
+def _plot_name(store: Place) -> str:
     return f"{store.name.removesuffix('.zarr')}.png"
 
 
-def _replace_plot(result: xr.Dataset, store: Path, overwrite: bool) -> None:
+def _replace_plot(result: xr.Dataset, store: Place, overwrite: bool) -> None:
     name = _plot_name(store)
     if "cross" in result:
         from daskscreen.plot.cross_spectrum import plot_cross_spectrum

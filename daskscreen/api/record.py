@@ -44,6 +44,7 @@ def with_record(
         | {
             "beam": beam_used(opened, options),
             "deproject": opened.attrs.get("deproject", options.get("deproject")),
+            "estimator": [channel.name for channel in settings.ratio.reported],
             "disk": legs.disk,
             "radii": apertures.radii,
             "aperture": apertures.kind if settings.stacks_unfiltered_map else "ring",

@@ -21,8 +21,8 @@ from daskscreen.io.curves import read_beam, read_spectrum
 from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.io.layout import CHUNK
 from daskscreen.io.maps import write_fits
-from daskscreen.io.outputs import FORMAT_VERSION, check_folder, new_entries
-from daskscreen.io.paths import PathLike
+from daskscreen.io.outputs import FORMAT_VERSION, bring, check_folder, new_entries
+from daskscreen.io.paths import PathLike, place
 from daskscreen.mocks.catalog import mock_catalog
 from daskscreen.mocks.fourier_cut import FourierCut
 from daskscreen.mocks.noise import Depth, Noise, atmosphere_spectrum, white_level
@@ -88,8 +88,9 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
     noise = _noise(sky, effects, sphere, noise_spectrum)
     profiles = _profiles(halo, sphere.lmax)
     with new_entries(out, _outputs(out, effects), overwrite) as draft:
-        check_workers(input_paths(halo.catalog), Scratch(draft.parent))
-        with Workspace(Scratch(draft), "Simulating the sky").inner() as space:
+        check_workers(input_paths(halo.catalog), shared := Scratch(place(out)))
+        with shared.temporary() as work:
+            space, folder = Workspace(work, "Simulating the sky"), work.prefix / "catalog.parquet"
             if halo.catalog is None:
                 sample = spectra.SAMPLES[halo.sample]
                 clustering = sample.clustering(sphere.lmax) if halo.clustered else None
@@ -98,7 +99,6 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
             else:
                 frame = read_catalog(halo.catalog, **vars(CatalogOptions.pick(options)))
                 check_overlap(frame, grid, catalog_name(halo.catalog))
-            (folder := draft / "catalog.parquet").mkdir()
             rows = compute(write_catalog(frame, folder), label="Writing the catalog").sum()
 
             if effects.depth_contrast:
@@ -113,6 +113,7 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
                 space, sphere, total, power, beam, effects, sky.seed, draft
             )
             _write_map(draft / "map.fits", grid, total, "uK")
+            bring(folder, draft / "catalog.parquet")
 
         observed = np.column_stack([sphere.ell, power])
         np.savetxt(draft / "spectrum.txt", observed, "%d %.6e", header="ell C_ell [uK^2 sr]")

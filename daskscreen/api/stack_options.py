@@ -2,61 +2,122 @@
 
 import glob
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask.dataframe as dd
 import numpy as np
 import xarray as xr
 
-from daskscreen.api.leg_options import aperture_settings, leg_settings
-from daskscreen.api.maps import open_map
-from daskscreen.api.profiles import assumed_tau, profile_from
-from daskscreen.errors import check_limit, refuse_if, warn
+from daskscreen.api.leg_options import aperture_settings
+from daskscreen.api.map_set import open_alike
+from daskscreen.api.maps import catalog_name
+from daskscreen.api.profiles import assumed_halo
+from daskscreen.errors import InputError, check_limit, log, refuse_if, warn
+from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.layout import grid_of
 from daskscreen.io.paths import absolute, is_url
-from daskscreen.io.stores import is_store
-from daskscreen.objects.samples import Sample, shifted, shuffled
-from daskscreen.objects.selection import Selection
+from daskscreen.objects.samples import Sample, shifted, shuffled, with_random_velocities
+from daskscreen.objects.selection import Selection, check_overlap, is_scattered, shuffled_by_tile
 from daskscreen.options import each, flag
+from daskscreen.options.inputs import CatalogOptions
 from daskscreen.options.measurement import CovarianceOptions, FitOptions, StackOptions
-from daskscreen.physics.halos import kappa_profile
+from daskscreen.physics.estimators import Channel
+from daskscreen.physics.grid import Grid
 from daskscreen.settings import LegSettings, StackSettings
+from daskscreen.sky.several_maps import MapSet
 from daskscreen.sky.user_legs import same_grid
 from daskscreen.stacking.model import Halo
 
 
-def stack_settings(sky: xr.Dataset, options: Mapping[str, Any]) -> StackSettings:
+def stack_settings(
+    maps: MapSet, channels: tuple[Channel, ...], options: Mapping[str, Any]
+) -> StackSettings:
     given, errors = StackOptions.pick(options), CovarianceOptions.pick(options)
-    legs, channels = leg_settings(sky, options)
-    own = given.balance, given.threshold, given.image
-    resolved: Any = vars(errors) | {"sim_maps": _simulated_maps(sky, legs, errors, options)}
-    settings = StackSettings(legs, aperture_settings(legs, options), channels, *own, **resolved)
-    check_limit("realisations", errors.n_sims, "--n-sims")
-    check_limit("realisations", errors.n_resamples, "--n-resamples")
-    for channel in channels:
+    sky, legs, _ = maps.first
+    resolved: Any = vars(errors) | {
+        "n_sims": errors.n_sims if options.get("n_sims") else None,
+        "sim_maps": _simulated_maps(sky, legs, errors, options),
+        "neighbours": FitOptions.pick(options).neighbours,
+    }
+    resolved |= {
+        name: getattr(given, name)
+        for name in ("balance", "threshold", "image", "clip", "velocity_correlation")
+    }
+    settings = StackSettings(legs, aperture_settings(legs, options), channels, **resolved)
+    _check_estimators(settings)
+    _check_errors(maps, settings, errors)
+    return settings
+
+
+def _check_estimators(settings: StackSettings) -> None:
+    estimators = [channel.estimator for channel in settings.channels]
+    for channel in settings.channels:
         refuse_if(
-            channel.estimator.needs_threshold and not given.threshold,
+            channel.estimator.needs_threshold and not settings.threshold,
             f"{channel.name} diverges where T_L = 0. Give --threshold, such as 20 µK.",
         )
     refuse_if(
-        settings.stacks_unfiltered_map and (given.balance or given.threshold or options.get("fit")),
-        "--balance, --threshold and --fit concern T_L and τ, which mean and ksz do not use. "
-        "Stack those two in a run of their own.",
+        settings.threshold and settings.legs.filters.is_hardened,
+        "--threshold selects objects by T_L, which would let lensing and emission back into "
+        "hardened. Leave it out.",
     )
     refuse_if(
-        settings.stacks_unfiltered_map and len(legs.stokes) > 1,
+        settings.stacks_unfiltered_map and (settings.balance or settings.threshold),
+        "--balance and --threshold concern T_L, which mean and ksz do not use. Stack those two in "
+        "a run of their own.",
+    )
+    refuse_if(
+        settings.stacks_unfiltered_map and len(settings.legs.stokes) > 1,
         "Averaging Q with U has no meaning for mean and ksz. Give --stokes Q, then U.",
+    )
+    refuse_if(
+        settings.clip and any(estimator.filtered for estimator in estimators),
+        "--clip is for mean and ksz. Selecting objects by their apertures would bias a screening "
+        "estimator; give --mask-sources instead.",
+    )
+    refuse_if(
+        settings.velocity_correlation != 1 and all(e.tracer != "velocity" for e in estimators),
+        "--velocity-correlation acts only on ksz. Add --estimator ksz, or leave it out.",
+    )
+    refuse_if(
+        not 0 < settings.velocity_correlation <= 1,
+        "--velocity-correlation is a correlation. Give a number above 0, and at most 1.",
+    )
+
+
+def _check_errors(maps: MapSet, settings: StackSettings, errors: CovarianceOptions) -> None:
+    name = settings.covariance
+    check_limit("realisations", errors.n_sims, "--n-sims")
+    check_limit("realisations", errors.n_resamples, "--n-resamples")
+    refuse_if(
+        maps.compared and name in ("analytic", "simulations"),
+        f"--covariance {name} needs a model of the sky, and the noise and foregrounds that "
+        "compared maps share are not known. Use the jackknife or the bootstrap.",
+    )
+    refuse_if(
+        maps.large_from and name == "simulations",
+        "--covariance simulations would need a model of what the map shares with that of "
+        "--large-from. Use analytic, which takes T_L as it is, or the jackknife.",
+    )
+    refuse_if(errors.pool and name != "simulations", "--pool needs --covariance simulations.")
+    refuse_if(
+        errors.pool
+        and settings.apertures.kind == "ring"
+        and any(channel.estimator.tracer == "none" for channel in settings.ratio.reported),
+        "Ring means of an unfiltered map share the largest scales, so a sky's regions are not "
+        "independent samples of them. Leave out --pool, or use --aperture cap.",
     )
     refuse_if(
         (errors.mode_cut or 0) >= 1,
         "--mode-cut is a share of the largest eigenvalue. Give a number below 1.",
     )
     owners = {"n_regions": "jackknife", "n_resamples": "bootstrap", "n_sims": "simulations"}
-    for name in errors.changed():
-        if owners.get(name, errors.covariance) != errors.covariance:
-            warn(f"{flag(name)} acts only with --covariance {owners[name]}.")
-    return settings
+    for option in errors.changed():
+        if owners.get(option, name) != name:
+            warn(f"{flag(option)} acts only with --covariance {owners[option]}.")
 
 
 def stack_samples(
@@ -76,39 +137,90 @@ def stack_samples(
         "--null shuffled permutes the velocities, which only ksz uses. Add --estimator ksz, "
         "or use --null shifted.",
     )
+    refuse_if(
+        ("randoms" in given.null) != (given.randoms is not None),
+        "--null randoms needs --randoms, a random catalog, and --randoms needs --null randoms.",
+    )
     if given.null_shift and "shifted" not in given.null:
         warn("--null-shift acts only with --null shifted.")
     labels = range(max(len(bins) - 1, 1))
     samples = [Sample("all", "data", tuple(labels))]
     samples += [Sample(f"bin {label}", "bin", (label,)) for label in labels if bins]
     shift = partial(shifted, grid=grid, arcmin=null_shift(settings, options))
+    velocity = given.velocity if moving else None
+    selection = Selection(grid, options.get("weight"), velocity, given.split_by, bins)
     for label, name in enumerate(given.null, len(labels)):
         derive = partial(shift if name == "shifted" else shuffled, seed=settings.seed)
-        samples.append(Sample(name, "null", (label,), derive))
-    velocity = given.velocity if moving else None
-    return Selection(grid, options.get("weight"), velocity, given.split_by, bins), samples
+        null = Sample(name, "null", (label,), derive)
+        samples.append(
+            _randoms(null, selection, settings.seed, options) if name == "randoms" else null
+        )
+    return selection, samples
+
+
+def _randoms(null: Sample, selection: Selection, seed: int, options: Mapping[str, Any]) -> Sample:
+    """A random catalog is read, cut and weighted as the objects are, where it has the columns."""
+    source, reading = options["randoms"], vars(CatalogOptions.pick(options))
+    frame, grid = read_catalog(source, **reading | {"where": None}), selection.grid
+    if reading.get("where"):
+        try:
+            frame = read_catalog(source, **reading)
+        except InputError:
+            log.info("The randoms lack a column of --where, so all of them are used.")
+    own = Selection(grid, selection.weight)
+    try:
+        own.columns(frame)
+    except InputError:
+        own = Selection(grid)
+        log.info("The randoms lack a column of --weight, so they count equally.")
+    derive = None
+    if selection.velocity in frame.columns:
+        own = replace(own, velocity=selection.velocity)
+    elif selection.velocity:
+        derive = partial(with_random_velocities, seed=seed)
+    frame = own.columns(frame)
+    check_overlap(frame, grid, f"--randoms: {catalog_name(source)}")
+    return replace(null, derive=derive, catalog=(in_sky_order(frame, grid), own))
+
+
+def in_sky_order(frame: dd.DataFrame, grid: Grid) -> dd.DataFrame:
+    return shuffled_by_tile(frame, grid) if is_scattered(frame, grid) else frame
 
 
 def null_shift(settings: StackSettings, options: Mapping[str, Any]) -> float:
     return StackOptions.pick(options).null_shift or 5 * settings.apertures.radii[-1]
 
 
-def fitted_halo(settings: StackSettings, options: Mapping[str, Any]) -> Halo | None:
-    # The product of two legs reaches past lmax, though never twice as far.
-    given, lmax = FitOptions.pick(options), 2 * settings.legs.filters.lmax
+def fitted_halo(maps: MapSet, settings: StackSettings, options: Mapping[str, Any]) -> Halo | None:
+    given, legs = FitOptions.pick(options), settings.legs
     if not given.fit:
-        refuse_if(given.changed(), "The model's options act only with --fit.")
-        return None
+        refuse_if(
+            given.changed().keys() - {"neighbours"}, "The model's options act only with --fit."
+        )
     refuse_if(
-        settings.legs.beam is None,
+        (given.fit or given.neighbours) and legs.beam is None,
         "--fit needs the map's beam, and it has none. Give --beam, as a FWHM in arcmin (0 for "
         "no beam) or a file.",
     )
-    if given.kappa_profile is None:
-        return Halo(assumed_tau(given, lmax), kappa_profile(lmax, given.kappa), given.neighbours)
-    refuse_if(given.kappa, "--kappa-profile and --kappa both set κ. Give one of them.")
-    kappa = profile_from(given.kappa_profile, "κ profile", lmax)
-    return Halo(assumed_tau(given, lmax), kappa, given.neighbours)
+    if not given.fit:
+        return None
+    refuse_if(
+        maps.large_from and maps.large_from.settings.beam is None,
+        "--fit needs the beam of --large-from, and it has none. Give it with import-map --beam.",
+    )
+    tracers = {channel.estimator.tracer for channel in settings.ratio.reported}
+    refuse_if(
+        "none" in tracers and (given.tau_profile is None or given.halo or len(tracers) > 1),
+        "mean measures emission, of which τ and --halo say nothing. To fit it, stack it alone, and "
+        "give --tau-profile, a table of the profile in the map's unit.",
+    )
+    # The product of two legs reaches past lmax, though never twice as far.
+    widest = [
+        len(m.settings.smoothing)
+        for m in (maps.first, *maps.compared)
+        if m.settings.smoothing is not None
+    ]
+    return Halo(*assumed_halo(vars(given), max([2 * legs.filters.lmax, *widest])))
 
 
 def _simulated_maps(
@@ -120,7 +232,6 @@ def _simulated_maps(
     refuse_if(errors.covariance != "simulations", "--sim-maps needs --covariance simulations.")
     refuse_if(legs.origin == "user", "--sim-maps are filtered here, so leave out --large.")
     refuse_if("n_sims" in errors.changed(), "--sim-maps and --n-sims both count skies. Give one.")
-    reading = {name: options.get(name) for name in ("unit", "frame", "map_hdu", "map_field")}
     maps = []
     for source in sources:
         is_pattern = isinstance(source, str | Path) and not (
@@ -128,9 +239,7 @@ def _simulated_maps(
         )
         found = sorted(glob.glob(absolute(source))) if is_pattern else [source]  # noqa: PTH207
         refuse_if(not found, f"--sim-maps: no file matches {source}. Check the pattern.")
-        for one in found:
-            opened = isinstance(one, xr.Dataset) or is_store(one)
-            maps.append(open_map(one, **{} if opened else reading))
+        maps += [open_alike(one, options) for one in found]
     refuse_if(len(maps) < 2, "--sim-maps: a covariance needs at least two maps. Quote the glob.")
     for simulated in maps:
         name = f"--sim-maps: {simulated.attrs.get('source', 'a map')}"

@@ -86,14 +86,14 @@ def demo(
 
     It needs no download.
     """
-    result, folder = ds.demo(out, seed=seed, **options), Path(out)
+    result, folder = ds.demo(out, seed=seed, **options), out.rstrip("/")
     tables.show_result(result)
     tables.say("")
     tables.say(
         "An amplitude of 1 is the τ that was simulated. The profile dips below zero because the "
-        f"map is high-pass filtered. The plot is {folder / 'profile.png'}. The same stack, by hand:"
+        f"map is high-pass filtered. The plot is {folder}/profile.png. The same stack, by hand:"
     )
-    words = [folder / "map.fits", folder / "catalog.parquet", "--out", folder / "again"]
+    words = [f"{folder}/map.fits", f"{folder}/catalog.parquet", "--out", f"{folder}/again"]
     words += ["--beam", result.attrs["beam"], "--fit", "--tau-peak", result.attrs["tau_peak"]]
     tables.show_command(f"daskscreen stack {shlex.join(map(str, words))}")
 
@@ -110,7 +110,7 @@ def stack(sky: Map, catalog: Catalogs, out: Folder, **options: Any) -> None:
     daskscreen stack act.fits galaxies.fits --mask mask.fits --out out
     """
     tables.show_result(ds.stack(sky, _one_or_all(catalog), out=out, **options))
-    tables.say(f"Wrote result.zarr, profile.ecsv and the plots in {out}.")
+    tables.say(f"Wrote result.zarr, the tables, the plots and run.toml in {out}.")
 
 
 @command(*commands.IMPORT_MAP, OutputOptions)

@@ -35,7 +35,8 @@ class ScratchOptions(Options, title="Running"):
 
     scratch: str | None = option(
         None,
-        "Keeps filtered maps and simulations for later runs; safe to delete. "
+        "A folder or a URL (s3://…) that keeps filtered maps and simulations for later runs; "
+        "safe to delete. "
         "Default: scratch/ beside the outputs of stack and photometry; others keep nothing.",
         metavar="DIR",
     )

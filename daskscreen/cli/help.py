@@ -57,5 +57,7 @@ class GroupedCommand(TyperCommand):
 
 
 def _label(parameter: Any) -> str:
-    flags = [name for name in (*parameter.opts, *parameter.secondary_opts) if name.startswith("-")]
+    # Only against --config is there a use in turning off a switch that is off by default.
+    off = parameter.secondary_opts if "Default:" in (parameter.help or "") else ()
+    flags = [name for name in (*parameter.opts, *off) if name.startswith("-")]
     return f"{', '.join(flags)} {parameter.metavar or ''}".strip()

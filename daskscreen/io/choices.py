@@ -3,8 +3,7 @@
 import os
 import re
 
-import fsspec
-
+from daskscreen.io.buckets import file_system
 from daskscreen.io.paths import PathLike, absolute, is_url
 
 _CHOICE = re.compile(r"(?P<file>.*[^/])\[(?P<name>[^\[\]]+)\]")
@@ -29,7 +28,7 @@ def _exists(address: str) -> bool:
     if address.startswith(("http://", "https://")):
         return False
     try:
-        system, path = fsspec.url_to_fs(address)
+        system, path = file_system(address)
         return system.exists(path)
     except (ImportError, OSError, ValueError):
         return False  # Opening the file will report the cause.

@@ -18,10 +18,13 @@ def accumulate(
     `weighting` is (tracer, a, b, whether the values already hold a, the first aperture's column).
     `where` is each object's (y, x, label, whether T_L is negative, status); objects whose status
     is not 0 are left out. An object is shared linearly between the four nodes around it, on a
-    `lattice` of (first y, first x, nodes in a unit of y or x).
+    `lattice` of (first y, first x, nodes in a unit of y or x). Whole lanes of values are added,
+    from the first aperture's column, or from earlier if they would pass the row's end.
     """
     (tracer, a, b, a_in_values, first), (y, x, label, negative, status) = weighting, where
     depth, width = values.shape[1], sums.shape[4]
+    lanes = width // LANES * LANES
+    start = min(first, depth - lanes)
     right = 2 * sums.shape[2] * width
     down = sums.shape[1] * right
     for i in range(len(y)):
@@ -34,15 +37,15 @@ def accumulate(
         shares = (1 - up) * (1 - across), (1 - up) * across, up * (1 - across), up * across
         u, ua = weight[i], weight[i] * a[i]
         factor = u if a_in_values else ua
-        for lane in range(0, depth, LANES):
-            rings = load(values, i * depth + lane)
+        for lane in range(0, lanes, LANES):
+            rings = load(values, i * depth + start + lane)
             for corner in range(4):
                 # This is the stack: Σ u·a·T_S, for all the rings at once.
                 add_scaled(sums, nodes[corner] + lane, rings, factor * shares[corner])
         term = factor * values[i, first]
         others = ua, u * b[i], u, ua * tracer[i], u * tracer[i] ** 2, factor**2, term**2, 1.0
         for corner in range(4):
-            add_scaled_tuple(sums, nodes[corner] + depth, others, shares[corner])
+            add_scaled_tuple(sums, nodes[corner] + lanes, others, shares[corner])
 
 
 @kernel

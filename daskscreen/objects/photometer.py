@@ -1,5 +1,6 @@
 """Aperture values and weights at objects, patch by patch."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from daskscreen.io.fields import Field, blocks, pieces, widened, window
+from daskscreen.io.fields import Field, Formula, blocks, pieces, widened, window
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.exact import TERM_GROUP
 from daskscreen.kernels.interpolation import add_bilinear, interpolate, sharpen
@@ -20,7 +21,7 @@ from daskscreen.objects.aperture_sums import ApertureSum, at_all_pixels
 from daskscreen.objects.tiles import Objects
 from daskscreen.physics import quadrature
 from daskscreen.physics.apertures import Apertures, Stamp
-from daskscreen.physics.estimators import Channel
+from daskscreen.physics.estimators import Channel, field_of_map
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import Interpolation, Kernel, fit_kernel, stride_for
 from daskscreen.physics.units import Array
@@ -48,6 +49,7 @@ class Status(IntEnum):
     near_hole = 6
     unobserved = 7
     below_threshold = 8
+    clipped = 9
 
 
 class FieldApertures(NamedTuple):
@@ -85,12 +87,22 @@ class Photometer:
 
     @classmethod
     def of(cls, legs: Legs, apertures: ApertureSettings, channels: Sequence[Channel]) -> Self:
-        weights = [legs.footprint.weight] if legs.footprint else []
+        """Objects keep clear of every map's holes and edges, and take the first map's depth."""
+        fields: dict[str, Field] = {}
+        measured: dict[str, FieldApertures] = {}
+        for number, some in enumerate((legs, *legs.compared)):
+            own = field_apertures(some.settings, apertures, channels)
+            for name in own.keys() - ({"large"} if number else set()):
+                fields[field_of_map(name, number)] = some.fields[name]
+            measured |= {n: a for f, a in own.items() if (n := field_of_map(f, number)) in fields}
+        maps = filter(None, (legs, legs.large_from, *legs.compared))
+        weights, zone = [], None
+        if footprints := [some.footprint for some in maps if some.footprint]:
+            weights = [_combined(np.minimum, [some.weight for some in footprints])]
+            zone = _combined(np.maximum, [some.zone for some in footprints])
         if legs.ivar is not None and apertures.ivar_weights:
             weights.append(legs.ivar)
-        zone = legs.footprint.zone if legs.footprint else None
-        grid, measured = legs.settings.grid, field_apertures(legs.settings, apertures, channels)
-        return cls(grid, measured, legs.fields, apertures.stamp_step, tuple(weights), zone)
+        return cls(legs.settings.grid, measured, fields, apertures.stamp_step, tuple(weights), zone)
 
     @cached_property
     def rules(self) -> dict[str, Kernel | Stamp]:
@@ -254,6 +266,10 @@ def field_apertures(
             shape, float(legs.band_limit if limited else band), limited
         )
     return measured
+
+
+def _combined(function: np.ufunc, fields: list[Field]) -> Field:
+    return functools.reduce(lambda first, second: Formula(function, [first, second]), fields)
 
 
 def _interpolation(smoothness: float | None, objects: Objects) -> Interpolation | None:

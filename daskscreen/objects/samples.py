@@ -1,11 +1,16 @@
 """The samples of a stack: the whole catalog, its bins, and null tests, which hold no signal."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal
 
+import dask.dataframe as dd
 import numpy as np
+from scipy.special import ndtri
 
+from daskscreen.objects.gridding import GriddedCatalog
+from daskscreen.objects.selection import Selection
 from daskscreen.objects.tiles import Objects, locate, scramble, tile_numbers
 from daskscreen.physics.grid import Grid
 
@@ -14,20 +19,24 @@ from daskscreen.physics.grid import Grid
 class Sample:
     """A set of objects that gets a profile of its own.
 
-    It selects the objects with these `labels`. Its catalog is the user's or, for a null test, the
-    one that `derive` makes of each partition's objects.
+    It selects the objects with these `labels`. For a null test, they are what `derive` makes of
+    each partition's objects, which are the user's unless it has a `catalog` of its own.
     """
 
     name: str
     role: Literal["data", "bin", "null"]
     labels: tuple[int, ...]
     derive: Callable[[Objects], Objects] | None = None
+    catalog: tuple[dd.DataFrame, Selection] | None = field(default=None, compare=False)
 
     def objects(self, catalog: Objects) -> Objects:
         """A null test's own objects, with its label."""
-        assert self.derive is not None
-        derived, (label,) = self.derive(catalog), self.labels
+        derived, (label,) = self.derive(catalog) if self.derive else catalog, self.labels
         return derived._replace(label=np.broadcast_to(np.int16(label), len(derived.y)))
+
+    def among(self, objects: GriddedCatalog) -> GriddedCatalog:
+        """Its own share of a gridded catalog."""
+        return {tile: partial(_labelled, load, self.labels) for tile, load in objects.items()}
 
 
 def shifted(objects: Objects, *, grid: Grid, arcmin: float, seed: int) -> Objects:
@@ -48,3 +57,14 @@ def shuffled(objects: Objects, *, seed: int) -> Objects:
     own = scramble(objects.y[:1], objects.x[:1]).tolist()
     velocity = np.random.default_rng([seed, *own]).permutation(objects.velocity)
     return objects._replace(velocity=velocity)
+
+
+def with_random_velocities(objects: Objects, *, seed: int) -> Objects:
+    """Gaussian velocities of unit variance. A kSZ profile does not depend on their scale."""
+    bits = scramble(objects.y, objects.x, np.full(len(objects.y), seed))
+    return objects._replace(velocity=ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52))
+
+
+def _labelled(load: Callable[[], Objects], labels: tuple[int, ...]) -> Objects:
+    objects = load()
+    return objects.take(np.flatnonzero(np.isin(objects.label, labels)))

@@ -1,18 +1,27 @@
 """The option groups that each public function, and so each command, takes."""
 
 from daskscreen.options import measurement, simulation, theory
+from daskscreen.options.config import ConfigOptions
 from daskscreen.options.inputs import CatalogOptions, MapOptions
 from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
+from daskscreen.options.outputs import PlotOptions
 
 IMPORT_MAP = (MapOptions,)
 IMPORT_CATALOG = (CatalogOptions,)
 INFO = (MapOptions, CatalogOptions)
-FILTER = (MapOptions, FilterOptions, MarginOptions)
-PHOTOMETRY = (MapOptions, CatalogOptions, FilterOptions, MarginOptions, PhotometryOptions)
+FILTER = (MapOptions, FilterOptions, MarginOptions, ConfigOptions)
+_MEASURING = (MapOptions, CatalogOptions, FilterOptions, MarginOptions, PhotometryOptions)
+PHOTOMETRY = (*_MEASURING, ConfigOptions)
 _STACKING = (measurement.StackOptions, measurement.CovarianceOptions, measurement.FitOptions)
-STACK = (*PHOTOMETRY, *_STACKING)
+STACK = (*_MEASURING, *_STACKING, PlotOptions, ConfigOptions)
 _SIMULATED = (simulation.SkyOptions, simulation.SurveyEffectOptions, simulation.HaloOptions)
-SIMULATE = (*_SIMULATED, CatalogOptions)
-FORECAST = (theory.SurveyOptions, theory.SignalOptions, theory.ForecastOptions)
+SIMULATE = (*_SIMULATED, CatalogOptions, ConfigOptions)
+FORECAST = (theory.SurveyOptions, theory.SignalOptions, theory.ForecastOptions, ConfigOptions)
 _CROSS_SPECTRUM = (theory.CrossOptions, CatalogOptions, theory.SignalOptions)
-RECONSTRUCT = (MapOptions, theory.ReconstructOptions, MarginOptions, *_CROSS_SPECTRUM)
+RECONSTRUCT = (
+    MapOptions,
+    theory.ReconstructOptions,
+    MarginOptions,
+    *_CROSS_SPECTRUM,
+    ConfigOptions,
+)

@@ -2,20 +2,24 @@
 
 from daskscreen.options import Names, Numbers, Options, Source, option
 
+PRESETS = ("schutt24", "lensing-safe", "hardened")
+
 
 class FilterOptions(Options, title="Filters and estimators"):
     """Options for the legs' filters and the estimators."""
 
     filters: str | None = option(
         None,
-        "Those of Schutt et al. (2024), which CMB lensing biases, or those of their erratum, "
-        "which need --beam. Default: schutt24.",
-        choices=("schutt24", "lensing-safe"),
+        "hardened is recommended: it is blind to lensing and to the objects' own emission. "
+        "schutt24, from Schutt et al. (2024), is biased by lensing, and lensing-safe is their "
+        "erratum's repair. All but schutt24 need --beam. Default: schutt24.",
+        choices=PRESETS,
     )
     estimator: Names = option(
         ("ti", "signed"),
         "For τ: ti (temperature inversion, which weights by T_L), signed (by its sign), or the "
-        "stacked quadratic qe and qe-local. On the unfiltered map: mean (for tSZ) or ksz.",
+        "stacked quadratic qe and qe-local. On the unfiltered map: mean (for tSZ) or ksz. "
+        "hardened has no signed form.",
         metavar="NAME,…",
     )
     lmax: int | None = option(
@@ -26,32 +30,35 @@ class FilterOptions(Options, title="Filters and estimators"):
     )
     large_edge: Numbers | None = option(
         None,
-        "Where T_L's filter falls from 1 to 0. Default: 2000,2150, or 600,650 for lensing-safe.",
+        "Where T_L's filter falls from 1 to 0. Default: 2000,2150; 600,650 for lensing-safe; "
+        "1000,1100 for hardened.",
         metavar="ℓ,ℓ",
         count=2,
     )
     small_edge: Numbers | None = option(
         None,
-        "Where T_S's filter rises from 0 to 1. Default: 2350,2500, or 850,900 for lensing-safe.",
+        "Where T_S's filter rises from 0 to 1. Default: 2350,2500; 850,900 for lensing-safe; "
+        "1300,1400 for hardened.",
         metavar="ℓ,ℓ",
         count=2,
     )
     product_edge: Numbers | None = option(
         None,
-        "Where S′, lensing-safe's filter on the legs' product, rises from 0 to 1. "
-        "Default: 1550,1650.",
+        "Where S′, the filter on the legs' product, rises from 0 to 1. "
+        "Default: 1550,1650 for lensing-safe; 1500,1600 for hardened.",
         metavar="L,L",
         count=2,
     )
     product_end: Numbers | None = option(
         None,
-        "Where S′ falls from 1 to 0. Default: from 750 to 650 below --lmax.",
+        "Where S′ falls from 1 to 0. Default: from 750 to 650 below --lmax for lensing-safe; "
+        "over the last 100 for hardened.",
         metavar="L,L",
         count=2,
     )
     disk: float | None = option(
         None,
-        "The radius in which T_L is averaged. Default: 6√2, or 0 for lensing-safe.",
+        "The radius in which T_L is averaged. Default: 6√2 for schutt24, and else 0.",
         metavar="ARCMIN",
         minimum=0,
     )
@@ -78,14 +85,14 @@ class MarginOptions(Options, title="Edges and holes"):
 
     edge_margin: float | None = option(
         None,
-        "Objects this far inside the edge have full weight. Default: 45, or 90 for lensing-safe.",
+        "Objects this far inside the edge have full weight. Default: 45 for schutt24, and else 90.",
         metavar="ARCMIN",
         minimum=0,
     )
     hole_margin: Numbers | None = option(
         None,
         "Where an object's weight rises, in arcmin from a hole's rim. "
-        "Default: 3,12, or 0,25 for lensing-safe, and wider at wide or crowded holes.",
+        "Default: 3,12 for schutt24, and else 0,25; wider at wide or crowded holes.",
         metavar="FROM,TO",
         count=2,
         minimum=0,
@@ -110,6 +117,12 @@ class PhotometryOptions(Options, title="Photometry"):
     large: Source = option(
         None, "For maps that you filtered yourself: this is T_L, and MAP is T_S.", metavar="MAP2"
     )
+    large_from: Source = option(
+        None,
+        "Take T_L from this other unfiltered map, on the same pixels. Its beam, mask and noise "
+        "come from import-map.",
+        metavar="MAP2",
+    )
     method: str = option(
         "exact",
         "True aperture means, or ThumbStack's bilinear stamps.",
@@ -123,7 +136,11 @@ class PhotometryOptions(Options, title="Photometry"):
         "For mean and ksz: disk minus equal-area ring (their default), or ring means.",
         choices=("cap", "ring"),
     )
-    weight: str | None = option(None, "A catalog column to weight by.", metavar="COLUMN")
+    weight: str | None = option(
+        None,
+        "A catalog column to weight by, or an expression such as 'W_COMP * W_ZFAIL'.",
+        metavar="EXPR",
+    )
     ivar_weights: bool = option(True, "Weight by the map's inverse variance, if it has one.")
 
 
@@ -135,13 +152,34 @@ class StackOptions(Options, title="Stack"):
     velocity: str = option(
         "velocity", "The catalog's line-of-sight velocities, for ksz.", metavar="COLUMN"
     )
+    velocity_correlation: float = option(
+        1.0,
+        "Those velocities' correlation r_v with the true ones. ksz is divided by it.",
+        metavar="R",
+        minimum=0,
+    )
+    clip: float | None = option(
+        None,
+        "For mean and ksz: drop objects that are N standard deviations from the mean in any "
+        "aperture.",
+        metavar="N",
+        minimum=1,
+    )
+    compare: Source = option(
+        None,
+        "Also stack this map, on the same objects and with the same T_L, and test its difference "
+        "from the first. Its beam, mask and noise come from import-map. It may be repeated.",
+        metavar="MAP2",
+        repeatable=True,
+    )
     split_by: str | None = option(None, "Also stack in bins of this column.", metavar="COLUMN")
     bins: Numbers | None = option(None, "The bin edges for --split-by.", metavar="EDGE,…")
     null: Names = option(
         (),
-        "A null test: positions shifted off the objects, or velocities shuffled (ksz).",
-        choices=("shifted", "shuffled"),
+        "A null test: positions shifted off the objects, velocities shuffled (ksz), or --randoms.",
+        choices=("shifted", "shuffled", "randoms"),
     )
+    randoms: Source = option(None, "The random catalog for --null randoms.", metavar="CATALOG")
     null_shift: float | None = option(
         None,
         "How far the shifted null moves each object. Default: five outer radii.",
@@ -163,7 +201,13 @@ class CovarianceOptions(Options, title="Errors"):
         None, "Jackknife regions. Default: up to 144, by area and density.", minimum=2
     )
     n_resamples: int = option(10_000, "Bootstrap resamples.", minimum=2)
-    n_sims: int = option(128, "Skies to simulate for the covariance.", minimum=2)
+    n_sims: int = option(
+        128, "Skies to simulate for the covariance; fewer by default with --pool.", minimum=2
+    )
+    pool: bool = option(
+        False,
+        "Take a sample from each region of every simulated sky, so that a few skies are enough.",
+    )
     sim_maps: Source = option(
         None,
         "Your own simulated maps, on the map's grid, in place of Gaussian skies. Quote a glob.",
@@ -185,7 +229,17 @@ class FitOptions(Options, title="Model fit"):
     fit: bool = option(False, "Fit the amplitude of a model τ profile. Needs --beam.")
     tau_peak: float = option(2.45e-4, "The peak of the model's Gaussian τ.", minimum=1e-30)
     tau_fwhm: float = option(5.0, "Its FWHM.", metavar="ARCMIN", minimum=0.01)
-    tau_profile: Source = option(None, "Or a tabulated τ: radius in arcmin, τ.", metavar="FILE")
+    tau_profile: Source = option(
+        None,
+        "Or a tabulated τ: radius in arcmin, τ. For mean, the profile in the map's unit.",
+        metavar="FILE",
+    )
+    halo: Numbers | None = option(
+        None,
+        "Or the τ and κ of a physical halo: its M200c in M☉ and its redshift, such as 2e13,0.55.",
+        metavar="MASS,Z",
+        count=2,
+    )
     neighbours: bool = option(False, "Put the halos of each object's neighbours in the model.")
     kappa: float = option(
         0.0,

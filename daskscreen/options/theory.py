@@ -4,7 +4,7 @@ from dataclasses import field, fields
 from typing import Any
 
 from daskscreen.options import Names, Numbers, Options, Source, option
-from daskscreen.options.measurement import FilterOptions, FitOptions
+from daskscreen.options.measurement import PRESETS, FilterOptions, FitOptions, PhotometryOptions
 
 
 def _as_in(group: type[Options], name: str) -> Any:
@@ -48,6 +48,7 @@ class SignalOptions(Options, title="Assumed signal"):
     tau_peak: float = _as_in(FitOptions, "tau_peak")
     tau_fwhm: float = _as_in(FitOptions, "tau_fwhm")
     tau_profile: Source = _as_in(FitOptions, "tau_profile")
+    halo: Numbers | None = _as_in(FitOptions, "halo")
 
 
 class ForecastOptions(Options, title="Forecast"):
@@ -65,7 +66,7 @@ class ForecastOptions(Options, title="Forecast"):
         metavar="ARCMIN²",
         minimum=0,
     )
-    filters: str = option("schutt24", "For ti and signed.", choices=("schutt24", "lensing-safe"))
+    filters: str = option("schutt24", "For ti and signed; hardened has only ti.", choices=PRESETS)
     lmax: int | None = _as_in(FilterOptions, "lmax")
     lmin: float | None = _as_in(FilterOptions, "lmin")
     large_edge: Numbers | None = _as_in(FilterOptions, "large_edge")
@@ -99,7 +100,9 @@ class ReconstructOptions(Options, title="Quadratic estimator"):
     """Options for the quadratic estimator."""
 
     estimator: str = option(
-        "qe", "The standard estimator, or the lens-hardened one.", choices=("qe", "lhqe")
+        "qe",
+        "The standard estimator, the lens-hardened one, or one that is also blind to sources.",
+        choices=("qe", "lhqe", "hardened"),
     )
     lmin: int = option(60, "Use the map's ℓ above this.", minimum=1)
     lmax: int = option(3000, "Use the map's ℓ below this.", minimum=3)
@@ -118,5 +121,5 @@ class CrossOptions(Options, title="Cross-spectrum"):
     """Options for the cross-spectrum of τ with a catalog."""
 
     catalog: Source = option(None, "Also cross-correlate τ with these objects.", metavar="FILE")
-    weight: str | None = option(None, "A catalog column to weight by.", metavar="COLUMN")
+    weight: str | None = _as_in(PhotometryOptions, "weight")
     bin_width: int = option(200, "The least width of a bin in L.", minimum=1)

@@ -15,6 +15,8 @@ from daskscreen.physics.units import Array
 
 # A function of the tracer, and of the variance of T_L over the map.
 Weighting = Callable[[Array, float], Array]
+# T_CMB/c, in µK per km/s.
+KSZ_PER_VELOCITY = 2.7255e6 / 299_792.458
 
 
 class Sums(NamedTuple):
@@ -114,7 +116,7 @@ class Channel:
 
     `field` holds the apertures that it stacks, and its estimator names the tracer that weights
     them. In a product map, a(T_L) is already applied. A channel that is not `reported` is summed
-    only because another needs it.
+    only because another needs it. `map` is 0 for the first map, and then counts those compared.
     """
 
     name: str
@@ -122,25 +124,46 @@ class Channel:
     field: str
     in_product: bool = False
     reported: bool = True
+    map: int = 0
+
+    @property
+    def source(self) -> str:
+        """Its field's name among those of all the maps."""
+        return field_of_map(self.field, self.map)
+
+
+def field_of_map(field: str, number: int) -> str:
+    return f"{field} of map {number}" if number else field
 
 
 @dataclass(frozen=True)
 class ProfileRatio:
-    """The last step of a stack, from packed Sums over (…, sign, channel) to profiles."""
+    """The last step of a stack, from packed Sums over (…, sign, channel) to profiles.
+
+    They are those of one `map`, or with None of all. A kSZ profile is divided by the
+    `velocity_correlation` of the catalog's velocities with the true ones.
+    """
 
     channels: tuple[Channel, ...]
     balance: bool = False
+    velocity_correlation: float = 1.0
+    map: int | None = 0
 
     @property
     def reported(self) -> list[Channel]:
-        return [channel for channel in self.channels if channel.reported]
+        return [c for c in self.channels if c.reported and self.map in (None, c.map)]
 
     def fraction(self, sums: Array) -> tuple[Array, Array]:
         """Numerators over (…, channel, aperture), and denominators over (…, channel, 1)."""
+        numerators, denominators = [], []
         with np.errstate(divide="ignore", invalid="ignore"):
-            by_name = self._by_name(sums)
-            parts = [c.estimator.finish(by_name[c.name], by_name) for c in self.reported]
-        numerators, denominators = zip(*parts, strict=True)
+            by_map = self._by_map(sums)
+            for channel in self.reported:
+                own, estimator = by_map[channel.map], channel.estimator
+                numerator, denominator = estimator.finish(own[channel.name], own)
+                numerators.append(numerator)
+                moving = estimator.tracer == "velocity"
+                denominators.append(denominator * (self.velocity_correlation if moving else 1))
         return np.stack(numerators, axis=-2), np.stack(denominators, axis=-2)
 
     def profile(self, sums: Array) -> Array:
@@ -148,9 +171,21 @@ class ProfileRatio:
             return np.divide(*self.fraction(sums))
 
     def response(self, sums: Array) -> Array:
-        """Σ u·a·T_L / Σ u·b: each screening estimator's response to τ, over that of TI."""
-        by_name = self._by_name(sums)
-        return np.concatenate([by_name[c.name].response / by_name[c.name].b for c in self.reported])
+        """Each channel's response to a halo, over that of TI or of the plain mean.
+
+        It is Σ u·a·x / Σ u·b or, for kSZ, T_CMB·std(v)/c in µK.
+        """
+        factors = []
+        with np.errstate(divide="ignore", invalid="ignore"):
+            by_map = self._by_map(sums)
+            for channel in self.reported:
+                own = by_map[channel.map][channel.name]
+                if channel.estimator.tracer == "velocity":
+                    variance = own.tracer_square / own.weight - (own.a / own.weight) ** 2
+                    factors.append(KSZ_PER_VELOCITY * np.sqrt(variance))
+                else:
+                    factors.append(own.response / own.b)
+        return np.concatenate(factors)
 
     def slopes(self, sums: Array) -> Array:
         """A profile is linear in the sums Σ u·a·T. Its slopes, over (reported, sign, channel)."""
@@ -158,10 +193,12 @@ class ProfileRatio:
         one_each = np.eye(sums[..., 0].size).reshape(*shape, -1)
         return self.profile(Sums.unpack(sums)._replace(product=one_each).pack()).reshape(-1, *shape)
 
-    def _by_name(self, sums: Array) -> dict[str, Sums]:
+    def _by_map(self, sums: Array) -> dict[int, dict[str, Sums]]:
         if self.balance:
             # Scaling the majority sign until Σ u·a = 0 is the mean over all random discards.
             size = np.abs(Sums.unpack(sums).a)
             sums = sums * size.min(axis=-3, keepdims=True) / size
-        both_signs = np.moveaxis(sums.sum(axis=-3), -2, 0)
-        return {c.name: Sums.unpack(own) for c, own in zip(self.channels, both_signs, strict=True)}
+        by_map: dict[int, dict[str, Sums]] = {channel.map: {} for channel in self.channels}
+        for channel, own in zip(self.channels, np.moveaxis(sums.sum(axis=-3), -2, 0), strict=True):
+            by_map[channel.map][channel.name] = Sums.unpack(own)
+        return by_map

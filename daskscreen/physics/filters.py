@@ -17,6 +17,7 @@ class Filters:
     """The multipole cuts that define the legs. An edge is a quarter sine between two multipoles.
 
     With a `product_edge`, the beam is divided out of both legs and rings act on S′[a(T_L)·T_S].
+    For `hardened`, S′ is the band in which its map of τ is kept.
     """
 
     name: str = "schutt24"
@@ -35,7 +36,7 @@ class Filters:
         if name == "schutt24" and (filters.product_edge or filters.product_end):
             raise InputError("schutt24 has no product filter S′. Use --filters lensing-safe.")
         if filters.product_edge and not filters.product_end:
-            end = filters.lmax - filters.large_edge[1]
+            end = filters.lmax - (0 if filters.is_hardened else filters.large_edge[1])
             width = filters.product_edge[1] - filters.product_edge[0]
             filters = replace(filters, product_end=(end - width, end))
         filters._check()
@@ -44,6 +45,10 @@ class Filters:
     @property
     def on_product(self) -> bool:
         return self.product_edge is not None
+
+    @property
+    def is_hardened(self) -> bool:
+        return self.name == "hardened"
 
     @property
     def default_disk(self) -> float:
@@ -83,7 +88,21 @@ class Filters:
                 f"--lmax {self.lmax} leaves no small leg, which rises until ℓ = {small:g}. "
                 "Raise --lmax, or lower --small-edge and --large-edge."
             )
-        if self.product_edge and self.product_end:
+        if self.product_edge and self.product_end and self.is_hardened:
+            _check_edge("product_end", self.product_end)
+            gap = self.small_edge[0] - large
+            if (
+                not gap
+                < self.product_edge[0]
+                < self.product_end[0]
+                < self.product_end[1]
+                <= self.lmax
+            ):
+                raise InputError(
+                    f"hardened measures τ from L = {gap:g} to --lmax {self.lmax}. Put "
+                    "--product-edge, and then --product-end, inside that."
+                )
+        elif self.product_edge and self.product_end:
             low, high = large + small, self.lmax - large
             window = f"ℓ_large + ℓ_small = {low:g} < L < lmax − ℓ_large = {high:g}"
             if low >= high or self.product_edge[1] > self.product_end[0]:
@@ -106,6 +125,11 @@ PRESETS: dict[str, dict[str, Any]] = {
         "large_edge": (600, 650),
         "small_edge": (850, 900),
         "product_edge": (1550, 1650),
+    },
+    "hardened": {
+        "large_edge": (1000, 1100),
+        "small_edge": (1300, 1400),
+        "product_edge": (1500, 1600),
     },
 }
 

@@ -63,7 +63,7 @@ class QuadraticForecast:
     """The forecast of the cross-spectrum of a quadratic estimator's τ map with the galaxies."""
 
     estimator: QuadraticEstimator
-    hardened: bool
+    hardened: int
     tau: Array
     kappa: Array
 

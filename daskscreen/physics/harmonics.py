@@ -23,7 +23,7 @@ def eigenvalues(lmax: int) -> Array:
 
 def integrate(spectrum: Array) -> Array:
     """∫_ℓ over the last axis: a field's variance, or a profile's value at its centre."""
-    return spectrum @ _mode_density(spectrum.shape[-1] - 1)
+    return spectrum @ mode_density(spectrum.shape[-1] - 1)
 
 
 def convolve(first: Array, second: Array, lmax: int) -> Array:
@@ -43,7 +43,7 @@ def quadrature(degree: int) -> tuple[Array, Array]:
 def to_angles(spectrum: Array, theta: Array, slope: bool = False) -> Array:
     """∫_ℓ spectrum·P_ℓ(cos θ), a correlation function at θ in radians, or its `slope` d/dθ."""
     lmax = len(spectrum) - 1
-    alm = (spectrum * np.sqrt(_mode_density(lmax))).astype(complex)
+    alm = (spectrum * np.sqrt(mode_density(lmax))).astype(complex)
     return ducc0.sht.alm2leg(alm=alm[None], **_layout(theta, lmax, slope))[0, :, 0].real
 
 
@@ -52,7 +52,7 @@ def to_spectrum(integrals: Array, theta: Array, lmax: int, slope: bool = False) 
     leg = np.zeros((1 + slope, len(theta), 1), complex)
     leg[0, :, 0] = integrals
     alm = ducc0.sht.leg2alm(leg=leg, **_layout(theta, lmax, slope))
-    return alm[0].real / np.sqrt(_mode_density(lmax))
+    return alm[0].real / np.sqrt(mode_density(lmax))
 
 
 def divide(numerator: Array | float, denominator: Array) -> Array:
@@ -60,7 +60,7 @@ def divide(numerator: Array | float, denominator: Array) -> Array:
     return numerator / np.where(denominator == 0, np.inf, denominator)
 
 
-def _mode_density(lmax: int) -> Array:
+def mode_density(lmax: int) -> Array:
     return (2 * multipoles(lmax) + 1) / (4 * np.pi)
 
 

@@ -20,6 +20,8 @@ SHAPE_ERROR = 0.003
 TOLERANCE, CHANCE = 0.05, 3e-5
 # Red noise is allowed for where it adds this share to the variance of the large scales.
 NOTABLE_NOISE = 0.01
+# From this area up, in sr, the spectrum's shape tells an atmosphere from a cleaned map's noise.
+TELLING_AREA = math.radians(9) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +51,16 @@ class MapPower:
         large = ell < start
         noise = without_cosmic_variance(spectrum, expected) - expected
         noise[:start] *= divide(kept_share[:start], kept_share[start])
-        if (red := _red_noise(spectrum, expected, kept_share, bins)) is not None:
-            scales = slice(start // 4)
-            if integrate((red - noise)[scales]) > NOTABLE_NOISE * integrate(expected[scales]):
-                noise = np.where(large, red, noise)
+        curve, is_red = _noise_curve(spectrum, expected, kept_share, bins)
+        curve, scales = np.where(large, curve, noise), slice(start // 4)
+        excess = integrate((curve - noise)[scales])
+        if is_red and excess > NOTABLE_NOISE * integrate(expected[scales]):
+            noise = curve
         # On small scales, only a deep shortfall is no mere error in the beam or the cosmology.
         signal = np.where(large | (spectrum > 0.5 * expected), expected, spectrum)
         low, high = bins.departures(spectrum, expected + noise)
+        if high and not any(bins.departures(spectrum, expected + curve)):
+            noise, high = curve, False
         transfer = 1.0 * (ell < (end_of_power(spectrum, expected, len(ell) // 4 + 10) or np.inf))
         if low:
             lost = _lost_strip(spectrum, expected + noise, start) / np.maximum(ell, start / 8)
@@ -111,7 +116,7 @@ class _Bins:
     """Bins of ℓ, each a quarter wider than the last, up to where noise has long since won."""
 
     def __init__(self, lmax: int, area: float) -> None:
-        self.resolution = 2 * math.pi / math.sqrt(area)
+        self.area, self.resolution = area, 2 * math.pi / math.sqrt(area)
         edges = [min(2 * noise_from(lmax + 1), 0.9 * lmax)]
         while edges[-1] > max(40, 3 * self.resolution):
             edges.append(edges[-1] - max(0.2 * edges[-1], self.resolution))
@@ -144,14 +149,11 @@ def _lost_strip(spectrum: Array, expected: Array, start: int) -> float:
     return float(lost) if 0 < lost < start / 10 else 0.0
 
 
-def _red_noise(spectrum: Array, cmb: Array, kept_share: Array, bins: _Bins) -> Array | None:
-    """Noise that keeps rising into the large scales, if the spectrum favours that.
-
-    It is white noise plus a power law that flattens at a knee, averaged over shapes by likelihood.
-    """
+def _noise_curve(spectrum: Array, cmb: Array, kept_share: Array, bins: _Bins) -> tuple[Array, bool]:
+    """White noise plus a power law with a knee, and whether it keeps rising at large scales."""
     measured, signal = bins.means(spectrum), bins.means(cmb)
     if len(measured) < 4 or not measured.all():
-        return None
+        return np.zeros(len(spectrum)), False
     sampling = np.maximum(measured, signal) * np.sqrt(2 / bins.modes + SHAPE_ERROR**2)
     sigma, top = np.hypot(sampling, SYSTEMATIC * signal), bins.edges[-1]
     excess, white = (measured - signal) / sigma, bins.means(kept_share) / sigma
@@ -181,9 +183,12 @@ def _red_noise(spectrum: Array, cmb: Array, kept_share: Array, bins: _Bins) -> A
     misfits, floor, level = fit(gentle)
     own, own_floor, own_level = fit(atmospheres)
     best = int(np.argmin(misfits))
-    if misfits[best] + 20 < min(own.min(), misfits[cleaned].min()):
-        return kept_share * (floor[best] + level[best] * gentle(bins.ell, best))
-    if own.min() + 4 > misfits[cleaned].min():
-        return None
+    is_between = misfits[best] + 20 < min(own.min(), misfits[cleaned].min())
+    # On a small patch the two are hard to tell apart, and a cleaned map is the likelier.
+    if is_between or own.min() + max(6 - bins.area / TELLING_AREA * 7.5, -1.5) > min(
+        misfits[cleaned]
+    ):
+        best = best if is_between else int(np.argmin(np.where(cleaned, misfits, np.inf)))
+        return kept_share * (floor[best] + level[best] * gentle(bins.ell, best)), bool(is_between)
     curves = own_floor[:, None] + own_level[:, None] * atmospheres(bins.ell)
-    return kept_share * np.average(curves, axis=0, weights=np.exp((own.min() - own) / 2))
+    return kept_share * np.average(curves, axis=0, weights=np.exp((own.min() - own) / 2)), True

@@ -118,6 +118,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     # S′ passes waves as long as 14′, so the weight must rise over more than that.
     "lensing-safe": {"edge_margin": 90.0, "hole_margin": (0.0, 25.0), "most_crowding": 8.0},
 }
+PRESETS["hardened"] = PRESETS["lensing-safe"]
 
 
 def _half_cosine(distance: Array, start: float, end: float) -> Array:

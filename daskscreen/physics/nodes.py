@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -31,8 +32,8 @@ class Nodes:
     sums: Array
 
     @classmethod
-    def merged(cls, parts: Sequence["Nodes"], most: int = MOST_NODES) -> Self:
-        spacing = max(part.spacing for part in parts)
+    def merged(cls, parts: Sequence["Nodes"], most: int = MOST_NODES, spacing: int = 1) -> Self:
+        spacing = max(spacing, *(part.spacing for part in parts))
         pixels = np.concatenate([part.places * part.spacing for part in parts])
         places, sharing = _shared(pixels / spacing)
         while len(places) > most:
@@ -42,6 +43,13 @@ class Nodes:
         counts = sharing @ np.concatenate([part.counts for part in parts])
         sums = (sharing @ sums.reshape(len(sums), -1)).reshape(-1, *sums.shape[1:])
         return cls(spacing, places, counts, sums)
+
+    def on(self, other: "Nodes") -> "Nodes":
+        """The same sums on another's nodes, which cover these and are no closer together."""
+        own = Nodes.merged([self], sys.maxsize, other.spacing)
+        index, found = own._find(other.places)
+        counts, sums = own.counts[index] * found, (own.sums[index].T * found).T
+        return Nodes(other.spacing, other.places, counts, sums)
 
     @property
     def count(self) -> int:

@@ -33,20 +33,29 @@ class Regions:
     windows: Array
 
     @classmethod
-    def of(cls, nodes: Nodes, grid: Grid, narrowest: float, count: int | None = None) -> Self:
-        """Compact regions of equal weight: `count`, or as many as are `narrowest` arcmin wide."""
+    def of(
+        cls,
+        nodes: Nodes,
+        grid: Grid,
+        narrowest: float,
+        count: int | None = None,
+        most: int = MOST_REGIONS,
+    ) -> Self:
+        """Compact regions of equal weight: `count`, or up to `most`, `narrowest` arcmin wide."""
         ra, dec = np.radians(nodes.positions(grid))
         points = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]).T
         # The noise of signed follows the weights u, and that of TI its denominator, u·T_L².
         sums = Sums.unpack(nodes.sums[:, :, 0].sum(axis=1))
-        weight = sum(divide(some[:, 0], some.sum()) for some in (sums.weight, sums.tracer_square))
+        weight = np.sum(
+            [divide(s[:, 0], s.sum()) for s in (sums.weight, sums.tracer_square)], axis=0
+        )
         step = nodes.spacing * grid.pixel
         *_, breadth, length = np.sort(_extents(points, weight, step)[1])
         fitting = math.sqrt(length * breadth / max(count or 0, FEWEST_REGIONS))
         width = max(min(narrowest * ARCMIN, fitting), step)
         # Asked for a count, only the lattice limits a region's size.
         cutter = _Cutter(points, weight, step, width, 1.2 * step if count else 1.4 * width)
-        wanted = count or min(MOST_REGIONS, nodes.count // OBJECTS_PER_REGION)
+        wanted = count or min(most, nodes.count // OBJECTS_PER_REGION)
         found = list(cutter.halves(np.arange(len(weight)), np.ones(len(weight)), wanted))
         windows = np.zeros((len(found), len(weight)))
         for window, (index, values) in zip(windows, found, strict=True):
@@ -56,30 +65,43 @@ class Regions:
     def __len__(self) -> int:
         return len(self.windows)
 
+    def over(self, part: Nodes) -> "Regions":
+        """The same windows, on the sums of some of the objects."""
+        return self if part is self.nodes else Regions(part.on(self.nodes), self.windows)
+
+    @property
+    def sums(self) -> Array:
+        """The sums in each window."""
+        return np.tensordot(self.windows, self.nodes.sums, 1)
+
     def changes(self, statistic: Callable[[Array], Array]) -> Array:
         """s_r, for any function of the sums."""
-        total, step = self.nodes.total, STEP * np.tensordot(self.windows, self.nodes.sums, 1)
-        return (statistic(total + step) - statistic(total - step)) / (2 * STEP)
+        return changes(statistic, self.nodes.total, self.sums)
 
     def covariance(self, ratio: ProfileRatio) -> tuple[Array, float]:
-        """The covariance over (channel, aperture, aperture), and its effective number of samples.
+        """The covariance over (channel, aperture, aperture), and its number of samples."""
+        factors, samples = self.calibration(ratio)
+        deviations = factors * self.changes(ratio.profile)
+        return np.einsum("rci,rcj->cij", deviations, deviations), samples
+
+    def calibration(self, ratio: ProfileRatio) -> tuple[Array, float]:
+        """The factor for each channel's s_r, as a column, and the effective number of samples.
 
         Both follow from the covariance G of the s_r that white noise would give. Σ s_r² then has
         the mean tr G, and (tr G)²/tr G² degrees of freedom. That allows for the regions' overlap,
         for their unequal shares of the noise, and for the mean that the profile takes from them.
         """
-        changes, overlaps = self.changes(ratio.profile), self.nodes.overlaps()
-        matrices, samples = [], []
-        for channel, own in zip(ratio.reported, np.moveaxis(changes, 1, 0), strict=True):
+        overlaps, factors, samples = self.nodes.overlaps(), [], []
+        for channel in ratio.reported:
             sums = Sums.unpack(self.nodes.sums[:, :, ratio.channels.index(channel)].sum(axis=1))
             sigma = np.sqrt(sums.a_square[:, 0] * self._noise(sums, channel))
             share = divide(sums.b, sums.b.sum())
             windows = (self.windows - self.windows @ share) * sigma
             expected = windows @ (overlaps @ windows.T)
             trace = np.trace(expected)
-            matrices.append(own.T @ own * divide(sigma @ overlaps @ sigma, trace))
+            factors.append(np.sqrt(divide(sigma @ overlaps @ sigma, trace)))
             samples.append(1 + divide(trace**2, np.sum(expected**2)))
-        return np.array(matrices), float(min(samples))
+        return np.array(factors)[:, None], float(min(samples))
 
     def _noise(self, sums: Sums, channel: Channel) -> Array:
         """The variance of an object's first aperture at each node, smoothed over the regions."""
@@ -88,6 +110,12 @@ class Regions:
             first = sums.product[:, :1]
             power = (first - sums.b * first.sum() / sums.b.sum()) ** 2
         return squared.T @ divide(squared @ power, squared @ sums.a_square)[:, 0]
+
+
+def changes(statistic: Callable[[Array], Array], total: Array, in_windows: Array) -> Array:
+    """s_r, from the sums of all the objects and those in each window."""
+    step = STEP * in_windows
+    return (statistic(total + step) - statistic(total - step)) / (2 * STEP)
 
 
 def narrowest_region(density: float, scale: float, unfiltered: bool) -> float:

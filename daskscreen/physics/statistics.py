@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.special import chdtr, chdtrc, fdtr, fdtrc, ndtri
 
+from daskscreen.physics.harmonics import divide
 from daskscreen.physics.units import Array
 
 # A sample covariance needs this many more samples than modes before it is inverted.
@@ -16,10 +17,15 @@ SPARE_SAMPLES = 5
 CHANCE = 5e-5
 
 
-def sample_covariance(profiles: Array) -> Array:
-    """From profiles over (realisation, channel, aperture); the result is over (channel, …)."""
-    deviations = profiles - profiles.mean(axis=0)
-    return np.einsum("sei,sej->eij", deviations, deviations) / (len(profiles) - 1)
+def turned(own: Array, like: Array) -> Array:
+    """The deviations that have the covariance of one set, and are as near as can be to another.
+
+    Both are over (resample, …). `like` needs at least as many rows as a row has entries.
+    """
+    first, second = (np.nan_to_num(some).reshape(len(some), -1) for some in (own, like))
+    root, variance = np.linalg.qr(first).R, np.sum(first**2, axis=0)
+    left, _, right = np.linalg.svd(second @ divide(root, variance).T, full_matrices=False)
+    return (left @ right @ root).reshape(like.shape) + 0 * own.sum(axis=0)  # NaN stays NaN.
 
 
 def correlation(covariance: Array) -> Array:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -11,12 +10,13 @@ from daskscreen.io.fields import Field
 from daskscreen.physics import large_leg
 from daskscreen.physics.apertures import Apertures
 from daskscreen.physics.filters import Filters, gaussian
+from daskscreen.physics.hardened import MapWeights, hardened_legs, hardened_terms
 from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.map_power import MapPower, completed
-from daskscreen.physics.products import ProductEstimator, ProductTerm
+from daskscreen.physics.products import ProductEstimator, ProductTerm, Terms
 from daskscreen.physics.units import Array
 from daskscreen.settings import LegSettings
-from daskscreen.sky.products import FilteredMaps, filter_products, synthesised
+from daskscreen.sky.products import FilteredMaps
 from daskscreen.sky.transforms import Alm, Sphere
 from daskscreen.tasks import Workspace
 
@@ -25,24 +25,43 @@ from daskscreen.tasks import Workspace
 class LegFilters:
     """The filters that turn a map into its legs, by ℓ, and the estimator of each product map.
 
-    A product map is S′·b[a(T_L)·T_S], as in eq. I15 of the erratum to Schutt et al. (2024).
+    A product map is S′·b[a(T_L)·T_S], as in eq. I15 of the erratum to Schutt et al. (2024). The
+    hardened one follows from the map's `weights`, and holds τ through `tau_filter`.
     """
 
     large: Array
     small: Array
     products: Mapping[str, ProductEstimator]
+    weights: MapWeights | None = None
+    tau_filter: Array | None = None
 
     @classmethod
-    def of(cls, settings: LegSettings, large: Array) -> Self:
+    def of(
+        cls, settings: LegSettings, large: Array, weights: MapWeights | None = None
+    ) -> "LegFilters":
         """`large` is the large leg's filter, before any division by the beam."""
         filters, beam = settings.filters, divided_beam(settings)
-        ell = multipoles(filters.lmax)
-        term = ProductTerm(large / beam, filters.small(ell) / beam, filters.product(ell) * beam)
+        if weights is None:
+            own = cls(large / beam, filters.small(multipoles(filters.lmax)) / beam, {})
+        else:
+            own = cls(*hardened_legs(filters, _cmb(settings), weights), {}, weights)
+        return own.with_large(settings, own)
+
+    def with_large(
+        self, settings: LegSettings, other: "LegFilters", tau_filter: Array | None = None
+    ) -> "LegFilters":
+        """This map's T_S with another's T_L, and their products."""
+        filters = settings.filters
+        on_product = filters.product(multipoles(filters.lmax)) * divided_beam(settings)
+        terms: Terms = [ProductTerm(other.large, self.small, on_product)]
+        if settings.products and self.weights and other.weights:
+            maps = other.weights, self.weights
+            terms, tau_filter = hardened_terms(filters, _cmb(settings), *maps, tau_filter)
         products = {
-            name: ProductEstimator([term], lambda t, a=a: a(t, np.nan))  # type: ignore[misc]
+            name: ProductEstimator(terms, lambda t, a=a: a(t, np.nan))  # type: ignore[misc]
             for name, a in settings.products.items()
         }
-        return cls(term.large, term.small, products)
+        return LegFilters(other.large, self.small, products, self.weights, tau_filter)
 
 
 def divided_beam(settings: LegSettings) -> Array:
@@ -61,14 +80,28 @@ def assumed_beam(settings: LegSettings) -> Array:
 
 def expected_cmb(settings: LegSettings) -> Array:
     """The CMB's power in the map."""
-    cmb = large_leg.cmb_spectrum(settings.stokes, settings.filters.lmax)
-    return cmb * assumed_beam(settings) ** 2 * settings.history.mean_square
+    return _cmb(settings) * assumed_beam(settings) ** 2 * settings.history.mean_square
 
 
 def map_power(settings: LegSettings, spectrum: Array, area: float) -> MapPower:
     """The signal and the noise in a map's spectrum, which holds for `area` sr."""
     spectrum, kept_share = spectrum[: settings.filters.lmax + 1], settings.history.kept_share
     return MapPower.of(spectrum, expected_cmb(settings), kept_share, area)
+
+
+def leg_filters(
+    settings: LegSettings, spectrum: Array | None, area: float = math.inf
+) -> LegFilters:
+    """The filters for a map whose `spectrum` was measured on `area` sr, unless it was given."""
+    if not settings.filters.is_hardened:
+        return LegFilters.of(settings, large_filter(settings, spectrum, area))
+    assert spectrum is not None
+    if settings.spectrum is not None:
+        spectrum, area = completed(spectrum, lambda: expected_cmb(settings)), 4 * math.pi
+    # Modes that the map has lost, declared or not, must not look like clean ones.
+    power = map_power(settings, spectrum, area)
+    response = divided_beam(settings) * settings.history.mean * power.kept
+    return LegFilters.of(settings, np.zeros(0), MapWeights(response, power.observed))
 
 
 def large_filter(settings: LegSettings, spectrum: Array | None, area: float = math.inf) -> Array:
@@ -89,7 +122,7 @@ def large_filter(settings: LegSettings, spectrum: Array | None, area: float = ma
         divided, disk = divided_beam(settings), Apertures.disk(settings.disk).windows(ell)[0]
         seen = settings.foreground * settings.beam * settings.history.mean / divided
         # Modes that the map has lost must not look like clean ones.
-        floor = 0.1 * large_leg.cmb_spectrum(settings.stokes, len(ell) - 1) * settings.beam**2
+        floor = 0.1 * _cmb(settings) * settings.beam**2
         total = np.maximum(observed, floor) / divided**2
         large = large_leg.deprojected(large, band, disk, seen, total)
     return large
@@ -99,8 +132,8 @@ def split_legs(space: Workspace, sphere: Sphere, alm: Alm, filters: LegFilters) 
     """`large`, `small` and each product map."""
     maps = FilteredMaps(space, sphere, alm)
     legs = {"large": maps.leg(filters.large, "large"), "small": maps.leg(filters.small, "small")}
-    for name, estimator in filters.products.items():
-        product = filter_products(space, sphere.grid, estimator, maps.products(estimator))
-        legs[name] = synthesised(space, sphere, product, name=name)
-        space.free(*(part for part, _ in product.parts))
-    return legs
+    return legs | maps.product_maps(filters.products)
+
+
+def _cmb(settings: LegSettings) -> Array:
+    return large_leg.cmb_spectrum(settings.stokes, settings.filters.lmax)

@@ -14,12 +14,13 @@ from daskscreen.io.layout import map_dataset
 from daskscreen.io.stores import THINNED, open_fields, open_zarr
 from daskscreen.physics.estimators import sampled
 from daskscreen.physics.filters import fine_window
+from daskscreen.physics.hardened import MapWeights
 from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.quadrature import stride_for
 from daskscreen.physics.units import Array
 from daskscreen.settings import LegSettings
 from daskscreen.sky.checks import dimming
-from daskscreen.sky.filtering import LegFilters, divided_beam, large_filter, split_legs
+from daskscreen.sky.filtering import LegFilters, divided_beam, leg_filters, split_legs
 from daskscreen.sky.footprint import Footprint, trace_footprint
 from daskscreen.sky.inpainting import inpaint, measure_spectrum, spectrum_of
 from daskscreen.sky.products import synthesised
@@ -31,6 +32,8 @@ from daskscreen.sky.user_legs import check_bands
 from daskscreen.tasks import Scratch, Workspace, key_of
 
 Fields = dict[str, Field]
+# The curves from which a hardened store's filters follow.
+WEIGHTS = ("sky_response", "weighting_spectrum")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,8 @@ class Legs:
 
     `key` changes whenever their values do. Only legs that this program filtered have a footprint,
     filters, the `spectrum` that inpainted their holes, and the one that was `measured`. `sources`
-    lists those that were masked, and `dimming` is what `checks.dimming` found.
+    lists those that were masked, and `dimming` is what `checks.dimming` found. T_L may come from
+    the legs `large_from`, and those of other maps may be `compared`.
     """
 
     settings: LegSettings
@@ -52,6 +56,8 @@ class Legs:
     measured: Array | None = None
     dimming: Array | None = None
     sources: xr.Dataset | None = None
+    large_from: "Legs | None" = None
+    compared: tuple["Legs", ...] = ()
 
     @property
     def fine(self) -> FineMap:
@@ -133,16 +139,16 @@ def _write_legs(
     space, sphere = Workspace(store, "Filtering"), Sphere(settings.grid, settings.filters.lmax)
     sky, field = stored.header, stored.masked(settings.stokes)
     spectrum = None if settings.spectrum is None else settings.spectrum[: sphere.lmax + 1]
-    if not (footprint.has_holes or settings.needs_spectrum):
-        spectrum = None
-    elif spectrum is None:
+    if spectrum is None and footprint.has_holes:
         measuring = Workspace(store, "Measuring the spectrum")
         spectrum = measure_spectrum(measuring, footprint, field, sphere.lmax)
-    large = large_filter(settings, spectrum, footprint.area)
     alm = sphere.analyse(space, inpaint(space, footprint, field, spectrum))
     measured = spectrum_of(space, sphere, alm, footprint)
-    legs: dict[str, Any] = split_legs(space, sphere, alm, LegFilters.of(settings, large))
-    if settings.products:  # Their small leg is mostly CMB, which would hide the noise.
+    if spectrum is None or not (footprint.has_holes or settings.needs_spectrum):
+        spectrum = measured
+    filters = leg_filters(settings, spectrum, footprint.area)
+    legs: dict[str, Any] = split_legs(space, sphere, alm, filters)
+    if settings.filters.on_product:  # Their small leg is mostly CMB, which would hide the noise.
         legs["fine"] = synthesised(space, sphere, alm, fine_window(sphere.lmax), "fine")
     space.tidy()
     # The user's store is read many times, which repays a thinned copy of each field.
@@ -159,8 +165,10 @@ def _write_legs(
     header = map_dataset(settings.grid, {}, **sky.attrs | attrs | _footprint_attrs(footprint))
     if (found := dimming(space, stored, settings.stokes, footprint)) is not None:
         header.attrs["dimming"] = found.tolist()
-    curves = {"spectrum": measured if spectrum is None else spectrum, "measured_spectrum": measured}
-    curves |= {"large_filter": large, "divided_beam": divided_beam(settings)}
+    beam = divided_beam(settings)
+    curves = {"spectrum": spectrum, "measured_spectrum": measured}
+    curves |= {"large_filter": filters.large * beam, "divided_beam": beam}
+    curves |= dict(zip(WEIGHTS, filters.weights or (), strict=False))
     header = header.assign({name: ("ell", curve) for name, curve in curves.items()})
     header = header.assign({name: ("tracer", a) for name, a in _weightings(settings).items()})
     header = header.assign({name: sky[name] for name in ("beam", "transfer") if name in sky})
@@ -170,7 +178,10 @@ def _write_legs(
 def _from_store(
     key: str, fields: Fields, header: xr.Dataset, settings: LegSettings, where: Footprint
 ) -> Legs:
-    filters = LegFilters.of(settings, header["large_filter"].values)
+    weights = None
+    if settings.filters.is_hardened:
+        weights = MapWeights(*(header[name].values for name in WEIGHTS))
+    filters = LegFilters.of(settings, header["large_filter"].values, weights)
     names = {"large", "small", "fine", "map", *settings.products} & set(fields)
     spectra = header["spectrum"].values, header.get("measured_spectrum", header["spectrum"]).values
     found = np.array(header.attrs["dimming"]) if "dimming" in header.attrs else None

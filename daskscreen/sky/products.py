@@ -1,11 +1,11 @@
-"""The maps of a product estimator. lensing-safe and the quadratic estimator are both made here."""
+"""The maps of a product estimator. lensing-safe, hardened and reconstruct are all made here."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
 
 import numpy as np
 
-from daskscreen.io.fields import Field, Formula
+from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.products import ProductEstimator
 from daskscreen.physics.units import Array
@@ -22,8 +22,18 @@ class FilteredMaps:
 
     def leg(self, window: Array, name: str | None = None) -> Field:
         if (key := window.tobytes()) not in self.made:
-            self.made[key] = synthesised(self.space, self.sphere, self.alm, window, name)
+            self.made[key] = synthesised(self.space, self.sphere, *self._source(window), name)
         return self.made[key]
+
+    def product_maps(self, estimators: Mapping[str, ProductEstimator]) -> dict[str, Field]:
+        """Each estimator's map, under its name."""
+        space, maps, before = self.space, {}, set(self.made)
+        for name, estimator in estimators.items():
+            alm = filter_products(space, self.sphere.grid, estimator, self.products(estimator))
+            maps[name] = synthesised(space, self.sphere, alm, name=name)
+            space.free(*(part for part, _ in alm.parts))
+        space.free(*(self.made.pop(key) for key in set(self.made) - before))
+        return maps
 
     def products(self, estimator: ProductEstimator) -> list[Field]:
         """The sum of each group of terms, before its filter."""
@@ -34,6 +44,31 @@ class FilteredMaps:
             )
             for group in estimator.groups()
         ]
+
+    def _source(self, window: Array) -> tuple[Alm, Array]:
+        return self.alm, window
+
+
+class RefilteredLegs(FilteredMaps):
+    """The same, made from finished legs, each of which comes with its filter."""
+
+    def __init__(
+        self, space: Workspace, sphere: Sphere, legs: Sequence[tuple[Array, Field]]
+    ) -> None:
+        super().__init__(space, sphere, {})
+        self.legs = legs
+        self.made = {window.tobytes(): field for window, field in legs}
+
+    def _source(self, window: Array) -> tuple[Alm, Array]:
+        number = int(np.argmax([np.count_nonzero(window * own) for own, _ in self.legs]))
+        own, field = self.legs[number]
+        if number not in self.alm:
+            self.alm[number] = self.sphere.analyse(self.space, field)
+        # The map's edges spread a leg past its band, where a sharp cut would ring.
+        ell, band = np.arange(len(own)), np.flatnonzero(own)
+        return self.alm[number], np.interp(ell, band, window[band] / own[band]) * (
+            ell < 1.5 * band[-1]
+        )
 
 
 def filter_products(
@@ -53,6 +88,23 @@ def synthesised(
     field = space.keep(synthesis, sphere.grid.shape, name)
     space.free(synthesis.rings)
     return field
+
+
+def summed(space: Workspace, sphere: Sphere, alm: FilteredSum) -> Alm:
+    """The same coefficients, held in place of their parts."""
+    target = sphere.new_alm(space)
+    orders = blocks(target.shape[0], getattr(target, "chunks", target.shape)[0])
+    space.map(partial(_copy, alm, target), orders)
+    space.free(*(part for part, _ in alm.parts))
+    return target
+
+
+def _copy(source: Field, target: Alm, orders: slice) -> None:
+    target[orders, :] = source[orders, :]
+
+
+def product_of(*fields: Field) -> Field:
+    return reduce(lambda first, second: Formula(np.multiply, [first, second]), fields)
 
 
 def sum_of_products(weighting: Callable[[Array], Array], *legs: Array) -> Array:

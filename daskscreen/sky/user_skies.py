@@ -10,7 +10,6 @@ import xarray as xr
 
 from daskscreen.errors import refuse_if
 from daskscreen.io.fields import Field, Formula
-from daskscreen.io.paths import is_url
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.stored import origins_of, write_map
 from daskscreen.tasks import Workspace
@@ -26,11 +25,11 @@ class UserSkies:
 
     @property
     def key(self) -> list[str]:
-        """Only the name of an array that stands for unchanged local files proves its values."""
+        """Only the name of an array that stands for unchanged files proves its values."""
         names = []
         for sky in self.maps:
             origins = origins_of(sky, self.stokes)
-            proved = origins is not None and not any(is_url(file.address) for file in origins)
+            proved = origins is not None and all(file.proof for file in origins)
             for file in origins or ():
                 file.check()
             names.append(da.asarray(sky[self.stokes].data).name if proved else uuid.uuid4().hex)

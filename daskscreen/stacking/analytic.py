@@ -1,74 +1,175 @@
-"""The covariance of a profile for the observed T_L, if the small leg is Gaussian."""
+"""The covariance of the profiles for the observed T_L, if the small leg is Gaussian.
 
-from functools import partial
+An entry of the data vector is then ∫ W·T, and the covariance is Σ_ℓm W_i·W_j*·C_ℓ.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from daskscreen.io.fields import Field, Formula
+from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.objects.gridding import GriddedCatalog
+from daskscreen.objects.samples import Sample
 from daskscreen.objects.tiles import Density
 from daskscreen.physics.harmonics import divide
+from daskscreen.physics.nodes import Nodes
+from daskscreen.physics.products import ProductEstimator
 from daskscreen.physics.units import Array
 from daskscreen.sky.gaussian import SkyModel
-from daskscreen.sky.products import sum_of_products
+from daskscreen.sky.products import RefilteredLegs, sum_of_products, summed, synthesised
 from daskscreen.sky.transforms import Alm, FilteredSum, Sphere
-from daskscreen.stacking.catalog_pass import CatalogPass
+from daskscreen.stacking.catalog_pass import CatalogPass, Stack
 from daskscreen.tasks import Workspace
 
+# Orders m that a task reads, and those that it multiplies at once.
+ORDERS_IN_TASK, ORDERS_AT_ONCE = 64, 4
 
-def analytic_covariance(
-    catalog_pass: CatalogPass, models: dict[str, SkyModel], field: str, objects: GriddedCatalog
-) -> Array:
-    """Σ_ℓm W_i·W_j*·C_ℓ, with W_i the transform of the weights that aperture i puts on the map."""
-    model, legs = models.get(field) or models["map"], catalog_pass.legs
-    space = Workspace(catalog_pass.scratch, "Analytic covariance")
-    sphere = Sphere(model.grid, len(model.smooth) - 1)
-    rule = catalog_pass.stacker.photometer.rules[field]
-    windows, passed = rule.windows(sphere.ell), np.ones(sphere.lmax + 1)
-    in_product = legs.filters is not None and field in legs.filters.products
-    weights: list[Field] = [Density(model.grid, sphere.lmax, objects)]
-    if legs.filters is not None and field != "map":
-        padding = 0, sphere.lmax - legs.settings.filters.lmax
-        passed = np.pad(legs.filters.small, padding)
-        if estimator := legs.filters.products.get(field):
+
+class Weights(NamedTuple):
+    """The W of some entries: the coefficients `alm`, times one of the `windows` by ℓ for each."""
+
+    alm: Alm
+    windows: Array
+
+
+def analytic_covariance(stack: Stack, group: Mapping[Sample, Nodes]) -> Array:
+    """The covariance over (sample, channel, radius), twice."""
+    ratio, total = stack.settings.ratio, np.zeros(())
+    for catalog_pass, analysis in zip(stack.passes, stack.maps, strict=True):
+        entries = [
+            (channel.field, catalog_pass.linear_weights.objects(sample, slopes))
+            for sample, nodes in group.items()
+            for channel, slopes in zip(ratio.reported, ratio.slopes(nodes.total), strict=True)
+        ]
+        model = analysis.sky_models.get("small") or analysis.sky_models["map"]
+        with Workspace(catalog_pass.scratch, "Analytic covariance").inner() as space:
+            total = total + _LinearStack(space, catalog_pass, model).covariance(entries)
+    return total.reshape((len(group), len(ratio.reported), len(stack.settings.apertures.radii)) * 2)
+
+
+@dataclass(frozen=True, eq=False)
+class _LinearStack:
+    """A pass over the catalog, as weights on a Gaussian sky."""
+
+    space: Workspace
+    catalog_pass: CatalogPass
+    model: SkyModel
+
+    def covariance(self, entries: Sequence[tuple[str, GriddedCatalog]]) -> Array:
+        """For the apertures of each field, on its weighted objects."""
+        model, by_entry = self.model, [list(self._weights(*entry)) for entry in entries]
+        even, noisy = zip(*itertools.chain(*by_entry), strict=True)
+        if model.level is None:
+            covariance = self._products(even, model.smooth + model.noise)
+        else:
+            covariance = self._products(even, model.smooth) + self._products(noisy, model.noise)
+        if any(on_map := [field == "map" for field, _ in entries]):
+            inside = np.repeat(on_map, len(covariance) // len(entries))
+            own = [noisy for ((_, noisy),) in itertools.compress(by_entry, on_map)]
+            covariance[np.ix_(inside, inside)] += self._beyond(own)
+        return covariance
+
+    @cached_property
+    def _sphere(self) -> Sphere:
+        return Sphere(self.model.grid, len(self.model.smooth) - 1)
+
+    @cached_property
+    def _legs(self) -> RefilteredLegs:
+        legs = self.catalog_pass.legs
+        assert legs.filters is not None
+        sphere = Sphere(self.model.grid, legs.settings.filters.lmax)
+        return RefilteredLegs(self.space, sphere, [(legs.filters.large, legs.fields["large"])])
+
+    def _weights(self, field: str, objects: GriddedCatalog) -> Iterator[tuple[Weights, Weights]]:
+        """The weights on the sky, and those times the noise's level."""
+        space, sphere, level = self.space, self._sphere, self.model.level
+        filters = self.catalog_pass.legs.filters
+        windows = self.catalog_pass.stacker.photometer.rules[field].windows(sphere.ell)
+        alm = sphere.analyse(space, Density(sphere.grid, sphere.lmax, objects))
+        if filters is not None and field in filters.products:
             # The rings act before a(T_L) does, so each has a map of weights of its own.
-            alm, (term,) = sphere.analyse(space, weights[0]), estimator.terms
-            rings = windows * np.pad(term.on_product, padding)
-            smoothed = (sphere.synthesise(space, alm, ring) for ring in rings)
-            product = partial(sum_of_products, estimator.weighting)
-            weights = [Formula(product, [legs.fields["large"], ring]) for ring in smoothed]
-            windows = np.ones_like(windows)
+            for ring in windows:
+                own = Weights(
+                    self._on_small_leg(filters.products[field], alm, ring), np.ones((1, len(ring)))
+                )
+                yield own, own if level is None else self._uneven(own, level)
+            return
+        if filters is not None and field != "map":
+            windows = windows * self._padded(filters.small)
+        own = Weights(alm, windows)
+        yield own, own if level is None else self._uneven(own, level)
 
-    def power(alms: list[Alm]) -> Array:
-        crossed = sphere.power(space, alms)
-        space.free(*alms)
-        return crossed
+    def _on_small_leg(self, estimator: ProductEstimator, objects: Alm, ring: Array) -> Alm:
+        """Σ small ∗ [a(large ∗ T)·(on_product ∗ ring ∗ objects)] over the estimator's terms."""
+        space, sphere = self.space, self._sphere
+        factors: dict[bytes, list[Field]] = {}
+        smoothed = []
+        for group in estimator.groups():
+            window = ring * self._padded(group[0].on_product)
+            smoothed.append(synthesised(space, sphere, objects, window))
+            for term in group:
+                own = factors.setdefault(self._padded(term.small).tobytes(), [])
+                own += [self._legs.leg(term.large), smoothed[-1]]
+        product = partial(sum_of_products, estimator.weighting)
+        parts = [
+            (sphere.analyse(space, Formula(product, own)), np.frombuffer(small))
+            for small, own in factors.items()
+        ]
+        space.free(*smoothed)
+        return summed(space, sphere, FilteredSum(parts))
 
-    alms = [sphere.analyse(space, some) for some in weights]
-    even = noisy = sphere.power(space, alms) * passed**2
-    if model.level is not None and in_product:
-        uneven = [Formula(np.multiply, [some, model.level]) for some in weights]
-        noisy = power([sphere.analyse(space, some) for some in uneven]) * passed**2
-    elif model.level is not None:
-        # The noise meets the weights after the filter. Before it, a step in the level would
-        # scatter their far greater power at large scales into the band.
-        common = np.sqrt(np.mean(windows**2, axis=0))
-        filtered = sphere.synthesise(space, alms[0], passed * common)
-        change = sphere.analyse(space, Formula(_change, [filtered, model.level]))
-        uneven_alm = FilteredSum([(alms[0], passed * common), (change, np.ones(len(common)))])
-        noisy = divide(power([uneven_alm]), common**2)
-    total = even * model.smooth + noisy * model.noise
-    covariance = np.sum(windows[:, None] * windows * total, axis=-1)
-    if field == "map":
-        # White noise goes on past the transform, where the weights are shot noise.
-        tail = slice(-sphere.lmax // 10, None)
-        seen = np.mean(windows[:, tail] ** 2, axis=0)
-        shot = noisy[0, 0, tail] @ seen / ((2 * sphere.ell[tail] + 1) @ seen)
-        beyond = np.arange(sphere.lmax + 1, 2 * model.grid.nyquist)
+    def _uneven(self, even: Weights, level: Field) -> Weights:
+        """The noise meets the weights after the filter. Before it, a step in the level would
+        scatter their far greater power at large scales into the band."""
+        space, sphere = self.space, self._sphere
+        common = np.sqrt(np.mean(even.windows**2, axis=0))
+        filtered = sphere.synthesise(space, even.alm, common)
+        change = sphere.analyse(space, Formula(_change, [filtered, level]))
+        space.free(filtered.rings)
+        alm = FilteredSum([(even.alm, common), (change, np.ones(len(common)))])
+        return Weights(alm, divide(even.windows, common))
+
+    def _beyond(self, weights: Sequence[Weights]) -> Array:
+        """White noise goes on past the transform, where the weights are shot noise."""
+        ell, rule = self._sphere.ell, self.catalog_pass.stacker.photometer.rules["map"]
+        tail = ell > 0.9 * ell[-1]
+        seen = [Weights(alm, np.sqrt(np.mean(w**2, axis=0))[None]) for alm, w in weights]
+        modes = np.sum(tail * (2 * ell + 1) * np.mean(rule.windows(ell) ** 2, axis=0))
+        beyond = np.arange(ell[-1] + 1, 2 * self.model.grid.nyquist)
         windows = rule.windows(beyond)
-        covariance += model.white * shot * (windows * (2 * beyond + 1)) @ windows.T
-    space.tidy()
-    return covariance
+        apertures = self.model.white * (windows * (2 * beyond + 1)) @ windows.T
+        return np.kron(self._products(seen, tail / modes), apertures)
+
+    def _products(self, weights: Sequence[Weights], spectrum: Array) -> Array:
+        """Σ_ℓm W_i·W_j*·spectrum_ℓ."""
+        sphere = self._sphere
+        task = partial(_block_products, sphere, weights, np.sqrt(spectrum))
+        return sphere.fold * np.sum(
+            self.space.map(task, blocks(len(sphere.orders), ORDERS_IN_TASK)), axis=0
+        )
+
+    def _padded(self, window: Array) -> Array:
+        return np.pad(window, (0, self._sphere.lmax + 1 - len(window)))
+
+
+def _block_products(sphere: Sphere, weights: Sequence[Weights], root: Array, block: slice) -> Array:
+    windows = [np.repeat(some.windows * root, 2, axis=-1)[:, None] for some in weights]
+    total = np.zeros(())
+    for part in blocks(block.stop - block.start, ORDERS_AT_ONCE):
+        orders = slice(block.start + part.start, block.start + part.stop)
+        both_signs = np.where(sphere.orders[orders] == 0, 1, math.sqrt(2))[:, None]
+        # No coefficient has an ℓ below its m.
+        first = int(sphere.orders[orders.start])
+        alms = ((some.alm[orders, slice(first, None)] * both_signs).view(float) for some in weights)
+        rows = np.concatenate([a * w[..., 2 * first :] for a, w in zip(alms, windows, strict=True)])
+        rows = rows.reshape(len(rows), -1)
+        total = total + rows @ rows.T
+    return total
 
 
 def _change(weights: Array, level: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import dask.dataframe as dd
 import numpy as np
@@ -15,9 +16,10 @@ from daskscreen.objects.selection import Selection
 from daskscreen.objects.tiles import Objects, reduce_patches
 from daskscreen.physics.estimators import ESTIMATORS, Channel, Sums
 from daskscreen.physics.nodes import Nodes, relative_scale
-from daskscreen.physics.regions import Regions, narrowest_region
+from daskscreen.physics.regions import MOST_REGIONS, Regions, narrowest_region
 from daskscreen.settings import StackSettings
 from daskscreen.sky.legs import Legs
+from daskscreen.sky.several_maps import MapSet, OpenMap
 from daskscreen.stacking.linear_weights import LinearWeights
 from daskscreen.stacking.map_analysis import MapAnalysis
 from daskscreen.stacking.sums import CatalogSums, Stacker
@@ -25,6 +27,8 @@ from daskscreen.tasks import Scratch, Workspace
 
 # The points at which the variance of T_L over the map is measured.
 LATTICE_POINTS = 100_000
+# The most regions by which a simulated sky is pooled. Each needs several nodes.
+MOST_POOLED = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,8 @@ class CatalogPass:
     def gridded_stacker(self) -> Stacker:
         """The stacker for the gridded catalog, whose weights already include the mask's."""
         photometer = replace(self.stacker.photometer, weights=(), zone=None)
-        return replace(self.stacker, photometer=photometer, groupings=("whole",), gridder=None)
+        plain: Any = {"groupings": ("whole",), "gridder": None, "limits": None}
+        return replace(self.stacker, photometer=photometer, **plain)
 
     @cached_property
     def linear_weights(self) -> LinearWeights:
@@ -55,34 +60,49 @@ class CatalogPass:
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """A stack whose sums are taken: one pass for each Stokes component of the map `sky`.
+    """A stack whose sums are taken: one pass for each Stokes component of the maps `skies`.
 
     `selection` reads the objects from the `catalog`. `kept` is the scratch that outlives the run.
     """
 
     settings: StackSettings
-    sky: xr.Dataset
+    skies: MapSet
     catalog: dd.DataFrame
     selection: Selection
     passes: list[CatalogPass]
     kept: Scratch
 
+    @property
+    def sky(self) -> xr.Dataset:
+        return self.skies.first.sky
+
     @cached_property
     def maps(self) -> list[MapAnalysis]:
-        """The map of each pass."""
-        space = Workspace(self.passes[0].scratch, "Checking the map")
-        return [
-            MapAnalysis(self.sky, p.legs, p.stacker.photometer, p.sums.tiles, space, self.kept)
-            for p in self.passes
-        ]
+        """The first map, in each pass."""
+        analyses = []
+        for own in self.passes:
+            large = None
+            if self.skies.large_from and own.legs.large_from:
+                large = self._analysis(self.skies.large_from, own.legs.large_from, own)
+            analyses.append(self._analysis(self.skies.first, own.legs, own, large))
+        return analyses
+
+    @cached_property
+    def compared(self) -> list[MapAnalysis]:
+        """The other maps, in the first pass."""
+        own, large = self.passes[0], self.maps[0].large
+        pairs = zip(self.skies.compared, own.legs.compared, strict=True)
+        return [self._analysis(*pair, own, large) for pair in pairs]
 
     def regions(self, nodes: Nodes) -> Regions:
-        """The jackknife's regions for one sample."""
+        """The regions of one sample's jackknife, or those by which its simulations are pooled."""
         settings, grid = self.settings, self.settings.legs.grid
         scale = relative_scale(settings.apertures.radii[-1], settings.legs.filters.lmax)
         narrowest = narrowest_region(nodes.density(grid), scale, settings.stacks_unfiltered_map)
         count = settings.n_regions if settings.covariance == "jackknife" else None
-        return Regions.of(nodes, grid, narrowest, count)
+        return Regions.of(
+            nodes, grid, narrowest, count, MOST_POOLED if settings.pool else MOST_REGIONS
+        )
 
     def nodes(self, sample: Sample, grouping: str = "sky") -> Nodes | None:
         """A sample's sums over all Stokes components, with each object counted once."""
@@ -91,6 +111,12 @@ class Stack:
             return None
         return Nodes.merged([parts[0], *(replace(c, counts=0 * c.counts) for c in parts[1:])])
 
+    def _analysis(
+        self, opened: OpenMap, legs: Legs, own: CatalogPass, large: MapAnalysis | None = None
+    ) -> MapAnalysis:
+        space, photometer = Workspace(own.scratch, "Checking the map"), own.stacker.photometer
+        return MapAnalysis(opened.sky, legs, photometer, own.sums.tiles, space, self.kept, large)
+
 
 def stacker_for(
     settings: StackSettings, legs: Legs, samples: Sequence[Sample], scratch: Scratch
@@ -98,6 +124,7 @@ def stacker_for(
     photometer = Photometer.of(legs, settings.apertures, settings.channels)
     uses_variance = any(channel.estimator.uses_variance for channel in settings.channels)
     keeps_objects = settings.covariance in ("simulations", "analytic") or settings.image
+    keeps_objects |= settings.legs.filters.is_hardened  # For its band powers.
     return Stacker(
         photometer,
         settings.channels,

@@ -26,7 +26,7 @@ from daskscreen.stacking.catalog_pass import Stack
 from daskscreen.stacking.error_checks import check_modelled_errors
 from daskscreen.stacking.map_analysis import MapAnalysis
 from daskscreen.stacking.mean_field import NOTABLE_BIAS, check_mean_field
-from daskscreen.stacking.model import Halo, large_window, stack_model
+from daskscreen.stacking.model import Response, large_window
 
 # ∫κ in arcmin² of a halo of 2e13 M☉ at z = 0.55.
 TYPICAL_KAPPA = 0.088
@@ -47,28 +47,40 @@ class StackChecks:
         yield self.one_place()
         for analysis, catalog_pass in zip(self.stack.maps, self.stack.passes, strict=True):
             legs = analysis.legs
-            if legs.settings.origin != "none":
-                yield self.sources(analysis)
+            yield from self.of_map(analysis)
             if legs.settings.origin != "filtered":
                 continue
             labels = range(max(len(self.stack.selection.bins) - 1, 1))
             if own := catalog_pass.sums.of("sky", labels):
-                yield from self.large_power(analysis, own)
-            yield self.end_of_power(analysis)
-            if legs.dimming is not None:
-                yield check_dimming(legs.dimming)
+                yield from self.large_power(analysis.large, own)
             if modelled and not settings.sim_maps:
                 yield self.small_power(analysis)
             if legs.ivar is not None and settings.apertures.ivar_weights:
                 yield check_mean_field(settings, analysis, self.summary["error"].values[0, 0])
+        others = [*zip(self.stack.skies.compared, self.stack.compared, strict=True)]
+        if large_from := self.stack.skies.large_from:
+            others.append((large_from, self.stack.maps[0].large))
+        for opened, analysis in others:
+            for check in self.of_map(analysis, small_scales=opened is not large_from):
+                yield check._replace(message=f"In {opened.name}: {check.message}")
         if modelled and self.summary["error"].min() > 0:
             yield from check_modelled_errors(settings, self.stack.regions(self.nodes), self.summary)
         if settings.threshold and settings.legs.filters.on_product:
             yield self.threshold()
 
+    def of_map(self, analysis: MapAnalysis, small_scales: bool = True) -> Iterator[Check]:
+        """What each map must pass. One that gives only T_L need have no `small_scales`."""
+        legs = analysis.legs
+        if legs.settings.origin != "none" and small_scales:
+            yield self.sources(analysis)
+        if legs.settings.origin == "filtered" and small_scales:
+            yield self.end_of_power(analysis)
+        if legs.dimming is not None:
+            yield check_dimming(legs.dimming)
+
     def large_power(self, analysis: MapAnalysis, nodes: Nodes) -> Iterator[Check]:
         """Σ u·T_L²/Σ u against that of --spectrum, or of the CMB and the small scales' noise."""
-        settings, legs = self.stack.settings, self.stack.settings.legs
+        settings, legs = self.stack.settings, analysis.legs.settings
         spectrum, lmax = analysis.given, legs.filters.lmax
         if legs.beam is None and spectrum is None and lmax < 3000:
             return  # On so coarse a map, the beam that is not known would decide.
@@ -126,7 +138,7 @@ class StackChecks:
         nodes, effect = self.nodes, ""
         near = np.abs(nodes.places * nodes.spacing - pixel).max(axis=1)
         near = near < max(2 * analysis.scales.side, nodes.spacing)
-        if not check.passed and not near.all():
+        if not check.passed and not near.all() and analysis in self.stack.maps:
             without = self.stack.settings.ratio.profile(nodes.sums[~near].sum(axis=0))[0, 0]
             shift = self.summary["profile"].values[0, 0] - without
             sigma = abs(shift / self.summary["error"].values[0, 0])
@@ -151,17 +163,17 @@ class StackChecks:
     def end_of_power(self, analysis: MapAnalysis) -> Check:
         legs = analysis.legs.settings
         harm = "The filters then pass no signal above that."
-        if legs.filters.on_product:
+        if legs.filters.name == "lensing-safe":
             harm = "That lets the lensing bias back in, at about −20% of a CMASS halo's signal."
         cmb = cmb_spectrum(legs.stokes, legs.filters.lmax) * assumed_beam(legs) ** 2
         start = max(legs.filters.small_edge[0], legs.filters.lmax / 4)
         return check_end_of_power(analysis.measured, cmb, start, harm)
 
     def threshold(self) -> Check:
-        settings, lmax = self.stack.settings, 2 * self.stack.settings.legs.filters.lmax
-        halo = Halo(np.zeros(lmax + 1), halos.kappa_profile(lmax, TYPICAL_KAPPA))
-        expected = halo.expected(stack_model(settings, self.stack.maps[0], None), settings)
-        bias = max(expected["lensing_bias_small"][:, 0], key=abs)
+        settings = self.stack.settings
+        response = Response.of(settings, self.stack.maps[:1], self.nodes)
+        kappa = halos.kappa_profile(response.lmax, TYPICAL_KAPPA)
+        bias = max((response.kappa_small @ kappa)[:, 0], key=abs)
         message = (
             "--threshold selects objects by T_L, which lets lensing back into lensing-safe: "
             f"{bias:.1e} in the first ring for ∫κ = {TYPICAL_KAPPA} arcmin². Leave out "

@@ -31,6 +31,7 @@ class MapAnalysis:
     """One Stokes component of the map `sky`, around objects that lie in `tiles`.
 
     Each part is worked out when it is first needed. `kept` is the scratch that outlives the run.
+    T_L is this map's, unless it comes from `large_from`.
     """
 
     sky: xr.Dataset
@@ -39,6 +40,12 @@ class MapAnalysis:
     tiles: frozenset[Tile]
     space: Workspace
     kept: Scratch
+    large_from: "MapAnalysis | None" = None
+
+    @property
+    def large(self) -> "MapAnalysis":
+        """The map of T_L."""
+        return self.large_from or self
 
     @cached_property
     def footprint(self) -> Footprint:

@@ -1,7 +1,7 @@
 """How much the halos of an object's neighbours add to its own: 1 + n̄·C_L of the catalog."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,9 +10,10 @@ import numpy as np
 from daskscreen.io.fields import Field, Formula
 from daskscreen.objects.gridding import grid_catalog
 from daskscreen.objects.samples import Sample
-from daskscreen.objects.tiles import Density, Objects
+from daskscreen.objects.tiles import Density
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
+from daskscreen.sky.products import product_of
 from daskscreen.sky.small_scales import Upsampled, block_side
 from daskscreen.sky.transforms import Sphere
 from daskscreen.stacking.catalog_pass import Stack
@@ -38,10 +39,10 @@ def neighbour_spectra(stack: Stack, samples: Sequence[Sample], lmax: int) -> dic
         weighted = grid_catalog(space, stack.catalog, selection, sphere.lmax)
     density = space.keep(Density(grid, sphere.lmax, halos), grid.shape)
     inside = _inside_catalog(space, grid, density, block_side(grid, sphere.lmax))
-    window = Formula(_product, [inside, *stack.passes[0].stacker.photometer.weights])
+    window = product_of(inside, *stack.passes[0].stacker.photometer.weights)
 
     def integral(*fields: Field) -> float:
-        task = partial(_block_sums, grid, Formula(_product, [window, *fields]), grid.shape[1])
+        task = partial(_block_sums, grid, product_of(window, *fields), grid.shape[1])
         return float(np.sum([part.sum() for part in space.map_bands(task, grid.shape[0])]))
 
     mean = integral(density) / max(integral(), 1e-300)
@@ -49,9 +50,8 @@ def neighbour_spectra(stack: Stack, samples: Sequence[Sample], lmax: int) -> dic
     for sample in samples:
         own: Field = density
         if selection.weight or selection.bins:
-            tiles = {tile: partial(_labelled, load, sample) for tile, load in weighted.items()}
-            own = space.keep(Density(grid, sphere.lmax, tiles), grid.shape)
-        alm, total = sphere.analyse(space, Formula(_product, [window, own])), integral(own)
+            own = space.keep(Density(grid, sphere.lmax, sample.among(weighted)), grid.shape)
+        alm, total = sphere.analyse(space, product_of(window, own)), integral(own)
         cross = sphere.power(space, [alm, around])[0, 1] * 4 * math.pi / (2 * sphere.ell + 1)
         boost = cross / total if total > 0 else np.ones(len(cross))
         beyond = boost[-len(boost) // 10 :].mean()
@@ -78,12 +78,3 @@ def _block_sums(grid: Grid, field: Field, side: int, rows: slice) -> Array:
     for axis, length in enumerate(values.shape):
         values = np.add.reduceat(values, np.arange(0, length, side), axis)
     return values
-
-
-def _labelled(load: Callable[[], Objects], sample: Sample) -> Objects:
-    objects = load()
-    return objects.take(np.flatnonzero(np.isin(objects.label, sample.labels)))
-
-
-def _product(*factors: Array) -> Array:
-    return np.prod(factors, axis=0)

@@ -1,128 +1,148 @@
 """A stack's result as an xarray Dataset."""
 
-import math
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
-from daskscreen.errors import InputError, warn
+from daskscreen.errors import InputError, log
 from daskscreen.objects.photometer import Status
 from daskscreen.objects.samples import Sample
 from daskscreen.objects.selection import count_pixel
-from daskscreen.physics.estimators import SCALARS, Channel
 from daskscreen.physics.history import pixel_window
 from daskscreen.physics.nodes import Nodes
-from daskscreen.physics.statistics import Modes, in_sigmas
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.sky.checks import report
+from daskscreen.stacking.band_powers import band_powers
 from daskscreen.stacking.catalog_pass import Stack
 from daskscreen.stacking.checks import StackChecks, check_neighbours
-from daskscreen.stacking.covariance import Covariance, covariance_method
+from daskscreen.stacking.covariance import Errors, covariance_method
 from daskscreen.stacking.image import stacked_images
-from daskscreen.stacking.model import Halo, stack_model
+from daskscreen.stacking.joint import joint_results
+from daskscreen.stacking.model import Halo, Response, noise_in_large_leg
 from daskscreen.stacking.neighbours import neighbour_spectra
-
-PROFILE = ("estimator", "radius")
-SIGNIFICANCE = ("chi2", "pte", "significance", "snr", "n_modes", "hartlap")
-FIT = ("amplitude", "amplitude_error", "fit_chi2", "fit_pte", "neighbour_boost")
-FILTERED_MODE_CUT, UNFILTERED_MODE_CUT = 3e-3, 1e-6
+from daskscreen.stacking.summary import summary
 
 LENSING_CAUTION = (
     "schutt24 is biased by CMB lensing, by about 17% in the first ring for a CMASS halo; "
-    "--filters lensing-safe repairs it."
+    "--filters hardened removes that."
 )
 
 
 def stack_result(stack: Stack, samples: list[Sample], halo: Halo | None) -> xr.Dataset:
     """The profiles of all the samples, the first of which is the whole catalog."""
     settings, counts = stack.settings, stack.passes[0].sums.counts
-    nodes = {sample: stack.nodes(sample) for sample in samples}
-    if (whole := nodes[samples[0]]) is None:
+    nodes = {sample: own for sample in samples if (own := stack.nodes(sample))}
+    if (whole := nodes.get(samples[0])) is None:
         reasons = ", ".join(f"{n:,} {s.name}" for s, n in zip(Status, counts, strict=True) if n)
         raise InputError(
             f"No object can be used: {reasons}. Objects need observed, unmasked sky around them; "
             "see --edge-margin and --hole-margin."
         )
-    method, nothing = covariance_method(stack), Covariance(None, reason="There are no objects.")
-    models = {} if halo is None else _models(stack, samples, halo, whole)
+    real = [sample for sample in samples if sample.role != "null"]
+    groups = [{sample: nodes[sample] for sample in real if sample in nodes}]
+    groups += [{sample: own} for sample, own in nodes.items() if sample not in real]
+    joints = list(map(covariance_method(stack, groups), groups))
+    errors = dict.fromkeys(samples, Errors(None, reason="There are no objects."))
+    for group, joint in zip(groups, joints, strict=True):
+        errors.update(zip(group, joint.errors, strict=True))
+
+    models = _Models(stack, real, whole, halo)
     summaries = {
-        sample: _summary(
-            settings, sample, own, method(sample, own) if own else nothing, models.get(sample)
-        )
-        for sample, own in nodes.items()
+        sample: summary(settings, sample, nodes.get(sample), errors[sample], models.of(sample))
+        for sample in samples
     }
+    for sample, boost in models.boosts.items():
+        summaries[sample]["neighbour_spectrum"] = "ell", boost.astype(np.float32)
     result = _assembled(settings, summaries, counts, stack.sky.attrs.get("unit", "uK"))
     checks = list(StackChecks(stack, whole, summaries[samples[0]]))
     if halo is not None:
-        checks.append(check_neighbours(result["neighbour_boost"].max().item(), halo.neighbours))
-    result = result.merge(report(checks)).merge(stack.passes[0].legs.sources or xr.Dataset())
-    if settings.image:
-        result = result.merge(stacked_images(stack, samples[0], whole.total))
-    return result
-
-
-def _models(
-    stack: Stack, samples: list[Sample], halo: Halo, whole: Nodes
-) -> dict[Sample, dict[str, Array]]:
-    """Each sample's model, its lensing bias, and its profile without and with its neighbours."""
-    settings, lmax = stack.settings, len(halo.tau) - 1
-    model = stack_model(settings, stack.maps[0], whole)
-    if side := count_pixel(stack.catalog):
-        halo = halo.times(pixel_window(lmax, side))
-    alone = halo.expected(model, settings)
-    # A null test's positions hold no halo, so it has no lensing to subtract, and no neighbours.
-    nothing = {name: row * (name == "model") for name, row in alone.items()}
-    models = dict.fromkeys(
-        samples, nothing | {"alone": alone["model"], "clustered": alone["model"]}
-    )
-    real = [sample for sample in samples if sample.role != "null"]
-    for sample, boost in neighbour_spectra(stack, real, lmax).items():
-        clustered = halo.times(boost).expected(model, settings)
-        both = {"alone": alone["model"], "clustered": clustered["model"]}
-        models[sample] = (clustered if halo.neighbours else alone) | both
-    return models
-
-
-def _summary(
-    settings: StackSettings, sample: Sample, nodes: Nodes | None, errors: Covariance, model: Any
-) -> xr.Dataset:
-    """One profile for each channel, with its errors, its significance and any fit."""
-    channels, size = settings.ratio.reported, len(settings.apertures.radii)
-    empty = np.zeros((2, len(settings.channels), size + SCALARS))
-    sums = empty if nodes is None else nodes.total
-    numerator, denominator = settings.ratio.fraction(sums)
-    profile, covariance = settings.ratio.profile(sums), errors.matrix
-    if covariance is None:
-        warn(("" if sample.role == "data" else "In a bin or a null test: ") + errors.reason)
-        covariance = np.full((len(channels), size, size), np.nan)
-    elif not np.isfinite(profile).all():
-        warn("A profile has nothing to divide by: all velocities are equal, or T_L has one sign.")
-    result = xr.Dataset(
-        {
-            "profile": (PROFILE, profile),
-            "error": (PROFILE, np.sqrt(np.einsum("eii->ei", covariance))),
-            "covariance": ((*PROFILE, "radius_2"), covariance),
-            "numerator": (PROFILE, numerator),
-            "denominator": ("estimator", denominator[:, 0]),
-            "n_used": 0 if nodes is None else nodes.count,
-            "n_samples": float(errors.n_samples),
-        }
-    )
-    if errors.profiles is not None:
-        result["sim_profiles"] = ("realisation", *PROFILE), errors.profiles
-        result["sim_mean"] = PROFILE, errors.profiles.mean(axis=0)
-    if model:
-        with np.errstate(invalid="ignore"):
-            response = settings.ratio.response(sums)[:, None]
-        result = result.assign({name: (PROFILE, response * row) for name, row in model.items()})
-    rows = [
-        _statistics(settings, channel, result.isel(estimator=i), errors)
-        for i, channel in enumerate(channels)
+        checks.append(check_neighbours(result["neighbour_boost"].max().item(), settings.neighbours))
+    parts = [
+        result.assign(object_density=whole.density(settings.legs.grid)),
+        joint_results(stack, real, groups[0], joints[0], models.response),
+        report(checks),
+        stack.passes[0].legs.sources or xr.Dataset(),
+        models.band_powers(),
     ]
-    result = result.assign({key: ("estimator", [row[key] for row in rows]) for key in rows[0]})
-    return result.drop_vars(["alone", "clustered"], errors="ignore")
+    if settings.image:
+        parts.append(stacked_images(stack, samples[0], whole.total))  # type: ignore[arg-type]
+    result = xr.merge(parts)
+    return (
+        result.assign_coords(ell=np.arange(result.sizes["ell"])) if "ell" in result.dims else result
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Models:
+    """What is expected of each sample: its response to any halo, and the profile of this one."""
+
+    stack: Stack
+    real: list[Sample]
+    whole: Nodes
+    halo: Halo | None
+
+    @cached_property
+    def response(self) -> Response:
+        stack = self.stack
+        response = Response.of(stack.settings, [stack.maps[0], *stack.compared], self.whole)
+        filtered = stack.settings.legs.origin != "none"
+        if (
+            self.halo
+            and filtered
+            and (share := noise_in_large_leg(stack.maps[0], self.whole)) > 0.02
+        ):
+            log.info(f"The model allows for noise in T_L, with {share:.0%} of the CMB's variance.")
+        return response.times(self._window(response.lmax))
+
+    @cached_property
+    def boosts(self) -> dict[Sample, Array]:
+        """Each real sample's 1 + n̄·C_ℓ, which takes another pass over the catalog."""
+        if self.halo is None and not self.stack.settings.neighbours:
+            return {}
+        return neighbour_spectra(self.stack, self.real, self.response.lmax)
+
+    def of(self, sample: Sample) -> dict[str, Array]:
+        """Arrays over (channel, radius, …), before each estimator's own factor."""
+        response, found = self.response, {}
+        if sample in self.real and np.isfinite(response.tau[0]).all():
+            found["tau_response"] = response.tau.astype(np.float32)
+            found["kappa_response"] = (response.kappa_small + response.kappa_large).astype(
+                np.float32
+            )
+        if self.halo is None:
+            return found
+        # A null test's positions hold no halo, so it has no lensing to subtract, and no neighbours.
+        halo = self.halo if sample in self.real else Halo(self.halo.tau, 0 * self.halo.kappa)
+        alone = response.expected(halo)
+        clustered = (
+            response.times(self.boosts[sample]).expected(halo) if sample in self.real else alone
+        )
+        found |= clustered if self.stack.settings.neighbours else alone
+        return found | {"alone": alone["model"], "clustered": clustered["model"]}
+
+    def band_powers(self) -> xr.Dataset:
+        """Those of a hardened stack, and the filter through which its profile holds τ."""
+        stack, sample, lmax = self.stack, self.real[0], self.response.lmax
+        filters = stack.passes[0].legs.filters
+        if filters is None or filters.tau_filter is None:
+            return xr.Dataset()
+        tau = None if self.halo is None else self.halo.tau[: lmax + 1]
+        if tau is not None and stack.settings.neighbours:
+            tau = tau * self.boosts[sample]
+        tau_filter = np.pad(filters.tau_filter, (0, lmax + 1 - len(filters.tau_filter)))
+        powers = band_powers(stack, sample, self.whole, self._window(lmax), tau)
+        return powers.assign(tau_filter=("ell", tau_filter))
+
+    def _window(self, lmax: int) -> Array:
+        """A count map's pixels smooth the halo."""
+        return pixel_window(lmax, self._pixel) if self._pixel else np.ones(lmax + 1)
+
+    @cached_property
+    def _pixel(self) -> float:
+        return 0 if self.stack.settings.legs.beam is None else count_pixel(self.stack.catalog)
 
 
 def _only_with_velocities(settings: StackSettings, null: xr.Dataset) -> xr.Dataset:
@@ -150,43 +170,15 @@ def _assembled(
 
     area = f"{unit} arcmin2".strip() if settings.apertures.kind == "cap" else unit
     radii, arcmin = np.array(settings.apertures.radii), {"units": "arcmin"}
+    reasons = [s for s in Status if s != Status.used and (s != Status.clipped or settings.clip)]
     result = result.assign(
         n_input=counts.sum(),
-        n_dropped=("reason", counts[1:]),
+        n_dropped=("reason", counts[reasons]),
         unit=("estimator", ["" if channel.estimator.filtered else area for channel in channels]),
     )
     return result.assign_coords(
         estimator=[channel.name for channel in channels],
-        reason=[status.name for status in Status][1:],
+        reason=[status.name for status in reasons],
         radius=("radius", radii, arcmin),
         radius_2=("radius_2", radii, arcmin),
     )
-
-
-def _statistics(
-    settings: StackSettings, channel: Channel, row: xr.Dataset, errors: Covariance
-) -> dict[str, Any]:
-    """χ² against zero and the fit, or the reason why they are `withheld`."""
-    keys = SIGNIFICANCE + (FIT if "model" in row else ())
-    found: dict[str, Any] = dict.fromkeys(keys, math.nan)
-    if "model" in row:  # With no modes to weigh the rings by, the first stands for all.
-        found["neighbour_boost"] = (row["clustered"][0] / row["alone"][0]).item()
-    profile, covariance = row["profile"].values, row["covariance"].values
-    if not (np.isfinite(covariance).all() and np.isfinite(profile).all() and row["error"].all()):
-        return found | {"withheld": errors.reason or "The errors are zero or undefined."}
-    default = FILTERED_MODE_CUT if channel.estimator.filtered else UNFILTERED_MODE_CUT
-    modes = Modes.of(covariance, errors.n_samples, settings.mode_cut or default)
-    if errors.n_samples < modes.samples_needed:
-        kind = {"jackknife": "regions", "simulations": "realisations"}.get(settings.covariance)
-        return found | {
-            "withheld": f"Too few {kind or 'objects'} ({errors.n_samples:.0f}) for χ² and SNR: "
-            f"{len(modes)} modes need at least {modes.samples_needed}."
-        }
-    chi2, pte = modes.test(profile)
-    values = [chi2, pte, in_sigmas(pte, chi2), math.sqrt(max(chi2 - len(modes), 0))]
-    values += [len(modes), modes.hartlap]
-    if "model" in row:
-        bias = row["lensing_bias_small"].values + row["lensing_bias_large"].values
-        values += modes.fit(profile - bias, row["model"].values)
-        values.append(modes.fit(row["clustered"].values, row["alone"].values)[0])
-    return dict(zip(keys, map(float, values), strict=True)) | {"withheld": ""}

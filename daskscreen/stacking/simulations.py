@@ -1,16 +1,21 @@
 """The stack's sums on simulated skies, which go through the same steps as the data."""
 
-from collections.abc import Callable
+import math
+import sys
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskscreen.io.fields import Field
 from daskscreen.objects.gridding import GriddedCatalog
+from daskscreen.objects.samples import Sample
 from daskscreen.objects.tiles import Objects
 from daskscreen.physics.estimators import SCALARS, sampled
+from daskscreen.physics.nodes import Nodes
+from daskscreen.physics.regions import Regions
 from daskscreen.physics.units import Array
 from daskscreen.sky.filtering import split_legs
 from daskscreen.sky.gaussian import SkyModel
@@ -23,12 +28,23 @@ from daskscreen.stacking.catalog_pass import Stack
 from daskscreen.stacking.sums import Stacker
 from daskscreen.tasks import Scratch, Workspace, key_of
 
+# Skies by default. Pooled, there are as many as give POOLED_SAMPLES, and two at least.
+SKIES, POOLED_SAMPLES = 128, 400
+POOL_HINT = "With --pool, far fewer skies give a better covariance."
+
+
+class SimulatedSums(NamedTuple):
+    """Packed Sums over (realisation, label, sign, channel), and by (realisation, region, …)."""
+
+    totals: Array
+    in_windows: Array
+
 
 @dataclass(frozen=True, eq=False)
 class Simulations:
     """Stacks of the gridded catalog on simulated skies: the user's, or Gaussian ones.
 
-    Gaussian realisation n is seeded by (*seed, n).
+    Gaussian realisation n is seeded by (*seed, n). Labels that have `regions` are summed in each.
     """
 
     legs: Legs
@@ -36,9 +52,10 @@ class Simulations:
     stacker: Stacker
     objects: GriddedCatalog
     seed: tuple[int, ...]
+    regions: Mapping[int, Regions]
 
     def sums(self, scratch: Scratch, checksum: int, count: int) -> Array:
-        """Packed Sums over (realisation, label, sign, channel). `checksum` is the objects'."""
+        """Packed Sums over (realisation, all and then each region, label, sign, channel)."""
         stacker, models = self.stacker, self.models
         skies = (
             models.key if isinstance(models, UserSkies) else {n: m.key for n, m in models.items()}
@@ -52,9 +69,11 @@ class Simulations:
                 for c in stacker.channels
             ],
             [stacker.n_labels, stacker.threshold, f"{stacker.large_variance:.9g}"],
+            [(label, some.windows.round(4)) for label, some in self.regions.items()],
         )
         kept = scratch / f"realisations-{key}"
-        return np.array(list(monte_carlo(kept, stacker.photometer.grid, self._measure, count)))
+        hint, grid = "" if self.regions else POOL_HINT, stacker.photometer.grid
+        return np.array(list(monte_carlo(kept, grid, self._measure, count, hint=hint)))
 
     def sky(self, space: Workspace, number: int) -> dict[str, Field]:
         if isinstance(self.models, UserSkies):
@@ -74,28 +93,46 @@ class Simulations:
             inpainted = inpaint(space, legs.footprint, fields["map"], legs.spectrum, holes)
             fields |= split_legs(space, sphere, sphere.analyse(space, inpainted), legs.filters)
         stacker = replace(self.stacker, photometer=replace(self.stacker.photometer, fields=fields))
-        return np.sum(space.map(partial(_tile_sums, stacker), tiles), axis=0)
+        spacings = {label: some.nodes.spacing for label, some in self.regions.items()}
+        parts = space.map(partial(_tile_sums, stacker, spacings), tiles)
+        shape = stacker.n_labels, 2, len(stacker.channels), stacker.apertures + SCALARS
+        sums = np.zeros((1 + max(map(len, self.regions.values()), default=0), *shape))
+        for label in {label for part in parts for label in part}:
+            nodes = Nodes.merged([part[label] for part in parts if label in part], sys.maxsize)
+            sums[0, label] = nodes.total
+            if regions := self.regions.get(label):
+                sums[1 : 1 + len(regions), label] = regions.over(nodes).sums
+        return sums
 
 
-def simulated_sums(stack: Stack, component: int) -> Array:
-    """The sums of one Stokes component on every simulated sky."""
-    settings, catalog_pass = stack.settings, stack.passes[component]
-    skies: dict[str, SkyModel] | UserSkies
-    if settings.sim_maps:
-        skies = UserSkies(
-            settings.sim_maps, settings.legs.stokes[component], stack.maps[component].footprint
+def simulated_sums(stack: Stack, pools: Mapping[Sample, Regions]) -> SimulatedSums:
+    """The sums on every simulated sky, and in the regions by which some samples are pooled."""
+    settings = stack.settings
+    count = len(settings.sim_maps) or settings.n_sims or SKIES
+    if pools and not (settings.sim_maps or settings.n_sims):
+        _, samples = next(iter(pools.values())).calibration(settings.ratio)
+        count = int(np.clip(math.ceil(POOLED_SAMPLES / max(samples - 1, 1)), 2, SKIES))
+    # The tasks need the windows, and not the data's sums.
+    bare = {s: replace(r, nodes=replace(r.nodes, sums=np.zeros(0))) for s, r in pools.items()}
+    regions = {label: own for sample, own in bare.items() for label in sample.labels}
+    sums: Any = 0
+    for part, (own, analysis) in enumerate(zip(stack.passes, stack.maps, strict=True)):
+        skies: dict[str, SkyModel] | UserSkies
+        if settings.sim_maps:
+            skies = UserSkies(settings.sim_maps, settings.legs.stokes[part], analysis.footprint)
+        else:
+            skies = analysis.sky_models
+        stacker = replace(own.gridded_stacker, groupings=("sky" if pools else "whole",))
+        simulations = Simulations(
+            own.legs, skies, stacker, own.objects, (settings.seed, part), regions
         )
-    else:
-        skies = stack.maps[component].sky_models
-    inputs = catalog_pass.legs, skies, catalog_pass.gridded_stacker, catalog_pass.objects
-    simulations = Simulations(*inputs, (settings.seed, component))
-    count = len(settings.sim_maps) or settings.n_sims
-    return simulations.sums(stack.kept, catalog_pass.sums.checksum, count)
+        sums = sums + simulations.sums(stack.kept, own.sums.checksum, count)
+    return SimulatedSums(sums[:, 0], sums[:, 1:])
 
 
-def _tile_sums(stacker: Stacker, load: Callable[[], Objects]) -> Array:
-    apertures = stacker.photometer.measured[stacker.channels[0].field].apertures
-    sums = np.zeros((stacker.n_labels, 2, len(stacker.channels), len(apertures) + SCALARS))
-    for (_, label), nodes in stacker.sum_patch(load()).nodes.items():
-        sums[label] = nodes.sums[0]
-    return sums
+def _tile_sums(
+    stacker: Stacker, spacings: Mapping[int, int], load: Callable[[], Objects]
+) -> dict[int, Nodes]:
+    """Each label's sums, on nodes as far apart as its regions'."""
+    found = stacker.sum_patch(load()).nodes.items()
+    return {n: Nodes.merged([some], sys.maxsize, spacings.get(n, 1)) for (_, n), some in found}

@@ -13,7 +13,7 @@ import pandas as pd
 
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.compile import read_only
-from daskscreen.kernels.lanes import aligned_zeros
+from daskscreen.kernels.lanes import aligned_zeros, whole_lanes
 from daskscreen.kernels.sums import accumulate
 from daskscreen.objects.gridding import Gridder, TileFile
 from daskscreen.objects.photometer import Batch, Photometer, Status
@@ -95,8 +95,9 @@ class Stacker:
     """Measures objects and adds them into the estimators' sums.
 
     Sums are kept apart for each of `n_labels` labels, and once for each of the `groupings`. Objects
-    with |T_L| under `threshold` are dropped. `large_variance` is that of T_L over the map, in µK².
-    A `gridder` saves the objects that were used, for later passes.
+    with |T_L| under `threshold` are dropped, as are those with an aperture outside its `limits`.
+    `large_variance` is that of T_L over the map, in µK². A `gridder` saves the objects that were
+    used, for later passes.
     """
 
     photometer: Photometer
@@ -106,19 +107,23 @@ class Stacker:
     threshold: float = 0.0
     large_variance: float = np.nan
     gridder: Gridder | None = None
+    limits: Array | None = None
 
     def sum_partition(
-        self, rows: pd.DataFrame, selection: Selection, nulls: Sequence[Sample], threads: int
+        self, rows: pd.DataFrame, selection: Selection, samples: Sequence[Sample], threads: int
     ) -> pd.Series:
-        """The sums of a partition's objects and of their null tests, which are not counted."""
+        """The sums of some samples of a partition's objects. Null tests' are not counted."""
         objects, status = selection.objects(rows)
-        data, *others = (
-            reduce_patches(self.sum_patch, CatalogSums.merged, self.photometer.grid, some, threads)
-            for some in (objects, *(null.objects(objects) for null in nulls))
-        )
-        counts = data.counts + np.bincount(status[status != Status.off_map], minlength=len(Status))
-        counts[Status.off_map] = len(rows) - counts.sum()
-        return pd.Series([replace(CatalogSums.merged([data, *others]), counts=counts)])
+        grid, parts = self.photometer.grid, []
+        for sample in samples:
+            some = sample.objects(objects) if sample.role == "null" else objects
+            sums = reduce_patches(self.sum_patch, CatalogSums.merged, grid, some, threads)
+            counts = sums.counts + np.bincount(
+                status[status != Status.off_map], minlength=len(Status)
+            )
+            counts[Status.off_map] = len(rows) - counts.sum()
+            parts.append(replace(sums, counts=counts * (sample.role != "null")))
+        return pd.Series([CatalogSums.merged(parts)])
 
     def sum_patch(self, objects: Objects) -> CatalogSums:
         """The sums of objects that lie close together."""
@@ -127,13 +132,17 @@ class Stacker:
         tiles = frozenset(itertools.product(rows, columns))
         lattices = {name: self._lattice(name, extent) for name in self.groupings}
         # A row of sums holds the apertures, the other sums, and a count.
-        row = self.n_labels, 2, self.photometer.depth + SCALARS + 1
+        row = self.n_labels, 2, self._lanes + SCALARS + 1
         sums = {
             name: aligned_zeros((len(self.channels), *lattice.shape, *row), float)
             for name, lattice in lattices.items()
         }
         counts, kept = CatalogSums().counts, []
         for batch in self.photometer.measure(objects):
+            if self.limits is not None:
+                values, (low, high) = batch.values[:, : self.limits.shape[1]], self.limits
+                outside = ((values < low) | (values > high)).any(axis=1)
+                batch.status[outside & (batch.status == Status.used)] = Status.clipped
             if self.gridder:
                 kept.append(batch.objects.take(np.flatnonzero(batch.status == Status.used)))
             weightings, negative = self.weigh(batch)
@@ -168,15 +177,25 @@ class Stacker:
             faint = np.abs(large) < self.threshold
             batch.status[faint & (batch.status == Status.used)] = Status.below_threshold
         tracers = {"t_large": large, "velocity": batch.objects.velocity, "none": ones}
-        weightings = []
+        weightings: dict[str, ObjectWeighting] = {}  # All the maps share an estimator's.
         for channel in self.channels:
             estimator, variance = channel.estimator, self.large_variance
-            first, _ = self.photometer.spans[channel.field]
-            x = np.require(tracers[estimator.tracer], requirements=["C", "W"])
-            with np.errstate(divide="ignore"):
-                a, b = estimator.a(x, variance), estimator.b(x, variance)
-            weightings.append(ObjectWeighting(x, a, b, channel.in_product, first))
-        return weightings, large < 0
+            if channel.name not in weightings:
+                x = np.require(tracers[estimator.tracer], requirements=["C", "W"])
+                with np.errstate(divide="ignore"):
+                    a, b = estimator.a(x, variance), estimator.b(x, variance)
+                weightings[channel.name] = ObjectWeighting(x, a, b, channel.in_product, 0)
+        firsts = {name: first for name, (first, _) in self.photometer.spans.items()}
+        own = [weightings[c.name]._replace(first_column=firsts[c.source]) for c in self.channels]
+        return own, large < 0
+
+    @property
+    def apertures(self) -> int:
+        return len(self.photometer.measured[self.channels[0].source].apertures)
+
+    @property
+    def _lanes(self) -> int:
+        return whole_lanes(self.apertures)
 
     def _lattice(self, grouping: str, extent: list[tuple[int, int]]) -> Lattice:
         if grouping != "sky":
@@ -189,12 +208,11 @@ class Stacker:
 
     def _occupied(self, lattice: Lattice, sums: Array) -> dict[int, Nodes]:
         """From the kernel's padded rows to packed Sums, for each label's nodes with objects."""
-        depth, nodes = self.photometer.depth, {}
+        lanes, nodes = self._lanes, {}
         counts = np.moveaxis(sums[0, ..., -1].sum(axis=-1), -1, 0)
-        columns = [
-            [*range(*self.photometer.spans[channel.field]), *range(depth, depth + SCALARS)]
-            for channel in self.channels
-        ]
+        firsts = (self.photometer.spans[channel.source][0] for channel in self.channels)
+        offsets = (max(first + lanes - self.photometer.depth, 0) for first in firsts)
+        columns = [[*range(n, n + self.apertures), *range(lanes, lanes + SCALARS)] for n in offsets]
         for label in np.flatnonzero(counts.any(axis=(1, 2))).tolist():
             y, x = np.nonzero(counts[label])
             own = [s[y, x, label].take(c, axis=-1) for s, c in zip(sums, columns, strict=True)]
@@ -206,12 +224,17 @@ class Stacker:
 def sum_catalog(
     frame: dd.DataFrame, selection: Selection, samples: Sequence[Sample], stacker: Stacker
 ) -> CatalogSums:
-    """The sums of a whole catalog, and of the null tests that are derived from it."""
-    nulls, threads = [s for s in samples if s.derive], spare_threads(frame.npartitions)
-    task = partial(stacker.sum_partition, selection=selection, nulls=nulls, threads=threads)
-    parts = frame.map_partitions(task, meta=(None, object), enforce_metadata=False)
-    total = parts.reduction(_merge, meta=(None, object), split_every=8)
-    return compute(total, label="Stacking").iloc[0]
+    """The sums of a whole catalog with its bins, and of the null tests."""
+    catalogs = [(frame, selection, [s for s in samples if s.role != "bin" and not s.catalog])]
+    catalogs += [(*s.catalog, [replace(s, catalog=None)]) for s in samples if s.catalog]
+    totals = []
+    for rows, columns, own in catalogs:
+        threads = spare_threads(rows.npartitions)
+        task = partial(stacker.sum_partition, selection=columns, samples=own, threads=threads)
+        parts = rows.map_partitions(task, meta=(None, object), enforce_metadata=False)
+        total = parts.reduction(_merge, meta=(None, object), split_every=8)
+        totals.append(compute(total, label="Stacking").iloc[0])
+    return totals[0] if len(totals) == 1 else CatalogSums.merged(totals)
 
 
 def _place(grouping: str, objects: Objects) -> tuple[Array, Array]:

@@ -104,7 +104,7 @@ def files(patch, tmp_path_factory):
         ("--spectrum short.txt", ["short.txt", "short"]),
         ("--spectrum dl.txt", ["dl.txt", "D_ℓ"]),
         ("--scratch map.fits/below", ["Cannot write"]),
-        ("--scratch memory://bucket/scratch", ["--scratch", "is a URL"]),
+        ("--scratch http://127.0.0.1/scratch", ["web address", "s3://"]),
         ("--ivar map.fits --ivar=cut.fits", ["--ivar is given more than once"]),
         ("--radii 1 --radii 2", ["--radii is given more than once", "commas"]),
     ],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
-from daskscreen.physics.statistics import Modes, sample_covariance
+from daskscreen.physics.statistics import Modes, turned
 
 # Nine rings that hold only four modes.
 MIXING = np.random.default_rng(0).normal(size=(4, 9))
@@ -20,7 +20,7 @@ def test_a_sample_covariance_gives_unbiased_chi2_uniform_probabilities_and_fair_
     rng, trials, samples, found = np.random.default_rng(1), 3000, 20, []
     for _ in range(trials):
         data, *skies = rng.normal(size=(samples + 1, 4)) @ MIXING
-        modes = Modes.of(sample_covariance(np.array(skies)[:, None])[0], samples, 1e-9)
+        modes = Modes.of(np.cov(np.array(skies).T), samples, 1e-9)
         amplitude, error, _, fit_pte = modes.fit(data + MIXING[0], MIXING[0])
         found.append([*modes.test(data), fit_pte, amplitude - 1, error])
     chi2, pte, fit_pte, offset, error = np.transpose(found)
@@ -28,3 +28,12 @@ def test_a_sample_covariance_gives_unbiased_chi2_uniform_probabilities_and_fair_
     assert abs(chi2.mean() - 4) < 4 * chi2.std() / np.sqrt(trials)  # 4σ
     assert min(kstest(p, "uniform").pvalue for p in (pte, fit_pte)) > 1e-3  # 3.3σ
     assert np.mean(offset**2) / np.mean(error**2) == pytest.approx(1, abs=4 * np.sqrt(2.5 / trials))
+
+
+def test_turned_deviations_keep_one_covariance_and_follow_the_other_set():
+    rng = np.random.default_rng(0)
+    like = rng.normal(size=(400, 5)) * [1, 2, 3, 4, 1e-6]
+    own = 1.1 * rng.normal(size=(300, 5)) * [1, 2, 3, 4, 1e-6]
+    found = turned(own, like)
+    np.testing.assert_allclose(found.T @ found, own.T @ own, rtol=1e-9)
+    assert np.diag(np.corrcoef(found.T, like.T), 5).min() > 0.99

@@ -66,7 +66,7 @@ def test_a_legs_store_opens_with_xarray_and_stands_in_for_its_map(patch, tmp_pat
 
 def test_an_imported_map_gives_the_same_result_and_follows_the_users_edits(patch, tmp_path):
     sky = ds.import_map(patch.map, tmp_path / "map.zarr", beam=1.6)
-    plain = ds.stack(patch.map, patch.catalog, scratch=patch.scratch)
+    plain = ds.stack(patch.map, patch.catalog, scratch=patch.scratch, beam=1.6)
     xr.testing.assert_allclose(ds.stack(sky, patch.catalog), plain, rtol=1e-9)
     assert xr.open_zarr(tmp_path / "map.zarr").attrs["unit"] == "uK"
 

@@ -137,7 +137,8 @@ def test_a_catalog_in_random_order_is_shuffled_by_tile_and_nothing_is_lost(monke
     shuffles = []
     shuffle = selection.shuffled_by_tile
     monkeypatch.setattr(
-        "daskscreen.api.stack.shuffled_by_tile", lambda *a: shuffles.append(1) or shuffle(*a)
+        "daskscreen.api.stack_options.shuffled_by_tile",
+        lambda *a: shuffles.append(1) or shuffle(*a),
     )
     whole = ds.stack(leg, objects, estimator="mean")
     in_order = ds.stack(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import fsspec
 
 from daskscreen.errors import InputError, log, warn
+from daskscreen.io.buckets import file_system
 from daskscreen.io.catalogs.folders import (
     choose_parts,
     is_bookkeeping,
@@ -71,10 +72,7 @@ def search(sources: Iterable[str]) -> tuple[list[File], list[str]]:
 
 
 def _expand(address: str, skipped: list[str]) -> list[File]:
-    try:
-        system, path = fsspec.url_to_fs(address)
-    except (ImportError, ValueError) as error:
-        raise InputError(f"{address} cannot be opened: {error}. Check the URL.") from None
+    system, path = file_system(address)
     on_web = address.startswith(_WEB)
     file, choice = split_choice(address)
     if on_web and choice is not None:
@@ -89,6 +87,8 @@ def _expand(address: str, skipped: list[str]) -> list[File]:
     if (on_web and "*" not in address) or system.isdir(path):
         return _listed_folder(address, skipped)
     if not re.search(r"[*?\[]", address):
+        if is_url(address):
+            raise FileNotFoundError(address)  # It may be the bucket that is missing.
         raise InputError(f"{address} does not exist. Check the path.")
     if is_url(address):
         system.invalidate_cache()
@@ -138,6 +138,8 @@ def _described_folder(folder: str, skipped: list[str]) -> list[File] | None:
         except (ValueError, KeyError, TypeError) as error:
             raise damaged(f"{folder}/{MANIFEST}", error) from None
         check_version(version, folder)
+        if "unfinished" in manifest:
+            raise InputError(f"{folder} is unfinished. Run the command that writes it again.")
         if parts := [name for name in entries if re.fullmatch(r"part-\d+\.parquet", name)]:
             # Files may have been added since. A part that is missing fails when it is opened.
             others = [name for name in _listing_if_any(folder) if name not in entries]
@@ -178,7 +180,7 @@ def _hats_catalog(folder: str, settings: dict[str, str], skipped: list[str]) -> 
 
 
 def _listing_if_any(folder: str) -> list[str]:
-    if folder.startswith(_WEB) and not _is_listing(*fsspec.url_to_fs(folder)):
+    if folder.startswith(_WEB) and not _is_listing(*file_system(folder)):
         return []
     return visible_files(folder)
 
@@ -209,7 +211,7 @@ def _parts(folder: str, names: list[str], skipped: list[str]) -> list[File]:
 
 
 def _text_of(address: str) -> str | None:
-    system, path = fsspec.url_to_fs(address)
+    system, path = file_system(address)
     if not system.isfile(path):
         return None
     with open_bytes(address) as file:

@@ -5,10 +5,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-import fsspec
-
 from daskscreen.errors import InputError
 from daskscreen.io.astropy_text import find_layout
+from daskscreen.io.buckets import file_system
 from daskscreen.io.catalogs.delimited import read_head
 from daskscreen.io.catalogs.names import plausible_pairs
 from daskscreen.io.dialect import find_dialect
@@ -32,7 +31,7 @@ _DOCUMENT = re.compile(
 def visible_files(folder: str) -> list[str]:
     """The files at any depth, links followed, by their paths within the folder."""
     if is_url(folder):
-        system, path = fsspec.url_to_fs(folder)
+        system, path = file_system(folder)
         system.invalidate_cache()
         names = [found[len(path) :].lstrip("/") for found in system.find(path)]
     else:

@@ -1,0 +1,77 @@
+"""From a run's options to its maps: the first, the one that gives T_L, and those compared."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from daskscreen.api.leg_options import READ_ALIKE, leg_settings, open_maps, with_stored_settings
+from daskscreen.api.maps import open_map
+from daskscreen.errors import InputError, refuse_if
+from daskscreen.io.layout import grid_of
+from daskscreen.io.stores import is_store
+from daskscreen.options import Source, describe, each
+from daskscreen.physics.estimators import Channel
+from daskscreen.sky.several_maps import MapSet, OpenMap
+from daskscreen.sky.user_legs import same_grid
+
+# The first map's own spectrum says nothing of another's.
+NOT_SHARED = {"spectrum": None}
+
+
+def open_map_set(sky: Source, options: Mapping[str, Any]) -> tuple[MapSet, tuple[Channel, ...]]:
+    """The maps, and the channels of them all."""
+    opened, large = open_maps(sky, options)
+    settings, channels = leg_settings(opened, options)
+    first, sources = OpenMap(opened, settings, describe(sky)), each(options.get("compare"))
+    large_from = options.get("large_from")
+    refuse_if(
+        large is not None and (sources or large_from is not None),
+        "--large-from and --compare filter their maps here, and --large is for legs that you "
+        "filtered yourself. Leave out one or the other.",
+    )
+    refuse_if(
+        large_from is not None and settings.origin == "none",
+        "--large-from gives T_L, which mean and ksz do not use. Leave it out.",
+    )
+    shared = with_stored_settings(opened, options) | NOT_SHARED
+    if large_from is not None:
+        screening = [channel.name for channel in channels if channel.estimator.filtered]
+        large_from = _other(first, "--large-from", large_from, shared | {"estimator": screening})
+    compared = tuple(_other(first, "--compare", source, shared) for source in sources)
+    channels = tuple(
+        replace(c, map=number) for number in range(1 + len(compared)) for c in channels
+    )
+    return MapSet(first, large, large_from, compared), channels
+
+
+def open_alike(source: Source, options: Mapping[str, Any]) -> xr.Dataset:
+    """A further map. A file is read as the first map's is, and a store has been read before."""
+    is_read = isinstance(source, xr.Dataset) or is_store(source)
+    return open_map(source, **{} if is_read else {name: options.get(name) for name in READ_ALIKE})
+
+
+def _other(first: OpenMap, flag: str, source: Source, options: Mapping[str, Any]) -> OpenMap:
+    sky, name, own = open_alike(source, options), describe(source), first.settings
+    refuse_if(
+        not same_grid(grid_of(sky), own.grid),
+        f"{flag}: {name} covers {grid_of(sky)} with {grid_of(sky).shape} pixels, and the first map "
+        f"{own.grid} with {own.grid.shape}. Put it on the first map's pixels, as pixell's "
+        "enmap.extract or reproject.healpix2map do.",
+    )
+    refuse_if(
+        (unit := sky.attrs.get("unit", "uK")) != first.sky.attrs.get("unit", "uK"),
+        f"{flag}: {name} is in '{unit}', unlike the first map. Give maps of one kind.",
+    )
+    try:
+        settings, _ = leg_settings(sky, options, only_large=flag == "--large-from")
+    except InputError as error:
+        beam = " For this map, give it to import-map." * ("Give --beam" in str(error))
+        raise InputError(f"{flag} {name}: {error}{beam}") from None
+    refuse_if(
+        own.origin != "none" and (settings.filters, settings.stokes) != (own.filters, own.stokes),
+        f"{flag}: {name} was filtered otherwise than the first map. Give the original map, or "
+        "filter both alike.",
+    )
+    return OpenMap(sky, replace(settings, grid=own.grid), name)

@@ -1,0 +1,133 @@
+"""One covariance over a run's bins, maps and estimators, and the tests that they agree."""
+
+import itertools
+import math
+
+import numpy as np
+import xarray as xr
+
+from daskscreen.errors import log, warn
+from daskscreen.objects.samples import Sample
+from daskscreen.physics.differences import consistency, difference_at_common_beam
+from daskscreen.physics.units import Array
+from daskscreen.settings import StackSettings
+from daskscreen.stacking.catalog_pass import Stack
+from daskscreen.stacking.covariance import Group, JointCovariance
+from daskscreen.stacking.model import Response
+from daskscreen.stacking.summary import PROFILE, modes_of
+
+
+def joint_results(
+    stack: Stack, samples: list[Sample], group: Group, joint: JointCovariance, response: Response
+) -> xr.Dataset:
+    """For a catalog and its bins. Those that have no objects are not in the `group`."""
+    settings = stack.settings
+    channels, radii = settings.joint_ratio.reported, settings.apertures.radii
+    shape = len(samples), len(channels), len(radii)
+    profiles, matrix, counts = (
+        np.full(shape, np.nan),
+        np.full(shape * 2, np.nan),
+        np.zeros(len(samples)),
+    )
+    places = [samples.index(sample) for sample in group]
+    profiles[places] = [settings.joint_ratio.profile(nodes.total) for nodes in group.values()]
+    counts[places] = [own.n_samples for own in joint.errors]
+    matrix[np.ix_(*[places, *map(range, shape[1:])] * 2)] = joint.matrix
+
+    entries = [
+        (sample.name, f"compare {channel.map - 1}" if channel.map else "map", channel.name, radius)
+        for sample, channel, radius in itertools.product(samples, channels, radii)
+    ]
+    names = "entry_sample", "entry_map", "entry_estimator", "entry_radius"
+    result = xr.Dataset(
+        {
+            "joint_profile": ("entry", profiles.ravel()),
+            "joint_covariance": (("entry", "entry_2"), matrix.reshape(len(entries), -1)),
+        },
+        {
+            n: ("entry", list(column))
+            for n, column in zip(names, zip(*entries, strict=True), strict=True)
+        },
+    )
+    if len(samples) > 1:
+        chances = [
+            _split_consistency(settings, n, profiles[:, n], matrix[:, n, :, :, n], counts)
+            for n in range(len(settings.ratio.reported))
+        ]
+        result["split_consistency_pte"] = "estimator", chances
+    if stack.skies.compared:
+        result = result.merge(
+            _differences(stack, profiles[0], matrix[0, :, :, 0], counts[0], response)
+        )
+    return result
+
+
+def _split_consistency(
+    settings: StackSettings, number: int, profiles: Array, matrix: Array, counts: Array
+) -> float:
+    """Whether one channel's profile is the same in all the bins that have errors."""
+    variances = np.einsum("sisi->si", matrix)
+    (usable,) = np.nonzero((variances > 0).all(axis=1) & np.isfinite(profiles).all(axis=1))
+    if len(usable) < 3 or usable[0]:
+        return math.nan
+    bins, least = usable[1:], counts[usable].min()
+    modes = modes_of(settings, settings.ratio.reported[number], matrix[0, :, 0], least)
+    return consistency(profiles[bins], matrix[bins][:, :, bins], modes.whiten, least)
+
+
+def _differences(
+    stack: Stack, profiles: Array, matrix: Array, n_samples: float, response: Response
+) -> xr.Dataset:
+    """Each compared map's profile less the first's, at the wider of their beams."""
+    settings, (count, size) = stack.settings, profiles.shape
+    own = len(settings.ratio.reported)
+    differences, errors, chances = (
+        np.full((count, size), np.nan),
+        np.full((count, size), np.nan),
+        np.full(count, np.nan),
+    )
+    for number, channel in enumerate(settings.joint_ratio.reported):
+        pair = [number % own, number]
+        if (
+            not channel.map
+            or (mixing := _mixing(stack, channel.map, response.tau[pair], number % own)) is None
+        ):
+            continue
+        covariance = mixing @ matrix[pair][:, :, pair].reshape(2 * size, -1) @ mixing.T
+        differences[number] = mixing @ profiles[pair].ravel()
+        errors[number] = np.sqrt(np.maximum(np.diag(covariance), 0))
+        # A map compared with itself leaves only rounding.
+        if (errors[number] > 1e-5 * np.sqrt(np.diag(matrix[number, :, number]))).all():
+            modes = modes_of(settings, channel, covariance, n_samples)
+            if n_samples >= modes.samples_needed:
+                chances[number] = modes.test(differences[number])[1]
+    dims = "compare", *PROFILE
+    return xr.Dataset(
+        {
+            "compare_difference": (dims, differences[own:].reshape(-1, own, size)),
+            "compare_difference_error": (dims, errors[own:].reshape(-1, own, size)),
+            "compare_pte": (dims[:2], chances[own:].reshape(-1, own)),
+        },
+        {"compare_name": ("compare", [some.name for some in stack.skies.compared])},
+    )
+
+
+def _mixing(stack: Stack, number: int, responses: Array, channel: int) -> Array | None:
+    """From two maps' profiles to their difference, if their beams allow. Channel 0 says if not."""
+    first, other = stack.skies.first, stack.skies.compared[number - 1]
+    if np.isfinite(responses).all():
+        return difference_at_common_beam(
+            responses[0], responses[1], stack.settings.apertures.radii[-1]
+        )
+    if first.settings.beam is None and other.settings.beam is None:
+        if not channel:
+            log.info(
+                f"Neither {first.name} nor {other.name} has a beam, so they are taken to share one."
+            )
+        return np.kron([-1, 1], np.eye(responses.shape[1]))
+    if not channel:
+        warn(
+            f"{other.name} has no compare_pte, which needs the beam of every map. --beam describes "
+            "only the first: give the others theirs with import-map --beam."
+        )
+    return None
