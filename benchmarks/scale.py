@@ -1,7 +1,7 @@
 """The whole LSST job on a local cluster: ACT's grid, filtered, and stacked on 1.62 billion rows.
 
 The mask keeps 13,000 deg² and a border, with one 3′ hole in each square degree. `--scale` shrinks
-the area, and the rows with it.
+the area, and the rows with it. The part `bucket` needs SeaweedFS's `weed` and the extra s3.
 """
 
 import argparse
@@ -18,6 +18,7 @@ from collections import defaultdict, namedtuple
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import dask
 import dask.array as da
@@ -28,18 +29,24 @@ import psutil
 from distributed import Client, get_task_stream
 
 import daskscreen as ds
-from daskscreen.io.fields import blocks
+from benchmarks.object_store import object_store
+from daskscreen.io.buckets import Url
+from daskscreen.io.catalogs.writing import write_catalog
+from daskscreen.io.fields import ChunkFiles, blocks
 from daskscreen.io.layout import CHUNK, map_dataset
+from daskscreen.io.publishing import publish
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.spectra import experiment
+from daskscreen.sky import monte_carlo
 from daskscreen.sky.gaussian import SkyModel
-from daskscreen.tasks.cluster import reporting
-from daskscreen.tasks.scratch import Scratch
+from daskscreen.tasks import side_by_side, workspace
+from daskscreen.tasks.cluster import compute, reporting
+from daskscreen.tasks.scratch import Scratch, Usage
 from daskscreen.tasks.workspace import Workspace
 
-ROWS, AREA, GIGABYTES = 1.62e9, 13_000, 30
+ROWS, PARQUET_ROWS, AREA, GIGABYTES = 1.62e9, 4e8, 13_000, 30
 META = {"ra": "f8", "dec": "f8"}
-# Assumed in the projection: the scheduler's time for a task, and the shared disk's GB/s.
+# Assumed in the projections: the scheduler's time for a task, and the GB/s of the shared storage.
 TASK_SECONDS, DISK_SPEED = 1e-3, 10
 
 Step = namedtuple("Step", "label seconds tasks gigabytes")
@@ -47,7 +54,7 @@ Step = namedtuple("Step", "label seconds tasks gigabytes")
 
 class Survey:
     def __init__(self, folder, scale):
-        self.folder, side = folder, math.sqrt(scale)
+        self.folder, self.scale, side = folder, scale, math.sqrt(scale)
         self.grid = grid = Grid.covering((0, 360 * side), (-63 * side, 23 * side), 0.5)
         self.rows, border = round(ROWS * scale), 120
         self.inner = slice(border, grid.shape[0] - border)
@@ -60,7 +67,7 @@ class Survey:
         values = da.from_array(sky, (CHUNK, -1), meta=np.empty((0, 0), np.float32))
         mask = values.map_blocks(partial(_mask, grid, self.columns.stop + 120), dtype=np.uint8)
         ds.import_map(map_dataset(grid, {"I": values, "mask": mask}), self.folder / "map.zarr")
-        shutil.rmtree(space.folder)
+        space.scratch.remove()
 
     def catalog(self, rows):
         """A partition for each tile of the footprint."""
@@ -133,6 +140,11 @@ def peak_memory(client):
     return max(client.run(peak).values())
 
 
+def task_seconds(stream):
+    spans = (span for task in stream.data for span in task["startstops"])
+    return [span["stop"] - span["start"] for span in spans if span["action"] == "compute"]
+
+
 @contextmanager
 def steps(client):
     """Records each graph's label, wall time, task times and peak memory."""
@@ -143,8 +155,7 @@ def steps(client):
         start = time.perf_counter()
         with get_task_stream() as stream:
             yield lambda done, total: None
-        spans = (span for task in stream.data for span in task["startstops"])
-        tasks = [span["stop"] - span["start"] for span in spans if span["action"] == "compute"]
+        tasks = task_seconds(stream)
         record.append(Step(label, time.perf_counter() - start, tasks, peak_memory(client)))
 
     with reporting(step):
@@ -206,7 +217,7 @@ def full_run(survey, figures):
 
 
 def _from_the_start(survey, count, rows):
-    shutil.rmtree(survey.folder / "scratch")
+    shutil.rmtree(survey.folder / "scratch", ignore_errors=True)
     os.sync()
     with cluster(count, survey.folder) as client, steps(client) as record:
         return survey.stack(survey.catalog(rows))[0], record
@@ -257,21 +268,172 @@ def graph(survey, figures):
         survey.stack(dd.from_map(draw, range(partitions), meta=META))
 
 
-def realisation(survey, figures):
-    with cluster(2, survey.folder) as client, steps(client) as record:
-        survey.stack(survey.catalog(survey.rows), covariance="simulations", n_sims=2)
-        figures["two realisations"] = by_label(record)
+def cpu_seconds():
+    """Of this process, which holds the scheduler too, and of its living children, by kind."""
+    found = defaultdict(float, {"client": time.process_time()})
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            found["store" if child.name() == "weed" else "workers"] += sum(child.cpu_times()[:2])
+    return found
+
+
+@contextmanager
+def timed(figures):
+    before, start = cpu_seconds(), time.perf_counter()
+    yield
+    figures["s"] = time.perf_counter() - start
+    figures["CPU s"] = {kind: now - before[kind] for kind, now in cpu_seconds().items()}
+
+
+def write_rows(survey, rows, folder):
+    """Parquet files in sky order, as import-catalog writes them."""
+    frame = survey.catalog(rows)
+    parts = min(math.ceil(rows / 3e6), frame.npartitions)
+    write_catalog(frame.repartition(npartitions=parts), folder).compute()
+    os.sync()
+
+
+def forget(folder):
+    """Drop a folder's files from the page cache, so that they are read from the disk."""
+    for path in folder.iterdir():
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def parquet(survey, figures):
+    rows, folder = round(survey.rows * PARQUET_ROWS / ROWS), survey.folder / "rows"
+    write_rows(survey, rows, folder)
+    with cluster(2, survey.folder) as client:
+        survey.stack(survey.catalog(rows // 1000))  # This filters the map, unless that is done.
+        forget(folder)
+        peak_memory(client)
+        with timed(found := {}):
+            _, result = survey.stack(folder)
+        found |= {"GB a worker": peak_memory(client), "rows": result["n_input"].item()}
+    found["GB of files"] = sum(path.stat().st_size for path in folder.iterdir()) / 1e9
+    figures["rows from parquet, with the legs filtered"] = found
+    shutil.rmtree(folder)
+
+
+def bucket(survey, figures, rounds):
+    """A tenth of the survey, from its map and its files to its plots: on disk, then in a bucket."""
+    with tempfile.TemporaryDirectory(dir=survey.folder) as name:
+        tenth = Survey(Path(name), survey.scale / 10)
+        tenth.write_map()
+        write_rows(tenth, tenth.rows, tenth.folder / "rows")
+        with object_store(tenth.folder / "server", "survey") as traffic:
+            places, runs = {"disk": tenth.folder, "bucket": Url("s3://survey")}, defaultdict(list)
+            for store in ("map.zarr", "rows"):
+                publish(tenth.folder / store, places["bucket"] / store)
+            for _, (kind, place) in itertools.product(range(rounds), places.items()):
+                os.sync()
+                with cluster(2, tenth.folder) as client:
+                    before = traffic()
+                    with timed(found := {}):
+                        result = ds.stack(place / "map.zarr", place / "rows", out=place / "out")
+                    found |= {name: now - before[name] for name, now in traffic().items()}
+                    found |= {"GB a worker": peak_memory(client)}
+                runs[kind].append(found | {"first ring": result["profile"][0, 0].item()})
+                Scratch(place / "out").remove()
+    best = {kind: min(some, key=lambda run: run["s"]) for kind, some in runs.items()}
+    figures["a tenth of the survey"] = best | {
+        "rounds, s": {kind: [run["s"] for run in some] for kind, some in runs.items()},
+        "bucket over disk": best["bucket"]["s"] / best["disk"]["s"],
+    }
+
+
+def count_bytes():
+    """On a worker: the bytes that it has read and written so far. Mapped chunks count by rows."""
+    if not hasattr(read := ChunkFiles._read, "bytes"):
+
+        def counted(files, box):
+            for piece in read(files, box):
+                counted.bytes += piece[0].nbytes
+                yield piece
+
+        ChunkFiles._read, counted.bytes = counted, 0
+    io = psutil.Process().io_counters()
+    return np.array([ChunkFiles._read.bytes + io.read_chars, io.write_chars])
+
+
+def realisation(survey, figures, count=2):
+    """Whole skies, one at a time so that each graph is timed alone, and a projection from them."""
+    found, graphs, usages = {}, [], []
+
+    def usage():
+        usages.append(Usage())
+        return usages[-1]
+
+    def recorded(work, label):
+        with get_task_stream() as stream:
+            result = compute(work, label=label)
+        graphs.extend([task_seconds(stream)] * (label == "Simulating"))
+        return result
+
+    @contextmanager
+    def step(label):
+        before = sum(client.run(count_bytes).values())
+        with timed(times := {}):
+            yield lambda done, total: None
+        if label == "Simulating":
+            read, written = (sum(client.run(count_bytes).values()) - before) / count / 1e9
+            found.update({"s": times["s"] / count, "GB read": read, "GB written": written})
+            found["CPU s"] = {kind: seconds / count for kind, seconds in times["CPU s"].items()}
+
+    with (
+        cluster(2, survey.folder) as client,
+        reporting(step),
+        dask.config.set({"daskscreen.scratch-limit": 0}),
+        patch.object(monte_carlo, "MOST_PIXELS_IN_TASK", 0),
+        patch.object(side_by_side, "Usage", usage),
+        patch.object(workspace, "compute", recorded),
+    ):
+        catalog = survey.catalog(survey.rows)
+        survey.stack(catalog, covariance="simulations", n_sims=count, pool=False)
+        found["GB a worker"] = peak_memory(client)
+    figures["one sky"] = found = found | {
+        "GB of scratch at most": max(usage.peak for usage in usages) / 1e9,
+        "graphs": len(graphs) / count,
+        "tasks": sum(map(len, graphs)) / count,
+        "task seconds": sum(map(sum, graphs)) / count,
+        "longest tasks of its graphs, s": sum(map(max, graphs)) / count,
+    }
+    figures["projection of 128 skies on 1,000 cores"] = skies_projection(survey.grid, found)
+
+
+def skies_projection(grid, sky, skies=128, cores=1000):
+    """The time that each resource needs, were it the only limit. A run takes at least the most."""
+    wanted = min(math.ceil(2 * cores / math.ceil(grid.shape[0] / CHUNK)), side_by_side.MOST_AT_ONCE)
+    first, later = (
+        min(wanted, int(side_by_side.SCRATCH_LIMIT / size))
+        for size in (monte_carlo.BYTES_PER_PIXEL * grid.size, sky["GB of scratch at most"] * 1e9)
+    )
+    rounds = 1 + math.ceil(max(skies - first, 0) / later)
+    limits = {
+        "cores, s": skies * sky["task seconds"] / cores,
+        "longest tasks, s": rounds * sky["longest tasks of its graphs, s"],
+        "client and scheduler, s": skies * sky["CPU s"]["client"],
+        "storage, s": skies * (sky["GB read"] + sky["GB written"]) / DISK_SPEED,
+    }
+    return limits | {
+        "skies at once": [first, later],
+        "GB of scratch": later * sky["GB of scratch at most"],
+        "if all overlap, s": max(limits.values()),
+        "if none does, s": sum(limits.values()),
+    }
 
 
 def main(argv=None):
-    parts = {part.__name__: part for part in (tenth, order, graph, realisation, workers)}
+    others = tenth, order, parquet, graph, realisation, bucket, workers
+    parts = {part.__name__: part for part in others}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0)
     parser.add_argument("--folder", help="where to work; the temporary folder by default")
     parser.add_argument("--also", nargs="*", choices=parts, default=list(parts))
-    parser.add_argument("--rounds", type=int, default=3, help="of one worker against two")
+    parser.add_argument("--only", nargs="+", choices=parts, help="these, without the full run")
+    parser.add_argument("--rounds", type=int, default=3, help="of each comparison of two runs")
     given, figures = parser.parse_args(argv), {}
-    parts["workers"] = partial(workers, rounds=given.rounds)
+    parts |= {part.__name__: partial(part, rounds=given.rounds) for part in (bucket, workers)}
     warnings.simplefilter("ignore", ds.InputWarning)
     warnings.filterwarnings("error", "Sending large graph")
     with tempfile.TemporaryDirectory(dir=given.folder) as name:
@@ -280,9 +442,10 @@ def main(argv=None):
                 f"{name} has {free:.0f} GB free, of the {GIGABYTES * given.scale:.0f} needed"
             )
         survey = Survey(Path(name), given.scale)
-        survey.write_map()
+        if given.only != ["bucket"]:
+            survey.write_map()
         os.sync()  # The map is not written out on the run's time.
-        for part in (full_run, *map(parts.get, given.also)):
+        for part in [full_run] * (not given.only) + [parts[n] for n in given.only or given.also]:
             found = {}
             part(survey, found)
             print(json.dumps(found, indent=1), flush=True)

@@ -1,4 +1,7 @@
 import os
+import shutil
+import uuid
+from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -10,7 +13,9 @@ from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
 import daskscreen as ds
+from benchmarks.object_store import object_store
 from daskscreen.cli.app import app
+from daskscreen.io.buckets import Url
 
 settings.register_profile(
     "seeded",
@@ -23,13 +28,35 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def absent(remedy):
+    (pytest.fail if os.environ.get("DASKSCREEN_REQUIRE_ALL") else pytest.skip)(remedy)
+
+
+@pytest.fixture(scope="session")
+def s3_installed():
+    if not (shutil.which("weed") and find_spec("s3fs")):
+        absent("needs SeaweedFS's weed on the path, and the extra s3")
+
+
+@pytest.fixture(scope="session")
+def traffic(s3_installed, tmp_path_factory):
+    """Starts an S3 server on loopback, and gives the counts of its requests and bytes."""
+    with object_store(tmp_path_factory.mktemp("s3"), "bucket") as count:
+        yield count
+
+
+@pytest.fixture
+def s3(traffic):
+    """A new folder on that server."""
+    return Url(f"s3://bucket/{uuid.uuid4().hex}")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder that holds the reference files (reference/) and the public data (data/)."""
     default = Path(__file__).parents[2] / "shared"
     folder = Path(os.environ.get("DASKSCREEN_SHARED", default)).resolve()
     if not (folder / "data").is_dir():
-        absent = pytest.fail if os.environ.get("DASKSCREEN_REQUIRE_ALL") else pytest.skip
         absent(f"no reference data in {folder}; set DASKSCREEN_SHARED")
     return folder
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import xarray as xr
 
 from daskscreen.api.maps import open_map
 from daskscreen.errors import InputError, StoreError
-from daskscreen.io.buckets import file_system, is_bucket
+from daskscreen.io.buckets import Url, file_system, is_bucket
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.layout import grid_of
 from daskscreen.io.maps.sources import split_choices
@@ -47,6 +48,13 @@ def open_result(source: PathLike) -> xr.Dataset:
     >>> ds.open_result("out")["profile"].equals(result["profile"])
     True
     """
+    if is_bucket(source) and (saved := Url(absolute(source))).is_file():
+        with tempfile.TemporaryDirectory(prefix="daskscreen-") as folder:
+            saved.download(copy := Path(folder, saved.name))
+            try:
+                return open_result(copy)
+            except InputError as error:
+                raise InputError(str(error).replace(str(copy), saved)) from None
     is_file = not is_url(source) and Path(absolute(source)).is_file()
     result = read_netcdf(source) if is_file else open_zarr(_result_inside(source) or source)
     if result.attrs.get("kind") != "result":

@@ -23,7 +23,6 @@ from daskscreen.cli.symbols import spell_out_symbols
 from daskscreen.cli.tables import say
 from daskscreen.errors import InputError, InputWarning, log, without_secrets
 
-CONNECT_SECONDS = 10
 DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS)
 
 notes = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wrap=True)
@@ -123,12 +122,15 @@ def _cluster(scheduler: str) -> Iterator[None]:
     from distributed.client import FutureCancelledError
     from distributed.comm import CommClosedError
 
+    from daskscreen.tasks.cluster import seconds_to_wait
+
     # The client logs a traceback for each try at reconnecting. What matters is also raised.
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     address = _address(scheduler)
     name = scheduler if address == scheduler else f"{address} (from {scheduler})"
+    patience = seconds_to_wait()
     try:
-        client = Client(address, timeout=CONNECT_SECONDS)
+        client = Client(address, timeout=patience)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"Cannot reach the scheduler at {name}: {_cause(error)}. Check that it runs, that "

@@ -15,12 +15,12 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-import dask.config
 import fsspec
 from dask.utils import parse_timedelta
 from fsspec.spec import AbstractBufferedFile
 
 from daskscreen.errors import InputError, StoreError, log
+from daskscreen.io.configuration import configured
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -56,7 +56,7 @@ class Bucket(fsspec.AbstractFileSystem):
         return _connect(self.root)[0]
 
     def request(self, method: str, path: Any, *args: Any, **more: Any) -> Any:
-        patience = parse_timedelta(dask.config.get("daskscreen.retry-for", RETRY_FOR))
+        patience = configured("retry-for", RETRY_FOR, parse_timedelta)
         deadline, pause = time.monotonic() + patience, 0.25
         while True:
             system = self.inner

@@ -26,6 +26,8 @@ from daskscreen.physics.units import Array
 
 Box = tuple[slice, slice]
 Corner = tuple[int, int]
+# The rows that `keeping_rows` has made at once.
+KEPT_ROWS = 64
 
 
 class Field(Protocol):
@@ -107,38 +109,35 @@ class ChunkFiles:
         pieces = list(self._pieces(box))
         spans = [(path, slice(rows.start, rows.stop)) for path, (rows, _), _ in pieces]
         if is_bucket(self.folder):
-            found: Iterable[Array] = self._fetch(spans)
+            along = len(range(self.shape[1])[box[1]]) == self.shape[1] > 4 * self.chunks[1]
+            found: Iterable[Array] = self._fetch(spans, exactly=along)
         else:
             found = (self._chunk(path)[rows] for path, rows in spans)
         for rows, (_, (_, columns), in_box) in zip(found, pieces, strict=True):
             yield rows, columns, in_box
 
-    def _fetch(self, spans: list[tuple[str, slice]]) -> list[Array]:
+    def _fetch(self, spans: list[tuple[str, slice]], exactly: bool) -> list[Array]:
         height, width = self.chunks
         line = width * self.dtype.itemsize
 
-        def fetch(span: tuple[str, slice]) -> Array:
+        def fetch(span: tuple[str, slice]) -> memoryview:
             path, rows = span
-            # Whoever needs much of a chunk is likely to come back for the rest.
-            some = rows if rows.stop - rows.start < height // 4 else slice(0, height)
+            # Whoever goes from tile to tile, and needs much of a chunk, comes back for the rest.
+            some = rows if exactly or rows.stop - rows.start < height // 4 else slice(0, height)
             try:
                 content = cache.read((path, self.version), some.start * line, some.stop * line)
             except FileNotFoundError:
                 if self.fill is None:
                     raise _damaged(path) from None
-                return np.full((rows.stop - rows.start, width), self.fill, self.dtype)
+                return np.full((rows.stop - rows.start) * width, self.fill, self.dtype).data
             if len(content) != (some.stop - some.start) * line:
                 raise _damaged(path)
-            values = np.frombuffer(content, self.dtype).reshape(-1, width)
-            return values[rows.start - some.start : rows.stop - some.start]
+            return content[(rows.start - some.start) * line : (rows.stop - some.start) * line]
 
-        absent = [
-            n
-            for n, (path, rows) in enumerate(spans)
-            if cache.held((path, self.version), rows.start * line, rows.stop * line) is None
-        ]
-        fetched = dict(zip(absent, at_once(fetch, [spans[n] for n in absent]), strict=True))
-        return [fetched[n] if n in fetched else fetch(span) for n, span in enumerate(spans)]
+        held = [cache.held((at, self.version), y.start * line, y.stop * line) for at, y in spans]
+        absent = [span for span, content in zip(spans, held, strict=True) if content is None]
+        fetched = iter(at_once(fetch, absent))
+        return [np.frombuffer(c or next(fetched), self.dtype).reshape(-1, width) for c in held]
 
     def _chunk(self, path: str) -> Array:
         chunk = _opener.get()(path, self.dtype, self.chunks, self.written)
@@ -244,6 +243,32 @@ def keeping_chunks() -> Iterator[None]:
         yield
     finally:
         _opener.reset(token)
+
+
+_rows_kept: ContextVar[dict[Any, Array] | None] = ContextVar("rows_kept", default=None)
+
+
+@contextmanager
+def keeping_rows() -> Iterator[None]:
+    """Keep the rows that `read_by_rows` makes, for a task that goes along a band of tiles."""
+    token = _rows_kept.set({})
+    try:
+        yield
+    finally:
+        _rows_kept.reset(token)
+
+
+def read_by_rows(make: Callable[[slice], Array], shape: tuple[int, int], box: Box) -> Array:
+    """A box of a field that can only be made in whole rows."""
+    if (kept := _rows_kept.get()) is None:
+        return make(box[0])[:, box[1]]
+    rows = range(shape[0])[box[0]]
+    out = np.empty((len(rows), len(range(shape[1])[box[1]])), np.float32)
+    for block, within, there in _overlaps(rows, KEPT_ROWS):
+        if (make, block) not in kept:
+            kept[make, block] = make(slice(block * KEPT_ROWS, (block + 1) * KEPT_ROWS))
+        out[there] = kept[make, block][within, box[1]]
+    return out
 
 
 def window(field: Field, grid: Grid, rows: range, columns: range, outside: float) -> Array:

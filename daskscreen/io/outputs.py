@@ -47,12 +47,16 @@ def check_folder(out: PathLike, names: Sequence[str], overwrite: bool) -> Place:
     """The same for the entries `names` of a folder, which may hold the user's files too."""
     folder = place(out)
     check_writable(folder)
-    unfinished = read_manifest(folder).get("unfinished", ())
-    for name in names:
-        if (folder / name).exists():
-            ours = name in _listed(folder)
-            _check_replaceable(folder / name, overwrite or name in unfinished, ours)
+    manifest = read_manifest(folder)
+    for name in _present(folder, names):
+        free = overwrite or name in manifest.get("unfinished", ())
+        _check_replaceable(folder / name, free, ours=name in manifest.get("entries", ()))
     return folder
+
+
+def users_own(out: PathLike, names: Sequence[str]) -> set[str]:
+    """Those of some entries of a folder that exist, and that this program did not write."""
+    return set(_present(folder := place(out), names)).difference(_listed(folder))
 
 
 def check_writable(folder: Place) -> None:
@@ -191,6 +195,14 @@ def _contents(path: Place) -> list[str]:
     else:
         names = {""} if path.exists() else set()
     return sorted(names - {MANIFEST})
+
+
+def _present(folder: Place, names: Sequence[str]) -> list[str]:
+    if isinstance(folder, Path):
+        return [name for name in names if os.path.exists(folder / name)]  # noqa: PTH110
+    # One listing spares a request for each name, but some servers list folders that are empty.
+    there = {entry.name for entry in folder.iterdir()}
+    return [name for name in names if name in there and (folder / name).exists()]
 
 
 def _listed(folder: Place) -> list[str]:

@@ -1,5 +1,6 @@
 """Where an input is, and whether it has changed."""
 
+import glob
 import hashlib
 import os
 from collections.abc import Iterator, Mapping
@@ -38,6 +39,17 @@ def place(address: PathLike) -> Place:
             "of an object store, such as s3://bucket/name."
         )
     return Url(absolute(address)) if is_url(address) else Path(absolute(address))
+
+
+def matches(pattern: PathLike) -> list[PathLike]:
+    """The file of this very name, or else those that the pattern matches, in order."""
+    if is_bucket(pattern) and glob.has_magic(str(pattern)):
+        system, path = file_system(absolute(pattern))
+        found = [path] if system.exists(path) else sorted(system.glob(path))
+        return [system.unstrip_protocol(name) for name in found]
+    if is_url(pattern) or Path(pattern).exists():
+        return [pattern]
+    return [*sorted(glob.glob(absolute(pattern)))]  # noqa: PTH207
 
 
 def tags_of(files: Mapping[str, Mapping[str, Any]]) -> str | None:

@@ -26,8 +26,6 @@ class ChunkCache:
         return memoryview(content)[start - first : end - first]
 
     def read(self, key: Key, start: int, end: int) -> memoryview:
-        if (found := self.held(key, start, end)) is not None:
-            return found
         self._keep(key, start, content := Url(key[0]).read_bytes(start, end))
         return memoryview(content)
 

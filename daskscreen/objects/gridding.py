@@ -52,7 +52,7 @@ class Gridder:
                 parts.append(_on_pixels(rule, tile, some))
             objects = Objects.joined(parts)
         file = self.scratch / f"{uuid.uuid4().hex}.npy"
-        file.save(counts, *objects)
+        file.save(counts, _narrowed(objects.y, False), *map(_narrowed, objects[1:]))
         return tile, file
 
     def save_by_tile(self, objects: Objects) -> tuple[TileFile, ...]:
@@ -99,6 +99,19 @@ def _on_pixels(rule: Interpolation, tile: Tile, objects: Objects) -> Objects:
     return placed._replace(weight=pixels[y, x].astype(float), label=label)
 
 
+def _narrowed(column: Array, may_be_one: bool = True) -> Array:
+    """The same values in fewer bytes, since every simulated sky reads them again."""
+    if may_be_one and (column[-1:] == column[:1]).all() and (column == column[:1]).all():
+        return column[:1]
+    for part in (column[:8], column):
+        with np.errstate(over="ignore"):
+            if column.dtype != float or (part.astype(np.float32) != part).any():
+                return column
+    return column.astype(np.float32)
+
+
 def _load(file: Scratch) -> Objects:
     _, *columns = file.load()
-    return Objects(*columns)
+    wide = (c.astype(float, copy=False) if c.dtype.kind == "f" else c for c in columns)
+    count = len(columns[0])
+    return Objects(*(c if len(c) == count else c.repeat(count) for c in wide))

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from daskscreen.io.fields import Box, Field, blocks
+from daskscreen.io.fields import Box, Field, blocks, read_by_rows
 from daskscreen.io.layout import CHUNK
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import fit_interpolation
@@ -62,7 +62,7 @@ class Sphere:
 
     def analyse(self, space: Workspace, field: Field) -> Alm:
         """The coefficients of a field, which is read in bands of whole rows."""
-        rings, alm = self._rings(space), self.new_alm(space)
+        rings, alm = self._rings(space, self.grid.shape[0], len(self.orders)), self.new_alm(space)
         space.map_bands(partial(self._ring_transform, field, rings), self.grid.shape[0])
         space.map(partial(self._analysis, rings, alm), self._blocks)
         space.free(rings)
@@ -70,29 +70,24 @@ class Sphere:
 
     def synthesise(self, space: Workspace, alm: Alm, window: Array | float = 1.0) -> "Synthesis":
         """The field Σ window_ℓ a_ℓm Y_ℓm, whose rows are made when they are read."""
-        rings = self._rings(space)
-        space.map(partial(self._synthesis, alm, self._trimmed(window), [rings]), self._blocks)
-        return Synthesis(self, rings)
+        return self._synthesised(space, alm, window, 1)[0]
 
     def gradient(self, space: Workspace, alm: Alm, window: Array | float = 1.0) -> list[Field]:
         """Two perpendicular components of the same field's gradient, per radian."""
-        rings = [self._rings(space), self._rings(space)]
-        space.map(partial(self._synthesis, alm, self._trimmed(window), rings), self._blocks)
-        return [Synthesis(self, component) for component in rings]
+        return list(self._synthesised(space, alm, window, 2))
 
     def cut_modes(self, space: Workspace, field: "Synthesis", lx: float, ly: float) -> "Synthesis":
         """The field without its flat-sky modes with |ℓx| < lx or |ℓy| < ly, as map-makers cut."""
-        rings = self._rings(space)
-        space.map(partial(self._cut_modes, field.rings, lx, ly, rings), self._blocks)
+        count = field.rings.shape[1]
+        rings = self._rings(space, self.grid.shape[0], count)
+        space.map(partial(self._cut_modes, field, lx, ly, rings), self._blocks_to(count))
         space.free(field.rings)
         return Synthesis(self, rings)
 
     def draw(self, space: Workspace, spectrum: Array, seed: Sequence[int]) -> Alm:
-        """A Gaussian sky. Each m has its own random stream, so scheduling changes nothing."""
-        alm = self.new_alm(space)
+        """A Gaussian sky, which is drawn as it is read and takes no room in the workspace."""
         sigma = np.sqrt(spectrum[: self.lmax + 1] / (2 * self.fold)).astype(np.float32)
-        space.map(partial(self._draw, sigma, tuple(seed), alm), self._blocks)
-        return alm
+        return Drawn(self.orders, sigma, tuple(seed))
 
     def power(self, space: Workspace, alms: Sequence[Alm]) -> Array:
         """Σ_m a^i_ℓm a^j*_ℓm, over (i, j, ℓ). For a full sky this is (2ℓ + 1)·C_ℓ."""
@@ -102,9 +97,22 @@ class Sphere:
     def _blocks(self) -> list[slice]:
         return blocks(len(self.orders), max(64, len(self.orders) // 48))
 
-    def _rings(self, space: Workspace) -> Any:
-        shape = self.grid.shape[0], len(self.orders)
-        return space.array(shape, np.complex64, chunks=(CHUNK, self._blocks[0].stop))
+    def _blocks_to(self, count: int) -> list[slice]:
+        return blocks(count, self._blocks[0].stop)
+
+    def _rings(self, space: Workspace, rings: int, orders: int) -> Any:
+        return space.array((rings, orders), np.complex64, chunks=(CHUNK, self._blocks[0].stop))
+
+    def _synthesised(
+        self, space: Workspace, alm: Alm, window: Array | float, components: int
+    ) -> list["Synthesis"]:
+        """Only the rings and the m that the window's band needs are held."""
+        window = self._trimmed(window)
+        lmax, count = len(window) - 1, int(np.count_nonzero(self.orders < len(window)))
+        shape = len(_sampling(self.grid, lmax)[0]), count
+        rings = [self._rings(space, *shape) for _ in range(components)]
+        space.map(partial(self._synthesis, alm, window, rings), self._blocks_to(count))
+        return [Synthesis(self, component, lmax) for component in rings]
 
     def new_alm(self, space: Workspace) -> Alm:
         shape = len(self.orders), self.lmax + 1
@@ -143,34 +151,23 @@ class Sphere:
         alm[block, :] = out.reshape(len(orders), -1)
 
     def _synthesis(self, alm: Alm, window: Array, rings: list[Any], block: slice) -> None:
-        orders = self.orders[block]
-        out = np.zeros((len(rings), self.grid.shape[0], len(orders)), np.complex64)
-        if count := np.count_nonzero(orders < len(window)):
-            filtered = alm[slice(block.start, block.start + count), slice(len(window))] * window
-            transform = ducc0.sht.alm2leg if len(rings) == 1 else ducc0.sht.alm2leg_deriv1
-            layout = self._legendre(orders[:count], len(window) - 1)
-            for component, leg in enumerate(transform(alm=filtered.reshape(1, -1), **layout)):
-                out[component, :, :count] = _real_product(
-                    _sampling(self.grid, layout["lmax"])[1], leg
-                )
-        for target, values in zip(rings, out, strict=True):
-            target[:, block] = values
+        filtered = alm[block, slice(len(window))] * window
+        transform = ducc0.sht.alm2leg if len(rings) == 1 else ducc0.sht.alm2leg_deriv1
+        layout = self._legendre(self.orders[block], len(window) - 1)
+        for target, leg in zip(
+            rings, transform(alm=filtered.reshape(1, -1), **layout), strict=True
+        ):
+            target[:, block] = leg
 
-    def _cut_modes(self, rings: Any, lx: float, ly: float, target: Any, block: slice) -> None:
-        dec, modes = np.radians(self.grid.axes()[1]), scipy.fft.fft(rings[:, block], axis=0)
+    def _cut_modes(
+        self, field: "Synthesis", lx: float, ly: float, target: Any, block: slice
+    ) -> None:
+        dec = np.radians(self.grid.axes()[1])
+        modes = scipy.fft.fft(field.on_rows(slice(None), block), axis=0)
         along = 2 * math.pi * np.abs(scipy.fft.fftfreq(len(dec), np.ptp(dec) / (len(dec) - 1)))
         modes[along < ly] = 0
         modes[:, self.orders[block] < lx * np.cos(dec).mean()] = 0
         target[:, block] = scipy.fft.ifft(modes, axis=0)
-
-    def _draw(self, sigma: Array, seed: tuple[int, ...], alm: Alm, block: slice) -> None:
-        out = np.zeros((len(self.orders[block]), self.lmax + 1), np.complex64)
-        for row, m in zip(out, self.orders[block].tolist(), strict=True):
-            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[m]))
-            rng.standard_normal(dtype=np.float32, out=row[m:].view(np.float32))
-            if m == 0:
-                row[:] = math.sqrt(2) * row.real
-        alm[block, :] = out * sigma
 
     def _power(self, alms: Sequence[Alm], block: slice) -> Array:
         both_signs = np.where(self.orders[block] == 0, 1, math.sqrt(2))[:, None]
@@ -181,13 +178,27 @@ class Sphere:
 
 @dataclass(frozen=True, eq=False)
 class Synthesis:
-    """A field that is held as the Fourier coefficients of its rows."""
+    """A field that is held as the Fourier coefficients of some rings.
+
+    They are the grid's rows or, with an `lmax`, the fewer rings that its Legendre transform has.
+    """
 
     sphere: Sphere
     rings: Any
+    lmax: int | None = None
 
     def __getitem__(self, box: Box) -> Array:
-        rings = self.rings[box[0], :]
+        return read_by_rows(self._pixels, self.sphere.grid.shape, box)
+
+    def on_rows(self, rows: slice, orders: slice) -> Array:
+        if self.lmax is None:
+            return self.rings[rows, orders]
+        matrix = _sampling(self.sphere.grid, self.lmax)[1][rows]
+        near = slice(matrix.indices.min(), matrix.indices.max() + 1) if matrix.nnz else slice(0)
+        return _real_product(matrix[:, near], self.rings[near, orders])
+
+    def _pixels(self, rows: slice) -> Array:
+        rings = self.on_rows(rows, slice(None))
         width, period = self.sphere.grid.shape[1], self.sphere.grid.circle / self.sphere.fold
         out = np.empty((len(rings), width), np.float32)
         for part in blocks(len(rings), FFT_ROWS):
@@ -196,7 +207,26 @@ class Synthesis:
             else:
                 positive = _fourier_sum(rings[part], width, 1 / period)
                 out[part] = 2 * positive.real - rings[part, :1].real
-        return out[:, box[1]]
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """Gaussian coefficients. Each m has its own random stream, so scheduling changes nothing."""
+
+    orders: Array
+    sigma: Array
+    seed: tuple[int, ...]
+
+    def __getitem__(self, box: Box) -> Array:
+        orders = self.orders[box[0]]
+        out = np.zeros((len(orders), len(self.sigma)), np.complex64)
+        for row, m in zip(out, orders.tolist(), strict=True):
+            rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[m]))
+            rng.standard_normal(dtype=np.float32, out=row[m:].view(np.float32))
+            if m == 0:
+                row[:] = math.sqrt(2) * row.real
+        return out[:, box[1]] * self.sigma[box[1]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,10 +14,12 @@ import dask
 import dask.system
 import dask.threaded
 from dask.callbacks import Callback
+from dask.utils import parse_timedelta
 
 import daskscreen
 from daskscreen.errors import InputError, log
 from daskscreen.io.buckets import is_bucket
+from daskscreen.io.configuration import configured
 from daskscreen.io.paths import is_url
 from daskscreen.tasks.scratch import Scratch
 
@@ -90,6 +92,11 @@ def active_client() -> Any:
     with suppress(ValueError):
         return client if (client := get_client()).get == dask.base.get_scheduler() else None
     return None
+
+
+def seconds_to_wait() -> float:
+    """How long a command waits for its scheduler to answer."""
+    return configured("wait-for-scheduler", "10 s", parse_timedelta)
 
 
 def thread_count() -> int:

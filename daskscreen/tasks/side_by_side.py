@@ -8,10 +8,9 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 
-import dask.config
 from dask.utils import parse_bytes
 
-from daskscreen.errors import InputError
+from daskscreen.io.configuration import configured
 from daskscreen.tasks.cluster import Sharing, progress_bar, sharing, thread_count
 from daskscreen.tasks.scratch import Scratch, Usage, counting
 from daskscreen.tasks.workspace import Workspace
@@ -19,8 +18,6 @@ from daskscreen.tasks.workspace import Workspace
 SCRATCH_LIMIT = 10**12
 # Beyond this, the client and the scheduler could not keep up.
 MOST_AT_ONCE = 128
-# A job's graph is cut to so many tasks, or to its share of the workers, to spare the scheduler.
-TASKS_IN_GRAPH = 64
 
 
 def side_by_side(
@@ -48,9 +45,9 @@ def side_by_side(
         # Twice the tasks that the workers can take, since each job pauses between its graphs.
         return max(min(math.ceil(2 * thread_count() / tasks), room, len(jobs), MOST_AT_ONCE), 1)
 
-    def run(job: Callable[[Workspace], object], usage: Usage, most_tasks: int) -> None:
+    def run(job: Callable[[Workspace], object], usage: Usage) -> None:
         with sharing(Sharing(cores, stop)), counting(usage), scratch.temporary() as own:
-            job(Workspace(own, label, most_tasks))
+            job(Workspace(own, label, one_of_many=True))
 
     with (
         progress_bar(label) as show,
@@ -60,11 +57,10 @@ def side_by_side(
         try:
             while (done := len(usages) - len(running)) < len(jobs):
                 at_once = width()
-                most_tasks = max(TASKS_IN_GRAPH, 2 * thread_count() // at_once)
                 for job in jobs[len(usages) : done + at_once]:
                     usages.append(Usage())
                     context = contextvars.copy_context()
-                    running.add(drivers.submit(context.run, run, job, usages[-1], most_tasks))
+                    running.add(drivers.submit(context.run, run, job, usages[-1]))
                 # Workers may join meanwhile.
                 ended, running = wait(running, 1, FIRST_COMPLETED)
                 for future in ended:
@@ -77,14 +73,8 @@ def side_by_side(
 
 def scratch_limit(scratch: Scratch) -> int:
     """The bytes that jobs which run at once may hold together. One job runs whatever it needs."""
-    if (given := dask.config.get("daskscreen.scratch-limit", None)) is not None:
-        try:
-            return parse_bytes(given)
-        except (ValueError, AttributeError, OverflowError):
-            raise InputError(
-                f"dask's setting daskscreen.scratch-limit is {given!r}. Give a size, such as 500GB."
-            ) from None
-    if not isinstance(folder := scratch.prefix, Path):
-        return SCRATCH_LIMIT
-    nearest = next(path for path in (folder, *folder.parents) if path.exists())
-    return min(SCRATCH_LIMIT, shutil.disk_usage(nearest).free // 2)
+    default = SCRATCH_LIMIT
+    if isinstance(folder := scratch.prefix, Path):
+        nearest = next(path for path in (folder, *folder.parents) if path.exists())
+        default = min(default, shutil.disk_usage(nearest).free // 2)
+    return int(configured("scratch-limit", default, parse_bytes))

@@ -1,8 +1,8 @@
 """Where a computation keeps its arrays, and how it runs its tasks."""
 
-import math
+import itertools
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import dask
 import numpy as np
 
-from daskscreen.io.fields import ChunkFiles, Field, blocks
+from daskscreen.io.fields import ChunkFiles, Field, blocks, keeping_rows
 from daskscreen.io.layout import CHUNK
 from daskscreen.io.paths import place
 from daskscreen.tasks.cluster import compute
@@ -26,13 +26,13 @@ class Workspace:
     """The arrays and the tasks of one computation.
 
     With scratch, arrays are chunk files and tasks go to dask, so no one holds a whole map. With
-    none, arrays are in memory and tasks run in turn: a whole small job inside one task. With
-    `most_tasks`, a task takes several neighbouring items if there are more than that.
+    none, arrays are in memory and tasks run in turn: a whole small job inside one task. A job
+    that is `one_of_many` fills the workers with the others, so it spares scratch and the scheduler.
     """
 
     scratch: Scratch | None = None
     label: str = "Working"
-    most_tasks: int | None = None
+    one_of_many: bool = False
 
     def array(
         self,
@@ -51,13 +51,22 @@ class Workspace:
     def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         if self.scratch is None:
             return [task(item) for item in items]
-        items = list(items)
-        runs = blocks(len(items), math.ceil(len(items) / (self.most_tasks or math.inf)) or 1)
         # As one opaque callable, the task is neither searched for dask objects nor hashed.
-        work = [
-            dask.delayed(partial(_each, task, items[run]))(dask_key_name=_key(task)) for run in runs
-        ]
-        return [result for some in compute(work, label=self.label) for result in some]
+        work = [dask.delayed(partial(task, item))(dask_key_name=_key(task)) for item in items]
+        return compute(work, label=self.label)
+
+    def map_tiles(
+        self, task: Callable[[Item], Result], items: Mapping[tuple[int, int], Item]
+    ) -> list[Result]:
+        """A task's results on the item of each tile, in the order of the tiles.
+
+        In one of many jobs a whole band is one task, so its fields need not be held as pixels.
+        """
+        if not self.one_of_many:
+            return self.map(task, (items[tile] for tile in sorted(items)))
+        bands = itertools.groupby(sorted(items), key=lambda tile: tile[0])
+        runs = [[items[tile] for tile in band] for _, band in bands]
+        return [result for run in self.map(partial(_band_of_tiles, task), runs) for result in run]
 
     def map_bands(self, task: Callable[[slice], Result], rows: int) -> list[Result]:
         """A task's results on each band of a map's rows."""
@@ -92,7 +101,8 @@ def _key(task: Any) -> str:
     return f"{getattr(function, '__name__', 'task').strip('_')}-{uuid.uuid4().hex}"
 
 
-def _each(task: Callable[[Item], Result], items: list[Item]) -> list[Result]:
+@keeping_rows()
+def _band_of_tiles(task: Callable[[Item], Result], items: list[Item]) -> list[Result]:
     return [task(item) for item in items]
 
 

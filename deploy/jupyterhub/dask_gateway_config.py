@@ -15,9 +15,8 @@ c.DaskGateway.backend_class = "dask_gateway_server.backends.local.UnsafeLocalBac
 c.ClusterConfig.scheduler_cmd = ["dask", "scheduler"]
 c.ClusterConfig.worker_cmd = ["dask", "worker", "--host", "127.0.0.1"]
 # The gateway clears the environment too.
-c.ClusterConfig.environment = {
-    name: os.environ[name] for name in os.environ if name.startswith(("OPENBLAS", "OMP", "MKL"))
-}
+passed = ("OPENBLAS", "OMP", "MKL", "AWS_", "FSSPEC_", "GOOGLE_")
+c.ClusterConfig.environment = {k: v for k, v in os.environ.items() if k.startswith(passed)}
 c.ClusterConfig.worker_cores = 1
 c.ClusterConfig.worker_memory = "4 G"
 c.ClusterConfig.cluster_max_workers = os.cpu_count()

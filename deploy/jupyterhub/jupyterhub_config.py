@@ -19,17 +19,17 @@ c.JupyterHub.spawner_class = "simple"
 c.SimpleLocalProcessSpawner.home_dir_template = str(Path.cwd() / "home" / "{username}")
 c.Authenticator.allowed_users = set(os.environ["HUB_USERS"].split())
 
-# The hub clears the environment. This machine's linear algebra settings have to be passed on.
-blas = {
-    name: os.environ[name] for name in os.environ if name.startswith(("OPENBLAS", "OMP", "MKL"))
-}
+# The hub clears the environment. This machine's settings for linear algebra and for buckets have
+# to be passed on, so every user gets the hub's own keys to those.
+passed = ("OPENBLAS", "OMP", "MKL", "AWS_", "FSSPEC_", "GOOGLE_")
+shared = {name: value for name, value in os.environ.items() if name.startswith(passed)}
 
 settings = Path(__file__).with_name("dask_gateway_config.py")
 c.JupyterHub.services = [
     {
         "name": "dask-gateway",
         "command": ["dask-gateway-server", "--config", str(settings)],
-        "environment": blas | {"GATEWAY_ADDRESS": gateway.removeprefix("http://")},
+        "environment": shared | {"GATEWAY_ADDRESS": gateway.removeprefix("http://")},
     }
 ]
 access = "access:services!service=dask-gateway"
@@ -37,7 +37,7 @@ c.JupyterHub.load_roles = [{"name": "user", "scopes": ["self", access]}]
 c.Spawner.server_token_scopes = ["users:activity!user", "access:servers!server", access]
 
 # With these, Gateway() needs no arguments in a notebook.
-c.Spawner.environment = blas | {
+c.Spawner.environment = shared | {
     "DASK_GATEWAY__ADDRESS": gateway,
     "DASK_GATEWAY__AUTH__TYPE": "jupyterhub",
 }

@@ -1,4 +1,7 @@
-"""In a notebook on the hub: %run notebook.py MAP CATALOG OUT"""
+"""In a notebook on the hub: %run notebook.py MAP CATALOG OUT
+
+Where the workers share no disk with the notebook, all three are URLs such as s3://bucket/out.
+"""
 
 import sys
 

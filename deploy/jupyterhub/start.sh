@@ -1,7 +1,7 @@
 #!/bin/bash
 # Run JupyterHub and Dask Gateway on loopback, until this script is stopped:
 #   HUB_USERS="name ..." HUB_PASSWORD=... deploy/jupyterhub/start.sh DIR
-# Both come with: pip install ".[hub]"
+# Both come with: pip install ".[hub,s3]". Export a bucket's AWS_* settings first, if there is one.
 set -euo pipefail
 : "${HUB_USERS:?Name the users.}" "${HUB_PASSWORD:?Choose a password of 8 or more characters.}"
 here=$(dirname "$(realpath "$0")")

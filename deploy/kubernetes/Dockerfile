@@ -3,9 +3,9 @@ FROM python:3.11-slim
 WORKDIR /opt/daskscreen
 COPY pyproject.toml README.md LICENSE ./
 COPY daskscreen daskscreen
-RUN python -m pip install --no-cache-dir ".[dashboard]"
+RUN python -m pip install --no-cache-dir ".[dashboard,s3]"
 # Any user can then keep the compiled kernels.
 ENV HOME=/tmp NUMBA_CACHE_DIR=/tmp/numba
 USER 1000
-WORKDIR /data
+WORKDIR /tmp
 CMD ["daskscreen", "--help"]

@@ -1,6 +1,8 @@
 # One stack, on a cluster that the dask operator starts for it and removes afterwards. It needs:
 #   the image from Dockerfile, under a name that the nodes can pull;
-#   a ReadWriteMany claim, daskscreen-data, which holds the inputs and takes the outputs;
+#   a bucket, in place of s3://BUCKET below, which holds the inputs and takes scratch and outputs;
+#   its credentials: kubectl create secret generic daskscreen-bucket --from-env-file FILE
+#            with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and, outside AWS, AWS_ENDPOINT_URL;
 #   a key: deploy/make-tls.sh DIR && kubectl create secret tls daskscreen-tls \
 #            --cert DIR/tls.crt --key DIR/tls.key
 apiVersion: kubernetes.dask.org/v1
@@ -10,22 +12,27 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure
+      # The operator removes the cluster only once this pod has succeeded or failed. A pod that is
+      # restarted does neither, and nor does one that waits for ever for an image or for workers.
+      restartPolicy: Never
+      activeDeadlineSeconds: 86400
       securityContext: &account {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
       volumes: &volumes
-        - {name: data, persistentVolumeClaim: {claimName: daskscreen-data}}
         - {name: tls, secret: {secretName: daskscreen-tls, defaultMode: 288}} # 0440
       containers:
         - name: stack
           image: &image daskscreen:0.2.0
-          args: [daskscreen, stack, /data/map.fits, /data/catalog.parquet, --out, /data/out,
-                 --scheduler, $(DASK_SCHEDULER_ADDRESS)]
+          args: [daskscreen, stack, "s3://BUCKET/map.fits", "s3://BUCKET/catalog.parquet",
+                 --out, "s3://BUCKET/out", --scheduler, $(DASK_SCHEDULER_ADDRESS)]
+          envFrom: &bucket [{secretRef: {name: daskscreen-bucket}}]
+          resources: {requests: {cpu: "1", memory: 4Gi}}
           volumeMounts: &mounts
-            - {name: data, mountPath: /data}
             - {name: tls, mountPath: /tls, readOnly: true}
           env: &env
             # Left out, the operator would set a tcp:// address.
             - {name: DASK_SCHEDULER_ADDRESS, value: "tls://daskscreen-scheduler:8786"}
+            # The operator starts this pod together with the scheduler's, which may wait for a node.
+            - {name: DASK_DASKSCREEN__WAIT_FOR_SCHEDULER, value: 15 minutes}
             - {name: DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION, value: "True"}
             - {name: DASK_DISTRIBUTED__COMM__TLS__CA_FILE, value: /tls/tls.crt}
             - {name: DASK_DISTRIBUTED__COMM__TLS__SCHEDULER__CERT, value: /tls/tls.crt}
@@ -69,4 +76,5 @@ spec:
                      --dashboard-address, "127.0.0.1:0"]
               volumeMounts: *mounts
               env: *env
+              envFrom: *bucket
               resources: {limits: {cpu: "1", memory: 4Gi}}

@@ -23,6 +23,13 @@ def assert_same_result(found, expected):
             np.testing.assert_array_equal(found[name], variable, err_msg=name)
 
 
+def upload(survey, folder):
+    """Put a survey in a bucket, as map.fits and catalog.parquet."""
+    (folder / "map.fits").copy_from(survey.sky)
+    for part in survey.catalog.iterdir():
+        (folder / "catalog.parquet" / part.name).copy_from(part)
+
+
 def assert_refused(done, *phrases):
     """One line that holds the phrases, and status 2."""
     assert done.returncode == 2, done.stderr

@@ -79,7 +79,7 @@ def test_a_worker_killed_in_a_sky_that_is_spread_over_workers_changes_nothing(
     options = {"covariance": "simulations", "n_sims": 3}
     expected = survey.on_threads(**options)
     monkeypatch.setattr(monte_carlo, "MOST_PIXELS_IN_TASK", 0)
-    with killing_a_worker(cluster, tmp_path, "tile_sums"):
+    with killing_a_worker(cluster, tmp_path, "band_of_tiles"):
         result = ds.stack(survey.sky, survey.frame, scratch=tmp_path, **options)
     assert_same_result(result, expected)
 

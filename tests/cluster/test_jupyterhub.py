@@ -11,7 +11,8 @@ import aiohttp
 import psutil
 import pytest
 
-from tests.cluster.checks import assert_same_result
+import daskscreen as ds
+from tests.cluster.checks import assert_same_result, upload
 from tests.cluster.processes import (
     DEPLOY,
     PATIENCE,
@@ -27,7 +28,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
-def hub(tmp_path_factory):
+def hub(tmp_path_factory, traffic):
     needs = "jupyterhub", "jupyterlab", "dask_gateway", "dask_gateway_server"
     require(all(map(find_spec, needs)), "the extra hub is not installed")
     folder, ports, password = tmp_path_factory.mktemp("hub"), free_ports(4), secrets.token_hex()
@@ -99,8 +100,9 @@ async def run_cell(browser, code):
     return errors + message["content"].get("traceback", [])
 
 
-def test_a_user_logs_in_starts_a_cluster_and_stacks(hub, survey, tmp_path):
-    code = f"%run {DEPLOY}/jupyterhub/notebook.py {survey.sky} {survey.catalog} {tmp_path}"
+def test_a_user_logs_in_starts_a_cluster_and_stacks_in_a_bucket(hub, survey, s3):
+    upload(survey, s3)
+    code = f"%run {DEPLOY}/jupyterhub/notebook.py {s3}/map.fits {s3}/catalog.parquet {s3}/out"
     sockets, threads = set(), set()
 
     async def work():
@@ -112,7 +114,7 @@ def test_a_user_logs_in_starts_a_cluster_and_stacks(hub, survey, tmp_path):
             return cell.result()
 
     assert not (errors := asyncio.run(work())), "\n".join(errors)
-    assert_same_result(tmp_path, survey.on_threads())
+    assert_same_result(ds.open_result(s3 / "out"), survey.on_threads())
     assert hub.process.log.read_text().count(" is running") >= 3, "a scheduler and two workers"
     assert sockets and not exposed(sockets)
     assert threads == {"1"}, "the hub's own setting reaches the workers"

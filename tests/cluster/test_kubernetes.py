@@ -1,10 +1,12 @@
 """The manifest and the image, as far as they can be tried without Kubernetes or Docker."""
 
+import inspect
 import json
 import re
 import shlex
 import shutil
 import sys
+import time
 from contextlib import nullcontext
 from importlib.resources import files
 from importlib.util import find_spec
@@ -14,8 +16,14 @@ import pytest
 import yaml
 from distributed import Client
 
+import daskscreen as ds
 from daskscreen.tasks.cluster import compute, reporting
-from tests.cluster.checks import assert_only_key_holders_enter, assert_refused, assert_same_result
+from tests.cluster.checks import (
+    assert_only_key_holders_enter,
+    assert_refused,
+    assert_same_result,
+    upload,
+)
 from tests.cluster.processes import (
     DEPLOY,
     PATIENCE,
@@ -67,7 +75,23 @@ def test_the_job_and_its_cluster_fit_the_operators_schemas(operator):
     assert faults(yaml.safe_load(MANIFEST.replace("volumeMounts", "volumeMount")))
 
 
-def test_the_pods_commands_stack_over_tls_on_loopback(operator, survey, processes, tmp_path):
+def test_the_cluster_goes_when_the_job_fails_and_no_pod_needs_a_claim(operator):
+    import kopf
+
+    phases = {
+        handler.new
+        for handler in kopf.get_default_registry()._changing.get_all_handlers()
+        if handler.fn.__name__.startswith("handle_runner")
+        and "cluster.delete()" in inspect.getsource(handler.fn)
+    }
+    assert phases == {"Succeeded", "Failed"}
+    runner = yaml.safe_load(MANIFEST)["spec"]["job"]["spec"]
+    # Only then does a container that fails, or hangs, put its pod in one of those phases.
+    assert runner["restartPolicy"] == "Never" and runner["activeDeadlineSeconds"] > 0
+    assert "persistentVolumeClaim" not in MANIFEST
+
+
+def test_the_pods_commands_stack_in_a_bucket_over_tls(operator, survey, processes, tmp_path, s3):
     job, (port,) = yaml.safe_load(MANIFEST), free_ports(1)
     name, parts = job["metadata"]["name"], job["spec"]["cluster"]["spec"]
     service = operator.build_scheduler_service_spec(name, parts["scheduler"]["service"], {}, {})
@@ -84,9 +108,7 @@ def test_the_pods_commands_stack_over_tls_on_loopback(operator, survey, processe
     assert service["spec"]["selector"].items() <= scheduler["metadata"]["labels"].items()
 
     assert run(DEPLOY / "make-tls.sh", tmp_path / "tls").returncode == 0
-    (tmp_path / "data").mkdir()
-    (tmp_path / "data/map.fits").symlink_to(survey.sky)
-    (tmp_path / "data/catalog.parquet").symlink_to(survey.catalog)
+    upload(survey, s3)
 
     def start(pod):
         """Stand in for the kubelet: volumes are folders, and the pod and service are loopback."""
@@ -94,18 +116,23 @@ def test_the_pods_commands_stack_over_tls_on_loopback(operator, survey, processe
         mounts = tuple(mount["mountPath"] for mount in container["volumeMounts"])
 
         def here(text):
-            text = text.replace("8786", str(port)).replace(":8787", ":0")
+            text = text.replace("8786", str(port)).replace(":8787", ":0").replace("s3://BUCKET", s3)
             text = text.replace(f"//{service['metadata']['name']}:", "//127.0.0.1:")
             return f"{tmp_path}{text}" if text.startswith(mounts) else text
 
         env = {entry["name"]: here(entry.get("value", "127.0.0.1")) for entry in container["env"]}
         args = [re.sub(r"\$\((\w+)\)", lambda m: env[m[1]], here(a)) for a in container["args"]]
+        if container.get("envFrom") != [{"secretRef": {"name": "daskscreen-bucket"}}]:
+            env["AWS_SECRET_ACCESS_KEY"] = "absent"
         return processes.start(container["name"], *args, **env)
 
+    # The operator starts all the pods at once, and the scheduler's may be the last to run.
+    command = start(runner)
+    time.sleep(15)
+    assert command.poll() is None, command.log.read_text()
     pod, address = start(scheduler), f"tls://127.0.0.1:{port}"
     wait_for(lambda: port in {found.port for found in listening(pod)}, "the scheduler")
     start(worker)
-    command = start(runner)
     assert_only_key_holders_enter(address)
     keyless = run("daskscreen", "info", survey.catalog, "--scheduler", address)
     assert_refused(keyless, address, "TLS")
@@ -115,10 +142,10 @@ def test_the_pods_commands_stack_over_tls_on_loopback(operator, survey, processe
     with dask.config.set(dask.config.merge(dask.config.config, settings)), Client(address), bars:
         assert compute([], label="Simulating") == []
     assert command.wait(PATIENCE) == 0, command.log.read_text()
-    assert_same_result(tmp_path / "data/out", survey.on_threads())
+    assert_same_result(ds.open_result(s3 / "out"), survey.on_threads())
 
 
-def test_the_images_steps_install_a_working_command(survey, tmp_path):
+def test_the_images_steps_install_a_working_command(survey, tmp_path, s3):
     # Compiling every module would take most of the time.
     env = {"PIP_COMPILE": "false", "PYTHONPATH": ""}
     image, venv = tmp_path / "image", tmp_path / "venv"
@@ -137,8 +164,8 @@ def test_the_images_steps_install_a_working_command(survey, tmp_path):
             done = run(venv / "bin" / words[0], *words[1:], cwd=image, timeout=900, **env)
             assert done.returncode == 0, done.stderr
     shutil.rmtree(image)
-    arguments = "stack", survey.sky, survey.catalog, "--out", "out"
+    arguments = "stack", survey.sky, survey.catalog, "--out", s3
     done = run(venv / "bin/daskscreen", *arguments, cwd=tmp_path, **env)
     assert done.returncode == 0, done.stderr
-    assert_same_result(tmp_path / "out", survey.on_threads())
+    assert_same_result(ds.open_result(s3), survey.on_threads())
     shutil.rmtree(venv)

@@ -1,11 +1,10 @@
 """Every output, and scratch, at a URL: in memory, and in the slow tests on a real S3 server."""
 
 import os
-import shutil
 import subprocess
 import sys
 import uuid
-from importlib.util import find_spec
+from pathlib import Path
 
 import dask
 import dask.dataframe as dd
@@ -16,34 +15,22 @@ import pytest
 import xarray as xr
 
 import daskscreen as ds
-from benchmarks.object_store import object_store
 from daskscreen.io import drafts, remote_chunks
 from daskscreen.io.buckets import Bucket, Url
 from daskscreen.io.fields import ChunkFiles
 from daskscreen.io.layout import map_dataset
 from daskscreen.io.outputs import new_entries, new_store
+from daskscreen.io.paths import matches
 from daskscreen.physics.grid import Grid
 from daskscreen.sky.stored import StoredMap
 from daskscreen.tasks import open_scratch
 from tests.cluster.checks import assert_same_result
-from tests.cluster.processes import free_ports, require
+from tests.cluster.processes import free_ports
 
 slow = pytest.mark.slow
 GRID = Grid.covering((0, 5), (0, 1), 0.5)
 VALUES = np.random.default_rng(0).normal(0, 100, GRID.shape).astype("f4")
 ROWS = pd.DataFrame({"ra": np.linspace(10, 40, 50), "dec": 0.5})
-
-
-@pytest.fixture(scope="module")
-def traffic(tmp_path_factory):
-    require(shutil.which("weed") and find_spec("s3fs"), "needs SeaweedFS and the extra s3")
-    with object_store(tmp_path_factory.mktemp("s3"), "bucket") as count:
-        yield count
-
-
-@pytest.fixture
-def s3(traffic):
-    return Url(f"s3://bucket/{uuid.uuid4().hex}")
 
 
 @pytest.fixture(params=["memory", pytest.param("s3", marks=slow)])
@@ -65,6 +52,7 @@ def drafts_in(folder):
     return [name for name in folder.files() if ".partial" in name]
 
 
+@slow
 def test_a_stack_goes_to_a_bucket_and_comes_back(bucket, patch, cli, caplog):
     options = {"covariance": "analytic"}
     expected = ds.stack(patch.map, patch.catalog, scratch=patch.scratch, **options)
@@ -74,6 +62,9 @@ def test_a_stack_goes_to_a_bucket_and_comes_back(bucket, patch, cli, caplog):
     assert (
         ds.info(bucket / "out")["kind"] == ds.info(bucket / "out/result.zarr")["kind"] == "result"
     )
+    expected.to_netcdf("result.nc")
+    (bucket / "result.nc").copy_from(Path("result.nc"))
+    assert_same_result(ds.open_result(bucket / "result.nc"), expected)
     with pytest.raises(ds.InputError, match="--overwrite"):
         ds.stack(patch.map, patch.catalog, out=bucket / "out")
     again = cli("stack", patch.map, patch.catalog, "--out", f"{bucket}/out/", "--overwrite")
@@ -117,6 +108,13 @@ def test_a_store_of_zarr_format_3_opens(bucket, consolidated):
     sky().to_zarr(str(bucket / "three"), zarr_format=3, consolidated=consolidated)
     np.testing.assert_array_equal(ds.open_map(bucket / "three")["I"], VALUES)
     assert ds.info(bucket / "three")["kind"] == "map"
+
+
+def test_a_pattern_matches_in_order(bucket):
+    for name in ("b.fits", "a.fits", "c.txt"):
+        (bucket / name).write_bytes(b"1")
+    assert [Url(found).name for found in matches(bucket / "*.fits")] == ["a.fits", "b.fits"]
+    assert Url(matches(bucket / "*.txt")[0]).read_bytes() == b"1"
 
 
 def test_a_store_that_is_replaced_is_read_anew_and_may_be_its_own_source(bucket):

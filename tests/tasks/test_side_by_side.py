@@ -2,12 +2,14 @@ import logging
 import shutil
 import threading
 import time
+from functools import partial
 
 import dask
 import numpy as np
 import pytest
 
 import daskscreen as ds
+from daskscreen.io.fields import read_by_rows
 from daskscreen.physics.grid import Grid
 from daskscreen.sky import monte_carlo as module
 from daskscreen.sky.monte_carlo import Pace, monte_carlo
@@ -84,16 +86,19 @@ def test_a_failure_stops_the_other_skies_and_the_rerun_resumes(tmp_path):
     assert sorted(started) == [2, 3, 4, 5] and np.ravel(found).tolist() == list(range(6))
 
 
-def test_a_task_may_take_several_items_in_order(tmp_path):
-    sizes = []
+def test_one_of_many_jobs_makes_the_rows_of_each_band_of_tiles_once(tmp_path):
+    values, made = np.random.default_rng(0).random((300, 40), np.float32), []
 
-    def schedule(graph, keys, **_):
-        sizes.append(len(keys))
-        return dask.get(graph, keys)
+    def make(rows):
+        made.append(rows.start)
+        return values[rows]
 
-    with dask.config.set(scheduler=schedule):
-        assert Workspace(Scratch(tmp_path), most_tasks=4).map(abs, range(10)) == list(range(10))
-    assert sizes == [4]
+    boxes = {(y, x): np.s_[100 * y + 3 : 100 * y + 120 : 2, x::4] for y in (2, 0) for x in range(3)}
+    space = Workspace(Scratch(tmp_path), one_of_many=True)
+    found = space.map_tiles(partial(read_by_rows, make, values.shape), boxes)
+    for tile, pixels in zip(sorted(boxes), found, strict=True):
+        np.testing.assert_array_equal(pixels, values[boxes[tile]])
+    assert sorted(made) == [0, 64, 192, 256]
 
 
 def test_the_bound_is_half_of_the_free_space_unless_it_is_set(tmp_path):
