@@ -21,11 +21,14 @@ from daskscreen.objects.tiles import Objects, reduce_patches
 from daskscreen.physics.estimators import ProfileRatio
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.halos import TAU_PEAK, gaussian_profile
+from daskscreen.physics.hardened import MapWeights, hardened_legs, hardened_terms
+from daskscreen.physics.harmonics import integrate
 from daskscreen.physics.margins import Margins
-from daskscreen.physics.spectra import experiment
+from daskscreen.physics.spectra import cmb, experiment
 from daskscreen.physics.units import ARCMIN
 from daskscreen.settings import ApertureSettings
-from daskscreen.sky.filtering import LegFilters, large_filter, split_legs
+from daskscreen.sky.filtering import leg_filters, split_legs
 from daskscreen.sky.footprint import trace_footprint
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.inpainting import inpaint, measure_spectrum
@@ -92,8 +95,38 @@ def _inpainting(keep, spectrum):
     return [(flat(hole.hole), flat(hole.around), hole.matrix[:, hole.cell]) for hole in kept[0]]
 
 
-def expected_bias(keep, name="act"):
-    """By preset, the exact mean bias of TI's first ring for an object on each pixel, in 1e-6.
+def _estimator(preset, name, ell):
+    """A preset's terms on a tile's modes, each (large, small, on the product), and T_L's filter.
+
+    They give the first ring in 1e-6 or, for hardened, the amplitude of the paper's halo in %.
+    """
+    filters, survey = Filters.preset(preset), experiment(name)
+    beam = gaussian(ell, survey.beam)
+
+    def disk(radius):
+        phase = np.maximum(ell * radius * ARCMIN, 1e-9)
+        return 2 * special.j1(phase) / phase
+
+    def on_tile(curve):
+        return np.interp(ell, np.arange(len(curve)), curve, right=0)
+
+    if preset == "schutt24":
+        large = filters.large(ell) * disk(filters.default_disk)
+        return [(large, filters.small(ell) * disk(1), 1e6)], large
+    if preset == "lensing-safe":
+        large, product = filters.large(ell) / beam, filters.product(ell) * beam * disk(1)
+        return [(large, filters.small(ell) / beam, 1e6 * product)], large
+    lmax = filters.lmax
+    weights = MapWeights(gaussian(np.arange(lmax + 1), survey.beam), survey.observed(lmax))
+    terms, tau_filter = hardened_terms(filters, cmb(lmax), weights, weights)
+    signal = tau_filter * gaussian_profile(TAU_PEAK, 5, lmax)
+    matched = 100 * signal / integrate(signal**2)
+    terms = [[on_tile(c) for c in (t.large, t.small, t.on_product * matched)] for t in terms]
+    return terms, on_tile(hardened_legs(filters, cmb(lmax), weights)[0])
+
+
+def expected_bias(keep, name="act", presets=PRESETS):
+    """By preset, the exact mean bias of TI for an object on each pixel.
 
     Inpainting changes the covariance of the map only in the rows and columns of the holes' pixels.
     So the mean of T_L·T_S is a sum over those pixels, with a few FFTs for each.
@@ -101,20 +134,10 @@ def expected_bias(keep, name="act"):
     ell = 2 * np.pi / ARCMIN * np.hypot(fft.fftfreq(TILE)[:, None], fft.rfftfreq(TILE))
     spectrum = experiment(name).observed(16000)
     power = np.interp(ell, np.arange(16001), spectrum) * (ell > 0) / ARCMIN**2
-    beam = gaussian(ell, experiment(name).beam)
-    paper, safe = map(Filters.preset, PRESETS)
-
-    def disk(radius):
-        phase = np.maximum(ell * radius * ARCMIN, 1e-9)
-        return 2 * special.j1(phase) / phase
-
-    windows = [
-        [paper.large(ell) * disk(paper.default_disk), paper.small(ell) * disk(1)],
-        [safe.large(ell) / beam, safe.small(ell) / beam],
-    ]
-    windows = np.array(windows, np.float32)
-    other_leg, products = fft.irfft2(windows)[:, ::-1], np.zeros((2, TILE, TILE))
-    holes = _inpainting(keep, spectrum[: paper.lmax + 1])
+    estimators = {preset: _estimator(preset, name, ell) for preset in presets}
+    windows = np.array([t[:2] for terms, _ in estimators.values() for t in terms], np.float32)
+    other_leg, products = fft.irfft2(windows)[:, ::-1], np.zeros((len(windows), TILE, TILE))
+    holes = _inpainting(keep, spectrum[: Filters.lmax + 1])
     for inside, around, matrix in holes:
         for pixel, row in zip(inside, matrix, strict=True):
             change = np.zeros(TILE**2)
@@ -125,19 +148,22 @@ def expected_bias(keep, name="act"):
                 column[others] = (column[others] + their_matrix @ column[their_around]) / 2
             legs = fft.irfft2(fft.rfft2(column.reshape(keep.shape).astype(np.float32)) * windows)
             products += np.sum(legs * np.roll(other_leg, divmod(pixel, TILE), (2, 3)), axis=1)
-    products[1] = fft.irfft2(fft.rfft2(products[1]) * safe.product(ell) * beam * disk(1))
-    variances = fft.irfft2(power * windows[:, 0] ** 2)[:, :1, :1]
-    return dict(zip(PRESETS, -1e6 * products / variances, strict=True))
+    modes = iter(fft.rfft2(products))
+    return {
+        preset: -fft.irfft2(sum(next(modes) * term[2] for term in terms))
+        / fft.irfft2(power * large**2)[0, 0]
+        for preset, (terms, large) in estimators.items()
+    }
 
 
-def exact_biases(keep, name="act"):
+def exact_biases(keep, name="act", presets=PRESETS):
     """By preset, the bias with the default margins, and with the half cosine at every hole."""
     return {
         preset: [
             np.average(bias, weights=tile_weights(keep, preset, **given))
             for given in ({}, {"smooth_scale": 0})
         ]
-        for preset, bias in expected_bias(keep, name).items()
+        for preset, bias in expected_bias(keep, name, presets).items()
     }
 
 
@@ -167,7 +193,7 @@ def hole_bias(grid, keep, skies, **options):
     blank = map_dataset(grid, {"I": np.zeros(grid.shape)}, beam_fwhm=act.beam)
     settings, channels = leg_settings(blank, {"estimator": "ti", **options})
     sphere, model = Sphere(grid, settings.filters.lmax), SkyModel.split(grid, act.observed(5950))
-    filters = LegFilters.of(settings, large_filter(settings, None))
+    filters = leg_filters(settings, act.observed(5950))
     masked, whole = (
         trace_footprint(space, grid, np.where(mask, 0, np.nan), settings.margins)
         for mask in (keep, np.ones_like(keep))
@@ -193,6 +219,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--experiment", default="act", help="whose spectrum the tiles have")
     parser.add_argument("--skies", type=int, default=0, help="also stack so many ACT-like skies")
+    parser.add_argument("--filters", nargs="+", default=[*PRESETS, "hardened"])
     given = parser.parse_args()
     tiles = {
         f"{radius}′, {density}/deg²": scattered(radius, density)
@@ -202,14 +229,14 @@ def main():
         f"{radius}′, every {pitch}′": lattice(radius, pitch)
         for radius, pitch in ((18, 96), (15, 64), (3, 24))
     }
-    print("In 1e-6, with the default margins (and with the half cosine at every hole):")
+    print("In 1e-6, or for hardened in % of the paper's halo (and with no smooth margin):")
     for name, keep in (tiles | {"irregular": irregular()}).items():
-        found = exact_biases(keep, given.experiment)
-        columns = [f"{preset} {new:5.1f} ({old:5.1f})" for preset, (new, old) in found.items()]
+        found = exact_biases(keep, given.experiment, given.filters)
+        columns = [f"{preset} {new:5.2f} ({old:5.2f})" for preset, (new, old) in found.items()]
         print(f"{name:16}", *columns, sep="   ", flush=True)
     if given.skies:
         masks = {"3′ holes": round_holes(3), "8′ holes": round_holes(8), "ACT E-D56": act_field()}
-        for filters in PRESETS:
+        for filters in given.filters:
             for name, (grid, keep) in masks.items():
                 bias, error = hole_bias(grid, keep, given.skies, filters=filters)
                 print(f"{filters:13} {name:10} {bias:6.2f} ± {error:.2f} × 1e-6", flush=True)

@@ -34,7 +34,7 @@ def difference_at_common_beam(first: Array, second: Array, outer_radius: float) 
     if np.sum(first**2) < np.sum(second**2):
         return -np.roll(difference_at_common_beam(second, first, outer_radius), len(first), axis=1)
     ell, scale = multipoles(first.shape[1] - 1), np.linalg.norm(first, axis=1, keepdims=True)
-    halos = np.array([gaussian(ell, fwhm) for fwhm in outer_radius * np.geomspace(0.05, 2, 24)]).T
+    halos = np.array([gaussian(ell, fwhm) for fwhm in outer_radius * np.geomspace(0.01, 2, 32)]).T
     sharp, change = first / scale, (second - first) / scale
     halos /= np.linalg.norm(sharp @ halos, axis=0)
     waves = mode_density(len(ell) - 1) ** -0.5

@@ -5,7 +5,8 @@ against point sources too. With w = 1/C^total and the couplings f of `products.C
 
     raw^x(L) = ∫ f^x w₁w₂ T₁T₂     R^xy(L) = ∫ f^x f^y w₁w₂     τ_L = Σ_y (R⁻¹)_τy raw^y
 
-and the noise of τ_L is N_L = (R⁻¹)_ττ.
+and the noise of τ_L is N_L = (R⁻¹)_ττ. A source of width σ couples modes as a point source does,
+less σ²(ℓ₁² + ℓ₂²)/2, so that is a fourth field.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,10 @@ from daskscreen.physics.filters import Filters
 from daskscreen.physics.harmonics import divide, eigenvalues, integrate, multipoles
 from daskscreen.physics.products import Couplings, ModePairs, Terms, filtered
 from daskscreen.physics.units import Array
+
+# The share of the hardening against a source's width that is applied. The bias left goes as 1 less
+# this, and the added noise as its square.
+WIDTH_HARDENING = 0.7
 
 
 class MapWeights(NamedTuple):
@@ -52,22 +57,28 @@ def hardened_terms(
     ell, f = multipoles(filters.lmax), Couplings.of(cmb, cmb, filters.lmax)
     large = filters.large(ell) * large_map.inverse_variance
     _, small = hardened_legs(filters, cmb, small_map)
-    fields = f.tau, [*f.kappa_small, *f.kappa_large], f.sources
+    one, squared = np.ones(len(ell)), eigenvalues(filters.lmax)
+    widths = [ProductTerm(-squared, one, one), ProductTerm(one, -squared, one)]
+    fields = f.tau, [*f.kappa_small, *f.kappa_large], f.sources, widths
     pairs = ModePairs(int(filters.large_edge[1]) + filters.lmax, filters.lmax)
     seen = large * large_map.response, small * small_map.response
-    responses = np.zeros((len(ell), 3, 3))
-    for x, y in zip(*np.triu_indices(3), strict=True):
+    responses = np.zeros((len(ell), 4, 4))
+    for x, y in zip(*np.triu_indices(4), strict=True):
         responses[:, x, y] = responses[:, y, x] = pairs.total(filtered(fields[x], *seen), fields[y])
-    shares = tau_row(responses, filters.product(ell) > 0)
+    band = filters.product(ell) > 0
+    points = np.pad(tau_row(responses[:, :3, :3], band), [(0, 1), (0, 0)])
+    change = tau_row(responses, band) - points
+    shares, noise = points + WIDTH_HARDENING * change, points[0] + WIDTH_HARDENING**2 * change[0]
     if tau_filter is None:
-        tau_filter = filters.product(ell) * np.sqrt(divide(1, shares[0]))
+        tau_filter = filters.product(ell) * np.sqrt(divide(1, np.maximum(noise, 0)))
         tau_filter /= tau_filter.max()
-    tau, kappa, sources = -integrate((large * cmb) ** 2 * large_map.observed) * tau_filter * shares
+    tau, kappa, sources, width = -integrate((large * cmb) ** 2 * large_map.observed) * tau_filter * shares
     # f^τ = −(C₁ + C₂) and f^κ = (C₁ + C₂) + (C₁ − C₂)(ℓ₁² − ℓ₂²)/L² share their first terms.
     groups = (
         (f.tau, kappa - tau),
-        ([*f.kappa_small[1:], *f.kappa_large[1:]], divide(kappa, eigenvalues(filters.lmax))),
+        ([*f.kappa_small[1:], *f.kappa_large[1:]], divide(kappa, squared)),
         (f.sources, sources),
+        (widths, width),
     )
     terms = [term._replace(on_product=share) for group, share in groups for term in group]
     return filtered(terms, large, small), tau_filter

@@ -148,7 +148,7 @@ def _write_legs(
         spectrum = measured
     filters = leg_filters(settings, spectrum, footprint.area)
     legs: dict[str, Any] = split_legs(space, sphere, alm, filters)
-    if settings.filters.on_product:  # Their small leg is mostly CMB, which would hide the noise.
+    if settings.filters.name == "lensing-safe":  # Its T_S is mostly CMB, which hides the noise.
         legs["fine"] = synthesised(space, sphere, alm, fine_window(sphere.lmax), "fine")
     space.tidy()
     # The user's store is read many times, which repays a thinned copy of each field.

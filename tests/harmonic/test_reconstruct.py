@@ -40,7 +40,7 @@ def patch(tmp_path_factory):
     return sky_in(tmp_path_factory.mktemp("patch"), tau_peak=0.02, density=0.1)
 
 
-@pytest.mark.parametrize("hardened", [False, True])
+@pytest.mark.parametrize("hardened", [0, 1, 2])
 def test_the_transforms_equal_the_plain_double_sum(hardened):
     grid, lmax, reach, space = Grid.covering((0, 360), (-90, 90), 180), 10, 12, Workspace()
     ell = np.concatenate([np.arange(m, reach + 1) for m in range(reach + 1)])
@@ -53,12 +53,12 @@ def test_the_transforms_equal_the_plain_double_sum(hardened):
     alm = rng.normal(size=(len(ell), 2)) @ [1, 1j] * (ell >= 2)
     signal, observed, beam = rng.uniform(0.5, 1.5, (3, reach + 1))
     weight, squared = beam**2 / observed, np.arange(reach + 1) * np.arange(1, reach + 2)
-    raw, responses = np.zeros((2, len(ell)), complex), np.zeros((reach + 1, 2, 2))
+    raw, responses = np.zeros((3, len(ell)), complex), np.zeros((reach + 1, 3, 3))
     for l1, l2 in np.ndindex(lmax, lmax):
         if min(l1, l2) > 2:
             total = np.full(reach + 1, signal[l1] + signal[l2])
             contrast = (signal[l1] - signal[l2]) * (squared[l1] - squared[l2])
-            couplings = np.array([-total, (squared * total + contrast) / 2])
+            couplings = np.array([-total, (squared * total + contrast) / 2, np.ones(reach + 1)])
             product = to_map(alm * (ell == l1)) * to_map(alm * (ell == l2)) / (beam[l1] * beam[l2])
             pair = ducc0.sht.analysis_2d(map=product[None], **geometry)[0]
             raw += couplings[:, ell] * weight[l1] * weight[l2] * pair / 2
@@ -187,10 +187,10 @@ def test_a_declared_transfer_function_leaves_tau_as_it_was(tmp_path):
 
 
 @pytest.mark.slow
-def test_both_estimators_recover_the_halos_tau_to_3_per_cent(tmp_path):
+def test_the_estimators_recover_the_halos_tau_to_3_per_cent(tmp_path):
     """Skies with ±τ share their noise. On 3600 deg², the CMB's variance leaves σ ≈ 1%."""
     skies = [sky_in(tmp_path / f"{peak}", 60, tau_peak=peak) for peak in (2e-3, -2e-3)]
-    for name in ("qe", "lhqe"):
+    for name in ("qe", "lhqe", "hardened"):
         options = {"estimator": name, "beam": 1.6, "n_sims": 1, "tau_peak": 2e-3}
         plus, minus = (
             ds.reconstruct(sky, sky.parent / f"{name}.zarr", catalog=catalog, **options)
@@ -220,7 +220,7 @@ def test_lensing_biases_the_qe_as_predicted_and_the_hardened_qe_not_at_all(tmp_p
     bias = estimator.lensing_bias(np.ones(3001), False) * (np.arange(3001) >= 100)
     windows = bias, divide(bias, estimator.noise(False))
     template, weighted = (sphere.synthesise(space, kappa, window)[:, :] for window in windows)
-    for name, expected in (("qe", 1), ("lhqe", 0)):
+    for name, expected in (("qe", 1), ("lhqe", 0), ("hardened", 0)):
         options = {"estimator": name, "beam": 1.6, "spectrum": OBSERVED, "n_sims": 1}
         plus, minus = (
             ds.reconstruct(
@@ -236,7 +236,7 @@ def test_lensing_biases_the_qe_as_predicted_and_the_hardened_qe_not_at_all(tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("estimator", ["qe", "lhqe"])
+@pytest.mark.parametrize("estimator", ["qe", "lhqe", "hardened"])
 def test_the_noise_is_the_predicted_one_to_5_per_cent(tmp_path, estimator):
     """The lowest bin has 3000 modes, or σ = 2.6%; the mean over bins has σ = 0.4%."""
     sky, catalog = sky_in(tmp_path, side=25, tau_peak=0)
@@ -271,3 +271,19 @@ def test_edges_holes_and_uneven_noise_leave_no_mean_field_and_honest_errors(tmp_
     # The map's variance lies in about 500 modes, so σ = 6%.
     assert excess == pytest.approx(1, abs=0.18)
     assert np.mean(np.square(pulls)) == pytest.approx(1, abs=3 * (2 / count) ** 0.5)
+
+
+@pytest.mark.slow
+def test_point_sources_bias_the_lens_hardened_map_and_not_the_hardened_one(tmp_path):
+    """Their bias is even in their sign, and their product with the CMB is odd."""
+    flat, shifts = RealSky(8), {}
+    counts, sky = flat.counts(0.05, 0), flat.sky(0)
+    emission = flat.filtered(flat.painted(counts, -130, 0), flat.beam)
+    options = {"spectrum": (SIGNAL + 225 * WHITE)[:7000], "catalog": flat.rows(counts), **QUICK}
+    for name in ("lhqe", "hardened"):
+        plus, minus, plain = (
+            ds.reconstruct(flat.map(sky + s * emission), tmp_path / f"{name}{s}.zarr", estimator=name, **options).attrs["amplitude"]
+            for s in (1, -1, 0)
+        )
+        shifts[name] = (plus + minus) / 2 - plain
+    assert abs(shifts["hardened"]) < 0.1 * abs(shifts["lhqe"]) and abs(shifts["lhqe"]) > 5

@@ -30,7 +30,10 @@ def test_noise_and_biases_equal_plain_sums_over_a_flat_grid(big_l):
 
     estimator = QuadraticEstimator(60, 3000, 5000, BEAM, CMB, OBSERVED)
     hardened = tau - phi * response(tau, phi) / response(phi, phi)
-    for harden, kernel in ((False, tau), (True, hardened)):
+    fields = np.array([tau, phi / big_l**2, np.ones_like(tau)])
+    shares = np.linalg.inv([[response(a, b) for a in fields] for b in fields])[0]
+    blind = np.tensordot(shares / shares[0], fields, 1)
+    for harden, kernel in enumerate((tau, hardened, blind)):
         noise = 1 / response(kernel, tau)
         lensing = noise * response(kernel, phi) * 2 * KAPPA[big_l] / big_l**2
         assert estimator.noise(harden)[big_l] == pytest.approx(noise, rel=0.01)

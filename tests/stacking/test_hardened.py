@@ -1,0 +1,156 @@
+"""The hardened stack, against plain sums over modes and on pairs of skies made by plain FFTs."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import daskscreen as ds
+from benchmarks import hardened, holes
+from daskscreen.physics.filters import Filters, gaussian
+from daskscreen.physics.hardened import MapWeights, hardened_terms
+from daskscreen.physics.spectra import cmb, experiment
+from tests.hardened_by_hand import CELL, Pairs, at, tau_map
+from tests.real_skies import BEAM, SIGNAL, WHITE, RealSky, failed, stack
+from tests.skies import ARCMIN, edge, error_over_rms
+
+CMB, SPECTRUM = cmb(5950), (SIGNAL + 225 * WHITE)[:5951]
+
+
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    flat = RealSky(6)
+    counts, scratch = flat.counts(0.05, 0), tmp_path_factory.mktemp("scratch")
+    options = {"filters": "hardened", "spectrum": SPECTRUM, "scratch": scratch}
+    return flat, flat.sky(0), counts, options
+
+
+def test_the_map_and_its_filter_are_those_of_a_plain_estimator(tmp_path):
+    """The sky fades out well inside the map, so that it is the same whether periodic or not."""
+    flat, options = RealSky(8), {"filters": "hardened", "spectrum": SPECTRUM, "scratch": tmp_path}
+    fading = np.exp(-((np.hypot(flat.x - 240, flat.y - 240) / 70) ** 2))
+    sky = flat.map(fading * flat.filtered(flat.sky(0), edge(flat.ell, 200, 400)))
+    counts, options["keep_zeros"] = flat.counts(0.1, 0) * (fading > 0.2), True
+    result, objects = stack(sky, flat.weighted(counts), **options), flat.weighted(counts)
+    modes, (knots, weight), large, variance = tau_map(flat, sky, CMB, BEAM[:5951], SPECTRUM)
+    np.testing.assert_allclose(result["tau_filter"].interp(ell=knots[:-3]), weight[:-3], atol=0.005)
+    rows = ds.photometry(sky, objects, beam=1.6, **options).compute()
+    inner = (rows["stack_weight"] == 1).values
+    ring = -variance * np.fft.irfft2(modes * flat.ring_windows()[0])
+    for name, plain in (("product_ti_0", ring), ("t_large", large)):
+        print(error_over_rms(rows[name][inner], plain[counts > 0][inner]))
+        assert error_over_rms(rows[name][inner], plain[counts > 0][inner]) < 0.03
+
+
+@pytest.mark.parametrize("name", ["act", "cmb-s4"])
+def test_by_an_exact_sum_over_modes_it_is_blind_to_lensing_and_to_emission(name):
+    """Shifts of the amplitude of the paper's halo and of a compact one, under a matched filter."""
+    survey, knots = experiment(name), np.arange(1650, 5850, 200.0)
+    beam = gaussian(np.arange(5951), survey.beam)
+    weights = MapWeights(beam, survey.observed(5950))
+    terms, tau_filter = hardened_terms(Filters.preset("hardened"), CMB, weights, weights)
+    widths, found = np.array([0, 1, 2, 4, 6]) / 2.355 * ARCMIN, []
+    for big_l in knots:
+        pairs = Pairs(big_l, CMB)
+        weight = sum(
+            at(t.large * beam, pairs.first)
+            * at(t.small * beam, pairs.second)
+            * at(t.on_product, big_l)
+            for t in terms
+        )
+        emission = np.exp(-np.outer(widths**2, pairs.first**2 + pairs.second**2) / 2)
+        found.append(
+            CELL * np.vstack([pairs.tau, pairs.kappa, (13 * ARCMIN**2) ** 2 * emission]) @ weight
+        )
+    tau, kappa, *emissions = np.transpose(found)
+    assert np.ptp(tau / at(tau_filter, knots)) < 0.005 * abs(tau / at(tau_filter, knots)).mean()
+    lensing = kappa * 0.088 * ARCMIN**2 * np.exp(-((knots * 0.53 * ARCMIN) ** 2) / 2)
+    for integral, sigma in ((6.94e-3, 2.12), (1.467e-3, 0.7)):
+        signal = tau * integral * ARCMIN**2 * np.exp(-((knots * sigma * ARCMIN) ** 2) / 2)
+        shifts = np.array([lensing, *emissions]) @ (knots * signal) / (knots @ signal**2)
+        assert abs(shifts[0]) < 0.003 and abs(shifts[1:]).max() < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fwhm", [5, 1.5])
+def test_the_fitted_amplitude_and_the_band_powers_are_those_of_the_halo(fwhm):
+    found, bands = hardened.amplitudes(RealSky(10), 3, fwhm)
+    assert found.mean() == pytest.approx(1, abs=0.02)  # 3σ, for 1.2% a pair.
+    np.testing.assert_allclose(bands.mean(axis=0), 1, atol=0.06)  # 3σ, for 3.5% a pair.
+
+
+@pytest.mark.slow
+def test_emission_at_the_objects_shifts_lensing_safe_and_not_hardened():
+    flat = RealSky(7)
+    shifts = hardened.emission_shifts(flat, [0, 2, 6], "hardened")
+    assert abs(shifts).max() < 0.01 and hardened.emission_shifts(flat, [2], "lensing-safe") < -0.02
+
+
+@pytest.mark.slow
+def test_a_rich_cluster_shifts_lensing_safe_and_not_hardened():
+    shifts = [hardened.cluster_shift(RealSky(10), name) for name in ("hardened", "lensing-safe")]
+    assert abs(shifts[0]) < 0.1 < abs(shifts[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("trouble", hardened.TROUBLES)
+def test_a_surveys_troubles_leave_the_amplitude_as_it_is(shared, trouble):
+    ratios = hardened.troubled_ratios(RealSky(10), 2, trouble, shared)
+    assert ratios.mean() == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.slow
+def test_holes_add_under_a_hundredth_of_the_signal():
+    for keep in (holes.scattered(3, 5), holes.scattered(8, 1)):
+        with_margins, _ = holes.exact_biases(keep, presets=["hardened"])["hardened"]
+        assert abs(with_margins) < 1
+
+
+def test_stored_legs_give_the_same_stack_with_its_splits_nulls_and_image(small, tmp_path):
+    flat, sky, counts, options = small
+    objects = flat.weighted(counts).assign(z=lambda rows: np.arange(len(rows)) % 2)
+    extras = {"split_by": "z", "bins": [0, 1, 2], "null": "shifted", "image": True, "fit": True}
+    direct = stack(sky, objects, **options, **extras)
+    assert direct["estimator"].values.tolist() == ["ti"] == direct.attrs["estimator"]
+    assert "caution" not in direct.attrs and not failed(direct)
+    legs = ds.filter_map(sky, tmp_path / "legs.zarr", beam=1.6, **options)
+    xr.testing.assert_allclose(stack(legs, objects, **extras)["profile"], direct["profile"])
+    assert np.isfinite(direct[["split_amplitude", "null_pte", "band_power"]].to_dataarray()).all()
+    rows = ds.photometry(legs, objects, weight="w").compute().dropna()
+    by_hand = -(rows["stack_weight"] @ rows["product_ti_0"]) / (
+        rows["stack_weight"] @ rows["t_large"] ** 2
+    )
+    assert by_hand == pytest.approx(direct["profile"][0, 0].item(), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"estimator": "ti,signed"}, "signed has no hardened form"),
+        ({"threshold": 20}, "--threshold selects"),
+        ({"deproject": 0}, "Leave out --wiener, --deproject"),
+        ({"beam": None}, "need the map's beam"),
+        ({"product_edge": (100, 150)}, "from L = 200"),
+    ],
+)
+def test_what_has_no_meaning_is_refused_with_the_reason(small, options, cause):
+    flat, sky, counts, _ = small
+    with pytest.raises(ds.InputError, match=cause):
+        stack(sky, flat.weighted(counts), filters="hardened", **options)
+
+
+@pytest.mark.parametrize(
+    ("halo", "snrs"), [({"halo": "2e13,0.55"}, [10.6, 18.8, 88]), ({}, [6.8, 9.0, 15.8])]
+)
+def test_the_forecast_is_that_of_an_independent_calculation(halo, snrs):
+    names = ["act", "so", "cmb-s4"]
+    table = ds.forecast(
+        filters="hardened", experiment=names, sample="unwise", estimator="ti", **halo
+    )
+    table = table[table["clustering"]].set_index("experiment").loc[names]
+    np.testing.assert_allclose(table["snr"], snrs, rtol=0.05)
+    assert table["lensing"].abs().max() < 1e-3
+
+
+@pytest.mark.slow
+def test_a_fit_attains_the_forecast():
+    assert hardened.share_of_forecast(RealSky(10), "act") > 0.95
