@@ -12,7 +12,7 @@ from pathlib import Path
 from signal import SIG_IGN, SIGINT, signal
 from typing import Any
 
-from daskscreen.errors import InputError, warn
+from daskscreen.errors import warn
 from daskscreen.options.config import RUN_FILE
 from daskscreen.options.outputs import PLOT_FORMATS
 
@@ -35,14 +35,14 @@ _ALWAYS_OURS |= {f"{name}.png" for name in FIGURES[:5]}
 _helper: ContextVar[Any] = ContextVar("helper", default=None)
 
 
-def check_outputs(out: Any, overwrite: bool) -> Path:
+def check_outputs(out: Any, overwrite: bool) -> Any:
     """Refuse a folder that a stack could not write in, before any work is done for it."""
     from daskscreen.io.outputs import check_folder
 
     return check_folder(out, free_names(out, OUTPUTS, _ALWAYS_OURS), overwrite)
 
 
-def write_outputs(result: Any, folder: Path, overwrite: bool) -> None:
+def write_outputs(result: Any, folder: Any, overwrite: bool) -> None:
     from daskscreen.io.outputs import new_entries
     from daskscreen.io.results import write_result
 
@@ -54,14 +54,10 @@ def write_outputs(result: Any, folder: Path, overwrite: bool) -> None:
 
 def free_names(folder: Any, names: Sequence[str], needed: Collection[str]) -> list[str]:
     """The names that no file of the user's has in a folder, and those that are `needed` anyway."""
-    from daskscreen.io.outputs import check_folder
+    from daskscreen.io.outputs import users_own
 
-    def is_free(name: str) -> bool:
-        with suppress(InputError):
-            return name in needed or bool(check_folder(folder, [name], overwrite=True))
-        return False
-
-    return list(filter(is_free, names))
+    taken = users_own(folder, names)
+    return [name for name in names if name in needed or name not in taken]
 
 
 def write_files(files: Files, draft: Path, free: Collection[str]) -> None:

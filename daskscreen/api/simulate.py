@@ -2,7 +2,6 @@
 
 import json
 import math
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from daskscreen.io.curves import read_beam, read_spectrum
 from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.io.layout import CHUNK
 from daskscreen.io.maps import write_fits
-from daskscreen.io.outputs import FORMAT_VERSION, bring, check_folder, new_entries
+from daskscreen.io.outputs import FORMAT_VERSION, bring, new_entries, users_own
 from daskscreen.io.paths import PathLike, place
 from daskscreen.mocks.catalog import mock_catalog
 from daskscreen.mocks.fourier_cut import FourierCut
@@ -166,13 +165,9 @@ def _write_map(path: Path, grid: Grid, field: Field, unit: str) -> None:
 
 def _outputs(out: PathLike, effects: SurveyEffectOptions) -> list[str]:
     """The files to write, and an earlier sky's that must go. A user's own mask.fits may stay."""
-    names = list(OUTPUTS)
-    for option, name in EXTRA_OUTPUTS.items():
-        with suppress(InputError):
-            if not getattr(effects, option):
-                check_folder(out, [name], overwrite=True)
-            names.append(name)
-    return names
+    taken = users_own(out, list(EXTRA_OUTPUTS.values()))
+    extra = [n for option, n in EXTRA_OUTPUTS.items() if getattr(effects, option) or n not in taken]
+    return [*OUTPUTS, *extra]
 
 
 def _effects(given: SurveyEffectOptions, grid: Grid, beam: Array) -> SurveyEffectOptions:

@@ -1,6 +1,5 @@
 """From a stack's options to its settings, its samples and its model's halo, all checked."""
 
-import glob
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -18,7 +17,7 @@ from daskscreen.api.profiles import assumed_halo
 from daskscreen.errors import InputError, check_limit, log, refuse_if, warn
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.layout import grid_of
-from daskscreen.io.paths import absolute, is_url
+from daskscreen.io.paths import matches
 from daskscreen.objects.samples import Sample, shifted, shuffled, with_random_velocities
 from daskscreen.objects.selection import Selection, check_overlap, is_scattered, shuffled_by_tile
 from daskscreen.options import each, flag
@@ -234,10 +233,7 @@ def _simulated_maps(
     refuse_if("n_sims" in errors.changed(), "--sim-maps and --n-sims both count skies. Give one.")
     maps = []
     for source in sources:
-        is_pattern = isinstance(source, str | Path) and not (
-            is_url(source) or Path(source).exists()
-        )
-        found = sorted(glob.glob(absolute(source))) if is_pattern else [source]  # noqa: PTH207
+        found = matches(source) if isinstance(source, str | Path) else [source]
         refuse_if(not found, f"--sim-maps: no file matches {source}. Check the pattern.")
         maps += [open_alike(one, options) for one in found]
     refuse_if(len(maps) < 2, "--sim-maps: a covariance needs at least two maps. Quote the glob.")

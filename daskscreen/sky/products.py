@@ -83,8 +83,13 @@ def filter_products(
 def synthesised(
     space: Workspace, sphere: Sphere, alm: Alm, window: Array | float = 1.0, name: str | None = None
 ) -> Field:
-    """The map of some coefficients, held as pixels."""
+    """The map of some coefficients, held as pixels.
+
+    The named legs of one of many skies are read band by band, so they are made as they are read.
+    """
     synthesis = sphere.synthesise(space, alm, window)
+    if name and space.one_of_many:
+        return synthesis
     field = space.keep(synthesis, sphere.grid.shape, name)
     space.free(synthesis.rings)
     return field

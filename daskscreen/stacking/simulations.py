@@ -85,16 +85,17 @@ class Simulations:
 
     def _measure(self, space: Workspace, numbers: range, common: dict[str, Any] | None) -> Array:
         fields, legs = self.sky(space, numbers[0]), self.legs
-        tiles, holes = list(self.objects.values()), None
+        tiles, holes = self.objects, None
         if common is not None:
-            tiles, holes = common.setdefault("read", ([cache(load) for load in tiles], {}))
+            cached = {tile: cache(load) for tile, load in tiles.items()}
+            tiles, holes = common.setdefault("read", (cached, {}))
         if legs.footprint is not None and legs.filters is not None:
             sphere = Sphere(legs.footprint.grid, legs.settings.filters.lmax)
             inpainted = inpaint(space, legs.footprint, fields["map"], legs.spectrum, holes)
             fields |= split_legs(space, sphere, sphere.analyse(space, inpainted), legs.filters)
         stacker = replace(self.stacker, photometer=replace(self.stacker.photometer, fields=fields))
         spacings = {label: some.nodes.spacing for label, some in self.regions.items()}
-        parts = space.map(partial(_tile_sums, stacker, spacings), tiles)
+        parts = space.map_tiles(partial(_tile_sums, stacker, spacings), tiles)
         shape = stacker.n_labels, 2, len(stacker.channels), stacker.apertures + SCALARS
         sums = np.zeros((1 + max(map(len, self.regions.values()), default=0), *shape))
         for label in {label for part in parts for label in part}:
