@@ -14,10 +14,20 @@ if TYPE_CHECKING:
     from daskscreen.api.legs import filter_map
     from daskscreen.api.maps import import_map, open_map
     from daskscreen.api.photometry import photometry
+    from daskscreen.api.plots import (
+        plot_bands,
+        plot_comparison,
+        plot_correlation,
+        plot_cross_spectrum,
+        plot_forecast,
+        plot_image,
+        plot_null,
+        plot_profile,
+        plot_split,
+    )
     from daskscreen.api.reconstruct import reconstruct
     from daskscreen.api.simulate import simulate
     from daskscreen.api.stack import stack
-    from daskscreen.plot.stack import plot_profile
 
 __version__ = "0.2.0"
 
@@ -34,7 +44,15 @@ __all__ = [
     "open_map",
     "open_result",
     "photometry",
+    "plot_bands",
+    "plot_comparison",
+    "plot_correlation",
+    "plot_cross_spectrum",
+    "plot_forecast",
+    "plot_image",
+    "plot_null",
     "plot_profile",
+    "plot_split",
     "reconstruct",
     "simulate",
     "stack",
@@ -43,7 +61,7 @@ __all__ = [
 # The functions that are not in a module of their own name.
 _HOMES = {"api.maps": ["open_map", "import_map"], "api.legs": ["filter_map"]}
 _HOMES |= {"api.catalogs": ["open_catalog", "import_catalog"], "api.info": ["open_result"]}
-_HOMES |= {"plot.stack": ["plot_profile"]}
+_HOMES |= {"api.plots": [name for name in __all__ if name.startswith("plot_")]}
 
 # Here, because every worker imports the package before it runs a task.
 interpreter.make_parsing_thread_safe()

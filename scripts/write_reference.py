@@ -24,7 +24,7 @@ USAGE = {
     "open_map": ("", commands.IMPORT_MAP),
     "open_catalog": ("", commands.IMPORT_CATALOG),
     "open_result": ("", ()),
-    "plot_profile": ("", ()),
+    **{name: ("", ()) for name in ds.__all__ if name.startswith("plot_")},
 }
 HEAD = """# Command and API reference
 

@@ -14,6 +14,7 @@ from astropy.table import Table
 from pixell import enmap
 
 import daskscreen as ds
+from daskscreen.io.results import write_result
 from daskscreen.physics.estimators import ESTIMATORS
 
 ROOT = Path(__file__).parents[1]
@@ -35,6 +36,10 @@ def users_files(patch, tmp_path_factory):
         values.write(str(folder / f"{name}.fits"))
     galaxies.to_parquet(folder / "galaxies.parquet")
     Table.from_pandas(galaxies).write(folder / "galaxies.fits")
+    parts = {"split_by": "z", "bins": (0, 0.6, 2), "null": "shifted", "compare": patch.map}
+    result = ds.stack(patch.map, galaxies, image=True, scratch=patch.scratch, **parts)
+    (folder / "stacked").mkdir()
+    write_result(result, folder / "stacked/result.zarr")
     return folder
 
 

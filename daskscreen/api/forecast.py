@@ -8,11 +8,13 @@ from typing import Any
 import pandas as pd
 
 from daskscreen.api.profiles import assumed_halo
+from daskscreen.api.reports import figure_files, write_files
 from daskscreen.api.surveys import Survey, samples, surveys
 from daskscreen.errors import InputError, check_limit, refuse_if
 from daskscreen.io.outputs import check_folder, new_entries
 from daskscreen.io.paths import PathLike
 from daskscreen.options import commands, takes
+from daskscreen.options.outputs import PlotOptions
 from daskscreen.options.theory import ForecastOptions, SignalOptions, SurveyOptions
 from daskscreen.physics import halos
 from daskscreen.physics.apertures import Apertures
@@ -25,7 +27,7 @@ from daskscreen.physics.response import StackModel
 from daskscreen.physics.spectra import cmb
 from daskscreen.physics.units import ARCMIN, Array
 
-OUTPUTS = ("forecast.csv", "biases.csv", "forecast.png")
+OUTPUTS = ("forecast.csv", "biases.csv")
 KEYS = ["experiment", "sample", "estimator", "lmax", "clustering"]
 STACKS, QUADRATICS = ("ti", "signed"), ("qe", "lhqe")
 QE_LMAX = (3000, 6000)
@@ -83,7 +85,7 @@ def forecast(
     signal = vars(SignalOptions.pick(options)) | {"kappa": settings.kappa}
     halo, lens = assumed_halo(signal, 2 * lmax, kappa=ForecastOptions.kappa)
     tau, kappa = map(halos.with_neighbours, (halo, lens))
-    folder = None if out is None else check_folder(out, OUTPUTS, overwrite)
+    folder = None if out is None else check_folder(out, _outputs(out), overwrite)
     if settings.simulate:
         from daskscreen.api.forecast_check import check_cell, simulated_snr
 
@@ -108,7 +110,7 @@ def forecast(
     withdrawn = "" if signal["halo"] else f" {WITHDRAWN}"
     table.attrs["caution"] = CAUTION.format(peak=integrate(halo)) + withdrawn
     if out is not None:
-        _write(table, out, overwrite)
+        _write(table, out, overwrite, PlotOptions.pick(options))
     return table
 
 
@@ -177,11 +179,18 @@ def _check_beam(beam: Array, filters: Filters) -> None:
         )
 
 
-def _write(table: pd.DataFrame, out: PathLike, overwrite: bool) -> None:
-    from daskscreen.plot.forecast import plot_forecast
+def _outputs(out: PathLike) -> list[str]:
+    return [*OUTPUTS, *figure_files(out, "forecast")]
 
-    with new_entries(out, OUTPUTS, overwrite) as folder:
+
+def _write(table: pd.DataFrame, out: PathLike, overwrite: bool, plots: PlotOptions) -> None:
+    from daskscreen.plot.forecast import draw_forecast
+    from daskscreen.plot.layout import as_files
+
+    with new_entries(out, names := _outputs(out), overwrite) as folder:
         snrs, biases = table.drop(columns=list(BIASES)), table[[*KEYS, *BIASES]]
         snrs.to_csv(folder / "forecast.csv", index=False, float_format="%.4g")
         biases.to_csv(folder / "biases.csv", index=False, float_format="%.4g")
-        plot_forecast(table).savefig(folder / "forecast.png", dpi=150)
+        write_files(
+            as_files("forecast", draw_forecast([("", table)]), plots.plot_format), folder, names
+        )

@@ -18,6 +18,7 @@ from daskscreen.api.maps import (
 )
 from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.record import beam_used, history_used, recorded
+from daskscreen.api.reports import figure_files, write_files
 from daskscreen.errors import InputError, check_limit, log
 from daskscreen.harmonic.cross_spectrum import CrossSpectrum
 from daskscreen.harmonic.null_skies import NullSkies
@@ -33,6 +34,7 @@ from daskscreen.objects.selection import Selection, check_overlap, count_pixel
 from daskscreen.options import Source, commands, describe, flag, takes
 from daskscreen.options.inputs import CatalogOptions, MapOptions
 from daskscreen.options.measurement import MarginOptions
+from daskscreen.options.outputs import PlotOptions
 from daskscreen.options.theory import CrossOptions, ReconstructOptions, SignalOptions
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.grid import Grid
@@ -100,7 +102,7 @@ def reconstruct(
     )
     check_workers(input_paths(sky, *options.values()), Scratch(path.parent))
     if cross := _cross_spectrum(options, grid, settings.highest_tau_multipole):
-        check_folder(path.parent, [_plot_name(path)], overwrite)
+        check_folder(path.parent, figure_files(path.parent, _plot_name(path)), overwrite)
 
     with (
         draft_beside(path) as beside,
@@ -146,7 +148,7 @@ def reconstruct(
     if settings.estimator in CAUTIONS:
         log.info(CAUTIONS[settings.estimator])
     result = open_store(path)
-    _replace_plot(result, path, overwrite)
+    _replace_plot(result, path, overwrite, PlotOptions.pick(options))
     return result
 
 
@@ -242,17 +244,20 @@ def _inside(tau: Array, apodisation: Array, weight: Array) -> Array:
 
 
 def _plot_name(store: Place) -> str:
-    return f"{store.name.removesuffix('.zarr')}.png"
+    return store.name.removesuffix(".zarr")
 
 
-def _replace_plot(result: xr.Dataset, store: Place, overwrite: bool) -> None:
-    name = _plot_name(store)
+def _replace_plot(result: xr.Dataset, store: Place, overwrite: bool, plots: PlotOptions) -> None:
+    names = figure_files(store.parent, name := _plot_name(store))
     if "cross" in result:
-        from daskscreen.plot.cross_spectrum import plot_cross_spectrum
+        from daskscreen.plot.cross_spectrum import cross_spectrum_panels
+        from daskscreen.plot.layout import as_files
+        from daskscreen.plot.points import draw_points
 
-        with new_entries(store.parent, [name], overwrite) as folder:
-            plot_cross_spectrum(result).savefig(folder / name, dpi=200)
-    elif (store.parent / name).exists():
+        files = as_files(name, draw_points(cross_spectrum_panels(result)), plots.plot_format)
+        with new_entries(store.parent, names, overwrite) as folder:
+            write_files(files, folder, names)
+    elif any((store.parent / file).exists() for file in names):
         # This removes the plot of a replaced store, and leaves a user's own file alone.
-        with suppress(InputError), new_entries(store.parent, [name], overwrite):
+        with suppress(InputError), new_entries(store.parent, names, overwrite):
             pass

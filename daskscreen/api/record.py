@@ -12,7 +12,7 @@ from daskscreen.api.run_file import check_objects, objects_among, run_entries, r
 from daskscreen.api.stack_options import null_shift
 from daskscreen.io.results import portable
 from daskscreen.io.stores import stamp
-from daskscreen.options import Options, Source, commands, describe
+from daskscreen.options import Options, Source, commands, describe, each
 from daskscreen.settings import StackSettings
 from daskscreen.stacking.results import LENSING_CAUTION
 
@@ -59,6 +59,10 @@ def with_record(
     entries = run_entries(sky, catalog, options, result["n_input"].item())
     if options.get("config") is not None:
         check_objects(entries, options["config"])
+    if "compare_name" in result.coords:  # As run.toml has them, so that a rerun is equal.
+        pairs = zip(each(entries["compare"]), result["compare_name"].values, strict=True)
+        names = [path if isinstance(path, str) else str(name) for path, name in pairs]
+        result = result.assign_coords(compare_name=("compare", names))
     if objects := objects_among(entries):
         attrs["python_objects"] = objects
     result = stamp(result.assign_attrs(attrs))

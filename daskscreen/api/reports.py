@@ -52,6 +52,11 @@ def write_outputs(result: Any, folder: Any, overwrite: bool) -> None:
         write_files(reports() | {RUN_FILE: result.encoding["run"].encode()}, draft, names)
 
 
+def figure_files(folder: Any, name: str) -> list[str]:
+    """The files in a folder that one figure may take."""
+    return free_names(folder, [f"{name}.{suffix}" for suffix in PLOT_FORMATS], [f"{name}.png"])
+
+
 def free_names(folder: Any, names: Sequence[str], needed: Collection[str]) -> list[str]:
     """The names that no file of the user's has in a folder, and those that are `needed` anyway."""
     from daskscreen.io.outputs import users_own
@@ -119,13 +124,12 @@ def _serve(pipe: Any) -> None:
 
 def _reports(result: Any) -> Files:
     from daskscreen.io.results import as_ecsv, covariances_as_text, sources_as_ecsv
+    from daskscreen.plot.layout import as_files
     from daskscreen.plot.stack import figures
 
     files = {"profile.ecsv": as_ecsv(result)} | covariances_as_text(result)
     if "source" in result.dims:
         files["masked_sources.ecsv"] = sources_as_ecsv(result)
     for name, figure in figures(result).items():
-        for suffix in result.attrs.get("plot_format", ["png"]):
-            figure.savefig(picture := io.BytesIO(), format=suffix, dpi=200)
-            files[f"{name}.{suffix}"] = picture.getvalue()
+        files |= as_files(name, figure, result.attrs["plot_format"])
     return files

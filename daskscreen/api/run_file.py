@@ -35,11 +35,12 @@ def run_entries(
     groups = [Arguments(sky, catalog), *(group.pick(options) for group in commands.STACK)]
     values = {name: value for group in groups for name, value in vars(group).items()}
     idle = {name for name, (other, needed) in _NEEDS.items() if needed not in each(values[other])}
+    given = {**options, "sky": sky, "catalog": catalog} | dict.fromkeys([*idle, "config"])
     entries = {
         entry.name: _written(entry, values[entry.name])
         for group in groups
         for entry in fields(group)
-        if entry.name in group.changed() and entry.name not in {*idle, "config"}
+        if given.get(entry.name) is not None and values[entry.name] is not None
     }
     if isinstance(record := entries["catalog"], dict) and "lazy" in record:
         record["rows" if values["where"] is None else "rows_kept"] = rows

@@ -195,7 +195,7 @@ def reconstruct(sky: Map, out: NewStore, **options: Any) -> None:
         model = "your τ" if own else "the default τ, which came from a detection since withdrawn"
         tables.say(
             f"The cross-spectrum's amplitude is {amplitude}, where 1 is {model}. "
-            f"The plot is {out.rstrip('/').removesuffix('.zarr')}.png."
+            f"The plot is {out.rstrip('/').removesuffix('.zarr')}.{tau.plot_format[0]}."
         )
 
 
@@ -206,7 +206,7 @@ def forecast(out: Folder, **options: Any) -> None:
     With no options, it covers every built-in experiment and sample.
     """
     tables.show_forecast(ds.forecast(out=out, **options))
-    tables.say(f"Wrote forecast.csv, biases.csv and forecast.png in {out}.")
+    tables.say(f"Wrote forecast.csv, biases.csv and the plot in {out}.")
 
 
 @command(*commands.INFO)

@@ -16,12 +16,19 @@ _STACKING = (measurement.StackOptions, measurement.CovarianceOptions, measuremen
 STACK = (*_MEASURING, *_STACKING, PlotOptions, ConfigOptions)
 _SIMULATED = (simulation.SkyOptions, simulation.SurveyEffectOptions, simulation.HaloOptions)
 SIMULATE = (*_SIMULATED, CatalogOptions, ConfigOptions)
-FORECAST = (theory.SurveyOptions, theory.SignalOptions, theory.ForecastOptions, ConfigOptions)
+FORECAST = (
+    theory.SurveyOptions,
+    theory.SignalOptions,
+    theory.ForecastOptions,
+    PlotOptions,
+    ConfigOptions,
+)
 _CROSS_SPECTRUM = (theory.CrossOptions, CatalogOptions, theory.SignalOptions)
 RECONSTRUCT = (
     MapOptions,
     theory.ReconstructOptions,
     MarginOptions,
     *_CROSS_SPECTRUM,
+    PlotOptions,
     ConfigOptions,
 )

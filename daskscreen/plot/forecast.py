@@ -1,6 +1,8 @@
 """The forecast's SNR, by experiment."""
 
+import itertools
 import textwrap
+from collections.abc import Sequence
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -8,56 +10,90 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
-NAMES = {"unwise": "unWISE", "custom": "custom", "signed": "signed"}
-COLOURS = ("#009E73", "#D55E00", "#0072B2")
+from daskscreen.errors import refuse_if
+from daskscreen.plot.layout import COLOURS, ShownFigure, figure_of, joined, legend_above
+
+COLUMNS = ("experiment", "sample", "estimator", "lmax", "clustering", "snr")
+NAMES = {"unwise": "unWISE", "custom": "custom", "signed": "signed", "lhqe": "lens-hardened QE"}
 STYLES = {"ti": ("-", "o"), "signed": ("-.", "v"), "qe": ("--", "s"), "lhqe": (":", "D")}
+OTHER_STYLE = ((0, (5, 1, 1, 1, 1, 1)), "^")
 
 
-def plot_forecast(table: pd.DataFrame) -> Figure:
+def draw_forecast(named: Sequence[tuple[str, pd.DataFrame]], given: Sequence[Axes] = ()) -> Figure:
     """Left, the SNR with clustering. Right, the factor by which ignoring it overstates the SNR."""
-    lowest = table[table["lmax"] == table.groupby("estimator")["lmax"].transform("min")]
-    cells = lowest.set_index(["clustering", "sample", "estimator", "experiment"])["snr"]
-    clustered, unclustered = cells.xs(True), cells.xs(False)
-    colours = dict(zip(table["sample"].unique(), COLOURS, strict=False))
+    rows = pd.concat([_rows(name, table) for name, table in named], ignore_index=True)
+    cells = rows.set_index(["clustering", "group", "estimator", "experiment"])["snr"]
+    refuse_if(cells.index.has_duplicates, "These rows hold several forecasts. Give them as a list.")
+    clustered = bool(rows["clustering"].any())
+    snr = cells.xs(clustered)
+    ratio = (cells.xs(False) / snr).dropna() if rows["clustering"].nunique() > 1 else snr[:0]
+    refuse_if(len(given) > 2, f"This plot has 2 panels, and ax has {len(given)}. Give one or two.")
+    axes = list(given) or _new_axes(1 if ratio.empty else 2)
+    colours = dict(zip(rows["group"].unique(), itertools.cycle(COLOURS)))
+    places = {name: place for place, name in enumerate(rows["experiment"].unique())}
 
-    figure = Figure(figsize=(10, 5), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    _draw(left, clustered, colours)
-    left.set(ylabel="SNR, with galaxy clustering")
-    if clustered.max() > 10 * clustered.min():
+    left = axes[0]
+    _draw(left, snr, colours, places)
+    left.set(ylabel=f"SNR, {'with' if clustered else 'without'} galaxy clustering")
+    limits = 0, 1.08 * snr.max()
+    if snr.max() > 10 * snr.min() > 0:
         left.set_yscale("log")
         left.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         left.yaxis.set_major_formatter("{x:g}")
         left.yaxis.set_minor_formatter(NullFormatter())
-    else:
-        left.set_ylim(0, 1.08 * clustered.max())
-    _draw(right, unclustered / clustered, colours)
-    right.set(ylabel="SNR without clustering / SNR with it")
-    right.axhline(1, color="0.7", lw=0.8, zorder=0)
+        limits = snr.min() / 1.3, 1.3 * snr.max()
+    left.set_ylim(*limits)
+    for right in axes[1:]:
+        _draw(right, ratio, colours, places)
+        right.set(ylabel="SNR without clustering / SNR with it")
+        right.axhline(1, color="0.7", lw=0.8, zorder=0)
 
-    handles = [
-        Line2D([], [], color=colour, lw=5, label=_name(key)) for key, colour in colours.items()
-    ]
-    for row in lowest.drop_duplicates("estimator").itertuples():
-        line, marker = STYLES[row.estimator]
-        label = rf"{_name(row.estimator)}, $\ell$ < {row.lmax}"
-        if row.estimator in ("ti", "signed"):
-            label += f"\n{row.filters}"
-        handles.append(Line2D([], [], color="0.25", ls=line, marker=marker, ms=4, label=label))
+    figure, handles = figure_of(left), _handles(rows, colours)
+    if given:
+        left.set_ylim(top=legend_above(left, handles, limits))
+        return figure
     figure.legend(handles=handles, loc="outside right upper", frameon=False, handlelength=3)
-    figure.supxlabel(textwrap.fill(table.attrs["caution"], 110), fontsize="small", color="0.3")
+    cautions = dict.fromkeys(table.attrs.get("caution", "") for _, table in named)
+    caution = " ".join(cautions).strip() or "Every SNR scales with the τ that was assumed."
+    figure.supxlabel(textwrap.fill(caution, 50 + 30 * len(axes)), fontsize="small", color="0.3")
     return figure
 
 
-def _draw(axes: Axes, values: pd.Series, colours: dict[str, str]) -> None:
-    for (sample, estimator), curve in values.groupby(["sample", "estimator"], sort=False):
-        line, marker = STYLES[estimator]
-        experiments = [_name(key) for key in curve.index.get_level_values("experiment")]
-        axes.plot(
-            experiments, curve.to_numpy(), color=colours[sample], ls=line, marker=marker, ms=4
-        )
+def _rows(name: str, table: pd.DataFrame) -> pd.DataFrame:
+    """Each estimator at its lowest lmax. A `group` is a sample of one table, and has one colour."""
+    lowest = table[table["lmax"] == table.groupby("estimator")["lmax"].transform("min")]
+    filters = lowest["filters"].fillna("") if "filters" in lowest else [""] * len(lowest)
+    methods = [
+        joined(f"ℓ < {lmax}", preset and f"{preset} filters")
+        for lmax, preset in zip(lowest["lmax"], filters, strict=True)
+    ]
+    groups = [joined(name, _name(sample)) for sample in lowest["sample"]]
+    return lowest.assign(group=groups, method=methods)
+
+
+def _new_axes(count: int) -> list[Axes]:
+    figure = ShownFigure(figsize=(3 + 3.8 * count, 4.8), layout="constrained")
+    return list(figure.subplots(1, count, squeeze=False)[0])
+
+
+def _draw(axes: Axes, values: pd.Series, colours: dict[str, str], places: dict[str, int]) -> None:
+    for (group, estimator), curve in values.groupby(["group", "estimator"], sort=False):
+        line, marker = STYLES.get(estimator, OTHER_STYLE)
+        curve = curve.droplevel(["group", "estimator"]).rename(places).sort_index()
+        axes.plot(curve.index, curve.to_numpy(), color=colours[group], ls=line, marker=marker, ms=4)
+    axes.set_xticks(list(places.values()), list(map(_name, places)))
+    axes.set(xlim=(-0.3, len(places) - 0.7), xlabel="CMB experiment")
     axes.grid(axis="y", color="0.9")
     axes.tick_params(which="both", direction="in", right=True)
+
+
+def _handles(rows: pd.DataFrame, colours: dict[str, str]) -> list[Line2D]:
+    handles = [Line2D([], [], color=colour, lw=5, label=group) for group, colour in colours.items()]
+    for estimator, methods in rows.groupby("estimator", sort=False)["method"]:
+        line, marker = STYLES.get(estimator, OTHER_STYLE)
+        label = "\n".join([_name(estimator), *methods.unique()])
+        handles.append(Line2D([], [], color="0.25", ls=line, marker=marker, ms=4, label=label))
+    return handles
 
 
 def _name(key: str) -> str:

@@ -1,184 +1,216 @@
-"""Figures of a stack's result.
+"""What each figure of a stack shows. A result may be whole, or any selection from one."""
 
-Every stack draws two, so they are placed by hand and use no TeX: matplotlib's layout engine and
-its mathtext would take longer than all the rest.
-"""
-
-import math
+from collections.abc import Callable, Iterator
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colormaps
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from daskscreen.errors import plain
 from daskscreen.physics.estimators import ESTIMATORS
 from daskscreen.physics.statistics import correlation
+from daskscreen.physics.units import Array
+from daskscreen.plot.layout import joined, literal, with_error
+from daskscreen.plot.pictures import Picture, draw_pictures
+from daskscreen.plot.points import Curve, Panel, Series, draw_points
 
 LABELS = {"ti": "TI", "qe": "QE", "qe-local": "local QE", "ksz": "kSZ"}
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-MARKERS = "os^Dv<"
-SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-# In inches: a panel's height, the margins around it, and the room for a colour bar.
-HEIGHT, LEFT, RIGHT, BELOW, ABOVE, BAR = 2.9, 0.8, 0.15, 0.55, 0.35, 0.8
-
-
-def plot_profile(result: xr.Dataset) -> Figure:
-    """Plot the profiles of a result, with its model and the fits if it has them.
-
-    Parameters
-    ----------
-    result : xarray.Dataset
-        What `stack` or `open_result` returns.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        One panel for each unit.
-
-    Examples
-    --------
-    >>> figure = ds.plot_profile(ds.stack("act.fits", "galaxies.parquet"))
-    >>> figure.axes[0].get_xlabel()
-    'outer radius [arcmin]'
-    """
-    units = list(dict.fromkeys(result["unit"].values))
-    figure, axes = _panels([result.attrs.get("title", "")] * len(units), 4.3)
-    for ax, unit in zip(axes, units, strict=True):
-        shown = result.isel(estimator=np.flatnonzero(result["unit"].values == unit))
-        scale = _profile_axes(ax, shown, "")
-        count = shown.sizes["estimator"]
-        for number in range(count):
-            own = shown.isel(estimator=number)
-            label = _names(own)[0]
-            if np.isfinite(own.get("amplitude", np.nan)):
-                bias = own["lensing_bias_small"] + own["lensing_bias_large"]
-                fitted = own["amplitude"] * own["model"] + bias
-                ax.plot(own["radius"], fitted / scale, color=COLOURS[number % len(COLOURS)], lw=1)
-                digits = max(1 - math.floor(math.log10(own["amplitude_error"])), 0)
-                label += (
-                    f", A = {own['amplitude']:z.{digits}f} ± {own['amplitude_error']:.{digits}f}"
-                )
-            _points(ax, own["profile"] / scale, own["error"] / scale, number, count, label)
-        if "model" in shown:
-            ax.plot(shown["radius"], shown["model"][0] / scale, "k--", lw=1, label="model, A = 1")
-        errors = result.attrs["covariance"] if shown["error"].notnull().any() else "no"
-        title = f"{result['n_used'].item():,} objects, {errors} errors"
-        ax.legend(frameon=False, title=title, title_fontsize="small", alignment="left")
-    return figure
+RADIUS = "outer radius [arcmin]"
 
 
 def figures(result: xr.Dataset) -> dict[str, Figure]:
-    """Every figure that a result has the data for, by name."""
-    made = {"profile": plot_profile(result), "correlation": _correlation(result)}
-    if "bin" in result.dims:
-        edges = zip(result["bin_low"].values, result["bin_high"].values, strict=True)
-        column = plain(result.attrs["split_by"]).replace("$", r"\$")
-        made["split"] = _parts(result, "split_", [f"{a:g} ≤ {column} < {b:g}" for a, b in edges])
-    if "null" in result.dims:
-        made["null"] = _parts(result, "null_", result["null"].values.tolist())
-    if "image" in result:
-        made["image"] = _images(result)
-    return made
+    """Every figure that a result has something to show in, by name."""
+    kinds: dict[str, tuple[Callable, Callable]] = {
+        "profile": (profile_panels, draw_points),
+        "correlation": (correlation_pictures, draw_pictures),
+        "split": (split_panels, draw_points),
+        "null": (null_panels, draw_points),
+        "image": (image_pictures, draw_pictures),
+        "bands": (band_panels, draw_points),
+        "compare": (comparison_panels, draw_points),
+    }
+    return {name: draw(parts) for name, (find, draw) in kinds.items() if (parts := find(result))}
 
 
-def _parts(result: xr.Dataset, prefix: str, labels: list[str]) -> Figure:
-    null, units = prefix == "null_", result["unit"].values
-    figure, axes = _panels([f"{name}, null test" if null else name for name in _names(result)], 3.8)
-    shades = colormaps["viridis"](np.linspace(0, 0.75, len(labels)))
-    for column, ax in enumerate(axes):
-        own, alike = result.isel(estimator=column), np.flatnonzero(units == units[column])
-        scale = _profile_axes(ax, result.isel(estimator=alike), prefix)
-        if alike[0] != column:
-            ax.sharey(axes[alike[0]])
-        profiles, errors = own[f"{prefix}profile"], own[f"{prefix}error"]
-        for n, label in enumerate(labels):
-            if label == "shuffled" and own["estimator"] != "ksz":
-                continue  # Only ksz uses the velocities.
-            label += f", PTE = {own['null_pte'][n]:.2g}" if null else ""
-            _points(ax, profiles[n] / scale, errors[n] / scale, n, len(labels), label, shades[n])
-        if 0 < len(ax.containers) <= 12:
-            ax.legend(frameon=False, fontsize="small", ncols=1 + len(labels) // 7)
-    return figure
+def profile_panels(result: xr.Dataset) -> list[Panel]:
+    """One panel for each unit, with the fits and the models."""
+    panels, rows = [], [own for own in _each(result, "estimator") if _has(own, "profile")]
+    for unit in dict.fromkeys(own["unit"].item() for own in rows):
+        alike = [own for own in rows if own["unit"] == unit]
+        models = [_values(own["model"]) for own in alike if _has(own, "model")]
+        # Models that the eye could not tell apart are drawn as one.
+        same = (
+            len(models) == len(alike) and np.ptp(models, axis=0).max() < 0.02 * np.abs(models).max()
+        )
+        series = []
+        for own in alike:
+            curves = _fitted(
+                own, "model", sum(own.get(f"lensing_bias_{leg}", 0) for leg in ("small", "large"))
+            )
+            if _has(own, "model") and (not same or own is alike[-1]):
+                label = "model, A = 1" if same else f"{_name(own)} model, A = 1"
+                curves.append(Curve(label, _values(own["model"]), "--", same))
+            series.append(_series(_name(own), own, "", *curves))
+        panels.append(_panel(result.attrs.get("title", ""), alike[0], series))
+    return panels
 
 
-def _correlation(result: xr.Dataset) -> Figure:
-    figure, axes = _panels(_names(result), HEIGHT, last=BAR)
-    edges = np.r_[0, result["radius"].values]
-    for ax, covariance in zip(axes, result["covariance"].values, strict=True):
-        mesh = ax.pcolormesh(edges, edges, correlation(covariance), cmap="RdBu_r", vmin=-1, vmax=1)
-        ax.set(xlabel="radius [arcmin]", ylabel="radius [arcmin]")
-        if np.isnan(covariance).all():
-            ax.text(0.5, 0.5, "no covariance", ha="center", transform=ax.transAxes)
-    figure.colorbar(mesh, _bar_beside(ax), label="correlation", ticks=[-1, 0, 1])
-    return figure
+def split_panels(result: xr.Dataset) -> list[Panel]:
+    def label(part: xr.Dataset) -> str:
+        column = literal(part.attrs["split_by"], 24)
+        return f"{part['bin_low'].item():g} ≤ {column} < {part['bin_high'].item():g}"
+
+    return _parts(result, "split_", "bin", label)
 
 
-def _images(result: xr.Dataset) -> Figure:
-    figure, axes = _panels(_names(result), HEIGHT, each=BAR)
-    for ax, image, unit in zip(axes, result["image"], result["unit"].values, strict=True):
-        peak = float(abs(image).fillna(0).max())
-        scale, label = _quantity(image["estimator"], unit.replace("arcmin2", "").strip(), peak)
-        limits: dict[str, Any] = {"vmin": -peak / scale, "vmax": peak / scale}
-        mesh = ax.pcolormesh(image["east"], image["north"], image / scale, cmap="RdBu_r", **limits)
-        ax.set(xlabel="east [arcmin]", ylabel="north [arcmin]")
-        ax.locator_params(nbins=7, steps=[1, 2, 5])
-        ax.invert_xaxis()
-        figure.colorbar(mesh, _bar_beside(ax), label=label)
-    return figure
+def null_panels(result: xr.Dataset) -> list[Panel]:
+    return _parts(
+        result, "null_", "null", lambda n: joined(f"{n['null'].item()} null", _pte(n, "null_pte"))
+    )
 
 
-def _panels(
-    titles: list[str], width: float, *, each: float = 0, last: float = 0
-) -> tuple[Figure, list[Axes]]:
-    """A row of panels, with extra room to the right of `each` one or of the `last`."""
-    step = LEFT + width + RIGHT + each
-    across, up = step * len(titles) + last, BELOW + HEIGHT + ABOVE
-    figure, axes = Figure((across, up)), []
-    for number, title in enumerate(titles):
-        place = (number * step + LEFT) / across, BELOW / up, width / across, HEIGHT / up
-        axes.append(figure.add_axes(place))
-        axes[-1].set_title(title, fontsize="medium", y=1)
-    return figure, axes
+def comparison_panels(result: xr.Dataset) -> list[Panel]:
+    """Each map through its own beam. The PTE is of its difference, at a common beam."""
+    if "compare_name" not in result.coords:
+        return []
+    paths = [result.attrs["map"], *np.atleast_1d(result["compare_name"]).tolist()]
+    parts = {path: PurePosixPath(path.strip("<>")).parts for path in paths}
+    # Maps that have one name in several folders are told apart by those.
+    depth = 1 if len({own[-1:] for own in parts.values()}) == len(parts) else 2
+    names = {path: literal("/".join(own[-depth:]), 32) for path, own in parts.items()}
+
+    def label(part: xr.Dataset) -> str:
+        pte = _pte(part, "compare_pte")
+        return joined(names[part["compare_name"].item()], pte and f"difference {pte}")
+
+    return _parts(result, "compare_", "compare", label, first=names[paths[0]])
 
 
-def _bar_beside(ax: Axes) -> Axes:
-    return ax.inset_axes((1.04, 0, 0.045, 1))
+def band_panels(result: xr.Dataset) -> list[Panel]:
+    if not _has(result, "band_power"):
+        return []
+    own = next(_each(result, "estimator"))
+    ell, low, high, *measured = (
+        _values(own[name])
+        for name in ("band", "band_low", "band_high", "band_power", "band_power_error")
+    )
+    curves = _fitted(own, "band_power_model")
+    if _has(own, "band_power_model"):
+        curves.append(Curve("model, A = 1", _values(own["band_power_model"]), "--", True))
+    widths = np.array([ell - low, high - ell])
+    series = Series("band powers", ell, measured[0], measured[1], tuple(curves), widths)
+    caption = joined(_method(own), f"{own['n_used'].item():,} objects")
+    axes = "multipole L", r"mean $\tau_L$", "arcmin2"
+    return [Panel(result.attrs.get("title", ""), caption, *axes, (series,))]
 
 
-def _names(result: xr.Dataset) -> list[str]:
-    return [LABELS.get(name, name) for name in np.atleast_1d(result["estimator"]).tolist()]
+def correlation_pictures(result: xr.Dataset) -> list[Picture]:
+    pictures = []
+    for own in _each(result, "estimator"):
+        if "covariance" in own and "radius" in own.dims:
+            covariance = own["covariance"].sel(radius_2=own["radius"].values).values
+            if np.isfinite(values := correlation(covariance)).any():
+                # A selection of rings may not start at 0, but the other axis has them all.
+                every = np.r_[0, own["radius_2"].values]
+                edges = np.r_[every[every < own["radius"].values[0]][-1], own["radius"].values]
+                pictures.append(
+                    Picture(f"{_name(own)}\n{_caption(own, objects=False)}", values, edges)
+                )
+    return pictures
 
 
-def _quantity(estimators: xr.DataArray, unit: str, largest: float) -> tuple[float, str]:
-    """The power of ten that values are divided by, and a label that says so."""
-    power = math.floor(math.log10(largest)) if 0 < largest < 1 or largest >= 1000 else 0
-    unit = unit.replace("uK", "µK").replace("arcmin2", "arcmin²")
-    unfiltered = [name for name, estimator in ESTIMATORS.items() if not estimator.filtered]
-    name = "optical depth τ" if estimators.isin(unfiltered).any() else "filtered τ"
-    name = "T" if "µK" in unit else name
-    unit = f"10{str(power).translate(SUPERSCRIPTS)} {unit}".strip() if power else unit
-    return 10.0**power, f"{name} [{unit}]" if unit else name
+def image_pictures(result: xr.Dataset) -> list[Picture]:
+    pictures = []
+    for own in (own for own in _each(result, "estimator") if _has(own, "image")):
+        image, unit = own["image"].values, own["unit"].item().replace("arcmin2", "").strip()
+        method = _method(own)
+        if not _is_filtered(own):
+            image, method = _levelled(image), "less its offset and slope"
+        noise = own["image_noise"].item() if "image_noise" in own else np.nan
+        axes = own["east"].values, own["north"].values, _quantity(own, unit), unit, noise
+        pictures.append(Picture(joined(_name(own), method), image, *axes))
+    return pictures
 
 
-def _profile_axes(ax: Axes, alike: xr.Dataset, prefix: str) -> float:
-    """Set up axes for profiles of one unit, and return what their values are divided by."""
-    extent = abs(alike[f"{prefix}profile"].values) + np.nan_to_num(alike[f"{prefix}error"].values)
-    largest = extent.max(where=np.isfinite(extent), initial=0)
-    scale, label = _quantity(alike["estimator"], alike["unit"].values[0], largest)
-    ax.set(xlabel="outer radius [arcmin]", ylabel=label, xlim=(0, 1.1 * alike["radius"].values[-1]))
-    ax.axhline(0, color="0.7", lw=0.8, zorder=0)
-    ax.tick_params(direction="in", top=True, right=True)
-    return scale
+def _levelled(image: Array) -> Array:
+    """An image less its border's plane: the CMB's large scales, which no aperture feels."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, length) for length in image.shape), indexing="ij")
+    # The image of an early result is a disc.
+    whole = np.isfinite(image).all()
+    rim = np.maximum(abs(x), abs(y)) == 1 if whole else np.isfinite(image) & (np.hypot(x, y) > 0.9)
+    terms = np.stack([np.ones_like(x), x, y], axis=-1)
+    return image - terms @ np.linalg.lstsq(terms[rim], image[rim])[0]
 
 
-def _points(
-    ax: Axes, values: Any, errors: Any, number: int, count: int, label: str, colour: Any = None
-) -> None:
-    radii = values["radius"].values
-    shift = (number - (count - 1) / 2) * min(0.15, 0.6 / count) * np.diff(radii, prepend=0).min()
-    colour = COLOURS[number % len(COLOURS)] if colour is None else colour
-    style: Any = {"fmt": MARKERS[number % len(MARKERS)], "ms": 4, "lw": 1.1, "capsize": 2}
-    ax.errorbar(radii + shift, values, errors, color=colour, label=label, **style)
+def _parts(
+    result: xr.Dataset, prefix: str, dim: str, label: Callable[[xr.Dataset], str], first: str = ""
+) -> list[Panel]:
+    """One panel for each estimator, with a series for each bin, null test or map."""
+    panels = []
+    for own in _each(result, "estimator"):
+        parts = [part for part in _each(own, dim) if _has(part, f"{prefix}profile")]
+        if series := [_series(label(part), part, prefix) for part in parts]:
+            panels.append(_panel(_name(own), own, [_series(first, own, "")] * bool(first) + series))
+    return panels
+
+
+def _each(result: xr.Dataset, dim: str) -> Iterator[xr.Dataset]:
+    if dim not in result.dims:
+        return iter([result])
+    return (result.isel({dim: number}) for number in range(result.sizes[dim]))
+
+
+def _has(own: xr.Dataset, name: str) -> bool:
+    return name in own and bool(np.isfinite(own[name].values).any())
+
+
+def _values(array: xr.DataArray) -> Array:
+    return np.atleast_1d(array.values).astype(float)
+
+
+def _series(label: str, own: xr.Dataset, prefix: str, *curves: Curve) -> Series:
+    measured = (_values(own[name]) for name in ("radius", f"{prefix}profile", f"{prefix}error"))
+    return Series(label, *measured, curves=curves)  # type: ignore[misc, arg-type]
+
+
+def _fitted(own: xr.Dataset, model: str, bias: Any = 0) -> list[Curve]:
+    if not (_has(own, "amplitude") and _has(own, model)):
+        return []
+    amplitude = with_error(own["amplitude"].item(), own["amplitude_error"].item())
+    return [
+        Curve(f"{_name(own)} fit, A = {amplitude}", _values(own["amplitude"] * own[model] + bias))
+    ]
+
+
+def _panel(title: str, own: xr.Dataset, series: list[Series]) -> Panel:
+    unit = own["unit"].item()
+    return Panel(title, _caption(own), RADIUS, _quantity(own, unit), unit, tuple(series))
+
+
+def _pte(part: xr.Dataset, name: str) -> str:
+    return f"PTE = {part[name].item():.2g}" if _has(part, name) else ""
+
+
+def _name(own: xr.Dataset) -> str:
+    return LABELS.get(name := own["estimator"].item(), name)
+
+
+def _is_filtered(own: xr.Dataset) -> bool:
+    estimator = ESTIMATORS.get(own["estimator"].item())
+    return estimator.filtered if estimator else not own["unit"].item()
+
+
+def _quantity(own: xr.Dataset, unit: str) -> str:
+    return "filtered τ" if _is_filtered(own) else "T" if "K" in unit else "optical depth τ"
+
+
+def _method(own: xr.Dataset) -> str:
+    if not _is_filtered(own):
+        return "disk minus ring" if own.attrs.get("aperture") == "cap" else "ring means"
+    return "user's filters" if own.attrs.get("large") else f"{own.attrs['filters']} filters"
+
+
+def _caption(own: xr.Dataset, objects: bool = True) -> str:
+    errors = own.attrs["covariance"] if _has(own, "error") else "no"
+    return joined(_method(own), f"{own['n_used'].item():,} objects" * objects, f"{errors} errors")

@@ -17,7 +17,8 @@ def test_the_helper_makes_the_same_files(result, monkeypatch):
     monkeypatch.delattr(reports, "_reports")  # The helper has its own.
     with reports.reports_aside():
         assert reports.start_reports(result)() == expected
-    assert set(expected) == {"profile.ecsv", "covariance.txt", "profile.png", "correlation.png"}
+    tables = {"profile.ecsv", "covariance.txt", "joint_covariance.txt"}
+    assert set(expected) == {*tables, "profile.png", "correlation.png"}
 
 
 def test_the_files_are_made_even_if_the_helper_dies(result):

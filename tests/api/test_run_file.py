@@ -22,12 +22,13 @@ from daskscreen.io.toml import as_toml
 from daskscreen.options import Source, commands
 from daskscreen.options.config import Config
 from tests.compatibility.stores import RINGS, SCALES, inputs
+from tests.skies import positions
 
 QUICK = {"covariance": "analytic", **SCALES, **RINGS}
 
 
 @pytest.fixture(scope="module")
-def files(tmp_path_factory):
+def files(tmp_path_factory, patch):
     folder, (sky, objects) = tmp_path_factory.mktemp("in [1] ü"), inputs()
     sky.write(str(folder / "map.fits"))
     (0.5 * sky).write(str(folder / "other.fits"))
@@ -36,8 +37,11 @@ def files(tmp_path_factory):
     mask.write(str(folder / "mask.fits"))
     objects = objects.assign(z=np.linspace(0, 1, 60), velocity=300 * np.sin(np.arange(60)))
     objects.to_parquet(folder / "objects.parquet")
+    positions(sky.shape, sky.wcs, 2000, 1).to_parquet(folder / "many.parquet")
     objects[:30].to_csv(folder / "part-1.csv", index=False)
     objects[30:].to_csv(folder / "part-2.csv", index=False)
+    (folder / "fine.fits").symlink_to(patch.map)
+    (folder / "fine.parquet").symlink_to(patch.catalog)
     np.savetxt(folder / "tau.txt", [[0, 1e-3], [10, 5e-4], [20, 0]])
     ds.filter_map(sky, folder / "legs.zarr", beam=1.6, deproject=3, **SCALES)
     ds.import_map(0.5 * sky, folder / "other.zarr", beam=3)
@@ -59,6 +63,8 @@ def with_warnings(*args, **options):
 RUNS = {
     "mask": {**QUICK, "mask": ["mask.fits[0]", "mask.fits"], "where": "z < 0.9", "weight": "1 + z"},
     "legs": {"sky": "legs.zarr", "catalog": "part-*.csv", "covariance": "analytic", **RINGS},
+}
+SLOW_RUNS = {
     "fit": {**QUICK, "beam": "1.6", "fit": True, "tau_profile": "tau.txt", "estimator": "ti"},
     "ksz": {
         **RINGS,
@@ -66,13 +72,20 @@ RUNS = {
         **{"null": ["shifted", "shuffled"], "split_by": "z", "bins": np.array([0, 0.5, np.inf])},
         **{"covariance": "analytic", "seed": 3, "ivar_weights": False},
     },
-}
-SLOW_RUNS = {
     "simulations": {**QUICK, "covariance": "simulations", "n_sims": 12, "seed": 2, "image": True},
     "lensing-safe": QUICK
     | {"filters": "lensing-safe", "beam": 2, "mask": "mask.fits", "fourier_cut": "10,10"}
     | {"large_edge": (100, 120), "small_edge": (200, 220)}
     | {"product_edge": (350, 400), "product_end": (800, 850)},
+    "hardened": {"sky": "fine.fits", "filters": "hardened", "beam": 1.6, "fit": True}
+    | {"halo": (2e13, 0.55), "catalog": "fine.parquet", "image": True},
+    "compare": {**SCALES, **RINGS, "compare": ["other.zarr", "other.fits"], "beam": 1.6}
+    | {"catalog": "many.parquet", "covariance": "bootstrap", "n_resamples": 100},
+    "large-from": {**QUICK, "large_from": "other.zarr", "beam": 1.6},
+    "randoms": {**QUICK, "null": "randoms", "randoms": "part-1.csv", "where": "z < 0.8"},
+    "clip": {**RINGS, "estimator": "ksz,mean", "clip": 3, "velocity_correlation": 0.65}
+    | {"covariance": "analytic", "edge_margin": 40},
+    "pool": {**QUICK, "covariance": "simulations", "pool": True},
 }
 
 
@@ -88,7 +101,8 @@ def test_a_run_is_repeated_from_another_folder_and_saves_as_netcdf(
     monkeypatch.chdir(tmp_path)
     again, doubts_again = with_warnings(config="out/run.toml", out="again")
     xr.testing.assert_equal(again, first)
-    assert doubts_again <= doubts and not any("acts only" in doubt for doubt in doubts)
+    assert {doubt.replace(f"{files}/", "") for doubt in doubts_again} <= doubts
+    assert not any("acts only" in doubt for doubt in doubts)
     assert (tmp_path / "again/run.toml").read_text() == (tmp_path / "out/run.toml").read_text()
 
     for result in (first, ds.open_result("out")):
@@ -98,6 +112,7 @@ def test_a_run_is_repeated_from_another_folder_and_saves_as_netcdf(
     assert ds.info("result.nc")["kind"] == "result"
     written = np.loadtxt("out/covariance.txt").reshape(first["covariance"].shape)
     np.testing.assert_array_equal(written, first["covariance"])
+    np.testing.assert_array_equal(np.loadtxt("out/joint_covariance.txt"), first["joint_covariance"])
 
 
 def test_every_declared_option_survives_the_file(tmp_path):

@@ -1,0 +1,354 @@
+"""The public plots. Each takes a path or a result, a selection from one, or several to overlay."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from daskscreen.api.info import open_result
+from daskscreen.errors import InputError, refuse_if
+from daskscreen.io.stores import open_zarr
+from daskscreen.options import Names, each
+from daskscreen.plot import stack
+from daskscreen.plot.cross_spectrum import cross_spectrum_panels
+from daskscreen.plot.forecast import COLUMNS, draw_forecast
+from daskscreen.plot.layout import joined, literal
+from daskscreen.plot.pictures import Picture, draw_pictures
+from daskscreen.plot.points import Panel, draw_points, overlaid
+
+# The settings by which several results are told apart, if one of them does so.
+_TELLING = ("filters", "where", "weight", "catalog", "map", "covariance")
+_PARAMETERS = {
+    "result": """result : path, xarray.Dataset, or a list or dict of these
+    What `stack` returned or wrote, or a selection from it. A dict's keys label the results.""",
+    "ax": """ax : matplotlib.axes.Axes or a sequence of them, optional
+    Where to draw. By default, on a new figure.""",
+    "estimator": """estimator : str or list of str, optional
+    The estimators to show. By default, all.""",
+    "log": """log : bool, default False
+    Show absolute values on a logarithmic axis, with open markers where they are negative.""",
+    "returns": """Returns
+-------
+matplotlib.figure.Figure
+    The figure, which a notebook displays and `savefig` writes.""",
+}
+
+
+Plot = TypeVar("Plot", bound=Callable[..., Figure])
+
+
+def _documented(function: Plot) -> Plot:
+    """Put in the paragraphs that these functions share."""
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").format(**_PARAMETERS)
+    return function
+
+
+@_documented
+def plot_profile(
+    result: Any, *, ax: Any = None, estimator: Names | None = None, log: bool = False
+) -> Figure:
+    """Plot the profiles of a stack, with its model and its fits if it has them.
+
+    Parameters
+    ----------
+    {result}
+    {ax}
+    {estimator}
+    {log}
+
+    {returns}
+
+    Examples
+    --------
+    >>> figure = ds.plot_profile("stacked")
+    >>> figure.axes[0].get_xlabel()
+    'outer radius [arcmin]'
+    """
+    return _points(stack.profile_panels, _stacks(result, estimator), ax, "profile", log)
+
+
+@_documented
+def plot_split(
+    result: Any, *, ax: Any = None, estimator: Names | None = None, log: bool = False
+) -> Figure:
+    """Plot the profile of each bin of `split_by`, with a panel for each estimator.
+
+    Parameters
+    ----------
+    {result}
+    {ax}
+    {estimator}
+    {log}
+
+    {returns}
+
+    Examples
+    --------
+    >>> len(ds.plot_split("stacked", estimator="ti").axes)
+    1
+    """
+    return _points(
+        stack.split_panels, _stacks(result, estimator), ax, "bins. Stack with split_by", log
+    )
+
+
+@_documented
+def plot_null(result: Any, *, ax: Any = None, estimator: Names | None = None) -> Figure:
+    """Plot the null tests of a stack, with their PTEs.
+
+    Parameters
+    ----------
+    {result}
+    {ax}
+    {estimator}
+
+    {returns}
+
+    Examples
+    --------
+    >>> ds.plot_null("stacked").savefig("null.pdf")
+    """
+    return _points(stack.null_panels, _stacks(result, estimator), ax, "null test. Stack with null")
+
+
+@_documented
+def plot_comparison(
+    result: Any, *, ax: Any = None, estimator: Names | None = None, log: bool = False
+) -> Figure:
+    """Plot the profile of each compared map, with the PTE of its difference from the first.
+
+    Parameters
+    ----------
+    {result}
+    {ax}
+    {estimator}
+    {log}
+
+    {returns}
+
+    Examples
+    --------
+    >>> ds.plot_comparison("stacked").savefig("compare.pdf")
+    """
+    return _points(
+        stack.comparison_panels,
+        _stacks(result, estimator),
+        ax,
+        "other map. Stack with compare",
+        log,
+    )
+
+
+@_documented
+def plot_bands(result: Any, *, ax: Any = None) -> Figure:
+    """Plot a hardened stack's band powers: the mean τ_L in bands of L, in arcmin².
+
+    Parameters
+    ----------
+    {result}
+    {ax}
+
+    {returns}
+
+    Examples
+    --------
+    >>> result = ds.stack("act.fits", "galaxies.parquet", beam=1.6, filters="hardened")
+    >>> ds.plot_bands(result).axes[0].get_xlabel()
+    'multipole L'
+    """
+    return _points(
+        stack.band_panels, _stacks(result, None), ax, "band powers. Stack with filters='hardened'"
+    )
+
+
+@_documented
+def plot_image(result: Any, *, ax: Any = None, estimator: Names | None = None) -> Figure:
+    """Plot the stacked images, with east to the left and their noise in the titles.
+
+    Images of one quantity share a colour scale. For `mean` and `ksz`, the plane through the border
+    is removed. A single `ax` gets the first image.
+
+    Parameters
+    ----------
+    {result}
+    {ax}
+    {estimator}
+
+    {returns}
+
+    Examples
+    --------
+    >>> ds.plot_image("stacked").axes[0].get_xlabel()
+    'east [arcmin]'
+    """
+    return _pictures(
+        stack.image_pictures, _stacks(result, estimator), ax, "image. Stack with image=True"
+    )
+
+
+@_documented
+def plot_correlation(result: Any, *, ax: Any = None, estimator: Names | None = None) -> Figure:
+    """Plot the correlation matrix of each estimator's rings. A single `ax` gets the first.
+
+    Parameters
+    ----------
+    {result}
+    {ax}
+    {estimator}
+
+    {returns}
+
+    Examples
+    --------
+    >>> ds.plot_correlation("stacked").savefig("correlation.pdf")
+    """
+    return _pictures(stack.correlation_pictures, _stacks(result, estimator), ax, "covariance")
+
+
+@_documented
+def plot_cross_spectrum(tau: Any, *, ax: Any = None) -> Figure:
+    """Plot the cross-spectrum of a τ map with a catalog, as L·C_L, with its model and its fit.
+
+    Parameters
+    ----------
+    tau : path, xarray.Dataset, or a list or dict of these
+        What `reconstruct` returned or wrote, given a catalog. A dict's keys label the maps.
+    {ax}
+
+    {returns}
+
+    Examples
+    --------
+    >>> tau = ds.reconstruct("act.fits", "tau.zarr", beam=1.6, n_sims=1, catalog="galaxies.fits")
+    >>> ds.plot_cross_spectrum(tau).savefig("cross.pdf")
+    """
+    named = _named(tau, open_zarr, xr.Dataset)
+    return _points(cross_spectrum_panels, named, ax, "cross-spectrum. Reconstruct with a catalog")
+
+
+@_documented
+def plot_forecast(table: Any, *, ax: Any = None) -> Figure:
+    """Plot a forecast's SNRs, and the factor by which ignoring clustering overstates them.
+
+    A single `ax` gets the SNRs alone. Each estimator is shown at the lowest `lmax` in the table.
+
+    Parameters
+    ----------
+    table : path, pandas.DataFrame, or a list or dict of these
+        What `forecast` returned or wrote, or some of its rows. A dict's keys label the tables.
+    {ax}
+
+    {returns}
+
+    Examples
+    --------
+    >>> table = ds.forecast(experiment="act,so", sample="cmass", estimator="ti")
+    >>> len(ds.plot_forecast(table).axes)
+    2
+    """
+    named = _named(table, _read_forecast, pd.DataFrame)
+    for _, rows in named:
+        refuse_if(
+            rows.empty or not set(COLUMNS) <= set(rows.columns),
+            f"A forecast to plot needs at least one row, and the columns {', '.join(COLUMNS)}.",
+        )
+    return draw_forecast(named, _axes(ax))
+
+
+def _points(
+    find: Callable[[xr.Dataset], list[Panel]],
+    named: Sequence[tuple[str, xr.Dataset]],
+    ax: Any,
+    lacking: str,
+    log: bool = False,
+) -> Figure:
+    return draw_points(overlaid(_found(find, named, lacking)), _axes(ax), log)
+
+
+def _pictures(
+    find: Callable[[xr.Dataset], list[Picture]],
+    named: Sequence[tuple[str, xr.Dataset]],
+    ax: Any,
+    lacking: str,
+) -> Figure:
+    found = _found(find, named, lacking)
+    titled = [replace(one, title=joined(name, one.title)) for name, some in found for one in some]
+    return draw_pictures(titled, _axes(ax))
+
+
+def _found(
+    find: Callable[[xr.Dataset], list], named: Sequence[tuple[str, xr.Dataset]], lacking: str
+) -> list[tuple[str, list]]:
+    found = [(name, find(result)) for name, result in named]
+    for name, parts in found:
+        refuse_if(
+            not parts,
+            f"{name and f'{name}: '}There is nothing to plot, for the result has no {lacking}.",
+        )
+    return found
+
+
+def _axes(ax: Any) -> list[Axes]:
+    axes = [] if ax is None else list(np.ravel(ax))
+    refuse_if(not all(isinstance(one, Axes) for one in axes), "ax takes matplotlib's Axes.")
+    return axes
+
+
+def _stacks(source: Any, estimator: Names | None) -> list[tuple[str, xr.Dataset]]:
+    named = _named(source, open_result, xr.Dataset)
+    wanted = [name for word in each(estimator) for name in word.split(",")]
+    known: list[str] = []
+    for number, (label, result) in enumerate(named):
+        refuse_if(
+            not {"estimator", "unit", "n_used", "error"} <= set(result.variables),
+            "This is not a stack's result. Select from the whole of one, as in "
+            "result.sel(estimator='ti').",
+        )
+        known += (own := np.atleast_1d(result["estimator"]).tolist())
+        if wanted and "estimator" in result.dims:
+            named[number] = label, result.sel(estimator=[name for name in wanted if name in own])
+    if unknown := [name for name in wanted if name not in known]:
+        raise InputError(f"There is no estimator '{unknown[0]}'. Choose from {', '.join(known)}.")
+    return named
+
+
+def _named(source: Any, read: Callable[[Any], Any], kind: type) -> list[tuple[str, Any]]:
+    """Each input, opened, with its label. A lone one has none."""
+    is_labelled = isinstance(source, Mapping) and not isinstance(source, xr.Dataset)
+    sources = list(source.values()) if is_labelled else each(source)
+    refuse_if(not sources, "There is nothing to plot. Give a result, or its path.")
+    opened = [read(one) if isinstance(one, str | os.PathLike) else one for one in sources]
+    for one in opened:
+        refuse_if(
+            not isinstance(one, kind),
+            f"A {type(one).__name__} cannot be plotted here. Give a path, or the {kind.__name__} "
+            "that was returned, or a selection from it.",
+        )
+    if is_labelled or len(sources) == 1:
+        return list(zip(map(str, source) if is_labelled else [""], opened, strict=True))
+    choices = [[Path(one).name if isinstance(one, str | os.PathLike) else "" for one in sources]]
+    for key in _TELLING:
+        words = [str(one.attrs.get(key) or f"no {key}") for one in opened]
+        choices.append([Path(word).name for word in words] if key in ("map", "catalog") else words)
+    for names in ([literal(word, 24) for word in words] for words in choices):
+        if all(names) and len(set(names)) == len(names):
+            return list(zip(names, opened, strict=True))
+    return [(f"result {number}", one) for number, one in enumerate(opened, 1)]
+
+
+def _read_forecast(path: Any) -> pd.DataFrame:
+    file = Path(path) / "forecast.csv" if Path(path).is_dir() else Path(path)
+    try:
+        return pd.read_csv(file)
+    except (OSError, ValueError):
+        raise InputError(
+            f"{file} is not a forecast. Give the folder that forecast wrote."
+        ) from None

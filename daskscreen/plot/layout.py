@@ -1,0 +1,105 @@
+"""What all figures share: their panels, their labels, their legends and their files.
+
+Every stack draws two, so they are placed by hand and use no TeX: matplotlib's layout engine and
+its mathtext would take longer than all the rest.
+"""
+
+import io
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from daskscreen.errors import plain
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+# In inches: a panel's height, the margins around it, and the room for a colour bar.
+HEIGHT, LEFT, RIGHT, BELOW, ABOVE, BAR = 2.9, 0.8, 0.2, 0.55, 0.5, 0.8
+
+
+class ShownFigure(Figure):
+    """A figure that a notebook displays even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(picture := io.BytesIO(), format="png", dpi=110, bbox_inches="tight")
+        return picture.getvalue()
+
+
+def new_axes(widths: Sequence[float], rooms: Sequence[float], height: float = HEIGHT) -> list[Axes]:
+    """A row of panels on a new figure, each with some more room to its right."""
+    ends = np.cumsum([0, *(LEFT + w + RIGHT + room for w, room in zip(widths, rooms, strict=True))])
+    across, up = ends[-1], BELOW + height + ABOVE
+    figure = ShownFigure((across, up))
+    return [
+        figure.add_axes(((start + LEFT) / across, BELOW / up, width / across, height / up))
+        for start, width in zip(ends, widths, strict=False)
+    ]
+
+
+def figure_of(ax: Axes) -> Figure:
+    figure: Any = ax.figure
+    return figure.figure  # That of a subfigure is the whole one.
+
+
+def as_files(name: str, figure: Figure, formats: Iterable[str]) -> dict[str, bytes]:
+    files = {}
+    for suffix in formats:
+        undated = {"CreationDate": None} if suffix == "pdf" else None
+        with matplotlib.rc_context({"pdf.fonttype": 42}):  # Journals refuse Type 3 fonts.
+            figure.savefig(picture := io.BytesIO(), format=suffix, dpi=200, metadata=undated)
+        files[f"{name}.{suffix}"] = picture.getvalue()
+    return files
+
+
+def literal(text: object, longest: int = 40) -> str:
+    """Words from a user's files, short enough for a label, and never read as TeX."""
+    words = plain(text)
+    return (words if len(words) <= longest else f"{words[: longest - 1]}…").replace("$", r"\$")
+
+
+def joined(*parts: str) -> str:
+    return ", ".join(filter(None, parts))
+
+
+def power_of_ten(largest: float) -> int:
+    """The power that leaves values up to `largest` easy to read."""
+    return math.floor(math.log10(largest)) if 0 < largest < 1 or largest >= 1000 else 0
+
+
+def with_unit(quantity: str, unit: str, power: int = 0) -> str:
+    unit = scaled_unit(unit, power)
+    return f"{quantity} [{unit}]" if unit else quantity
+
+
+def scaled_unit(unit: str, power: int) -> str:
+    unit = unit.replace("uK", "µK").replace("arcmin2", "arcmin²")
+    return f"10{str(power).translate(SUPERSCRIPTS)} {unit}".strip() if power else unit
+
+
+def with_error(value: float, error: float) -> str:
+    digits = max(1 - math.floor(math.log10(error)), 0) if 0 < error < math.inf else 2
+    return f"{value:z.{digits}f} ± {error:.{digits}f}"
+
+
+def legend_above(ax: Axes, handles: Sequence[Any], limits: Sequence[float]) -> float:
+    """Put a legend across the top, and return the upper limit at which it clears the data.
+
+    The data lie within `limits`. A legend that would fill the panel goes beside it.
+    """
+    style: Any = {"handles": handles, "frameon": False, "fontsize": "small", "columnspacing": 1.2}
+    for columns in (2, 1) if len(handles) > 1 else (1,):
+        box = ax.legend(loc="upper left", ncols=columns, **style).get_window_extent()
+        if box.width < 0.96 * ax.bbox.width:
+            break
+    share = box.height / ax.bbox.height + 0.04
+    if share > 0.6:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **style)
+        return limits[1]
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(np.array(limits, float))
+    return scale.inverted().transform(np.array([low + (high - low) / (1 - share)])).item()

@@ -1,0 +1,207 @@
+"""Panels of measured points with error bars, and of the curves that go with them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from daskscreen.errors import refuse_if
+from daskscreen.physics.units import Array
+from daskscreen.plot.layout import (
+    COLOURS,
+    HEIGHT,
+    figure_of,
+    joined,
+    legend_above,
+    new_axes,
+    power_of_ten,
+    with_unit,
+)
+
+MARKERS = "os^Dv<>"
+WIDTH, LEGEND_ROW = 4.3, 0.17
+NEGATIVE = "open: negative"
+
+# The power of ten that values are divided by on each of our own axes, for a later plot on them.
+_powers: WeakKeyDictionary[Axes, int] = WeakKeyDictionary()
+
+
+class Curve(NamedTuple):
+    """A line through some points' x. One that is `shared` by several series is black."""
+
+    label: str
+    values: Array
+    style: str = "-"
+    shared: bool = False
+
+
+@dataclass(frozen=True)
+class Series:
+    """One set of points. Bands have `widths`, below and above their x."""
+
+    label: str
+    x: Array
+    values: Array
+    errors: Array
+    curves: tuple[Curve, ...] = ()
+    widths: Array | None = None
+
+    def named(self, name: str) -> "Series":
+        curves = tuple(
+            curve._replace(label=joined(name, curve.label), shared=curve.shared and not name)
+            for curve in self.curves
+        )
+        return replace(self, label=joined(name, self.label), curves=curves)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Series that share axes. The `caption` says how they were measured."""
+
+    title: str
+    caption: str
+    xlabel: str
+    quantity: str
+    unit: str
+    series: tuple[Series, ...]
+
+
+def overlaid(named: Sequence[tuple[str, Sequence[Panel]]]) -> list[Panel]:
+    """Several results' panels, with those of one title and unit made one."""
+    groups: dict[tuple[str, str], list[tuple[str, Panel]]] = {}
+    for name, panels in named:
+        for panel in panels:
+            groups.setdefault((panel.title, panel.unit), []).append((name, panel))
+    return [_merged(group) for group in groups.values()]
+
+
+def draw_points(panels: Sequence[Panel], given: Sequence[Axes] = (), log: bool = False) -> Figure:
+    """Draw on the `given` axes, or on a new figure. Panels of one unit share their scale."""
+    if len(given) == 1 < len(panels) and len({panel.unit for panel in panels}) == 1:
+        panels = [replace(_merged([(panel.title, panel) for panel in panels]), title="")]
+    refuse_if(
+        given and len(given) != len(panels),
+        f"This plot has {len(panels)} panels, and ax has {len(given)}. Give one for each, or "
+        "choose an estimator.",
+    )
+    entries = max(sum(1 + len(some.curves) for some in panel.series) for panel in panels)
+    height = HEIGHT + LEGEND_ROW * max(entries - 4, 0)
+    axes = given or new_axes([WIDTH] * len(panels), [0] * len(panels), height)
+    for unit in dict.fromkeys(panel.unit for panel in panels):
+        alike = {ax: panel for ax, panel in zip(axes, panels, strict=True) if panel.unit == unit}
+        if not given and not log:
+            sizes = [
+                abs(s.values) + np.nan_to_num(s.errors) for p in alike.values() for s in p.series
+            ]
+            largest = max(size.max(where=np.isfinite(size), initial=0) for size in sizes)
+            _powers.update(dict.fromkeys(alike, power_of_ten(largest)))
+        for ax, panel in alike.items():
+            _draw(ax, panel, log)
+        limits = _limits(list(alike), log)
+        top = max(legend_above(ax, _handles(ax), limits) for ax in alike)
+        for ax in alike:
+            ax.set_ylim(limits[0], top)
+    return figure_of(axes[0])
+
+
+def _merged(group: Sequence[tuple[str, Panel]]) -> Panel:
+    """What the captions share stays in the caption, and the rest joins the series' names."""
+    facts = [panel.caption.split(", ") for _, panel in group]
+    common = [fact for fact in facts[0] if all(fact in own for own in facts)]
+    series = []
+    for (name, panel), own in zip(group, facts, strict=True):
+        filters = _filters(own, common)
+        name = (
+            name if any(fact.startswith(f"{name} ") for fact in filters) else joined(name, *filters)
+        )
+        series += [some.named(name) for some in panel.series]
+    return replace(group[0][1], caption=joined(*common), series=tuple(series))
+
+
+def _draw(ax: Axes, panel: Panel, log: bool) -> None:
+    power, earlier, count = _powers.get(ax, 0), len(ax.containers), len(panel.series)
+    quantity = f"|{panel.quantity}|" if log else panel.quantity
+    ax.set(xlabel=panel.xlabel, ylabel=with_unit(quantity, panel.unit, power))
+    if earlier and ax.get_title() != _heading(panel):
+        panel = _beside_earlier(ax, panel)
+    ax.set_title(_heading(panel), fontsize="small", y=1)
+    ax.tick_params(which="both", direction="in", top=True, right=True)
+    if log:
+        ax.set_yscale("log")
+    else:
+        ax.axhline(0, color="0.7", lw=0.8, zorder=0)
+        if ax not in _powers and ax.get_yscale() == "linear":
+            ax.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True)
+            ax.yaxis.get_offset_text().set_horizontalalignment("right")
+    shades = colormaps["viridis"](np.linspace(0, 0.85, count))
+    for number, series in enumerate(panel.series):
+        turn = earlier + number
+        colour = COLOURS[turn % len(COLOURS)] if count <= len(COLOURS) else shades[number]
+        step = np.diff(series.x, prepend=0).min() * min(0.15, 0.6 / count)
+        x = series.x + (turn - (count - 1) / 2) * step * (series.widths is None or count > 1)
+        _draw_series(ax, series, x, 10.0**power, colour, MARKERS[turn % len(MARKERS)], log)
+    ax.set_xlim(0, 1.08 * ax.dataLim.x1)
+
+
+def _heading(panel: Panel) -> str:
+    return "\n".join(filter(None, [panel.title, panel.caption]))
+
+
+def _beside_earlier(ax: Axes, panel: Panel) -> Panel:
+    """The heading keeps what holds for an earlier plot too. Other filters move to the legend."""
+    old, new = ax.get_title().rpartition("\n")[2].split(", "), panel.caption.split(", ")
+    for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
+        handle.set_label(joined(*_filters(old, new), label))
+    series = tuple(some.named(joined(*_filters(new, old))) for some in panel.series)
+    return replace(panel, title="", caption=joined(*(f for f in new if f in old)), series=series)
+
+
+def _filters(facts: Sequence[str], others: Sequence[str]) -> list[str]:
+    return [fact for fact in facts if fact.endswith(" filters") and fact not in others]
+
+
+def _draw_series(
+    ax: Axes, series: Series, x: Array, scale: float, colour: Any, marker: str, log: bool
+) -> None:
+    shown = np.abs if log else np.asarray
+    style: Any = {"color": colour, "marker": marker, "ms": 4, "ls": ""}
+    values, errors = series.values / scale, series.errors / scale
+    ax.errorbar(
+        x, shown(values), errors, series.widths, lw=1.1, capsize=2, label=series.label, **style
+    )
+    if log and (negative := values < 0).any():
+        ax.plot(x[negative], -values[negative], mfc="white", zorder=3, gid=NEGATIVE, **style)
+    for label, curve, dashes, shared in series.curves:
+        own = "k" if shared else colour
+        ax.plot(series.x, shown(curve / scale), color=own, ls=dashes, lw=1, label=label)
+
+
+def _limits(axes: Sequence[Axes], log: bool) -> tuple[float, float]:
+    """A range that holds all that is on these axes."""
+    high = max(ax.dataLim.y1 for ax in axes)
+    if log:  # An error bar may reach down to nothing, so the points set the lower limit.
+        points = [bars[0].get_ydata() for ax in axes for bars in ax.containers]
+        values = np.concatenate(points).astype(float)
+        return (
+            (values.min(where=values > 0, initial=high) / 3, 1.3 * high) if high > 0 else (0.1, 1)
+        )
+    low, high = min(0, *(ax.dataLim.y0 for ax in axes)), max(high, 0)
+    margin = 0.06 * (high - low) or 1
+    return low - margin, high + margin
+
+
+def _handles(ax: Axes) -> list[Any]:
+    """The points first, and then the lines."""
+    handles, _ = ax.get_legend_handles_labels()
+    handles.sort(key=lambda handle: isinstance(handle, Line2D))
+    if any(line.get_gid() == NEGATIVE for line in ax.lines):
+        handles.append(
+            Line2D([], [], color="0.3", marker="o", mfc="white", ms=4, ls="", label=NEGATIVE)
+        )
+    return handles
