@@ -72,7 +72,9 @@ def hardened_terms(
     if tau_filter is None:
         tau_filter = filters.product(ell) * np.sqrt(divide(1, np.maximum(noise, 0)))
         tau_filter /= tau_filter.max()
-    tau, kappa, sources, width = -integrate((large * cmb) ** 2 * large_map.observed) * tau_filter * shares
+    tau, kappa, sources, width = (
+        -integrate((large * cmb) ** 2 * large_map.observed) * tau_filter * shares
+    )
     # f^τ = −(C₁ + C₂) and f^κ = (C₁ + C₂) + (C₁ − C₂)(ℓ₁² − ℓ₂²)/L² share their first terms.
     groups = (
         (f.tau, kappa - tau),

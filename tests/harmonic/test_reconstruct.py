@@ -282,7 +282,12 @@ def test_point_sources_bias_the_lens_hardened_map_and_not_the_hardened_one(tmp_p
     options = {"spectrum": (SIGNAL + 225 * WHITE)[:7000], "catalog": flat.rows(counts), **QUICK}
     for name in ("lhqe", "hardened"):
         plus, minus, plain = (
-            ds.reconstruct(flat.map(sky + s * emission), tmp_path / f"{name}{s}.zarr", estimator=name, **options).attrs["amplitude"]
+            ds.reconstruct(
+                flat.map(sky + s * emission),
+                tmp_path / f"{name}{s}.zarr",
+                estimator=name,
+                **options,
+            ).attrs["amplitude"]
             for s in (1, -1, 0)
         )
         shifts[name] = (plus + minus) / 2 - plain
