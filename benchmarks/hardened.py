@@ -59,7 +59,7 @@ def even_change(flat, sky, extra, objects, **options):
 
 
 def emission_shifts(flat, fwhms, filters):
-    """For −13 µK arcmin² at every object. The shift goes as its square, so it is made 10 times that."""
+    """For −13 µK arcmin² at every object. It is made 10 times that, and the shift scaled back."""
     counts, shifts = flat.counts(0.05, 0), []
     for fwhm in fwhms:
         emission = flat.filtered(flat.painted(counts, -130, fwhm / FWHM_PER_SIGMA), flat.beam)

@@ -15,7 +15,7 @@ import numpy as np
 
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.harmonics import divide, eigenvalues, integrate, multipoles
-from daskscreen.physics.products import Couplings, ModePairs, Terms, filtered
+from daskscreen.physics.products import Couplings, ModePairs, ProductTerm, Terms, filtered
 from daskscreen.physics.units import Array
 
 # The share of the hardening against a source's width that is applied. The bias left goes as 1 less

@@ -63,7 +63,7 @@ def test_a_compared_map_is_stacked_as_it_is_alone_with_the_first_maps_large_leg(
 
 
 def test_the_large_leg_is_the_other_maps(pair):
-    flat, first, second, objects = pair
+    _, first, second, objects = pair
     mixed, small, large = (
         ds.photometry(sky, objects, **more).compute()
         for sky, more in ((first, {"large_from": second}), (first, {}), (second, {}))
