@@ -14,9 +14,10 @@ from tests.real_skies import PRESETS, WHITE, RealSky
 
 def warnings_drawn(skies, side):
     flat, drawn = RealSky(side), []
+    presets = *PRESETS, "hardened"
     extras = {}, {"fit": True}, {}, {"covariance": "analytic"}
     noises = 225 * WHITE, experiment("act").noise(len(WHITE) - 1), 4 * WHITE
-    kinds = itertools.cycle(itertools.product(noises, extras, SAMPLES.values(), PRESETS))
+    kinds = itertools.cycle(itertools.product(noises, extras, SAMPLES.values(), presets))
     for seed, (noise, extra, sample, filters) in zip(range(skies), kinds, strict=False):
         sky, objects = flat.sky(seed, 1, noise), flat.rows(flat.counts(sample.density, seed))
         with warnings.catch_warnings(record=True) as caught:

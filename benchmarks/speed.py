@@ -22,6 +22,7 @@ import ducc0
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
+from astropy.table import Table
 from matplotlib.figure import Figure
 from pixell import enmap, pointsrcs, reproject
 
@@ -180,6 +181,8 @@ def commands(patch, wide, peer, figures):
     )
     safe, split = ("--filters", "lensing-safe", "--beam", 1.6), ("--split-by", "z", "--bins")
     figures["lensing-safe, over plain"] = stack(count, *safe)[0] / plain
+    hardened = stack(count, "--filters", "hardened", "--beam", 1.6)[0]
+    figures["hardened, over lensing-safe"] = hardened / plain / figures["lensing-safe, over plain"]
     edges = ",".join(f"{edge:g}" for edge in np.linspace(0, 1, 11))
     figures["ten bins, over plain"] = stack(count, *split, edges)[0] / plain
     figures["analytic adds, s"] = stack(count, "--covariance", "analytic")[0] - plain
@@ -187,6 +190,18 @@ def commands(patch, wide, peer, figures):
         flags = "--covariance", "simulations", "--n-sims", n_sims
         added = stack(objects, *flags, repeats=1)[0] - stack(objects)[0]
         figures[f"{n_sims} realisations add for {objects:,} objects, s"] = added
+
+
+def several_maps(patch, wide, peer, figures):
+    """Whole commands, on stored legs and a FITS catalog."""
+    catalog, legs = patch.folder / "catalog.fits", patch.legs
+    Table.from_pandas(patch.positions(round(LSST * patch.area))).write(catalog)
+    runs = {"one": [], "four": []}
+    for _ in range(3):
+        for name, flags in (("one", ()), ("four", ("--compare", legs) * 3)):
+            with tempfile.TemporaryDirectory(dir=patch.folder) as out:
+                runs[name].append(command("stack", legs, catalog, "--out", out, *flags)[0])
+    figures["four maps in one run, over four runs"] = min(runs["four"]) / (4 * min(runs["one"]))
 
 
 def others(patch, wide, peer, figures):
@@ -216,7 +231,9 @@ def plot_scaling(pool, patch, counts, path):
 
 
 def main(argv=None):
-    parts = {part.__name__: part for part in (photometry, filtering, commands, others)}
+    parts = {
+        part.__name__: part for part in (photometry, filtering, commands, several_maps, others)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=parts, default=list(parts))
     parser.add_argument("--side", type=float, default=10, help="of the dense patch, in degrees")

@@ -13,7 +13,7 @@ from scipy.stats import kstest
 from tests.real_skies import ATMOSPHERE, RealSky, stack
 
 PEAK = 20 * 2.45e-4
-RECOMMENDED = {"filters": "lensing-safe", "deproject": 0, "mask_sources": 6, "estimator": "ti"}
+RECOMMENDED = {"filters": "hardened", "mask_sources": 6}
 
 
 def troubled_stacks(flat, seed, signs):

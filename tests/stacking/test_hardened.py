@@ -37,7 +37,6 @@ def test_the_map_and_its_filter_are_those_of_a_plain_estimator(tmp_path):
     inner = (rows["stack_weight"] == 1).values
     ring = -variance * np.fft.irfft2(modes * flat.ring_windows()[0])
     for name, plain in (("product_ti_0", ring), ("t_large", large)):
-        print(error_over_rms(rows[name][inner], plain[counts > 0][inner]))
         assert error_over_rms(rows[name][inner], plain[counts > 0][inner]) < 0.03
 
 
