@@ -24,10 +24,11 @@ from daskscreen.io.outputs import FORMAT_VERSION, bring, new_entries, users_own
 from daskscreen.io.paths import PathLike, place
 from daskscreen.mocks.catalog import mock_catalog
 from daskscreen.mocks.fourier_cut import FourierCut
+from daskscreen.mocks.ksz import ksz_map
 from daskscreen.mocks.noise import Depth, Noise, atmosphere_spectrum, white_level
 from daskscreen.mocks.sky import mock_map
 from daskscreen.mocks.spots import Spots
-from daskscreen.objects.selection import check_overlap
+from daskscreen.objects.selection import Selection, check_overlap
 from daskscreen.options import commands, flag, takes
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.options.simulation import HaloOptions, SkyOptions, SurveyEffectOptions
@@ -53,8 +54,8 @@ MOST_SPOTS = 1_000_000
 def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[str, Any]:
     """Simulate a screened CMB map, and the catalog of its halos.
 
-    The map is beam ∗ [T·exp(−δτ) + ∇φ·∇T + foregrounds] + noise, in µK, on a CAR grid. It may
-    also have uneven depth, an atmosphere, bright sources, a Fourier cut and holes.
+    The map is beam ∗ [T·exp(−δτ) + ∇φ·∇T + kSZ + foregrounds] + noise, in µK, on a CAR grid.
+    It may also have uneven depth, an atmosphere, bright sources, a Fourier cut and holes.
 
     Parameters
     ----------
@@ -80,12 +81,17 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
         raise InputError(
             f"--catalog and {flag(min(generating))} both set the positions. Give one of them."
         )
+    refuse_if(
+        "velocity" in halo.changed() and not (halo.ksz and halo.catalog is not None),
+        "--velocity acts only with --ksz and --catalog. Add them, or leave this out.",
+    )
     grid = _grid(sky)
     sphere = Sphere(grid, min(SKY_LMAX, grid.lmax))
     beam, cmb, noise_spectrum = _spectra(sky, sphere.lmax)
     effects = _effects(SurveyEffectOptions.pick(options), grid, beam)
     noise = _noise(sky, effects, sphere, noise_spectrum)
     profiles = _profiles(halo, sphere.lmax)
+    refuse_if(halo.ksz and "tau" not in profiles, "--ksz needs gas, and τ is 0. Raise --tau-peak.")
     with new_entries(out, _outputs(out, effects), overwrite) as draft:
         check_workers(input_paths(halo.catalog), shared := Scratch(place(out)))
         with shared.temporary() as work:
@@ -98,6 +104,7 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
             else:
                 frame = read_catalog(halo.catalog, **vars(CatalogOptions.pick(options)))
                 check_overlap(frame, grid, catalog_name(halo.catalog))
+                Selection(grid, velocity=halo.velocity if halo.ksz else None).columns(frame)
             rows = compute(write_catalog(frame, folder), label="Writing the catalog").sum()
 
             if effects.depth_contrast:
@@ -107,6 +114,8 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
             total = mock_map(
                 space, sphere, (beam, cmb), noise, read_catalog(folder), profiles, sky.seed
             )
+            if halo.ksz:
+                total = Formula(np.add, [total, _ksz(space, grid, sky, halo, beam, folder)])
             power = cmb * beam**2 + noise.spectrum
             total, power = _with_effects(
                 space, sphere, total, power, beam, effects, sky.seed, draft
@@ -126,6 +135,17 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
         }
         (draft / "truth.json").write_text(json.dumps(truth, indent=2) + "\n")
     return truth
+
+
+def _ksz(
+    space: Workspace, grid: Grid, sky: SkyOptions, halo: HaloOptions, beam: Array, catalog: Any
+) -> Field:
+    """kSZ is stacked unfiltered, so it runs as far as the pixels, the beam and its table allow."""
+    with suppress(InputError):
+        beam = read_beam(_beam_source(sky), grid.lmax)
+    lmax = int(np.flatnonzero(beam > 1e-4).max(initial=2))
+    tau = assumed_halo(vars(halo), lmax)[0] * beam[: lmax + 1]
+    return ksz_map(space, Sphere(grid, lmax), read_catalog(catalog), halo.velocity, tau)
 
 
 def _with_effects(

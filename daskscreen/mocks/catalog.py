@@ -23,7 +23,7 @@ from daskscreen.tasks import Workspace
 def mock_catalog(
     space: Workspace, sphere: Sphere, density: float, clustering: Array | None, seed: int
 ) -> dd.DataFrame:
-    """Positions with a `velocity` in km/s and a `z`, which are random and affect nothing."""
+    """Positions with a random `velocity` in km/s, and a random `z` that affects nothing."""
     grid = sphere.grid
     if (count := density * grid.areas().sum() * grid.shape[1] / ARCMIN**2) > 1e11 or density > 1e3:
         raise InputError(

@@ -56,7 +56,10 @@ def _imprint(
     if "potential" in profiles:
         # κ = ℓ(ℓ + 1)·φ/2, and a halo's κ_ℓ at ℓ = 1 is its integral.
         if abs(mean_density * profiles["potential"][1]) > WEAK_LENSING:
-            warn("These halos overlap so much that lensing to first order is rough. Lower --kappa.")
+            warn(
+                "These halos overlap so much that lensing to first order is rough. Lower --kappa, "
+                "the mass of --halo, or --density."
+            )
         deflection = sphere.gradient(space, excess, profiles["potential"])
         pairs = zip(deflection, sphere.gradient(space, cmb), strict=True)
         parts += [Formula(np.multiply, pair) for pair in pairs]

@@ -87,6 +87,10 @@ class HaloOptions(Options, title="Halos"):
     kappa: float = option(
         0.0, "Lensing: ∫κ of a Gaussian of σ = 0.53′; CMASS has about 0.05.", metavar="ARCMIN²"
     )
+    ksz: bool = option(False, "Add kSZ: −T_CMB·(v/c)·τ, for each halo's velocity v.")
+    velocity: str = option(
+        "velocity", "With --catalog, its velocities in km/s, away from us.", metavar="COLUMN"
+    )
     tsz: str | None = option(
         None, "Add tSZ, by a model of Schutt et al. (2024).", choices=("low", "high")
     )

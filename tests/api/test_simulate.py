@@ -177,6 +177,9 @@ def test_an_earlier_skys_mask_goes_and_the_users_own_stays(tmp_path):
     ("options", "message"),
     [
         ({"source_peak": 3000}, "only with --sources"),
+        ({"ksz": True}, "needs gas"),
+        ({"velocity": "v"}, "only with --ksz"),
+        ({"halo": (2e13, 0.55)}, "both set τ"),
         ({"hole_radius": 5}, "only with --holes"),
         ({"holes": 1, "hole_radius": 0.3}, "the side of a pixel"),
         ({"holes": 10**9}, "or fewer"),
@@ -194,3 +197,17 @@ def test_mistakes_are_refused_before_anything_is_written(tmp_path, options, mess
     with pytest.raises(ds.InputError, match=message):
         ds.simulate(tmp_path, **SMALL | options)
     assert not any(tmp_path.iterdir())
+
+
+def test_ksz_is_each_halos_tau_through_the_beam_times_its_velocity(simulated, tmp_path):
+    halos = {"ra": [359.2, 0.5, 1.1], "dec": [41, 41.5, 42], "v": [600, -300, np.nan]}
+    Table(halos).write(tmp_path / "halos.ecsv")
+    options = {"catalog": tmp_path / "halos.ecsv", "density": None, "pixel": 0.5}
+    options |= {"tau_peak": 0.01, "tau_fwhm": 1.2}
+    moving, still = simulated(SMALL, ksz=True, velocity="v", **options), simulated(SMALL, **options)
+    # A FWHM of 1.2′ through the beam's 1.6′ is one of 2′.
+    shapes = [0.5 ** arcmin_to(still.map, halos["ra"][n], halos["dec"][n]) ** 2 for n in (0, 1)]
+    expected = -2.7255e6 / 299_792.458 * 0.01 * 0.36 * (600 * shapes[0] - 300 * shapes[1])
+    np.testing.assert_allclose(moving.map - still.map, expected, atol=2e-3 * -expected.min())
+    with pytest.raises(ds.InputError, match="no column 'velocity'"):
+        simulated(SMALL, ksz=True, **options)
