@@ -9,9 +9,11 @@ from daskscreen.errors import InputError, InputWarning
 if TYPE_CHECKING:
     from daskscreen.api.catalogs import import_catalog, open_catalog
     from daskscreen.api.demo import demo
+    from daskscreen.api.fit import fit
     from daskscreen.api.forecast import forecast
     from daskscreen.api.info import info, open_result
     from daskscreen.api.legs import filter_map
+    from daskscreen.api.likelihood import expected_profile, log_likelihood
     from daskscreen.api.maps import import_map, open_map
     from daskscreen.api.photometry import photometry
     from daskscreen.api.plots import (
@@ -35,11 +37,14 @@ __all__ = [
     "InputError",
     "InputWarning",
     "demo",
+    "expected_profile",
     "filter_map",
+    "fit",
     "forecast",
     "import_catalog",
     "import_map",
     "info",
+    "log_likelihood",
     "open_catalog",
     "open_map",
     "open_result",
@@ -62,6 +67,7 @@ __all__ = [
 _HOMES = {"api.maps": ["open_map", "import_map"], "api.legs": ["filter_map"]}
 _HOMES |= {"api.catalogs": ["open_catalog", "import_catalog"], "api.info": ["open_result"]}
 _HOMES |= {"api.plots": [name for name in __all__ if name.startswith("plot_")]}
+_HOMES |= {"api.likelihood": ["expected_profile", "log_likelihood"]}
 
 # Here, because every worker imports the package before it runs a task.
 interpreter.make_parsing_thread_safe()

@@ -7,9 +7,7 @@ from typing import Any
 from daskscreen.errors import InputError, refuse_if
 from daskscreen.io.curves import read_curve
 from daskscreen.options import Source, describe, flag
-from daskscreen.options.measurement import FitOptions
 from daskscreen.options.simulation import HaloOptions
-from daskscreen.options.theory import SignalOptions
 from daskscreen.physics.halos import gaussian_profile, kappa_profile, tabulated_profile
 from daskscreen.physics.physical_halo import PhysicalHalo
 from daskscreen.physics.radial import Profile
@@ -17,6 +15,10 @@ from daskscreen.physics.units import Array
 
 MASSES, REDSHIFTS = (1e10, 1e16), (0.005, 10)
 TAU, KAPPA = ("tau_peak", "tau_fwhm", "tau_profile"), ("kappa", "kappa_profile")
+NO_HALO_FOR_MEAN = (
+    "--halo gives τ and κ, and mean measures neither. Give mean a table in the map's unit, or "
+    "choose another estimator."
+)
 NUMBERS = ("tau_peak", "tau_fwhm", "kappa")
 
 
@@ -27,7 +29,10 @@ def assumed_halo(options: Mapping[str, Any], lmax: int, *, kappa: float = 0) -> 
     """
     known = vars(HaloOptions()) | {"kappa": kappa, "kappa_profile": None}
     defaults = {name: known[name] for name in ("halo", *TAU, *KAPPA)}
-    given = defaults | {name: options[name] for name in defaults if options.get(name) is not None}
+    given: dict[str, Any] = {
+        name: default if options.get(name) is None else options[name]
+        for name, default in defaults.items()
+    }
     given |= {name: getattr(HaloOptions(**{name: given[name]}), name) for name in NUMBERS}
     changed = [
         name
@@ -76,8 +81,3 @@ def read_profile(source: Source, what: str) -> Profile:
 def profile_from(source: Source, what: str, lmax: int) -> Array:
     """∫ value·P_ℓ(cos θ) dΩ with dΩ in sr, from a table of radius in arcmin and value."""
     return tabulated_profile(*read_profile(source, what), lmax)
-
-
-def assumed_tau(options: FitOptions | SignalOptions, lmax: int) -> Array:
-    """One halo's τ_ℓ in sr."""
-    return assumed_halo({name: getattr(options, name) for name in TAU}, lmax)[0]

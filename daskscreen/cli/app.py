@@ -17,6 +17,7 @@ from daskscreen.cli.help import GroupedCommand
 from daskscreen.cli.session import prepare_process, session
 from daskscreen.errors import refuse_if
 from daskscreen.options import Options, commands
+from daskscreen.options.fitting import FIT
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -111,6 +112,27 @@ def stack(sky: Map, catalog: Catalogs, out: Folder, **options: Any) -> None:
     """
     tables.show_result(ds.stack(sky, _one_or_all(catalog), out=out, **options))
     tables.say(f"Wrote result.zarr, the tables, the plots and run.toml in {out}.")
+
+
+@command(*FIT, OutputOptions)
+def fit(
+    result: Annotated[str, typer.Argument(metavar="RESULT", help="The folder that stack wrote.")],
+    out: Annotated[
+        str | None, typer.Option(metavar="DIR", help="A folder for the table and the plot.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Fit a model to a stack: its amplitude, width or slope.
+
+    It gives errors, χ², the 95% upper limit, the integral of τ and the gas mass. It needs neither
+    the map nor the catalog, but the stack must have had --beam.
+
+    \b
+    daskscreen fit out --halo 2e13,0.55 --free amplitude,slope --out out
+    """
+    tables.show_fit(ds.fit(result, out=out, **options))
+    wrote = f"Wrote fit.ecsv, fit.zarr and the plot in {out}."
+    tables.say("Give --out DIR to save this with a plot." if out is None else wrote)
 
 
 @command(*commands.IMPORT_MAP, OutputOptions)

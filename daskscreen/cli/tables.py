@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -11,6 +11,7 @@ from rich.console import Console
 from daskscreen.errors import plain
 
 BIASES = {"lensing": "lensing", "tsz_low": "tSZ, low model", "tsz_high": "tSZ, high model"}
+FITTED = {"width": "width [′]", "slope": "slope β", "kappa_amplitude": "κ amplitude"}
 
 # Markup is off, so that names from users' files stay text.
 console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
@@ -51,13 +52,19 @@ def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]])
 
 def with_error(value: float, error: float) -> str:
     """Both to the error's second significant digit."""
-    decimals = max(1 - math.floor(math.log10(error)), 0) if 0 < error < math.inf else 2
+    decimals = _decimals(error)
     return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
+
+
+def _decimals(error: float) -> int:
+    return max(1 - math.floor(math.log10(error)), 0) if 0 < error < math.inf else 2
 
 
 def show_result(result: Any, *, stored: bool = False) -> None:
     _show_profiles(result)
+    _show_band_powers(result)
     _show_significance(result)
+    _show_agreement(result)
     counts = zip(result["reason"].values, result["n_dropped"].values, strict=True)
     dropped = ", ".join(f"{count:,} {reason}" for reason, count in counts if count) or "none"
     say(
@@ -82,6 +89,94 @@ def show_checks(result: Any, *, in_full: bool = False) -> None:
     say(f"{failed.sizes['check']} of {count} checks failed: {names}.", "yellow")
     for message in failed["check_message"].values if in_full else ():
         say(f"Warning: {message}", "yellow")
+
+
+def show_fit(fit: Any) -> None:
+    """The parameters and the goodness of fit, then what follows from them."""
+    samples = list(_fitted_samples(fit))
+    free = [name for name in ("amplitude", "width", "slope", "kappa_amplitude") if name in fit]
+    rows = [
+        [label, "none"]
+        if own["withheld"]
+        else [
+            label,
+            *(_estimate(own, name) for name in free),
+            _digits(own["upper_limit_95"]),
+            f"{own['chi2']:.1f}/{own['dof']:.0f}",
+            f"{own['pte']:.2g}",
+        ]
+        for label, own in samples
+    ]
+    header = ["", *(FITTED.get(name, name) for name in free), "95% limit", "χ²/dof", "PTE"]
+    show_table(f"Fit ({fit.attrs['covariance']} errors)", header, rows)
+
+    header, columns = [""], [[label for label, _ in samples]]
+    for name in filter(fit.__contains__, ("tau_integral", "gas_mass")):
+        power = _power_of_ten(abs(own[name]) for _, own in samples)
+        title, unit = ("∫τ", "arcmin²") if name == "tau_integral" else ("gas", "M☉")
+        header += [f"{title} [1e{power} {unit}]".replace("1e0 ", ""), "95% limit"]
+        columns.append([_estimate(own, name, 10**power) for _, own in samples])
+        columns.append([_digits(own[f"{name}_upper_limit_95"] / 10**power) for _, own in samples])
+    rows = [[cell.replace("nan", "none") for cell in row] for row in zip(*columns, strict=True)]
+    show_table(f"Within {fit.attrs['within']:g}′", header, rows)
+
+    say(_model_in_words(fit.attrs))
+    if "mean" in fit["estimator"]:
+        say("For mean, τ stands for the halo's emission, in the map's unit.")
+    if bounds := fit.attrs["bounds"]:
+        say(
+            f"The {fit.attrs['free'][1]} was free within --bounds {bounds[0]:.3g},{bounds[1]:.3g}. "
+            "If the detection is weak, the limits depend on that range."
+        )
+    for reason in filter(None, dict.fromkeys(own["withheld"] for _, own in samples)):
+        say(f"No fit: {reason}")
+    if "caution" in fit.attrs:
+        say(f"Caution: {fit.attrs['caution']}", "yellow")
+
+
+def _fitted_samples(fit: Any) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each estimator's numbers, and those of its bins, with a label."""
+    for name in fit["estimator"].values:
+        own = fit.sel(estimator=name)
+        keys = [key for key, value in own.items() if not value.dims and key != "unit"]
+        one_bin = "bin_low" in own.coords and "bin" not in own.dims
+        yield f"{name}, {_edges(own)}" if one_bin else name, {key: own[key].item() for key in keys}
+        for number in range(fit.sizes.get("bin", 0)):
+            part = own.isel(bin=number)
+            yield f"  {_edges(part)}", {key: part[f"split_{key}"].item() for key in keys}
+
+
+def _estimate(own: Mapping[str, Any], name: str, unit: float = 1) -> str:
+    value, error = own[name] / unit, own[f"{name}_error"] / unit
+    if math.isnan(value):
+        return "none"
+    if math.isfinite(error):
+        above = own.get(f"{name}_high", math.nan) / unit - value
+        if not abs(above - error) > 0.15 * error:
+            return with_error(value, error)
+        decimals = _decimals(min(above, 2 * error - above) or error)
+        return f"{value:z.{decimals}f} +{above:.{decimals}f} −{2 * error - above:.{decimals}f}"
+    ends = ((">", own[f"{name}_low"]), ("<", own[f"{name}_high"]))
+    return next((f"{sign} {end:.2g}" for sign, end in ends if math.isfinite(end)), "unbounded")
+
+
+def _model_in_words(attrs: Mapping[str, Any]) -> str:
+    halo = attrs["halo"] and "a halo of {:g} M☉ at z = {:g}".format(*attrs["halo"])
+    tau = f"the gas of {halo}" if attrs["model"] == "gnfw" else f"the τ of {attrs['tau_profile']}"
+    if attrs["model"] == "gaussian":
+        fwhm = "" if "width" in attrs["free"] else f" and FWHM {attrs['tau_fwhm']:g}′"
+        tau = f"a Gaussian τ of peak {attrs['tau_peak']:g}{fwhm}"
+    lens = "the same halo" if attrs["model"] == "gnfw" else halo
+    kappa = f"that of {attrs['kappa_profile'] or lens}"
+    kappa = kappa if attrs["kappa"] == "" else f"∫κ = {attrs['kappa']:g} arcmin²"
+    if attrs["marginalise_kappa"] or attrs["kappa_error"]:
+        kappa += ", times the κ amplitude"
+    neighbours = "with" if attrs["neighbours"] else "without"
+    return f"Amplitude 1 is {tau}, {neighbours} its neighbours. The lensing is {kappa}."
+
+
+def _edges(part: Any) -> str:
+    return f"{part['bin_low']:g} ≤ {part.attrs['split_by']} < {part['bin_high']:g}"
 
 
 def show_forecast(table: Any) -> None:
@@ -117,7 +212,7 @@ def show_forecast(table: Any) -> None:
 
 
 def _digits(value: float) -> str:
-    return f"{value:#.3g}" if value < 99.5 else f"{value:.0f}"
+    return f"{value:#.3g}" if abs(value) < 99.5 else f"{value:.0f}"
 
 
 def _show_profiles(result: Any) -> None:
@@ -136,6 +231,51 @@ def _show_profiles(result: Any) -> None:
     show_table(f"{title} ({result.attrs['covariance']} errors)", header, zip(*columns, strict=True))
 
 
+def _show_band_powers(result: Any) -> None:
+    if "band_power" not in result:
+        return
+    values, errors = result["band_power"].values, result["band_power_error"].values
+    power = _power_of_ten(abs(values) + errors)
+    edges = zip(result["band_low"].values, result["band_high"].values, strict=True)
+    pairs = zip(values / 10**power, errors / 10**power, strict=True)
+    rows = [
+        [f"{low} to {high}", f"{value:z.3f} ± {error:.3f}"]
+        for (low, high), (value, error) in zip(edges, pairs, strict=True)
+    ]
+    show_table("Band powers", ["L", f"τ_L [1e{power} arcmin²]"], rows)
+
+
+def _show_agreement(result: Any) -> None:
+    """Whether the bins agree with each other, and each compared map with the first."""
+    names = result["estimator"].values
+    if "split_consistency_pte" in result:
+        chances = zip(names, map(_chance, result["split_consistency_pte"].values), strict=True)
+        listed = ", ".join(f"{chance} for {name}" for name, chance in chances)
+        say(f"The PTE of one profile in all the bins is {listed}.")
+    rows = []
+    for number in range(result.sizes.get("compare", 0)):
+        rows.append([result["compare_name"].values[number]])
+        for name in names:
+            own = result.isel(compare=number).sel(estimator=name)
+            first = [own[key].values[0] for key in ("compare_profile", "compare_error")]
+            power = _power_of_ten([abs(first[0]) + first[1]])
+            value = with_error(first[0] / 10**power, first[1] / 10**power)
+            value = f"({value})e{power}" if power else value
+            rows.append([f"  {name}", value, _chance(own["compare_pte"].item())])
+    if rows:
+        header = ["", "first aperture", "PTE of the difference"]
+        show_table("Compared maps; each difference is at a common beam", header, rows)
+
+
+def _chance(probability: float) -> str:
+    return "none" if math.isnan(probability) else f"{probability:.2g}"
+
+
+def _power_of_ten(sizes: Iterable[float]) -> int:
+    """That of the largest finite size."""
+    return math.floor(math.log10(max((size for size in sizes if 0 < size < math.inf), default=1)))
+
+
 def _show_significance(result: Any) -> None:
     rows, withheld = [], []
     for name in result["estimator"].values:
@@ -143,8 +283,7 @@ def _show_significance(result: Any) -> None:
         parts = [(name, own, "")]
         for number in range(result.sizes.get("bin", 0)):
             part = own.isel(bin=number)
-            edges = f"{part['bin_low']:g} ≤ {result.attrs['split_by']} < {part['bin_high']:g}"
-            parts.append((f"  {edges}", part, "split_"))
+            parts.append((f"  {_edges(part)}", part, "split_"))
         # Only ksz uses the velocities, so shuffling them tests nothing else.
         nulls = [null for null in result.attrs["null"] if null != "shuffled" or name == "ksz"]
         parts += [(f"  null: {null}", own.sel(null=null), "null_") for null in nulls]

@@ -37,14 +37,19 @@ def tsz_profile(model: str, lmax: int) -> Array:
     return _gaussian(*TSZ[model], lmax)
 
 
-def tabulated_profile(radius_arcmin: Array, values: Array, lmax: int) -> Array:
-    """A profile that is flat inside its first radius, linear between radii, and 0 past the last."""
-    radii = np.asarray(radius_arcmin) * ARCMIN
-    if radii[0] < 0 or not 0 < radii[-1] <= math.pi or (np.diff(radii) <= 0).any():
+def check_radii(radii: Array) -> Array:
+    """A profile's radii in arcmin, if they can be that."""
+    if radii[0] < 0 or not 0 < radii[-1] <= 180 * 60 or (radii[1:] <= radii[:-1]).any():
         raise InputError(
-            f"A profile's radii run from {radius_arcmin[0]:g} to {radius_arcmin[-1]:g}. "
+            f"A profile's radii run from {radii[0]:g} to {radii[-1]:g}. "
             "Give them in arcmin, from 0 or more, in rising order."
         )
+    return radii
+
+
+def tabulated_profile(radius_arcmin: Array, values: Array, lmax: int) -> Array:
+    """A profile that is flat inside its first radius, linear between radii, and 0 past the last."""
+    radii = check_radii(np.asarray(radius_arcmin)) * ARCMIN
     # Four Gauss nodes on steps that span neither a kink nor over two radians of the fastest wave.
     edges = np.union1d(radii, np.arange(0, radii[-1], 2 / (lmax + 1)))
     nodes, weights = np.polynomial.legendre.leggauss(4)

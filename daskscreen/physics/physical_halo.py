@@ -111,9 +111,8 @@ class PhysicalHalo:
     def _gas(self, x: Array, beta: float) -> Array:
         """ρ over (Ω_b/Ω_m)·ρ_crit."""
         central, alpha = self._scaling(4000, 0.29, -0.66), self._scaling(0.88, -0.03, 0.19)
-        return (
-            central * (x / CORE) ** GAMMA * (1 + (x / CORE) ** alpha) ** (-(beta + GAMMA) / alpha)
-        )
+        y = x / CORE
+        return central * y**GAMMA * (1 + y**alpha) ** (-(beta + GAMMA) / alpha)
 
     @cached_property
     def _enclosed_gas(self) -> tuple[Array, Array]:

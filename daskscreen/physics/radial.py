@@ -1,7 +1,7 @@
 """A round profile on the sky, as a table against the angle from its centre."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Profile(NamedTuple):
         x = np.linspace(0, 6, 1500)
         return cls(x * fwhm / FWHM_PER_SIGMA, peak * np.exp(-(x**2) / 2))
 
-    def within(self, radius: Array | float) -> Array:
+    def within(self, radius: Array | float) -> Any:
         """∫ value dΩ in a disk, with dΩ in arcmin²."""
         edges = np.union1d(np.r_[0, self.radii], np.minimum(radius, self.radii[-1]))
         values, inner, outer = np.interp(edges, *self), edges[:-1], edges[1:]

@@ -7,7 +7,7 @@ from daskscreen.cli import tables
 @pytest.fixture(scope="module")
 def result(patch):
     options = {"estimator": "ti,signed,ksz", "null": "shuffled", "scratch": patch.scratch}
-    return ds.stack(patch.map, patch.catalog, **options)
+    return ds.stack(patch.map, patch.catalog, beam=1.6, **options)
 
 
 def test_profiles_of_one_unit_share_a_power_of_ten(result, capsys):
@@ -41,3 +41,32 @@ def test_a_forecasts_row_fits_80_columns(capsys):
 )
 def test_a_value_ends_at_the_same_digit_as_its_error(value, error, text):
     assert tables.with_error(value, error) == text
+
+
+def test_a_lopsided_interval_shows_both_its_ends(result, capsys):
+    fit = ds.fit(result, estimator="ti", free="width")
+    ends = {"width": 4.0, "width_low": 3.5, "width_high": 6.5, "width_error": 1.5}
+    tables.show_fit(fit.assign({name: ("estimator", [end]) for name, end in ends.items()}))
+    assert "4.00 +2.50 −0.50" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_band_powers_and_the_tests_of_agreement_are_shown(patch, capsys):
+    other = ds.open_map(patch.map, beam=1.6)
+    other["I"] = other["I"][::-1].variable
+    options = {"filters": "hardened", "beam": 1.6, "split_by": "z", "bins": [0, 0.7, 2]}
+    result = ds.stack(patch.map, patch.catalog, compare=other, edge_margin=30, **options)
+    tables.show_result(result)
+    shown = capsys.readouterr().out
+    assert f"all the bins is {result['split_consistency_pte'].item():.2g} for ti" in shown
+    assert (
+        shown.split("Compared maps")[1]
+        .split("\n\n")[0]
+        .endswith(f"{result['compare_pte'].item():.2g}")
+    )
+    band = next(
+        line for line in shown.splitlines() if line.startswith(f"{result['band_low'][0]:d} to")
+    )
+    value, error = map(float, band.split()[3::2])
+    ratio = result["band_power"].values[0] / result["band_power_error"].values[0]
+    assert value / error == pytest.approx(ratio, rel=0.02)

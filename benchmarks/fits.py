@@ -1,0 +1,103 @@
+"""Whether fits recover a known halo, and how long a sampler's step takes.
+
+The skies are flat, and made by plain FFTs apart from the package.
+"""
+
+import argparse
+import timeit
+
+import numpy as np
+import xarray as xr
+
+import daskscreen as ds
+from tests.real_skies import SIGMA_TAU, WHITE, RealSky, stack
+
+# With 0.3 objects per arcmin² on 25 deg², this gives the amplitude an SNR near 8.
+PEAK = 3e-2
+INTEGRAL = 2 * np.pi * SIGMA_TAU**2 * (1 - np.exp(-((6 / SIGMA_TAU) ** 2) / 2))
+
+
+def screened(flat, seed, counts, peak, **options):
+    """The stack of a sky with 15 µK arcmin of noise, whose halos have a FWHM of 5′."""
+    sky = flat.filtered(flat.cmb([seed, 0]) * (1 - flat.tau(counts, peak)), flat.beam)
+    sky = flat.map(sky + 15 * flat.gaussian(WHITE, [seed, 1]))
+    return stack(sky, flat.rows(counts), estimator="ti", **options)
+
+
+def two_parameter_fits(skies, peak=PEAK, side=5, **options):
+    """Fits of the amplitude and the width that start from another width, over `sky`."""
+    flat = RealSky(side)
+    results = (screened(flat, n, flat.counts(0.3, n), peak, **options) for n in range(skies))
+    fits = [ds.fit(result, tau_peak=PEAK, tau_fwhm=3, free="width") for result in results]
+    return xr.concat(fits, "sky", data_vars="all").squeeze("estimator")
+
+
+def scores(fits, amplitude=1.0):
+    """Each quantity over its true value, and whether its interval and its limit hold that."""
+    truths = {"amplitude": amplitude, "width": 5, "tau_integral": amplitude * PEAK * INTEGRAL}
+    found = {}
+    for name, truth in truths.items():
+        missed = (fits[f"{name}_low"] > truth) | (fits[f"{name}_high"] < truth)
+        found |= {name: fits[name].values / truth, f"{name} in 68%": ~missed.values}
+    found["amplitude under 95%"] = fits["upper_limit_95"].values > amplitude
+    limit = fits["tau_integral_upper_limit_95"].values
+    return found | {"tau_integral under 95%": limit > truths["tau_integral"]}
+
+
+def neighbours_amplitudes(sample, density, skies, side=5):
+    """Amplitudes without and with neighbours, from pairs of skies with ±τ, whose noise cancels."""
+    flat, peak, found = RealSky(side), 5e-3 / density, []
+    for seed in range(skies):
+        counts = flat.counts(density, seed, sample)
+        plus, minus = (screened(flat, seed, counts, p, neighbours=True) for p in (peak, -peak))
+        paired = plus.assign(profile=(plus["profile"] - minus["profile"]) / 2)
+        fits = (ds.fit(paired, tau_peak=peak, neighbours=both) for both in (False, True))
+        found.append([fit["amplitude"].item() for fit in fits])
+    return np.array(found).T
+
+
+def step_times(points=200):
+    """In seconds, for a result with two estimators and a table whose radii change at each step."""
+    flat, radii = RealSky(5), np.linspace(0, 10, points)
+    result = stack(flat.sky(0), flat.rows(flat.counts(0.3, 0)), neighbours=True)
+    stretches = iter(np.linspace(0.5, 2, 20_000))
+
+    def table():
+        return radii * next(stretches), 1e-4 * np.exp(-radii)
+
+    expected = ds.expected_profile(result, table(), table())
+    steps = {
+        "expected_profile, τ": lambda: ds.expected_profile(result, table()),
+        "expected_profile, τ and κ": lambda: ds.expected_profile(result, table(), table()),
+        "log_likelihood": lambda: ds.log_likelihood(result, expected),
+    }
+    return {
+        name: np.median(timeit.repeat(step, number=1, repeat=2000)) for name, step in steps.items()
+    }
+
+
+def show(title, found):
+    print(title)
+    for name, values in found.items():
+        error, median = np.std(values, ddof=1) / np.sqrt(len(values)), np.median(values * 1.0)
+        print(f"  {name:<24}{np.mean(values):.3f} ± {error:.3f}, median {median:.3f}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--skies", type=int, default=250)
+    parser.add_argument("--pairs", type=int, default=16, help="of skies, for the neighbours")
+    arguments = parser.parse_args()
+    for name, seconds in step_times().items():
+        print(f"{name}: {seconds * 1e3:.2f} ms")
+    for amplitude in (1, 0.1):
+        fits = two_parameter_fits(arguments.skies, amplitude * PEAK)
+        snr = (fits["amplitude"] / fits["amplitude_error"]).median().item()
+        show(f"Two parameters, amplitude over its error {snr:.1f}", scores(fits, amplitude))
+    for sample, density in (("unwise", 1.24), ("lsst", 34)):
+        found = neighbours_amplitudes(sample, density, arguments.pairs)
+        show(sample, dict(zip(("without neighbours", "with them"), found, strict=True)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,98 @@
+"""The fit of a model to a stored result."""
+
+import os
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskscreen.api.fit_options import fit_model, selected
+from daskscreen.api.info import open_result
+from daskscreen.api.record import recorded
+from daskscreen.api.reports import figure_files, write_files
+from daskscreen.errors import InputError
+from daskscreen.io.fit_table import write_fit_table
+from daskscreen.io.outputs import check_folder, new_entries
+from daskscreen.io.paths import PathLike
+from daskscreen.io.results import portable, write_result
+from daskscreen.io.stores import stamp
+from daskscreen.options import takes
+from daskscreen.options.fitting import FIT, ParameterOptions
+from daskscreen.options.outputs import PlotOptions
+from daskscreen.stacking.fits import fit_result
+from daskscreen.stacking.stored_response import StoredSample
+
+OUTPUTS = ("fit.ecsv", "fit.zarr")
+# What a fit repeats of the stack's attributes.
+INHERITED = ("map", "catalog", "filters", "covariance", "split_by")
+NO_LENSING = "Lensing biases these filters, and the model has none. Give --kappa or --halo."
+
+
+@takes(*FIT)
+def fit(
+    result: xr.Dataset | PathLike,
+    *,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> xr.Dataset:
+    """Fit a model to a stack's result: its amplitude, and perhaps its width or its slope.
+
+    The model is amplitude × τ through the run's own response, plus the lensing bias. It needs
+    neither the map nor the catalog.
+
+    Parameters
+    ----------
+    result : xarray.Dataset or path
+        What `stack` returned or wrote, or a selection of its estimators or of one bin.
+    out : path, optional
+        A folder in which to write fit.ecsv, fit.zarr and the plot.
+    overwrite : bool, default False
+        Replace an earlier output.
+
+    Returns
+    -------
+    xarray.Dataset
+        By `estimator`: `amplitude`, any `width` or `slope`, `tau_integral` and `gas_mass`, each
+        with an `_error`; `upper_limit_95`; `chi2`, `dof` and `pte`; and the `best_fit`. The bins
+        of a split have the same as `split_*`.
+
+    Examples
+    --------
+    >>> result = ds.stack("act.fits", "galaxies.parquet", beam=1.6, covariance="analytic")
+    >>> best = ds.fit(result, free="amplitude,width").sel(estimator="ti")
+    >>> bool(abs(best["width"] - 5) < 3 * best["width_error"])
+    True
+    """
+    if out is not None:
+        check_folder(out, _outputs(out), overwrite)
+    stored: Any = open_result(result) if isinstance(result, str | os.PathLike) else result
+    StoredSample(stored).require("tau_response")
+    chosen = selected(stored, ParameterOptions.pick(options))
+    model, resolved = fit_model(chosen, options)
+    found = fit_result(chosen, model)
+    if all(np.all(found.get(name, "absent") != "") for name in ("withheld", "split_withheld")):
+        raise InputError(f"This result cannot be fitted. {found['withheld'].values[0]}")
+    attrs = {name: stored.attrs.get(name) for name in INHERITED} | {"kind": "fit"}
+    attrs |= recorded(FIT, options, **resolved)
+    biased = "caution" in stored.attrs and chosen["kappa_response"].any()
+    if biased and not model.kappa.values.any():
+        attrs["caution"] = NO_LENSING
+    found = stamp(found.assign_attrs(portable(attrs)))
+    if out is not None:
+        _write(found, out, PlotOptions.pick(options), overwrite)
+    return found if "estimator" in stored.dims else found.squeeze("estimator")
+
+
+def _outputs(out: PathLike) -> list[str]:
+    return [*figure_files(out, "fit"), *OUTPUTS]
+
+
+def _write(found: xr.Dataset, out: PathLike, plots: PlotOptions, overwrite: bool) -> None:
+    from daskscreen.plot.fit import draw_fit
+    from daskscreen.plot.layout import as_files
+
+    with new_entries(out, names := _outputs(out), overwrite) as draft:
+        write_fit_table(found, draft / "fit.ecsv")
+        write_files(as_files("fit", draw_fit(found), plots.plot_format), draft, names)
+        write_result(found, draft / "fit.zarr")

@@ -1,0 +1,152 @@
+"""A stored result's fit, with its intervals, its limits and what follows from it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.interpolate import CubicSpline
+
+from daskscreen.physics.fitting import ProfileFit
+from daskscreen.physics.physical_halo import gas_mass
+from daskscreen.physics.radial import Profile
+from daskscreen.physics.statistics import Modes, correlation
+from daskscreen.physics.units import Array
+from daskscreen.stacking.stored_response import StoredSample
+
+# Models are made at this many shapes, and interpolated in the shape's logarithm.
+NODES = 100
+# The scan that is stored has this many steps, out to so many σ.
+STEPS, SCAN_SIGMAS = 200, 4
+# A response to κ under this share of that to τ, as a hardened estimator's is, is only rounding.
+NO_LENSING = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class FitModel:
+    """What is fitted: `tau` gives the τ of amplitude 1 for each value of the parameter `shape`.
+
+    With no free shape, that name is empty and the `bounds` are equal. `kappa_error` is the prior on
+    κ's amplitude, from 0 (fixed) to infinity (free). ∫τ is taken `within` a radius in arcmin.
+    """
+
+    tau: Callable[[float], Profile]
+    shape: str
+    bounds: tuple[float, float]
+    kappa: Profile
+    kappa_error: float
+    neighbours: bool
+    within: float
+    redshift: float | None
+
+    @cached_property
+    def nodes(self) -> Array:
+        return np.log(np.geomspace(*self.bounds, NODES if self.shape else 1))
+
+    @cached_property
+    def profiles(self) -> list[Profile]:
+        return [self.tau(math.exp(node)) for node in self.nodes]
+
+    def interpolated(self, values: Array) -> Callable[[Array], Array]:
+        """From values at the nodes, a function of the shape's logarithm."""
+        if self.shape:
+            return CubicSpline(self.nodes, values)
+        return lambda shapes: values.repeat(len(shapes), axis=0)
+
+    @cached_property
+    def integral(self) -> Callable[[Array], Array]:
+        return self.interpolated(np.array([tau.within(self.within) for tau in self.profiles]))
+
+
+def fit_result(result: xr.Dataset, model: FitModel) -> xr.Dataset:
+    """The fit of each estimator, with those of a split's bins as `split_*`."""
+    fit = _fit_sample(StoredSample(result), model)
+    if "bin" in result.dims:
+        samples = (StoredSample(result.isel(bin=n)) for n in range(result.sizes["bin"]))
+        bins = xr.concat([_fit_sample(sample, model) for sample in samples], "bin", data_vars="all")
+        fit = fit.merge(bins.rename({name: f"split_{name}" for name in bins}))
+    labels = [name for name in ("estimator", "radius", "bin_low", "bin_high") if name in result]
+    fit = fit.assign_coords({name: result[name].variable for name in labels})
+    return fit.assign(unit=result["unit"].variable)
+
+
+def _fit_sample(sample: StoredSample, model: FitModel) -> xr.Dataset:
+    templates = np.array([sample.expected("tau", tau, model.neighbours) for tau in model.profiles])
+    lensing, whitening = sample.expected("kappa", model.kappa, model.neighbours), sample.whitening
+    rows = []
+    for n, name in enumerate(sample.estimators):
+        withheld, kept = str(sample["withheld"][n]), np.nan_to_num(whitening[n]).any(axis=1)
+        modes = Modes(whitening[n][kept], float(sample["n_samples"]))
+        to_tau, to_kappa = (abs(sample[f"{kind}_response"][n]).max() for kind in ("tau", "kappa"))
+        fit = ProfileFit(
+            modes,
+            sample["profile"][n],
+            model.interpolated(np.nan_to_num(templates[:, n])),
+            (model.nodes[0], model.nodes[-1]),
+            lensing[n],
+            model.kappa_error if to_kappa > NO_LENSING * to_tau else 0,
+        )
+        if not withheld and fit.dof < 0:
+            withheld = f"Too few modes ({len(modes)}) for {len(modes) - fit.dof} parameters."
+        found = {} if withheld else _values(fit, model, has_gas=name != "mean")
+        own = {"profile": fit.profile, "error": sample["error"][n], "withheld": withheld}
+        rows.append(_row(model, found | own))
+    return xr.concat(rows, "estimator", data_vars="all")
+
+
+def _values(fit: ProfileFit, model: FitModel, has_gas: bool) -> dict[str, Any]:
+    scan, (chi2, pte), covariance = fit.scan, fit.goodness(), fit.covariance()
+    lensing = fit.lensing_amplitude * fit.lensing
+    found: dict[str, Any] = {"chi2": chi2, "dof": fit.dof, "pte": pte}
+    found |= {"best_fit": fit.signal + lensing, "lensing_bias": lensing}
+    factors = {"amplitude": np.ones(len(scan.shape)), "tau_integral": model.integral(scan.shape)}
+    if model.redshift and has_gas:
+        factors["gas_mass"] = factors["tau_integral"] * gas_mass(1, model.redshift)
+    for name, factor in factors.items():
+        found |= _estimate(name, (factor * scan.amplitude)[fit.best], *fit.interval(factor))
+        found[_limit_name(name)] = fit.upper_limit(factor)
+    if model.shape:
+        found |= _estimate(model.shape, *np.exp([scan.shape[fit.best], *fit.shape_interval()]))
+        found["correlation"] = correlation(covariance)[0, 1]
+        ends = np.array(fit.shape_interval(SCAN_SIGMAS))
+        ends = np.where(np.isnan(ends), fit.bounds, ends)
+        shown = fit.at(np.linspace(ends[0], ends[1], STEPS))
+        found |= {"scan_shape": np.exp(shown.shape), "scan_amplitude": shown.amplitude}
+        found |= {"scan_error": shown.error, "scan_delta_chi2": shown.chi2 - scan.chi2[fit.best]}
+    if fit.lensing_error:
+        found["kappa_amplitude"] = fit.lensing_amplitude
+        found["kappa_amplitude_error"] = math.sqrt(covariance[-1, -1])
+    return found
+
+
+def _estimate(name: str, best: float, low: float, high: float) -> dict[str, float]:
+    error = math.inf if math.isnan(high - low) else (high - low) / 2
+    return {name: best, f"{name}_error": error, f"{name}_low": low, f"{name}_high": high}
+
+
+def _limit_name(name: str) -> str:
+    return "upper_limit_95" if name == "amplitude" else f"{name}_upper_limit_95"
+
+
+def _row(model: FitModel, found: dict[str, Any]) -> xr.Dataset:
+    """Every variable that this model has, with NaN for what was not found."""
+    units = {"amplitude": "", "tau_integral": "arcmin2"}
+    units |= {"gas_mass": "solMass"} if model.redshift else {}
+    names = {_limit_name(name): unit for name, unit in units.items()}
+    units |= {model.shape: "arcmin" if model.shape == "width" else ""} if model.shape else {}
+    names = {key: unit for name, unit in units.items() for key in _estimate(name, 0, 0, 0)} | names
+    others = ["correlation"] if model.shape else []
+    others += ["kappa_amplitude", "kappa_amplitude_error"] if model.kappa_error else []
+    names |= dict.fromkeys([*others, "chi2", "dof", "pte"], "")
+    row: dict[str, Any] = {
+        name: ((), float(found.get(name, math.nan)), {"units": unit} if unit else {})
+        for name, unit in names.items()
+    }
+    for name in ("profile", "error", "best_fit", "lensing_bias"):
+        row[name] = "radius", found.get(name, found["profile"] * math.nan)
+    for name in ("shape", "amplitude", "error", "delta_chi2") if model.shape else ():
+        row[f"scan_{name}"] = "step", found.get(f"scan_{name}", np.full(STEPS, math.nan))
+    return xr.Dataset(row | {"withheld": found["withheld"]})
