@@ -16,8 +16,8 @@ from daskscreen.io.outputs import check_folder, new_entries
 from daskscreen.io.paths import PathLike
 from daskscreen.io.results import portable, write_result
 from daskscreen.io.stores import stamp
-from daskscreen.options import takes
-from daskscreen.options.fitting import FIT, ParameterOptions
+from daskscreen.options import commands, takes
+from daskscreen.options.fitting import ParameterOptions
 from daskscreen.options.outputs import PlotOptions
 from daskscreen.stacking.fits import fit_result
 from daskscreen.stacking.stored_response import StoredSample
@@ -28,7 +28,7 @@ INHERITED = ("map", "catalog", "filters", "covariance", "split_by")
 NO_LENSING = "Lensing biases these filters, and the model has none. Give --kappa or --halo."
 
 
-@takes(*FIT)
+@takes(*commands.FIT)
 def fit(
     result: xr.Dataset | PathLike,
     *,
@@ -74,7 +74,7 @@ def fit(
     if all(np.all(found.get(name, "absent") != "") for name in ("withheld", "split_withheld")):
         raise InputError(f"This result cannot be fitted. {found['withheld'].values[0]}")
     attrs = {name: stored.attrs.get(name) for name in INHERITED} | {"kind": "fit"}
-    attrs |= recorded(FIT, options, **resolved)
+    attrs |= recorded(commands.FIT, options, **resolved)
     biased = "caution" in stored.attrs and chosen["kappa_response"].any()
     if biased and not model.kappa.values.any():
         attrs["caution"] = NO_LENSING

@@ -82,8 +82,8 @@ def forecast(
         settings = replace(settings, estimator=[e for e in settings.estimator if e != "signed"])
     lmax = _highest_multipole(settings, filters)
     maps, galaxies = surveys(sources, lmax), samples(sources, 2 * lmax)
-    signal = vars(SignalOptions.pick(options)) | {"kappa": settings.kappa}
-    halo, lens = assumed_halo(signal, 2 * lmax, kappa=ForecastOptions.kappa)
+    signal = SignalOptions.pick(options)
+    halo, lens = assumed_halo(options, 2 * lmax, kappa=ForecastOptions.kappa)
     tau, kappa = map(halos.with_neighbours, (halo, lens))
     folder = None if out is None else check_folder(out, _outputs(out), overwrite)
     if settings.simulate:
@@ -107,7 +107,7 @@ def forecast(
                 rows.append(cell | labels | figures | {"fsky": survey.fsky, "density": density})
     table = pd.DataFrame(rows).assign(assumed_tau_peak=float(integrate(halo)))
     table = table[[*KEYS, "snr", *table.columns.drop([*KEYS, "snr"])]]
-    withdrawn = "" if signal["halo"] else f" {WITHDRAWN}"
+    withdrawn = "" if signal.halo else f" {WITHDRAWN}"
     table.attrs["caution"] = CAUTION.format(peak=integrate(halo)) + withdrawn
     if out is not None:
         _write(table, out, overwrite, PlotOptions.pick(options))

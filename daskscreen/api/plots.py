@@ -19,6 +19,7 @@ from daskscreen.io.stores import open_zarr
 from daskscreen.options import Names, each
 from daskscreen.plot import stack
 from daskscreen.plot.cross_spectrum import cross_spectrum_panels
+from daskscreen.plot.fit import draw_fit
 from daskscreen.plot.forecast import COLUMNS, draw_forecast
 from daskscreen.plot.layout import joined, literal
 from daskscreen.plot.pictures import Picture, draw_pictures
@@ -232,6 +233,36 @@ def plot_cross_spectrum(tau: Any, *, ax: Any = None) -> Figure:
     """
     named = _named(tau, open_zarr, xr.Dataset)
     return _points(cross_spectrum_panels, named, ax, "cross-spectrum. Reconstruct with a catalog")
+
+
+@_documented
+def plot_fit(fit: Any, *, ax: Any = None) -> Figure:
+    """Plot a fit: the profiles with their best models, and the contours of a free width or slope.
+
+    One `ax` for each estimator gets the profiles alone.
+
+    Parameters
+    ----------
+    fit : path or xarray.Dataset
+        What `fit` returned or wrote, or a selection from it.
+    {ax}
+
+    {returns}
+
+    Examples
+    --------
+    >>> result = ds.stack("act.fits", "galaxies.parquet", beam=1.6, covariance="analytic")
+    >>> len(ds.plot_fit(ds.fit(result, estimator="ti", free="width")).axes)
+    2
+    """
+    if isinstance(fit, str | os.PathLike):
+        folder = os.fspath(fit).rstrip("/")
+        fit = open_zarr(folder if folder.endswith(".zarr") else f"{folder}/fit.zarr").load()
+    refuse_if(
+        not isinstance(fit, xr.Dataset) or "best_fit" not in fit,
+        "This is not a fit. Give what fit returned, or the folder that it wrote.",
+    )
+    return draw_fit(fit, _axes(ax))
 
 
 @_documented

@@ -25,7 +25,7 @@ NUMBERS = ("tau_peak", "tau_fwhm", "kappa")
 def assumed_halo(options: Mapping[str, Any], lmax: int, *, kappa: float = 0) -> tuple[Array, Array]:
     """One halo's τ_ℓ and κ_ℓ in sr, with no beam. `kappa` is the default ∫κ, in arcmin².
 
-    Any option may be absent, and one at its default counts as absent.
+    `options` are those that the user gave, and any may be absent.
     """
     known = vars(HaloOptions()) | {"kappa": kappa, "kappa_profile": None}
     defaults = {name: known[name] for name in ("halo", *TAU, *KAPPA)}
@@ -39,7 +39,9 @@ def assumed_halo(options: Mapping[str, Any], lmax: int, *, kappa: float = 0) -> 
         for name, value in given.items()
         if value is not None and (defaults[name] is None or value != defaults[name])
     ]
-    refuse_contradictions(changed)
+    # Beside a halo, even --kappa 0 is a wish that would not be met.
+    named = [name for name in given if options.get(name) is not None]
+    refuse_contradictions(named if "halo" in named else changed)
     if given["halo"] is not None:
         halo = physical_halo(given["halo"])
         return tabulated_profile(*halo.tau(), lmax), tabulated_profile(*halo.kappa(), lmax)

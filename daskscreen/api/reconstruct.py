@@ -196,7 +196,7 @@ def _cross_spectrum(options: dict[str, Any], grid: Grid, tau_lmax: int) -> Cross
     selection = Selection(grid, given.weight)
     frame = selection.columns(read_catalog(given.catalog, **vars(reading)))
     check_overlap(frame, grid, catalog_name(given.catalog))
-    model = assumed_halo(vars(halo), tau_lmax)[0] * pixel_window(tau_lmax, count_pixel(frame))
+    model = assumed_halo(options, tau_lmax)[0] * pixel_window(tau_lmax, count_pixel(frame))
     return CrossSpectrum(frame, selection, model, given.bin_width)
 
 

@@ -91,7 +91,7 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
     beam, cmb, noise_spectrum = _spectra(sky, sphere.lmax)
     effects = _effects(SurveyEffectOptions.pick(options), grid, beam)
     noise = _noise(sky, effects, sphere, noise_spectrum)
-    profiles = _profiles(halo, sphere.lmax)
+    profiles = _profiles(options, sphere.lmax)
     refuse_if(halo.ksz and "tau" not in profiles, "--ksz needs gas, and τ is 0. Raise --tau-peak.")
     with new_entries(out, _outputs(out, effects), overwrite) as draft:
         check_workers(input_paths(halo.catalog), shared := Scratch(place(out)))
@@ -116,7 +116,7 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
                 space, sphere, (beam, cmb), noise, read_catalog(folder), profiles, sky.seed
             )
             if halo.ksz:
-                total = Formula(np.add, [total, _ksz(space, grid, sky, halo, beam, folder)])
+                total = Formula(np.add, [total, _ksz(space, grid, options, beam, folder)])
             power = cmb * beam**2 + noise.spectrum
             total, power = _with_effects(
                 space, sphere, total, power, beam, effects, sky.seed, draft
@@ -138,14 +138,13 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
     return truth
 
 
-def _ksz(
-    space: Workspace, grid: Grid, sky: SkyOptions, halo: HaloOptions, beam: Array, catalog: Any
-) -> Field:
+def _ksz(space: Workspace, grid: Grid, options: dict[str, Any], beam: Array, catalog: Any) -> Field:
     """kSZ is stacked unfiltered, so it runs as far as the pixels, the beam and its table allow."""
+    sky, halo = SkyOptions.pick(options), HaloOptions.pick(options)
     with suppress(InputError):
         beam = read_beam(_beam_source(sky), grid.lmax)
     lmax = int(np.flatnonzero(beam > 1e-4).max(initial=2))
-    tau = assumed_halo(vars(halo), lmax)[0] * beam[: lmax + 1]
+    tau = assumed_halo(options, lmax)[0] * beam[: lmax + 1]
     return ksz_map(space, Sphere(grid, lmax), read_catalog(catalog), halo.velocity, tau)
 
 
@@ -280,10 +279,11 @@ def _spectra(sky: SkyOptions, lmax: int) -> tuple[Array, Array, Array]:
     return beam, cmb, noise * sky.noise_scale**2
 
 
-def _profiles(halo: HaloOptions, lmax: int) -> dict[str, Array]:
+def _profiles(options: dict[str, Any], lmax: int) -> dict[str, Array]:
     """One halo's τ_ℓ and φ_ℓ in sr, and its emission in µK sr: those that are not 0."""
+    halo = HaloOptions.pick(options)
     refuse_if(not math.isfinite(halo.point_source), "Give a finite number for --point-source.")
-    tau, kappa = assumed_halo(vars(halo), lmax)
+    tau, kappa = assumed_halo(options, lmax)
     emission = halos.tsz_profile(halo.tsz, lmax) if halo.tsz else np.zeros(lmax + 1)
     profiles = {
         "tau": tau,

@@ -219,7 +219,7 @@ def fitted_halo(maps: MapSet, settings: StackSettings, options: Mapping[str, Any
         for m in (maps.first, *maps.compared)
         if m.settings.smoothing is not None
     ]
-    return Halo(*assumed_halo(vars(given), max([2 * legs.filters.lmax, *widest])))
+    return Halo(*assumed_halo(options, max([2 * legs.filters.lmax, *widest])))
 
 
 def _simulated_maps(

@@ -17,7 +17,6 @@ from daskscreen.cli.help import GroupedCommand
 from daskscreen.cli.session import prepare_process, session
 from daskscreen.errors import refuse_if
 from daskscreen.options import Options, commands
-from daskscreen.options.fitting import FIT
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -114,7 +113,7 @@ def stack(sky: Map, catalog: Catalogs, out: Folder, **options: Any) -> None:
     tables.say(f"Wrote result.zarr, the tables, the plots and run.toml in {out}.")
 
 
-@command(*FIT, OutputOptions)
+@command(*commands.FIT, OutputOptions)
 def fit(
     result: Annotated[str, typer.Argument(metavar="RESULT", help="The folder that stack wrote.")],
     out: Annotated[

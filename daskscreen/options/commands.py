@@ -1,6 +1,6 @@
 """The option groups that each public function, and so each command, takes."""
 
-from daskscreen.options import measurement, simulation, theory
+from daskscreen.options import fitting, measurement, simulation, theory
 from daskscreen.options.config import ConfigOptions
 from daskscreen.options.inputs import CatalogOptions, MapOptions
 from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
@@ -14,6 +14,7 @@ _MEASURING = (MapOptions, CatalogOptions, FilterOptions, MarginOptions, Photomet
 PHOTOMETRY = (*_MEASURING, ConfigOptions)
 _STACKING = (measurement.StackOptions, measurement.CovarianceOptions, measurement.FitOptions)
 STACK = (*_MEASURING, *_STACKING, PlotOptions, ConfigOptions)
+FIT = (fitting.ModelOptions, fitting.ParameterOptions, PlotOptions, ConfigOptions)
 _SIMULATED = (simulation.SkyOptions, simulation.SurveyEffectOptions, simulation.HaloOptions)
 SIMULATE = (*_SIMULATED, CatalogOptions, ConfigOptions)
 FORECAST = (

@@ -1,8 +1,6 @@
 """Options of a fit to a stored result."""
 
 from daskscreen.options import Names, Numbers, Options, Source, option
-from daskscreen.options.config import ConfigOptions
-from daskscreen.options.outputs import PlotOptions
 
 
 class ModelOptions(Options, title="Model"):
@@ -65,6 +63,3 @@ class ParameterOptions(Options, title="Parameters"):
     redshift: float | None = option(None, "For the gas mass, if there is no --halo.", minimum=0.005)
     estimator: Names | None = option(None, "Fit only these estimators.", metavar="NAME,…")
     bin: int | None = option(None, "Fit only this bin of a split, counted from 0.", minimum=0)
-
-
-FIT = (ModelOptions, ParameterOptions, PlotOptions, ConfigOptions)

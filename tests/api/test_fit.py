@@ -108,6 +108,15 @@ def test_the_command_shows_and_writes_the_fit(cli, result, tmp_path):
     assert (table["estimator"][5], table["bin_low"][5]) == ("signed", 1)
     assert table["gas_mass"][5] == pytest.approx(fit["split_gas_mass"][1, 1].item())
     assert table["gas_mass"].unit == "solMass" and (tmp_path / "fit.png").stat().st_size > 10_000
+    above, below = ds.plot_fit(tmp_path).axes[::2]
+    np.testing.assert_allclose(
+        above.containers[2][0].get_ydata().astype(float), result["split_profile"][1, 0]
+    )
+    assert below.lines[0].get_xydata().tolist() == [[fit["slope"][0], fit["amplitude"][0]]]
+    (one,) = ds.plot_fit(ds.fit(result).isel(bin=1, estimator=0)).axes
+    np.testing.assert_allclose(
+        one.containers[0][0].get_ydata().astype(float), result["split_profile"][1, 0]
+    )
     assert "--overwrite" in cli("fit", tmp_path, "--out", tmp_path).output
 
 
@@ -134,6 +143,19 @@ def test_the_command_shows_and_writes_the_fit(cli, result, tmp_path):
 def test_mistakes_are_refused(result, options, message):
     with pytest.raises(ds.InputError, match=message):
         ds.fit(result, **options)
+
+
+@pytest.mark.slow
+def test_the_stacks_halo_or_table_is_taken_over_unless_it_has_changed(inputs, tmp_path):
+    np.savetxt(table := tmp_path / "tau.txt", np.c_[RADIUS, 1e-3 * np.exp(-RADIUS)])
+    for model in ({"halo": HALO}, {"tau_profile": table, "kappa_profile": table}):
+        result = stack(*inputs, fit=True, neighbours=True, **model)
+        result.to_netcdf(tmp_path / "result.nc")
+        found = ds.fit(tmp_path / "result.nc")["amplitude"]
+        assert (abs(found - result["amplitude"]) < 1e-4 * result["amplitude_error"]).all()
+    np.savetxt(table, np.c_[RADIUS, 2e-3 * np.exp(-RADIUS)])
+    with pytest.raises(ds.InputError, match="has changed"):
+        ds.fit(result)
 
 
 @pytest.mark.slow
