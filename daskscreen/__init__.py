@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from daskscreen.api.legs import filter_map
     from daskscreen.api.likelihood import expected_profile, log_likelihood
     from daskscreen.api.maps import import_map, open_map
+    from daskscreen.api.ndmaps import to_ndmap
     from daskscreen.api.photometry import photometry
     from daskscreen.api.plots import (
         plot_bands,
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     )
     from daskscreen.api.reconstruct import reconstruct
     from daskscreen.api.simulate import simulate
+    from daskscreen.api.sky_plot import plot_sky
     from daskscreen.api.stack import stack
 
 __version__ = "0.2.0"
@@ -59,15 +61,18 @@ __all__ = [
     "plot_image",
     "plot_null",
     "plot_profile",
+    "plot_sky",
     "plot_split",
     "reconstruct",
     "simulate",
     "stack",
+    "to_ndmap",
 ]
 
 # The functions that are not in a module of their own name.
 _HOMES = {"api.maps": ["open_map", "import_map"], "api.legs": ["filter_map"]}
 _HOMES |= {"api.catalogs": ["open_catalog", "import_catalog"], "api.info": ["open_result"]}
+_HOMES |= {"api.ndmaps": ["to_ndmap"], "api.sky_plot": ["plot_sky"]}
 _HOMES |= {"api.plots": [name for name in __all__ if name.startswith("plot_")]}
 _HOMES |= {"api.likelihood": ["expected_profile", "log_likelihood"]}
 

@@ -28,6 +28,8 @@ USAGE = {
     "expected_profile": ("", ()),
     "log_likelihood": ("", ()),
     **{name: ("", ()) for name in ds.__all__ if name.startswith("plot_")},
+    "plot_sky": ("", commands.PHOTOMETRY),
+    "to_ndmap": ("", ()),
 }
 HEAD = """# Command and API reference
 

@@ -20,7 +20,7 @@ BELOW = {
     "io": {"kernels", "physics.grid", "physics.units", "physics.filters", "errors"},
     "kernels": set(),
     "physics": {"errors"},
-    "options": {"errors"},
+    "options": {"errors", "io.buckets", "io.paths"},
 }
 LIBRARIES = {
     "physics": {"numpy", "scipy", "ducc0", "astropy"},

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from daskscreen.api.info import open_result
@@ -21,7 +20,7 @@ from daskscreen.plot import stack
 from daskscreen.plot.cross_spectrum import cross_spectrum_panels
 from daskscreen.plot.fit import draw_fit
 from daskscreen.plot.forecast import COLUMNS, draw_forecast
-from daskscreen.plot.layout import joined, literal
+from daskscreen.plot.layout import given_axes, joined, literal
 from daskscreen.plot.pictures import Picture, draw_pictures
 from daskscreen.plot.points import Panel, draw_points, overlaid
 
@@ -291,7 +290,7 @@ def plot_forecast(table: Any, *, ax: Any = None) -> Figure:
             rows.empty or not set(COLUMNS) <= set(rows.columns),
             f"A forecast to plot needs at least one row, and the columns {', '.join(COLUMNS)}.",
         )
-    return draw_forecast(named, _axes(ax))
+    return draw_forecast(named, given_axes(ax))
 
 
 def _points(
@@ -301,7 +300,7 @@ def _points(
     lacking: str,
     log: bool = False,
 ) -> Figure:
-    return draw_points(overlaid(_found(find, named, lacking)), _axes(ax), log)
+    return draw_points(overlaid(_found(find, named, lacking)), given_axes(ax), log)
 
 
 def _pictures(
@@ -312,7 +311,7 @@ def _pictures(
 ) -> Figure:
     found = _found(find, named, lacking)
     titled = [replace(one, title=joined(name, one.title)) for name, some in found for one in some]
-    return draw_pictures(titled, _axes(ax))
+    return draw_pictures(titled, given_axes(ax))
 
 
 def _found(
@@ -325,12 +324,6 @@ def _found(
             f"{name and f'{name}: '}There is nothing to plot, for the result has no {lacking}.",
         )
     return found
-
-
-def _axes(ax: Any) -> list[Axes]:
-    axes = [] if ax is None else list(np.ravel(ax))
-    refuse_if(not all(isinstance(one, Axes) for one in axes), "ax takes matplotlib's Axes.")
-    return axes
 
 
 def _stacks(source: Any, estimator: Names | None) -> list[tuple[str, xr.Dataset]]:

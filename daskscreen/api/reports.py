@@ -18,7 +18,7 @@ from daskscreen.options.outputs import PLOT_FORMATS
 
 Files = dict[str, bytes]
 
-FIGURES = ("profile", "correlation", "split", "null", "image", "bands", "compare")
+FIGURES = ("profile", "correlation", "split", "null", "image", "bands", "compare", "sky")
 OUTPUTS = (
     "profile.ecsv",
     "covariance.txt",

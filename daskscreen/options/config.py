@@ -3,6 +3,7 @@
 import difflib
 import glob
 import os
+import posixpath
 import re
 import tomllib
 from collections.abc import Mapping
@@ -32,22 +33,27 @@ class Arguments(Options, title="Arguments"):
 class Config:
     """A file of options, as yet unchecked. `entries` has its values by their Python keywords."""
 
-    path: Path
+    path: Any
     entries: Mapping[str, Any]
 
     @classmethod
     def read(cls, source: Any) -> Self:
-        """`source` is a file, or a folder that `stack` wrote."""
+        """`source` is a file or a folder that `stack` wrote, here or in a bucket."""
+        # Imported here, so that `--help` stays quick.
+        from daskscreen.io.buckets import is_bucket
+        from daskscreen.io.paths import is_url, place
+
         refuse_if(
-            not isinstance(source, str | os.PathLike) or "://" in str(source),
-            "--config takes the path of a TOML file on this machine.",
+            not isinstance(source, str | os.PathLike) or (is_url(source) and not is_bucket(source)),
+            "--config takes the path of a TOML file, on this machine or in a bucket.",
         )
-        path = Path(source).expanduser().resolve()
-        path = path / RUN_FILE if path.is_dir() else path
+        path: Any = place(source)
         try:
+            path = path / RUN_FILE if not path.is_file() and (path / RUN_FILE).is_file() else path
             found = tomllib.loads(path.read_bytes().decode("utf-8-sig"))
         except OSError as error:
-            raise InputError(f"--config {path}: {error.strerror}. Check the path.") from None
+            cause = error.strerror or "there is no such file"
+            raise InputError(f"--config {path}: {cause}. Check the path.") from None
         except UnicodeDecodeError:
             raise InputError(f"{path} is not UTF-8 text, as TOML must be. Save it so.") from None
         except tomllib.TOMLDecodeError as error:
@@ -55,6 +61,7 @@ class Config:
                 f"{path} is not TOML: {error}. Write one option on each line, as in "
                 'mask = "mask.fits", radii = [2, 4, 6] or fit = true.'
             ) from None
+        refuse_if(not found, f"{path} holds no options. Check that it was saved.")
         entries = {}
         for key, value in found.items():
             name = "sky" if key == "map" else key.replace("-", "_")
@@ -134,7 +141,7 @@ def summary(record: Mapping[str, Any]) -> str:
     return ", ".join(f"{key} {value}" for key, value in record.items())
 
 
-def located(entry: Field[Any], value: Any, folder: Path) -> Any:
+def located(entry: Field[Any], value: Any, folder: Path | str) -> Any:
     """A value as it is, or if it is a path, as one that holds in any working directory."""
     forms = entry.metadata["metavar"] or ""
     if not isinstance(value, str | os.PathLike) or not (entry.type is Source or "FILE" in forms):
@@ -148,6 +155,10 @@ def located(entry: Field[Any], value: Any, folder: Path) -> Any:
         return text
     if "|" in forms and re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text):
         return float(text)
+    if isinstance(folder, str):  # A bucket's.
+        scheme, _, inner = folder.partition("://")
+        is_own = text.startswith(("/", "~"))
+        return text if is_own else f"{scheme}://{posixpath.normpath(f'{inner}/{text}')}"
     if set(text) & set("*?") and not (folder / text).exists():
         folder = Path(glob.escape(str(folder)))
     path = folder / Path(text).expanduser()

@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from daskscreen.errors import plain
+from daskscreen.errors import plain, refuse_if
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -39,6 +39,13 @@ def new_axes(widths: Sequence[float], rooms: Sequence[float], height: float = HE
         figure.add_axes(((start + LEFT) / across, BELOW / up, width / across, height / up))
         for start, width in zip(ends, widths, strict=False)
     ]
+
+
+def given_axes(ax: Any) -> list[Axes]:
+    """A user's axes, of which there may be none, one or an array."""
+    axes = [] if ax is None else list(np.ravel(ax))
+    refuse_if(not all(isinstance(one, Axes) for one in axes), "ax takes matplotlib's Axes.")
+    return axes
 
 
 def figure_of(ax: Axes) -> Figure:

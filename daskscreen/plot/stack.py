@@ -14,6 +14,7 @@ from daskscreen.physics.units import Array
 from daskscreen.plot.layout import joined, literal, with_error
 from daskscreen.plot.pictures import Picture, draw_pictures
 from daskscreen.plot.points import Curve, Panel, Series, draw_points
+from daskscreen.plot.sky import draw_sky
 
 LABELS = {"ti": "TI", "qe": "QE", "qe-local": "local QE", "ksz": "kSZ"}
 RADIUS = "outer radius [arcmin]"
@@ -30,7 +31,9 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
         "bands": (band_panels, draw_points),
         "compare": (comparison_panels, draw_points),
     }
-    return {name: draw(parts) for name, (find, draw) in kinds.items() if (parts := find(result))}
+    made = {name: draw(parts) for name, (find, draw) in kinds.items() if (parts := find(result))}
+    # The view of the sky is no part of a result, and travels beside it only to be drawn.
+    return made | ({"sky": draw_sky(result.encoding["sky"])} if "sky" in result.encoding else {})
 
 
 def profile_panels(result: xr.Dataset) -> list[Panel]:

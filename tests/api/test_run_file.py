@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 import daskscreen as ds
 from daskscreen.api import reports
 from daskscreen.api.run_file import run_entries, run_text
+from daskscreen.io.buckets import Url
 from daskscreen.io.objects import identity
 from daskscreen.io.toml import as_toml
 from daskscreen.options import Source, commands
@@ -62,9 +63,9 @@ def with_warnings(*args, **options):
 
 RUNS = {
     "mask": {**QUICK, "mask": ["mask.fits[0]", "mask.fits"], "where": "z < 0.9", "weight": "1 + z"},
-    "legs": {"sky": "legs.zarr", "catalog": "part-*.csv", "covariance": "analytic", **RINGS},
 }
 SLOW_RUNS = {
+    "legs": {"sky": "legs.zarr", "catalog": "part-*.csv", "covariance": "analytic", **RINGS},
     "fit": {**QUICK, "beam": "1.6", "fit": True, "tau_profile": "tau.txt", "estimator": "ti"},
     "ksz": {
         **RINGS,
@@ -132,6 +133,7 @@ def test_every_declared_option_survives_the_file(tmp_path):
             assert group.pick(found) == group.pick({entry.name: value}), entry.name
 
 
+@pytest.mark.slow
 def test_the_command_takes_all_from_the_file_and_flags_win(cli, files, tmp_path):
     shutil.copytree(files, moved := tmp_path / "moved [2]")
     entries = {"map": "../map.fits", "catalog": "../part-*.csv", "out": "out", "quiet": True}
@@ -151,6 +153,20 @@ def test_the_command_takes_all_from_the_file_and_flags_win(cli, files, tmp_path)
     assert ds.stack(config=config, where=None, out=None, image=False)["n_input"] == 60
 
 
+@pytest.mark.slow
+def test_a_run_is_repeated_from_a_bucket(files, tmp_path):
+    bucket = Url(f"memory://bucket/{tmp_path.name}")
+    (bucket / "objects.parquet").copy_from(files / "objects.parquet")
+    entries = {"map": str(files / "map.fits"), "catalog": "../objects.parquet", **QUICK}
+    (bucket / "runs/mine.toml").write_text(as_toml(entries, []))
+    first = ds.stack(config=bucket / "runs/mine.toml", out=bucket / "out")
+    xr.testing.assert_identical(ds.stack(config=bucket / "out"), first)
+    with pytest.raises(ds.InputError, match=r"none\.toml"):
+        ds.stack(config=bucket / "none.toml")
+    bucket.remove()
+
+
+@pytest.mark.slow
 def test_other_commands_take_a_file_too(cli, tmp_path):
     (config := tmp_path / "sky.toml").write_text(
         "ra_range = [0, 1]\ndec_range = '0,1'\npixel = 1.5"
@@ -176,6 +192,7 @@ def test_other_commands_take_a_file_too(cli, tmp_path):
         ("covariance = 'jack'", "'covariance': 'jack' is unknown"),
         ("n_sims = 4\nn-sims = 5", "two spellings"),
         ("mask = mask.fits", "line 1"),
+        ("", "holds no options"),
     ],
 )
 def test_a_mistake_in_the_file_is_refused_with_its_key(cli, tmp_path, text, words):
@@ -195,6 +212,7 @@ def test_the_command_reports_a_file_that_it_cannot_use(cli, tmp_path):
         ds.stack(config=config)
 
 
+@pytest.mark.slow
 def test_python_objects_are_recorded_asked_for_and_compared(tmp_path):
     sky, objects = inputs()
     curve = {"tau_profile": ([0, 10, 20], [1e-3, 5e-4, 0])}
@@ -253,6 +271,7 @@ def test_an_idle_option_is_not_repeated():
     assert set(entries) == {"sky", "catalog", "n_regions"}
 
 
+@pytest.mark.slow
 def test_a_users_own_files_are_left_alone(files, tmp_path):
     mine = as_toml({"map": str(files / "legs.zarr"), "covariance": "analytic", **RINGS}, ["Mine."])
     (tmp_path / "run.toml").write_text(mine)

@@ -39,6 +39,7 @@ def test_photometry_keeps_the_rows_of_the_cut(sample):
     np.testing.assert_allclose(found["stack_weight"], plain["stack_weight"] / cut.A.values)
 
 
+@pytest.mark.slow
 def test_the_commands_say_how_many_rows_were_kept(cli, sample, tmp_path):
     _, objects, cut = sample
     objects.to_parquet(path := tmp_path / "all.parquet")
@@ -61,6 +62,7 @@ def test_a_cut_that_keeps_nothing_is_refused(sample, tmp_path):
     assert not (tmp_path / "none").exists()
 
 
+@pytest.mark.slow
 def test_a_count_map_is_cut_by_its_counts_and_still_weighted_by_them(sample, tmp_path):
     sky, *_ = sample
     counts = enmap.ndmap(np.random.default_rng(0).poisson(1.0, sky.shape).astype("f4"), sky.wcs)
@@ -84,6 +86,7 @@ def test_a_cross_spectrum_equals_that_of_the_cut_catalog(patch, tmp_path):
     xr.testing.assert_allclose(found["cross"], expected["cross"], atol=0)
 
 
+@pytest.mark.slow
 def test_photometry_can_weight_by_a_column_that_it_replaces(sample):
     sky, objects, _ = sample
     plain = ds.photometry(sky, objects, **SCALES, **RINGS).compute()

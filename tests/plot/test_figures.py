@@ -54,6 +54,7 @@ def assert_readable(figure):
         assert axes.transData.transform((1, highest))[1] < box.y0 and box.x1 < axes.bbox.x1
 
 
+@pytest.mark.slow
 def test_every_figure_is_readable_and_names_its_filters(result):
     made = figures(result)
     assert set(made) == {"profile", "correlation", "split", "null", "image", "compare"}
@@ -93,6 +94,7 @@ def test_a_selection_is_drawn_in_true_units_on_the_users_axes(result):
     np.testing.assert_allclose(points(right), result["null_profile"][0])
 
 
+@pytest.mark.slow
 def test_several_results_are_told_apart(result, tmp_path):
     cut = result.assign_attrs(where="z < $1")
     (axes,) = ds.plot_profile([result, cut], estimator="ti").axes
