@@ -323,8 +323,8 @@ def bucket(survey, figures, rounds):
         write_rows(tenth, tenth.rows, tenth.folder / "rows")
         with object_store(tenth.folder / "server", "survey") as traffic:
             places, runs = {"disk": tenth.folder, "bucket": Url("s3://survey")}, defaultdict(list)
-            for store in ("map.zarr", "rows"):
-                publish(tenth.folder / store, places["bucket"] / store)
+            ds.import_map(tenth.folder / "map.zarr", places["bucket"] / "map.zarr")
+            publish(tenth.folder / "rows", places["bucket"] / "rows")
             for _, (kind, place) in itertools.product(range(rounds), places.items()):
                 os.sync()
                 with cluster(2, tenth.folder) as client:
@@ -379,6 +379,10 @@ def realisation(survey, figures, count=2):
             read, written = (sum(client.run(count_bytes).values()) - before) / count / 1e9
             found.update({"s": times["s"] / count, "GB read": read, "GB written": written})
             found["CPU s"] = {kind: seconds / count for kind, seconds in times["CPU s"].items()}
+            # A scheduler's heartbeats go on whatever it does, and do not grow with the skies.
+            with timed(idle := {}):
+                time.sleep(min(times["s"], 10))
+            found["CPU s"]["client"] -= found["s"] * idle["CPU s"]["client"] / idle["s"]
 
     with (
         cluster(2, survey.folder) as client,

@@ -5,6 +5,7 @@ start of some names.
 """
 
 import glob
+import os
 import random
 import re
 import time
@@ -248,7 +249,7 @@ def _connect(address: str) -> tuple[Any, str]:
     try:
         # Workers write behind this process's back, so a listing is never kept.
         more = {"use_listings_cache": False} if _is_object_store(protocol) else {}
-        return fsspec.url_to_fs(address, **more)
+        return fsspec.url_to_fs(address, **more, **_s3_settings(protocol))
     except ImportError as error:
         extra = _EXTRAS.get(protocol)
         remedy = f'Install the extra {extra}, with pip install ".[{extra}]"' if extra else error
@@ -257,6 +258,15 @@ def _connect(address: str) -> tuple[Any, str]:
         ) from None
     except (ValueError, TypeError) as error:
         raise StoreError(f"{address} cannot be opened: {error}. Check the URL.") from None
+
+
+def _s3_settings(protocol: str) -> dict[str, Any]:
+    """A request's signature covers its bytes already, and a second checksum costs a third more."""
+    if protocol not in ("s3", "s3a"):
+        return {}
+    names = ("request_checksum_calculation", "response_checksum_validation")
+    ours = {name: "when_required" for name in names if f"AWS_{name.upper()}" not in os.environ}
+    return {"config_kwargs": ours | fsspec.config.conf.get(protocol, {}).get("config_kwargs", {})}
 
 
 @lru_cache

@@ -109,7 +109,7 @@ class ChunkFiles:
         pieces = list(self._pieces(box))
         spans = [(path, slice(rows.start, rows.stop)) for path, (rows, _), _ in pieces]
         if is_bucket(self.folder):
-            along = len(range(self.shape[1])[box[1]]) == self.shape[1] > 4 * self.chunks[1]
+            along = len(range(self.shape[1])[box[1]]) == self.shape[1]
             found: Iterable[Array] = self._fetch(spans, exactly=along)
         else:
             found = (self._chunk(path)[rows] for path, rows in spans)

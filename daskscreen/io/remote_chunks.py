@@ -5,7 +5,7 @@ from collections import OrderedDict
 
 from daskscreen.io.buckets import Url
 
-CACHE_BYTES = 2**29
+CACHE_BYTES = 2**30
 # A chunk's address, and the version of its array. What such a pair stands for never changes.
 Key = tuple[str, str]
 

@@ -86,10 +86,11 @@ def write_map(sky: xr.Dataset, store: Scratch) -> dict[str, Field]:
     grid, space = grid_of(sky), Workspace(store)
     arrays, targets = _arrays(sky), {}
     for name, array in arrays.items():
-        if any(size % CHUNK for sizes in array.chunks for size in sizes[:-1]):
+        axes = zip(array.chunks, chunks := space.wide_chunks, strict=True)
+        if any(size % whole for sizes, whole in axes for size in sizes[:-1]):
             array = array.rechunk((CHUNK, 16 * CHUNK))
         arrays[name] = array > 0.5 if name == "mask" else array
-        targets[name] = space.array(grid.shape, dtype_of(name), name=name)
+        targets[name] = space.array(grid.shape, dtype_of(name), chunks=chunks, name=name)
     work = da.store(list(arrays.values()), list(targets.values()), lock=False, compute=False)
     compute(work, label="Importing the map")
     _check_unchanged(sky)

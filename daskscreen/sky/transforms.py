@@ -62,7 +62,8 @@ class Sphere:
 
     def analyse(self, space: Workspace, field: Field) -> Alm:
         """The coefficients of a field, which is read in bands of whole rows."""
-        rings, alm = self._rings(space, self.grid.shape[0], len(self.orders)), self.new_alm(space)
+        rings = self._rings(space, self.grid.shape[0], len(self.orders), by_bands=True)
+        alm = self.new_alm(space)
         space.map_bands(partial(self._ring_transform, field, rings), self.grid.shape[0])
         space.map(partial(self._analysis, rings, alm), self._blocks)
         space.free(rings)
@@ -100,8 +101,10 @@ class Sphere:
     def _blocks_to(self, count: int) -> list[slice]:
         return blocks(count, self._blocks[0].stop)
 
-    def _rings(self, space: Workspace, rings: int, orders: int) -> Any:
-        return space.array((rings, orders), np.complex64, chunks=(CHUNK, self._blocks[0].stop))
+    def _rings(self, space: Workspace, rings: int, orders: int, by_bands: bool = False) -> Any:
+        """A task that writes a block of m writes one chunk."""
+        chunks = CHUNK if by_bands else rings, self._blocks[0].stop
+        return space.array((rings, orders), np.complex64, chunks=chunks)
 
     def _synthesised(
         self, space: Workspace, alm: Alm, window: Array | float, components: int

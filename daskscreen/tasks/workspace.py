@@ -13,7 +13,7 @@ import numpy as np
 
 from daskscreen.io.fields import ChunkFiles, Field, blocks, keeping_rows
 from daskscreen.io.layout import CHUNK
-from daskscreen.io.paths import place
+from daskscreen.io.paths import is_url, place
 from daskscreen.tasks.cluster import compute
 from daskscreen.tasks.scratch import Scratch
 
@@ -33,6 +33,12 @@ class Workspace:
     scratch: Scratch | None = None
     label: str = "Working"
     one_of_many: bool = False
+
+    @property
+    def wide_chunks(self) -> tuple[int, int]:
+        """The chunks of a map that is written four tiles or more at a time. A request is costly."""
+        in_bucket = self.scratch is not None and is_url(self.scratch.prefix)
+        return CHUNK, (4 if in_bucket else 1) * CHUNK
 
     def array(
         self,
@@ -74,7 +80,7 @@ class Workspace:
 
     def keep(self, field: Field, shape: tuple[int, int], name: str | None = None) -> Any:
         """Evaluate a lazy field once, band by band, and hold its values."""
-        target = self.array(shape, name=name)
+        target = self.array(shape, chunks=self.wide_chunks, name=name)
         self.map_bands(partial(_copy, field, target), shape[0])
         return target
 

@@ -10,10 +10,21 @@ pytestmark = pytest.mark.slow
 
 
 def test_the_scale_benchmark_stacks_every_row():
-    figures = scale.main(["--scale", "0.003", "--rounds", "1"])
+    parts = "tenth", "order", "parquet", "graph", "realisation", "workers"
+    figures = scale.main(["--scale", "0.003", "--rounds", "1", "--also", *parts])
+    assert figures["rows from parquet, with the legs filtered"]["rows"] == 1_200_000
+    sky = figures["one sky"]
+    assert sky["GB read"] > sky["GB written"] >= sky["GB of scratch at most"] > 0
+    assert figures["projection of 128 skies on 1,000 cores"]["if all overlap, s"] > 0
     assert figures["full run"]["rows"] == 4_860_000
     assert figures["full run"]["largest |profile| / error"] < 4  # An unscreened sky, at 4σ.
     assert figures["graph of 100 partitions"]["MB"] < 10
+
+
+def test_the_bucket_benchmark_stacks_the_same_and_counts_its_traffic(s3_installed):
+    (found,) = scale.main(["--scale", "0.03", "--rounds", "1", "--only", "bucket"]).values()
+    assert found["bucket"]["first ring"] == pytest.approx(found["disk"]["first ring"], rel=1e-6)
+    assert found["bucket"]["bytes sent"] > 16 * 4_860_000 and found["disk"]["requests"] == 0
 
 
 def test_the_speed_benchmark_gives_its_figures_and_its_plot(tmp_path):

@@ -253,14 +253,14 @@ def test_after_a_killed_client_nothing_unfinished_opens_and_the_rerun_resumes(
             return False
 
     importing = "import-map", INPUTS / "map.fits", folder / "map.zarr"
-    kill_at(r"PUT .*/map\.zarr/I/0\.1", *importing)
+    kill_at(r"PUT .*/map\.zarr/I/0\.0", *importing)
     assert hosts.call(Url.exists, folder / "map.zarr")
     assert not hosts.call(opens, ds.open_map, folder / "map.zarr")
     hosts.call(lambda: ds.import_map(*importing[1:]) is None)
 
     stacking = "stack", folder / "map.zarr", INPUTS / "parts", "--out", folder / "out"
     stacking += "--covariance", "simulations", "--n-sims", 6
-    kill_at(r"PUT .*/legs-.*/small/0\.1", *stacking)
+    kill_at(r"PUT .*/legs-.*/small/0\.0", *stacking)
     said = kill_at(r"PUT .*/000003-000004\.npy", *stacking)
     assert "Reusing the footprint" in said and "Reusing the legs" not in said
     assert not hosts.call(opens, ds.open_result, folder / "out")

@@ -28,7 +28,8 @@ from tests.cluster.checks import assert_same_result
 from tests.cluster.processes import free_ports
 
 slow = pytest.mark.slow
-GRID = Grid.covering((0, 5), (0, 1), 0.5)
+on_s3 = pytest.mark.parametrize("bucket", ["s3"], indirect=True)
+GRID = Grid.covering((0, 20), (0, 1), 0.5)
 VALUES = np.random.default_rng(0).normal(0, 100, GRID.shape).astype("f4")
 ROWS = pd.DataFrame({"ra": np.linspace(10, 40, 50), "dec": 0.5})
 
@@ -53,8 +54,9 @@ def drafts_in(folder):
 
 
 @slow
+@on_s3
 def test_a_stack_goes_to_a_bucket_and_comes_back(bucket, patch, cli, caplog):
-    options = {"covariance": "analytic"}
+    options = {"covariance": "bootstrap"}
     expected = ds.stack(patch.map, patch.catalog, scratch=patch.scratch, **options)
     ds.stack(patch.map, patch.catalog, out=bucket / "out", **options)
     assert_same_result(ds.open_result(bucket / "out"), expected)
@@ -74,6 +76,7 @@ def test_a_stack_goes_to_a_bucket_and_comes_back(bucket, patch, cli, caplog):
 
 
 @slow
+@on_s3
 def test_every_other_command_writes_there_what_it_writes_on_disk(bucket, tmp_path):
     found = []
     for to in (bucket, tmp_path):
