@@ -87,9 +87,10 @@ def troubled_ratios(flat, skies, trouble, shared=SHARED):
         counts, rng = flat.counts(0.3, seed), np.random.default_rng([seed, 3])
         troubled, same, plain = {}, {}, {}
         if trouble == "Fourier cut":
-            same = {"cut": flat.fourier_cut()}
+            # The modes that it removes are independent of T_L, and would only add scatter.
             troubled = {
                 "fourier_cut": (90, 50),
+                "cut": flat.fourier_cut(),
                 "observe": lambda m: flat.filtered(m, flat.fourier_cut()),
             }
         elif trouble == "uneven noise":
@@ -137,7 +138,7 @@ def null_scatter(flat, density, skies, methods):
 def share_of_forecast(flat, name):
     """A fit's SNR over the forecast's, for the physical halo and unclustered objects."""
     survey, density, halo = experiment(name), 0.3, {"halo": "2e13,0.55", "filters": "hardened"}
-    table = ds.forecast(experiment=name, density=density, estimator="ti", **halo)
+    table = ds.forecast(experiment=name, sample="unwise", density=density, estimator="ti", **halo)
     forecast = table[~table["clustering"]]["snr"].item()
     beam = np.exp(-((np.arange(30_000) * survey.beam * ARCMIN / FWHM_PER_SIGMA) ** 2) / 2)
     sky = flat.map(flat.gaussian(cmb(29_999) * beam**2 + survey.noise(29_999), 0))

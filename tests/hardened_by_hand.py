@@ -18,6 +18,7 @@ class Pairs:
     """The pairs of modes ℓ₁ + ℓ₂ = L, and their couplings to τ, κ and sources."""
 
     def __init__(self, big_l, cmb):
+        self.big_l = big_l
         self.first, self.second = np.hypot(_X, _Y), np.hypot(big_l - _X, _Y)
         c1, c2 = at(cmb, self.first), at(cmb, self.second)
         self.tau = -(c1 + c2)
@@ -31,6 +32,14 @@ class Pairs:
         points, wide = np.r_[np.linalg.inv(response[:3, :3])[0], 0], np.linalg.inv(response)[0]
         shares = 0.3 * points + 0.7 * wide
         return np.r_[shares, shares @ response @ shares]
+
+    def kept(self, lx, ly, both=True):
+        """The share of the directions of L in which a Fourier cut leaves the modes of a pair."""
+        share, modes = 0.0, [_X + 1j * _Y, self.big_l - _X - 1j * _Y][: 1 + both]
+        for turn in np.exp(1j * np.pi * (np.arange(240) + 0.5) / 240):
+            turned = np.array(modes) * turn
+            share += ((abs(turned.real) >= lx) & (abs(turned.imag) >= ly)).all(axis=0) / 240
+        return share
 
     def weight(self, total):
         legs = large_filter(self.first, 1000, 1100) * small_filter(self.second, 1300, 1400)

@@ -10,17 +10,20 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import xarray as xr
 from astropy.table import Table
 from pixell import enmap
 
 import daskscreen as ds
 from daskscreen.io.results import write_result
 from daskscreen.physics.estimators import ESTIMATORS
+from tests import released_files
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 # The recipes for clusters need their services, and are run in tests/cluster.
 EXAMPLES = [page for page in PAGES if "```" in page.read_text() and page.name != "clusters.md"]
+EXAMPLES = [page for page in EXAMPLES if page.parent.name != "analyses"]
 
 
 @pytest.fixture(scope="module")
@@ -49,18 +52,53 @@ def test_a_pages_examples_run(cli, users_files, tmp_path, monkeypatch, page):
     for file in users_files.iterdir():
         (tmp_path / file.name).symlink_to(file)
     monkeypatch.chdir(tmp_path)
-    known, ran = set(ESTIMATORS), 0
+    known = set(ESTIMATORS)
+    follow(cli, page)
+    for added in set(ESTIMATORS) - known:
+        del ESTIMATORS[added]
+
+
+def follow(cli, page):
+    """Run a page's commands and code. Returns what they printed, and the code's variables."""
+    outputs, variables = [], {}
     for language, code in re.findall(r"```(sh|python)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
-            exec(code, {})
-            ran += 1
+            exec(code, variables := {})
         for words in re.findall(r"(?:^|bin/)daskscreen (.*)", code.replace("\\\n", " "), re.M):
             run = cli(*shlex.split(words, comments=True))
             assert run.exit_code == 0, run.output
-            ran += 1
-    for added in set(ESTIMATORS) - known:
-        del ESTIMATORS[added]
-    assert ran
+            outputs.append(run.output)
+    assert outputs or variables
+    return "".join(outputs), variables
+
+
+def is_detected_at(value, error, truth):
+    return abs(value - truth) < 4 * error < truth  # 4σ
+
+
+@pytest.mark.slow
+def test_the_analysis_of_act_and_unwise_and_its_chain_find_the_halos(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    released_files.act_and_unwise(tmp_path)
+    printed, _ = follow(cli, ROOT / "docs/analyses/act-unwise.md")
+    result, boost = ds.open_result("tau").squeeze(), released_files.BOOST
+    assert "Warning" not in printed and result["n_dropped"].sel(reason="near_hole") > 0
+    assert is_detected_at(result["amplitude"], result["amplitude_error"], boost)
+    integral = follow(cli, ROOT / "docs/analyses/emcee.md")[1]["chain"][:, 0]
+    assert is_detected_at(integral.mean(), integral.std(), boost * 1.467e-3)
+
+
+@pytest.mark.slow
+def test_the_analysis_of_act_and_desi_finds_ksz_and_tsz(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    released_files.act_and_desi(tmp_path)
+    printed, _ = follow(cli, ROOT / "docs/analyses/act-desi.md")
+    ksz, tsz = (ds.open_result(name).squeeze() for name in ("ksz", "tsz"))
+    fit = xr.open_zarr("ksz/fit.zarr").squeeze()
+    assert "Warning" not in printed
+    assert is_detected_at(fit["amplitude"], fit["amplitude_error"], released_files.BOOST)
+    assert min(ksz["compare_pte"], ksz["null_pte"], tsz["null_pte"]) > 1e-3 > tsz["compare_pte"]
+    assert is_detected_at(-tsz["profile"][3], tsz["error"][3], 200)
 
 
 @pytest.mark.parametrize("name", [name for name in ds.__all__ if name.islower()])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.special import j1
 
 import daskscreen as ds
 from benchmarks import hardened, holes
@@ -14,6 +15,13 @@ from tests.real_skies import BEAM, SIGNAL, WHITE, RealSky, failed, stack
 from tests.skies import ARCMIN, edge, error_over_rms
 
 CMB, SPECTRUM = cmb(5950), (SIGNAL + 225 * WHITE)[:5951]
+
+
+def pair_weights(terms, beam, pairs, big_l):
+    return sum(
+        at(t.large * beam, pairs.first) * at(t.small * beam, pairs.second) * at(t.on_product, big_l)
+        for t in terms
+    )
 
 
 @pytest.fixture(scope="module")
@@ -50,12 +58,7 @@ def test_by_an_exact_sum_over_modes_it_is_blind_to_lensing_and_to_emission(name)
     widths, found = np.array([0, 1, 2, 4, 6]) / 2.355 * ARCMIN, []
     for big_l in knots:
         pairs = Pairs(big_l, CMB)
-        weight = sum(
-            at(t.large * beam, pairs.first)
-            * at(t.small * beam, pairs.second)
-            * at(t.on_product, big_l)
-            for t in terms
-        )
+        weight = pair_weights(terms, beam, pairs, big_l)
         emission = np.exp(-np.outer(widths**2, pairs.first**2 + pairs.second**2) / 2)
         found.append(
             CELL * np.vstack([pairs.tau, pairs.kappa, (13 * ARCMIN**2) ** 2 * emission]) @ weight
@@ -91,10 +94,36 @@ def test_a_rich_cluster_shifts_lensing_safe_and_not_hardened():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("trouble", hardened.TROUBLES)
+@pytest.mark.parametrize("trouble", ["holes", "footprint", "uneven noise"])
 def test_a_surveys_troubles_leave_the_amplitude_as_it_is(shared, trouble):
-    ratios = hardened.troubled_ratios(RealSky(10), 2, trouble, shared)
-    assert ratios.mean() == pytest.approx(1, abs=0.01)
+    ratios = hardened.troubled_ratios(RealSky(8), 1, trouble, shared)
+    assert ratios.mean() == pytest.approx(1, abs=0.01)  # 3σ
+
+
+@pytest.mark.slow
+def test_a_declared_fourier_cut_is_in_the_response(tmp_path):
+    """The exact sum over the modes that the cut leaves, at every direction of L."""
+    flat = RealSky(6)
+    sky = flat.map(flat.filtered(flat.sky(0), flat.fourier_cut()))
+    legs = ds.filter_map(
+        sky, tmp_path / "legs.zarr", beam=1.6, fourier_cut=(90, 50), filters="hardened"
+    )
+    result = stack(legs, flat.rows(flat.counts(0.02, 0)))
+    weights = MapWeights(legs["sky_response"].values, legs["weighting_spectrum"].values)
+    terms, _ = hardened_terms(Filters.preset("hardened"), CMB, weights, weights)
+    large = legs["large_filter"].values / BEAM[:5951]
+    first = Pairs(2000, CMB)
+    variance = CELL * np.sum(first.kept(90, 50, both=False) * at(large**2 * SPECTRUM, first.first))
+    for big_l in (1700, 2500, 3500, 5000):
+        pairs = Pairs(big_l, CMB)
+        weight = (
+            -CELL * pair_weights(terms, BEAM[:5951], pairs, big_l) * pairs.kept(90, 50) / variance
+        )
+        stored = result["tau_response"][0, 0, big_l].item() * 4 * np.pi / (2 * big_l + 1)
+        ring = 2 * j1(big_l * ARCMIN) / (big_l * ARCMIN)
+        assert weight @ pairs.tau * ring == pytest.approx(stored, rel=0.01)
+        # For a physical halo κ is 60 times τ.
+        assert abs(60 * weight @ pairs.kappa) < 0.01 * weight @ pairs.tau
 
 
 @pytest.mark.slow
