@@ -151,11 +151,13 @@ def _estimate(own: Mapping[str, Any], name: str, unit: float = 1) -> str:
     if math.isnan(value):
         return "none"
     if math.isfinite(error):
-        above = own.get(f"{name}_high", math.nan) / unit - value
-        if not abs(above - error) > 0.15 * error:
+        below, above = (
+            abs(own.get(name + end, math.nan) / unit - value) for end in ("_low", "_high")
+        )
+        if not abs(above - below) > 0.3 * error:
             return with_error(value, error)
-        decimals = _decimals(min(above, 2 * error - above) or error)
-        return f"{value:z.{decimals}f} +{above:.{decimals}f} −{2 * error - above:.{decimals}f}"
+        decimals = _decimals(min(above, below) or error)
+        return f"{value:z.{decimals}f} +{above:.{decimals}f} −{below:.{decimals}f}"
     ends = ((">", own[f"{name}_low"]), ("<", own[f"{name}_high"]))
     return next((f"{sign} {end:.2g}" for sign, end in ends if math.isfinite(end)), "unbounded")
 

@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtr, stdtr, stdtrit
 
 from daskscreen.physics.statistics import Modes
 from daskscreen.physics.units import Array
@@ -51,6 +51,11 @@ class ProfileFit:
     @property
     def dof(self) -> int:
         return len(self.modes) - 1 - self.has_shape - math.isinf(self.lensing_error)
+
+    @property
+    def sigmas_68(self) -> float:
+        """The √Δχ² that holds 68.3%: over 1 against a sample covariance, as Student's t has it."""
+        return float(stdtrit(self._spare, ndtr(1)))
 
     @cached_property
     def scan(self) -> Scan:
@@ -98,11 +103,10 @@ class ProfileFit:
         At a fixed shape it is also the limit from a flat prior on amplitudes above 0. Against a
         sample covariance, deviations follow Student's t.
         """
-        spare = min(self.modes.n_samples - 1 - self.dof, 1e9)
         detection = self.scan.amplitude[self.best] / self.scan.error[self.best]
         # Past −30σ the tail underflows, and the limit is as good as 0.
-        tail = (1 - level) * stdtr(spare, max(detection, -30))
-        sigmas = max(-float(stdtrit(spare, tail)), -detection)
+        tail = (1 - level) * stdtr(self._spare, max(detection, -30))
+        sigmas = max(-float(stdtrit(self._spare, tail)), -detection)
         return math.copysign(self.interval(np.abs(factor), sigmas)[1], factor[self.best])
 
     def goodness(self) -> tuple[float, float]:
@@ -136,6 +140,11 @@ class ProfileFit:
         sizes = np.maximum(np.linalg.norm(slopes, axis=1), 1e-150)[:, None]
         inverse = np.linalg.pinv(np.array(slopes) / sizes).T / sizes
         return inverse @ inverse.T
+
+    @property
+    def _spare(self) -> float:
+        """The degrees of freedom of Student's t."""
+        return min(self.modes.n_samples - 1 - self.dof, 1e9)
 
     @property
     def _widening(self) -> float:

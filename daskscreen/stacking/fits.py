@@ -23,6 +23,7 @@ NODES = 100
 STEPS, SCAN_SIGMAS = 200, 4
 # A response to κ under this share of that to τ, as a hardened estimator's is, is only rounding.
 NO_LENSING = 1e-6
+ENDINGS = ("", "_error", "_low", "_high")
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,17 +100,19 @@ def _fit_sample(sample: StoredSample, model: FitModel) -> xr.Dataset:
 
 def _values(fit: ProfileFit, model: FitModel, has_gas: bool) -> dict[str, Any]:
     scan, (chi2, pte), covariance = fit.scan, fit.goodness(), fit.covariance()
-    lensing = fit.lensing_amplitude * fit.lensing
+    lensing, levels = fit.lensing_amplitude * fit.lensing, (1, fit.sigmas_68)
     found: dict[str, Any] = {"chi2": chi2, "dof": fit.dof, "pte": pte}
     found |= {"best_fit": fit.signal + lensing, "lensing_bias": lensing}
     factors = {"amplitude": np.ones(len(scan.shape)), "tau_integral": model.integral(scan.shape)}
     if model.redshift and has_gas:
         factors["gas_mass"] = factors["tau_integral"] * gas_mass(1, model.redshift)
     for name, factor in factors.items():
-        found |= _estimate(name, (factor * scan.amplitude)[fit.best], *fit.interval(factor))
+        ranges = (fit.interval(factor, sigmas) for sigmas in levels)
+        found |= _estimate(name, (factor * scan.amplitude)[fit.best], *ranges)
         found[_limit_name(name)] = fit.upper_limit(factor)
     if model.shape:
-        found |= _estimate(model.shape, *np.exp([scan.shape[fit.best], *fit.shape_interval()]))
+        shapes = (np.exp(fit.shape_interval(sigmas)) for sigmas in levels)
+        found |= _estimate(model.shape, math.exp(scan.shape[fit.best]), *shapes)
         found["correlation"] = correlation(covariance)[0, 1]
         ends = np.array(fit.shape_interval(SCAN_SIGMAS))
         ends = np.where(np.isnan(ends), fit.bounds, ends)
@@ -122,8 +125,10 @@ def _values(fit: ProfileFit, model: FitModel, has_gas: bool) -> dict[str, Any]:
     return found
 
 
-def _estimate(name: str, best: float, low: float, high: float) -> dict[str, float]:
-    error = math.inf if math.isnan(high - low) else (high - low) / 2
+def _estimate(name: str, best: float, one_sigma: Any, interval: Any) -> dict[str, float]:
+    """From the ends of the range where Δχ² < 1, and of the 68% interval."""
+    low, high = interval
+    error = math.inf if math.isnan(high - low) else (one_sigma[1] - one_sigma[0]) / 2
     return {name: best, f"{name}_error": error, f"{name}_low": low, f"{name}_high": high}
 
 
@@ -137,7 +142,7 @@ def _row(model: FitModel, found: dict[str, Any]) -> xr.Dataset:
     units |= {"gas_mass": "solMass"} if model.redshift else {}
     names = {_limit_name(name): unit for name, unit in units.items()}
     units |= {model.shape: "arcmin" if model.shape == "width" else ""} if model.shape else {}
-    names = {key: unit for name, unit in units.items() for key in _estimate(name, 0, 0, 0)} | names
+    names = {name + end: unit for name, unit in units.items() for end in ENDINGS} | names
     others = ["correlation"] if model.shape else []
     others += ["kappa_amplitude", "kappa_amplitude_error"] if model.kappa_error else []
     names |= dict.fromkeys([*others, "chi2", "dof", "pte"], "")

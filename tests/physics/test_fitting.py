@@ -71,11 +71,11 @@ def test_a_shape_that_the_data_do_not_bound_has_open_ends():
 @pytest.mark.slow
 @pytest.mark.parametrize("lensing_error", [0, np.inf])
 def test_intervals_and_limits_cover_with_a_covariance_from_twenty_samples(lensing_error):
-    """Without the widening, the 68% intervals would cover in 55% of the draws: 12σ less."""
     rng, hits, ptes = np.random.default_rng(2), [], []
     for _ in range(2000):
         fit = ProfileFit(*draw(rng, 20, 20), bell, FREE, LENSING, lensing_error)
-        (low, high), (narrow, wide) = fit.interval(ONE), fit.shape_interval()
+        low, high = fit.interval(ONE, fit.sigmas_68)
+        narrow, wide = fit.shape_interval(fit.sigmas_68)
         limit = fit.upper_limit(np.ones(len(fit.scan.shape)))
         hits.append([low < 20 < high, narrow < 0 < wide, limit > 20])
         ptes.append(fit.goodness()[1])
