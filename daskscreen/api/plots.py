@@ -290,7 +290,7 @@ def plot_forecast(table: Any, *, ax: Any = None) -> Figure:
             rows.empty or not set(COLUMNS) <= set(rows.columns),
             f"A forecast to plot needs at least one row, and the columns {', '.join(COLUMNS)}.",
         )
-    return draw_forecast(named, givengiven_axes(ax))
+    return draw_forecast(named, given_axes(ax))
 
 
 def _points(
@@ -311,7 +311,7 @@ def _pictures(
 ) -> Figure:
     found = _found(find, named, lacking)
     titled = [replace(one, title=joined(name, one.title)) for name, some in found for one in some]
-    return draw_pictures(titled, givengiven_axes(ax))
+    return draw_pictures(titled, given_axes(ax))
 
 
 def _found(
