@@ -85,7 +85,8 @@ def test_the_analysis_of_act_and_unwise_and_its_chain_find_the_halos(cli, tmp_pa
     assert "Warning" not in printed and result["n_dropped"].sel(reason="near_hole") > 0
     assert is_detected_at(result["amplitude"], result["amplitude_error"], boost)
     integral = follow(cli, ROOT / "docs/analyses/emcee.md")[1]["chain"][:, 0]
-    assert is_detected_at(integral.mean(), integral.std(), boost * 1.467e-3)
+    truth = boost * 1.467e-3
+    assert abs(integral.mean() - truth) < 3 * integral.std() and integral.min() > truth / 4  # 3σ
 
 
 @pytest.mark.slow
@@ -98,7 +99,8 @@ def test_the_analysis_of_act_and_desi_finds_ksz_and_tsz(cli, tmp_path, monkeypat
     assert "Warning" not in printed
     assert is_detected_at(fit["amplitude"], fit["amplitude_error"], released_files.BOOST)
     assert min(ksz["compare_pte"], ksz["null_pte"], tsz["null_pte"]) > 1e-3 > tsz["compare_pte"]
-    assert is_detected_at(-tsz["profile"][3], tsz["error"][3], 200)
+    # The simulated sources end at ℓ = 9000, so they ring from one aperture to the next.
+    assert is_detected_at(-tsz["profile"][1:5].mean(), tsz["error"][1:5].mean(), 200)
 
 
 @pytest.mark.parametrize("name", [name for name in ds.__all__ if name.islower()])

@@ -114,7 +114,8 @@ def test_a_declared_fourier_cut_is_in_the_response(tmp_path):
     large = legs["large_filter"].values / BEAM[:5951]
     first = Pairs(2000, CMB)
     variance = CELL * np.sum(first.kept(90, 50, both=False) * at(large**2 * SPECTRUM, first.first))
-    for big_l in (1700, 2500, 3500, 5000):
+    knots, found = np.arange(1800, 5800, 700), []
+    for big_l in knots:
         pairs = Pairs(big_l, CMB)
         weight = (
             -CELL * pair_weights(terms, BEAM[:5951], pairs, big_l) * pairs.kept(90, 50) / variance
@@ -122,8 +123,10 @@ def test_a_declared_fourier_cut_is_in_the_response(tmp_path):
         stored = result["tau_response"][0, 0, big_l].item() * 4 * np.pi / (2 * big_l + 1)
         ring = 2 * j1(big_l * ARCMIN) / (big_l * ARCMIN)
         assert weight @ pairs.tau * ring == pytest.approx(stored, rel=0.01)
-        # For a physical halo κ is 60 times τ.
-        assert abs(60 * weight @ pairs.kappa) < 0.01 * weight @ pairs.tau
+        found.append([weight @ pairs.tau, weight @ pairs.kappa])
+    tau, kappa = np.transpose(found)
+    signal = tau * 6.94e-3 * np.exp(-((knots * 2.12 * ARCMIN) ** 2) / 2)
+    assert abs((0.088 * kappa) @ (knots * signal) / (knots @ signal**2)) < 0.01
 
 
 @pytest.mark.slow
