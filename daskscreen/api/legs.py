@@ -50,7 +50,11 @@ def filter_map(
     >>> legs["large"].dims
     ('dec', 'ra')
     """
-    with new_store(out, overwrite) as draft, open_scratch(scratch, draft / "work") as kept:
+    with (
+        new_store(out, overwrite) as draft,
+        Scratch(draft.parent).temporary() as own,
+        open_scratch(scratch, own.prefix) as kept,
+    ):
         opened, _ = open_maps(sky, options)
         settings, channels = leg_settings(opened, options)
         unfiltered = any(channel.field == "map" for channel in channels)

@@ -6,6 +6,7 @@ import json
 import re
 import shutil
 import tempfile
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -156,7 +157,8 @@ class Scratch:
         return str(self.prefix / f"{kind}-{key}.zarr"), key
 
     def check_watched(self) -> None:
-        for origin in self.watched:
+        # A lazy result's scratch closes as Python exits, when no request can be made any more.
+        for origin in self.watched if threading.main_thread().is_alive() else ():
             origin.check()
 
     def _reused(self, kind: str, key: str) -> str | None:

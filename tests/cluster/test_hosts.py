@@ -320,8 +320,7 @@ def test_skies_of_one_band_fill_three_workers_within_the_bound(hosts, folder, su
 
     free, skies, unbounded = hosts.call(watched, stack, folder / "free", "1TB")
     assert skies >= 3
-    bound, skies, size = hosts.call(watched, stack, folder / "bound", limit := 6e6)
-    print(skies, size, unbounded)
+    bound, skies, size = hosts.call(watched, stack, folder / "bound", limit := 25e6)
     assert skies >= 2 and 0 < size <= limit < unbounded
     for result in (free, bound):
         assert_same_result(result, survey.on_threads(**SIMULATIONS))

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from pixell import enmap
 
 import daskscreen as ds
 from daskscreen.io import drafts, remote_chunks
@@ -111,6 +112,15 @@ def test_a_store_of_zarr_format_3_opens(bucket, consolidated):
     sky().to_zarr(str(bucket / "three"), zarr_format=3, consolidated=consolidated)
     np.testing.assert_array_equal(ds.open_map(bucket / "three")["I"], VALUES)
     assert ds.info(bucket / "three")["kind"] == "map"
+
+
+def test_filter_keeps_its_imported_map_until_it_has_looked_at_the_apodisation(patch, tmp_path):
+    mask = enmap.read_map(str(patch.map)) * 0 + 1
+    mask[:, :100] = np.linspace(0, 1, 100)
+    for out in (tmp_path / "legs.zarr", Url(f"memory://{tmp_path.name}/legs.zarr")):
+        assert "dimming" in ds.filter_map(patch.map, out, mask=mask).attrs
+    assert not drafts_in(out.parent)
+    out.parent.remove()
 
 
 def test_a_pattern_matches_in_order(bucket):
