@@ -9,7 +9,6 @@ import itertools
 import json
 import math
 import os
-import pickle
 import shutil
 import tempfile
 import time
@@ -20,6 +19,7 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+import cloudpickle
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -259,7 +259,7 @@ def graph(survey, figures):
     def schedule(expression, keys, **_):
         if (tasks := len(expression.__dask_graph__())) < partitions:
             return dask.get(expression, keys)
-        size = len(pickle.dumps(expression)) / 1e6
+        size = len(cloudpickle.dumps(expression)) / 1e6
         seconds = time.perf_counter() - start
         figures[f"graph of {partitions:,} partitions"] = {"s": seconds, "tasks": tasks, "MB": size}
         raise StopIteration
