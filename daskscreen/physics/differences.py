@@ -9,6 +9,9 @@ from daskscreen.physics.harmonics import mode_density, multipoles
 from daskscreen.physics.statistics import SPARE_SAMPLES, Modes
 from daskscreen.physics.units import Array
 
+# With fewer samples of the covariance for each mode, a test loses its power.
+SAMPLES_PER_MODE = 4
+
 
 def consistency(profiles: Array, covariance: Array, whiten: Array, n_samples: float) -> float:
     """The chance of bins as unlike as these, over (bin, radius), if they share one profile.
@@ -17,9 +20,9 @@ def consistency(profiles: Array, covariance: Array, whiten: Array, n_samples: fl
     are the best known, as `n_samples` allows.
     """
     others = len(profiles) - 1
-    count = min(len(whiten), (min(n_samples, 1e9) - SPARE_SAMPLES) // max(others, 1))
-    if others < 1 or count < 1:
+    if others < 1 or n_samples < others + SPARE_SAMPLES:
         return math.nan
+    count = np.clip(n_samples / (SAMPLES_PER_MODE * others), 1, len(whiten))
     contrasts = np.kron(np.diff(np.eye(len(profiles)), axis=0), whiten[-int(count) :])
     matrix = contrasts @ covariance.reshape(profiles.size, -1) @ contrasts.T
     return Modes.of(matrix, n_samples, 1e-9).test(contrasts @ profiles.ravel())[1]

@@ -12,10 +12,11 @@ from typing import Self
 
 import numpy as np
 
-from daskscreen.physics.estimators import Channel, ProfileRatio, Sums
+from daskscreen.physics.estimators import SCALARS, Channel, ProfileRatio, Sums
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import divide
 from daskscreen.physics.nodes import Nodes
+from daskscreen.physics.statistics import degrees_of_freedom
 from daskscreen.physics.units import ARCMIN, Array
 
 # Fewer regions would leave too few effective samples for a χ² of nine modes.
@@ -84,14 +85,18 @@ class Regions:
         deviations = factors * self.changes(ratio.profile)
         return np.einsum("rci,rcj->cij", deviations, deviations), samples
 
-    def calibration(self, ratio: ProfileRatio) -> tuple[Array, float]:
+    def calibration(self, ratio: ProfileRatio, pooled: bool = False) -> tuple[Array, float]:
         """The factor for each channel's s_r, as a column, and the effective number of samples.
 
         Both follow from the covariance G of the s_r that white noise would give. Σ s_r² then has
-        the mean tr G, and (tr G)²/tr G² degrees of freedom. That allows for the regions' overlap,
-        for their unequal shares of the noise, and for the mean that the profile takes from them.
+        the mean tr G, and about (tr G)²/tr G² degrees of freedom. That allows for the regions'
+        overlap, for their unequal shares of the noise, and for the mean that the profile takes from
+        them. Unless they are `pooled` with other skies', they must serve all the modes of a χ².
         """
         overlaps, factors, samples = self.nodes.overlaps(), [], []
+        apertures = self.nodes.sums.shape[-1] - SCALARS
+        is_filtered = all(channel.estimator.filtered for channel in ratio.reported)
+        modes = 0 if pooled else apertures // 2 if is_filtered else apertures
         for channel in ratio.reported:
             sums = Sums.unpack(self.nodes.sums[:, :, ratio.channels.index(channel)].sum(axis=1))
             sigma = np.sqrt(sums.a_square[:, 0] * self._noise(sums, channel))
@@ -100,7 +105,7 @@ class Regions:
             expected = windows @ (overlaps @ windows.T)
             trace = np.trace(expected)
             factors.append(np.sqrt(divide(sigma @ overlaps @ sigma, trace)))
-            samples.append(1 + divide(trace**2, np.sum(expected**2)))
+            samples.append(1 + degrees_of_freedom(np.linalg.eigvalsh(expected), modes))
         return np.array(factors)[:, None], float(min(samples))
 
     def _noise(self, sums: Sums, channel: Channel) -> Array:

@@ -28,6 +28,22 @@ def turned(own: Array, like: Array) -> Array:
     return (left @ right @ root).reshape(like.shape) + 0 * own.sum(axis=0)  # NaN stays NaN.
 
 
+def degrees_of_freedom(weights: Array, modes: int) -> float:
+    """How many equal samples would bias an inverse covariance of so many modes as these weighted ones do.
+
+    For few modes that is (Σ w)²/Σ w². The light samples count for more where there are many.
+    """
+    shares = divide(np.maximum(weights, 0), np.maximum(weights, 0).sum())
+    few = float(divide(1, np.sum(shares**2)))
+    if not 0 < modes < few - 1:
+        return few
+    # The bias is 1/(modes·x), where Σ w/(w + x) = modes. For n equal samples, it is n/(n − modes).
+    x = 1 / modes
+    for _ in range(100):
+        x *= np.sum(shares / (shares + x)) / modes
+    return float(modes / (1 - modes * x))
+
+
 def correlation(covariance: Array) -> Array:
     sigma = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
     with np.errstate(divide="ignore", invalid="ignore"):

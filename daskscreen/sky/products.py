@@ -64,11 +64,10 @@ class RefilteredLegs(FilteredMaps):
         own, field = self.legs[number]
         if number not in self.alm:
             self.alm[number] = self.sphere.analyse(self.space, field)
-        # The map's edges spread a leg past its band, where a sharp cut would ring.
+        # The map's border spreads a leg past its band, where a sharp cut would ring.
         ell, band = np.arange(len(own)), np.flatnonzero(own)
-        return self.alm[number], np.interp(ell, band, window[band] / own[band]) * (
-            ell < 1.5 * band[-1]
-        )
+        fading = np.cos(np.pi * np.clip(ell / band[-1] - 1, 0, 0.5)) ** 2 * (ell < 1.5 * band[-1])
+        return self.alm[number], np.interp(ell, band, window[band] / own[band]) * fading
 
 
 def filter_products(

@@ -176,7 +176,7 @@ def _simulations(
     if regions is None or len(regions) < FEWEST_REGIONS:
         return JointCovariance.of(_outer(_deviations(profiles)), [skies] * len(group), profiles)
     parts = (regions.over(nodes) for nodes in group.values())
-    factors, counts = zip(*(part.calibration(ratio) for part in parts), strict=True)
+    factors, counts = zip(*(part.calibration(ratio, pooled=True) for part in parts), strict=True)
     deviations = changes(ratio.profile, totals[:, None], in_windows) * factors
     matrix = _outer(np.concatenate(deviations)) / skies
     return JointCovariance.of(matrix, [1 + skies * (count - 1) for count in counts], profiles)

@@ -111,7 +111,7 @@ def simulated_sums(stack: Stack, pools: Mapping[Sample, Regions]) -> SimulatedSu
     settings = stack.settings
     count = len(settings.sim_maps) or settings.n_sims or SKIES
     if pools and not (settings.sim_maps or settings.n_sims):
-        _, samples = next(iter(pools.values())).calibration(settings.ratio)
+        _, samples = next(iter(pools.values())).calibration(settings.ratio, pooled=True)
         count = int(np.clip(math.ceil(POOLED_SAMPLES / max(samples - 1, 1)), 2, SKIES))
     # The tasks need the windows, and not the data's sums.
     bare = {s: replace(r, nodes=replace(r.nodes, sums=np.zeros(0))) for s, r in pools.items()}

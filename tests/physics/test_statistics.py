@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
-from daskscreen.physics.statistics import Modes, turned
+from daskscreen.physics.statistics import Modes, degrees_of_freedom, turned
 
 # Nine rings that hold only four modes.
 MIXING = np.random.default_rng(0).normal(size=(4, 9))
@@ -37,3 +37,15 @@ def test_turned_deviations_keep_one_covariance_and_follow_the_other_set():
     found = turned(own, like)
     np.testing.assert_allclose(found.T @ found, own.T @ own, rtol=1e-9)
     assert np.diag(np.corrcoef(found.T, like.T), 5).min() > 0.99
+
+
+def test_unequal_samples_give_uniform_probabilities_for_many_modes():
+    rng, weights = np.random.default_rng(0), 0.89 ** np.arange(50)
+    assert degrees_of_freedom(np.ones(30), 9) == pytest.approx(30)
+    n_samples, found = 1 + degrees_of_freedom(weights, 9), []
+    for _ in range(1500):
+        deviations = rng.normal(size=(50, 9)) * np.sqrt(weights / weights.sum())[:, None]
+        found.append(
+            Modes.of(deviations.T @ deviations, n_samples, 1e-9).test(rng.normal(size=9))[1]
+        )
+    assert np.median(found) == pytest.approx(0.5, abs=0.04)  # 3σ; (Σ w)²/Σ w² would give 0.62.

@@ -58,7 +58,7 @@ def test_the_diagonal_blocks_are_each_profiles_own_covariance(patch, method):
 @pytest.fixture(scope="module")
 def nulls():
     flat = RealSky(5)
-    objects, options = twins(flat, 0.03), {"estimator": "ti,signed,mean", **SPLIT}
+    objects, options = twins(flat, 0.03), {"estimator": "ti,signed,mean", "beam": None, **SPLIT}
     return flat, objects, options, [stack(flat.sky(seed), objects, **options) for seed in range(80)]
 
 
@@ -121,7 +121,13 @@ def test_a_pooled_covariance_is_the_exact_one(density, like):
 def test_a_pooled_covariance_of_two_skies_gives_uniform_probabilities():
     flat, found = RealSky(5), []
     objects = flat.rows(flat.counts(0.05, 0))
-    options = {"covariance": "simulations", "pool": True, "estimator": "ti", "n_sims": 2}
+    options = {
+        "covariance": "simulations",
+        "pool": True,
+        "estimator": "ti",
+        "n_sims": 2,
+        "beam": None,
+    }
     for seed in range(50):
         found.append(stack(flat.sky(seed), objects, seed=seed, **options)["pte"].item())
     assert kstest(found, "uniform").pvalue > 0.003  # 3σ

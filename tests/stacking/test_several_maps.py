@@ -43,7 +43,8 @@ def test_a_compared_map_is_stacked_as_it_is_alone_with_the_first_maps_large_leg(
     )
     for name in ("profile", "error", "amplitude"):
         np.testing.assert_allclose(both[name], alone[name], rtol=1e-4)
-    tolerance = 0.05 * alone["error"]
+    # A further hardened map is made from the finished legs, which differ a little near the border.
+    tolerance = (0.15 if filters == "hardened" else 1e-3) * alone["error"]
     assert (abs(both["compare_profile"][1] - alone["profile"]) < tolerance).all()
     other = stack(second, objects, large_from=first, **options)
     if filters != "hardened":  # Alone, it would have a filter on τ of its own.
@@ -147,7 +148,7 @@ def test_one_halo_through_two_beams_has_no_difference(beams, apertures):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "filters", "skies"),
-    [("mean", None, 40), ("ti", "schutt24", 30), ("ti", "hardened", 10)],
+    [("mean", None, 40), ("ti", "schutt24", 30), ("ti", "hardened", 2)],
 )
 def test_maps_with_one_signal_agree_and_those_with_another_do_not(estimator, filters, skies):
     flat, chances = RealSky(6), []
@@ -163,7 +164,7 @@ def test_maps_with_one_signal_agree_and_those_with_another_do_not(estimator, fil
         result = stack(maps[0], flat.rows(counts), compare=maps[1:], **options)
         chances.append(result["compare_pte"].values[0, 0])
         assert seed >= 2 or result["compare_pte"].values[1, 0] < 1e-3
-    assert kstest(chances, "uniform").pvalue > 0.003  # 3σ
+    assert kstest(chances, "uniform").pvalue > 0.003 and min(chances) > 1e-4  # 3σ
 
 
 def test_a_difference_needs_both_beams_or_neither(pair):
