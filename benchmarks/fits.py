@@ -90,10 +90,10 @@ def main():
     arguments = parser.parse_args()
     for name, seconds in step_times().items():
         print(f"{name}: {seconds * 1e3:.2f} ms")
-    for amplitude in (1, 0.1):
-        fits = two_parameter_fits(arguments.skies, amplitude * PEAK)
+    for side, amplitude in ((12, 0.5), (5, 0.1)):
+        fits = two_parameter_fits(arguments.skies, amplitude * PEAK, side)
         snr = (fits["amplitude"] / fits["amplitude_error"]).median().item()
-        show(f"Two parameters, amplitude over its error {snr:.1f}", scores(fits, amplitude))
+        show(f"Two parameters on {side}°, at an SNR of {snr:.1f}", scores(fits, amplitude))
     for sample, density in (("unwise", 1.24), ("lsst", 34)):
         found = neighbours_amplitudes(sample, density, arguments.pairs)
         show(sample, dict(zip(("without neighbours", "with them"), found, strict=True)))
