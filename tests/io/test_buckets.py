@@ -114,6 +114,7 @@ def test_a_store_of_zarr_format_3_opens(bucket, consolidated):
     assert ds.info(bucket / "three")["kind"] == "map"
 
 
+@slow
 def test_filter_keeps_its_imported_map_until_it_has_looked_at_the_apodisation(patch, tmp_path):
     mask = enmap.read_map(str(patch.map)) * 0 + 1
     mask[:, :100] = np.linspace(0, 1, 100)
