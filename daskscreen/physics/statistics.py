@@ -29,7 +29,7 @@ def turned(own: Array, like: Array) -> Array:
 
 
 def degrees_of_freedom(weights: Array, modes: int) -> float:
-    """How many equal samples would bias an inverse covariance of so many modes as these weighted ones do.
+    """How many equal samples bias an inverse covariance of so many modes as these weighted ones.
 
     For few modes that is (Σ w)²/Σ w². The light samples count for more where there are many.
     """
