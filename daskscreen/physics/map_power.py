@@ -180,8 +180,12 @@ def _noise_curve(spectrum: Array, cmb: Array, kept_share: Array, bins: _Bins) ->
     def gentle(ell: Array, chosen: Any = slice(None)) -> Array:
         return 1 / (1 + (ell / knees[chosen]) ** slopes[chosen])
 
-    misfits, floor, level = fit(gentle)
-    own, own_floor, own_level = fit(atmospheres)
+    (misfits, floor, level), (own, own_floor, own_level) = fit(gentle), fit(atmospheres)
+    if (
+        np.sum((excess - white * (white @ excess) / (white @ white)) ** 2)
+        < min(*misfits, *own) + 16
+    ):
+        return np.zeros(len(spectrum)), False  # White noise will do.
     best = int(np.argmin(misfits))
     is_between = misfits[best] + 20 < min(own.min(), misfits[cleaned].min())
     # On a small patch the two are hard to tell apart, and a cleaned map is the likelier.
