@@ -10,7 +10,7 @@ from daskscreen.api.fit_options import fit_model, selected
 from daskscreen.api.info import open_result
 from daskscreen.api.record import recorded
 from daskscreen.api.reports import figure_files, write_files
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, warn
 from daskscreen.io.fit_table import write_fit_table
 from daskscreen.io.outputs import check_folder, new_entries
 from daskscreen.io.paths import PathLike
@@ -19,12 +19,15 @@ from daskscreen.io.stores import stamp
 from daskscreen.options import commands, takes
 from daskscreen.options.fitting import ParameterOptions
 from daskscreen.options.outputs import PlotOptions
+from daskscreen.stacking.checks import check_neighbours
 from daskscreen.stacking.fits import fit_result
 from daskscreen.stacking.stored_response import StoredSample
 
 OUTPUTS = ("fit.ecsv", "fit.zarr")
 # What a fit repeats of the stack's attributes.
 INHERITED = ("map", "catalog", "filters", "covariance", "split_by")
+# Objects per arcmin² above which a real catalog's neighbours add a tenth to the amplitude.
+DENSE = 0.2
 NO_LENSING = "Lensing biases these filters, and the model has none. Give --kappa or --halo."
 
 
@@ -78,10 +81,29 @@ def fit(
     biased = "caution" in stored.attrs and chosen["kappa_response"].any()
     if biased and not model.kappa.values.any():
         attrs["caution"] = NO_LENSING
+    if (
+        not model.neighbours
+        and options.get("neighbours") is None
+        and (doubt := _neighbours(stored))
+    ):
+        attrs["caution"] = f"{attrs.get('caution', '')} {doubt}".strip()
     found = stamp(found.assign_attrs(portable(attrs)))
     if out is not None:
         _write(found, out, PlotOptions.pick(options), overwrite)
     return found if "estimator" in stored.dims else found.squeeze("estimator")
+
+
+def _neighbours(result: xr.Dataset) -> str:
+    """Warn if the catalog's clustering is known to matter. If it only may, give a caution."""
+    if "neighbour_boost" in result:
+        if not (check := check_neighbours(result["neighbour_boost"].max().item(), False)).passed:
+            warn(check.message)
+    elif (density := float(result.get("object_density", 0))) > DENSE:
+        return (
+            f"With {density:.2g} objects per arcmin², their neighbours' halos may be much of the "
+            "amplitude: 1.4 times one halo's for unWISE, and 6 for LSST. Stack with --neighbours."
+        )
+    return ""
 
 
 def _outputs(out: PathLike) -> list[str]:

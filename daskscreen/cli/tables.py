@@ -256,7 +256,7 @@ def _show_agreement(result: Any) -> None:
         say(f"The PTE of one profile in all the bins is {listed}.")
     rows = []
     for number in range(result.sizes.get("compare", 0)):
-        rows.append([result["compare_name"].values[number]])
+        rows.append([result["compare_name"].values[number].rstrip("/").rpartition("/")[2]])
         for name in names:
             own = result.isel(compare=number).sel(estimator=name)
             first = [own[key].values[0] for key in ("compare_profile", "compare_error")]

@@ -200,3 +200,13 @@ def test_the_ksz_amplitude_of_a_simulated_halo_is_one(tmp_path):
         runs.append(stack(folder / "map.fits", folder / "catalog.parquet", estimator="ksz"))
     paired = runs[0].assign(profile=runs[0]["profile"] - runs[1]["profile"])
     assert ds.fit(paired, halo=HALO)["amplitude"].item() == pytest.approx(1, abs=0.02)
+
+
+def test_a_fit_speaks_of_neighbours_that_its_model_leaves_out(patch):
+    result = ds.stack(patch.map, patch.catalog, beam=1.6, scratch=patch.scratch)
+    assert "neighbours" not in ds.fit(result).attrs["caution"]
+    dense = result.assign(object_density=1.2)
+    assert "Stack with --neighbours" in ds.fit(dense).attrs["caution"]
+    assert "neighbours" not in ds.fit(dense, neighbours=False).attrs["caution"]
+    with pytest.warns(ds.InputWarning, match=r"multiply the amplitude by 1\.40"):
+        ds.fit(dense.assign(neighbour_boost=("estimator", [1.4, 1.4])))

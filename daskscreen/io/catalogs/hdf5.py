@@ -10,10 +10,7 @@ from daskscreen.io.catalogs.names import choose_table
 
 
 def open_hdf5(address: str, file: IO[bytes], choice: int | str | None) -> Contents:
-    try:
-        import h5py
-    except ImportError:
-        raise InputError(f"{address} is HDF5, which needs h5py: pip install h5py.") from None
+    import h5py
     from astropy.table import Column, Table
 
     tables: dict[tuple[str, ...], Any] = {}

@@ -77,10 +77,8 @@ def fits_image(hdu: Hdu) -> Image:
 
 def hdf_image(path: str) -> Image:
     """A map as pixell writes it to HDF5: `data`, the WCS cards under `wcs`, and others beside."""
-    try:
-        import h5py
-    except ImportError:
-        raise InputError(f"{path} is an HDF5 file. To read it: pip install h5py") from None
+    import h5py
+
     with open_bytes(path, jumping=True) as stream, h5py.File(stream) as file:
         if not isinstance(file.get("data"), h5py.Dataset) or "wcs" not in file:
             raise InputError(
