@@ -117,7 +117,8 @@ def troubled_ratios(flat, skies, trouble, shared=SHARED):
 
 def null_scatter(flat, density, skies, methods):
     """By method, the variance of null profiles over the predicted one, and the band powers'."""
-    objects, ratios = flat.rows(flat.counts(density, 0)), {}
+    places = np.random.default_rng(0).uniform(0, len(flat.x) - 1, (2, round(density * flat.x.size)))
+    objects, ratios = flat.at(*places), {}
     results = [stack(flat.sky(seed), objects, filters="hardened") for seed in range(skies)]
     bands = np.array([(r["band_power"] / r["band_power_error"]).values for r in results])
     profiles = np.array([result["profile"].values[0] for result in results])
@@ -148,7 +149,10 @@ def share_of_forecast(flat, name):
         result = stack(sky, flat.rows(counts), fit=True, covariance="analytic", **options)
         u = flat.stack_weights(counts, sky, filters="hardened", scratch=scratch)
     area = u.sum() ** 2 / np.sum(u[u > 0] ** 2 / counts[u > 0]) / density * ARCMIN**2
-    return np.sqrt(4 * np.pi * survey.fsky / area) / result["amplitude_error"].item() / forecast
+    # The errors go as 1/σ(T_L), which differs from patch to patch.
+    power = result.sel(check="large_scale_power")
+    scale = 4 * np.pi * survey.fsky / area * (power["check_expected"] / power["check_value"]).item()
+    return np.sqrt(scale) / result["amplitude_error"].item() / forecast
 
 
 METHODS = {

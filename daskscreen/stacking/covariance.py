@@ -147,7 +147,8 @@ def _bootstrap(stack: Stack, group: Group) -> Resampled:
     if density > BOOTSTRAP_DENSITY or ("mean" in names and settings.apertures.kind == "ring"):
         warn(
             "The catalog is dense enough that neighbours share their noise, which the bootstrap "
-            "ignores: its errors are too small. Use another --covariance."
+            "ignores: its errors are too small or, for a map of counts, too large. Use another "
+            "--covariance."
         )
     parts = [own for sample in group if (own := stack.nodes(sample, "random"))]
     sums = np.stack([part.on(parts[0]).sums for part in parts], axis=1)
