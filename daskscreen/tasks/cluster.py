@@ -198,22 +198,28 @@ def _compute_beside_others(work: Any, shared: Sharing) -> Any:
         before_each_task = None, None, shared.check, None, None
         local = {"pool": shared.cores} if _on_threads() else {}
         return dask.compute(work, callbacks=[before_each_task], **local)[0]
-    from distributed import wait
-
     futures = client.compute(work)
     try:
-        while True:
-            with suppress(TimeoutError):
-                wait(futures, timeout=0.5)
-                return client.gather(futures)
+        while not _has_ended(futures, 0.5):
             shared.check()
+        return client.gather(futures)
     except CancelledError:
         client.cancel(futures)
         raise
 
 
+def _has_ended(futures: Any, seconds: float) -> bool:
+    """Whether all the tasks end within this time, or one has failed."""
+    from distributed import futures_of, wait
+
+    with suppress(TimeoutError):
+        wait(futures, timeout=seconds)
+        return True
+    return any(future.status == "error" for future in futures_of(futures))
+
+
 def _compute_on_cluster(client: Any, work: Any, show: Callable[[int, int], None]) -> Any:
-    from distributed import futures_of, span, wait
+    from distributed import futures_of, span
 
     def count(name: str, dask_scheduler: Any) -> tuple[int, int]:
         known = dask_scheduler.extensions["spans"].spans.get(name)
@@ -224,11 +230,8 @@ def _compute_on_cluster(client: Any, work: Any, show: Callable[[int, int], None]
     with span("daskscreen") as name:
         futures = client.compute(work)
     total = len(futures_of(futures))
-    while total:
-        with suppress(TimeoutError):
-            wait(futures, timeout=0.2)
-            show(total, total)
-            break
+    while total and not _has_ended(futures, 0.2):
         done, known = client.run_on_scheduler(count, name)
         show(done, total := max(total, known))
+    show(total, total)
     return client.gather(futures)

@@ -154,16 +154,17 @@ def test_the_spectrum_is_measured_through_a_mask():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("filters", ["schutt24", "lensing-safe"])
-@pytest.mark.parametrize("mask", ["3′", "8′", "ACT"])
-def test_holes_bias_the_first_ring_by_under_2e_6(shared, filters, mask):
-    masks = {
-        "3′": lambda: holes.round_holes(3),
-        "8′": lambda: holes.round_holes(8),
-        "ACT": lambda: holes.act_field(shared),
-    }
-    bias, error = holes.hole_bias(*masks[mask](), skies=40, filters=filters)
+def test_acts_mask_biases_the_first_ring_by_under_2e_6(shared, filters):
+    bias, error = holes.hole_bias(*holes.act_field(shared), skies=40, filters=filters)
     assert error < 1  # So the bound is at least 2σ from zero.
     assert abs(bias) < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("radius", [3, 8])
+def test_a_hole_in_each_square_degree_biases_the_first_ring_by_under_2e_6(radius):
+    default, _ = np.abs([*holes.exact_biases(holes.scattered(radius, 1)).values()]).T
+    assert 0 < default.max() < 2
 
 
 @pytest.mark.slow
