@@ -215,7 +215,7 @@ def test_lensing_biases_the_qe_as_predicted_and_the_hardened_qe_not_at_all(tmp_p
         sphere.gradient(space, kappa, halos.potential(np.ones(4801))),
     )
     lensing = sphere.analyse(space, sum(a[:, :] * b[:, :] for a, b in zip(*slopes, strict=True)))
-    skies = [sphere.synthesise(space, sky + sign * lensing, BEAM)[:, :] for sign in (1, -1)]
+    skies = [sphere.synthesise(space, sky[:, :] + sign * lensing, BEAM)[:, :] for sign in (1, -1)]
     estimator = QuadraticEstimator(60, 3000, 3000, BEAM, cmb(3000), OBSERVED)
     bias = estimator.lensing_bias(np.ones(3001), False) * (np.arange(3001) >= 100)
     windows = bias, divide(bias, estimator.noise(False))
