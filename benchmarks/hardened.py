@@ -171,7 +171,7 @@ def with_error(values):
 def main():
     parts = ("amplitude", "emission", "troubles", "scatter", "snr")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pairs", type=int, default=6)
+    parser.add_argument("--pairs", type=int, default=14)
     parser.add_argument("--nulls", type=int, default=60)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     given, flat = parser.parse_args(), RealSky(10)

@@ -28,6 +28,24 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--studies", action="store_true", help="run the tests marked study too")
+
+
+def pytest_collection_modifyitems(config, items):
+    """A study is left out unless asked for. With words, only the cases that they name are one."""
+
+    def is_study(item):
+        marks = item.iter_markers("study")
+        return any(
+            not m.args or any(w in item.name.partition("[")[2] for w in m.args) for m in marks
+        )
+
+    if not config.getoption("--studies"):
+        config.hook.pytest_deselected(items=list(filter(is_study, items)))
+        items[:] = [item for item in items if not is_study(item)]
+
+
 def absent(remedy):
     (pytest.fail if os.environ.get("DASKSCREEN_REQUIRE_ALL") else pytest.skip)(remedy)
 

@@ -138,7 +138,10 @@ def test_own_noise_is_a_white_level_or_a_published_curve(shared, snr):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "filters"), [("lsst", "schutt24"), ("unwise", "lensing-safe")])
+@pytest.mark.parametrize(
+    ("name", "filters"), [("cmass", "schutt24"), ("lsst", "schutt24"), ("unwise", "lensing-safe")]
+)
+@pytest.mark.study("cmass", "unwise")
 def test_the_integrals_agree_with_128_simulations_within_3_sigma(name, filters):
     row = forecast(
         experiment="act", sample=name, estimator="ti", filters=filters, simulate=True

@@ -237,6 +237,7 @@ def test_lensing_biases_the_qe_as_predicted_and_the_hardened_qe_not_at_all(tmp_p
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["qe", "lhqe", "hardened"])
+@pytest.mark.study("lhqe")
 def test_the_noise_is_the_predicted_one_to_5_per_cent(tmp_path, estimator):
     """The lowest bin has 3000 modes, or σ = 2.6%; the mean over bins has σ = 0.4%."""
     sky, catalog = sky_in(tmp_path, side=25, tau_peak=0)

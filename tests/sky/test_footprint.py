@@ -154,6 +154,7 @@ def test_the_spectrum_is_measured_through_a_mask():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("filters", ["schutt24", "lensing-safe"])
+@pytest.mark.study("lensing-safe")
 def test_acts_mask_biases_the_first_ring_by_under_2e_6(shared, filters):
     bias, error = holes.hole_bias(*holes.act_field(shared), skies=40, filters=filters)
     assert error < 1  # So the bound is at least 2σ from zero.

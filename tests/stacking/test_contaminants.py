@@ -44,6 +44,7 @@ def test_the_model_of_a_run_is_the_independent_integral(patch, preset):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("effect", "side", "skies"), [("tau", 15, 3), ("kappa", 30, 4)])
+@pytest.mark.study("kappa")
 def test_simulated_maps_give_each_presets_response_and_lensing_bias(tmp_path, effect, side, skies):
     box = {"ra_range": (0, side), "dec_range": (-side / 2, side / 2), "pixel": 1, "density": 0.2}
     # A faint effect flips so few signs of T_L that their chance would swamp the signed estimator.
@@ -91,6 +92,7 @@ def test_lensing_safe_keeps_just_the_lensing_of_its_large_leg():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_fitted_amplitude_is_unbiased_and_its_interval_covers():
     flat, skies, peak, amplitudes, errors = FlatSky(5, pixel=1), 150, 2.45e-2, [], []
     sigma = 5 / np.sqrt(8 * np.log(2))

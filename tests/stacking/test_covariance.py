@@ -224,6 +224,7 @@ def test_the_bootstrap_warns_only_for_a_dense_catalog(patch, recwarn):
     ],
     ids=lambda options: "-".join(map(str, options.values())),
 )
+@pytest.mark.study("qe-local", "ring", "bilinear")
 def test_every_method_agrees_for_every_kind_of_stack(tmp_path, options):
     """Each sky's errors over its own analytic ones, as an rms over the skies and the rings."""
     flat = FlatSky(6, pixel=1 if "method" not in options else 0.5)
@@ -250,6 +251,7 @@ def test_every_method_agrees_for_every_kind_of_stack(tmp_path, options):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_null_skies_give_uniform_probabilities(tmp_path):
     flat, found = FlatSky(4, pixel=1), {name: [] for name in METHODS}
     objects = positions(flat.shape, flat.wcs, 1500, 40)

@@ -73,6 +73,7 @@ def test_by_an_exact_sum_over_modes_it_is_blind_to_lensing_and_to_emission(name)
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_fitted_amplitude_and_the_band_powers_are_those_of_the_halo():
     """A compact halo is measured against the paper's, on skies whose scatter they share."""
     flat = RealSky(10)
@@ -83,6 +84,13 @@ def test_the_fitted_amplitude_and_the_band_powers_are_those_of_the_halo():
     for amplitude in (wide.mean(), wide.mean() * np.mean(compact / wide[:2])):
         assert amplitude == pytest.approx(1, abs=0.02)  # 2σ, for 3.5% a pair.
     np.testing.assert_allclose(bands.mean(axis=0), 1, atol=0.06)  # 3σ, for up to 7% a pair.
+
+
+@pytest.mark.slow
+def test_two_pairs_of_skies_give_the_amplitude_and_the_band_powers():
+    found, bands = hardened.amplitudes(RealSky(10), 2, 1.5)
+    assert found.mean() == pytest.approx(1, abs=0.075)  # 3σ, for 3.5% a pair.
+    np.testing.assert_allclose(bands.mean(axis=0), 1, atol=0.15)  # 3σ, for up to 7% a pair.
 
 
 @pytest.mark.slow

@@ -174,6 +174,7 @@ def test_analytic_errors_follow_uneven_noise(filters, noise, ivar):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ivar", [True, False])
+@pytest.mark.study("True")
 def test_simulated_errors_follow_uneven_red_noise(ivar):
     flat = RealSky(5)
     depth = 25 + 15 * np.tanh((flat.x - 150) / 10)
