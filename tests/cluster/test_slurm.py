@@ -99,6 +99,7 @@ def test_a_job_that_loses_all_its_workers_fails_and_does_not_idle(slurm, key, su
     arguments = survey.sky, survey.catalog, "--out", "out", "--covariance", "simulations"
     job = submit(slurm, tmp_path, key, "stack", *arguments)
     wait_for_workers(tmp_path, job)
+    wait_for(lambda: "Filtering" in (tmp_path / f"slurm-{job}.out").read_text(), "the stack")
     run("scancel", "--signal=KILL", f"{job}.0", **slurm)
     status, said = outcome(slurm, tmp_path, job)
     assert status == 2, said
