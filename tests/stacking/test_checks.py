@@ -88,14 +88,15 @@ def test_a_source_under_a_few_objects_is_named_for_mean(sparse):
 def test_a_map_that_was_multiplied_by_its_mask_is_told_from_one_that_was_not(everywhere):
     free = np.ones(FLAT.shape, bool)
     free[45::90, 45::90] = False
-    mask = np.sin(np.pi / 2 * np.clip((distance_transform_edt(free) - 2) / 10, 0, 1)) ** 2
+    mask = np.sin(np.pi / 2 * np.clip((distance_transform_edt(free) - 5) / 10, 0, 1)) ** 2
     options = {"mask": FLAT.map(mask), **SAFE, **ONE_RING}
 
     def pair(seed=0, **more):
         sky = FLAT.sky(seed)
         return [stack(FLAT.map(m), everywhere, **options, **more) for m in (sky * mask, sky)]
 
-    multiplied, plain = pair()
+    # The smooth margin of these wide holes would hide most of the bias.
+    multiplied, plain = pair(hole_margin=(0, 25))
     assert failed(multiplied) == {"apodised_mask"} and not failed(plain)
     assert "--mask-threshold 0.99" in message(multiplied, "apodised_mask")
     assert abs(first(multiplied) - first(plain)) > 2e-5
