@@ -138,6 +138,7 @@ def test_nonsense_is_refused(files, options, cause):
         ds.open_map("map.fits", **options)
 
 
+@pytest.mark.slow
 def test_brackets_choose_the_map_and_its_noise_from_one_file(tmp_path):
     columns = np.outer([1, 2, 3], np.ones(768))
     names = {"column_names": ["T", "OTHER", "DEPTH"], "column_units": ["uK", "mK", ""]}

@@ -60,6 +60,7 @@ def test_stack_writes_a_result_that_plain_tools_read(cli, patch, tmp_path):
     assert not (tmp_path / "split.png").exists()
 
 
+@pytest.mark.slow
 def test_the_steps_one_by_one_equal_the_one_command(cli, patch, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     steps = [
@@ -118,6 +119,7 @@ def test_redmapper_on_wmap_with_its_mask(cli, shared, tmp_path):
     assert (abs(result["profile"]) < 4 * result["error"]).all()  # 4σ
 
 
+@pytest.mark.slow
 def test_redmapper_on_a_simulated_patch(cli, shared, tmp_path):
     clusters = shared / "data/catalogs/redmapper_dr8_public_v6.3_catalog_sourcery.fits"
     assert (

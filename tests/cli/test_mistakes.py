@@ -190,6 +190,7 @@ def test_names_from_files_stay_text(cli, patch, tmp_path):
 
 
 @pytest.mark.parametrize("fault", [signal.SIGINT, signal.SIGKILL, "full disk"])
+@pytest.mark.slow
 def test_an_interrupted_run_leaves_the_earlier_result_whole(patch, tmp_path, fault):
     earlier = ds.stack(patch.map, patch.catalog, out=tmp_path, scratch=patch.scratch)
     words = [sys.executable, "-m", "daskscreen", "stack", patch.map, patch.catalog, "--overwrite"]

@@ -48,6 +48,7 @@ def test_a_clean_stack_stores_its_checks_and_shows_one_line(cli, tmp_path, spars
     assert Table.read(tmp_path / "profile.ecsv").meta["check"] == result["check"].values.tolist()
 
 
+@pytest.mark.slow
 def test_sources_of_either_sign_are_named_and_then_masked(cli, tmp_path):
     objects, clean = FLAT.weighted(FLAT.counts(34, 0)), FLAT.sky(0)
     places = {(180, 170): (5000, 0.68), (185, 181): (400, 0.68), (120, 230): (-600, 1.6)}

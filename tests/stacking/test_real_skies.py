@@ -120,6 +120,7 @@ def test_the_edge_of_a_dense_catalog_is_not_clustering():
     assert result["neighbour_boost"].item() == pytest.approx(1, abs=0.2)  # 4σ, for 800 modes.
 
 
+@pytest.mark.slow
 def test_a_map_of_counts_stacks_as_its_objects_do_and_its_pixel_is_in_the_model(tmp_path):
     flat = RealSky(5)
     fine = flat.counts(1, 0)
@@ -185,6 +186,7 @@ def test_simulated_errors_follow_uneven_red_noise(ivar):
     np.testing.assert_allclose(summary(ratios)[0], 1, atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_users_own_simulations_give_the_covariance_and_the_mean(tmp_path, monkeypatch):
     flat = RealSky(4)
     objects, mask = flat.rows(flat.counts(0.02, 0)), np.hypot(flat.x - 100, flat.y - 130) > 5
