@@ -47,9 +47,11 @@ def by_depth(flat, skies):
         for ivar, filters in ((i, f) for i in (True, False) for f in PRESETS):
             # With no ivar, the objects keep to the deep side, where a mean depth is most wrong.
             some = counts if ivar else counts * (depth < 12)
-            for method in ({"covariance": "analytic"}, {"covariance": "simulations", "n_sims": 48}):
+            for method in ({"covariance": "analytic"}, {"covariance": "simulations", "n_sims": 12}):
                 sky = {"depth": depth, "noise": noise, "ivar": ivar}
-                ratios = error_ratios(flat, some, filters, max(skies // 8, 2), **sky, **method)
+                # Simulations give the mean over skies, so they are held to many skies' T_L.
+                count = skies // 2 if "n_sims" in method else max(skies // 8, 2)
+                ratios = error_ratios(flat, some, filters, count, **sky, **method)
                 yield (f"{name}{', ivar' * ivar}", filters, method["covariance"]), ratios
 
 
