@@ -1,7 +1,12 @@
-"""How the package speaks up: its exceptions, one warning, one log, and its stated limits."""
+"""How the package speaks up: its exceptions, one warning, one log, and its stated limits.
+
+Every message is written with the terminal's flags, and keeps that form as its `text`, which is
+what travels from a worker and what a command prints. Python shows it through `in_python`.
+"""
 
 import logging
 import re
+import sys
 import warnings
 
 LIMITS = {
@@ -17,24 +22,69 @@ _LOGIN = re.compile(r"(?<=://)(?:[^\s/?#]*|[^\s/:\[]*:(?!\d*/)[^\s?]*)@")
 # Elsewhere than on the web, a question mark without a key is a wildcard.
 _QUERY = re.compile(r"(https?://[^\s?]*|://[^\s?]*(?=\?\S*=))\?\S*[^\s.,:;'\")]", re.I)
 
+# The options that take no value, and the words that are a value where they follow a flag.
+SWITCHES = (
+    "balance|clustered|fit|image|ivar-weights|keep-zeros|ksz|marginalise-kappa|neighbours|"
+    "overwrite|pixel-window|pool|simulate|wiener"
+)
+CHOICES = (
+    "schutt24|lensing-safe|hardened|ti|signed|qe|lhqe|mean|ksz|I|Q|U|QU|exact|bilinear|cap|ring|"
+    "shifted|shuffled|randoms|jackknife|bootstrap|simulations|analytic|gaussian|gnfw|"
+    "amplitude|width|slope|K|mK|uK|icrs|galactic|ecliptic|fk4|deg|rad|arcmin|arcsec|hour"
+)
+# Ours are whole words, unlike a part of a file's name.
+_START, _END = r"(?<![^\s(])", r"(?=[.,:;)]*(?:\s|$))"
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`"""
+_LITERAL = rf"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|\([-\d.,e+ ]+\)|{_QUOTED}"
+_FLAG = rf"--([a-z]+(?:-[a-z]+)*)(?: (?:({_LITERAL})|({CHOICES})))?{_END}"
+_TERMINAL_WORDS = re.compile(
+    rf"(?<!\w)(?:{_QUOTED})(?!\w)"
+    rf"|{_START}--ra (?!and )(?P<ra>\S+) --dec (?P<dec>\S+?){_END}"
+    rf"|{_START}(?P<flags>{_FLAG}(?: {_FLAG})*)"
+    rf"|{_START}(?P<command>import-map|import-catalog|filter(?= again| takes| holds)){_END}"
+    rf"(?: (?P<its>{_FLAG}))?"
+)
 
-class InputError(ValueError):
-    """A mistake in a file or an option. The message gives the file, the cause and the remedy."""
+
+class _Message(Exception):
+    """An error or a warning, which reads as Python."""
 
     def __init__(self, message: object = "") -> None:
         super().__init__(plain(message))
+
+    @property
+    def text(self) -> str:
+        return self.args[0]
+
+    def __str__(self) -> str:
+        return in_python(self.text)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({str(self)!r})"
+
+
+class InputError(_Message, ValueError):
+    """A mistake in a file or an option. The message gives the file, the cause and the remedy."""
 
 
 class StoreError(InputError):
     """An object store has failed or refused, which says nothing of the files that it holds."""
 
 
-class InputWarning(UserWarning):
+class NoBeamError(InputError):
+    """A map lacks the beam that its filters need."""
+
+
+class InputWarning(_Message, UserWarning):
     """The run goes on, but its input or its result deserves a second look."""
 
 
 def warn(message: str) -> None:
-    warnings.warn(plain(message), InputWarning, stacklevel=3)
+    """The warning points to the line that called the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("daskscreen."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(InputWarning(message), stacklevel=level)
 
 
 def refuse_if(mistaken: object, message: str) -> None:
@@ -61,8 +111,40 @@ def plain(text: object) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in without_secrets(str(text)))
 
 
+def text_of(error: object) -> str:
+    """Any error or warning as the terminal words it, to print or to quote in another."""
+    return error.text if isinstance(error, _Message) else str(error)
+
+
+def in_python(text: str) -> str:
+    """A message with keywords for its flags and functions for its commands. Quotations stay."""
+    return _TERMINAL_WORDS.sub(_as_code, text)
+
+
+def _as_code(found: re.Match[str]) -> str:
+    if found["ra"]:
+        ra, dec = (word if word.isdigit() else f'"{word}"' for word in found.group("ra", "dec"))
+        return f"`ra={ra}, dec={dec}`"
+    if found["flags"]:
+        return f"`{', '.join(_keyword(*flag) for flag in re.findall(_FLAG, found['flags']))}`"
+    if command := found["command"]:
+        name = "filter_map" if command == "filter" else command.replace("-", "_")
+        given = found["its"] and _keyword(*re.findall(_FLAG, found["its"])[0], blank="=…")
+        return f"`ds.{name}({given})`" if given else f"`ds.{name}`"
+    return found[0]
+
+
+def _keyword(flag: str, literal: str, choice: str, blank: str = "") -> str:
+    name = flag.removeprefix("no-")
+    value = literal or (choice and f'"{choice}"')
+    if not value and re.fullmatch(SWITCHES, name):
+        value = str(name == flag)
+    return name.replace("-", "_") + (f"={value}" if value else blank)
+
+
 def _make_plain(record: logging.LogRecord) -> bool:
-    record.msg, record.args = plain(record.getMessage()), ()
+    record.text = text = plain(record.getMessage())
+    record.msg, record.args = in_python(text), ()
     return True
 
 

@@ -54,7 +54,7 @@ def open_result(source: PathLike) -> xr.Dataset:
             try:
                 return open_result(copy)
             except InputError as error:
-                raise InputError(str(error).replace(str(copy), saved)) from None
+                raise InputError(error.text.replace(str(copy), saved)) from None
     is_file = not is_url(source) and Path(absolute(source)).is_file()
     result = read_netcdf(source) if is_file else open_zarr(_result_inside(source) or source)
     if result.attrs.get("kind") != "result":
@@ -99,13 +99,13 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
         except InputError as error:
             if stored or isinstance(error, StoreError):
                 raise
-            not_a_map = str(error)
+            not_a_map = error.text
     try:
         frame = read_catalog(source, **vars(CatalogOptions.pick(options)))
     except InputError as error:
-        if not_a_map in (None, str(error)):
+        if not_a_map in (None, error.text):
             raise
-        raise InputError(f"As a map: {not_a_map} As a catalog: {error}") from None
+        raise InputError(f"As a map: {not_a_map} As a catalog: {error.text}") from None
     ra, dec = frame["ra"], frame["dec"]
     work = [ra.size, ra.count(), ra.min(), ra.max(), dec.min(), dec.max()]
     rows, placed, *bounds = compute(work, label="Reading the catalog")

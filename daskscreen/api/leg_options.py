@@ -11,7 +11,7 @@ import xarray as xr
 
 from daskscreen.api.maps import beam_of, check_resampling, history_of, open_map
 from daskscreen.api.profiles import profile_from
-from daskscreen.errors import InputError, check_limit, log, refuse_if
+from daskscreen.errors import InputError, NoBeamError, check_limit, log, refuse_if
 from daskscreen.io.curves import read_spectrum
 from daskscreen.io.layout import grid_of
 from daskscreen.options import Source, flag
@@ -55,7 +55,10 @@ def leg_settings(
     if preset == "hardened" and not options.get("estimator"):
         names = ("ti",)
     if unknown := [name for name in names if name not in ESTIMATORS]:
-        raise InputError(f"--estimator: '{unknown[0]}' is unknown. Choose {', '.join(ESTIMATORS)}.")
+        remedy = f"Choose {', '.join(ESTIMATORS)}."
+        if unknown[0].lower() in ("tsz", "sz", "y"):
+            remedy = "For tSZ, give --estimator mean, which stacks the unfiltered map."
+        raise InputError(f"--estimator: '{unknown[0]}' is unknown. {remedy}")
     has_legs = any(ESTIMATORS[name].filtered for name in names)
     filtered = has_legs and options.get("large") is None
     cuts = {cut: getattr(given, cut) for cut in CUTS if getattr(given, cut) is not None}
@@ -177,11 +180,11 @@ def _check_legs(
             f"{which} act while the map is filtered, and nothing is filtered with --large, or for "
             "mean and ksz alone. Leave out one or the other.",
         )
-        refuse_if(
-            settings.beam is None,
-            f"{which} need the map's beam, and it has none. Give --beam, as a FWHM in arcmin or a "
-            "file.",
-        )
+        if settings.beam is None:
+            raise NoBeamError(
+                f"{which} need the map's beam, and it has none. Give --beam, as a FWHM in arcmin "
+                "or a file."
+            )
     refuse_if(
         settings.products and np.min(np.asarray(settings.beam)) < FAINTEST_BEAM,
         f"The beam is too small at ℓ = {settings.filters.lmax} to be divided out. "

@@ -8,7 +8,7 @@ import xarray as xr
 
 from daskscreen.api.leg_options import READ_ALIKE, leg_settings, open_maps, with_stored_settings
 from daskscreen.api.maps import open_map
-from daskscreen.errors import InputError, refuse_if
+from daskscreen.errors import InputError, NoBeamError, refuse_if
 from daskscreen.io.layout import grid_of
 from daskscreen.io.stores import is_store
 from daskscreen.options import Source, describe, each
@@ -67,8 +67,8 @@ def _other(first: OpenMap, flag: str, source: Source, options: Mapping[str, Any]
     try:
         settings, _ = leg_settings(sky, options, only_large=flag == "--large-from")
     except InputError as error:
-        beam = " For this map, give it to import-map." * ("Give --beam" in str(error))
-        raise InputError(f"{flag} {name}: {error}{beam}") from None
+        beam = " For this map, give it to import-map." * (isinstance(error, NoBeamError))
+        raise InputError(f"{flag} {name}: {error.text}{beam}") from None
     refuse_if(
         own.origin != "none" and (settings.filters, settings.stokes) != (own.filters, own.stokes),
         f"{flag}: {name} was filtered otherwise than the first map. Give the original map, or "

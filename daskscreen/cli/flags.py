@@ -95,7 +95,7 @@ def _configure(context: typer.Context, path: str | None) -> str | None:
         own = [entry for entry in fields(Arguments) if entry.name == "out"] + [*fields(RunOptions)]
         defaults = {e.name: config.value(e) for e in own if e.name in config.entries}
     except InputError as error:
-        raise typer.BadParameter(str(error)) from None
+        raise typer.BadParameter(error.text) from None
     # The function fills in an empty map or catalog, or says why it cannot.
     required = {parameter.name for parameter in context.command.params if parameter.required}
     empty = {"sky": "", "catalog": [""]}

@@ -21,7 +21,7 @@ from daskscreen.api.reports import reports_aside
 from daskscreen.cli.flags import RunOptions
 from daskscreen.cli.symbols import spell_out_symbols
 from daskscreen.cli.tables import say
-from daskscreen.errors import InputError, InputWarning, log, without_secrets
+from daskscreen.errors import InputError, InputWarning, log, text_of, without_secrets
 
 DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS)
 
@@ -41,7 +41,7 @@ def session(options: dict[str, Any], *, stacks: bool) -> Iterator[None]:
         with reports_aside() if aside else nullcontext(), _messages(run.quiet), _workers(run):
             yield
     except InputError as error:
-        _fail(str(error))
+        _fail(error.text)
     except OSError as error:
         if error.errno == errno.EMFILE:
             _fail(f"{error}. Raise the limit with `ulimit -n`, or give fewer --workers.")
@@ -81,7 +81,7 @@ def _messages(quiet: bool) -> Iterator[None]:
         """A handler that prints the log's notes."""
 
         def emit(self, record: logging.LogRecord) -> None:
-            show(record.getMessage(), "dim")
+            show(vars(record)["text"], "dim")
 
     handler, level = Notes(), log.level
     log.addHandler(handler)
@@ -89,7 +89,9 @@ def _messages(quiet: bool) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)
-            warnings.showwarning = lambda message, *_: show(f"Warning: {message}", "yellow")  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: show(
+                f"Warning: {text_of(message)}", "yellow"
+            )  # type: ignore[assignment]
             yield
     finally:
         log.removeHandler(handler)

@@ -68,7 +68,7 @@ def check_writable(folder: Place) -> None:
             probe.write_bytes(b"")
             probe.unlink()
         except StoreError as error:
-            raise StoreError(str(error).replace(probe, folder)) from None
+            raise StoreError(error.text.replace(probe, folder)) from None
         return
     nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     try:
@@ -88,7 +88,7 @@ def access_faults(name: str, address: str, *, write: bool) -> list[str]:
         if write:
             hidden(Url(address) / "probe", "partial").write_bytes(b"")
     except StoreError as error:
-        return [str(error).partition(". Check")[0].replace(address, name).rstrip(".")]
+        return [error.text.partition(". Check")[0].replace(address, name).rstrip(".")]
     return []
 
 

@@ -13,7 +13,7 @@ from dataclasses import Field, dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
-from daskscreen.errors import InputError, refuse_if, without_secrets
+from daskscreen.errors import InputError, in_python, refuse_if, without_secrets
 
 # A file on the command line; in Python, also the object that the file would hold.
 Source = Any
@@ -140,7 +140,7 @@ def _documented(entry: Field[Any]) -> str:
     kinds |= {kind: kind.__name__ for kind in (bool, int, float, str)}
     kind = next((word for t, word in kinds.items() if entry.type in (t, t | None)), "object")
     choices = ", ".join(map(repr, entry.metadata["choices"]))
-    text = textwrap.indent(textwrap.fill(entry.metadata["help"], 84), "    ")
+    text = textwrap.indent(textwrap.fill(in_python(entry.metadata["help"]), 84), "    ")
     return (
         f"{entry.name} : {kind}{choices and f' {{{choices}}}'}, default {entry.default!r}\n{text}"
     )

@@ -79,7 +79,7 @@ class Config:
         try:
             checked(entry, value)
         except InputError as error:
-            cause = str(error).removeprefix(flag(entry.name))
+            cause = error.text.removeprefix(flag(entry.name))
             raise InputError(f"{self.path}: '{key}'{cause}") from None
         if isinstance(value, list):
             return [located(entry, item, self.path.parent) for item in value]
@@ -97,7 +97,7 @@ class ConfigOptions(Options, title="Configuration"):
     config: Source = option(
         None,
         "A TOML file of options, such as the run.toml of an earlier stack. It may name the map and "
-        "the catalog too. Flags win over it.",
+        "the catalog too. Options that are given win over it.",
         metavar="F.toml",
     )
 
@@ -176,7 +176,7 @@ def _unknown(config: Config, name: str, keys: list[str]) -> InputError:
     elif close := difflib.get_close_matches(key_of(name).lower(), keys, 1):
         remedy = f"Did you mean '{close[0]}'?"
     else:
-        remedy = "The keys are the flags that --help lists, without their first dashes."
+        remedy = "The keys are the options' names, such as mask_sources."
     return InputError(f"{config.path}: '{key_of(name)}' is no option of this command. {remedy}")
 
 

@@ -115,7 +115,7 @@ class PhotometryOptions(Options, title="Photometry"):
     """Options for the apertures and the objects' weights."""
 
     large: Source = option(
-        None, "For maps that you filtered yourself: this is T_L, and MAP is T_S.", metavar="MAP2"
+        None, "For maps that you filtered yourself: this is T_L, and the map T_S.", metavar="MAP2"
     )
     large_from: Source = option(
         None,

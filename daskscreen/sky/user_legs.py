@@ -40,7 +40,7 @@ def check_bands(grid: Grid, small: Field, large: Field, lmax: int, exact: bool) 
     # Independent legs scatter about 0, by up to 0.2 in one piece.
     if pieces and (shared := _correlation(grid, pieces)) > 0.4 + 0.4 / len(pieces) ** 0.5:
         warn(
-            f"MAP and --large hold the same modes (their correlation is {shared:.2f}), so the "
+            f"The map and --large hold the same modes (their correlation is {shared:.2f}), so the "
             "stack measures the map's own power and not τ. --large is for two legs that you have "
             "filtered to separate bands. To have a map filtered here, leave it out."
         )
@@ -59,9 +59,7 @@ def check_bands(grid: Grid, small: Field, large: Field, lmax: int, exact: bool) 
             "Raise --lmax to where their power ends, or give the unfiltered map."
         )
     if total.all() and np.divide(*np.sum(power * ell, axis=(1, 2)) / total) < 0.5:
-        warn(
-            "The legs look exchanged: MAP is the small-scale one, and --large the large-scale one."
-        )
+        warn("The legs look exchanged: the map has the small scales, and --large the large ones.")
 
 
 def _observed_pieces(grid: Grid, small: Field, large: Field) -> Iterator[tuple[slice, Array]]:

@@ -93,7 +93,7 @@ def test_options_reach_the_reader(tmp_path):
 def test_a_failed_import_leaves_the_earlier_store_intact(tmp_path):
     rows = scattered(200, 10)
     import_catalog(rows, tmp_path / "out")
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="`overwrite=True`"):
         import_catalog(rows, tmp_path / "out")
     swapped = dd.from_pandas(rows.rename(columns={"RA": "dec", "DEC": "ra"}), npartitions=2)
     with pytest.raises(InputError, match="swapped"):

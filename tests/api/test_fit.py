@@ -128,7 +128,7 @@ def test_the_command_shows_and_writes_the_fit(cli, result, tmp_path):
         ({"halo": HALO, "tau_peak": 1}, "both set τ"),
         ({"model": "gausian"}, "gaussian, gnfw"),
         ({"halo": HALO, "redshift": 1}, "both set the redshift"),
-        ({"free": "slope"}, "--model gnfw"),
+        ({"free": "slope"}, '`model="gnfw"`'),
         ({"free": "width,slope", "halo": HALO}, "Choose one"),
         ({"free": "mass"}, "unknown"),
         ({"bounds": (1, 2)}, "acts only with"),
@@ -160,13 +160,13 @@ def test_the_stacks_halo_or_table_is_taken_over_unless_it_has_changed(inputs, tm
 
 @pytest.mark.slow
 def test_what_a_result_lacks_is_named(inputs):
-    with pytest.raises(ds.InputError, match="Stack again with --neighbours"):
+    with pytest.raises(ds.InputError, match="Stack again with `neighbours=True`"):
         ds.fit(stack(*inputs), neighbours=True)
     with pytest.raises(ds.InputError, match="Too few regions"):
         ds.fit(stack(*inputs, n_regions=4))
     with pytest.raises(ds.InputError, match=r"Too few modes \(1\) for 2"):
         ds.fit(stack(*inputs, radii=[2]), free="width")
-    with pytest.raises(ds.InputError, match="Give --tau-profile again"):
+    with pytest.raises(ds.InputError, match="Give `tau_profile` again"):
         ds.fit(stack(*inputs, fit=True, tau_profile=(RADIUS, np.exp(-RADIUS))))
     mean = stack(*inputs, estimator="mean")
     for options, message in (({}, "in the map's unit"), ({"halo": HALO}, "measures neither")):

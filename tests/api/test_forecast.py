@@ -84,7 +84,7 @@ def test_the_bias_table_and_the_plot_are_written_and_kept(folder):
     assert biases.loc["lhqe", "lensing"].abs().max() < 1e-6
     assert biases.loc["qe", "lensing"].min() > 1
     assert (folder / "forecast.png").read_bytes().startswith(b"\x89PNG")
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="`overwrite=True`"):
         forecast(out=folder)
 
 
@@ -153,19 +153,19 @@ def test_the_integrals_agree_with_128_simulations_within_3_sigma(name, filters):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"experiment": "planck"}, "--experiment.*unknown"),
-        ({"fsky": 31.5}, "--fsky.*1 at most"),
-        ({"noise": 5}, "needs --beam and --fsky"),
-        ({"noise": -5, "experiment": "so"}, "--noise is -5"),
+        ({"experiment": "planck"}, "`experiment`.*unknown"),
+        ({"fsky": 31.5}, "`fsky`.*1 at most"),
+        ({"noise": 5}, "needs `beam` and `fsky`"),
+        ({"noise": -5, "experiment": "so"}, "`noise` is -5"),
         ({"noise": 5, "spectrum": "total.txt"}, "Give one of them"),
         ({"noise": np.full(4001, 1e-5), "experiment": "so"}, "ends at ℓ = 4000"),
         ({"galaxy_spectrum": ([2, 9000], [1e-5, -1e-7]), "density": 1}, "negative"),
-        ({"galaxy_spectrum": ([2, 9000], [1e-5, 1e-7])}, "needs --density"),
+        ({"galaxy_spectrum": ([2, 9000], [1e-5, 1e-7])}, "needs `density`"),
         ({"tau_profile": "tau.txt", "tau_peak": 1e-4}, "both set τ"),
         ({"simulate": True}, "one experiment and one built-in sample"),
-        ({"n_sims": 64}, "only with --simulate"),
+        ({"n_sims": 64}, "only with `simulate=True`"),
         ({"beam": 10, "filters": "lensing-safe"}, "leaves nothing at ℓ = 5950"),
-        ({"beam": 96, "noise": 0, "fsky": 1}, "--beam is in arcmin"),
+        ({"beam": 96, "noise": 0, "fsky": 1}, "`beam` is in arcmin"),
         ({"qe_lmin": 3000}, "No multipole"),
         ({"lmax": 2400}, "no small leg"),
     ],

@@ -152,7 +152,7 @@ def test_a_result_with_no_beam_has_a_likelihood_but_no_model(inputs):
         (lambda r: ds.expected_profile(r["profile"], TAU), "not a stack's result"),
         (lambda r: ds.log_likelihood(r, np.zeros(4)), "shape"),
         (lambda r: ds.log_likelihood(r, 0, n_parameters=40), "n_modes"),
-        (lambda r: ds.log_likelihood(r.isel(radius=[0, 1], radius_2=[0, 1]), 0), "--radii"),
+        (lambda r: ds.log_likelihood(r.isel(radius=[0, 1], radius_2=[0, 1]), 0), "`radii`"),
     ],
 )
 def test_mistakes_are_refused(result, call, message):

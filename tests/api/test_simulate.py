@@ -176,11 +176,11 @@ def test_an_earlier_skys_mask_goes_and_the_users_own_stays(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"source_peak": 3000}, "only with --sources"),
+        ({"source_peak": 3000}, "only with `sources`"),
         ({"ksz": True}, "needs gas"),
-        ({"velocity": "v"}, "only with --ksz"),
+        ({"velocity": "v"}, "only with `ksz=True`"),
         ({"halo": (2e13, 0.55)}, "both set τ"),
-        ({"hole_radius": 5}, "only with --holes"),
+        ({"hole_radius": 5}, "only with `holes`"),
         ({"holes": 1, "hole_radius": 0.3}, "the side of a pixel"),
         ({"holes": 10**9}, "or fewer"),
         ({"sources": 1, "source_peak": np.inf}, "in µK"),

@@ -101,7 +101,7 @@ def test_the_store_is_a_map_whose_stack_shows_the_halos(patch, tmp_path):
     assert rings["error"][0, 0] < expected / 3
     assert abs(rings["profile"][0, 0] - expected) < 3 * rings["error"][0, 0]
 
-    with pytest.raises(ds.InputError, match="--overwrite"):
+    with pytest.raises(ds.InputError, match="`overwrite=True`"):
         ds.reconstruct(sky, tmp_path / "tau.zarr", **QUICK)
     ds.reconstruct(sky, tmp_path / "tau.zarr", overwrite=True, **QUICK)
     assert [path.name for path in tmp_path.glob("*tau*")] == ["tau.zarr"]
@@ -140,11 +140,11 @@ def test_a_survey_sized_map_takes_another_route_to_the_same_tau(patch, tmp_path,
     ("options", "message"),
     [
         ({"beam": None}, "no beam"),
-        ({"beam": 60}, "--beam is in arcmin"),
+        ({"beam": 60}, "`beam` is in arcmin"),
         ({"lmax": 4000}, "too coarse.*3600"),
-        ({"tau_lmax": 50}, "--tau-lmin < --tau-lmax"),
+        ({"tau_lmax": 50}, "`tau_lmin` < `tau_lmax`"),
         ({"lmin": 3000}, "No ℓ lies between"),
-        ({"tau_peak": 1e-3}, "--tau-peak acts only with --catalog"),
+        ({"tau_peak": 1e-3}, "`tau_peak` acts only with `catalog`"),
         ({"catalog": pd.DataFrame({"ra": [357.05], "dec": [0.0]})}, "well inside"),
     ],
 )
@@ -165,7 +165,7 @@ def test_a_map_without_the_cmbs_power_is_refused_or_doubted(patch, tmp_path):
 def test_a_source_is_named_and_can_be_masked(tmp_path):
     flat = RealSky(5)
     sky = flat.map(flat.sky(0) + flat.source(140, 160, 2000))
-    with pytest.warns(ds.InputWarning, match="--mask-sources"):
+    with pytest.warns(ds.InputWarning, match="`mask_sources`"):
         bare = ds.reconstruct(sky, tmp_path / "bare.zarr", **QUICK)
     masked = ds.reconstruct(sky, tmp_path / "masked.zarr", mask_sources=6, **QUICK)
     assert failed(bare) == {"bright_sources"} and not failed(masked)

@@ -68,7 +68,7 @@ def test_a_stack_goes_to_a_bucket_and_comes_back(bucket, patch, cli, caplog):
     expected.to_netcdf("result.nc")
     (bucket / "result.nc").copy_from(Path("result.nc"))
     assert_same_result(ds.open_result(bucket / "result.nc"), expected)
-    with pytest.raises(ds.InputError, match="--overwrite"):
+    with pytest.raises(ds.InputError, match="`overwrite=True`"):
         ds.stack(patch.map, patch.catalog, out=bucket / "out")
     again = cli("stack", patch.map, patch.catalog, "--out", f"{bucket}/out/", "--overwrite")
     assert "Reusing the legs" in again.output

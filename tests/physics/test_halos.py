@@ -85,8 +85,8 @@ def test_the_default_convergence_gives_way_to_any_option():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"halo": "2e13,0.5", "tau_peak": 1e-3}, "--halo and --tau-peak both set τ"),
-        ({"halo": "2e13,0.5", "kappa": 0}, "--halo and --kappa both set κ"),
+        ({"halo": "2e13,0.5", "tau_peak": 1e-3}, "`halo` and `tau_peak` both set τ"),
+        ({"halo": "2e13,0.5", "kappa": 0}, "`halo` and `kappa` both set κ"),
         ({"tau_profile": ([0, 1], [1, 0]), "tau_fwhm": 3}, "both set τ"),
         ({"kappa_profile": ([0, 1], [1, 0]), "kappa": 3}, "both set κ"),
         ({"halo": (13.3, 0.55)}, "such as 2e13,0.55"),

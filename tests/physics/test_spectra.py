@@ -66,7 +66,7 @@ def test_clustering_follows_the_halo_model(shared, name, file):
 
 
 def test_an_unknown_name_lists_the_choices():
-    with pytest.raises(InputError, match=r"--experiment.*planck.*spt, act, so, cmb-s4"):
+    with pytest.raises(InputError, match=r"`experiment`.*planck.*spt, act, so, cmb-s4"):
         experiment("planck")
-    with pytest.raises(InputError, match=r"--sample.*cmass, unwise, lsst"):
+    with pytest.raises(InputError, match=r"`sample`.*cmass, unwise, lsst"):
         sample("desi")

@@ -60,7 +60,7 @@ def test_a_legs_store_opens_with_xarray_and_stands_in_for_its_map(patch, tmp_pat
     assert (stored.attrs["format_version"], stored.attrs["band_limit"]) == (1, 5000)
     direct = ds.stack(patch.map, patch.catalog, lmax=5000)
     xr.testing.assert_allclose(ds.stack(tmp_path / "legs.zarr", patch.catalog), direct, rtol=1e-9)
-    with pytest.raises(ds.InputError, match="already filtered, with another --lmax"):
+    with pytest.raises(ds.InputError, match="already filtered, with another `lmax`"):
         ds.stack(tmp_path / "legs.zarr", patch.catalog, lmax=5950)
 
 
@@ -121,7 +121,7 @@ def test_given_legs_that_are_not_what_they_should_be_draw_a_warning(recwarn):
     assert not recwarn.list
     with pytest.warns(ds.InputWarning, match="exchanged"):
         ds.stack(large, objects, large=small)
-    with pytest.warns(ds.InputWarning, match="power above --lmax"):
+    with pytest.warns(ds.InputWarning, match="power above `lmax`"):
         ds.stack(sky - large, objects, large=large)
     with pytest.raises(ds.InputError, match="different grids"):
         ds.stack(small[1:], objects, large=large[:-1])

@@ -27,7 +27,7 @@ def test_maps_that_share_modes_are_not_taken_for_legs(holes):
         raw[::50, ::50] = small[::50, ::50] = np.nan
     check_bands(grid, small, large, 5950, exact=True)
     for pair in ((raw, raw), (raw, other), (raw, large), (small, raw)):
-        with pytest.warns(InputWarning, match="--large hold the same modes"):
+        with pytest.warns(InputWarning, match="`large` hold the same modes"):
             check_bands(grid, *pair, 5950, exact=False)
 
 

@@ -26,7 +26,7 @@ from tests.skies import NOISE, FlatSky, positions
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The catalog is:daskscreen.InputWarning",
-    "ignore:--n-.* acts only:daskscreen.InputWarning",
+    "ignore:`n_.* acts only:daskscreen.InputWarning",
 )
 ACT = experiment("act").observed(6000)
 METHODS = ["jackknife", "bootstrap", "simulations", "analytic"]

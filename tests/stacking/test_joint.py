@@ -142,5 +142,5 @@ def test_pooling_takes_as_many_skies_as_it_needs_and_changes_none_of_them(patch,
     plain = stack(patch.map, patch.catalog, n_sims=skies, **options)
     np.testing.assert_allclose(pooled["sim_profiles"], plain["sim_profiles"], rtol=1e-6)
     for more in ({"covariance": "analytic"}, {"estimator": "mean", "aperture": "ring"}):
-        with pytest.raises(ds.InputError, match="--pool"):
+        with pytest.raises(ds.InputError, match="`pool=True`"):
             stack(patch.map, patch.catalog, pool=True, **options | more)

@@ -214,7 +214,7 @@ def test_the_users_own_simulations_give_the_covariance_and_the_mean(tmp_path, mo
     holed = np.where(flat.x == 120, np.nan, skies[1])
     for maps, more, cause in (
         (tmp_path / "none*.fits", {}, "no file matches"),
-        (skies[1:], {"covariance": "analytic"}, "needs --covariance simulations"),
+        (skies[1:], {"covariance": "analytic"}, 'needs `covariance="simulations"`'),
         ([skies[1], skies[2][1:]], {}, "other pixels"),
         ([skies[1], flat.map(holed)], {}, "lacks pixels"),
     ):

@@ -18,12 +18,12 @@ def test_one_of_two_options_for_the_same_thing_is_not_dropped(tmp_path):
     sky, objects = inputs()
     with pytest.raises(ds.InputError, match="both set κ"):
         ds.stack(sky, objects, kappa=0.05, kappa_profile=([0, 2], [0.1, 0]), **FIT)
-    with pytest.raises(ds.InputError, match="--clustered both set the positions"):
+    with pytest.raises(ds.InputError, match="`clustered=True` both set the positions"):
         ds.simulate(tmp_path, catalog=objects, clustered=True)
 
 
 def test_an_option_of_another_covariance_is_not_ignored_in_silence():
-    with pytest.warns(ds.InputWarning, match="--n-sims acts only with --covariance simulations"):
+    with pytest.warns(ds.InputWarning, match='`n_sims` acts only with `covariance="simulations"`'):
         ds.stack(*inputs(), n_sims=4, **FIT)
 
 

@@ -186,8 +186,8 @@ def test_what_cannot_be_done_is_refused_with_the_reason(pair):
         ({"compare": second, "covariance": "analytic"}, "Use the jackknife or the bootstrap"),
         ({"large_from": second, "covariance": "simulations"}, "Use analytic"),
         ({"compare": bare[1:]}, "first map's pixels"),
-        ({"compare": bare, "filters": "hardened"}, "give it to import-map"),
-        ({"large_from": bare, "fit": True}, "beam of --large-from"),
+        ({"compare": bare, "filters": "hardened"}, "give it to `ds.import_map`"),
+        ({"large_from": bare, "fit": True}, "beam of `large_from`"),
         ({"large_from": second, "estimator": "mean"}, "mean and ksz do not use"),
         ({"compare": second, "large": second}, "filtered yourself"),
     ):

@@ -70,7 +70,9 @@ def _open(address: str, file: IO[bytes], request: Request) -> Contents:
         except InputError as error:
             if not head[0].startswith(("!", "READ ")):
                 raise
-            raise InputError(f"{error} If it is a QDP table, save it as ECSV instead.") from None
+            raise InputError(
+                f"{error.text} If it is a QDP table, save it as ECSV instead."
+            ) from None
     file.seek(0)
     text = decode(address, file.read(), codec)
     with ASTROPY_LOCK:

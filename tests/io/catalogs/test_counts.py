@@ -82,7 +82,7 @@ def test_the_side_of_a_healpix_pixel_has_its_second_moment(tmp_path):
 
 def test_a_map_with_no_frame_asks_for_one(tmp_path):
     path = write_healpix(tmp_path / "counts", {"T": COUNTS}, COORDSYS=None)
-    with pytest.warns(InputWarning, match="--catalog-frame galactic"):
+    with pytest.warns(InputWarning, match='`catalog_frame="galactic"`'):
         assert_at(rows_of(path), centres(np.flatnonzero(COUNTS)))
     rows = rows_of(path, catalog_frame="galactic")
     assert_at(rows, centres(np.flatnonzero(COUNTS), frame="galactic"), arcsec=1e-4)

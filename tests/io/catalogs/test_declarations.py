@@ -79,7 +79,7 @@ def test_a_votables_fields_follow_their_system(columns, systems, field, inside, 
 )
 def test_a_votable_in_another_or_a_doubtful_system_is_refused(systems, field, cause, path):
     write_votable(path, NEW, systems, field)
-    with pytest.raises(InputError, match=f"{cause}.*--catalog-frame"):
+    with pytest.raises(InputError, match=f"{cause}.*`catalog_frame`"):
         read_catalog(path)
     assert_at(rows_of(path, catalog_frame="icrs"), SKY)
 
@@ -173,10 +173,10 @@ def test_comments_describe_the_positions(comments, columns, path):
 @pytest.mark.parametrize(
     ("comments", "remedy"),
     [
-        (" Positions are B1950", "--catalog-frame"),
-        (" The coordinates are Galactic", "--catalog-frame"),
-        (" equinox: J1975", "--catalog-frame"),
-        (" RA, Dec (arcmin)", "--position-unit"),
+        (" Positions are B1950", "`catalog_frame`"),
+        (" The coordinates are Galactic", "`catalog_frame`"),
+        (" equinox: J1975", "`catalog_frame`"),
+        (" RA, Dec (arcmin)", "`position_unit`"),
     ],
 )
 def test_comments_that_cast_doubt_are_a_question(comments, remedy, path):

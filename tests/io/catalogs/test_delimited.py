@@ -207,7 +207,7 @@ def test_a_faulty_row_is_named_not_skipped(line, at, save):
 
 def test_columns_with_no_header_are_asked_for_by_number(clean, tmp_path):
     np.savetxt(path := tmp_path / "bare.txt", clean[["z", "ra", "dec"]])
-    with pytest.raises(InputError, match="--ra 0 --dec 1"):
+    with pytest.raises(InputError, match="`ra=0, dec=1`"):
         read_catalog(path)
     assert_same(rows_of(path, ra="1", dec=2), clean[["z", "ra", "dec"]].rename(columns={"z": "0"}))
 

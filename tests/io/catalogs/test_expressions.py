@@ -131,7 +131,7 @@ def test_only_the_columns_needed_are_read_and_only_once(tmp_path, monkeypatch):
 def test_the_rows_kept_are_counted_for_a_reader_of_the_log(caplog):
     with caplog.at_level(logging.INFO, "daskscreen"):
         read_catalog(ROWS, where="flag > 0")
-        assert f"--where keeps {(ROWS.flag > 0).sum()} of 200 rows." in caplog.text
+        assert f"`where` keeps {(ROWS.flag > 0).sum()} of 200 rows." in caplog.text
         with pytest.raises(InputError, match="keeps none of the 200 rows"):
             read_catalog(ROWS, where="flag > 9")
 
@@ -245,7 +245,7 @@ def test_a_bad_expression_is_refused_with_the_place(marked, words):
     rows = ROWS.assign(flux=[[1.0, 2.0]] * len(ROWS))
     with pytest.raises(InputError) as caught:
         read_catalog(rows, where=marked.replace("▶", ""))
-    assert f'--where, at character {marked.index("▶") + 1} of "{marked}"' in str(caught.value)
+    assert f'`where`, at character {marked.index("▶") + 1} of "{marked}"' in str(caught.value)
     assert words in str(caught.value)
 
 
@@ -300,4 +300,4 @@ def test_any_words_are_evaluated_or_refused(words):
     try:
         assert set(kept(ROWS, " ".join(words))) <= set(ROWS.index)
     except InputError as error:
-        assert str(error).startswith("--where")
+        assert str(error).startswith("`where`")

@@ -223,7 +223,7 @@ def test_two_tables_with_positions_are_a_question(clean, tmp_path):
     tables = {"DATA": clean, "RANDOMS": clean[:9]}
     hdus = [fits.BinTableHDU(as_table(rows), name=name) for name, rows in tables.items()]
     fits.HDUList([fits.PrimaryHDU(), *hdus]).writeto(tmp_path / "two.fits")
-    with pytest.raises(InputError, match=r"1 DATA, 2 RANDOMS.*--hdu"):
+    with pytest.raises(InputError, match=r"1 DATA, 2 RANDOMS.*`hdu`"):
         read_catalog(tmp_path / "two.fits")
     assert_same(rows_of(tmp_path / "two.fits", hdu="data"), clean)
     assert_same(rows_of(tmp_path / "two.fits", hdu=2), clean[:9])

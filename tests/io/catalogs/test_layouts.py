@@ -28,7 +28,7 @@ REFUSED = {
     "jsviewer": "HTML.*Save",
     "json": "JSON.*Save",
     "fixed_width_no_header": "fixed-width table with no header.*Add a line",
-    "no_header": "no header.*--ra 0 --dec 1",
+    "no_header": "no header.*`ra=0, dec=1`",
 }
 RA, DEC = [200.125, 10.5, 3.25, 359.75], [-0.25, 20.5, -70.125, 5.0]
 

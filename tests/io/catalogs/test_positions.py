@@ -47,7 +47,7 @@ def test_positions_are_found_by_their_usual_names(names, clean, caplog):
 
 
 def test_a_catalog_with_no_positions_lists_its_columns(clean):
-    with pytest.raises(InputError, match=r"--ra and --dec.*'id', 'x', 'y'"):
+    with pytest.raises(InputError, match=r"`ra` and `dec`.*'id', 'x', 'y'"):
         read_catalog(clean.rename(columns={"ra": "x", "dec": "y"}))
     with pytest.raises(InputError, match="no column 'x'"):
         read_catalog(clean, ra="x", dec="dec")
@@ -56,7 +56,9 @@ def test_a_catalog_with_no_positions_lists_its_columns(clean):
 @pytest.mark.parametrize("names", [("RAJ2000", "DEJ2000"), ("GLON", "GLAT")])
 def test_two_pairs_that_disagree_are_a_question(names, clean):
     both = clean.assign(**{names[0]: clean.ra, names[1]: clean.dec + 0.01})
-    with pytest.raises(InputError, match=f"--ra ra --dec dec or --ra {names[0]} --dec {names[1]}"):
+    with pytest.raises(
+        InputError, match=f'`ra="ra", dec="dec"` or `ra="{names[0]}", dec="{names[1]}"`'
+    ):
         read_catalog(both)
     assert_same(rows_of(both, ra="ra", dec="dec"), both)
 
@@ -98,13 +100,13 @@ def test_arcmin_in_a_text_header_is_honoured(header, tmp_path):
 @pytest.mark.parametrize("units", ["hr deg", "[arcmin] [arcmin]"])
 def test_too_few_units_between_spaces_are_a_question(units, tmp_path):
     (tmp_path / "catalog").write_text(f"z ra dec\n{units}\n0.5 10.5 30.5\n")
-    with pytest.raises(InputError, match="--position-unit"):
+    with pytest.raises(InputError, match="`position_unit`"):
         read_catalog(tmp_path / "catalog")
 
 
 def test_a_unit_that_is_no_angle_is_a_question(sky):
     table = Table({"ra": sky.ra.deg, "dec": sky.dec.deg}, units=["pix", "pix"])
-    with pytest.raises(InputError, match=r"'pix'.*--position-unit"):
+    with pytest.raises(InputError, match=r"'pix'.*`position_unit`"):
         read_catalog(table)
     assert_at(rows_of(table, position_unit="deg"), sky)
 
@@ -113,7 +115,7 @@ def test_a_unit_that_is_no_angle_is_a_question(sky):
 def test_undeclared_radians_and_hours_draw_a_warning(unit, sky):
     dec = sky.dec.rad if unit == "rad" else sky.dec.deg
     table = pd.DataFrame({"ra": getattr(sky.ra, unit), "dec": dec})
-    with pytest.warns(InputWarning, match=f"--position-unit {unit}"):
+    with pytest.warns(InputWarning, match=f'`position_unit="{unit}"`'):
         read_catalog(table)
     assert_at(rows_of(table, position_unit=unit), sky)
 
@@ -138,7 +140,7 @@ def test_sexagesimal_positions_are_converted(unit, marks, delimiter, sky, tmp_pa
 
 def test_an_ra_of_more_than_24_hours_is_a_question(sky):
     table = pd.DataFrame({"ra": sky.ra.to_string(sep=":"), "dec": sky.dec.to_string(sep=":")})
-    with pytest.raises(InputError, match="--position-unit deg"):
+    with pytest.raises(InputError, match='`position_unit="deg"`'):
         read_catalog(table)
     assert_at(rows_of(table, position_unit="deg"), sky, arcsec=1e-3)
 
@@ -198,7 +200,7 @@ def test_a_skycoord_that_astropy_wrote_keeps_its_frame(suffix, sky, tmp_path):
 def test_another_equinox_is_not_taken_for_icrs(clean, sky, tmp_path):
     Table({"RA": sky.ra, "DEC": sky.dec}, meta={"EQUINOX": 1975}).write(path := tmp_path / "a.fits")
     for source in (path, clean.rename(columns={"ra": "RA1900", "dec": "DE1900"})):
-        with pytest.raises(InputError, match=r"FK4 19(75|00).*--catalog-frame"):
+        with pytest.raises(InputError, match=r"FK4 19(75|00).*`catalog_frame`"):
             read_catalog(source)
     assert_at(rows_of(path, catalog_frame="icrs"), sky)
 
@@ -236,7 +238,7 @@ def test_ra_is_wrapped_and_impossible_positions_are_blank(convert):
 @pytest.mark.parametrize("count", [2, 60])
 def test_swapped_columns_are_refused(count, clean):
     swapped = clean.assign(ra=clean.dec, dec=clean.ra)[:count]
-    with pytest.raises(InputError, match=r"swapped\. Pass --ra dec --dec ra"):
+    with pytest.raises(InputError, match=r'swapped\. Pass `ra="dec", dec="ra"`'):
         read_catalog(swapped)
     assert_same(rows_of(swapped, ra="dec", dec="ra")[clean.columns], clean[:count])
 

@@ -92,7 +92,7 @@ def test_each_guess_names_the_option_that_changes_it(tmp_path, header, noise, ca
     hp.write_map(tmp_path / "iqu.fits", np.ones((3, 768)), coord="C", column_units="uK")
     with caplog.at_level(logging.INFO, "daskscreen"):
         read_map(tmp_path / "two.fits"), read_map(tmp_path / "iqu.fits")
-    assert all(option in caplog.text for option in ("--map-hdu", "--unit", "--map-field"))
+    assert all(option in caplog.text for option in ("`map_hdu`", "`unit`", "`map_field`"))
 
 
 @pytest.mark.parametrize("name", ["map.fits", "map.fits.gz", "healpix.fits"])

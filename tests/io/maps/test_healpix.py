@@ -76,7 +76,7 @@ def test_every_layout_reads_as_the_clean_file(save, random_sky, monkeypatch, sma
         assert_allclose(read_map(path).I, clean.I, atol=1e-3)
     frameless = save(values, "frameless.fits", coord=None)
     assert_array_equal(read_map(frameless, frame="Galactic").I, clean.I)
-    with pytest.warns(InputWarning, match="ICRS.*--frame"):
+    with pytest.warns(InputWarning, match="ICRS.*`frame`"):
         assert read_map(frameless).I.data.name != read_map(frameless, frame="G").I.data.name
     with pytest.warns(InputWarning, match="says that it is galactic"):
         assert read_map(forms[0], frame="icrs").source_frame == "galactic"
@@ -133,7 +133,7 @@ def test_a_column_can_be_chosen(save, random_sky):
     path = save([values, 2 * values], column_names=["A", "B"])
     for field in (1, "b"):
         assert_allclose(read_map(path, field=field).I, 2 * read_map(path).I, atol=1e-3)
-    with pytest.raises(InputError, match="--map-field to: 0 A, 1 B"):
+    with pytest.raises(InputError, match="`map_field` to: 0 A, 1 B"):
         read_map(path, field="Q")
 
 
@@ -144,7 +144,7 @@ def test_a_column_can_be_chosen(save, random_sky):
         (True, "NSIDE", 4, "ℓ ≤ 11"),
         (False, "NSIDE", 16, "needs 3,072"),
         (False, "ORDERING", "NUNIQ", "ORDERING"),
-        (False, "TUNIT1", "MJy/sr", "--unit"),
+        (False, "TUNIT1", "MJy/sr", "`unit`"),
     ],
 )
 def test_a_header_that_does_not_fit_is_refused(save, partial, card, value, cause):
@@ -168,7 +168,7 @@ def test_empty_inconsistent_and_cut_off_maps_are_refused(save):
         fits.writeto(path.with_name("two.fits"), rows, cards, overwrite=True)
         with pytest.raises(InputError, match=cause):
             read_map(path.with_name("two.fits"))
-    with pytest.raises(InputError, match="--frame"):
+    with pytest.raises(InputError, match="`frame`"):
         read_map(path, frame="supergalactic")
     path.write_bytes(path.read_bytes()[:8000])
     with pytest.raises(InputError, match="cut off"):
@@ -190,7 +190,7 @@ def test_planck_keeps_its_area_and_its_pixels(shared):
 
 def test_wmap_needs_its_frame_and_unit_and_keeps_its_holes(shared):
     path = shared / "data/maps/wmap_band_iqumap_r9_7yr_W_v4_udgraded32.fits"
-    with pytest.warns(InputWarning, match="--frame"), pytest.warns(InputWarning, match="--unit"):
+    with pytest.warns(InputWarning, match="`frame`"), pytest.warns(InputWarning, match="`unit`"):
         assert list(read_map(path)) == ["I", "Q", "U"]
     masked = path.with_stem(f"{path.stem}_masked")
     sky = read_map(masked, frame="galactic", unit="mK")

@@ -122,7 +122,7 @@ def test_lossy_tiles_lose_their_border_but_not_their_chance_zeros(tmp_path, nois
 
 
 def test_dithered_tiles_warn_that_zeros_are_lost(tmp_path, noise, header):
-    with pytest.warns(InputWarning, match="dithering.*--mask"):
+    with pytest.warns(InputWarning, match="dithering.*`mask`"):
         read_map(tiled(quantize_method=1)(tmp_path, noise, header()))
 
 
@@ -168,7 +168,7 @@ def test_the_primary_header_does_not_move_an_image_with_its_own_wcs(tmp_path, no
 def test_planes_that_are_not_stokes_are_a_question(write, noise, count, axis):
     path = write(np.stack([noise + plane for plane in range(count)]), CTYPE3=axis)
     for field in (None, count, "Q"):
-        with pytest.raises(InputError, match="--map-field"):
+        with pytest.raises(InputError, match="`map_field`"):
             read_map(path, field=field)
     assert_array_equal(read_map(path, field=1).I, noise + 1)
 
@@ -183,7 +183,7 @@ def test_several_images_are_a_question_unless_one_is_named_as_a_map(tmp_path, no
     path = save("F090", "F150")
     for hdu in (None, 0, "F220"):
         with pytest.raises(
-            InputError, match=r"1 F090, 2 F150.*--map-hdu|--map-hdu.*1 F090, 2 F150"
+            InputError, match=r"1 F090, 2 F150.*`map_hdu`|`map_hdu`.*1 F090, 2 F150"
         ):
             read_map(path, hdu=hdu)
     for hdu in (2, "2", "f150"):

@@ -35,9 +35,9 @@ def test_a_dimensionless_map_keeps_its_values(write, noise, unit):
 
 @pytest.mark.parametrize("unit", ["MJy/sr", "K_RJ", "uK^2", "K km/s"])
 def test_other_units_are_refused(write, noise, unit):
-    with pytest.raises(InputError, match=r"map\.fits.*--unit"):
+    with pytest.raises(InputError, match=r"map\.fits.*`unit`"):
         read_map(write(noise, BUNIT=unit))
-    with pytest.raises(InputError, match="--unit"):
+    with pytest.raises(InputError, match="`unit`"):
         read_map(write(noise), unit=unit)
 
 
@@ -46,11 +46,11 @@ def test_only_an_odd_rms_without_a_unit_warns(write, noise):
     for factor in (1, 0.1, 0.01):
         read_map(write(noise * factor, BUNIT=None))
     for factor in (1e-3, 1e-6, 1e3):
-        with pytest.warns(InputWarning, match="rms.*--unit"):
+        with pytest.warns(InputWarning, match="rms.*`unit`"):
             read_map(write(noise * factor, BUNIT=None))
     noise[30:32] *= 100
     for bright in (noise[30:] / 1e3, noise[30:] / 1e6 + 2.7255):
-        with pytest.warns(InputWarning, match="rms.*--unit"):
+        with pytest.warns(InputWarning, match="rms.*`unit`"):
             read_map(write(bright, BUNIT=None))
 
 
@@ -65,5 +65,5 @@ def test_blanks_and_zero_regions_are_unobserved_across_chunk_edges(write, noise,
 
 
 def test_a_map_of_zeros_warns(write):
-    with pytest.warns(InputWarning, match="--keep-zeros"):
+    with pytest.warns(InputWarning, match="`keep_zeros=True`"):
         read_map(write(np.zeros((9, 9))))
