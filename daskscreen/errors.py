@@ -41,6 +41,7 @@ _TERMINAL_WORDS = re.compile(
     rf"(?<!\w)(?:{_QUOTED})(?!\w)"
     rf"|{_START}--ra (?!and )(?P<ra>\S+) --dec (?P<dec>\S+?){_END}"
     rf"|{_START}(?P<flags>{_FLAG}(?: {_FLAG})*)"
+    rf"(?P<others>(?:(?:,|,? or|, then) (?:{CHOICES}){_END})*)"
     rf"|{_START}(?P<command>import-map|import-catalog|filter(?= again| takes| holds)){_END}"
     rf"(?: (?P<its>{_FLAG}))?"
 )
@@ -126,20 +127,25 @@ def _as_code(found: re.Match[str]) -> str:
         ra, dec = (word if word.isdigit() else f'"{word}"' for word in found.group("ra", "dec"))
         return f"`ra={ra}, dec={dec}`"
     if found["flags"]:
-        return f"`{', '.join(_keyword(*flag) for flag in re.findall(_FLAG, found['flags']))}`"
+        keywords, others = _as_keywords(found["flags"]), found["others"]
+        if keywords.endswith('"'):  # As in "--frame galactic, ecliptic or icrs".
+            others = re.sub(rf"(?<= )({CHOICES}){_END}", r'`"\1"`', others)
+        return f"`{keywords}`{others}"
     if command := found["command"]:
         name = "filter_map" if command == "filter" else command.replace("-", "_")
-        given = found["its"] and _keyword(*re.findall(_FLAG, found["its"])[0], blank="=…")
+        given = found["its"] and _as_keywords(found["its"], blank="=…")
         return f"`ds.{name}({given})`" if given else f"`ds.{name}`"
     return found[0]
 
 
-def _keyword(flag: str, literal: str, choice: str, blank: str = "") -> str:
-    name = flag.removeprefix("no-")
-    value = literal or (choice and f'"{choice}"')
-    if not value and re.fullmatch(SWITCHES, name):
-        value = str(name == flag)
-    return name.replace("-", "_") + (f"={value}" if value else blank)
+def _as_keywords(flags: str, blank: str = "") -> str:
+    keywords = []
+    for flag, literal, choice in re.findall(_FLAG, flags):
+        name, value = flag.removeprefix("no-"), literal or (choice and f'"{choice}"')
+        if not value and re.fullmatch(SWITCHES, name):
+            value = str(name == flag)
+        keywords.append(name.replace("-", "_") + (f"={value}" if value else blank))
+    return ", ".join(keywords)
 
 
 def _make_plain(record: logging.LogRecord) -> bool:

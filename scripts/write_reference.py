@@ -40,7 +40,7 @@ On Python 3.11, call them from one thread at a time: dask can deadlock while two
 dataframes.
 
 A mistake raises `InputError`, and a command then exits with status 2. A doubt is an `InputWarning`.
-Guesses go to the logger `daskscreen`, at the level INFO.
+Guesses go to the logger `daskscreen`, at the level INFO, and a [notebook](notebooks.md) shows them.
 """
 
 

@@ -7,8 +7,27 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "daskscreen"
 MIDDLE = {"settings", "io", "kernels", "physics", "errors"}
 BELOW = {
-    "cli": {"options", "errors", "tasks.cluster", "api.reports"},
-    "api": {"stacking", "harmonic", "mocks", "objects", "sky", "tasks", "plot", "options", *MIDDLE},
+    "cli": {
+        "display.blocks",
+        "display.tables",
+        "options",
+        "errors",
+        "tasks.cluster",
+        "api.reports",
+    },
+    "api": {
+        "stacking",
+        "harmonic",
+        "mocks",
+        "objects",
+        "sky",
+        "tasks",
+        "plot",
+        "options",
+        "display",
+        *MIDDLE,
+    },
+    "display": {"tasks.cluster", "options", "errors"},
     "stacking": {"objects", "sky", "tasks", *MIDDLE},
     "harmonic": {"objects", "sky", "tasks", *MIDDLE},
     "mocks": {"objects", "sky", "tasks", *MIDDLE},

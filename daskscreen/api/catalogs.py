@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from daskscreen.api.maps import input_paths
+from daskscreen.display.notebook import with_progress
 from daskscreen.errors import refuse_if
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.outputs import check_store, new_store
@@ -24,6 +25,7 @@ _KEY, _PART, _ROW = "__sky_key__", "__sky_part__", "__input_row__"
 _SAMPLES = 256
 
 
+@with_progress
 @takes(CatalogOptions)
 def open_catalog(source: Any, **options: Any) -> dd.DataFrame:
     """Open a catalog, without reading its rows yet.
@@ -51,6 +53,7 @@ def open_catalog(source: Any, **options: Any) -> dd.DataFrame:
     return read_catalog(source, **vars(CatalogOptions.pick(options)))
 
 
+@with_progress
 @takes(CatalogOptions)
 def import_catalog(
     source: Any, out: PathLike, *, overwrite: bool = False, **options: Any

@@ -4,6 +4,7 @@ import xarray as xr
 
 from daskscreen.api import simulate, stack
 from daskscreen.api.reports import check_outputs, write_outputs
+from daskscreen.display.notebook import with_progress
 from daskscreen.io.outputs import check_folder
 from daskscreen.io.paths import PathLike
 from daskscreen.physics.halos import TAU_PEAK
@@ -13,6 +14,7 @@ EXAGGERATION = 100
 DENSITY = 0.1
 
 
+@with_progress
 def demo(out: PathLike, *, overwrite: bool = False, seed: int = 0) -> xr.Dataset:
     """Simulate a screened 10° patch as files, stack those files, and plot the result.
 

@@ -10,6 +10,7 @@ from daskscreen.api.fit_options import fit_model, selected
 from daskscreen.api.info import open_result
 from daskscreen.api.record import recorded
 from daskscreen.api.reports import figure_files, write_files
+from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, warn
 from daskscreen.io.fit_table import write_fit_table
 from daskscreen.io.outputs import check_folder, new_entries
@@ -31,6 +32,7 @@ DENSE = 0.2
 NO_LENSING = "Lensing biases these filters, and the model has none. Give --kappa or --halo."
 
 
+@with_progress
 @takes(*commands.FIT)
 def fit(
     result: xr.Dataset | PathLike,

@@ -10,6 +10,7 @@ import pandas as pd
 from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.reports import figure_files, write_files
 from daskscreen.api.surveys import Survey, samples, surveys
+from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, refuse_if
 from daskscreen.io.outputs import check_folder, new_entries
 from daskscreen.io.paths import PathLike
@@ -42,6 +43,7 @@ WITHDRAWN = (
 )
 
 
+@with_progress
 @takes(*commands.FORECAST)
 def forecast(
     *, out: PathLike | None = None, overwrite: bool = False, **options: Any

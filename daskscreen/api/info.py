@@ -1,27 +1,28 @@
-"""What a map, a catalog or a result holds."""
+"""What a file or an object is, and a result read back."""
 
-import json
-import math
+import os
 import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
+from daskscreen.api import contents
 from daskscreen.api.maps import open_map
+from daskscreen.display.info import Info
+from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, StoreError
 from daskscreen.io.buckets import Url, file_system, is_bucket
 from daskscreen.io.catalogs import read_catalog
-from daskscreen.io.layout import grid_of
 from daskscreen.io.maps.sources import split_choices
 from daskscreen.io.paths import PathLike, absolute, is_url, place, reaching
 from daskscreen.io.results import read_netcdf
 from daskscreen.io.stores import INDEX, is_store, open_zarr
 from daskscreen.options import commands, takes
 from daskscreen.options.inputs import CatalogOptions, MapOptions
-from daskscreen.physics.units import ARCMIN
-from daskscreen.tasks import compute
 
 FITS_SUFFIXES = {".fits", ".fit", ".fts", ".fz"}
 # pixell keeps maps in these too.
@@ -62,14 +63,19 @@ def open_result(source: PathLike) -> xr.Dataset:
     return result.load()
 
 
+@with_progress
 @takes(*commands.INFO)
-def info(source: PathLike, **options: Any) -> dict[str, Any]:
-    """Say what a map, a catalog or a result holds.
+def info(source: Any, **options: Any) -> Info:
+    """Say what a file holds, or anything that the package returns.
+
+    A notebook displays the answer as tables, with any checks and cautions, and a picture. `print`
+    gives the same as text.
 
     Parameters
     ----------
-    source : path
-        A map, a catalog, or the folder that `stack` wrote.
+    source : path or object
+        A map, legs, a catalog, photometry, a result, a fit, a forecast, a τ map or a simulation's
+        truth; or a selection from one, or one of its variables.
 
     Returns
     -------
@@ -80,14 +86,47 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
     --------
     >>> ds.info("act.fits")["kind"]
     'map'
+    >>> "Significance against zero" in str(ds.info(ds.open_result("stacked")))
+    True
     """
+    if isinstance(source, str | os.PathLike):
+        return _of_path(source, options)
+    reading = MapOptions.pick(options)
+    if isinstance(source, xr.Dataset):
+        return contents.of_dataset(
+            open_map(source, **vars(reading)) if reading.changed() else source
+        )
+    if isinstance(source, xr.DataArray):
+        return contents.of_array(source)
+    if isinstance(source, np.ndarray) and hasattr(source, "wcs"):
+        return _of_ndmap(source, reading)
+    if isinstance(source, pd.DataFrame) and len(source) and set(source) >= contents.FORECAST:
+        return contents.of_forecast(source)
+    if isinstance(source, Info):
+        return source
+    if isinstance(source, dict) and source.get("kind") == "truth":
+        return Info({"kind": "truth"} | {n: fact for n, fact in source.items() if fact is not None})
+    if hasattr(source, "savefig"):
+        return Info({"kind": "figure"}, (), lambda: [source])
+    return contents.of_catalog(read_catalog(source, **vars(CatalogOptions.pick(options))))
+
+
+def _of_ndmap(sky: Any, reading: MapOptions) -> Info:
+    """pixell's map may be a mask or a stacked image, so unasked it is not judged as the CMB."""
+    if reading.changed() or not sky.wcs.wcs.ctype[0].startswith("RA---CAR") or sky.wcs.wcs.crval[1]:
+        return contents.of_map(open_map(sky, **vars(reading)))
+    dec, ra = np.degrees(sky.posaxes())
+    dims = (*(f"plane {number}" for number in range(sky.ndim - 2)), "dec", "ra")
+    return contents.of_array(xr.DataArray(np.asarray(sky), {"dec": dec, "ra": ra}, dims))
+
+
+def _of_path(source: PathLike, options: dict[str, Any]) -> Info:
     stored = is_store(source)
-    if (
-        _result_inside(source)
-        or _is_saved_result(source)
-        or (stored and open_zarr(source, foreign=True).attrs.get("kind") == "result")
-    ):
-        return _result(open_result(source))
+    kind = open_zarr(source, foreign=True).attrs.get("kind") if stored else None
+    if kind == "result" or _result_inside(source) or _is_saved_result(source):
+        return contents.of_dataset(open_result(source))
+    if kind == "fit":
+        return contents.of_dataset(open_zarr(source).load())
     not_a_map = None
     path, _ = split_choices(source)
     found = is_url(path) or Path(path).exists()
@@ -95,7 +134,7 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
     names = (Path(name.partition("?")[0].lower()) for name in (path, str(source)))
     if stored or (found and any(MAP_SUFFIXES & set(name.suffixes) for name in names)):
         try:
-            return _map(open_map(source, **vars(MapOptions.pick(options))))
+            return contents.of_map(open_map(source, **vars(MapOptions.pick(options))))
         except InputError as error:
             if stored or isinstance(error, StoreError):
                 raise
@@ -106,17 +145,7 @@ def info(source: PathLike, **options: Any) -> dict[str, Any]:
         if not_a_map in (None, error.text):
             raise
         raise InputError(f"As a map: {not_a_map} As a catalog: {error.text}") from None
-    ra, dec = frame["ra"], frame["dec"]
-    work = [ra.size, ra.count(), ra.min(), ra.max(), dec.min(), dec.max()]
-    rows, placed, *bounds = compute(work, label="Reading the catalog")
-    return {
-        "kind": "catalog",
-        "rows": int(rows),
-        "rows with no position": int(rows - placed),
-        "covers": "RA {:.2f}° to {:.2f}°, Dec {:.2f}° to {:.2f}°".format(*bounds),
-        "partitions": frame.npartitions,
-        "columns": list(frame.columns),
-    }
+    return contents.of_catalog(frame)
 
 
 def _result_inside(folder: PathLike) -> str | None:
@@ -133,31 +162,3 @@ def _is_saved_result(path: PathLike) -> bool:
     with suppress(InputError):
         return Path(path).suffix == ".nc" and bool(open_result(path))
     return False
-
-
-def _map(sky: xr.Dataset) -> dict[str, Any]:
-    grid = grid_of(sky)
-    beam, cut = sky.attrs.get("beam_fwhm", math.nan), sky.attrs.get("fourier_cut")
-    facts = {
-        "kind": sky.attrs.get("kind", "map"),
-        "holds": [str(name) for name, values in sky.items() if values.ndim == 2],
-        "grid": f"{'CEA' if grid.equal_area else 'CAR'}, {grid.shape[1]} × {grid.shape[0]} pixels "
-        f"of up to {grid.pixel / ARCMIN:.3g}′",
-        "covers": str(grid),
-        "unit": sky.attrs.get("unit") or "none",
-        "band limit": f"ℓ = {sky.attrs.get('band_limit', grid.lmax)}",
-        "beam": "tabulated" if "beam" in sky else "none" if math.isnan(beam) else f"{beam:g}′",
-        "mask threshold": sky.attrs.get("mask_threshold"),
-        "Fourier cut": None if cut is None else "|ℓx| < {:g}, |ℓy| < {:g}".format(*cut),
-        "transfer function": "tabulated" if "transfer" in sky else None,
-        "pixel window": "in the map" if sky.attrs.get("pixel_window") else None,
-        "format version": sky.attrs.get("format_version"),
-    }
-    facts |= json.loads(sky.attrs.get("settings", "{}"))
-    return {name: fact for name, fact in facts.items() if fact is not None}
-
-
-def _result(result: xr.Dataset) -> dict[str, Any]:
-    names = ("kind", "map", "catalog", "filters", "method", "covariance", "versions")
-    facts = {name: result.attrs[name] for name in names}
-    return facts | {"format version": result.attrs["format_version"]}

@@ -6,6 +6,7 @@ import xarray as xr
 
 from daskscreen.api.leg_options import leg_settings, open_maps
 from daskscreen.api.maps import input_paths
+from daskscreen.display.notebook import with_progress
 from daskscreen.errors import refuse_if
 from daskscreen.io.outputs import new_store
 from daskscreen.io.paths import PathLike
@@ -17,6 +18,7 @@ from daskscreen.sky.stored import StoredMap
 from daskscreen.tasks import Scratch, check_workers, open_scratch
 
 
+@with_progress
 @takes(*commands.FILTER)
 def filter_map(
     sky: Source,

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.api.masks import MASK_OPTIONS, add_ivar, add_masks
+from daskscreen.display.notebook import with_progress
 from daskscreen.errors import LIMITS, InputError, refuse_if, warn
 from daskscreen.io.buckets import file_system, is_bucket
 from daskscreen.io.catalogs.counts import HEALPIX_SIDE
@@ -30,6 +31,7 @@ from daskscreen.sky.stored import write_map
 from daskscreen.tasks import Scratch, check_workers
 
 
+@with_progress
 @takes(MapOptions)
 def open_map(source: Source, **options: Any) -> xr.Dataset:
     """Open a map, with its mask, noise and beam, without reading its pixels yet.
@@ -82,6 +84,7 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
     return _with_history(sky, given)
 
 
+@with_progress
 @takes(MapOptions)
 def import_map(
     source: Source, out: PathLike, *, overwrite: bool = False, **options: Any
@@ -196,7 +199,7 @@ def _with_beam(sky: xr.Dataset, beam: Source) -> xr.Dataset:
             isinstance(beam, str)
             and beam[:1].isdigit()
             and not Path(split_choice(beam)[0]).exists(),
-            f"--beam {beam} is no number and no file. Give a FWHM in arcmin, such as 1.6.",
+            f"--beam {beam!r} is no number and no file. Give a FWHM in arcmin, such as 1.6.",
         )
         last = min(int(read_curve(beam, what="beam")[0][-1]), LIMITS["lmax"])
         return sky.assign(beam=("beam_ell", read_beam(beam, last)))

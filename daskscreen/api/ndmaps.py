@@ -8,6 +8,7 @@ import xarray as xr
 
 from daskscreen.api.info import info, open_result
 from daskscreen.api.maps import open_map
+from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, refuse_if
 from daskscreen.io.layout import DIMS, grid_of, wcs_header
 from daskscreen.options import Names, each
@@ -16,6 +17,7 @@ from daskscreen.physics.grid import Grid
 OFFSETS = ("north", "east")
 
 
+@with_progress
 def to_ndmap(source: Any, name: Names | None = None) -> Any:
     """Read a map, a leg or a stacked image into memory, as a pixell map.
 

@@ -13,6 +13,7 @@ import pandas as pd
 from daskscreen.api.leg_options import aperture_settings
 from daskscreen.api.map_set import open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
+from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, warn
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.outputs import check_store, new_store
@@ -28,6 +29,7 @@ from daskscreen.tasks import Scratch, check_workers, compute, open_scratch, spar
 STATUS = pd.CategoricalDtype([status.name for status in Status if status != Status.clipped])
 
 
+@with_progress
 @takes(*commands.PHOTOMETRY)
 def photometry(
     sky: Source,

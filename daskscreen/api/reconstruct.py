@@ -19,6 +19,7 @@ from daskscreen.api.maps import (
 from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.record import beam_used, history_used, recorded
 from daskscreen.api.reports import figure_files, write_files
+from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, log
 from daskscreen.harmonic.cross_spectrum import CrossSpectrum
 from daskscreen.harmonic.null_skies import NullSkies
@@ -57,6 +58,7 @@ CAUTIONS = {
 }
 
 
+@with_progress
 @takes(*commands.RECONSTRUCT)
 def reconstruct(
     sky: Source,

@@ -15,6 +15,7 @@ from daskscreen import __version__
 from daskscreen.api.maps import catalog_name, input_paths
 from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.record import recorded
+from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, refuse_if
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.curves import read_beam, read_spectrum
@@ -51,6 +52,7 @@ HOLE_RADIUS = 5.0
 MOST_SPOTS = 1_000_000
 
 
+@with_progress
 @takes(*commands.SIMULATE)
 def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[str, Any]:
     """Simulate a screened CMB map, and the catalog of its halos.

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from daskscreen.api.leg_options import aperture_settings
 from daskscreen.api.map_set import open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
+from daskscreen.display.notebook import with_progress
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.paths import PathLike
 from daskscreen.objects.overview import overview
@@ -19,6 +20,7 @@ from daskscreen.plot.sky import draw_sky
 from daskscreen.tasks import Workspace, check_workers, open_scratch
 
 
+@with_progress
 @takes(*commands.PHOTOMETRY)
 def plot_sky(
     sky: Source, catalog: Source, *, ax: Any = None, scratch: PathLike | None = None, **options: Any

@@ -15,6 +15,7 @@ from daskscreen.api.stack_options import (
     stack_samples,
     stack_settings,
 )
+from daskscreen.display.notebook import with_progress
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.paths import PathLike
 from daskscreen.objects.clipping import clip_limits
@@ -28,6 +29,7 @@ from daskscreen.stacking.sums import sum_catalog
 from daskscreen.tasks import check_workers, open_scratch
 
 
+@with_progress
 @takes(*commands.STACK)
 def stack(
     sky: Source,

@@ -11,10 +11,12 @@ from typing import Annotated, Any
 import typer
 
 import daskscreen as ds
-from daskscreen.cli import tables
 from daskscreen.cli.flags import Command, OutputOptions, RunOptions, ScratchOptions, add_flags
 from daskscreen.cli.help import GroupedCommand
 from daskscreen.cli.session import prepare_process, session
+from daskscreen.cli.terminal import say, show, show_command
+from daskscreen.display import tables
+from daskscreen.display.blocks import Facts
 from daskscreen.errors import refuse_if
 from daskscreen.options import Options, commands
 
@@ -38,19 +40,23 @@ Catalogs = Annotated[
     ),
 ]
 Store = Annotated[str, typer.Argument(metavar="OUT.zarr", help="The store to write.")]
-Anything = Annotated[str, typer.Argument(metavar="PATH", help="A map, a catalog or a result.")]
+Anything = Annotated[
+    str, typer.Argument(metavar="PATH", help="A map, legs, a catalog, a result or fit.zarr.")
+]
 NewStore = Annotated[str, typer.Option("--out", metavar="OUT.zarr", help="The store to write.")]
 Folder = Annotated[str, typer.Option("--out", metavar="DIR", help="The folder to write in.")]
 
 
-def command(*groups: type[Options]) -> Callable[[Command], Command]:
+def command(*groups: type[Options], common: str = "") -> Callable[[Command], Command]:
+    """A command with these options. Its help begins with the `common` ones."""
+
     def register(function: Command) -> Command:
         @functools.wraps(function)
         def run(**options: Any) -> None:
             with session(options, stacks=function.__name__ == "stack"):
                 function(**{name: value for name, value in options.items() if value is not None})
 
-        add_flags(run, (*groups, RunOptions))
+        add_flags(run, (*groups, RunOptions), common.split())
         return app.command(cls=GroupedCommand)(run)
 
     return register
@@ -58,7 +64,7 @@ def command(*groups: type[Options]) -> Callable[[Command], Command]:
 
 def _show_version(asked: bool) -> None:
     if asked:
-        tables.say(f"daskscreen {ds.__version__}")
+        say(f"daskscreen {ds.__version__}")
         raise typer.Exit
 
 
@@ -87,18 +93,23 @@ def demo(
     It needs no download.
     """
     result, folder = ds.demo(out, seed=seed, **options), out.rstrip("/")
-    tables.show_result(result)
-    tables.say("")
-    tables.say(
+    show(tables.of_result(result))
+    say("")
+    say(
         "An amplitude of 1 is the τ that was simulated. The profile dips below zero because the "
         f"map is high-pass filtered. The plot is {folder}/profile.png. The same stack, by hand:"
     )
     words = [f"{folder}/map.fits", f"{folder}/catalog.parquet", "--out", f"{folder}/again"]
     words += ["--beam", result.attrs["beam"], "--fit", "--tau-peak", result.attrs["tau_peak"]]
-    tables.show_command(f"daskscreen stack {shlex.join(map(str, words))}")
+    show_command(f"daskscreen stack {shlex.join(map(str, words))}")
 
 
-@command(*commands.STACK, ScratchOptions, OutputOptions)
+@command(
+    *commands.STACK,
+    ScratchOptions,
+    OutputOptions,
+    common="beam filters estimator mask ivar mask_sources where weight radii covariance null fit",
+)
 def stack(sky: Map, catalog: Catalogs, out: Folder, **options: Any) -> None:
     """Stack a map on a catalog: a τ profile, errors and plots.
 
@@ -107,13 +118,16 @@ def stack(sky: Map, catalog: Catalogs, out: Folder, **options: Any) -> None:
     every step itself, so the files need no importing or filtering first.
 
     \b
-    daskscreen stack act.fits galaxies.fits --mask mask.fits --out out
+    Examples, for τ and for tSZ:
+      daskscreen stack act.fits galaxies.fits --out tau \\
+          --mask mask.fits --beam 1.6 --filters hardened
+      daskscreen stack act.fits galaxies.fits --out tsz --estimator mean
     """
-    tables.show_result(ds.stack(sky, _one_or_all(catalog), out=out, **options))
-    tables.say(f"Wrote result.zarr, the tables, the plots and run.toml in {out}.")
+    show(tables.of_result(ds.stack(sky, _one_or_all(catalog), out=out, **options)))
+    say(f"Wrote result.zarr, the tables, the plots and run.toml in {out}.")
 
 
-@command(*commands.FIT, OutputOptions)
+@command(*commands.FIT, OutputOptions, common="halo model free estimator")
 def fit(
     result: Annotated[str, typer.Argument(metavar="RESULT", help="The folder that stack wrote.")],
     out: Annotated[
@@ -127,11 +141,12 @@ def fit(
     the map nor the catalog, but the stack must have had --beam.
 
     \b
-    daskscreen fit out --halo 2e13,0.55 --free amplitude,slope --out out
+    Example:
+      daskscreen fit out --halo 2e13,0.55 --free amplitude,slope --out out
     """
-    tables.show_fit(ds.fit(result, out=out, **options))
+    show(tables.of_fit(ds.fit(result, out=out, **options)))
     wrote = f"Wrote fit.ecsv, fit.zarr and the plot in {out}."
-    tables.say("Give --out DIR to save this with a plot." if out is None else wrote)
+    say("Give --out DIR to save this with a plot." if out is None else wrote)
 
 
 @command(*commands.IMPORT_MAP, OutputOptions)
@@ -139,6 +154,10 @@ def import_map(sky: Map, out: Store, **options: Any) -> None:
     """Store a map with its mask, noise and beam, for reuse.
 
     This is optional. Give the store, which is chunked zarr, as the MAP of later commands.
+
+    \b
+    Example:
+      daskscreen import-map act.fits act.zarr --mask mask.fits --beam 1.6
     """
     ds.import_map(sky, out, **options)
     _show_written(out)
@@ -153,23 +172,38 @@ def import_catalog(
     """Store a catalog as parquet, in sky order.
 
     This is optional. It saves later commands from reading and sorting a large catalog again.
+
+    \b
+    Example:
+      daskscreen import-catalog galaxies.fits sorted.parquet --where "z > 0.4"
     """
     ds.import_catalog(_one_or_all(catalog), out, **options)
     _show_written(out)
 
 
-@command(*commands.FILTER, ScratchOptions, OutputOptions)
+@command(
+    *commands.FILTER, ScratchOptions, OutputOptions, common="beam filters mask ivar mask_sources"
+)
 def filter(sky: Map, out: Store, **options: Any) -> None:
     """Split a map into its large and small scales, for reuse.
 
     This is optional. The store holds the two legs, T_L and T_S. Give it as the MAP of stack or
     photometry, which then skip the filtering.
+
+    \b
+    Example:
+      daskscreen filter act.fits legs.zarr --beam 1.6 --filters hardened
     """
     ds.filter_map(sky, out, **options)
     _show_written(out)
 
 
-@command(*commands.PHOTOMETRY, ScratchOptions, OutputOptions)
+@command(
+    *commands.PHOTOMETRY,
+    ScratchOptions,
+    OutputOptions,
+    common="beam filters estimator mask ivar mask_sources where radii",
+)
 def photometry(
     sky: Map,
     catalog: Catalogs,
@@ -181,68 +215,81 @@ def photometry(
     A row has the catalog's columns; t_large, the map's large scales (T_L) at the object; t_small_0
     and so on, its small scales (T_S) in each ring; stack_weight; and status. With lensing-safe,
     product_ti_0 and so on replace the t_small columns.
+
+    \b
+    Example:
+      daskscreen photometry act.fits galaxies.fits --out rows.parquet
     """
     rows = ds.photometry(sky, _one_or_all(catalog), out=out, **options)
     counts = rows["status"].value_counts().compute()
-    tables.show_facts({str(status): f"{count:,}" for status, count in counts.items() if count})
-    tables.say(f"Wrote {counts.sum():,} rows to {out}.")
+    show([Facts({str(status): f"{count:,}" for status, count in counts.items() if count})])
+    say(f"Wrote {counts.sum():,} rows to {out}.")
 
 
-@command(*commands.SIMULATE, OutputOptions)
+@command(
+    *commands.SIMULATE,
+    OutputOptions,
+    common="ra_range dec_range experiment sample density halo tau_peak seed",
+)
 def simulate(out: Folder, **options: Any) -> None:
-    """Simulate a screened CMB map and its halos' catalog."""
+    """Simulate a screened CMB map and its halos' catalog.
+
+    \b
+    Example:
+      daskscreen simulate --out sim --ra-range 0,5 --dec-range 0,5
+    """
     truth = ds.simulate(out, **options)
     optional = {"depth_contrast": "ivar.fits", "holes": "mask.fits", "sources": "sources.ecsv"}
     extra = "".join(f"{file}, " for option, file in optional.items() if truth[option])
-    tables.say(
+    say(
         f"Wrote map.fits, catalog.parquet ({truth['n_objects']:,} objects), {extra}spectrum.txt "
         f"and truth.json in {out}."
     )
 
 
-@command(*commands.RECONSTRUCT, ScratchOptions, OutputOptions)
+@command(
+    *commands.RECONSTRUCT, ScratchOptions, OutputOptions, common="beam estimator mask lmax catalog"
+)
 def reconstruct(sky: Map, out: NewStore, **options: Any) -> None:
     """Make a τ map with the quadratic estimator.
 
     It needs the map's beam. With --catalog, it also fits and plots the cross-spectrum of τ with
     those objects.
+
+    \b
+    Example:
+      daskscreen reconstruct act.fits --out tau.zarr --beam 1.6
     """
     tau = ds.reconstruct(sky, out=out, **options)
     _show_written(out)
-    tables.show_checks(tau)
+    show([*tables.of_checks(tau), *tables.of_cross_spectrum(tau)])
     if "amplitude" in tau.attrs:
-        amplitude = tables.with_error(tau.amplitude, tau.amplitude_error)
-        own = options.keys() & {"tau_peak", "tau_profile"}
-        model = "your τ" if own else "the default τ, which came from a detection since withdrawn"
-        tables.say(
-            f"The cross-spectrum's amplitude is {amplitude}, where 1 is {model}. "
-            f"The plot is {out.rstrip('/').removesuffix('.zarr')}.{tau.plot_format[0]}."
-        )
+        say(f"The plot is {out.rstrip('/').removesuffix('.zarr')}.{tau.plot_format[0]}.")
 
 
-@command(*commands.FORECAST, OutputOptions)
+@command(*commands.FORECAST, OutputOptions, common="experiment sample halo filters estimator")
 def forecast(out: Folder, **options: Any) -> None:
     """Forecast the SNR and biases of a CMB and a galaxy survey.
 
     With no options, it covers every built-in experiment and sample.
+
+    \b
+    Example:
+      daskscreen forecast --out forecast --experiment so --halo 2e13,0.55
     """
-    tables.show_forecast(ds.forecast(out=out, **options))
-    tables.say(f"Wrote forecast.csv, biases.csv and the plot in {out}.")
+    show(tables.of_forecast(ds.forecast(out=out, **options)))
+    say(f"Wrote forecast.csv, biases.csv and the plot in {out}.")
 
 
 @command(*commands.INFO)
 def info(path: Anything, **options: Any) -> None:
-    """Say what a map, a catalog or a result holds."""
-    facts = ds.info(path, **options)
-    tables.show_facts(facts)
-    if facts["kind"] == "result":
-        tables.say("")
-        tables.show_result(ds.open_result(path), stored=True)
+    """Say what a map, a catalog, a result or a fit holds."""
+    show(ds.info(path, **options).blocks)
 
 
 def _show_written(out: str) -> None:
-    tables.show_facts(ds.info(out))
-    tables.say(f"Wrote {out}.")
+    show([Facts(ds.info(out))])
+    say(f"Wrote {out}.")
 
 
 def _one_or_all(sources: list[str]) -> str | list[str]:

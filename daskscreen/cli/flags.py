@@ -1,7 +1,7 @@
 """Command-line flags, built from the option groups that the Python functions take."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import Field, fields
 from typing import Annotated, Any
 
@@ -42,11 +42,12 @@ class ScratchOptions(Options, title="Running"):
     )
 
 
-def add_flags(command: Command, groups: tuple[type[Options], ...]) -> None:
-    """Replace a command's `**options` by one flag for each option of these groups."""
+def add_flags(command: Command, groups: tuple[type[Options], ...], common: Sequence[str]) -> None:
+    """Replace a command's `**options` by one flag for each option, with the `common` ones first."""
     signature = inspect.signature(command)
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
-    entries = [(entry, group.title) for group in groups for entry in fields(group)]
+    others = {entry.name: (entry, group.title) for group in groups for entry in fields(group)}
+    entries = [(others.pop(name)[0], "Common options") for name in common] + [*others.values()]
     flags = [_parameter(*entry, configurable=ConfigOptions in groups) for entry in entries]
     command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
     command.__annotations__ = {p.name: p.annotation for p in own + flags}

@@ -20,7 +20,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedCo
 from daskscreen.api.reports import reports_aside
 from daskscreen.cli.flags import RunOptions
 from daskscreen.cli.symbols import spell_out_symbols
-from daskscreen.cli.tables import say
+from daskscreen.cli.terminal import say
 from daskscreen.errors import InputError, InputWarning, log, text_of, without_secrets
 
 DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS)

@@ -1,6 +1,7 @@
 """The forecast's SNR, by experiment."""
 
 import itertools
+import re
 import textwrap
 from collections.abc import Sequence
 
@@ -54,7 +55,9 @@ def draw_forecast(named: Sequence[tuple[str, pd.DataFrame]], given: Sequence[Axe
         return figure
     figure.legend(handles=handles, loc="outside right upper", frameon=False, handlelength=3)
     cautions = dict.fromkeys(table.attrs.get("caution", "") for _, table in named)
-    caution = " ".join(cautions).strip() or "Every SNR scales with the τ that was assumed."
+    # A figure has no use for the advice on an option.
+    caution = re.sub("; --[^.]*", "", " ".join(cautions)).strip()
+    caution = caution or "Every SNR scales with the τ that was assumed."
     figure.supxlabel(textwrap.fill(caution, 50 + 30 * len(axes)), fontsize="small", color="0.3")
     return figure
 

@@ -55,6 +55,10 @@ def reporting(progress: Progress) -> AbstractContextManager[None]:
     return _setting(_progress, progress)
 
 
+def is_reported() -> bool:
+    return _progress.get() is not None
+
+
 def sharing(shared: Sharing) -> AbstractContextManager[None]:
     return _setting(_sharing, shared)
 

@@ -96,7 +96,7 @@ def test_a_mask_with_no_frame_takes_the_maps_aloud_and_the_option_quietly(tmp_pa
     sky, mask = tmp_path / "planck.fits", tmp_path / "south.fits"
     hp.write_map(sky, np.arange(1.0, 3073), coord="G", column_units="uK")
     hp.write_map(mask, hp.pix2vec(16, np.arange(3072))[2] < 0, dtype="f4")
-    with pytest.warns(ds.InputWarning, match=r"south\.fits.*galactic, like the map.*`frame`"):
+    with pytest.warns(ds.InputWarning, match=r"south\.fits.*galactic, like the map.*`frame="):
         assert 0.1 < ds.open_map(sky, mask=mask)["mask"].sel(dec=slice(-90, -5)).mean() < 0.9
     with warnings.catch_warnings(action="error"):
         assert ds.open_map(sky, mask=mask, frame="icrs")["mask"].sel(dec=slice(-90, -5)).all()

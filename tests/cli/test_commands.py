@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -139,6 +140,21 @@ def test_help_shows_every_flag_in_80_columns_and_no_python_types(cli, monkeypatc
     assert flags <= set(text.replace(",", " ").split())
     assert max(map(len, text.splitlines())) <= 80
     assert not set("{<") & set(text)
+
+
+def test_the_help_of_stack_leads_with_an_example_and_a_dozen_options(cli):
+    start, common, rest = re.split(r"\nCommon options:|\nMap:", cli("stack", "--help").output)
+    flags = re.findall(r"^  (--[\w-]+)", common, re.M)
+    assert "daskscreen stack act.fits" in start and len(flags) == 12
+    assert {"--beam", "--filters", "--mask"} <= set(flags) and "\n  --beam " not in rest
+
+
+@pytest.mark.parametrize("name", sorted(set(COMMANDS) - {"demo", "info"}))
+def test_a_commands_examples_are_ones_that_it_accepts(name):
+    examples = re.findall(rf"daskscreen {name} (.*)", COMMANDS[name].help.replace("\\\n", ""))
+    assert examples
+    for words in examples:
+        COMMANDS[name].make_context(name, shlex.split(words))
 
 
 def test_help_imports_nothing_heavy():

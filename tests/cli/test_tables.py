@@ -1,7 +1,8 @@
 import pytest
 
 import daskscreen as ds
-from daskscreen.cli import tables
+from daskscreen.cli.terminal import show
+from daskscreen.display import tables
 
 
 @pytest.fixture(scope="module")
@@ -13,14 +14,14 @@ def result(patch):
 def test_profiles_of_one_unit_share_a_power_of_ten(result, capsys):
     changed = result.copy(deep=True)
     changed["profile"][:2] = [[2e-2], [3e-3]]
-    tables.show_result(changed)
+    show(tables.of_result(changed))
     _, header, _, first, *_ = capsys.readouterr().out.splitlines()
     assert header.count("[1e-2]") == 2
     assert first.split()[1::3][:2] == ["2.000", "0.300"]
 
 
 def test_shuffled_velocities_are_shown_as_a_null_test_of_ksz_alone(result, capsys):
-    tables.show_result(result)
+    show(tables.of_result(result))
     before, after = capsys.readouterr().out.split("\nksz ")
     assert "shuffled" not in before and "shuffled" in after
     assert result["null_pte"].notnull().values.tolist() == [[False, False, True]]
@@ -28,7 +29,7 @@ def test_shuffled_velocities_are_shown_as_a_null_test_of_ksz_alone(result, capsy
 
 def test_a_forecasts_row_fits_80_columns(capsys):
     table = ds.forecast(sample="cmass", estimator="signed")
-    tables.show_forecast(table)
+    show(tables.of_forecast(table))
     row = next(line for line in capsys.readouterr().out.splitlines() if "signed" in line)
     assert len(row) <= 80
     shown = [float(word) for word in row.split()[4::2]]
@@ -46,7 +47,7 @@ def test_a_value_ends_at_the_same_digit_as_its_error(value, error, text):
 def test_a_lopsided_interval_shows_both_its_ends(result, capsys):
     fit = ds.fit(result, estimator="ti", free="width")
     ends = {"width": 4.0, "width_low": 3.5, "width_high": 6.5, "width_error": 1.5}
-    tables.show_fit(fit.assign({name: ("estimator", [end]) for name, end in ends.items()}))
+    show(tables.of_fit(fit.assign({name: ("estimator", [end]) for name, end in ends.items()})))
     assert "4.00 +2.50 −0.50" in capsys.readouterr().out
 
 
@@ -56,7 +57,7 @@ def test_band_powers_and_the_tests_of_agreement_are_shown(patch, capsys):
     other["I"] = other["I"][::-1].variable
     options = {"filters": "hardened", "beam": 1.6, "split_by": "z", "bins": [0, 0.7, 2]}
     result = ds.stack(patch.map, patch.catalog, compare=other, edge_margin=30, **options)
-    tables.show_result(result)
+    show(tables.of_result(result))
     shown = capsys.readouterr().out
     assert f"all the bins is {result['split_consistency_pte'].item():.2g} for ti" in shown
     assert (

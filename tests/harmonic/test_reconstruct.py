@@ -165,7 +165,7 @@ def test_a_map_without_the_cmbs_power_is_refused_or_doubted(patch, tmp_path):
 def test_a_source_is_named_and_can_be_masked(tmp_path):
     flat = RealSky(5)
     sky = flat.map(flat.sky(0) + flat.source(140, 160, 2000))
-    with pytest.warns(ds.InputWarning, match="`mask_sources`"):
+    with pytest.warns(ds.InputWarning, match="`mask_sources=6`"):
         bare = ds.reconstruct(sky, tmp_path / "bare.zarr", **QUICK)
     masked = ds.reconstruct(sky, tmp_path / "masked.zarr", mask_sources=6, **QUICK)
     assert failed(bare) == {"bright_sources"} and not failed(masked)

@@ -121,7 +121,7 @@ def test_given_legs_that_are_not_what_they_should_be_draw_a_warning(recwarn):
     assert not recwarn.list
     with pytest.warns(ds.InputWarning, match="exchanged"):
         ds.stack(large, objects, large=small)
-    with pytest.warns(ds.InputWarning, match="power above `lmax`"):
+    with pytest.warns(ds.InputWarning, match="power above `lmax=5950`"):
         ds.stack(sky - large, objects, large=large)
     with pytest.raises(ds.InputError, match="different grids"):
         ds.stack(small[1:], objects, large=large[:-1])

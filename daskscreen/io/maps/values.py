@@ -91,7 +91,7 @@ def check_unweighted(header: fits.Header | dict[str, object], label: str) -> Non
 def _option_unit(option: str) -> tuple[float, str]:
     if (parsed := parse_unit(option or "1")) is None:
         raise InputError(
-            f"--unit {option} is unknown. Choose K, mK or uK (CMB temperature), or 1 for a "
+            f"--unit {option!r} is unknown. Choose K, mK or uK (CMB temperature), or 1 for a "
             "dimensionless map. Convert any other map to one of these first."
         )
     return parsed

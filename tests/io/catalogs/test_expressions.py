@@ -300,4 +300,4 @@ def test_any_words_are_evaluated_or_refused(words):
     try:
         assert set(kept(ROWS, " ".join(words))) <= set(ROWS.index)
     except InputError as error:
-        assert str(error).startswith("`where`")
+        assert str(error).startswith("`where")

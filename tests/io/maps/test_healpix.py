@@ -76,7 +76,7 @@ def test_every_layout_reads_as_the_clean_file(save, random_sky, monkeypatch, sma
         assert_allclose(read_map(path).I, clean.I, atol=1e-3)
     frameless = save(values, "frameless.fits", coord=None)
     assert_array_equal(read_map(frameless, frame="Galactic").I, clean.I)
-    with pytest.warns(InputWarning, match="ICRS.*`frame`"):
+    with pytest.warns(InputWarning, match="ICRS.*`frame="):
         assert read_map(frameless).I.data.name != read_map(frameless, frame="G").I.data.name
     with pytest.warns(InputWarning, match="says that it is galactic"):
         assert read_map(forms[0], frame="icrs").source_frame == "galactic"
@@ -190,7 +190,7 @@ def test_planck_keeps_its_area_and_its_pixels(shared):
 
 def test_wmap_needs_its_frame_and_unit_and_keeps_its_holes(shared):
     path = shared / "data/maps/wmap_band_iqumap_r9_7yr_W_v4_udgraded32.fits"
-    with pytest.warns(InputWarning, match="`frame`"), pytest.warns(InputWarning, match="`unit`"):
+    with pytest.warns(InputWarning, match="`frame="), pytest.warns(InputWarning, match="`unit`"):
         assert list(read_map(path)) == ["I", "Q", "U"]
     masked = path.with_stem(f"{path.stem}_masked")
     sky = read_map(masked, frame="galactic", unit="mK")

@@ -37,7 +37,7 @@ def test_a_dimensionless_map_keeps_its_values(write, noise, unit):
 def test_other_units_are_refused(write, noise, unit):
     with pytest.raises(InputError, match=r"map\.fits.*`unit`"):
         read_map(write(noise, BUNIT=unit))
-    with pytest.raises(InputError, match="`unit`"):
+    with pytest.raises(InputError, match=r"`unit=.* is unknown"):
         read_map(write(noise), unit=unit)
 
 

@@ -1,53 +1,14 @@
-"""Results as tables in the terminal."""
+"""Results as tables and notes."""
 
 import math
-import textwrap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import zip_longest
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from rich.console import Console
-
-from daskscreen.errors import plain
+from daskscreen.display.blocks import Block, Note, Table
+from daskscreen.options.measurement import FitOptions
 
 BIASES = {"lensing": "lensing", "tsz_low": "tSZ, low model", "tsz_high": "tSZ, high model"}
 FITTED = {"width": "width [′]", "slope": "slope β", "kappa_amplitude": "κ amplitude"}
-
-# Markup is off, so that names from users' files stay text.
-console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
-
-
-def say(text: str, style: str | None = None, *, to: Console = console, indent: int = 0) -> None:
-    """In a terminal, lines break between words. In a log, a message stays on one line."""
-    line = plain(text)
-    if to.is_terminal:
-        whole_words: Any = {"break_long_words": False, "break_on_hyphens": False}
-        line = textwrap.fill(line, to.width, subsequent_indent=" " * indent, **whole_words)
-    to.print(line, style=style)
-
-
-def show_command(text: str) -> None:
-    """On one line, so that it can be copied."""
-    console.print(f"  {plain(text)}")
-
-
-def show_facts(facts: Mapping[str, Any]) -> None:
-    width = max(map(len, facts))
-    for name, fact in facts.items():
-        text = ", ".join(map(str, fact)) if isinstance(fact, list) else str(fact)
-        say(f"{name:<{width}}  {text}", indent=width + 2)
-
-
-def show_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """The first column names the row. A row may stop short, and no cell is ever folded."""
-    cells = [[plain(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip_longest(*cells, fillvalue="")]
-    lines = [
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, values, widths[1:])]).rstrip()
-        for name, *values in cells
-    ]
-    say(title, "bold")
-    console.print("\n".join([lines[0], "─" * len(lines[0]), *lines[1:], ""]))
 
 
 def with_error(value: float, error: float) -> str:
@@ -60,38 +21,55 @@ def _decimals(error: float) -> int:
     return max(1 - math.floor(math.log10(error)), 0) if 0 < error < math.inf else 2
 
 
-def show_result(result: Any, *, stored: bool = False) -> None:
-    _show_profiles(result)
-    _show_band_powers(result)
-    _show_significance(result)
-    _show_agreement(result)
+def of_result(result: Any, *, stored: bool = False) -> Iterator[Block]:
+    yield from _of_profiles(result)
+    yield from _of_band_powers(result)
+    yield from _of_significance(result)
+    if result.sizes["radius"] != (rings := len(result.attrs["radii"])):
+        yield Note(f"The χ² and any fit are those of all {rings} apertures.", "yellow")
+    yield from _of_agreement(result)
     counts = zip(result["reason"].values, result["n_dropped"].values, strict=True)
     dropped = ", ".join(f"{count:,} {reason}" for reason, count in counts if count) or "none"
-    say(
+    yield Note(
         f"Used {result['n_used'].item():,} of {result['n_input'].item():,} rows; dropped {dropped}."
     )
-    show_checks(result, in_full=stored)
-    if "caution" in result.attrs:
-        say(f"Caution: {result.attrs['caution']}", "yellow")
+    yield from of_checks(result, in_full=stored)
+    yield from of_caution(result)
 
 
-def show_checks(result: Any, *, in_full: bool = False) -> None:
+def of_caution(result: Any) -> Iterator[Block]:
+    if result.attrs.get("caution"):
+        yield Note(f"Caution: {result.attrs['caution']}", "yellow")
+
+
+def of_cross_spectrum(tau: Any) -> Iterator[Block]:
+    attrs = tau.attrs
+    if "amplitude" in attrs:
+        amplitude = with_error(attrs["amplitude"], attrs["amplitude_error"])
+        own = attrs.get("halo") or attrs["tau_profile"] or attrs["tau_peak"] != FitOptions.tau_peak
+        model = "your τ" if own else "the default τ, which came from a detection since withdrawn"
+        yield Note(f"The cross-spectrum's amplitude is {amplitude}, where 1 is {model}.")
+
+
+def of_checks(result: Any, *, in_full: bool = False) -> Iterator[Block]:
     """One line. A run has already warned of its failures; a stored result shows them `in_full`."""
     if "source" in result.dims:
-        say(f"Masked {result.sizes['source']:,} sources.")
+        yield Note(f"Masked {result.sizes['source']:,} sources.")
     if "check" not in result.dims:
         return
     failed, count = result.isel(check=~result["check_passed"].values), result.sizes["check"]
     if not failed.sizes["check"]:
-        say(f"All {count} checks passed." if count > 1 else "The one check that applies passed.")
+        yield Note(
+            f"All {count} checks passed." if count > 1 else "The one check that applies passed."
+        )
         return
     names = ", ".join(failed["check"].values)
-    say(f"{failed.sizes['check']} of {count} checks failed: {names}.", "yellow")
+    yield Note(f"{failed.sizes['check']} of {count} checks failed: {names}.", "yellow")
     for message in failed["check_message"].values if in_full else ():
-        say(f"Warning: {message}", "yellow")
+        yield Note(f"Warning: {message}", "yellow")
 
 
-def show_fit(fit: Any) -> None:
+def of_fit(fit: Any) -> Iterator[Block]:
     """The parameters and the goodness of fit, then what follows from them."""
     samples = list(_fitted_samples(fit))
     free = [name for name in ("amplitude", "width", "slope", "kappa_amplitude") if name in fit]
@@ -108,7 +86,7 @@ def show_fit(fit: Any) -> None:
         for label, own in samples
     ]
     header = ["", *(FITTED.get(name, name) for name in free), "95% limit", "χ²/dof", "PTE"]
-    show_table(f"Fit ({fit.attrs['covariance']} errors)", header, rows)
+    yield Table(f"Fit ({fit.attrs['covariance']} errors)", header, rows)
 
     header, columns = [""], [[label for label, _ in samples]]
     for name in filter(fit.__contains__, ("tau_integral", "gas_mass")):
@@ -118,20 +96,19 @@ def show_fit(fit: Any) -> None:
         columns.append([_estimate(own, name, 10**power) for _, own in samples])
         columns.append([_digits(own[f"{name}_upper_limit_95"] / 10**power) for _, own in samples])
     rows = [[cell.replace("nan", "none") for cell in row] for row in zip(*columns, strict=True)]
-    show_table(f"Within {fit.attrs['within']:g}′", header, rows)
+    yield Table(f"Within {fit.attrs['within']:g}′", header, rows)
 
-    say(_model_in_words(fit.attrs))
+    yield Note(_model_in_words(fit.attrs))
     if "mean" in fit["estimator"]:
-        say("For mean, τ stands for the halo's emission, in the map's unit.")
+        yield Note("For mean, τ stands for the halo's emission, in the map's unit.")
     if bounds := fit.attrs["bounds"]:
-        say(
+        yield Note(
             f"The {fit.attrs['free'][1]} was free within --bounds {bounds[0]:.3g},{bounds[1]:.3g}. "
             "If the detection is weak, the limits depend on that range."
         )
     for reason in filter(None, dict.fromkeys(own["withheld"] for _, own in samples)):
-        say(f"No fit: {reason}")
-    if "caution" in fit.attrs:
-        say(f"Caution: {fit.attrs['caution']}", "yellow")
+        yield Note(f"No fit: {reason}")
+    yield from of_caution(fit)
 
 
 def _fitted_samples(fit: Any) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -181,7 +158,7 @@ def _edges(part: Any) -> str:
     return f"{part['bin_low']:g} ≤ {part.attrs['split_by']} < {part['bin_high']:g}"
 
 
-def show_forecast(table: Any) -> None:
+def of_forecast(table: Any) -> Iterator[Block]:
     """SNRs with and without clustering, then the biases."""
     experiments, samples = list(table["experiment"].unique()), list(table["sample"].unique())
     cells: dict[str, dict[str, dict[tuple[str, bool], Any]]] = {name: {} for name in samples}
@@ -193,31 +170,35 @@ def show_forecast(table: Any) -> None:
     for sample in samples:
         snrs.append([sample])
         for label, own in cells[sample].items():
-            pairs = [(own[name, True].snr, own[name, False].snr) for name in experiments]
-            snrs.append([label, *(f"{_digits(a)} ({_digits(b)})" for a, b in pairs)])
-    show_table("SNR with galaxy clustering (and without)", ["", *experiments], snrs)
+            pairs = [
+                [_digits(own[name, on].snr) if (name, on) in own else "–" for on in (True, False)]
+                for name in experiments
+            ]
+            snrs.append([label, *(f"{a} ({b})" for a, b in pairs)])
+    yield Table("SNR with galaxy clustering (and without)", ["", *experiments], snrs)
 
     biases = []
     for bias, title in BIASES.items():
         biases.append([title])
         for label, own in cells[samples[0]].items():
-            biases.append([label, *(f"{getattr(own[e, True], bias):z.1%}" for e in experiments)])
-    show_table(f"Bias, as a share of the signal, for {samples[0]}", ["", *experiments], biases)
+            rows = (own.get((name, True)) or own.get((name, False)) for name in experiments)
+            biases.append([label, *(f"{getattr(r, bias):z.1%}" if r else "–" for r in rows)])
+    yield Table(f"Bias, as a share of the signal, for {samples[0]}", ["", *experiments], biases)
 
     if "snr_simulated" in table:
         for row in table.dropna(subset="snr_simulated").itertuples():
-            say(
+            yield Note(
                 f"Simulations give SNR = {with_error(row.snr_simulated, row.snr_simulated_error)} "
                 f"for {row.estimator} {'with' if row.clustering else 'without'} clustering."
             )
-    say(f"Caution: {table.attrs['caution']}", "yellow")
+    yield from of_caution(table)
 
 
 def _digits(value: float) -> str:
     return f"{value:#.3g}" if abs(value) < 99.5 else f"{value:.0f}"
 
 
-def _show_profiles(result: Any) -> None:
+def _of_profiles(result: Any) -> Iterator[Block]:
     header, columns = ["outer radius"], [[f"{r:11.3f}′" for r in result["radius"].values]]
     profiles, errors, units = (result[name].values for name in ("profile", "error", "unit"))
     sizes = (abs(result["profile"]) + result["error"].fillna(0)).fillna(0).values
@@ -230,10 +211,12 @@ def _show_profiles(result: Any) -> None:
         pairs = zip(profiles[n] / 10**power, errors[n] / 10**power, strict=True)
         columns.append([f" {value:z.3f} ± {error:.3f}" for value, error in pairs])
     title = result.attrs.get("title", "Stacked profile")
-    show_table(f"{title} ({result.attrs['covariance']} errors)", header, zip(*columns, strict=True))
+    yield Table(
+        f"{title} ({result.attrs['covariance']} errors)", header, [*zip(*columns, strict=True)]
+    )
 
 
-def _show_band_powers(result: Any) -> None:
+def _of_band_powers(result: Any) -> Iterator[Block]:
     if "band_power" not in result:
         return
     values, errors = result["band_power"].values, result["band_power_error"].values
@@ -244,16 +227,16 @@ def _show_band_powers(result: Any) -> None:
         [f"{low} to {high}", f"{value:z.3f} ± {error:.3f}"]
         for (low, high), (value, error) in zip(edges, pairs, strict=True)
     ]
-    show_table("Band powers", ["L", f"τ_L [1e{power} arcmin²]"], rows)
+    yield Table("Band powers", ["L", f"τ_L [1e{power} arcmin²]"], rows)
 
 
-def _show_agreement(result: Any) -> None:
+def _of_agreement(result: Any) -> Iterator[Block]:
     """Whether the bins agree with each other, and each compared map with the first."""
     names = result["estimator"].values
     if "split_consistency_pte" in result:
         chances = zip(names, map(_chance, result["split_consistency_pte"].values), strict=True)
         listed = ", ".join(f"{chance} for {name}" for name, chance in chances)
-        say(f"The PTE of one profile in all the bins is {listed}.")
+        yield Note(f"The PTE of one profile in all the bins is {listed}.")
     rows = []
     for number in range(result.sizes.get("compare", 0)):
         rows.append([result["compare_name"].values[number].rstrip("/").rpartition("/")[2]])
@@ -266,7 +249,7 @@ def _show_agreement(result: Any) -> None:
             rows.append([f"  {name}", value, _chance(own["compare_pte"].item())])
     if rows:
         header = ["", "first aperture", "PTE of the difference"]
-        show_table("Compared maps; each difference is at a common beam", header, rows)
+        yield Table("Compared maps; each difference is at a common beam", header, rows)
 
 
 def _chance(probability: float) -> str:
@@ -278,8 +261,9 @@ def _power_of_ten(sizes: Iterable[float]) -> int:
     return math.floor(math.log10(max((size for size in sizes if 0 < size < math.inf), default=1)))
 
 
-def _show_significance(result: Any) -> None:
+def _of_significance(result: Any) -> Iterator[Block]:
     rows, withheld = [], []
+    tests = result["null"].values if "null" in result.dims else ()
     for name in result["estimator"].values:
         own = result.sel(estimator=name)
         parts = [(name, own, "")]
@@ -287,17 +271,19 @@ def _show_significance(result: Any) -> None:
             part = own.isel(bin=number)
             parts.append((f"  {_edges(part)}", part, "split_"))
         # Only ksz uses the velocities, so shuffling them tests nothing else.
-        nulls = [null for null in result.attrs["null"] if null != "shuffled" or name == "ksz"]
+        nulls = [null for null in tests if null != "shuffled" or name == "ksz"]
         parts += [(f"  null: {null}", own.sel(null=null), "null_") for null in nulls]
         rows += [[label, *_significance(part, prefix)] for label, part, prefix in parts]
         withheld += [part[prefix + "withheld"].item() for _, part, prefix in parts]
     if not all(withheld):
         fit = ["amplitude", "fit PTE"] if "amplitude" in result else []
         header = ["", "objects", "χ²/modes", "PTE", "in σ", "SNR", *fit]
-        show_table(f"Significance against zero{', and the fit' if fit else ''}", header, rows)
-        say("Quote the PTE, or its equivalent in σ. SNR is √(χ² − modes), for use in forecasts.")
+        yield Table(f"Significance against zero{', and the fit' if fit else ''}", header, rows)
+        yield Note(
+            "Quote the PTE, or its equivalent in σ. SNR is √(χ² − modes), for use in forecasts."
+        )
     for reason in filter(None, dict.fromkeys(withheld)):
-        say(f"No χ² or SNR: {reason}")
+        yield Note(f"No χ² or SNR: {reason}")
 
 
 def _significance(own: Any, prefix: str) -> list[str]:

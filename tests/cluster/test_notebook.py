@@ -1,0 +1,137 @@
+"""The package in a real kernel, and in real JupyterLab in headless Chromium."""
+
+import re
+import secrets
+import shutil
+from importlib.util import find_spec
+
+import psutil
+import pytest
+
+from tests.cluster.processes import PATIENCE, exposed, free_ports, listening, wait_for
+from tests.conftest import absent
+
+pytestmark = pytest.mark.slow
+
+# Neither program may look for news, updates or extensions.
+LAB = (
+    "--no-browser",
+    "--allow-root",
+    "--ip=127.0.0.1",
+    "--ServerApp.port_retries=0",
+    "--LabApp.news_url=None",
+    "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
+    "--LabApp.extension_manager=readonly",
+    "--LabApp.expose_app_in_browser=True",
+)
+CHROMIUM = (
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+)
+NO_NEWS = "lab/user-settings/@jupyterlab/apputils-extension/notification.jupyterlab-settings"
+
+
+def notebook_of(*cells):
+    if not find_spec("nbclient"):
+        absent("needs the extra notebooks")
+    from nbformat import v4
+
+    kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
+    return v4.new_notebook(cells=list(map(v4.new_code_cell, cells)), metadata=kernel)
+
+
+def test_jupyterlab_shows_the_progress_the_table_and_the_plot(processes, patch, tmp_path):
+    chromium = shutil.which("chromium")
+    if not (chromium and find_spec("playwright") and find_spec("jupyterlab")):
+        absent("needs chromium on the path, and the extra browser")
+    notebook = notebook_of(
+        "import daskscreen as ds",
+        'result = ds.stack("map.fits", "catalog.parquet", covariance="simulations", n_sims=32)',
+        "ds.info(result)",
+    )
+    import nbformat
+    from playwright.sync_api import expect, sync_playwright
+
+    nbformat.write(notebook, tmp_path / "stack.ipynb")
+    for file in (patch.map, patch.catalog):
+        (tmp_path / file.name).symlink_to(file)
+    (settings := tmp_path / "home" / NO_NEWS).parent.mkdir(parents=True)
+    settings.write_text('{"fetchNews": "false", "checkForUpdates": false}')
+    (port,), token = free_ports(1), secrets.token_hex()
+    folders = ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTER_RUNTIME_DIR", "IPYTHONDIR")
+    home = dict.fromkeys(folders, tmp_path / "home")
+    lab = processes.start(
+        "lab", "jupyter", "lab", *LAB, f"--port={port}", JUPYTER_TOKEN=token, **home
+    )
+    wait_for(lambda: listening(lab) or lab.status() == psutil.STATUS_ZOMBIE, "JupyterLab")
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=CHROMIUM)
+        page, asked = browser.new_page(viewport={"width": 1200, "height": 1650}), []
+        page.set_default_timeout(1000 * PATIENCE)
+        page.on("request", lambda request: asked.append(request.url))
+        page.goto(f"http://127.0.0.1:{port}/lab/tree/stack.ipynb?token={token}")
+        page.get_by_text("| Idle").wait_for()
+        page.evaluate("void jupyterapp.commands.execute('notebook:run-all-cells')")
+
+        _, stack, info = (page.locator(".jp-CodeCell").nth(number) for number in range(3))
+        running = stack.locator(".jp-OutputArea-output", has=page.locator("progress[value]"))
+        running.filter(has_text=re.compile(r"ds\.stack · \d:\d\d · Simulating · \d+%")).wait_for()
+        page.screenshot(path=tmp_path / "running.png")
+        (plot := info.locator(".jp-RenderedImage img")).wait_for()
+        page.screenshot(path=tmp_path / "finished.png")
+
+        expect(plot).not_to_have_js_property("naturalWidth", 0)
+        expect(page.locator(".jp-OutputArea progress")).to_have_count(0)
+        profile = info.locator("table", has_text="Stacked profile (simulations errors)")
+        expect(profile.locator("tbody tr", has_text="±")).to_have_count(9)
+        expect(info.get_by_text("biased by CMB lensing")).to_contain_text('filters="hardened"')
+        expect(info.get_by_text(re.compile("checks (passed|failed)"))).to_be_visible()
+        assert not exposed(listening(lab))
+        browser.close()
+    assert {url.split("/")[2] for url in asked if url.startswith("http")} == {f"127.0.0.1:{port}"}
+
+
+def test_a_kernel_shows_a_clusters_progress_and_errors_and_nothing_for_short_work(
+    cluster, survey, tmp_path
+):
+    stack = f"ds.stack('{survey.sky}', '{survey.catalog}', covariance='simulations', n_sims=16)"
+    # Only the worker that reads these rows can find that they are wrong.
+    (tmp_path / "wrong").mkdir()
+    survey.rows.to_parquet(tmp_path / "wrong/0.parquet")
+    survey.rows.assign(dec=survey.rows["ra"]).to_parquet(tmp_path / "wrong/1.parquet")
+    opening = f"sky = ds.open_map('{survey.sky}')"
+    notebook = notebook_of(
+        f"import daskscreen as ds\n{opening}",
+        opening,
+        f"from distributed import Client\nclient = Client('{cluster.address}')",
+        f"result = {stack}",
+        f"near = ds.open_catalog('{survey.catalog}', where='id < 100')",
+        f"rows = ds.open_catalog('{tmp_path}/wrong')",
+        "rows.compute()",
+        f"import logging\nlogging.getLogger('daskscreen').setLevel('WARNING')\nresult = {stack}",
+    )
+    from nbclient import NotebookClient
+
+    sent = [[] for _ in notebook.cells]
+
+    class Listener(NotebookClient):
+        def process_message(self, msg, cell, cell_index):
+            if "display_data" in msg["msg_type"]:
+                sent[cell_index].append((msg["header"]["date"], msg["content"]["data"]))
+            return super().process_message(msg, cell, cell_index)
+
+    Listener(notebook, allow_errors=True, timeout=PATIENCE).execute(cwd=tmp_path)
+    _, short, _, long, cut, opened, wrong, quiet = notebook.cells
+    bars = [(time, data) for time, data in sent[3] if "<progress" in data["text/html"]]
+    assert any(re.search(r"Simulating · \d+%", data["text/plain"]) for _, data in bars)
+    assert len(bars) < 3 * (bars[-1][0] - bars[0][0]).total_seconds() + 2
+    assert "<progress" not in str(long.outputs)
+    assert not short.outputs and not quiet.outputs and not sent[-1]
+    assert "`where` keeps 100 of" in str(cut.outputs)
+    assert "InputError" not in str(opened.outputs)
+    assert wrong.outputs[-1].ename == "InputError" and "`position_unit`" in wrong.outputs[-1].evalue
