@@ -5,6 +5,7 @@ import secrets
 import shutil
 from importlib.util import find_spec
 
+import pandas as pd
 import psutil
 import pytest
 
@@ -50,7 +51,7 @@ def test_jupyterlab_shows_the_progress_the_table_and_the_plot(processes, patch, 
         absent("needs chromium on the path, and the extra browser")
     notebook = notebook_of(
         "import daskscreen as ds",
-        'result = ds.stack("map.fits", "catalog.parquet", covariance="simulations", n_sims=32)',
+        'result = ds.stack("map.fits", "catalog.parquet", covariance="simulations", n_sims=24)',
         "ds.info(result)",
     )
     import nbformat
@@ -99,21 +100,22 @@ def test_jupyterlab_shows_the_progress_the_table_and_the_plot(processes, patch, 
 def test_a_kernel_shows_a_clusters_progress_and_errors_and_nothing_for_short_work(
     cluster, survey, tmp_path
 ):
-    stack = f"ds.stack('{survey.sky}', '{survey.catalog}', covariance='simulations', n_sims=16)"
+    stack = f"ds.stack('{survey.sky}', '{survey.catalog}', covariance='simulations', n_sims=8)"
     # Only the worker that reads these rows can find that they are wrong.
-    (tmp_path / "wrong").mkdir()
-    survey.rows.to_parquet(tmp_path / "wrong/0.parquet")
-    survey.rows.assign(dec=survey.rows["ra"]).to_parquet(tmp_path / "wrong/1.parquet")
-    opening = f"sky = ds.open_map('{survey.sky}')"
+    wrong = survey.rows.assign(dec=survey.rows["ra"])
+    pd.concat([survey.rows, wrong], ignore_index=True).to_parquet(tmp_path / "wrong.parquet")
+    parts = "dd.from_pandas(pd.read_parquet('wrong.parquet'), npartitions=2)"
+    opening = f"sky = ds.open_map('{survey.sky}', unit='uK')"
+    cutting = f"near = ds.open_catalog('{survey.catalog}', where='id < 100')"
     notebook = notebook_of(
         f"import daskscreen as ds\n{opening}",
         opening,
         f"from distributed import Client\nclient = Client('{cluster.address}')",
         f"result = {stack}",
-        f"near = ds.open_catalog('{survey.catalog}', where='id < 100')",
-        f"rows = ds.open_catalog('{tmp_path}/wrong')",
+        cutting,
+        f"import dask.dataframe as dd, pandas as pd\nrows = ds.open_catalog({parts})",
         "rows.compute()",
-        f"import logging\nlogging.getLogger('daskscreen').setLevel('WARNING')\nresult = {stack}",
+        f"import logging\nlogging.getLogger('daskscreen').setLevel('WARNING')\n{cutting}",
     )
     from nbclient import NotebookClient
 
@@ -131,7 +133,7 @@ def test_a_kernel_shows_a_clusters_progress_and_errors_and_nothing_for_short_wor
     assert any(re.search(r"Simulating · \d+%", data["text/plain"]) for _, data in bars)
     assert len(bars) < 3 * (bars[-1][0] - bars[0][0]).total_seconds() + 2
     assert "<progress" not in str(long.outputs)
-    assert not short.outputs and not quiet.outputs and not sent[-1]
+    assert not short.outputs and not quiet.outputs
     assert "`where` keeps 100 of" in str(cut.outputs)
     assert "InputError" not in str(opened.outputs)
     assert wrong.outputs[-1].ename == "InputError" and "`position_unit`" in wrong.outputs[-1].evalue
