@@ -227,7 +227,7 @@ def _of_band_powers(result: Any) -> Iterator[Block]:
         [f"{low} to {high}", f"{value:z.3f} ± {error:.3f}"]
         for (low, high), (value, error) in zip(edges, pairs, strict=True)
     ]
-    yield Table("Band powers", ["L", f"τ_L [1e{power} arcmin²]"], rows)
+    yield Table("Band powers", ["L", f"τ_L [1e{power} arcmin²]".replace("1e0 ", "")], rows)
 
 
 def _of_agreement(result: Any) -> Iterator[Block]:
