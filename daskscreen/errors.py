@@ -35,7 +35,8 @@ CHOICES = (
 # Ours are whole words, unlike a part of a file's name.
 _START, _END = r"(?<![^\s(])", r"(?=[.,:;)]*(?:\s|$))"
 _QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|`[^`]*`"""
-_LITERAL = rf"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|\([-\d.,e+ ]+\)|{_QUOTED}"
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+_LITERAL = rf"{_NUMBER}(?:,{_NUMBER})*|\([-\d.,e+ ]+\)|{_QUOTED}"
 _FLAG = rf"--([a-z]+(?:-[a-z]+)*)(?: (?:({_LITERAL})|({CHOICES})))?{_END}"
 _TERMINAL_WORDS = re.compile(
     rf"(?<!\w)(?:{_QUOTED})(?!\w)"
@@ -142,6 +143,8 @@ def _as_keywords(flags: str, blank: str = "") -> str:
     keywords = []
     for flag, literal, choice in re.findall(_FLAG, flags):
         name, value = flag.removeprefix("no-"), literal or (choice and f'"{choice}"')
+        if re.fullmatch(rf"{_NUMBER}(,{_NUMBER})+", value):
+            value = f"({value.replace(',', ', ')})"
         if not value and re.fullmatch(SWITCHES, name):
             value = str(name == flag)
         keywords.append(name.replace("-", "_") + (f"={value}" if value else blank))

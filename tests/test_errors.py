@@ -65,6 +65,7 @@ def test_errors_warnings_and_notes_are_one_line_without_secrets(caplog):
         ),
         ("Pass --ra DE --dec RA.", 'Pass `ra="DE", dec="RA"`.'),
         ("--frame galactic, fk4 or icrs", '`frame="galactic"`, `"fk4"` or `"icrs"`'),
+        ("within --bounds 0.5,12. If", "within `bounds=(0.5, 12)`. If"),
         ("Name --ra and --dec.", "Name `ra` and `dec`."),
         ("Give it with import-map --beam.", "Give it with `ds.import_map(beam=…)`."),
         ("Run filter again", "Run `ds.filter_map` again"),

@@ -26,6 +26,7 @@ from daskscreen.tasks import compute
 SIDE, POSITIONS, ROWS = 600, 300_000, 40
 # A result has one of each of these for all its estimators.
 SHARED = ("n_used", "n_input", "n_dropped", "check_", "band_", "source_", "joint_")
+AGREEMENT = "split_consistency_pte"
 WHOLE_RESULT = {"profile", "error", "unit", "withheld", "chi2", "n_used", "n_dropped"}
 WHOLE_FIT = {"amplitude", "amplitude_error", "withheld", "best_fit", "chi2"}
 FORECAST = {"experiment", "sample", "estimator", "lmax", "clustering", "snr", *tables.BIASES}
@@ -35,9 +36,9 @@ def of_dataset(data: xr.Dataset) -> Info:
     """A result, a fit or a map. Of what is only a part of one, the variables are listed."""
     kind, names = data.attrs.get("kind"), set(data.variables)
     if kind == "result" and names >= WHOLE_RESULT and "radius" in data.dims:
-        return _of_result(_with_estimators(data))
+        return _of_result(_with_estimators(_with_bins(data.compute())))
     if kind == "fit" and names >= WHOLE_FIT and "radius" in data.dims:
-        return _of_fit(_with_estimators(data))
+        return _of_fit(_with_estimators(_with_bins(data.compute())))
     if set(DIMS) <= set(data.dims):
         return of_map(data)
     facts = {"kind": f"part of a {kind}" if kind else "dataset", "holds": list(map(str, data))}
@@ -155,11 +156,21 @@ def _of_fit(fit: xr.Dataset) -> Info:
     def pictures() -> Iterator[Any]:
         from daskscreen.plot.fit import draw_fit
 
-        yield draw_fit(fit)
+        yield draw_fit([("", fit)])
 
     names = ("kind", "map", "catalog", "filters", "model", "free")
     facts = {name: fit.attrs[name] for name in names if fit.attrs.get(name)}
     return Info(facts, tables.of_fit(fit), pictures)
+
+
+def _with_bins(data: xr.Dataset) -> xr.Dataset:
+    """A selection of one bin still holds the whole catalog's numbers, which are not the bin's."""
+    split = [name for name in data if str(name).startswith("split_") and name != AGREEMENT]
+    if "bin" in data.dims or not split:
+        return data
+    edges = {name: ("bin", [data[name].item()]) for name in ("bin_low", "bin_high")}
+    data = data.drop_vars(edges)
+    return data.assign({name: data[name].expand_dims("bin") for name in split}).assign_coords(edges)
 
 
 def _with_estimators(data: xr.Dataset) -> xr.Dataset:

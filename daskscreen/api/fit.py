@@ -118,5 +118,5 @@ def _write(found: xr.Dataset, out: PathLike, plots: PlotOptions, overwrite: bool
 
     with new_entries(out, names := _outputs(out), overwrite) as draft:
         write_fit_table(found, draft / "fit.ecsv")
-        write_files(as_files("fit", draw_fit(found), plots.plot_format), draft, names)
+        write_files(as_files("fit", draw_fit([("", found)]), plots.plot_format), draft, names)
         write_result(found, draft / "fit.zarr")

@@ -25,7 +25,7 @@ from daskscreen.plot.pictures import Picture, draw_pictures
 from daskscreen.plot.points import Panel, draw_points, overlaid
 
 # The settings by which several results are told apart, if one of them does so.
-_TELLING = ("filters", "where", "weight", "catalog", "map", "covariance")
+_TELLING = ("filters", "where", "weight", "catalog", "map", "covariance", "model")
 _PARAMETERS = {
     "result": """result : path, xarray.Dataset, or a list or dict of these
     What `stack` returned or wrote, or a selection from it. A dict's keys label the results.""",
@@ -242,8 +242,8 @@ def plot_fit(fit: Any, *, ax: Any = None) -> Figure:
 
     Parameters
     ----------
-    fit : path or xarray.Dataset
-        What `fit` returned or wrote, or a selection from it.
+    fit : path, xarray.Dataset, or a list or dict of these
+        What `fit` returned or wrote, or a selection from it. A dict's keys label the fits.
     {ax}
 
     {returns}
@@ -254,14 +254,12 @@ def plot_fit(fit: Any, *, ax: Any = None) -> Figure:
     >>> len(ds.plot_fit(ds.fit(result, estimator="ti", free="width")).axes)
     2
     """
-    if isinstance(fit, str | os.PathLike):
-        folder = os.fspath(fit).rstrip("/")
-        fit = open_zarr(folder if folder.endswith(".zarr") else f"{folder}/fit.zarr").load()
+    named = _named(fit, _read_fit, xr.Dataset)
     refuse_if(
-        not isinstance(fit, xr.Dataset) or "best_fit" not in fit,
+        any("best_fit" not in one for _, one in named),
         "This is not a fit. Give what fit returned, or the folder that it wrote.",
     )
-    return draw_fit(fit, given_axes(ax))
+    return draw_fit(named, given_axes(ax))
 
 
 @_documented
@@ -366,6 +364,11 @@ def _named(source: Any, read: Callable[[Any], Any], kind: type) -> list[tuple[st
         if all(names) and len(set(names)) == len(names):
             return list(zip(names, opened, strict=True))
     return [(f"result {number}", one) for number, one in enumerate(opened, 1)]
+
+
+def _read_fit(path: Any) -> xr.Dataset:
+    folder = os.fspath(path).rstrip("/")
+    return open_zarr(folder if folder.endswith(".zarr") else f"{folder}/fit.zarr").load()
 
 
 def _read_forecast(path: Any) -> pd.DataFrame:

@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from daskscreen.errors import refuse_if
-from daskscreen.plot.layout import ShownFigure, literal
-from daskscreen.plot.points import Curve, Panel, Series, draw_points
+from daskscreen.plot.layout import ShownFigure, joined, literal
+from daskscreen.plot.points import Curve, Panel, Series, draw_points, overlaid
 from daskscreen.plot.stack import LABELS, RADIUS
 
 # Δχ² that holds 95% and 68% for two parameters.
@@ -18,27 +19,26 @@ CONTOURS = (5.99, 2.30)
 SHAPES = {"width": "width [arcmin]", "slope": "slope β"}
 
 
-def draw_fit(fit: xr.Dataset, given: Sequence[Axes] = ()) -> Figure:
-    """A panel for each estimator's profiles, then one for its contours if the shape is free."""
-    shape = next((name for name in SHAPES if name in fit), None)
-    fits = [fit.isel(estimator=n) for n in range(fit.sizes.get("estimator", 0))] or [fit]
-    count, rows = len(fits), 2 if shape else 1
+def draw_fit(named: Sequence[tuple[str, xr.Dataset]], given: Sequence[Axes] = ()) -> Figure:
+    """A panel for each estimator's profiles, then one for its contours if a shape is free."""
+    shapes = {shape for _, fit in named for shape in SHAPES if shape in fit}
+    refuse_if(len(shapes) > 1, "One fit has a free width, and another a slope. Plot them apart.")
+    groups: dict[tuple[str, str], list[tuple[str, xr.Dataset]]] = {}
+    for name, fit in named:
+        for own in [fit.isel(estimator=n) for n in range(fit.sizes.get("estimator", 0))] or [fit]:
+            groups.setdefault((own["estimator"].item(), own["unit"].item()), []).append((name, own))
+    count, rows = len(groups), 1 + len(shapes)
     refuse_if(
         len(given) not in (0, count, rows * count),
         f"This plot has {rows * count} panels, and ax has {len(given)}. Give one for each.",
     )
     axes = list(given) or _new_axes(rows, count)
-    figure = draw_points([_panel(own) for own in fits], axes[:count])
-    for own, above, ax in zip(fits, axes, axes[count:], strict=False):
-        samples = _samples(own)
-        for (_, sample), bars in zip(samples, above.containers[-len(samples) :], strict=True):
-            _contours(ax, sample, str(shape), bars[0].get_color())
-        # Where the filters pass little of a halo, its amplitude runs up steeply.
-        low, high = ax.dataLim.intervaly
-        scale = "log" if 0 < 10 * low < high else "linear"
-        ax.set(xlabel=SHAPES[str(shape)], ylabel="amplitude", yscale=scale)
-        ax.set_title("68% and 95% regions", fontsize="small")
-        ax.tick_params(which="both", direction="in", top=True, right=True)
+    panels = overlaid([(name, [_panel(own)]) for fits in groups.values() for name, own in fits])
+    figure = draw_points(panels, axes[:count], scaled=not given)
+    for fits, above, ax in zip(groups.values(), axes, axes[count:], strict=False):
+        samples = [sample for _, own in fits for _, sample in _samples(own)]
+        colours = [bars[0].get_color() for bars in above.containers[-len(samples) :]]
+        _regions(ax, samples, colours, min(shapes))
     return figure
 
 
@@ -48,6 +48,27 @@ def _new_axes(rows: int, columns: int) -> list[Axes]:
     margins |= {"bottom": 0.55 / height, "top": 1 - 0.5 / height, "hspace": 0.28}
     figure = ShownFigure((width, height))
     return list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins).flat)
+
+
+def _regions(ax: Axes, samples: list[xr.Dataset], colours: list[Any], shape: str) -> None:
+    for sample, colour in zip(samples, colours, strict=True):
+        if shape in sample:
+            _contours(ax, sample, shape, colour)
+    # Where the filters pass little of a halo, its amplitude runs up steeply.
+    low, high = ax.dataLim.intervaly
+    sizes = [abs(own["scan_error"]).min().item() for own in samples if shape in own]
+    least = min((size for size in sizes if size > 0), default=np.inf)
+    if 0 < 10 * low < high:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
+    elif low <= 0 and high - low > 100 * least:
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(least)))
+        ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
+    ax.set(xlabel=SHAPES[shape], ylabel="amplitude")
+    ax.set_title("best fit (+), and 68% and 95% regions", fontsize="small")
+    ax.tick_params(which="both", direction="in", top=True, right=True)
 
 
 def _samples(fit: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
@@ -69,14 +90,17 @@ def _panel(fit: xr.Dataset) -> Panel:
     for label, own in _samples(fit):
         curves = [Curve("", own["best_fit"].values)]
         if not own["withheld"].item():
-            label += f", χ² = {own['chi2']:.1f} for {own['dof']:.0f}"
+            label += f", χ²/dof = {own['chi2']:.1f}/{own['dof']:.0f}"
         if not series and own["lensing_bias"].fillna(0).any():
             curves.append(Curve("lensing bias, in the fit", own["lensing_bias"].values, ":"))
         x, values, errors = (own[name].values for name in ("radius", "profile", "error"))
         series.append(Series(label, x, values, errors, tuple(curves)))
     name, unit = fit["estimator"].item(), fit["unit"].item()
-    quantity = "profile" if name in ("mean", "ksz") else "filtered τ"
-    caption = f"{fit.attrs['model']} model, {fit.attrs['covariance']} errors"
+    filtered = name not in ("mean", "ksz")
+    quantity = "filtered τ" if filtered else "T" if "K" in unit else "profile"
+    model = {"gaussian": "Gaussian", "gnfw": "GNFW"}.get(fit.attrs["model"], "tabulated")
+    filters = f"{fit.attrs['filters']} filters" * filtered
+    caption = joined(filters, f"{fit.attrs['covariance']} errors", model, "lines: best fit")
     return Panel(LABELS.get(name, name), caption, RADIUS, quantity, unit, tuple(series))
 
 

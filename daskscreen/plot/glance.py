@@ -19,7 +19,7 @@ from daskscreen.plot.layout import (
     with_unit,
 )
 
-NAMES = {"large": "the large-scale leg", "small": "the small-scale leg"}
+NAMES = {"I": "the map", "large": "the large-scale leg", "small": "the small-scale leg"}
 SIGNLESS = ("mask", "ivar")
 # Fewer objects than this are drawn one by one.
 FEW = 3000
@@ -65,9 +65,9 @@ def draw_positions(ra: Array, dec: Array, counts: Array, title: str) -> Figure:
 def draw_curves(array: xr.DataArray) -> Figure:
     """An array along its last axis, with a line for each place on any other."""
     (ax,), along = new_axes([4.3], [1.2]), array.dims[-1]
-    for curve in array if array.ndim > 1 else [array]:
-        label = literal(curve[array.dims[0]].item()) if array.ndim > 1 else None
-        ax.plot(curve[along], curve, ".-" if curve.size < 100 else "-", label=label)
+    names = array[array.dims[0]].values if array.ndim > 1 else [""]
+    for name, curve in zip(names, np.atleast_2d(array.values), strict=True):
+        ax.plot(array[along], curve, ".-" if curve.size < 100 else "-", label=literal(name))
     ax.set(xlabel=literal(along), ylabel=literal(array.name or ""))
     if array.ndim > 1:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")

@@ -19,7 +19,7 @@ from daskscreen.errors import plain, refuse_if
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 # In inches: a panel's height, the margins around it, and the room for a colour bar.
-HEIGHT, LEFT, RIGHT, BELOW, ABOVE, BAR = 2.9, 0.8, 0.2, 0.55, 0.5, 0.8
+HEIGHT, LEFT, RIGHT, BELOW, ABOVE, BAR = 2.9, 0.8, 0.2, 0.55, 0.5, 0.9
 
 
 class ShownFigure(Figure):
@@ -90,7 +90,7 @@ def scaled_unit(unit: str, power: int) -> str:
 
 def with_error(value: float, error: float) -> str:
     digits = max(1 - math.floor(math.log10(error)), 0) if 0 < error < math.inf else 2
-    return f"{value:z.{digits}f} ± {error:.{digits}f}"
+    return f"{value:z.{digits}f} ± {error:.{digits}f}".replace("-", "−")
 
 
 def legend_above(ax: Axes, handles: Sequence[Any], limits: Sequence[float]) -> float:

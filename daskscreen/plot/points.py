@@ -54,7 +54,9 @@ class Series:
 
     def named(self, name: str) -> "Series":
         curves = tuple(
-            curve._replace(label=joined(name, curve.label), shared=curve.shared and not name)
+            curve._replace(
+                label=curve.label and joined(name, curve.label), shared=curve.shared and not name
+            )
             for curve in self.curves
         )
         return replace(self, label=joined(name, self.label), curves=curves)
@@ -81,8 +83,13 @@ def overlaid(named: Sequence[tuple[str, Sequence[Panel]]]) -> list[Panel]:
     return [_merged(group) for group in groups.values()]
 
 
-def draw_points(panels: Sequence[Panel], given: Sequence[Axes] = (), log: bool = False) -> Figure:
-    """Draw on the `given` axes, or on a new figure. Panels of one unit share their scale."""
+def draw_points(
+    panels: Sequence[Panel], given: Sequence[Axes] = (), log: bool = False, scaled: bool = False
+) -> Figure:
+    """Draw on the `given` axes, or on a new figure. Panels of one unit share their scale.
+
+    Values are divided by a power of ten on a new figure, and on given axes that are `scaled`.
+    """
     if len(given) == 1 < len(panels) and len({panel.unit for panel in panels}) == 1:
         panels = [replace(_merged([(panel.title, panel) for panel in panels]), title="")]
     refuse_if(
@@ -95,7 +102,7 @@ def draw_points(panels: Sequence[Panel], given: Sequence[Axes] = (), log: bool =
     axes = given or new_axes([WIDTH] * len(panels), [0] * len(panels), height)
     for unit in dict.fromkeys(panel.unit for panel in panels):
         alike = {ax: panel for ax, panel in zip(axes, panels, strict=True) if panel.unit == unit}
-        if not given and not log:
+        if (scaled or not given) and not log:
             sizes = [
                 abs(s.values) + np.nan_to_num(s.errors) for p in alike.values() for s in p.series
             ]

@@ -113,6 +113,10 @@ def test_the_command_shows_and_writes_the_fit(cli, result, tmp_path):
         above.containers[2][0].get_ydata().astype(float), result["split_profile"][1, 0]
     )
     assert below.lines[0].get_xydata().tolist() == [[fit["slope"][0], fit["amplitude"][0]]]
+    both = ds.plot_fit({"free": tmp_path, "fixed": ds.fit(result, estimator="ti")}).axes[0]
+    labels = [text.get_text().split(", ")[:2] for text in both.get_legend().texts]
+    assert ["free", "all"] in labels and ["fixed", "all"] in labels
+    assert "schutt24 filters" in both.get_title()
     (one,) = ds.plot_fit(ds.fit(result).isel(bin=1, estimator=0)).axes
     np.testing.assert_allclose(
         one.containers[0][0].get_ydata().astype(float), result["split_profile"][1, 0]

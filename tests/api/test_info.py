@@ -8,13 +8,16 @@ import pandas as pd
 import pytest
 
 import daskscreen as ds
+from daskscreen.io.results import write_result
 
 
 @pytest.fixture(scope="module")
 def folder(patch, tmp_path_factory):
     out = tmp_path_factory.mktemp("info")
     options = {"beam": 1.6, "fit": True, "null": "shifted", "split_by": "z", "bins": (0, 0.6, 2)}
-    ds.stack(patch.map, patch.catalog, out=out, scratch=patch.scratch, **options)
+    write_result(
+        ds.stack(patch.map, patch.catalog, scratch=patch.scratch, **options), out / "result.zarr"
+    )
     return out
 
 
@@ -55,12 +58,14 @@ def test_a_selection_shows_its_own_numbers(result):
 def test_every_variable_of_a_result_is_described(result):
     for array in result.values():
         assert ds.info(array)["name"] == array.name
+    assert pictures(ds.info(result["split_profile"].sel(estimator="ti")))  # Bins have no labels.
 
 
 def test_a_fit_and_a_forecast_have_their_tables(cli, result, tmp_path):
-    fit = ds.fit(result, out=tmp_path)
+    write_result(fit := ds.fit(result), tmp_path / "fit.zarr")
     assert "95% limit" in cli("info", tmp_path / "fit.zarr").output
     assert str(ds.info(fit.sel(estimator="ti"))) == str(ds.info(fit.sel(estimator=["ti"])))
+    assert str(ds.info(fit.isel(bin=1))) == str(ds.info(fit.isel(bin=[1])))
     assert "Give `kappa` or `halo`" in str(ds.info(fit)) and pictures(ds.info(fit))
     table = ds.forecast(experiment="act", sample="cmass", estimator="ti")
     assert "({:#.3g})".format(table["snr"][1]) in str(ds.info(table))
