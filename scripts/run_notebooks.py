@@ -1,13 +1,26 @@
 """Run the notebooks, or those that are named, and save them with their outputs."""
 
+import base64
+import io
+import re
 import sys
 import tempfile
 from pathlib import Path
 
 import nbclient
 import nbformat
+from PIL import Image
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
+
+
+def smaller(encoded):
+    """A picture in 128 colours."""
+    picture = Image.open(io.BytesIO(base64.b64decode(encoded))).convert("RGB")
+    picture.quantize(128, Image.Quantize.FASTOCTREE).save(
+        file := io.BytesIO(), "png", optimize=True
+    )
+    return base64.b64encode(file.getvalue()).decode()
 
 
 def run(path):
@@ -19,7 +32,12 @@ def run(path):
     for cell in notebook.cells:
         if "outputs" in cell:  # A finished progress bar leaves an empty one.
             cell.outputs = [o for o in cell.outputs if "data" not in o or any(o.data.values())]
-    path.write_text(nbformat.writes(notebook).replace(here, "") + "\n")
+        for output in cell.get("outputs", []):
+            if "image/png" in output.get("data", {}):
+                output.data["image/png"] = smaller(output.data["image/png"])
+    # A warning names the file in which the kernel kept the cell.
+    text = re.sub(r'[^\s"]*/ipykernel_\d+/\d+\.py', "cell", nbformat.writes(notebook))
+    path.write_text(text.replace(here, "") + "\n")
 
 
 if __name__ == "__main__":

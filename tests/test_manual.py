@@ -134,6 +134,15 @@ def test_a_notebook_runs_on_the_public_api(tmp_path, path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_can_be_read_unrun(path):
+    text = path.read_text()
+    assert '"image/png"' in text and "<table" in text and len(text) < 500_000
+    assert not re.findall(
+        r'%matplotlib|<progress|"execution_count": null|[ ">]/(?:tmp|home|root)/', text
+    )
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
