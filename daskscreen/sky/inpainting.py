@@ -1,13 +1,15 @@
 """Removing a map's mean, inpainting its holes and apodising its edges, before a transform."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from daskscreen.io.fields import Box, Field, widened, window
+from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.holes import summed_covariance
+from daskscreen.physics.grid import Grid
 from daskscreen.physics.inpainting import Correlation, surrounding_cells
 from daskscreen.physics.spectra import experiment
 from daskscreen.physics.statistics import smoothed_spectrum
@@ -15,6 +17,9 @@ from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.footprint import GAP, HOLE, Footprint, hole_halo
 from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Workspace
+
+# The height of the strip whose spectrum inpaints a large map, in bands of rows.
+STRIP_BANDS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +41,15 @@ HoleSolutions = dict[int, list[HoleSolution]]
 
 @dataclass(frozen=True, eq=False)
 class InpaintedMap:
-    """A map ready for a transform, (inpainted map − mean) × apodisation, made as it is read."""
+    """A map ready for a transform, (inpainted map − mean) × apodisation, made as it is read.
+
+    `areas` is the observed sky in each band of rows.
+    """
 
     footprint: Footprint
     sky: Field
     mean: float
+    areas: Array
     spectrum: Array | None
     kept: HoleSolutions | None
 
@@ -77,26 +86,71 @@ def inpaint(
     kept: HoleSolutions | None = None,
 ) -> InpaintedMap:
     """`spectrum` inpaints the holes, and may be None where there are none."""
-    sums = space.map_bands(partial(_band_sum, footprint, sky), footprint.grid.shape[0])
-    total, weight = np.sum(sums, axis=0)
-    return InpaintedMap(
-        footprint, sky, total / weight, spectrum if footprint.has_holes else None, kept
-    )
+    sums = np.array(space.map_bands(partial(_band_sum, footprint, sky), footprint.grid.shape[0]))
+    mean, spectrum = np.divide(*sums.sum(axis=0)), spectrum if footprint.has_holes else None
+    return InpaintedMap(footprint, sky, mean, sums[:, 1], spectrum, kept)
 
 
 def measure_spectrum(space: Workspace, footprint: Footprint, sky: Field, lmax: int) -> Array:
     """C_ℓ of a masked map, smoothed. Its holes are inpainted as if it were an ACT map."""
-    sphere = Sphere(footprint.grid, lmax)
     guess = experiment("act").observed(lmax)
-    alm = sphere.analyse(space, inpaint(space, footprint, sky, guess))
-    spectrum = spectrum_of(space, sphere, alm, footprint)
-    space.free(alm)
-    return spectrum
+    return _spectrum(space, footprint, inpaint(space, footprint, sky, guess), lmax)
+
+
+def inpainted_by_own_spectrum(
+    space: Workspace, footprint: Footprint, sky: Field, lmax: int
+) -> InpaintedMap:
+    """The map with its holes inpainted, by a spectrum from its best-observed strip of rows.
+
+    That is enough for the holes, and spares a large map a whole transform. A small one is all used.
+    """
+    guessed = inpaint(space, footprint, sky, experiment("act").observed(lmax))
+    grid, areas = footprint.grid, np.convolve(guessed.areas, np.ones(STRIP_BANDS), "valid")
+    if not is_large(footprint):
+        return replace(guessed, spectrum=_spectrum(space, footprint, guessed, lmax))
+    top = int(areas.argmax()) * CHUNK
+    height = min(STRIP_BANDS * CHUNK, grid.shape[0] - top)
+    strip = replace(grid, shape=(height, grid.shape[1]), y0=grid.y0 + top * grid.y_step)
+    taper = np.sin(np.pi / 2 * np.minimum(2 - np.abs(np.linspace(-2, 2, height)), 1)) ** 2
+    squares = space.map_bands(
+        partial(_square_sum, _Strip(footprint.apodisation, top, taper), strip), height
+    )
+    part = replace(footprint, grid=strip, area=sum(squares))
+    return replace(guessed, spectrum=_spectrum(space, part, _Strip(guessed, top, taper), lmax))
+
+
+def is_large(footprint: Footprint) -> bool:
+    return footprint.grid.shape[0] > 3 * STRIP_BANDS * CHUNK
 
 
 def spectrum_of(space: Workspace, sphere: Sphere, alm: Field, footprint: Footprint) -> Array:
     """The same, from the coefficients of an inpainted map."""
     return smoothed_spectrum(sphere.power(space, [alm])[0, 0], footprint.area)
+
+
+@dataclass(frozen=True, eq=False)
+class _Strip:
+    """The rows of a field from `top` on, each times its `taper`."""
+
+    field: Field
+    top: int
+    taper: Array
+
+    def __getitem__(self, box: Box) -> Array:
+        rows = slice(self.top + box[0].start, self.top + box[0].stop)
+        return self.field[rows, box[1]] * self.taper[box[0], None].astype(np.float32)
+
+
+def _spectrum(space: Workspace, footprint: Footprint, inpainted: Field, lmax: int) -> Array:
+    sphere = Sphere(footprint.grid, lmax)
+    alm = sphere.analyse(space, inpainted)
+    spectrum = spectrum_of(space, sphere, alm, footprint)
+    space.free(alm)
+    return spectrum
+
+
+def _square_sum(field: Field, grid: Grid, rows: slice) -> float:
+    return np.sum(field[rows, slice(None)] ** 2, axis=1, dtype=float) @ grid.areas()[rows]
 
 
 def _band_sum(footprint: Footprint, sky: Field, rows: slice) -> tuple[float, float]:

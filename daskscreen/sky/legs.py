@@ -22,7 +22,7 @@ from daskscreen.settings import LegSettings
 from daskscreen.sky.checks import dimming
 from daskscreen.sky.filtering import LegFilters, divided_beam, leg_filters, split_legs
 from daskscreen.sky.footprint import Footprint, trace_footprint
-from daskscreen.sky.inpainting import inpaint, measure_spectrum, spectrum_of
+from daskscreen.sky.inpainting import inpaint, inpainted_by_own_spectrum, is_large, spectrum_of
 from daskscreen.sky.products import synthesised
 from daskscreen.sky.small_scales import FineMap
 from daskscreen.sky.sources import listed_sources, without_sources
@@ -141,12 +141,16 @@ def _write_legs(
     spectrum = None if settings.spectrum is None else settings.spectrum[: sphere.lmax + 1]
     if spectrum is None and footprint.has_holes:
         measuring = Workspace(store, "Measuring the spectrum")
-        spectrum = measure_spectrum(measuring, footprint, field, sphere.lmax)
-    alm = sphere.analyse(space, inpaint(space, footprint, field, spectrum))
+        inpainted = inpainted_by_own_spectrum(measuring, footprint, field, sphere.lmax)
+        spectrum = inpainted.spectrum
+    else:
+        inpainted = inpaint(space, footprint, field, spectrum)
+    alm = sphere.analyse(space, inpainted)
     measured = spectrum_of(space, sphere, alm, footprint)
     if spectrum is None or not (footprint.has_holes or settings.needs_spectrum):
         spectrum = measured
-    filters = leg_filters(settings, spectrum, footprint.area)
+    from_strip = settings.spectrum is None and is_large(footprint)
+    filters = leg_filters(settings, measured if from_strip else spectrum, footprint.area)
     legs: dict[str, Any] = split_legs(space, sphere, alm, filters)
     if settings.filters.name == "lensing-safe":  # Its T_S is mostly CMB, which hides the noise.
         legs["fine"] = synthesised(space, sphere, alm, fine_window(sphere.lmax), "fine")
