@@ -130,7 +130,8 @@ def _measure(
     def measure(patch: Objects) -> None:
         assert photometer is not None
         for batch in photometer.measure(patch):
-            found = batch.values, batch.objects.weight, batch.status
+            means = batch.values[:, : len(photometer.to_apertures)] @ photometer.to_apertures
+            found = means, batch.objects.weight, batch.status
             put_rows(found, batch.objects.row, (values, weight, status))
 
     if photometer is not None:

@@ -5,8 +5,10 @@ Importing the libraries for them takes an eighth of a short run, while another c
 
 import io
 from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from signal import SIG_IGN, SIGINT, signal
@@ -42,14 +44,16 @@ def check_outputs(out: Any, overwrite: bool) -> Any:
     return check_folder(out, free_names(out, OUTPUTS, _ALWAYS_OURS), overwrite)
 
 
-def write_outputs(result: Any, folder: Any, overwrite: bool) -> None:
+def write_outputs(
+    result: Any, folder: Any, overwrite: bool, sky: Callable[[], Files] = dict
+) -> None:
     from daskscreen.io.outputs import new_entries
     from daskscreen.io.results import write_result
 
-    reports, names = start_reports(result), free_names(folder, OUTPUTS, _ALWAYS_OURS)
+    reports, names = start(reports_of, result), free_names(folder, OUTPUTS, _ALWAYS_OURS)
     with new_entries(folder, names, overwrite) as draft:
         write_result(result, draft / "result.zarr")
-        write_files(reports() | {RUN_FILE: result.encoding["run"].encode()}, draft, names)
+        write_files(sky() | reports() | {RUN_FILE: result.encoding["run"].encode()}, draft, names)
 
 
 def figure_files(folder: Any, name: str) -> list[str]:
@@ -73,36 +77,41 @@ def write_files(files: Files, draft: Path, free: Collection[str]) -> None:
             warn(f"{name} was not written, as the output folder has a file of yours by that name.")
 
 
-def start_reports(result: Any) -> Callable[[], Files]:
+def start(make: Callable[..., Files], *arguments: Any) -> Callable[[], Files]:
     """A function that gives the files' names and contents. With no helper, it also makes them."""
-    if (pipe := _helper.get()) is None:
-        return lambda: _reports(result)
+    if (helper := _helper.get()) is None:
+        return lambda: make(*arguments)
+    future = helper(make, arguments)
 
     def finish() -> Files:
         with suppress(EOFError, OSError):
-            return pipe.recv()
-        return _reports(result)
+            return future.result()
+        return make(*arguments)
 
-    with suppress(OSError):
-        pipe.send(result)
     return finish
 
 
 @contextmanager
 def reports_aside() -> Iterator[None]:
-    """Start the helper, which serves one result."""
+    """Start the helper, and a thread that hands it one job at a time."""
     context = get_context("spawn")
     ours, theirs = context.Pipe()
     process = context.Process(target=_serve, args=[theirs], daemon=True)
     process.start()
     theirs.close()
-    token = _helper.set(ours)
-    try:
-        yield
-    finally:
-        _helper.reset(token)
-        process.kill()
-        process.join()
+
+    def ask(*job: Any) -> Files:
+        ours.send(job)
+        return ours.recv()
+
+    with ThreadPoolExecutor(1) as thread:
+        token = _helper.set(partial(thread.submit, ask))
+        try:
+            yield
+        finally:
+            _helper.reset(token)
+            process.kill()
+            process.join()
 
 
 def _serve(pipe: Any) -> None:
@@ -113,16 +122,26 @@ def _serve(pipe: Any) -> None:
         from matplotlib.figure import Figure
 
         import daskscreen.io.results
+        import daskscreen.plot.sky
         import daskscreen.plot.stack  # noqa: F401
 
         # A first table and a first figure load still more.
         Table([[0]], meta={"": 0}).write(io.StringIO(), format="ascii.ecsv")
         (figure := Figure()).add_subplot()
         figure.savefig(io.BytesIO())
-        pipe.send(_reports(pipe.recv()))
+        while True:
+            make, arguments = pipe.recv()
+            pipe.send(make(*arguments))
 
 
-def _reports(result: Any) -> Files:
+def sky_figure(view: Any, formats: Sequence[str]) -> Files:
+    from daskscreen.plot.layout import as_files
+    from daskscreen.plot.sky import draw_sky
+
+    return as_files("sky", draw_sky(view), formats, dpi=110)
+
+
+def reports_of(result: Any) -> Files:
     from daskscreen.io.results import as_ecsv, covariances_as_text, sources_as_ecsv
     from daskscreen.plot.layout import as_files
     from daskscreen.plot.stack import figures

@@ -7,17 +7,20 @@ from matplotlib.figure import Figure
 from daskscreen.api.leg_options import aperture_settings
 from daskscreen.api.map_set import open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
+from daskscreen.api.stack_options import in_sky_order
 from daskscreen.display.notebook import with_progress
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.paths import PathLike
-from daskscreen.objects.overview import overview
 from daskscreen.objects.photometer import Photometer
+from daskscreen.objects.samples import Sample
 from daskscreen.objects.selection import Selection, check_overlap
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.plot.layout import given_axes
 from daskscreen.plot.sky import draw_sky
-from daskscreen.tasks import Workspace, check_workers, open_scratch
+from daskscreen.stacking.catalog_pass import CatalogPass
+from daskscreen.stacking.sums import Stacker, sum_catalog
+from daskscreen.tasks import check_workers, open_scratch
 
 
 @with_progress
@@ -60,5 +63,8 @@ def plot_sky(
         check_overlap(frame, selection.grid, catalog_name(catalog))
         legs = maps.legs(kept, not apertures.bilinear)[0]
         photometer = Photometer.of(legs, apertures, channels)
-        view = overview(Workspace(kept, "Drawing the sky"), legs, photometer, frame, selection)
-    return draw_sky(view.assign_attrs(unit=maps.first.sky.attrs.get("unit", "uK")), axes)
+        stacker = Stacker(photometer, channels, draws=True)
+        rows = in_sky_order(frame, selection.grid)
+        sums = sum_catalog(rows, selection, [Sample("all", "data", (0,))], stacker)
+        view = CatalogPass(legs, stacker, sums, kept).view(maps.first.sky)
+    return draw_sky(view, axes)

@@ -180,11 +180,10 @@ def sum_at_pixels(
     coefficients: Floats,
     halo: tuple[int, int],
     stride: int,
-    every: int,
     channels: Floats,
     span: tuple[int, int],
 ) -> None:
-    """Set the `span` of channels[row, column, :], in `every` so many rows inside the halo.
+    """Set the `span` of channels[row, column, :], for the pixels inside the halo.
 
     The pixels of a row share one stencil, which takes every `stride`-th row and column.
     """
@@ -196,7 +195,7 @@ def sum_at_pixels(
     shape, factor = np.zeros(most, np.float32), np.zeros(most, np.float32)
     weights = np.zeros((count + APERTURE_GROUP, most), np.float32)
     sums = np.empty((count + APERTURE_GROUP, 2 * LANES), np.float32)
-    for line in range(0, height, every):
+    for line in range(height):
         centre, taps = line + halo[0], 0
         for row in range(centre - halo[0] // stride * stride, centre + halo[0] + 1, stride):
             along = 1 - scale * math.sin((dec[row] - dec[centre]) / 2) ** 2

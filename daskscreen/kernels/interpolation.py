@@ -9,44 +9,72 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from daskscreen.kernels.compile import Floats, inline, kernel
-from daskscreen.kernels.lanes import LANES, any_nan, load, scalar, splat, store
+from daskscreen.kernels.compile import Floats, Integers, inline, kernel
+from daskscreen.kernels.lanes import (
+    HALF,
+    LANES,
+    any_nan,
+    load,
+    load_half,
+    scalar,
+    scalar_half,
+    splat,
+    splat_half,
+    store,
+)
 
 # Objects whose weights are worked out together, ahead of their sums.
 RUN = 4 * LANES
 
 
 @kernel
-def sharpen(values: Floats, weights: Floats) -> None:
-    """Convolve values[row, column, channel] along both axes, in place.
+def filter_in_pairs(values: Floats, weights: Floats, step: int, out: Floats) -> None:
+    """out[line, 2i + p] = Σ_t weights[p, t]·values[line, step·i + t], for p = 0 and 1.
 
-    The result moves up and left by half the filter, and what is left beyond it means nothing.
+    With a step of 1, that doubles the sampling. `out` has a multiple of 8 in its second axis.
     """
-    height, line, depth = len(values), values[0].size, values.shape[2]
-    extra = len(weights) - 1
-    for row in range(height):
-        _convolve(values, weights, row * line, line - extra * depth, depth, 0)
-        if row >= extra:
-            _convolve(values, weights, (row - extra) * line, line - extra * depth, line, 0)
+    (lines, count, size), taps = values.shape, weights.shape[1]
+    jump = step * size
+    for line in range(lines):
+        for pair in range(0, out.shape[1] // 2, 4):
+            for lane in range(0, size, HALF):
+                a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat_half(0)
+                at = (line * count + step * pair) * size + lane
+                for tap in range(taps):
+                    even, odd = scalar_half(weights, tap), scalar_half(weights, taps + tap)
+                    a, b = load_half(values, at), load_half(values, at + jump)
+                    c, d = load_half(values, at + 2 * jump), load_half(values, at + 3 * jump)
+                    a0, a1, b0, b1 = a0 + even * a, a1 + odd * a, b0 + even * b, b1 + odd * b
+                    c0, c1, d0, d1 = c0 + even * c, c1 + odd * c, d0 + even * d, d1 + odd * d
+                    at += size
+                at = (line * out.shape[1] + 2 * pair) * size + lane
+                for index, summed in enumerate((a0, a1, b0, b1, c0, c1, d0, d1)):
+                    store(out, at + index * size, summed)
 
 
 @kernel
-def fill_odd_rows(values: Floats, weights: Floats) -> None:
-    """Set each odd row that has enough even ones around it to their weighted sum."""
-    line, reach = values[0].size, len(weights) - 1
-    for row in range(reach, len(values) - reach, 2):
-        _convolve(values, weights, (row - reach) * line, line, 2 * line, reach * line)
-
-
-@inline
-def _convolve(
-    values: Floats, weights: Floats, start: int, size: int, step: int, shift: int
+def combine_rows(
+    matrix: tuple[Integers, Integers, Floats], values: Floats, first: int, out: Floats
 ) -> None:
-    for at in range(start, start + size, LANES):
-        summed = splat(0)
-        for tap in range(len(weights)):
-            summed += scalar(weights, tap) * load(values, at + tap * step)
-        store(values, at + shift, summed)
+    """out = matrix @ values, for a sparse matrix's (indptr, indices, data).
+
+    `values` start at the matrix's column `first`, and have at least 4·LANES columns.
+    """
+    (ends, indices, weights), width = matrix, values.shape[1]
+    for start in range(0, width, 4 * LANES):
+        left = min(start, width - 4 * LANES)
+        for row in range(len(out)):
+            a = b = c = d = splat(0)
+            for entry in range(ends[row], ends[row + 1]):
+                at, weight = (
+                    (indices[np.uintp(entry)] - first) * width + left,
+                    scalar(weights, entry),
+                )
+                a, b = a + weight * load(values, at), b + weight * load(values, at + LANES)
+                c += weight * load(values, at + 2 * LANES)
+                d += weight * load(values, at + 3 * LANES)
+            for index, summed in enumerate((a, b, c, d)):
+                store(out, row * width + left + index * LANES, summed)
 
 
 @kernel
@@ -61,7 +89,7 @@ def interpolate(
 ) -> NDArray[np.bool_]:
     """Set out[object, channel] from values[row, column, channel], and say which have no NaN.
 
-    The values start at pixel `origin`, and their channels fill whole lanes.
+    The values start at pixel `origin`, and their channels come in sets of HALF.
     """
     _, width, depth = values.shape
     offsets, weights = np.zeros((2, RUN), np.float32), np.empty((taps, 2, RUN), np.float32)
@@ -81,32 +109,33 @@ def interpolate(
                     right = right * load(offsets, at + LANES) + coefficient
                 store(weights, tap * 2 * RUN + at, left)
                 store(weights, tap * 2 * RUN + at + LANES, right)
-        for first in range(0, depth, LANES):
+        for first in range(0, depth, HALF):
             for n in range(len(ys)):
-                if taps == 6:  # The usual case, which is unrolled as its size is then known.
-                    summed = _weighted_sum(values, corners[n] + first, weights, n, 6)
+                at = corners[n] + first
+                if taps == 6 and depth == HALF:  # The usual case, whose sizes are then known.
+                    summed = _weighted_sum(values, at, weights, n, 6, HALF)
                 else:
-                    summed = _weighted_sum(values, corners[n] + first, weights, n, taps)
+                    summed = _weighted_sum(values, at, weights, n, taps, depth)
                 store(out, (start + n) * depth + first, summed)
-                finite[np.uintp(start + n)] &= not any_nan(summed)
+                if any_nan(summed):
+                    finite[start + n] = False
     return finite
 
 
 @inline
-def _weighted_sum(values: Floats, corner: int, weights: Floats, own: int, taps: int) -> Any:
-    _, width, depth = values.shape
-    summed = splat(0)
-    for column in range(0, taps, 2):
-        left = right = splat(0)
-        for row in range(taps):
-            at = corner + (row * width + column) * depth
-            weight = scalar(weights, 2 * row * RUN + own)
-            left, right = (
-                left + weight * load(values, at),
-                right + weight * load(values, at + depth),
-            )
-        at = (2 * column + 1) * RUN + own
-        summed += left * scalar(weights, at) + right * scalar(weights, at + 2 * RUN)
+def _weighted_sum(
+    values: Floats, corner: int, weights: Floats, own: int, taps: int, depth: int
+) -> Any:
+    summed = splat_half(0)
+    for row in range(0, taps, 2):
+        upper = lower = splat_half(0)
+        at, line = corner + row * values.shape[1] * depth, values.shape[1] * depth
+        for column in range(taps):
+            weight = scalar_half(weights, (2 * column + 1) * RUN + own)
+            upper += weight * load_half(values, at + column * depth)
+            lower += weight * load_half(values, at + line + column * depth)
+        at = 2 * row * RUN + own
+        summed += upper * scalar_half(weights, at) + lower * scalar_half(weights, at + 2 * RUN)
     return summed
 
 

@@ -18,6 +18,8 @@ LANES = 16
 # Without AVX-512, a loop with many sums spills out of the registers unless it takes fewer lanes.
 # Arrays are laid out in LANES alone, so that unlike machines can share them.
 NATIVE = LANES if "+avx512f" in codegen.get_host_cpu_features() else LANES // 2
+# An object's apertures are held in sets of this many, since T_L and seven modes fill just one.
+HALF = LANES // 2
 
 # An intrinsic is defined with a typing context as its first argument, and called without.
 intrinsic: Any = extending.intrinsic
@@ -37,7 +39,6 @@ class _Lanes(types.Type):
 
 _lanes = _Lanes(LANES)
 _VECTOR = _lanes.vector
-_WIDE = ir.VectorType(ir.DoubleType(), LANES)
 _FUSE = ["contract"]
 
 
@@ -49,14 +50,14 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, kind.vector)
 
 
-def whole_lanes(count: int) -> int:
-    return LANES * math.ceil(count / LANES)
+def whole_lanes(count: int, lanes: int = LANES) -> int:
+    return lanes * math.ceil(count / lanes)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Any:
+def aligned(shape: tuple[int, ...], dtype: Any, new: Any = np.zeros) -> Any:
     """An array that starts on a cache line: a load that straddles two takes twice as long."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
+    memory = new(size + 64, np.uint8)
     return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
@@ -84,7 +85,7 @@ def _is_flat(array: Any, dtype: Any) -> bool:
     return array.dtype == dtype and array.layout == "C"
 
 
-def _sources(lanes: _Lanes) -> tuple[Any, Any]:
+def _sources(lanes: _Lanes) -> tuple[Any, Any, Any]:
     @intrinsic
     def splat(_: Any, value: Any) -> Any:
         """The scalar in every lane."""
@@ -101,59 +102,62 @@ def _sources(lanes: _Lanes) -> tuple[Any, Any]:
 
         return (lanes(array, types.intp), emit) if _is_flat(array, types.float32) else None
 
-    return splat, load
+    @intrinsic
+    def scalar(_: Any, array: Any, at: Any) -> Any:
+        """One element, in every lane."""
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pointer = _pointer(context, builder, signature, args, ir.FloatType())
+            return _repeat(builder, builder.load(pointer), lanes.vector)
+
+        return (lanes(array, types.intp), emit) if _is_flat(array, types.float32) else None
+
+    return splat, load, scalar
 
 
-splat, load = _sources(_lanes)
-splat_native, load_native = _sources(_Lanes(NATIVE))
-
-
-@intrinsic
-def scalar(_: Any, array: Any, at: Any) -> Any:
-    """One element, in every lane."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _pointer(context, builder, signature, args, ir.FloatType())
-        return _repeat(builder, builder.load(pointer), _VECTOR)
-
-    return (_lanes(array, types.intp), emit) if _is_flat(array, types.float32) else None
+splat, load, scalar = _sources(_lanes)
+splat_half, load_half, scalar_half = _sources(_Lanes(HALF))
+splat_native, load_native, _ = _sources(_Lanes(NATIVE))
 
 
 @intrinsic
 def store(_: Any, array: Any, start: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _pointer(context, builder, signature, args, _VECTOR), align=4)
+        builder.store(args[2], _pointer(context, builder, signature, args, value.vector), align=4)
 
-    return (types.void(array, types.intp, _lanes), emit) if _is_flat(array, types.float32) else None
+    return (types.void(array, types.intp, value), emit) if _is_flat(array, types.float32) else None
+
+
+def _add(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> None:
+    pointer = _pointer(context, builder, signature, args, vector.type)
+    added = builder.fadd(builder.load(pointer, align=8), vector, flags=_FUSE)
+    builder.store(added, pointer, align=8)
 
 
 @intrinsic
 def add_scaled(_: Any, array: Any, start: Any, value: Any, factor: Any) -> Any:
-    """array[start : start + LANES] += factor·value, in float64."""
+    """array[start : start + lanes] += factor·value, in float64."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = _pointer(context, builder, signature, args, _WIDE)
-        term = builder.fmul(builder.fpext(args[2], _WIDE), _repeat(builder, args[3], _WIDE))
-        builder.store(builder.fadd(builder.load(pointer, align=8), term), pointer, align=8)
+        wide = builder.fpext(args[2], ir.VectorType(ir.DoubleType(), value.count))
+        term = builder.fmul(wide, _repeat(builder, args[3], wide.type), flags=_FUSE)
+        _add(context, builder, signature, args, term)
 
-    signature = types.void(array, types.intp, _lanes, types.float64)
+    signature = types.void(array, types.intp, value, types.float64)
     return (signature, emit) if _is_flat(array, types.float64) else None
 
 
 @intrinsic
-def add_scaled_tuple(_: Any, array: Any, start: Any, values: Any, factor: Any) -> Any:
-    """The same for a tuple of float64 values, as one vector."""
-    kind = ir.VectorType(ir.DoubleType(), values.count)
+def add_tuple(_: Any, array: Any, start: Any, values: Any) -> Any:
+    """Add a tuple of float64 values from array[start] on, as one vector."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer, vector = _pointer(context, builder, signature, args, kind), kind(None)
+        vector = ir.VectorType(ir.DoubleType(), values.count)(None)
         for lane, value in enumerate(cgutils.unpack_tuple(builder, args[2])):
             vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
-        term = builder.fmul(vector, _repeat(builder, args[3], kind), flags=_FUSE)
-        total = builder.fadd(builder.load(pointer, align=8), term, flags=_FUSE)
-        builder.store(total, pointer, align=8)
+        _add(context, builder, signature, args, vector)
 
-    signature = types.void(array, types.intp, values, types.float64)
+    signature = types.void(array, types.intp, values)
     return (signature, emit) if _is_flat(array, types.float64) else None
 
 
@@ -180,10 +184,11 @@ def sqrt(_: Any, value: Any) -> Any:
 @intrinsic
 def any_nan(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        flags = builder.bitcast(builder.fcmp_unordered("uno", args[0], args[0]), ir.IntType(LANES))
+        unordered = builder.fcmp_unordered("uno", args[0], args[0])
+        flags = builder.bitcast(unordered, ir.IntType(value.count))
         return builder.icmp_unsigned("!=", flags, flags.type(0))
 
-    return types.boolean(_lanes), emit
+    return types.boolean(value), emit
 
 
 @intrinsic

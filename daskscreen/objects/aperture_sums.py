@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from daskscreen.io.fields import Field, widened, window
+from daskscreen.io.fields import Field, window
 from daskscreen.kernels.exact import sum_at_objects, sum_at_pixels
-from daskscreen.kernels.interpolation import fill_odd_rows
-from daskscreen.kernels.lanes import LANES, aligned_zeros, whole_lanes
+from daskscreen.kernels.interpolation import filter_in_pairs
+from daskscreen.kernels.lanes import LANES, aligned, whole_lanes
 from daskscreen.physics.grid import POLAR_ROWS, Grid
-from daskscreen.physics.quadrature import THINNED_BAND, Kernel, fit_interpolation
+from daskscreen.physics.quadrature import Kernel, pair_weights
 from daskscreen.physics.units import Array
 
 # Windows start and end on multiples of this many rows, so that neighbours share their geometry.
@@ -48,11 +48,16 @@ class ApertureSum:
         places = (y - rows.start) / stride, (x - left) / stride, np.radians(self.grid.dec(y))
         sum_at_objects(*self._arguments(rows, columns), tuple(halo), *places, values, self.span)
 
-    def at_pixels(self, box: tuple[range, range], every: int, values: Array) -> None:
-        """Set values[row, column, span], for all pixels in `every` so many rows of a box."""
-        halo = _halo(self.grid, box[0], self.kernel.radius)
-        rows, columns = widened(box[0], halo[0]), widened(box[1], halo[1], halo[1] + 2 * LANES)
-        sum_at_pixels(*self._arguments(rows, columns), halo, self.stride, every, values, self.span)
+    def at_pixels(self, box: tuple[range, range], values: Array) -> None:
+        """Set values[row, column, span], for the pixels of a box, which may skip some."""
+        step = box[0].step
+        halo = [-(-n // step) for n in _halo(self.grid, box[0], self.kernel.radius)]
+        rows, columns = (
+            range(axis.start - n * step, axis.stop + (n + spare) * step, step)
+            for axis, n, spare in zip(box, halo, (0, 2 * LANES), strict=True)
+        )
+        stride = self.stride // step
+        sum_at_pixels(*self._arguments(rows, columns), tuple(halo), stride, values, self.span)
 
     def _arguments(self, rows: range, columns: range) -> tuple[Any, ...]:
         return (
@@ -65,24 +70,36 @@ class ApertureSum:
 
 
 def at_all_pixels(
-    sums: Sequence[ApertureSum], box: tuple[range, range], depth: int, whole: bool
-) -> Array | None:
-    """Values over (row, column, aperture) of a box, or None if it is too near a pole.
+    sums: Sequence[ApertureSum],
+    box: tuple[range, range],
+    depth: int,
+    whole: bool,
+    sharpening: Array,
+) -> tuple[Array, tuple[int, int]] | None:
+    """Sharpened values over (row, column, aperture) that cover a box, and their first pixel.
 
-    Where the band allows, and no lone NaN can hide, every other row is interpolated.
+    Where the band allows, and no lone NaN can hide, only every other row and column is summed, and
+    the rest are interpolated. A box that is too near a pole gives None.
     """
-    rule, rows = fit_interpolation(THINNED_BAND), box[0]
-    halved = whole and all(some.stride > 1 for some in sums)
-    if halved:
-        rows = widened(rows, rule.taps + rows.start % 2, rule.taps)
+    step = 2 if whole and all(some.stride > 1 for some in sums) else 1
+    weights = pair_weights(sharpening, step)
+    first = box[0].start // 2 * 2, box[1].start // 2 * 2
+    height, width = (whole_lanes(a.stop - start, 8) for a, start in zip(box, first, strict=True))
+    reach = weights.shape[1] // 2 * step
+    rows, columns = (
+        range(start - reach, start + size + reach, step)
+        for start, size in zip(first, (height, width), strict=True)
+    )
     if not all(some.fits(rows) for some in sums):
         return None
-    values = aligned_zeros((len(rows), len(box[1]), depth), np.float32)
+    summed = aligned((len(rows), len(columns), depth), np.float32)
     for some in sums:
-        some.at_pixels((rows, box[1]), 1 + halved, values)
-    if halved:
-        fill_odd_rows(values, rule.table[-1, : rule.taps])
-    return values[box[0].start - rows.start :][: len(box[0])]
+        some.at_pixels((rows, columns), summed)
+    across = aligned((len(rows), width, depth), np.float32, np.empty)
+    filter_in_pairs(summed, weights, 2 // step, across)
+    values = aligned((1, height, width * depth), np.float32, np.empty)
+    filter_in_pairs(across.reshape(1, len(rows), -1), weights, 2 // step, values)
+    return values.reshape(height, width, depth), first
 
 
 def _grouped(rows: range) -> range:
@@ -101,8 +118,8 @@ def _rows(grid: Grid, rows: range) -> tuple[Array, Array]:
     return dec, area * rows.step**2
 
 
-@lru_cache(maxsize=64)
 def _coefficients(kernel: Kernel) -> Array:
     count = kernel.coefficients.shape[1]
-    padding = (0, 0), (0, whole_lanes(count) - count)
-    return np.pad(kernel.coefficients, padding).astype(np.float32, order="C")
+    padded = np.zeros((len(kernel.coefficients), whole_lanes(count)), np.float32)
+    padded[:, :count] = kernel.coefficients
+    return padded

@@ -10,12 +10,13 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from daskscreen.io.fields import Field, Formula, blocks, pieces, widened, window
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.exact import TERM_GROUP
-from daskscreen.kernels.interpolation import add_bilinear, interpolate, sharpen
-from daskscreen.kernels.lanes import whole_lanes
+from daskscreen.kernels.interpolation import add_bilinear, interpolate
+from daskscreen.kernels.lanes import HALF, whole_lanes
 from daskscreen.kernels.stamps import sample_stamps
 from daskscreen.objects.aperture_sums import ApertureSum, at_all_pixels
 from daskscreen.objects.tiles import Objects
@@ -23,7 +24,7 @@ from daskscreen.physics import quadrature
 from daskscreen.physics.apertures import Apertures, Stamp
 from daskscreen.physics.estimators import Channel, field_of_map
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.quadrature import Interpolation, Kernel, fit_kernel, stride_for
+from daskscreen.physics.quadrature import Interpolation, Kernel, RadialModes, fit_kernel, stride_for
 from daskscreen.physics.units import Array
 from daskscreen.settings import ApertureSettings, LegSettings
 from daskscreen.sky.footprint import BORDER
@@ -62,7 +63,7 @@ class FieldApertures(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """Measured objects: a part of a patch's, with weights u and values over (object, aperture)."""
+    """Measured objects: a part of a patch's, with weights u and values over (object, column)."""
 
     part: slice
     objects: Objects
@@ -74,8 +75,8 @@ class Batch(NamedTuple):
 class Photometer:
     """Measures the apertures of several fields at objects, and gives each object its weight.
 
-    Each field's apertures take a span of columns in the values. `weights` are maps that multiply
-    an object's own weight.
+    Each field takes a span of columns in the values, which hold its `modes`. `weights` are maps
+    that multiply an object's own weight.
     """
 
     grid: Grid
@@ -114,8 +115,24 @@ class Photometer:
 
     @cached_property
     def spans(self) -> dict[str, tuple[int, int]]:
-        ends = itertools.accumulate((len(p.apertures) for p in self.measured.values()), initial=0)
+        counts = (len(modes.to_apertures) for modes in self.modes.values())
+        ends = itertools.accumulate(counts, initial=0)
         return dict(zip(self.measured, itertools.pairwise(ends), strict=True))
+
+    @cached_property
+    def modes(self) -> dict[str, RadialModes]:
+        """What each field's columns hold: a leg's few radial modes, or else the apertures."""
+        return {
+            name: quadrature.fit_modes(apertures, band)
+            if not self.stamp_step and name != "large" and whole
+            else RadialModes(np.eye(len(apertures)), np.eye(len(apertures)))
+            for name, (apertures, band, _, whole) in self.measured.items()
+        }
+
+    @cached_property
+    def to_apertures(self) -> Array:
+        """The matrix from the columns to all the fields' apertures."""
+        return block_diag(*(some.to_apertures for some in self.modes.values())).astype(np.float32)
 
     @cached_property
     def smoothness(self) -> float | None:
@@ -127,18 +144,19 @@ class Photometer:
 
     @cached_property
     def depth(self) -> int:
-        """The number of apertures, rounded up to whole lanes."""
-        return whole_lanes(max(end for _, end in self.spans.values()))
+        """The number of columns, rounded up to whole lanes."""
+        return whole_lanes(max(end for _, end in self.spans.values()), HALF)
 
     def aperture_sum(self, name: str, thinned: bool) -> ApertureSum:
         """The sum over every pixel, or over as few as the field's band allows."""
         stride = stride_for(self.grid.nyquist, self.measured[name].band) if thinned else 1
-        kernel = self._kernel(name, stride)
+        kernel, modes = self._kernel(name, stride), self.modes[name]
+        kernel = Kernel(kernel.radius, kernel.coefficients @ modes.to_modes)
         return ApertureSum(self.fields[name], self.grid, kernel, stride, self.spans[name])
 
-    def measure(self, objects: Objects) -> Iterator[Batch]:
-        """Photometry of objects that lie close together."""
-        patch = Patch(self, objects)
+    def measure(self, objects: Objects, box: tuple[range, range] | None = None) -> Iterator[Batch]:
+        """Photometry of objects that lie close together. Their `box` may be known already."""
+        patch = Patch(self, objects, box or objects.box())
         for part in blocks(len(objects.y), BATCH):
             some = objects.take(part)
             weight = patch.weight(some.y, some.x)
@@ -154,22 +172,21 @@ class Photometer:
 class Patch:
     """The pixels around a group of objects."""
 
-    def __init__(self, photometer: Photometer, objects: Objects) -> None:
+    def __init__(self, photometer: Photometer, objects: Objects, box: tuple[range, range]) -> None:
         self.photometer, self.grid = photometer, photometer.grid
-        self.rows, self.columns = _extent(objects.y), _extent(objects.x)
+        self.rows, self.columns = box
         self.rule = rule = _interpolation(photometer.smoothness, objects)
         margin = 0 if rule is None else rule.margin
         self.span = rows, columns = widened(self.rows, margin), widened(self.columns, margin)
         self.zone: Array | None = None
-        self.dense: Array | None = None
+        self.dense: tuple[Array, tuple[int, int]] | None = None
         if rule is not None and len(objects.y) > DENSE * len(rows) * len(columns):
             self.dense = self._at_pixels(rule.sharpening)
-        box = self.grid, self.rows, self.columns
         if self.dense is None:
-            self.weights = [pieces(field, *box) for field in photometer.weights]
+            self.weights = [pieces(field, self.grid, *box) for field in photometer.weights]
         else:
             # So many objects repay a copy in one piece, and a look at whether it is all 1.
-            whole = (window(field, *box, 0) for field in photometer.weights)
+            whole = (window(field, self.grid, *box, 0) for field in photometer.weights)
             corner = self.rows.start, self.columns.start
             self.weights = [[(pixels, corner)] for pixels in whole if (pixels != 1).any()]
 
@@ -183,13 +200,12 @@ class Patch:
         return weight
 
     def measure(self, y: Array, x: Array, wanted: Array) -> tuple[Array, Array]:
-        """Values over (object, aperture), and each object's status."""
+        """Values over (object, column), and each object's status."""
         rule, depth = self.rule, self.photometer.depth
         status = np.zeros(len(y), np.uint8)
         values, pending = np.empty((len(y), depth), np.float32), wanted
         if self.dense is not None and rule is not None:
-            origin = tuple(axis.start + len(rule.sharpening) // 2 for axis in self.span)
-            finite = interpolate(self.dense, origin, rule.table, rule.taps, y, x, values)
+            finite = interpolate(*self.dense, rule.table, rule.taps, y, x, values)
             pending = wanted & ~finite
         # Taps, and sums that skip pixels, reach further than the plain kernel, which alone
         # decides who is dropped.
@@ -217,17 +233,14 @@ class Patch:
             stamps = sample_stamps(pixels, steps, grid.equal_area, stamp.points, *local, dec[index])
             yield index, stamps
 
-    def _at_pixels(self, sharpening: Array) -> Array | None:
+    def _at_pixels(self, sharpening: Array) -> tuple[Array, tuple[int, int]] | None:
         photometer = self.photometer
         stencils = [photometer.aperture_sum(name, True) for name in photometer.measured]
         whole = all(some.whole for some in photometer.measured.values())
-        values = at_all_pixels(stencils, self.span, photometer.depth, whole)
-        if values is not None and len(sharpening) > 1:
-            sharpen(values, sharpening)
-        return values
+        return at_all_pixels(stencils, self.span, photometer.depth, whole, sharpening)
 
     def _at_objects(self, y: Array, x: Array, thinned: bool) -> Array:
-        photometer, box = self.photometer, (_extent(y), _extent(x))
+        photometer, box = self.photometer, Objects.plain(y, x).box()
         values = np.zeros((len(y), photometer.depth), np.float32)
         for name, rule in photometer.rules.items():
             if isinstance(rule, Stamp):
@@ -278,8 +291,3 @@ def _interpolation(smoothness: float | None, objects: Objects) -> Interpolation 
     # A gridded catalog's weights are on the pixels.
     centred = (axis[0].is_integer() and (axis == np.floor(axis)).all() for axis in objects[:2])
     return quadrature.AT_CENTRES if all(centred) else quadrature.fit_sharpened(smoothness)
-
-
-def _extent(positions: Array) -> range:
-    """The pixels on either side of every position."""
-    return range(math.floor(positions.min()), math.floor(positions.max()) + 2)

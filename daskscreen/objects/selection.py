@@ -65,8 +65,15 @@ class Selection:
             objects = objects._replace(weight=functools.reduce(np.multiply, factors))
             status[~((objects.weight > 0) & (objects.weight < np.inf))] = Status.bad_value
         status[np.isnan(ra)] = Status.bad_position  # A catalog has NaN in both, or in neither.
-        objects.y[status != Status.off_map] = np.nan
+        objects.y[status != int(Status.off_map)] = np.nan
         return objects, status
+
+    def unselected(self, rows: pd.DataFrame, status: Array) -> tuple[Array, Array, Array]:
+        """The pixel positions and statuses of the rows on the map that `objects` has dropped."""
+        index = np.flatnonzero(status != int(Status.off_map))
+        places = locate(self.grid, *(_numbers(rows[name])[index] for name in ("ra", "dec")))
+        on_map = tile_numbers(self.grid, places) >= 0
+        return places.y[on_map], places.x[on_map], status[index[on_map]]
 
     def _expressions(self, rows: pd.DataFrame | dd.DataFrame) -> dict[str, Expression]:
         given = {"--weight": self.weight, "--velocity": self.velocity, "--split-by": self.split_by}

@@ -55,6 +55,11 @@ class Objects(NamedTuple):
     def joined(cls, parts: list["Objects"]) -> Self:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def box(self) -> tuple[range, range]:
+        """The rows and the columns on either side of every object."""
+        rows, columns = (range(math.floor(a.min()), math.floor(a.max()) + 2) for a in self[:2])
+        return rows, columns
+
     def take(self, index: Array | slice) -> "Objects":
         """Some of the objects. A constant column stays one number in memory."""
         if isinstance(index, slice):

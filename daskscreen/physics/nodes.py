@@ -35,10 +35,10 @@ class Nodes:
     def merged(cls, parts: Sequence["Nodes"], most: int = MOST_NODES, spacing: int = 1) -> Self:
         spacing = max(spacing, *(part.spacing for part in parts))
         pixels = np.concatenate([part.places * part.spacing for part in parts])
-        places, sharing = _shared(pixels / spacing)
+        places = _around(pixels / spacing)
         while len(places) > most:
-            spacing *= 2
-            places, sharing = _shared(pixels / spacing)
+            spacing, places = 2 * spacing, _around(places / 2)
+        sharing = _sharing(pixels / spacing, places)
         sums = np.concatenate([part.sums for part in parts])
         counts = sharing @ np.concatenate([part.counts for part in parts])
         sums = (sharing @ sums.reshape(len(sums), -1)).reshape(-1, *sums.shape[1:])
@@ -109,16 +109,33 @@ def first_spacing(grid: Grid, scale: float) -> int:
     return spacing // 2 if grid.size < MOST_NODES * spacing**2 / 4 else spacing
 
 
+def cell_side(grid: Grid, band: float) -> int:
+    """The pixels over which a window may be constant: about half of the shortest wave."""
+    return 2 ** max(round(math.log2(grid.nyquist / band)), 0)
+
+
 def _keys(places: Array) -> Array:
     return (places[..., 0] << 32) + places[..., 1]
 
 
-def _shared(positions: Array) -> tuple[Array, Any]:
-    """The nodes around positions, in order, and each position's share in them as a matrix."""
-    low = np.floor(positions).astype(np.int64)
-    corners = np.array(list(itertools.product((0, 1), repeat=2)))[:, None]
-    shares = np.abs(1 - corners - (positions - low)).prod(axis=-1)
-    corner, source = np.nonzero(shares)
-    keys, node = np.unique(_keys(low[source] + corners[corner, 0]), return_inverse=True)
-    sharing = scipy.sparse.csr_array((shares[corner, source], (node, source)))
-    return np.column_stack(np.divmod(keys, 2**32)), sharing
+def _corners(positions: Array) -> Array:
+    """The keys of the four nodes around each position. On a line of nodes, some are the same."""
+    ends = np.floor(positions).astype(np.int64).T, np.ceil(positions).astype(np.int64).T
+    return np.column_stack([(y << 32) + x for y, _ in ends for _, x in ends])
+
+
+def _around(positions: Array) -> Array:
+    """The nodes around positions, in order."""
+    keys = np.sort(_corners(positions), axis=None)
+    return np.column_stack(np.divmod(keys[np.diff(keys, prepend=keys[:1] - 1) != 0], 2**32))
+
+
+def _sharing(positions: Array, places: Array) -> Any:
+    """Each position's share in those nodes, as a matrix over (node, position)."""
+    up, across = (positions - np.floor(positions)).T
+    shares = np.column_stack([y * x for y in (1 - up, up) for x in (1 - across, across)])
+    nodes = np.searchsorted(_keys(places), _corners(positions).ravel())
+    entries = shares.ravel(), nodes, 4 * np.arange(len(positions) + 1)
+    matrix = scipy.sparse.csc_array(entries, (len(places), len(positions)))
+    matrix.eliminate_zeros()
+    return matrix

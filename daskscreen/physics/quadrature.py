@@ -43,6 +43,18 @@ class Kernel:
 
 
 @dataclass(frozen=True, eq=False)
+class RadialModes:
+    """Fewer combinations of some apertures, from which all follow for a band-limited map.
+
+    modes = apertures @ `to_modes`, and apertures = modes @ `to_apertures`. The first mode is the
+    first aperture. The paper's nine rings are seven modes.
+    """
+
+    to_modes: Array
+    to_apertures: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Interpolation:
     """A rule for the value of a band-limited map between its pixels.
 
@@ -59,7 +71,7 @@ class Interpolation:
     @property
     def margin(self) -> int:
         """The pixels that it needs beyond the two on either side of a position."""
-        return self.taps // 2 - 1 + len(self.sharpening) // 2
+        return self.taps // 2 - 1
 
     @property
     def is_exact(self) -> bool:
@@ -108,6 +120,20 @@ def fit_kernel(
 
 
 @lru_cache(maxsize=64)
+def fit_modes(apertures: Apertures, band: float) -> RadialModes:
+    """The leading singular vectors of the apertures' windows up to ℓ = band."""
+    windows = apertures.windows(np.linspace(0, band, 400))
+    peak = np.abs(windows).max(axis=1)
+    vectors = np.linalg.svd(scaled := windows.T / peak, full_matrices=False)[2]
+    bases = (vectors[:count] for count in range(1, len(peak) + 1))
+    basis = next(b for b in bases if np.abs(scaled @ b.T @ b - scaled).max() < TOLERANCE)
+    # Turn the basis until its first vector points along the first aperture.
+    turned = basis.T @ np.linalg.qr(basis[:, :1], mode="complete")[0]
+    first = turned[0, 0] * peak[0]
+    return RadialModes(turned / peak[:, None] * first, turned.T * peak / first)
+
+
+@lru_cache(maxsize=64)
 def fit_interpolation(band: float) -> Interpolation:
     """The fewest taps that interpolate exactly up to `band`, a fraction of Nyquist; or the most."""
     rules = (_fit_taps(band, taps, 1) for taps in range(4, MOST_TAPS + 1, 4))
@@ -119,6 +145,20 @@ def fit_sharpened(band: float) -> Interpolation:
     """The same, but with fewer taps where sharpening the pixels beforehand allows it."""
     plain, sharpened = fit_interpolation(band), _fit_taps(band, *SHARPENED)
     return sharpened if sharpened.taps < plain.taps and sharpened.error < TOLERANCE else plain
+
+
+def pair_weights(sharpening: Array, step: int) -> Array:
+    """Over (even or odd pixel, tap): what gives sharpened pixels from every `step`-th, 1 or 2.
+
+    The middle tap is on the even pixel.
+    """
+    if step == 1:
+        return np.array([np.pad(sharpening, (1, 1)), np.pad(sharpening, (2, 0))])
+    rule = fit_interpolation(THINNED_BAND)
+    doubling = np.zeros(2 * rule.taps + 1)
+    doubling[1::2], doubling[rule.taps] = rule.table[-1, : rule.taps], 1
+    both = np.convolve(doubling, sharpening)
+    return np.array([both[::2], np.append(0, both[1::2])], np.float32)
 
 
 def stride_for(nyquist: float, band: float) -> int:

@@ -53,12 +53,12 @@ def figure_of(ax: Axes) -> Figure:
     return figure.figure  # That of a subfigure is the whole one.
 
 
-def as_files(name: str, figure: Figure, formats: Iterable[str]) -> dict[str, bytes]:
+def as_files(name: str, figure: Figure, formats: Iterable[str], dpi: int = 200) -> dict[str, bytes]:
     files = {}
     for suffix in formats:
         undated = {"CreationDate": None} if suffix == "pdf" else None
         with matplotlib.rc_context({"pdf.fonttype": 42}):  # Journals refuse Type 3 fonts.
-            figure.savefig(picture := io.BytesIO(), format=suffix, dpi=200, metadata=undated)
+            figure.savefig(picture := io.BytesIO(), format=suffix, dpi=dpi, metadata=undated)
         files[f"{name}.{suffix}"] = picture.getvalue()
     return files
 

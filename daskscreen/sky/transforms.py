@@ -8,17 +8,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import ducc0
 import numpy as np
 import scipy.fft
 import scipy.sparse
+import scipy.special
 
 from daskscreen.io.fields import Box, Field, blocks, read_by_rows
 from daskscreen.io.layout import CHUNK
+from daskscreen.kernels.interpolation import combine_rows
+from daskscreen.kernels.lanes import LANES
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.quadrature import fit_interpolation
 from daskscreen.physics.units import Array
 from daskscreen.tasks import Workspace
 
@@ -27,7 +29,9 @@ GAP = 5.0
 # Rows that go through the ring FFT at once, few enough to stay in the cache.
 FFT_ROWS = 32
 # lmax over the Nyquist multipole of the rings on which Legendre functions are evaluated.
-RING_BAND = 0.55
+RING_BAND = 0.8
+# From them, a sinc in a Kaiser window of this length and shape gives the rows to 1e-6.
+RING_TAPS, KAISER = 44, 13.7
 
 # Coefficients a_ℓm = ∫ f Y*_ℓm of one copy, as an array over (m / fold, ℓ).
 Alm = Any
@@ -112,7 +116,7 @@ class Sphere:
         """Only the rings and the m that the window's band needs are held."""
         window = self._trimmed(window)
         lmax, count = len(window) - 1, int(np.count_nonzero(self.orders < len(window)))
-        shape = len(_sampling(self.grid, lmax)[0]), count
+        shape = len(_sampling(self.grid, lmax).theta), count
         rings = [self._rings(space, *shape) for _ in range(components)]
         space.map(partial(self._synthesis, alm, window, rings), self._blocks_to(count))
         return [Synthesis(self, component, lmax) for component in rings]
@@ -129,7 +133,7 @@ class Sphere:
     def _legendre(self, orders: Array, lmax: int) -> dict[str, Any]:
         return {
             "lmax": lmax,
-            "theta": _sampling(self.grid, lmax)[0],
+            "theta": _sampling(self.grid, lmax).theta,
             "mval": orders.astype(np.uintp),
             "mstart": np.arange(len(orders), dtype=np.uintp) * (lmax + 1),
         }
@@ -149,7 +153,7 @@ class Sphere:
     def _analysis(self, rings: Any, alm: Alm, block: slice) -> None:
         orders = self.orders[block]
         out = np.zeros((1, len(orders) * (self.lmax + 1)), np.complex64)
-        leg = _real_product(_sampling(self.grid, self.lmax)[1].T, rings[:, block])
+        leg = _product(_sampling(self.grid, self.lmax).to_rings, slice(None), rings, block)
         ducc0.sht.leg2alm(leg=leg[None], alm=out, **self._legendre(orders, self.lmax))
         alm[block, :] = out.reshape(len(orders), -1)
 
@@ -196,9 +200,7 @@ class Synthesis:
     def on_rows(self, rows: slice, orders: slice) -> Array:
         if self.lmax is None:
             return self.rings[rows, orders]
-        matrix = _sampling(self.sphere.grid, self.lmax)[1][rows]
-        near = slice(matrix.indices.min(), matrix.indices.max() + 1) if matrix.nnz else slice(0)
-        return _real_product(matrix[:, near], self.rings[near, orders])
+        return _product(_sampling(self.sphere.grid, self.lmax).to_rows, rows, self.rings, orders)
 
     def _pixels(self, rows: slice) -> Array:
         rings = self.on_rows(rows, slice(None))
@@ -242,28 +244,44 @@ class FilteredSum:
         return np.sum([alm[box] * w[box[1]].astype(np.float32) for alm, w in self.parts], axis=0)
 
 
-@lru_cache(maxsize=16)
-def _sampling(grid: Grid, lmax: int) -> tuple[Array, Any]:
-    """Colatitudes for the Legendre transform, and the matrix that takes them to the grid's rows.
+class _Sampling(NamedTuple):
+    """Colatitudes for the Legendre transform, and the matrices between them and the rows."""
 
-    Its cost grows with the number of rings, and rows are usually far closer than lmax needs.
-    """
-    theta = np.radians(90 - grid.axes()[1])
-    rule, step = fit_interpolation(RING_BAND), RING_BAND * math.pi / (lmax + 1)
+    theta: Array
+    to_rows: Any
+    to_rings: Any
+
+
+@lru_cache(maxsize=16)
+def _sampling(grid: Grid, lmax: int) -> _Sampling:
+    """A transform's cost grows with its rings, and rows are usually far closer than lmax needs."""
+    theta, step = np.radians(90 - grid.axes()[1]), RING_BAND * math.pi / (lmax + 1)
     # Counted from the equator, so that ducc0 can pair the rings north and south of it.
-    position = (theta - math.pi / 2) / step
-    near = np.floor(position).astype(int)[:, None] + np.arange(rule.taps) - (rule.taps // 2 - 1)
+    position = (theta[:, None] - math.pi / 2) / step
+    near = np.floor(position).astype(int) + np.arange(RING_TAPS) - (RING_TAPS // 2 - 1)
     rings = math.pi / 2 + step * np.arange(near.min(), near.max() + 1)
     if len(rings) >= len(theta) or rings[0] < 0 or rings[-1] > math.pi:
-        return theta, scipy.sparse.eye_array(len(theta), dtype=np.float32, format="csr")
-    weights = np.vander(position % 1 - 0.5, len(rule.table)) @ rule.table[:, : rule.taps]
-    starts = rule.taps * np.arange(len(theta) + 1)
+        same = scipy.sparse.eye_array(len(theta), dtype=np.float32, format="csr")
+        return _Sampling(theta, same, same)
+    shape = np.sqrt(1 - (2 * (position - near) / RING_TAPS) ** 2)
+    weights = np.sinc(position - near) * scipy.special.i0(KAISER * shape) / scipy.special.i0(KAISER)
+    starts = RING_TAPS * np.arange(len(theta) + 1)
     entries = weights.astype(np.float32).ravel(), (near - near.min()).ravel(), starts
-    return rings, scipy.sparse.csr_array(entries)
+    matrix = scipy.sparse.csr_array(entries)
+    return _Sampling(rings, matrix, matrix.T.tocsr())
 
 
-def _real_product(matrix: Any, values: Array) -> Array:
-    return (matrix @ np.ascontiguousarray(values).view(np.float32)).view(np.complex64)
+def _product(matrix: Any, rows: slice, rings: Any, orders: slice) -> Array:
+    """matrix[rows] @ rings[:, orders], for which only the rings that count are read."""
+    part = matrix[rows]
+    near = slice(part.indices.min(), part.indices.max() + 1) if part.nnz else slice(0, 0)
+    values = np.ascontiguousarray(rings[near, orders]).view(np.float32)
+    if values.shape[1] < 4 * LANES:
+        return (part[:, near] @ values).view(np.complex64)
+    out = np.empty((part.shape[0], values.shape[1]), np.float32)
+    entries = part.indptr.astype(int), part.indices.astype(int), part.data
+    combine_rows(entries, values, int(near.start), out)
+    return out.view(np.complex64)
 
 
 def _is_whole(columns: float) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.objects.gridding import GriddedCatalog, Gridder
+from daskscreen.objects.overview import overview
 from daskscreen.objects.photometer import Photometer
 from daskscreen.objects.samples import Sample
 from daskscreen.objects.selection import Selection
@@ -50,12 +51,19 @@ class CatalogPass:
     def gridded_stacker(self) -> Stacker:
         """The stacker for the gridded catalog, whose weights already include the mask's."""
         photometer = replace(self.stacker.photometer, weights=(), zone=None)
-        plain: Any = {"groupings": ("whole",), "gridder": None, "limits": None}
+        plain: Any = {"groupings": ("whole",), "gridder": None, "limits": None, "draws": False}
         return replace(self.stacker, photometer=photometer, **plain)
 
     @cached_property
     def linear_weights(self) -> LinearWeights:
         return LinearWeights.of(self.scratch, self.gridded_stacker, self.objects)
+
+    def view(self, sky: xr.Dataset) -> xr.Dataset:
+        """What a figure of the map `sky` shows. The stacker must have drawn some objects."""
+        assert self.sums.draw is not None
+        space = Workspace(self.scratch, "Drawing the sky")
+        view = overview(space, self.legs, self.stacker.photometer, self.sums.draw)
+        return view.assign_attrs(unit=sky.attrs.get("unit", "uK"))
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,7 +60,7 @@ def _stamp_sums(
 ) -> Array:
     objects, totals = load(), [np.zeros(len(stamp.points)) for stamp in stamps]
     if len(objects.y):
-        patch = Patch(photometer, objects)
+        patch = Patch(photometer, objects, objects.box())
         for stamp, total in zip(stamps, totals, strict=True):
             for index, values in patch.stamps(field, stamp, objects.y, objects.x):
                 total += objects.weight[index] @ _filled(values)

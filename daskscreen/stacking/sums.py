@@ -13,15 +13,16 @@ import pandas as pd
 
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.compile import read_only
-from daskscreen.kernels.lanes import aligned_zeros, whole_lanes
+from daskscreen.kernels.lanes import HALF, aligned, whole_lanes
 from daskscreen.kernels.sums import accumulate
 from daskscreen.objects.gridding import Gridder, TileFile
+from daskscreen.objects.overview import Draw
 from daskscreen.objects.photometer import Batch, Photometer, Status
 from daskscreen.objects.samples import Sample
 from daskscreen.objects.selection import Selection
 from daskscreen.objects.tiles import Objects, Tile, reduce_patches, scramble
 from daskscreen.physics.estimators import SCALARS, Channel
-from daskscreen.physics.nodes import Nodes, first_spacing, relative_scale
+from daskscreen.physics.nodes import Nodes, cell_side, first_spacing, relative_scale
 from daskscreen.physics.units import Array
 from daskscreen.tasks import compute, spare_threads
 
@@ -44,16 +45,20 @@ class ObjectWeighting(NamedTuple):
 
 
 class Lattice(NamedTuple):
-    """The nodes around a patch: their spacing in pixels, the first's place, and their shape."""
+    """The nodes around a patch: their spacing in pixels, the first's place, and their shape.
+
+    Objects are moved to the nearest of some `cells` between two nodes, so that many share the work.
+    """
 
     spacing: int
     first: tuple[int, int]
     shape: tuple[int, int]
+    cells: int = 1
 
     @property
-    def for_kernel(self) -> tuple[float, float, float]:
+    def for_kernel(self) -> tuple[float, float, float, int]:
         top, left = (place * self.spacing - 0.5 for place in self.first)
-        return top, left, 1 / self.spacing
+        return top, left, 1 / self.spacing, self.cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +67,7 @@ class CatalogSums:
 
     `nodes` holds the sums by (grouping, label), and `counts` the rows by Status. The objects lie
     within `tiles`. If they were gridded, `files` holds them, and `checksum` changes with them.
+    `draw` is a sample of them for a figure, if one was asked for.
     """
 
     nodes: Mapping[tuple[str, int], Nodes] = field(default_factory=dict)
@@ -69,6 +75,7 @@ class CatalogSums:
     tiles: frozenset[Tile] = frozenset()
     files: tuple[TileFile, ...] = ()
     checksum: int = 0
+    draw: Draw | None = None
 
     @classmethod
     def merged(cls, parts: Iterable["CatalogSums"]) -> Self:
@@ -76,12 +83,14 @@ class CatalogSums:
         for part in parts:
             for key, some in part.nodes.items():
                 nodes[key].append(some)
+        draws = [part.draw for part in parts if part.draw]
         return cls(
             {key: Nodes.merged(some) for key, some in nodes.items()},
             np.sum([part.counts for part in parts], axis=0),
             frozenset().union(*(part.tiles for part in parts)),
             tuple(file for part in parts for file in part.files),
             sum(part.checksum for part in parts) % 2**64,
+            Draw.merged(draws) if draws else None,
         )
 
     def of(self, grouping: str, labels: Sequence[int]) -> Nodes | None:
@@ -97,7 +106,7 @@ class Stacker:
     Sums are kept apart for each of `n_labels` labels, and once for each of the `groupings`. Objects
     with |T_L| under `threshold` are dropped, as are those with an aperture outside its `limits`.
     `large_variance` is that of T_L over the map, in µK². A `gridder` saves the objects that were
-    used, for later passes.
+    used, for later passes. One that `draws` keeps a sample of all of them.
     """
 
     photometer: Photometer
@@ -108,6 +117,7 @@ class Stacker:
     large_variance: float = np.nan
     gridder: Gridder | None = None
     limits: Array | None = None
+    draws: bool = False
 
     def sum_partition(
         self, rows: pd.DataFrame, selection: Selection, samples: Sequence[Sample], threads: int
@@ -118,27 +128,32 @@ class Stacker:
         for sample in samples:
             some = sample.objects(objects) if sample.role == "null" else objects
             sums = reduce_patches(self.sum_patch, CatalogSums.merged, grid, some, threads)
-            counts = sums.counts + np.bincount(
-                status[status != Status.off_map], minlength=len(Status)
+            if sample.role == "null":
+                parts.append(replace(sums, counts=0 * sums.counts, draw=None))
+                continue
+            dropped = _count(status, Status.off_map)
+            dropped[Status.off_map] -= sums.counts.sum()
+            draw = (
+                Draw.of(*selection.unselected(rows, status), dropped.sum()) if self.draws else None
             )
-            counts[Status.off_map] = len(rows) - counts.sum()
-            parts.append(replace(sums, counts=counts * (sample.role != "null")))
+            parts += [sums, CatalogSums(counts=dropped, draw=draw)]
         return pd.Series([CatalogSums.merged(parts)])
 
     def sum_patch(self, objects: Objects) -> CatalogSums:
         """The sums of objects that lie close together."""
-        extent = [(int(axis.min()), int(axis.max())) for axis in (objects.y, objects.x)]
-        rows, columns = (range(first // CHUNK, last // CHUNK + 1) for first, last in extent)
+        box = objects.box()
+        extent = [(axis.start, axis.stop - 2) for axis in box]
+        rows, columns = (range(max(a, 0) // CHUNK, max(b, 0) // CHUNK + 1) for a, b in extent)
         tiles = frozenset(itertools.product(rows, columns))
         lattices = {name: self._lattice(name, extent) for name in self.groupings}
         # A row of sums holds the apertures, the other sums, and a count.
         row = self.n_labels, 2, self._lanes + SCALARS + 1
         sums = {
-            name: aligned_zeros((len(self.channels), *lattice.shape, *row), float)
+            name: aligned((len(self.channels), *lattice.shape, *row), float)
             for name, lattice in lattices.items()
         }
-        counts, kept = CatalogSums().counts, []
-        for batch in self.photometer.measure(objects):
+        counts, kept, draws = CatalogSums().counts, [], []
+        for batch in self.photometer.measure(objects, box):
             if self.limits is not None:
                 values, (low, high) = batch.values[:, : self.limits.shape[1]], self.limits
                 outside = ((values < low) | (values > high)).any(axis=1)
@@ -146,8 +161,9 @@ class Stacker:
             if self.gridder:
                 kept.append(batch.objects.take(np.flatnonzero(batch.status == Status.used)))
             weightings, negative = self.weigh(batch)
-            counts += np.bincount(batch.status[batch.status > 0], minlength=len(Status))
-            counts[Status.used] += np.count_nonzero(batch.status == Status.used)
+            counts += _count(batch.status, Status.used)
+            if self.draws:
+                draws.append(Draw.of(*batch.objects[:2], batch.status, len(objects.y)))
             for name, lattice in lattices.items():
                 place = _place(name, batch.objects)
                 where = *map(read_only, (*place, batch.objects.label)), negative, batch.status
@@ -159,12 +175,13 @@ class Stacker:
             for name, lattice in lattices.items()
             for label, some in self._occupied(lattice, sums[name]).items()
         }
+        found = CatalogSums(nodes, counts, tiles, draw=Draw.merged(draws) if draws else None)
         if self.gridder is None:
-            return CatalogSums(nodes, counts, tiles)
+            return found
         used = Objects.joined(kept)
         # Rounding in a weight depends on the partitioning, and must not change the checksum.
         checksum = scramble(*used._replace(weight=used.weight.astype(np.float32))).sum()
-        return CatalogSums(nodes, counts, tiles, self.gridder.save_by_tile(used), int(checksum))
+        return replace(found, files=self.gridder.save_by_tile(used), checksum=int(checksum))
 
     def weigh(self, batch: Batch) -> tuple[list[ObjectWeighting], Array]:
         """Each channel's weighting, and where T_L is negative.
@@ -195,30 +212,44 @@ class Stacker:
 
     @property
     def _lanes(self) -> int:
-        return whole_lanes(self.apertures)
+        spans = (self.photometer.spans[channel.source] for channel in self.channels)
+        return whole_lanes(max(end - first for first, end in spans), HALF)
 
     def _lattice(self, grouping: str, extent: list[tuple[int, int]]) -> Lattice:
         if grouping != "sky":
             side = RANDOM_SIDE if grouping == "random" else 1
             return Lattice(1, (0, 0), (side + 1, side + 1))
         apertures, band, *_ = self.photometer.measured[self.channels[0].field]
-        spacing = first_spacing(self.photometer.grid, relative_scale(apertures.annuli[-1][1], band))
+        grid = self.photometer.grid
+        spacing = first_spacing(grid, relative_scale(apertures.annuli[-1][1], band))
         (top, bottom), (left, right) = ((a // spacing, (b + 1) // spacing + 2) for a, b in extent)
-        return Lattice(spacing, (top, left), (bottom - top, right - left))
+        return Lattice(
+            spacing,
+            (top, left),
+            (bottom - top, right - left),
+            max(spacing // cell_side(grid, band), 1),
+        )
 
     def _occupied(self, lattice: Lattice, sums: Array) -> dict[int, Nodes]:
         """From the kernel's padded rows to packed Sums, for each label's nodes with objects."""
-        lanes, nodes = self._lanes, {}
-        counts = np.moveaxis(sums[0, ..., -1].sum(axis=-1), -1, 0)
-        firsts = (self.photometer.spans[channel.source][0] for channel in self.channels)
-        offsets = (max(first + lanes - self.photometer.depth, 0) for first in firsts)
-        columns = [[*range(n, n + self.apertures), *range(lanes, lanes + SCALARS)] for n in offsets]
+        counts, nodes = np.moveaxis(sums[0, ..., -1].sum(axis=-1), -1, 0), {}
         for label in np.flatnonzero(counts.any(axis=(1, 2))).tolist():
             y, x = np.nonzero(counts[label])
-            own = [s[y, x, label].take(c, axis=-1) for s, c in zip(sums, columns, strict=True)]
+            own = [
+                self._packed(s[y, x, label], c) for s, c in zip(sums, self.channels, strict=True)
+            ]
             places = np.column_stack([y, x]) + lattice.first
             nodes[label] = Nodes(lattice.spacing, places, counts[label, y, x], np.stack(own, 2))
         return nodes
+
+    def _packed(self, rows: Array, channel: Channel) -> Array:
+        photometer, lanes = self.photometer, self._lanes
+        first, end = photometer.spans[channel.source]
+        start = max(first + lanes - photometer.depth, 0)
+        modes = rows[..., start : start + end - first].reshape(-1, end - first)
+        rings = modes @ photometer.modes[channel.source].to_apertures
+        rings = rings.reshape(*rows.shape[:-1], -1)
+        return np.concatenate([rings, rows[..., lanes : lanes + SCALARS]], axis=-1)
 
 
 def sum_catalog(
@@ -235,6 +266,14 @@ def sum_catalog(
         total = parts.reduction(_merge, meta=(None, object), split_every=8)
         totals.append(compute(total, label="Stacking").iloc[0])
     return totals[0] if len(totals) == 1 else CatalogSums.merged(totals)
+
+
+def _count(status: Array, usual: Status) -> Array:
+    """How many have each status. Few have another than the `usual` one."""
+    # As a plain int, it is compared byte by byte.
+    counts = np.bincount(others := status[status != int(usual)], minlength=len(Status))
+    counts[usual] = len(status) - len(others)
+    return counts
 
 
 def _place(grouping: str, objects: Objects) -> tuple[Array, Array]:

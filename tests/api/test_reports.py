@@ -13,10 +13,10 @@ def result():
 
 
 def test_the_helper_makes_the_same_files(result, monkeypatch):
-    expected = reports.start_reports(result)()
-    monkeypatch.delattr(reports, "_reports")  # The helper has its own.
+    expected = reports.start(reports.reports_of, result)()
+    monkeypatch.delattr("daskscreen.plot.stack.figures")  # The helper has its own.
     with reports.reports_aside():
-        assert reports.start_reports(result)() == expected
+        assert reports.start(reports.reports_of, result)() == expected
     tables = {"profile.ecsv", "covariance.txt", "joint_covariance.txt"}
     assert set(expected) == {*tables, "profile.png", "correlation.png"}
 
@@ -26,4 +26,4 @@ def test_the_files_are_made_even_if_the_helper_dies(result):
     with reports.reports_aside():
         (helper,) = set(multiprocessing.active_children()) - others
         helper.kill()
-        assert reports.start_reports(result)()["profile.png"].startswith(b"\x89PNG")
+        assert reports.start(reports.reports_of, result)()["profile.png"].startswith(b"\x89PNG")

@@ -10,14 +10,23 @@ def wave(band, y, x):
 
 
 @pytest.mark.parametrize("fit", [quadrature.fit_interpolation, quadrature.fit_sharpened])
-@pytest.mark.parametrize("band", [0.05, 0.15, 0.275, 0.33, 0.4, 0.55])
-def test_interpolating_is_exact_for_a_wave_at_the_band_limit(fit, band):
+@pytest.mark.parametrize(
+    ("band", "step"), [*((b, 1) for b in (0.05, 0.15, 0.275, 0.33, 0.4, 0.55)), (0.1, 2), (0.28, 2)]
+)
+def test_interpolating_is_exact_for_a_wave_at_the_band_limit(fit, band, step):
     rule, (y, x) = fit(band), np.random.default_rng(0).uniform(10, 30, (2, 200))
-    values = (wave(band, *np.indices((40, 56)))[..., None] * np.ones(32)).astype(np.float32)
-    found, origin = np.empty((200, 32), np.float32), (len(rule.sharpening) // 2,) * 2
-    interpolation.sharpen(values, rule.sharpening)
-    assert interpolation.interpolate(values, origin, rule.table, rule.taps, y, x, found).all()
-    np.testing.assert_allclose(found.T, [wave(band, y, x)] * 32, atol=2e-5)
+    weights = quadrature.pair_weights(rule.sharpening, step)
+    reach = weights.shape[1] // 2 * step
+    rows, columns = np.mgrid[-reach : 40 + reach : step, -reach : 56 + reach : step]
+    values = (wave(band, rows, columns)[..., None] * np.ones(24)).astype(np.float32)
+    across, pixels = (np.empty((n, 56, 24), np.float32) for n in (len(rows), 40))
+    interpolation.filter_in_pairs(values, weights, 2 // step, across)
+    interpolation.filter_in_pairs(
+        across.reshape(1, len(rows), -1), weights, 2 // step, pixels.reshape(1, 40, -1)
+    )
+    found = np.empty((200, 24), np.float32)
+    assert interpolation.interpolate(pixels, (0, 0), rule.table, rule.taps, y, x, found).all()
+    np.testing.assert_allclose(found.T, [wave(band, y, x)] * 24, atol=2e-5)
 
 
 @pytest.mark.parametrize("band", [0.05, 0.275, 0.4, 0.55])

@@ -8,7 +8,7 @@ from daskscreen.kernels import exact, lanes
 @pytest.mark.parametrize("width", [8, 16])
 def test_the_inner_loop_compiles_to_vector_instructions_and_sums_as_numpy(monkeypatch, width):
     """Both widths, whichever this processor takes."""
-    splat, load = lanes._sources(lanes._Lanes(width))
+    splat, load, _ = lanes._sources(lanes._Lanes(width))
     for name, value in {"NATIVE": width, "splat_native": splat, "load_native": load}.items():
         monkeypatch.setattr(exact, name, value)
     fresh = numba.njit(exact._moments.py_func)

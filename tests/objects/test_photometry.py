@@ -82,7 +82,7 @@ def test_sums_that_skip_pixels_are_exact_and_drop_the_same_objects(ra, dec, opti
     (batch,) = measurer.measure(locate(grid, objects["ra"].values, objects["dec"].values))
     used = batch.status == 0
     assert used.tolist() == (rows["status"] == "used").tolist()
-    assert error_over_rms(batch.values[used, :10], true[used]) < 5e-5
+    assert error_over_rms(batch.values[used] @ measurer.to_apertures, true[used]) < 5e-5
 
 
 def test_thinned_copies_serve_a_store_until_its_legs_are_edited(patch, tmp_path):
@@ -142,8 +142,9 @@ def test_no_pixels_are_skipped_near_a_pole():
     )
     objects = pd.DataFrame({"ra": np.linspace(0, 360, 60), "dec": 90 - np.linspace(0, 14, 60)})
     placed = locate(grid, objects["ra"].values, objects["dec"].values)
-    found = [next(measurer.measure(placed.take(slice(n, n + 1)))).values[0, :9] for n in range(60)]
-    assert error_over_rms(np.array(found), sky.ring_means(objects, radii)) < 1e-3
+    modes = [next(measurer.measure(placed.take(slice(n, n + 1)))).values[0] for n in range(60)]
+    found = np.array(modes)[:, : len(measurer.to_apertures)] @ measurer.to_apertures
+    assert error_over_rms(found, sky.ring_means(objects, radii)) < 1e-3
 
 
 def test_a_full_sky_map_wraps_for_a_dense_catalog():

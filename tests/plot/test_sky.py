@@ -6,6 +6,7 @@ from pixell import enmap
 
 import daskscreen as ds
 from daskscreen.objects import overview
+from daskscreen.plot import sky as sky_plots
 from tests.compatibility.stores import RINGS, SCALES, inputs
 from tests.skies import FlatSky, positions
 
@@ -44,14 +45,15 @@ def test_the_objects_and_holes_are_where_photometry_has_them():
 
 def test_a_large_catalog_is_drawn_evenly_from_uneven_partitions(monkeypatch):
     monkeypatch.setattr(overview, "SHOWN", 500)
-    monkeypatch.setattr(overview, "DRAWN", 900)
     monkeypatch.setattr(overview, "SIDE", 20)
     sky, _ = inputs()
     objects = positions(sky.shape, sky.wcs, 5000, 0).sort_values("dec", ignore_index=True)
     parts = dd.from_map(pd.DataFrame, [objects[:4000], objects[4000:], objects[:0]])
     figure = ds.plot_sky(sky, parts, estimator="mean", **RINGS)
     dec = np.concatenate(list(shown(figure).values()))[:, 1]
-    assert len(dec) == 500 and np.mean(dec >= objects.dec[4000]) == pytest.approx(0.2, abs=0.01)
+    assert len(dec) == 500 and np.mean(dec >= objects.dec[4000]) == pytest.approx(
+        0.2, abs=0.05
+    )  # 3σ
     assert figure.axes[0].images[0].get_array().shape == (16, 16)
 
 
@@ -81,3 +83,19 @@ def test_a_stacked_image_keeps_east_and_north_in_pixell():
     (image,) = ds.to_ndmap(result)
     peak = np.degrees(image.pix2sky(np.unravel_index(np.argmax(np.asarray(image)), image.shape)))
     assert 60 * ((peak + 180) % 360 - 180) == pytest.approx([-8, 16])
+
+
+def test_a_stack_writes_the_sky_with_the_objects_that_it_clipped(tmp_path, monkeypatch):
+    figures, draw = [], sky_plots.draw_sky
+
+    def kept(view):
+        figures.append(draw(view))
+        return figures[-1]
+
+    monkeypatch.setattr(sky_plots, "draw_sky", kept)
+    options = {"estimator": "mean", "clip": 2, "null": "shifted"}
+    result = ds.stack(*inputs(), out=tmp_path, **options, **RINGS)
+    assert (tmp_path / "sky.png").read_bytes().startswith(b"\x89PNG")
+    found = shown(figures[0])
+    assert len(found["used"]) == result["n_used"]
+    assert len(found["clipped"]) == result["n_dropped"].sel(reason="clipped") > 0

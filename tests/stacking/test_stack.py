@@ -42,12 +42,23 @@ def stack(patch, objects):
     return run
 
 
+def assert_same_sums(found, expected):
+    """A stack adds up radial modes, of which the first is the first ring itself.
+
+    In the rows, the other rings are combinations of modes that were rounded to float32.
+    """
+    found, expected = np.atleast_2d(found, expected)
+    np.testing.assert_allclose(found[:, 0], expected[:, 0], rtol=1e-9)
+    rounding = 2 * np.finfo(np.float32).eps * np.abs(expected).max()
+    np.testing.assert_allclose(found, expected, rtol=0, atol=rounding)
+
+
 def test_the_profiles_are_the_plain_sums_over_the_rows(stack, rows):
     u, large, small = rows
     result = stack()
     expected = [-(u * a) @ small / (u @ (a * large)) for a in (large, np.sign(large))]
-    np.testing.assert_allclose(result["profile"], expected, rtol=1e-9)
-    np.testing.assert_allclose(result["numerator"] / result["denominator"], expected, rtol=1e-9)
+    assert_same_sums(result["profile"], expected)
+    assert_same_sums(result["numerator"] / result["denominator"], expected)
     assert result["n_used"] == len(u)
     assert result["n_input"] == 4000 == result["n_used"] + result["n_dropped"].sum()
     assert result["n_dropped"].sel(reason="bad_position") == 58
@@ -57,7 +68,7 @@ def test_objects_below_the_threshold_leave_both_sums(stack, rows):
     u, large, small = rows
     result, u = stack(estimator="signed", threshold=30), u * (np.abs(large) >= 30)
     expected = -(u * np.sign(large)) @ small / (u @ np.abs(large))
-    np.testing.assert_allclose(result["profile"][0], expected, rtol=1e-9)
+    assert_same_sums(result["profile"][0], expected)
     assert result["n_dropped"].sel(reason="below_threshold") == np.count_nonzero(u == 0)
 
 
