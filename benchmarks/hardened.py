@@ -122,17 +122,21 @@ def null_scatter(flat, density, skies, methods):
     results = [stack(flat.sky(seed), objects, filters="hardened") for seed in range(skies)]
     bands = np.array([(r["band_power"] / r["band_power_error"]).values for r in results])
     profiles = np.array([result["profile"].values[0] for result in results])
+    # The leading modes come from other skies, since a sample's own would flatter it.
+    exact = stack(flat.sky(skies), objects, filters="hardened", covariance="analytic")
+    modes = np.linalg.eigh(exact["covariance"].values[0])[1][:, -4:]
     for name, options in methods.items():
         some = results
         if name != "jackknife":
             some = [
-                stack(flat.sky(n), objects, filters="hardened", seed=n, **options) for n in range(2)
+                stack(flat.sky(n), objects, filters="hardened", seed=n, **options) for n in range(8)
             ]
-        # TI's errors go as 1/σ(T_L), which differs between skies.
-        variances = [r["covariance"].values[0] * r["denominator"].item() for r in some]
-        scaled = profiles * np.sqrt([r["denominator"].values for r in results])
-        values, vectors = np.linalg.eigh(np.mean(variances, axis=0))
-        ratios[name] = np.mean((scaled @ vectors[:, -4:]) ** 2 / values[-4:])
+        # TI's errors go as 1/σ(T_L), which differs between skies. Simulations average over that.
+        power = options.get("covariance") != "simulations"
+        variances = [r["covariance"].values[0] * r["denominator"].item() ** power for r in some]
+        scaled = profiles * np.sqrt([r["denominator"].values ** power for r in results])
+        predicted = np.diag(modes.T @ np.mean(variances, axis=0) @ modes)
+        ratios[name] = np.mean((scaled @ modes) ** 2 / predicted)
     return ratios | {"band powers": np.mean(bands**2)}
 
 
@@ -159,8 +163,8 @@ METHODS = {
     "jackknife": {},
     "bootstrap": {"covariance": "bootstrap"},
     "analytic": {"covariance": "analytic"},
-    "simulations": {"covariance": "simulations", "n_sims": 24},
-    "pooled": {"covariance": "simulations", "n_sims": 6, "pool": True},
+    "simulations": {"covariance": "simulations", "n_sims": 16},
+    "pooled": {"covariance": "simulations", "n_sims": 3, "pool": True},
 }
 
 
