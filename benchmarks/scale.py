@@ -24,12 +24,15 @@ import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
-import pandas as pd
 import psutil
+from astropy.table import Table
 from distributed import Client, get_task_stream
+from pixell import enmap
 
 import daskscreen as ds
 from benchmarks.object_store import object_store
+from benchmarks.one_case import objects, peak_gigabytes
+from benchmarks.speed import bare_transforms, command
 from daskscreen.io.buckets import Url
 from daskscreen.io.catalogs.writing import write_catalog
 from daskscreen.io.fields import ChunkFiles, blocks
@@ -44,7 +47,7 @@ from daskscreen.tasks.cluster import compute, reporting
 from daskscreen.tasks.scratch import Scratch, Usage
 from daskscreen.tasks.workspace import Workspace
 
-ROWS, PARQUET_ROWS, AREA, GIGABYTES = 1.62e9, 4e8, 13_000, 30
+ROWS, PARQUET_ROWS, SPARSE_ROWS, AREA, GIGABYTES = 1.62e9, 4e8, 1.4e7, 13_000, 30
 META = {"ra": "f8", "dec": "f8"}
 # Assumed in the projections: the scheduler's time for a task, and the GB/s of the shared storage.
 TASK_SECONDS, DISK_SPEED = 1e-3, 10
@@ -69,8 +72,8 @@ class Survey:
         ds.import_map(map_dataset(grid, {"I": values, "mask": mask}), self.folder / "map.zarr")
         space.scratch.remove()
 
-    def catalog(self, rows):
-        """A partition for each tile of the footprint."""
+    def tiles(self, rows):
+        """The footprint's part of each tile, and its share of the rows."""
         boxes = [
             [
                 slice(max(a.start, b.start), min(a.stop, b.stop))
@@ -81,19 +84,23 @@ class Survey:
         boxes = [box for box in boxes if all(part.start < part.stop for part in box)]
         areas = np.array([self.grid.areas()[y].sum() * (x.stop - x.start) for y, x in boxes])
         counts = np.diff(np.round(np.cumsum([0, *areas]) * rows / areas.sum())).astype(int)
-        return dd.from_map(
-            partial(_objects, self.grid), boxes, counts, range(len(boxes)), meta=META
-        )
+        return boxes, counts
+
+    def catalog(self, rows):
+        """A partition for each tile of the footprint."""
+        boxes, counts = self.tiles(rows)
+        limits = [bounds(self.grid, box) for box in boxes]
+        return dd.from_map(objects, limits, counts, range(len(boxes)), meta=META)
 
     def scattered(self, rows, partitions):
         """Partitions that each cover the whole footprint."""
-        draw = partial(_objects, self.grid, (self.inner, self.columns), rows // partitions)
+        draw = partial(objects, bounds(self.grid, (self.inner, self.columns)), rows // partitions)
         return dd.from_map(draw, range(partitions), meta=META)
 
     def stack(self, catalog, **options):
         start = time.perf_counter()
         result = ds.stack(
-            self.folder / "map.zarr", catalog, scratch=self.folder / "scratch", **options
+            self.folder / "map.zarr", catalog, **{"scratch": self.folder / "scratch"} | options
         )
         return time.perf_counter() - start, result
 
@@ -109,13 +116,10 @@ def _mask(grid, width, band, block_id=None):
     return keep
 
 
-def _objects(grid, box, count, seed):
-    rng = np.random.default_rng(seed)
-    heights = np.sin(np.radians(grid.dec([box[0].start - 0.5, box[0].stop - 0.5])))
-    ra = rng.uniform(*np.sort(grid.ra([box[1].start - 0.5, box[1].stop - 0.5])), count)
-    return pd.DataFrame(
-        {"ra": ra, "dec": np.degrees(np.arcsin(rng.uniform(*heights, count)))}, copy=False
-    )
+def bounds(grid, box):
+    """Those of RA and of sin Dec."""
+    y, x = ([part.start - 0.5, part.stop - 0.5] for part in box)
+    return np.sort(grid.ra(x)).tolist(), np.sin(np.radians(grid.dec(y))).tolist()
 
 
 def cluster(workers, folder):
@@ -131,13 +135,7 @@ def cluster(workers, folder):
 
 def peak_memory(client):
     """The largest worker's peak since the last call, in GB."""
-
-    def peak():
-        kilobytes = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-        Path("/proc/self/clear_refs").write_text("5")
-        return kilobytes / 1e6
-
-    return max(client.run(peak).values())
+    return max(client.run(peak_gigabytes).values())
 
 
 def task_seconds(stream):
@@ -254,7 +252,7 @@ def order(survey, figures):
 def graph(survey, figures):
     """Up to the moment when the stack's graph is whole and ready to be sent."""
     partitions, start = max(round(10_000 * survey.rows / ROWS), 100), time.perf_counter()
-    draw = partial(_objects, survey.grid, (slice(150, 160), slice(150, 160)), 10)
+    draw = partial(objects, bounds(survey.grid, (slice(150, 160), slice(150, 160))), 10)
 
     def schedule(expression, keys, **_):
         if (tasks := len(expression.__dask_graph__())) < partitions:
@@ -427,8 +425,67 @@ def skies_projection(grid, sky, skies=128, cores=1000):
     }
 
 
+def pool(survey, figures):
+    """What a pooled Monte Carlo covariance adds to the plain stack, with the legs filtered."""
+    catalog = survey.catalog(survey.rows)
+    with cluster(2, survey.folder) as client:
+        survey.stack(
+            survey.catalog(survey.rows // 1000)
+        )  # This filters the map, unless that is done.
+        plain, _ = survey.stack(catalog)
+        seconds, result = survey.stack(catalog, covariance="simulations", pool=True, seed=1)
+        figures["a pooled covariance"] = {
+            "s more than the plain stack": seconds - plain,
+            "skies": result.sizes["realisation"],
+            "effective samples": result["n_samples"].item(),
+            "GB a worker": peak_memory(client),
+        }
+
+
+def presets(survey, figures):
+    """Full runs under the two filters that are safe from lensing."""
+    times = {}
+    for name in ("lensing-safe", "hardened"):
+        with cluster(2, survey.folder) as client, steps(client) as record:
+            options = {"filters": name, "beam": 1.6, "scratch": None}
+            times[name], _ = survey.stack(survey.catalog(survey.rows), **options)
+        most = max(step.gigabytes for step in record)
+        figures[name] = {"s": times[name], "GB a worker": most, "steps": by_label(record)}
+    figures["hardened over lensing-safe"] = times["hardened"] / times["lensing-safe"]
+
+
+def reconstruction(survey, figures):
+    with cluster(2, survey.folder) as client, timed(found := {}):
+        sky, out = survey.folder / "map.zarr", survey.folder / "tau.zarr"
+        ds.reconstruct(sky, out=out, beam=1.6, estimator="hardened", n_sims=2)
+        found["GB a worker"] = peak_memory(client)
+    figures["reconstruct"] = found
+    shutil.rmtree(out)
+
+
+def ksz(survey, figures):
+    """The whole command for a sparse catalog, from FITS files, on threads."""
+    sky, folder = ds.open_map(survey.folder / "map.zarr"), survey.folder / "ksz"
+    folder.mkdir()
+    enmap.write_map(str(folder / "map.fits"), ds.to_ndmap(sky["I"].where(sky["mask"] > 0)))
+    rows = survey.scattered(round(SPARSE_ROWS * survey.scale), 1).compute()
+    rows["velocity"] = np.random.default_rng(0).normal(0, 300, len(rows))
+    Table.from_pandas(rows).write(folder / "galaxies.fits")
+    os.sync()
+    files = folder / "map.fits", folder / "galaxies.fits", "--out", folder / "out"
+    seconds, gigabytes = command("stack", *files, "--estimator", "ksz", "--velocity", "velocity")
+    figures[f"ksz of {len(rows):,} objects"] = {"s": seconds, "GB": gigabytes}
+    shutil.rmtree(folder)
+
+
+def transforms(survey, figures):
+    """What a realisation needs at least: three transforms of all the rows, by ducc0 alone."""
+    figures["three bare transforms, s"] = bare_transforms(survey.grid, 5950, repeats=1)
+
+
 def main(argv=None):
-    others = tenth, order, parquet, graph, realisation, bucket, workers
+    others = tenth, order, parquet, graph, realisation, transforms, pool, bucket, presets
+    others += reconstruction, ksz, workers
     parts = {part.__name__: part for part in others}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1.0)

@@ -105,7 +105,7 @@ def peer_seconds(pool, name, patch, count):
     return max(share.result() for share in shares)
 
 
-def bare_transforms(grid):
+def bare_transforms(grid, large=2150, repeats=2):
     """ducc0 alone, on arrays in memory: one analysis, and the two legs' syntheses."""
     rows, circle = grid.shape[0], round(grid.circle)
     rings = {
@@ -121,9 +121,9 @@ def bare_transforms(grid):
     def work():
         alm = ducc0.sht.adjoint_synthesis(map=sky, lmax=5950, **rings)
         ducc0.sht.synthesis(alm=alm, lmax=5950, **rings)
-        ducc0.sht.synthesis(alm=alm[:, : 2151 * 2152 // 2], lmax=2150, **rings)
+        ducc0.sht.synthesis(alm=alm[:, : (large + 1) * (large + 2) // 2], lmax=large, **rings)
 
-    return best(work, 2)
+    return best(work, repeats)
 
 
 def photometry(patch, wide, peer, figures):

@@ -4,13 +4,14 @@ import math
 
 import pytest
 
-from benchmarks import scale, speed
+from benchmarks import against, scale, speed
 
 pytestmark = pytest.mark.slow
 
 
 def test_the_scale_benchmark_stacks_every_row():
     parts = "tenth", "order", "parquet", "graph", "realisation", "workers"
+    parts += "transforms", "presets", "ksz"
     figures = scale.main(["--scale", "0.003", "--rounds", "1", "--also", *parts])
     assert figures["rows from parquet, with the legs filtered"]["rows"] == 1_200_000
     sky = figures["one sky"]
@@ -18,6 +19,8 @@ def test_the_scale_benchmark_stacks_every_row():
     assert figures["projection of 128 skies on 1,000 cores"]["if all overlap, s"] > 0
     assert figures["full run"]["rows"] == 4_860_000
     assert figures["full run"]["largest |profile| / error"] < 4  # An unscreened sky, at 4σ.
+    assert figures["hardened over lensing-safe"] > 0 and figures["three bare transforms, s"] > 0
+    assert figures["ksz of 42,000 objects"]["GB"] > 0
     assert figures["graph of 100 partitions"]["MB"] < 10
 
 
@@ -32,3 +35,9 @@ def test_the_speed_benchmark_gives_its_figures_and_its_plot(tmp_path):
     figures = speed.main(words)
     assert all(0 < figure < math.inf for figure in figures.values())
     assert (tmp_path / "t.png").exists()
+
+
+def test_a_commit_and_the_tree_are_run_in_turn_and_agree():
+    figures = against.main(["HEAD", "--only", "dense", "--side", "3", "--rounds", "1"])
+    before, now, shift = figures["dense: s"]
+    assert before > 0 and now > 0 and shift < 0.01
