@@ -33,7 +33,8 @@ USAGE = {
 }
 HEAD = """# Command and API reference
 
-Each command is one function of `daskscreen`. A flag such as `--n-sims` is the keyword `n_sims`.
+Each command is one function of `daskscreen`. A flag such as `--n-sims` is the keyword `n_sims`;
+only `--workers`, `--scheduler` and `--quiet` have none.
 Where a flag takes a file, Python also takes the object that it would hold, and where it takes
 numbers joined by commas, a sequence. Functions run on the active dask `Client`, or else on threads.
 On Python 3.11, call them from one thread at a time: dask can deadlock while two threads optimise

@@ -9,6 +9,9 @@ from daskscreen.options.measurement import FitOptions
 
 BIASES = {"lensing": "lensing", "tsz_low": "tSZ, low model", "tsz_high": "tSZ, high model"}
 FITTED = {"width": "width [′]", "slope": "slope β", "kappa_amplitude": "κ amplitude"}
+UNFILTERED = {"mean", "ksz"}
+# Under this PTE, a model is said not to fit.
+POOR_FIT = 0.001
 
 
 def with_error(value: float, error: float) -> str:
@@ -91,16 +94,23 @@ def of_fit(fit: Any) -> Iterator[Block]:
     header, columns = [""], [[label for label, _ in samples]]
     for name in filter(fit.__contains__, ("tau_integral", "gas_mass")):
         power = _power_of_ten(abs(own[name]) for _, own in samples)
-        title, unit = ("∫τ", "arcmin²") if name == "tau_integral" else ("gas", "M☉")
+        title, unit = _integral_of(fit) if name == "tau_integral" else ("gas", "M☉")
         header += [f"{title} [1e{power} {unit}]".replace("1e0 ", ""), "95% limit"]
         columns.append([_estimate(own, name, 10**power) for _, own in samples])
         columns.append([_digits(own[f"{name}_upper_limit_95"] / 10**power) for _, own in samples])
     rows = [[cell.replace("nan", "none") for cell in row] for row in zip(*columns, strict=True)]
     yield Table(f"Within {fit.attrs['within']:g}′", header, rows)
 
-    yield Note(_model_in_words(fit.attrs))
+    is_lensed = fit.attrs["filters"] != "hardened" and set(fit["estimator"].values) - UNFILTERED
+    yield Note(_model_in_words(fit.attrs) + _lensing_in_words(fit.attrs) * bool(is_lensed))
     if "mean" in fit["estimator"]:
         yield Note("For mean, τ stands for the halo's emission, in the map's unit.")
+    if poor := [label.strip() for label, own in samples if own["pte"] < POOR_FIT]:
+        yield Note(
+            f"The model does not fit {', '.join(poor)} (PTE < {POOR_FIT}), so the errors "
+            "understate the doubt. Try another shape, with --free or --tau-profile.",
+            "yellow",
+        )
     if bounds := fit.attrs["bounds"]:
         yield Note(
             f"The {fit.attrs['free'][1]} was free within --bounds {bounds[0]:.3g},{bounds[1]:.3g}. "
@@ -109,6 +119,13 @@ def of_fit(fit: Any) -> Iterator[Block]:
     for reason in filter(None, dict.fromkeys(own["withheld"] for _, own in samples)):
         yield Note(f"No fit: {reason}")
     yield from of_caution(fit)
+
+
+def _integral_of(fit: Any) -> tuple[str, str]:
+    """What is integrated, and the integral's unit."""
+    if list(fit["estimator"].values) == ["mean"]:
+        return "∫ map", f"{fit['unit'].values[0]} arcmin²".strip()
+    return "∫τ", "arcmin²"
 
 
 def _fitted_samples(fit: Any) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -140,18 +157,26 @@ def _estimate(own: Mapping[str, Any], name: str, unit: float = 1) -> str:
 
 
 def _model_in_words(attrs: Mapping[str, Any]) -> str:
-    halo = attrs["halo"] and "a halo of {:g} M☉ at z = {:g}".format(*attrs["halo"])
-    tau = f"the gas of {halo}" if attrs["model"] == "gnfw" else f"the τ of {attrs['tau_profile']}"
+    tau = f"the gas of {_halo(attrs)}"
     if attrs["model"] == "gaussian":
         fwhm = "" if "width" in attrs["free"] else f" and FWHM {attrs['tau_fwhm']:g}′"
         tau = f"a Gaussian τ of peak {attrs['tau_peak']:g}{fwhm}"
-    lens = "the same halo" if attrs["model"] == "gnfw" else halo
+    elif attrs["model"] != "gnfw":
+        tau = f"the τ of {attrs['tau_profile']}"
+    return f"Amplitude 1 is {tau}, {'with' if attrs['neighbours'] else 'without'} its neighbours."
+
+
+def _lensing_in_words(attrs: Mapping[str, Any]) -> str:
+    lens = "the same halo" if attrs["model"] == "gnfw" else _halo(attrs)
     kappa = f"that of {attrs['kappa_profile'] or lens}"
     kappa = kappa if attrs["kappa"] == "" else f"∫κ = {attrs['kappa']:g} arcmin²"
     if attrs["marginalise_kappa"] or attrs["kappa_error"]:
         kappa += ", times the κ amplitude"
-    neighbours = "with" if attrs["neighbours"] else "without"
-    return f"Amplitude 1 is {tau}, {neighbours} its neighbours. The lensing is {kappa}."
+    return f" The lensing is {kappa}."
+
+
+def _halo(attrs: Mapping[str, Any]) -> str:
+    return attrs["halo"] and "a halo of {:g} M☉ at z = {:g}".format(*attrs["halo"])
 
 
 def _edges(part: Any) -> str:
@@ -243,13 +268,14 @@ def _of_agreement(result: Any) -> Iterator[Block]:
         for name in names:
             own = result.isel(compare=number).sel(estimator=name)
             first = [own[key].values[0] for key in ("compare_profile", "compare_error")]
-            power = _power_of_ten([abs(first[0]) + first[1]])
+            power = _power_of_ten([size]) if (size := abs(first[0]) + first[1]) < 0.1 else 0
             value = with_error(first[0] / 10**power, first[1] / 10**power)
             value = f"({value})e{power}" if power else value
+            value = f"{value} {own['unit'].item()}".strip()
             rows.append([f"  {name}", value, _chance(own["compare_pte"].item())])
     if rows:
-        header = ["", "first aperture", "PTE of the difference"]
-        yield Table("Compared maps; each difference is at a common beam", header, rows)
+        header = ["", "its own first aperture", "PTE of the difference, at a common beam"]
+        yield Table("Compared maps", header, rows)
 
 
 def _chance(probability: float) -> str:

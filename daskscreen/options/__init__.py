@@ -103,6 +103,13 @@ def describe(value: Any) -> Any:
     return describe(known) or f"<{type(value).__name__}>"
 
 
+FLAGS_ONLY = {
+    "workers": "In Python, use dask.config.set(num_workers=N), or start a dask Client.",
+    "scheduler": "In Python, start a dask Client with its address.",
+    "quiet": "In Python, set the level of the logger 'daskscreen'.",
+}
+
+
 def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Spell out a function's `**options` in its signature and its docstring."""
     entries = [entry for group in groups for entry in fields(group)]
@@ -119,6 +126,8 @@ def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[
 
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Result:
+            for name in options.keys() & FLAGS_ONLY.keys() - known.keys():
+                raise TypeError(f"`{name}` belongs to the command line. {FLAGS_ONLY[name]}")
             given = signature.bind_partial(*args, **options).arguments
             for group in groups:
                 group.complete(given, known)

@@ -16,6 +16,8 @@ from daskscreen.plot.stack import LABELS, RADIUS
 
 # Δχ² that holds 95% and 68% for two parameters.
 CONTOURS = (5.99, 2.30)
+# A lensing bias under this share of the errors is not drawn.
+VISIBLE = 0.01
 SHAPES = {"width": "width [arcmin]", "slope": "slope β"}
 
 
@@ -91,7 +93,7 @@ def _panel(fit: xr.Dataset) -> Panel:
         curves = [Curve("", own["best_fit"].values)]
         if not own["withheld"].item():
             label += f", χ²/dof = {own['chi2']:.1f}/{own['dof']:.0f}"
-        if not series and own["lensing_bias"].fillna(0).any():
+        if not series and (abs(own["lensing_bias"]) > VISIBLE * own["error"]).any():
             curves.append(Curve("lensing bias, in the fit", own["lensing_bias"].values, ":"))
         x, values, errors = (own[name].values for name in ("radius", "profile", "error"))
         series.append(Series(label, x, values, errors, tuple(curves)))

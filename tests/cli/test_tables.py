@@ -71,3 +71,28 @@ def test_band_powers_and_the_tests_of_agreement_are_shown(patch, capsys):
     value, error = map(float, band.split()[3::2])
     ratio = result["band_power"].values[0] / result["band_power_error"].values[0]
     assert value / error == pytest.approx(ratio, rel=0.02)
+
+
+def test_a_fit_speaks_of_lensing_only_where_it_biases(result, capsys):
+    for name, is_lensed in {"ti": True, "ksz": False}.items():
+        show(tables.of_fit(ds.fit(result, estimator=name, halo=(2e13, 0.55))))
+        assert ("lensing" in capsys.readouterr().out) == is_lensed
+
+
+def test_a_model_that_does_not_fit_is_called_so(result, capsys):
+    wrong = result.copy(deep=True)
+    wrong["profile"][0, 4] += 30 * wrong["error"][0, 4]
+    show(tables.of_fit(ds.fit(wrong, estimator="ti,signed")))
+    assert "does not fit ti (PTE" in capsys.readouterr().out
+
+
+def test_the_integral_of_a_mean_has_the_maps_unit(patch, capsys):
+    mean = ds.stack(patch.map, patch.catalog, estimator="mean", beam=1.6)
+    show(tables.of_fit(ds.fit(mean, tau_peak=-1)))
+    shown = capsys.readouterr().out
+    assert f"{mean['unit'].item()} arcmin²]" in shown and "∫τ" not in shown
+
+
+def test_a_flag_with_no_keyword_says_what_python_has_instead(patch):
+    with pytest.raises(TypeError, match="num_workers"):
+        ds.stack(patch.map, patch.catalog, workers=1)
