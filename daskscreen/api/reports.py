@@ -3,6 +3,7 @@
 Importing the libraries for them takes an eighth of a short run, while another core stands idle.
 """
 
+import gc
 import io
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -116,6 +117,7 @@ def reports_aside() -> Iterator[None]:
 
 def _serve(pipe: Any) -> None:
     signal(SIGINT, SIG_IGN)
+    gc.disable()  # It imports much, and makes only a few figures.
     # Whatever fails here fails again in the main process, which reports it.
     with suppress(Exception):
         from astropy.table import Table

@@ -1,6 +1,7 @@
 """What surrounds every command: its workers, its progress bars, its notes and its errors."""
 
 import errno
+import gc
 import json
 import logging
 import os
@@ -38,7 +39,7 @@ def session(options: dict[str, Any], *, stacks: bool) -> Iterator[None]:
         run = RunOptions(**{name: options.pop(name) for name in ("workers", "scheduler", "quiet")})
         # A second process pays only while this one has the libraries still to import.
         aside = stacks and "dask" not in sys.modules and (run.workers or os.cpu_count()) != 1
-        with reports_aside() if aside else nullcontext(), _messages(run.quiet), _workers(run):
+        with _head_start() if aside else nullcontext(), _messages(run.quiet), _workers(run):
             yield
     except InputError as error:
         _fail(error.text)
@@ -96,6 +97,18 @@ def _messages(quiet: bool) -> Iterator[None]:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
+
+
+@contextmanager
+def _head_start() -> Iterator[None]:
+    """Import a stack's libraries here, while a second process imports those for its figures."""
+    with reports_aside():
+        gc.disable()  # Importing makes no garbage.
+        import daskscreen.api.stack  # noqa: F401
+
+        gc.freeze()
+        gc.enable()
+        yield
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core import caching, codegen, sigutils
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -62,8 +63,10 @@ class _KernelCache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         self._choose_files(sig, target_context.codegen())
+        # numba would first import its whole compiler, for 0.5 s. Compiled code needs only this.
+        rtsys.initialize(target_context)
         with suppress(OSError, EOFError, pickle.UnpicklingError):
-            return super().load_overload(sig, target_context)
+            return self._load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
