@@ -73,16 +73,9 @@ def run(tree, case, folder):
         os.sync()
         script, given = Path(__file__).with_name("one_case.py"), json.dumps(case, default=str)
         environment = os.environ | {"PYTHONPATH": str(tree)}
+        pipes = {"input": given, "text": True, "stdout": subprocess.PIPE}
         line = [sys.executable, "-P", script]
-        found = subprocess.run(
-            line,
-            input=given,
-            text=True,
-            cwd=work,
-            env=environment,
-            check=True,
-            stdout=subprocess.PIPE,
-        )
+        found = subprocess.run(line, cwd=work, env=environment, check=True, **pipes)
     return json.loads(found.stdout.splitlines()[-1])
 
 
@@ -108,17 +101,8 @@ def main(argv=None):
     warnings.simplefilter("ignore", ds.InputWarning)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        archive = [
-            "git",
-            "-C",
-            ROOT,
-            "archive",
-            "-o",
-            folder / "old.tar",
-            given.commit,
-            "daskscreen",
-        ]
-        subprocess.run(archive, check=True)
+        archive = "archive", "-o", folder / "old.tar", given.commit, "daskscreen"
+        subprocess.run(["git", "-C", ROOT, *archive], check=True)
         shutil.unpack_archive(folder / "old.tar", folder / "old")
         inputs, trees = Inputs(folder, given.side, given.scale), (folder / "old", ROOT)
         for tree in trees:  # This compiles the kernels.
@@ -129,10 +113,8 @@ def main(argv=None):
             best, shift = compare(trees, getattr(inputs, case)(), rounds, folder)
             for figure, (before, now) in best.items():
                 figures[label := f"{case}: {figure}"] = before, now, shift
-                print(
-                    f"{label:44}{before:10.3f}{now:10.3f}{before / now:8.2f}{shift:10.1e}",
-                    flush=True,
-                )
+                times = f"{before:10.3f}{now:10.3f}{before / now:8.2f}"
+                print(f"{label:44}{times}{shift:10.1e}", flush=True)
     return figures
 
 

@@ -86,6 +86,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ds.InputWarning)
     given = json.load(sys.stdin)
     figures, result = globals()[given.pop("case")](**given)
-    print(
-        json.dumps(figures | {name: result[name].values.tolist() for name in ("profile", "error")})
-    )
+    figures |= {name: result[name].values.tolist() for name in ("profile", "error")}
+    print(json.dumps(figures))

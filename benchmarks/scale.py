@@ -429,9 +429,8 @@ def pool(survey, figures):
     """What a pooled Monte Carlo covariance adds to the plain stack, with the legs filtered."""
     catalog = survey.catalog(survey.rows)
     with cluster(2, survey.folder) as client:
-        survey.stack(
-            survey.catalog(survey.rows // 1000)
-        )  # This filters the map, unless that is done.
+        # This filters the map, unless that is done.
+        survey.stack(survey.catalog(survey.rows // 1000))
         plain, _ = survey.stack(catalog)
         seconds, result = survey.stack(catalog, covariance="simulations", pool=True, seed=1)
         figures["a pooled covariance"] = {
