@@ -18,6 +18,7 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
+import daskscreen as ds
 from daskscreen.api.reports import reports_aside
 from daskscreen.cli.flags import RunOptions
 from daskscreen.cli.symbols import spell_out_symbols
@@ -104,8 +105,7 @@ def _head_start() -> Iterator[None]:
     """Import a stack's libraries here, while a second process imports those for its figures."""
     with reports_aside():
         gc.disable()  # Importing makes no garbage.
-        import daskscreen.api.stack  # noqa: F401
-
+        _ = ds.stack
         gc.freeze()
         gc.enable()
         yield
