@@ -109,8 +109,9 @@ def test_the_command_shows_and_writes_the_fit(cli, result, tmp_path):
     assert table["gas_mass"][5] == pytest.approx(fit["split_gas_mass"][1, 1].item())
     assert table["gas_mass"].unit == "solMass" and (tmp_path / "fit.png").stat().st_size > 10_000
     above, below = ds.plot_fit(tmp_path).axes[::2]
+    assert "10⁻³" in above.get_ylabel()
     np.testing.assert_allclose(
-        above.containers[2][0].get_ydata().astype(float), result["split_profile"][1, 0]
+        1e-3 * above.containers[2][0].get_ydata().astype(float), result["split_profile"][1, 0]
     )
     assert below.lines[0].get_xydata().tolist() == [[fit["slope"][0], fit["amplitude"][0]]]
     both = ds.plot_fit({"free": tmp_path, "fixed": ds.fit(result, estimator="ti")}).axes[0]
@@ -118,8 +119,9 @@ def test_the_command_shows_and_writes_the_fit(cli, result, tmp_path):
     assert ["free", "all"] in labels and ["fixed", "all"] in labels
     assert "schutt24 filters" in both.get_title()
     (one,) = ds.plot_fit(ds.fit(result).isel(bin=1, estimator=0)).axes
+    assert "10⁻⁴" in one.get_ylabel()
     np.testing.assert_allclose(
-        one.containers[0][0].get_ydata().astype(float), result["split_profile"][1, 0]
+        1e-4 * one.containers[0][0].get_ydata().astype(float), result["split_profile"][1, 0]
     )
     assert "--overwrite" in cli("fit", tmp_path, "--out", tmp_path).output
 
