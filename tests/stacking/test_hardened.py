@@ -198,3 +198,11 @@ def test_the_forecast_is_that_of_an_independent_calculation(halo, snrs):
 @pytest.mark.slow
 def test_a_fit_attains_the_forecast():
     assert hardened.share_of_forecast(RealSky(10), "act") > 0.95
+
+
+@pytest.mark.slow
+def test_null_skies_scatter_as_the_errors_say():
+    methods = {name: hardened.METHODS[name] for name in ("jackknife", "analytic")}
+    ratios = hardened.null_scatter(RealSky(5), 0.012, 30, methods)
+    # 3σ, for the variance of four modes or bands on each of 30 skies.
+    assert ratios == pytest.approx(dict.fromkeys(ratios, 1), abs=3 * np.sqrt(2 / 120))
