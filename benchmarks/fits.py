@@ -85,13 +85,13 @@ def show(title, found):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--skies", type=int, default=250)
+    parser.add_argument("--skies", type=int, help="of each kind; by default 120 and 250")
     parser.add_argument("--pairs", type=int, default=16, help="of skies, for the neighbours")
     arguments = parser.parse_args()
     for name, seconds in step_times().items():
         print(f"{name}: {seconds * 1e3:.2f} ms")
-    for side, amplitude in ((12, 0.5), (5, 0.1)):
-        fits = two_parameter_fits(arguments.skies, amplitude * PEAK, side)
+    for side, amplitude, skies in ((12, 0.5, 120), (5, 0.1, 250)):
+        fits = two_parameter_fits(arguments.skies or skies, amplitude * PEAK, side)
         snr = (fits["amplitude"] / fits["amplitude_error"]).median().item()
         show(f"Two parameters on {side}°, at an SNR of {snr:.1f}", scores(fits, amplitude))
     for sample, density in (("unwise", 1.24), ("lsst", 34)):

@@ -176,7 +176,7 @@ def main():
     parts = ("amplitude", "emission", "troubles", "scatter", "snr")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pairs", type=int, default=14)
-    parser.add_argument("--nulls", type=int, default=60)
+    parser.add_argument("--nulls", type=int, default=100)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     given, flat = parser.parse_args(), RealSky(10)
     for fwhm in (5, 1.5) if "amplitude" in given.only else ():
