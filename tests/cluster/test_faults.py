@@ -117,8 +117,11 @@ def test_workers_may_all_leave_and_others_join(cluster, survey, tmp_path):
         # One is retired, and the other told to stop, as by a batch system at its time limit.
         retired, stopped = cluster.living()
         cluster.workers[stopped].terminate()
-        client.retire_workers([addresses(client)[retired]], close_workers=True)
-        cluster.workers[stopped].wait(PATIENCE)
+        # The scheduler declines to retire the last worker while it holds results.
+        if not client.retire_workers([addresses(client)[retired]], close_workers=True):
+            cluster.workers[retired].terminate()
+        for name in (retired, stopped):
+            cluster.workers[name].wait(PATIENCE)
         assert not job.done()
         cluster.add_worker()
         cluster.add_worker()
