@@ -8,8 +8,9 @@ from importlib.util import find_spec
 import pandas as pd
 import psutil
 import pytest
+from distributed import Event
 
-from tests.cluster.processes import PATIENCE, exposed, free_ports, listening, wait_for
+from tests.cluster.processes import PATIENCE, addresses, exposed, free_ports, listening, wait_for
 from tests.conftest import absent
 
 pytestmark = pytest.mark.slow
@@ -33,6 +34,7 @@ CHROMIUM = (
     "--disable-component-update",
     "--disable-sync",
 )
+STAGE = r"ds\.stack · \d:\d\d · [A-Z][a-z ]+ · \d+%"
 NO_NEWS = "lab/user-settings/@jupyterlab/apputils-extension/notification.jupyterlab-settings"
 
 
@@ -51,7 +53,7 @@ def test_jupyterlab_shows_the_progress_the_table_and_the_plot(processes, patch, 
         absent("needs chromium on the path, and the extra browser")
     notebook = notebook_of(
         "import daskscreen as ds",
-        'result = ds.stack("map.fits", "catalog.parquet", covariance="simulations", n_sims=24)',
+        'result = ds.stack("map.fits", "catalog.parquet", covariance="simulations", n_sims=64)',
         "ds.info(result)",
     )
     import nbformat
@@ -125,12 +127,22 @@ def test_a_kernel_shows_a_clusters_progress_and_errors_and_nothing_for_short_wor
         def process_message(self, msg, cell, cell_index):
             if "display_data" in msg["msg_type"]:
                 sent[cell_index].append((msg["header"]["date"], msg["content"]["data"]))
+                if sum(bool(re.search(STAGE, data["text/plain"])) for _, data in sent[3]) == 2:
+                    seen.set()
             return super().process_message(msg, cell, cell_index)
 
-    Listener(notebook, allow_errors=True, timeout=PATIENCE).execute(cwd=tmp_path)
+    # The workers are kept busy until the bar has been redrawn, so the stack is long on any machine.
+    with cluster.client() as client:
+        seen = Event("bar", client)
+        busy = [
+            client.submit(Event.wait, seen, PATIENCE / 2, workers=address, pure=False)
+            for address in addresses(client).values()
+        ]
+        Listener(notebook, allow_errors=True, timeout=PATIENCE).execute(cwd=tmp_path)
+        assert client.gather(busy) == [True, True]
     _, short, _, long, cut, opened, wrong, quiet = notebook.cells
     bars = [(time, data) for time, data in sent[3] if "<progress" in data["text/html"]]
-    assert any(re.search(r"Simulating · \d+%", data["text/plain"]) for _, data in bars)
+    assert any(re.search(STAGE, data["text/plain"]) for _, data in bars)
     assert len(bars) < 3 * (bars[-1][0] - bars[0][0]).total_seconds() + 2
     assert "<progress" not in str(long.outputs)
     assert not short.outputs and not quiet.outputs
