@@ -1,6 +1,6 @@
 """Whether fits recover a known halo, and how long a sampler's step takes.
 
-The skies are flat, and made by plain FFTs apart from the package.
+The skies are flat patches of a wider CMB, and made by plain FFTs apart from the package.
 """
 
 import argparse
@@ -19,7 +19,7 @@ INTEGRAL = 2 * np.pi * SIGMA_TAU**2 * (1 - np.exp(-((6 / SIGMA_TAU) ** 2) / 2))
 
 def screened(flat, seed, counts, peak, **options):
     """The stack of a sky with 15 µK arcmin of noise, whose halos have a FWHM of 5′."""
-    sky = flat.filtered(flat.cmb([seed, 0]) * (1 - flat.tau(counts, peak)), flat.beam)
+    sky = flat.filtered(flat.part_of_a_sky(seed) * (1 - flat.tau(counts, peak)), flat.beam)
     sky = flat.map(sky + 15 * flat.gaussian(WHITE, [seed, 1]))
     return stack(sky, flat.rows(counts), estimator="ti", **options)
 
@@ -30,6 +30,17 @@ def two_parameter_fits(skies, peak=PEAK, side=5, **options):
     results = (screened(flat, n, flat.counts(0.3, n), peak, **options) for n in range(skies))
     fits = [ds.fit(result, tau_peak=PEAK, tau_fwhm=3, free="width") for result in results]
     return xr.concat(fits, "sky", data_vars="all").squeeze("estimator")
+
+
+def paired_fits(pairs, side=12, peak=PEAK / 10):
+    """The same from pairs of skies with ±τ, whose noise cancels, each over its true value."""
+    flat, found = RealSky(side), []
+    for seed in range(pairs):
+        plus, minus = (screened(flat, seed, flat.counts(0.3, seed), p) for p in (peak, -peak))
+        paired = plus.assign(profile=(plus["profile"] - minus["profile"]) / 2)
+        fit = ds.fit(paired, tau_peak=peak, tau_fwhm=3, free="width")
+        found.append([fit["amplitude"].item(), fit["width"].item() / 5])
+    return dict(zip(("amplitude", "width"), np.transpose(found), strict=True))
 
 
 def scores(fits, amplitude=1.0):
@@ -86,7 +97,7 @@ def show(title, found):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skies", type=int, help="of each kind; by default 120 and 250")
-    parser.add_argument("--pairs", type=int, default=16, help="of skies, for the neighbours")
+    parser.add_argument("--pairs", type=int, default=16, help="for neighbours; fits take thrice")
     arguments = parser.parse_args()
     for name, seconds in step_times().items():
         print(f"{name}: {seconds * 1e3:.2f} ms")
@@ -94,6 +105,7 @@ def main():
         fits = two_parameter_fits(arguments.skies or skies, amplitude * PEAK, side)
         snr = (fits["amplitude"] / fits["amplitude_error"]).median().item()
         show(f"Two parameters on {side}°, at an SNR of {snr:.1f}", scores(fits, amplitude))
+    show("Two parameters on 12°, from pairs", paired_fits(3 * arguments.pairs))
     for sample, density in (("unwise", 1.24), ("lsst", 34)):
         found = neighbours_amplitudes(sample, density, arguments.pairs)
         show(sample, dict(zip(("without neighbours", "with them"), found, strict=True)))

@@ -48,6 +48,15 @@ class RealSky(FlatSky):
         """The CMB, and noise whose white level is `depth` in µK arcmin."""
         return self.map(self.gaussian(SIGNAL, [seed, 0]) + depth * self.gaussian(noise, [seed, 1]))
 
+    def part_of_a_sky(self, seed):
+        """A CMB that goes on past the square's edges: its long waves repeat only after 90°."""
+        ell, long = np.arange(-200, 201, 4.0), 1 - edge(ELL, 100, 200) ** 2
+        power = np.interp(np.hypot(ell[:, None], ell), ELL, long * cmb(29_999))
+        modes = np.random.default_rng([seed, 3]).normal(size=(*power.shape, 2)) @ [1, 1j]
+        waves = np.exp(1j * np.outer(np.arange(self.shape[0]) * self.pixel, ell))
+        large = (waves @ (modes * np.sqrt(power) * 4 / (2 * np.pi)) @ waves.T).real
+        return large + self.gaussian((1 - long) * cmb(29_999), [seed, 0])
+
     def deep_field(self, side=90, deep=8.0, wide=40.0):
         centre = self.shape[0] / 2
         inside = np.maximum(abs(self.x - centre), abs(self.y - centre)) < side / 2

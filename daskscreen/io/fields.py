@@ -15,6 +15,7 @@ from typing import Any, Protocol
 import fsspec
 import numpy as np
 import pyarrow as pa
+from numcodecs import LZ4
 
 from daskscreen.errors import InputError, InputWarning, plain
 from daskscreen.io.buckets import Url, at_once, is_bucket
@@ -28,6 +29,8 @@ Box = tuple[slice, slice]
 Corner = tuple[int, int]
 # The rows that `keeping_rows` has made at once.
 KEPT_ROWS = 64
+# The quickest of zarr's codecs to do well on long runs of one value.
+PACKING = LZ4()
 
 
 class Field(Protocol):
@@ -38,7 +41,7 @@ class Field(Protocol):
 
 @dataclass(frozen=True)
 class ChunkFiles:
-    """The chunks of an uncompressed zarr array.
+    """The chunks of a zarr array, which are not compressed unless it is `packed` in a bucket.
 
     On a local disk they are mapped into memory, so that a halo costs only the pages it touches.
     `thinned` is a stride, and a copy of every so many rows and columns that is quicker to read.
@@ -56,6 +59,7 @@ class ChunkFiles:
     fill: float | None = None
     written: range | None = None
     version: str = ""
+    packed: bool = False
     ndim = 2
 
     def __getitem__(self, index: Any) -> Array:
@@ -84,7 +88,9 @@ class ChunkFiles:
             if chunk.shape != self.chunks:
                 chunk = np.pad(chunk, [(0, n) for n in np.subtract(self.chunks, chunk.shape)])
             if is_bucket(path):
-                cache.write((path, self.version), chunk.astype(self.dtype, copy=False).tobytes())
+                chunk = np.ascontiguousarray(chunk, self.dtype)
+                content = PACKING.encode(chunk) if self.packed else chunk.tobytes()
+                cache.write((path, self.version), content)
             else:
                 write_whole(Path(path), np.ascontiguousarray(chunk, self.dtype).data)
 
@@ -101,7 +107,8 @@ class ChunkFiles:
         size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
         if is_bucket(self.folder):
             files = Url(self.folder).files()
-            return all(files.get(Url(path).name, {}).get("size") == size for path in paths)
+            sizes = (files.get(Url(path).name, {}).get("size") for path in paths)
+            return all(own if self.packed else own == size for own in sizes)
         return all(path.is_file() and path.stat().st_size == size for path in map(Path, paths))
 
     def _read(self, box: Box) -> Iterator[tuple[Array, slice, Box]]:
@@ -125,7 +132,10 @@ class ChunkFiles:
             # Whoever goes from tile to tile, and needs much of a chunk, comes back for the rest.
             some = rows if exactly or rows.stop - rows.start < height // 4 else slice(0, height)
             try:
-                content = cache.read((path, self.version), some.start * line, some.stop * line)
+                if self.packed:
+                    some, content = slice(0, height), _unpacked(path, self.version)
+                else:
+                    content = cache.read((path, self.version), some.start * line, some.stop * line)
             except FileNotFoundError:
                 if self.fill is None:
                     raise _damaged(path) from None
@@ -134,6 +144,8 @@ class ChunkFiles:
                 raise _damaged(path)
             return content[(rows.start - some.start) * line : (rows.stop - some.start) * line]
 
+        if self.packed:
+            return [np.frombuffer(c, self.dtype).reshape(-1, width) for c in at_once(fetch, spans)]
         held = [cache.held((at, self.version), y.start * line, y.stop * line) for at, y in spans]
         absent = [span for span, content in zip(spans, held, strict=True) if content is None]
         fetched = iter(at_once(fetch, absent))
@@ -226,6 +238,13 @@ def _open_chunk(
     if len(content) != shape[0] * shape[1] * dtype.itemsize:
         raise _damaged(path)
     return np.frombuffer(content, dtype).reshape(shape)
+
+
+def _unpacked(path: str, version: str) -> memoryview:
+    try:
+        return memoryview(PACKING.decode(cache.whole((path, version))))
+    except (RuntimeError, ValueError):
+        raise _damaged(path) from None
 
 
 def _damaged(path: str) -> InputError:

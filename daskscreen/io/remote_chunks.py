@@ -29,6 +29,13 @@ class ChunkCache:
         self._keep(key, start, content := Url(key[0]).read_bytes(start, end))
         return memoryview(content)
 
+    def whole(self, key: Key) -> bytes:
+        """A chunk that is never read in part."""
+        with self.lock:
+            _, content = self.runs.get(key, (0, b""))
+        self._keep(key, 0, content := content or Url(key[0]).read_bytes())
+        return content
+
     def write(self, key: Key, content: bytes) -> None:
         Url(key[0]).write_bytes(content)
         self._keep(key, 0, content)

@@ -22,7 +22,7 @@ from daskscreen import __version__
 from daskscreen.errors import InputError, StoreError, check_limit
 from daskscreen.io.buckets import Url, file_system, is_bucket
 from daskscreen.io.checksums import lazy_checksums
-from daskscreen.io.fields import ChunkFiles, Field, warn_of_absent_chunks
+from daskscreen.io.fields import PACKING, ChunkFiles, Field, warn_of_absent_chunks
 from daskscreen.io.layout import CHUNK, DIMS, dtype_of
 from daskscreen.io.outputs import FORMAT_VERSION, MANIFEST, check_version
 from daskscreen.io.paths import Origin, PathLike, Place, absolute, is_url, place, reaching, tags_of
@@ -163,7 +163,7 @@ def _declare(group: Any, name: str, field: ChunkFiles, dims: Sequence[str], **at
         shape=field.shape,
         chunks=field.chunks,
         dtype=field.dtype,
-        compressors=None,
+        compressors=PACKING if field.packed else None,
         fill_value=np.nan if field.dtype.kind == "f" else None,
         attributes={"_ARRAY_DIMENSIONS": list(dims), **attrs},
     )
@@ -207,12 +207,13 @@ def _index_name(group: Any) -> str:
 
 
 def _chunk_files(address: str, group: Any, name: str) -> ChunkFiles | None:
-    """An array's chunks, if they hold its bytes as they are, with its thinned copy if current."""
+    """An array's chunks, if tasks can read them as they lie, with its thinned copy if current."""
     array = group[name]
-    packed = array.compressors or array.filters or array.order != "C"
-    if packed or array.ndim != 2 or array.metadata.encode_chunk_key((0, 0)) != "0.0":
+    packed = is_bucket(address) and array.compressors == (PACKING,)
+    coded = (array.compressors and not packed) or array.filters or array.order != "C"
+    if coded or array.ndim != 2 or array.metadata.encode_chunk_key((0, 0)) != "0.0":
         return None
-    files = ChunkFiles(f"{address}/{name}", array.shape, array.chunks, array.dtype)
+    files = ChunkFiles(f"{address}/{name}", array.shape, array.chunks, array.dtype, packed=packed)
     copy = None if _is_web(address) else group.get(f"{THINNED}/{name}")
     # A copy of an array that was edited since, or may have been, is left alone.
     if copy is not None and copy.attrs["made_from"] == last_writes(files):

@@ -1,10 +1,16 @@
-"""Random positions on a patch: Poisson, or clustered with a given spectrum."""
+"""Positions on the sphere, and random ones: Poisson, or clustered with a given spectrum."""
 
 import numpy as np
 
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import quadrature, to_angles, to_spectrum
 from daskscreen.physics.units import ARCMIN, Array
+
+
+def unit_vectors(ra: Array, dec: Array) -> Array:
+    """Over (point, axis), for RA and Dec in degrees."""
+    ra, dec = np.radians(ra), np.radians(dec)
+    return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
 
 
 def lognormal_spectrum(clustering: Array) -> Array:

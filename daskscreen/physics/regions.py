@@ -16,6 +16,7 @@ from daskscreen.physics.estimators import SCALARS, Channel, ProfileRatio, Sums
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import divide
 from daskscreen.physics.nodes import Nodes
+from daskscreen.physics.positions import unit_vectors
 from daskscreen.physics.statistics import degrees_of_freedom
 from daskscreen.physics.units import ARCMIN, Array
 
@@ -43,8 +44,7 @@ class Regions:
         most: int = MOST_REGIONS,
     ) -> Self:
         """Compact regions of equal weight: `count`, or up to `most`, `narrowest` arcmin wide."""
-        ra, dec = np.radians(nodes.positions(grid))
-        points = np.array([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)]).T
+        points = unit_vectors(*nodes.positions(grid))
         # The noise of signed follows the weights u, and that of TI its denominator, u·T_L².
         sums = Sums.unpack(nodes.sums[:, :, 0].sum(axis=1))
         weight = np.sum(

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import refuse_if
-from daskscreen.io.fields import Field, Thinned
+from daskscreen.io.fields import ChunkFiles, Field, Thinned
 from daskscreen.io.layout import map_dataset
-from daskscreen.io.stores import THINNED, open_fields, open_zarr
+from daskscreen.io.stores import THINNED, last_writes, open_fields, open_zarr
 from daskscreen.physics.estimators import sampled
 from daskscreen.physics.filters import fine_window
 from daskscreen.physics.hardened import MapWeights
@@ -24,7 +24,7 @@ from daskscreen.sky.filtering import LegFilters, divided_beam, leg_filters, spli
 from daskscreen.sky.footprint import Footprint, trace_footprint
 from daskscreen.sky.inpainting import inpaint, inpainted_by_own_spectrum, is_large, spectrum_of
 from daskscreen.sky.products import synthesised
-from daskscreen.sky.small_scales import FineMap
+from daskscreen.sky.small_scales import FineMap, SmallScales
 from daskscreen.sky.sources import listed_sources, without_sources
 from daskscreen.sky.stored import StoredMap
 from daskscreen.sky.transforms import Sphere
@@ -34,6 +34,7 @@ from daskscreen.tasks import Scratch, Workspace, key_of
 Fields = dict[str, Field]
 # The curves from which a hardened store's filters follow.
 WEIGHTS = ("sky_response", "weighting_spectrum")
+BLOCKS = ("statistic", "block_row", "block_column")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,8 @@ class Legs:
     `key` changes whenever their values do. Only legs that this program filtered have a footprint,
     filters, the `spectrum` that inpainted their holes, and the one that was `measured`. `sources`
     lists those that were masked, and `dimming` is what `checks.dimming` found. T_L may come from
-    the legs `large_from`, and those of other maps may be `compared`.
+    the legs `large_from`, and those of other maps may be `compared`. A user's store brings the
+    `block_sums` of its small scales.
     """
 
     settings: LegSettings
@@ -56,6 +58,7 @@ class Legs:
     measured: Array | None = None
     dimming: Array | None = None
     sources: xr.Dataset | None = None
+    block_sums: xr.DataArray | None = None
     large_from: "Legs | None" = None
     compared: tuple["Legs", ...] = ()
 
@@ -67,6 +70,15 @@ class Legs:
             return FineMap(self.fields["fine"], fine_window(filters.lmax))
         own = filters.small(multipoles(filters.lmax))
         return FineMap(self.fields["small"], own if self.filters is None else self.filters.small)
+
+    def small_scales(self, space: Workspace) -> SmallScales:
+        """Stored sums serve only while no array that they were made from has been written."""
+        stored = self.block_sums
+        current = stored is not None and stored.attrs.get("made_from") == _state(self)
+        known = np.asarray(stored) if current else None
+        return SmallScales.of(
+            space, self.settings.grid, self.fine, self.footprint, self.ivar, known
+        )
 
 
 def legs_of(
@@ -176,6 +188,10 @@ def _write_legs(
     header = header.assign({name: ("ell", curve) for name, curve in curves.items()})
     header = header.assign({name: ("tracer", a) for name, a in _weightings(settings).items()})
     header = header.assign({name: sky[name] for name in ("beam", "transfer") if name in sky})
+    if beside:
+        own = Legs(settings, "", legs, beside.get("ivar"), footprint, filters)
+        sums = own.small_scales(Workspace(store, "Checking the map")).sums
+        header["block_sums"] = BLOCKS, np.array([*sums.values()]), {"made_from": _state(own)}
     store.finish_store(header.assign(listed_sources(sky).data_vars), legs | beside)
 
 
@@ -190,7 +206,15 @@ def _from_store(
     spectra = header["spectrum"].values, header.get("measured_spectrum", header["spectrum"]).values
     found = np.array(header.attrs["dimming"]) if "dimming" in header.attrs else None
     own = {name: fields[name] for name in names}, fields.get("ivar")
-    return Legs(settings, key, *own, where, filters, *spectra, found, listed_sources(header))
+    stored = listed_sources(header), header.get("block_sums")
+    return Legs(settings, key, *own, where, filters, *spectra, found, *stored)
+
+
+def _state(legs: Legs) -> str:
+    """What changes with the arrays from which the small scales are measured, or a part of them."""
+    assert legs.footprint is not None
+    fields = legs.fine.field, legs.footprint.zone, legs.footprint.apodisation, legs.ivar
+    return " ".join(last_writes(f) if isinstance(f, ChunkFiles) else "-" for f in fields)
 
 
 def _weightings(settings: LegSettings) -> dict[str, Array]:

@@ -3,9 +3,9 @@
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -28,7 +28,7 @@ BLOCK_SIDE = 13.8
 # The local variance is this quantile of the blocks' within NEAR of a peak, over its usual value.
 # So a source does not raise it, and a deep field next door does not lower it.
 NEAR, QUANTILE, USUAL_QUANTILE = 3, 0.7, 1.17
-TILES_IN_TASK = 8
+COLUMNS_IN_TASK = 8 * CHUNK
 
 
 class FineMap(NamedTuple):
@@ -76,7 +76,8 @@ class Peaks(NamedTuple):
 class SmallScales:
     """Sums over the observed pixels of a FineMap, in square blocks of `side` pixels.
 
-    Every `stride`-th row and column is read. `ivar` is 1 for a map that has none.
+    Every `stride`-th row and column is read. `ivar` is 1 for a map that has none. `apodisation`
+    is the footprint's at each block's middle.
     """
 
     grid: Grid
@@ -91,6 +92,7 @@ class SmallScales:
     peak_square: Array
     peak_y: Array
     peak_x: Array
+    apodisation: Array
 
     @classmethod
     def of(
@@ -98,20 +100,34 @@ class SmallScales:
         space: Workspace,
         grid: Grid,
         fine: FineMap,
-        zone: Field | None,
+        footprint: Footprint | None,
         ivar: Field | None,
-        tiles: Iterable[tuple[int, int]] | None = None,
+        sums: Array | None = None,
     ) -> Self:
-        """Over the whole map, or only its `tiles`."""
+        """Over the whole map, which is read unless its `sums` are known."""
         lmax = len(fine.window) - 1
         side = block_side(grid, lmax)
         stride = min(stride_for(grid.nyquist, lmax), side // 4)
-        boxes = _boxes(grid, tiles)
-        sums = np.zeros((*(-(-n // side) for n in grid.shape), 8), np.float32)
-        task = partial(_block_sums, grid, [fine.field, zone, ivar], side, stride)
-        for (rows, columns), part in zip(boxes, space.map(task, boxes), strict=True):
-            sums[rows.start // side :, columns.start // side :][: len(part), : part.shape[1]] = part
-        return cls(grid, fine.window, side, stride, *np.moveaxis(sums, -1, 0))
+        if sums is None:
+            zone, apodisation = (footprint.zone, footprint.apodisation) if footprint else [None] * 2
+            task = partial(_block_sums, grid, [fine.field, zone, ivar], apodisation, side, stride)
+            rows, columns = blocks(grid.shape[0], CHUNK), blocks(grid.shape[1], COLUMNS_IN_TASK)
+            parts = space.map(task, itertools.product(rows, columns))
+            sums = np.block([parts[band] for band in blocks(len(parts), len(columns))])
+        return cls(grid, fine.window, side, stride, *sums)
+
+    @property
+    def sums(self) -> dict[str, Array]:
+        """The arrays over blocks, in order."""
+        return {name: some for name, some in vars(self).items() if np.ndim(some) == 2}
+
+    def within(self, tiles: Iterable[tuple[int, int]]) -> Self:
+        """With sums from these tiles alone."""
+        inside, step = np.zeros(self.count.shape, bool), CHUNK // self.side
+        for row, column in tiles:
+            inside[row * step : (row + 1) * step, column * step : (column + 1) * step] = True
+        sums: Any = {name: some * inside for name, some in self.sums.items()}
+        return replace(self, **sums | {"apodisation": self.apodisation})
 
     @property
     def centres(self) -> tuple[Array, Array]:
@@ -152,19 +168,14 @@ def block_side(grid: Grid, lmax: int) -> int:
     return 2 ** round(np.clip(math.log2(BLOCK_SIDE / lmax / grid.pixel), 2, 8))
 
 
-def _boxes(grid: Grid, tiles: Iterable[tuple[int, int]] | None) -> list[Box]:
-    """Runs of tiles along the rows."""
-    rows, columns = (blocks(n, CHUNK) for n in grid.shape)
-    every = itertools.product(range(len(rows)), range(len(columns)))
-    wanted = sorted(set(every) & set(tiles) if tiles is not None else every)
-    runs = itertools.groupby(wanted, lambda tile: (tile[0], tile[1] // TILES_IN_TASK))
-    return [
-        (rows[run[0][0]], slice(columns[run[0][1]].start, columns[run[-1][1]].stop))
-        for run in (list(tiles) for _, tiles in runs)
-    ]
-
-
-def _block_sums(grid: Grid, fields: list[Field | None], side: int, stride: int, box: Box) -> Array:
+def _block_sums(
+    grid: Grid,
+    fields: list[Field | None],
+    apodisation: Field | None,
+    side: int,
+    stride: int,
+    box: Box,
+) -> Array:
     rows, columns = (range(part.start, part.stop, stride) for part in box)
     values, zone, ivar = (
         np.full((len(rows), len(columns)), absent, np.float32)
@@ -175,4 +186,6 @@ def _block_sums(grid: Grid, fields: list[Field | None], side: int, stride: int, 
     sums = np.zeros((*(-(-(part.stop - part.start) // side) for part in box), 8))
     block_statistics(values, zone, ivar, side // stride, sums)
     sums[..., -2:] = stride * sums[..., -2:] + [rows.start, columns.start]
-    return sums
+    y, x = (range(part.start + side // 2, part.stop + side // 2, side) for part in box)
+    share = np.ones(sums.shape[:2]) if apodisation is None else window(apodisation, grid, y, x, 0)
+    return np.array([*np.moveaxis(sums, -1, 0), share], np.float32)

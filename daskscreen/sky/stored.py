@@ -21,6 +21,8 @@ from daskscreen.io.stores import LEGS, PRODUCT, last_writes, open_fields
 from daskscreen.tasks import Scratch, Workspace, compute, key_of
 
 Origins = tuple[Origin, ...]
+# The arrays that are constant over most of a map.
+PACKED = ("mask", "apodisation", "taper", "weight", "zone")
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,9 @@ def write_map(sky: xr.Dataset, store: Scratch) -> dict[str, Field]:
         if any(size % whole for sizes, whole in axes for size in sizes[:-1]):
             array = array.rechunk((CHUNK, 16 * CHUNK))
         arrays[name] = array > 0.5 if name == "mask" else array
-        targets[name] = space.array(grid.shape, dtype_of(name), chunks=chunks, name=name)
+        targets[name] = space.array(
+            grid.shape, dtype_of(name), chunks=chunks, name=name, packed=name in PACKED
+        )
     work = da.store(list(arrays.values()), list(targets.values()), lock=False, compute=False)
     compute(work, label="Importing the map")
     _check_unchanged(sky)

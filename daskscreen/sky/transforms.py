@@ -122,8 +122,11 @@ class Sphere:
         return [Synthesis(self, component, lmax) for component in rings]
 
     def new_alm(self, space: Workspace) -> Alm:
+        """Half of them are 0, as no m is above its ℓ."""
         shape = len(self.orders), self.lmax + 1
-        return space.array(shape, np.complex64, chunks=(self._blocks[0].stop, shape[1]))
+        return space.array(
+            shape, np.complex64, chunks=(self._blocks[0].stop, shape[1]), packed=True
+        )
 
     def _trimmed(self, window: Array | float) -> Array:
         values = np.full(self.lmax + 1, window) if np.ndim(window) == 0 else np.asarray(window)

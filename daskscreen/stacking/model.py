@@ -104,11 +104,16 @@ def noise_in_large_leg(analysis: MapAnalysis, nodes: Nodes) -> float:
 
 def _map_model(analysis: MapAnalysis, nodes: Nodes | None) -> MapModel:
     legs, power, noise = analysis.legs.settings, analysis.power, 1.0
+    cmb = cmb_spectrum(legs.stokes, legs.filters.lmax) * divide(power.kept, power.transfer)
     if nodes is not None and legs.origin == "filtered":
         *_, noise = analysis.at_objects(nodes)
+        # The leaked power acts as more CMB just above the cut, to which hardened gives no weight.
+        if not legs.filters.is_hardened:
+            band = np.abs(multipoles(legs.filters.lmax) - legs.filters.lmin - 4) < 3
+            cmb = cmb + band * analysis.leaked_power(nodes) / integrate(band)
     return MapModel(
         assumed_beam(legs),
-        cmb_spectrum(legs.stokes, legs.filters.lmax) * divide(power.kept, power.transfer),
+        cmb,
         power.signal + noise * power.noise,
         legs.history.mean * power.transfer,
     )

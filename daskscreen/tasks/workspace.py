@@ -47,12 +47,17 @@ class Workspace:
         *,
         chunks: tuple[int, int] = (CHUNK, CHUNK),
         name: str | None = None,
+        packed: bool = False,
     ) -> Any:
-        """A new array, to be written in whole chunks. Only a named one outlives the work."""
+        """A new array, to be written in whole chunks. Only a named one outlives the work.
+
+        One that is mostly constant may be `packed`.
+        """
         if self.scratch is None:
             return np.empty(shape, dtype)
         chunks = min(chunks[0], shape[0]), min(chunks[1], shape[1])
-        return (self.scratch / (name or f"work/{uuid.uuid4().hex}")).array(shape, chunks, dtype)
+        folder = self.scratch / (name or f"work/{uuid.uuid4().hex}")
+        return folder.array(shape, chunks, dtype, packed)
 
     def map(self, task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         if self.scratch is None:
