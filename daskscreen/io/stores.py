@@ -93,7 +93,7 @@ def open_store(source: PathLike) -> xr.Dataset:
     if kind not in ("map", "legs") or not set(DIMS) <= set(sky.dims):
         raise InputError(f"{source} holds a {kind}, not a map. Give a map.")
     check_limit("pixels", sky.sizes["ra"] * sky.sizes["dec"], str(source))
-    group, fields, origins = _open_group(address), {}, {}
+    group, arrays, fields, origins = _open_group(address), {}, {}, {}
     index = Origin.of(f"{address}/{_index_name(group)}") if _is_web(address) else None
     for name in [str(name) for name, values in sky.items() if set(DIMS) <= set(values.dims)]:
         values, origin = sky[name].variable, index or Origin.of(f"{address}/{name}")
@@ -106,7 +106,8 @@ def open_store(source: PathLike) -> xr.Dataset:
             data = da.from_array(fields[key], tuple(chunks.values()), name=key, meta=meta)
         else:
             data = values.chunk(chunks, name=key).data
-        sky[name], origins[key] = (values.dims, data, values.attrs), (origin,)
+        arrays[name], origins[key] = (values.dims, data, values.attrs), (origin,)
+    sky.update(arrays)
     sky.encoding |= {"source": address, "fields": fields, "origins": origins}
     return sky
 

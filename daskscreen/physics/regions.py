@@ -148,15 +148,18 @@ class _Cutter:
     shortest: float
 
     def halves(self, index: Array, window: Array, count: int) -> Iterator[tuple[Array, Array]]:
+        if count < 2:
+            yield index, window
+            return
         share = self.weight[index] * window**2
-        offsets, extents = _extents(self.points[index], share, self.step)
-        _, breadth, length = np.sort(extents)
-        if count < 2 or length < self.shortest:
+        offsets, extents = _extents(self.points.take(index, 0), share, self.step)
+        _, breadth, length = sorted(extents.tolist())
+        if length < self.shortest:
             yield index, window
             return
         along, first = offsets[:, extents.argmax()], count // 2
         # The border is as wide as the regions beside it will be.
-        half = 0.5 / np.clip(math.sqrt(count * length / breadth), 2, count)
+        half = 0.5 / min(max(math.sqrt(count * length / breadth), 2), count)
         start, middle, end = _quantiles(along, share, first / count + np.array([-half, 0, half]))
         rise = np.clip((along - middle) / max(end - start, self.width) + 0.5, 0, 1)
         for side, number in ((1 - rise, first), (rise, count - first)):

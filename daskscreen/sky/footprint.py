@@ -63,7 +63,7 @@ class Footprint:
 def trace_footprint(space: Workspace, grid: Grid, sky: Field, margins: Margins) -> Footprint:
     """The footprint of a field that is NaN where it is unobserved or masked."""
     targets = [
-        space.array(grid.shape, dtype, chunks=space.wide_chunks, name=name, packed=True)
+        space.array(grid.shape, dtype, chunks=space.map_chunks(grid.shape), name=name, packed=True)
         for name, dtype in (("taper", np.float32), ("weight", np.float32), ("zone", np.uint8))
     ]
     boxes = itertools.product(blocks(grid.shape[0], CHUNK), blocks(grid.shape[1], 4 * CHUNK))

@@ -88,7 +88,7 @@ def write_map(sky: xr.Dataset, store: Scratch) -> dict[str, Field]:
     grid, space = grid_of(sky), Workspace(store)
     arrays, targets = _arrays(sky), {}
     for name, array in arrays.items():
-        axes = zip(array.chunks, chunks := space.wide_chunks, strict=True)
+        axes = zip(array.chunks, chunks := space.map_chunks(grid.shape), strict=True)
         if any(size % whole for sizes, whole in axes for size in sizes[:-1]):
             array = array.rechunk((CHUNK, 16 * CHUNK))
         arrays[name] = array > 0.5 if name == "mask" else array

@@ -34,11 +34,13 @@ class Workspace:
     label: str = "Working"
     one_of_many: bool = False
 
-    @property
-    def wide_chunks(self) -> tuple[int, int]:
-        """The chunks of a map that is written four tiles or more at a time. A request is costly."""
+    def map_chunks(self, shape: tuple[int, int]) -> tuple[int, int]:
+        """The chunks of a map that is written four tiles or more at a time.
+
+        A request to a bucket is costly, and so are the many files of a wide map.
+        """
         in_bucket = self.scratch is not None and is_url(self.scratch.prefix)
-        return CHUNK, (4 if in_bucket else 1) * CHUNK
+        return CHUNK, (4 if in_bucket or shape[1] > 12 * CHUNK else 1) * CHUNK
 
     def array(
         self,
@@ -85,7 +87,7 @@ class Workspace:
 
     def keep(self, field: Field, shape: tuple[int, int], name: str | None = None) -> Any:
         """Evaluate a lazy field once, band by band, and hold its values."""
-        target = self.array(shape, chunks=self.wide_chunks, name=name)
+        target = self.array(shape, chunks=self.map_chunks(shape), name=name)
         self.map_bands(partial(_copy, field, target), shape[0])
         return target
 

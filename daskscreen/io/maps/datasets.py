@@ -30,8 +30,7 @@ def conformed(sky: xr.Dataset, label: str) -> xr.Dataset:
     names = [str(name) for name, values in sky.items() if set(DIMS) <= set(values.dims)]
     for attrs in (sky.attrs, *(sky[name].attrs for name in (*DIMS, *names))):
         _check_frame(attrs, label)
-    for name in names:
-        sky[name] = _plane(sky[name].variable, name, label)
+    sky.update({name: _plane(sky.variables[name], name, label) for name in names})
     if temperatures := [name for name in names if name in TEMPERATURES]:
         _to_microkelvin(sky, temperatures, label)
     return sky
