@@ -99,10 +99,10 @@ class Margins:
 
     def needs_smooth_margin(self, radii: Array, directions: Array) -> Array:
         """Which holes do, from the radii of disks of their areas, and unit vectors to them."""
+        if not self.smooth_scale or not len(radii):
+            return np.zeros(len(radii), bool)
         from scipy.spatial import KDTree
 
-        if not self.smooth_scale:
-            return np.zeros(len(radii), bool)
         radii = radii / self.smooth_scale
         counted = radii > HARMLESS_RADIUS
         pairs = KDTree(directions).sparse_distance_matrix(
