@@ -28,7 +28,7 @@ BLOCK_SIDE = 13.8
 # The local variance is this quantile of the blocks' within NEAR of a peak, over its usual value.
 # So a source does not raise it, and a deep field next door does not lower it.
 NEAR, QUANTILE, USUAL_QUANTILE = 3, 0.7, 1.17
-COLUMNS_IN_TASK = 8 * CHUNK
+COLUMNS_IN_TASK = 4 * CHUNK
 
 
 class FineMap(NamedTuple):
@@ -109,8 +109,7 @@ class SmallScales:
         side = block_side(grid, lmax)
         stride = min(stride_for(grid.nyquist, lmax), side // 4)
         if sums is None:
-            zone, apodisation = (footprint.zone, footprint.apodisation) if footprint else [None] * 2
-            task = partial(_block_sums, grid, [fine.field, zone, ivar], apodisation, side, stride)
+            task = partial(_block_sums, grid, (fine.field, ivar), footprint, side, stride)
             rows, columns = blocks(grid.shape[0], CHUNK), blocks(grid.shape[1], COLUMNS_IN_TASK)
             parts = space.map(task, itertools.product(rows, columns))
             sums = np.block([parts[band] for band in blocks(len(parts), len(columns))])
@@ -170,22 +169,22 @@ def block_side(grid: Grid, lmax: int) -> int:
 
 def _block_sums(
     grid: Grid,
-    fields: list[Field | None],
-    apodisation: Field | None,
+    fields: tuple[Field, Field | None],
+    footprint: Footprint | None,
     side: int,
     stride: int,
     box: Box,
 ) -> Array:
-    rows, columns = (range(part.start, part.stop, stride) for part in box)
-    values, zone, ivar = (
-        np.full((len(rows), len(columns)), absent, np.float32)
-        if field is None
-        else window(field, grid, rows, columns, np.nan)
-        for field, absent in zip(fields, (0, 0, 1), strict=True)
-    )
-    sums = np.zeros((*(-(-(part.stop - part.start) // side) for part in box), 8))
-    block_statistics(values, zone, ivar, side // stride, sums)
-    sums[..., -2:] = stride * sums[..., -2:] + [rows.start, columns.start]
-    y, x = (range(part.start + side // 2, part.stop + side // 2, side) for part in box)
-    share = np.ones(sums.shape[:2]) if apodisation is None else window(apodisation, grid, y, x, 0)
-    return np.array([*np.moveaxis(sums, -1, 0), share], np.float32)
+    def read(field: Field | None, absent: float, step: int = stride, first: int = 0) -> Array:
+        y, x = (range(part.start + first, part.stop + first, step) for part in box)
+        if field is None:
+            return np.full((len(y), len(x)), absent, np.float32)
+        return window(field, grid, y, x, 0)
+
+    zone, apodisation = (footprint.zone, footprint.apodisation) if footprint else (None, None)
+    middles, zones = read(apodisation, 1, side, side // 2), read(zone, 0)
+    sums = np.zeros((*middles.shape, 8))
+    if not zones.all():
+        block_statistics(read(fields[0], 0), zones, read(fields[1], 1), side // stride, sums)
+    sums[..., -2:] = stride * sums[..., -2:] + [part.start for part in box]
+    return np.array([*np.moveaxis(sums, -1, 0), middles], np.float32)

@@ -100,7 +100,9 @@ class Sphere:
 
     @cached_property
     def _blocks(self) -> list[slice]:
-        return blocks(len(self.orders), max(64, len(self.orders) // 48))
+        """Enough of them to share out, but no more: each is a file for every band of rows."""
+        count = len(self.orders)
+        return blocks(count, max(64, min(count // 8, 256), count // 48))
 
     def _blocks_to(self, count: int) -> list[slice]:
         return blocks(count, self._blocks[0].stop)

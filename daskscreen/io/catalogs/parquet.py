@@ -75,7 +75,8 @@ def _read(address: str, groups: range, columns: list[str]) -> pa.Table:
     with open_bytes(address) as file:
         # Arrow maps a path into memory, and reads it without taking the GIL.
         source = file if is_url(address) or not can_jump(file) else address
-        with pq.ParquetFile(source, pre_buffer=False, memory_map=True) as parquet:
+        # From a server, it joins neighbouring columns into one request.
+        with pq.ParquetFile(source, pre_buffer=is_url(address), memory_map=True) as parquet:
             return parquet.read_row_groups(groups, columns, use_threads=False)
 
 
