@@ -4,7 +4,7 @@ import xarray as xr
 from astropy.table import Table
 
 import daskscreen as ds
-from benchmarks.fits import neighbours_amplitudes, scores, two_parameter_fits
+from benchmarks.fits import neighbours_amplitudes, paired_fits, scores, two_parameter_fits
 from daskscreen.physics.physical_halo import PhysicalHalo
 from tests.real_skies import RealSky, stack
 
@@ -187,6 +187,14 @@ def test_over_simulated_skies_two_parameters_are_unbiased_and_covered():
         claimed = 0.683 if "68%" in name else 0.95 if "95%" in name else 1
         scatter = np.sqrt(claimed * (1 - claimed)) or np.std(values)
         assert np.mean(values) == pytest.approx(claimed, abs=3 * scatter / np.sqrt(60)), name
+
+
+@pytest.mark.slow
+def test_on_pairs_of_patches_two_parameters_are_unbiased():
+    """To 3σ, or 1.7%. A model without the power that leaks across lmin is off by 2.5%."""
+    for name, values in paired_fits(40).items():
+        error = np.std(values, ddof=1) / np.sqrt(len(values))
+        assert error < 0.007 and np.mean(values) == pytest.approx(1, abs=3 * error), name
 
 
 @pytest.mark.slow

@@ -232,6 +232,19 @@ def test_chunks_are_read_by_rows_and_a_cut_one_is_damage(bucket, monkeypatch):
         files[:, :]
 
 
+def test_a_packed_mask_is_small_and_opens_with_xarray_and_a_cut_one_is_damage(bucket):
+    given = ds.open_map(sky(), mask=VALUES > -1)
+    ds.import_map(given, bucket / "map.zarr")
+    size = (bucket / "map.zarr/mask").files()["0.0"]["size"]
+    for opened in (ds.open_map(bucket / "map.zarr"), xr.open_zarr(bucket / "map.zarr")):
+        np.testing.assert_array_equal(opened["mask"], given["mask"])
+    assert size < 0.9 * 512 * min(VALUES.shape[1], 2048)
+    chunk = bucket / "map.zarr/mask/0.0"
+    chunk.write_bytes(chunk.read_bytes()[:-9])
+    with pytest.raises(ds.InputError, match="cut off"):
+        ds.open_map(bucket / "map.zarr")["mask"].load()
+
+
 def test_a_damaged_store_in_scratch_is_made_again(bucket, patch):
     first = ds.stack(patch.map, patch.catalog, scratch=bucket)
     (bucket / next(name for name in bucket.files() if name.endswith("small/0.0"))).unlink()

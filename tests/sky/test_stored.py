@@ -5,6 +5,7 @@ import http.server
 import shutil
 import threading
 import traceback
+import warnings
 
 import dask.array as da
 import fsspec
@@ -203,6 +204,21 @@ def test_copies_of_legs_give_the_same_result(legs, tmp_path):
         (tmp_path / name).unlink()
         with pytest.raises(ds.InputError, match="damaged"):
             ds.open_map(tmp_path / name.split("/")[0])
+
+
+def test_the_checks_follow_stored_legs_that_are_edited_or_sliced(patch, tmp_path):
+    def peak(sky):
+        with warnings.catch_warnings(action="ignore"):
+            return ds.stack(sky, patch.catalog)["check_value"].sel(check="bright_sources").item()
+
+    stored = ds.filter_map(patch.map, tmp_path / "legs.zarr")
+    part = stored.isel(ra=slice(128, None))
+    assert (
+        peak(tmp_path / "legs.zarr") == peak(patch.map) == peak(stored.drop_vars("block_sums")) < 6
+    )
+    assert peak(part) == peak(part.drop_vars("block_sums"))
+    zarr.open_array(tmp_path / "legs.zarr/small", mode="r+")[200:204, 200:204] = 1000
+    assert peak(tmp_path / "legs.zarr") > 20
 
 
 def test_a_leg_that_was_edited_without_its_product_is_refused(legs, tmp_path):

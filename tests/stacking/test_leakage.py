@@ -1,0 +1,60 @@
+"""The power that a patch leaks across the cut at lmin, against patches of flat skies."""
+
+import numpy as np
+import pytest
+
+from daskscreen.physics import leakage
+from daskscreen.physics.spectra import cmb
+from daskscreen.stacking.map_analysis import MapAnalysis
+from tests.real_skies import RealSky, stack
+from tests.skies import FlatSky
+
+
+def leaked_by_ffts(side, lmin, inside, skies=300):
+    """⟨T_L·(T − T_L)⟩ and its error, on 12′ pixels that are `inside` the edge by so many arcmin."""
+    wide, size = FlatSky(51.2, pixel=12), side * 5
+    depth = 12 * np.minimum(np.arange(size), np.arange(size)[::-1]) + 6
+    depth = np.minimum(depth[:, None], depth)
+    rise = np.clip(depth / 27, 0, 1)
+    taper, found = rise - np.sin(2 * np.pi * rise) / (2 * np.pi), []
+    for seed in range(skies):
+        sky = np.asarray(wide.gaussian(cmb(3000), seed))
+        for part in (sky[:size, :size], sky[-size:, size : 2 * size], sky[2 * size :, -size:]):
+            part = part[:size, :size]
+            padded = np.pad(taper * (part - np.average(part, weights=taper)), (0, 256 - size))
+            large = np.asarray(wide.filtered(padded, wide.ell > lmin))[:size, :size]
+            found.append(np.mean((large * (part - large))[depth > inside]))
+    return np.mean(found), np.std(found) / np.sqrt(len(found))
+
+
+@pytest.mark.parametrize(("lmin", "inside"), [(30, 35), (30, 240), (80, 35)])
+def test_the_model_holds_the_power_that_leaks_at_the_objects(lmin, inside, monkeypatch):
+    flat, found, leaked_power = RealSky(12), [], MapAnalysis.leaked_power
+    depth = np.minimum(*(np.minimum(axis, 719 - axis) for axis in (flat.y, flat.x)))
+    inputs = flat.sky(0), flat.rows(flat.counts(0.1, 0) * (depth > inside))
+
+    def recorded(analysis, nodes):
+        found.append(leaked_power(analysis, nodes))
+        return found[-1]
+
+    models = []
+    for function in (recorded, lambda *_: 0):
+        monkeypatch.setattr(MapAnalysis, "leaked_power", function)
+        result = stack(*inputs, lmin=lmin, estimator="ti", fit=True, tau_peak=2.45e-4, tau_fwhm=5)
+        models.append(result["model"].values[0, 0])
+    expected, error = leaked_by_ffts(12, lmin, inside)
+    assert expected > 6 * error and found[0] == pytest.approx(expected, abs=3 * error)
+    variance = result["check_expected"].sel(check="large_scale_power").item()
+    # So long a wave is flat across a halo, whose high-passed profile is 5.88e-5 in the first ring.
+    assert models[0] - models[1] == pytest.approx(5.88e-5 * found[0] / variance, rel=0.03)
+
+
+def test_a_whole_sphere_leaks_nothing():
+    count = np.arange(2000) + 0.5
+    height, angle = 1 - count / 1000, np.pi * (1 + 5**0.5) * count
+    points = np.column_stack(
+        [np.sqrt(1 - height**2) * f(angle) for f in (np.cos, np.sin)] + [height]
+    )
+    area = 4 * np.pi / len(count)
+    leaked = leakage.leaked_power(points, np.full(2000, area), area**0.5, cmb(100), 8)
+    assert abs(leaked.mean()) < 1
