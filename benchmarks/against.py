@@ -44,12 +44,12 @@ class Inputs:
     def dense(self):
         patch, imported = self.patch, self.folder / "imported.parquet"
         ds.import_catalog(patch.catalog(round(speed.LSST * patch.area), 0.75), imported)
-        return {"case": "stack", "sky": patch.legs, "catalog": imported}
+        return {"case": "stack", "sky": patch.map, "catalog": imported}
 
     def sparse(self):
         wide = speed.Patch(self.folder / "wide", 6 * self.side)
         catalog = wide.catalog(round(speed.BOSS * wide.area), 0.75)
-        return {"case": "stack", "sky": wide.legs, "catalog": catalog}
+        return {"case": "stack", "sky": wide.map, "catalog": catalog}
 
     def command(self):
         catalog = self.patch.catalog(round(speed.LSST * self.patch.area))

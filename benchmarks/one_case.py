@@ -1,6 +1,7 @@
 """One case of `benchmarks.against`: JSON in, JSON out. It uses only what every release exports."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -46,8 +47,12 @@ def warm():
 
 
 def stack(sky, catalog):
-    result = ds.stack(sky, catalog)
-    return {"s": min(timeit.repeat(lambda: ds.stack(sky, catalog), number=1))}, result
+    """Each version stacks on the legs that it has stored itself."""
+    ds.filter_map(sky, "legs.zarr")
+    os.sync()
+    result = ds.stack("legs.zarr", catalog)
+    times = timeit.repeat(lambda: ds.stack("legs.zarr", catalog), number=1, repeat=10)
+    return {"s": min(times)}, result
 
 
 def command(sky, catalog):

@@ -126,7 +126,7 @@ def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[
 
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Result:
-            for name in options.keys() & FLAGS_ONLY.keys() - known.keys():
+            if name := min(options.keys() & FLAGS_ONLY.keys() - known.keys(), default=""):
                 raise TypeError(f"`{name}` belongs to the command line. {FLAGS_ONLY[name]}")
             given = signature.bind_partial(*args, **options).arguments
             for group in groups:

@@ -123,11 +123,6 @@ def is_large(footprint: Footprint) -> bool:
     return footprint.grid.shape[0] > 3 * STRIP_BANDS * CHUNK
 
 
-def spectrum_of(space: Workspace, sphere: Sphere, alm: Field, footprint: Footprint) -> Array:
-    """The same, from the coefficients of an inpainted map."""
-    return smoothed_spectrum(sphere.power(space, [alm])[0, 0], footprint.area)
-
-
 @dataclass(frozen=True, eq=False)
 class _Strip:
     """The rows of a field from `top` on, each times its `taper`."""
@@ -142,11 +137,8 @@ class _Strip:
 
 
 def _spectrum(space: Workspace, footprint: Footprint, inpainted: Field, lmax: int) -> Array:
-    sphere = Sphere(footprint.grid, lmax)
-    alm = sphere.analyse(space, inpainted)
-    spectrum = spectrum_of(space, sphere, alm, footprint)
-    space.free(alm)
-    return spectrum
+    power = Sphere(footprint.grid, lmax).power_of(space, inpainted)
+    return smoothed_spectrum(power, footprint.area)
 
 
 def _square_sum(field: Field, grid: Grid, rows: slice) -> float:

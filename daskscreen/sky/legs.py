@@ -17,12 +17,13 @@ from daskscreen.physics.filters import fine_window
 from daskscreen.physics.hardened import MapWeights
 from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.quadrature import stride_for
+from daskscreen.physics.statistics import smoothed_spectrum
 from daskscreen.physics.units import Array
 from daskscreen.settings import LegSettings
 from daskscreen.sky.checks import dimming
 from daskscreen.sky.filtering import LegFilters, divided_beam, leg_filters, split_legs
 from daskscreen.sky.footprint import Footprint, trace_footprint
-from daskscreen.sky.inpainting import inpaint, inpainted_by_own_spectrum, is_large, spectrum_of
+from daskscreen.sky.inpainting import inpaint, inpainted_by_own_spectrum, is_large
 from daskscreen.sky.products import synthesised
 from daskscreen.sky.small_scales import FineMap, SmallScales
 from daskscreen.sky.sources import listed_sources, without_sources
@@ -158,7 +159,7 @@ def _write_legs(
     else:
         inpainted = inpaint(space, footprint, field, spectrum)
     alm = sphere.analyse(space, inpainted)
-    measured = spectrum_of(space, sphere, alm, footprint)
+    measured = smoothed_spectrum(sphere.power(space, [alm])[0, 0], footprint.area)
     if spectrum is None or not (footprint.has_holes or settings.needs_spectrum):
         spectrum = measured
     from_strip = settings.spectrum is None and is_large(footprint)

@@ -66,12 +66,17 @@ class Sphere:
 
     def analyse(self, space: Workspace, field: Field) -> Alm:
         """The coefficients of a field, which is read in bands of whole rows."""
-        rings = self._rings(space, self.grid.shape[0], len(self.orders), by_bands=True)
-        alm = self.new_alm(space)
-        space.map_bands(partial(self._ring_transform, field, rings), self.grid.shape[0])
+        rings, alm = self._ring_transforms(space, field), self.new_alm(space)
         space.map(partial(self._analysis, rings, alm), self._blocks)
         space.free(rings)
         return alm
+
+    def power_of(self, space: Workspace, field: Field) -> Array:
+        """The `power` of one field, whose coefficients are never held."""
+        rings = self._ring_transforms(space, field)
+        parts = space.map(partial(self._power_of_rings, rings), self._blocks)
+        space.free(rings)
+        return np.sum(parts, axis=0)[0, 0]
 
     def synthesise(self, space: Workspace, alm: Alm, window: Array | float = 1.0) -> "Synthesis":
         """The field Σ window_ℓ a_ℓm Y_ℓm, whose rows are made when they are read."""
@@ -143,6 +148,11 @@ class Sphere:
             "mstart": np.arange(len(orders), dtype=np.uintp) * (lmax + 1),
         }
 
+    def _ring_transforms(self, space: Workspace, field: Field) -> Any:
+        rings = self._rings(space, self.grid.shape[0], len(self.orders), by_bands=True)
+        space.map_bands(partial(self._ring_transform, field, rings), self.grid.shape[0])
+        return rings
+
     def _ring_transform(self, field: Field, rings: Any, rows: slice) -> None:
         values, count = field[rows, slice(None)], len(self.orders)
         period = self.grid.circle / self.fold
@@ -156,11 +166,14 @@ class Sphere:
         rings[rows, :] = out
 
     def _analysis(self, rings: Any, alm: Alm, block: slice) -> None:
+        alm[block, :] = self._coefficients(rings, block)
+
+    def _coefficients(self, rings: Any, block: slice) -> Array:
         orders = self.orders[block]
         out = np.zeros((1, len(orders) * (self.lmax + 1)), np.complex64)
         leg = _product(_sampling(self.grid, self.lmax).to_rings, slice(None), rings, block)
         ducc0.sht.leg2alm(leg=leg[None], alm=out, **self._legendre(orders, self.lmax))
-        alm[block, :] = out.reshape(len(orders), -1)
+        return out.reshape(len(orders), -1)
 
     def _synthesis(self, alm: Alm, window: Array, rings: list[Any], block: slice) -> None:
         filtered = alm[block, slice(len(window))] * window
@@ -182,8 +195,14 @@ class Sphere:
         target[:, block] = scipy.fft.ifft(modes, axis=0)
 
     def _power(self, alms: Sequence[Alm], block: slice) -> Array:
+        return self._products([alm[block, :] for alm in alms], block)
+
+    def _power_of_rings(self, rings: Any, block: slice) -> Array:
+        return self._products([self._coefficients(rings, block)], block)
+
+    def _products(self, alms: Sequence[Array], block: slice) -> Array:
         both_signs = np.where(self.orders[block] == 0, 1, math.sqrt(2))[:, None]
-        parts = np.stack([(alm[block, :] * both_signs).view(np.float64) for alm in alms])
+        parts = np.stack([(alm * both_signs).view(np.float64) for alm in alms])
         products = np.einsum("iml,jml->ijl", parts, parts)
         return self.fold * (products[..., ::2] + products[..., 1::2])
 
