@@ -127,7 +127,7 @@ def _measure(
     objects, status = selection.objects(rows)
     values, weight = np.empty((len(rows), len(names)), np.float32), np.empty(len(rows))
 
-    def measure(patch: Objects) -> None:
+    def measure(patch: Objects, _: object) -> None:
         assert photometer is not None
         for batch in photometer.measure(patch):
             means = batch.values[:, : len(photometer.to_apertures)] @ photometer.to_apertures

@@ -33,7 +33,7 @@ def _partition_moments(selection: Selection, photometer: Photometer, rows: pd.Da
     def merge(parts: list[Array]) -> Array:
         return sum(parts, np.zeros((3, columns)))
 
-    def moments(patch: Objects) -> Array:
+    def moments(patch: Objects, _: object) -> Array:
         used = (b.values[b.status == Status.used, :columns] for b in photometer.measure(patch))
         return merge([np.sum(v.astype(float) ** np.arange(3)[:, None, None], axis=1) for v in used])
 

@@ -25,8 +25,8 @@ BRIM = 32
 # Up to STRIP tiles of a row are measured as one, if each holds a count of objects in SPARSE.
 # With fewer, most of the pixels between them would be read for nothing.
 STRIP, SPARSE = 6, range(16, 3000)
-# Patches whose results are held apart before they are merged.
-HELD = 32
+# Patches whose results are held apart before they are merged: the first time, and after that.
+FIRST_HELD, HELD = 4, 32
 
 Tile = tuple[int, int]
 Result = TypeVar("Result")
@@ -104,20 +104,23 @@ def by_patch(grid: Grid, objects: Objects) -> list[Objects]:
 
 
 def reduce_patches(
-    task: Callable[[Objects], Result],
+    task: Callable[[Objects, Result | None], Result],
     merge: Callable[[list[Result]], Result],
     grid: Grid,
     objects: Objects,
     threads: int = 1,
 ) -> Result:
-    """The merged results of a task on each patch. Each thread takes a run of neighbouring ones."""
+    """The merged results of a task on each patch. Each thread takes a run of neighbouring ones.
+
+    The task also gets what has been merged so far in its run, if anything.
+    """
 
     @keeping_chunks()
     def in_turn(run: list[Objects]) -> Result:
         held: list[Result] = []
-        for patch in run:
-            held.append(task(patch))
-            if len(held) > HELD:
+        for count, patch in enumerate(run, 1):
+            held.append(task(patch, held[0] if held else None))
+            if count == FIRST_HELD or len(held) > HELD:
                 held = [merge(held)]
         return merge(held)
 

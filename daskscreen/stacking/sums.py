@@ -98,6 +98,12 @@ class CatalogSums:
         parts = [self.nodes[grouping, n] for n in labels if (grouping, n) in self.nodes]
         return Nodes.merged(parts) if parts else None
 
+    def spacing(self, labels: Array) -> int:
+        """The least that the nodes of these labels have reached. Closer ones would be wasted."""
+        labels = labels if labels.strides[0] else labels[:1]
+        found = (self.nodes.get(("sky", n)) for n in range(labels.min(), labels.max() + 1))
+        return min(nodes.spacing if nodes else 1 for nodes in found)
+
 
 @dataclass(frozen=True, eq=False)
 class Stacker:
@@ -139,13 +145,14 @@ class Stacker:
             parts += [sums, CatalogSums(counts=dropped, draw=draw)]
         return pd.Series([CatalogSums.merged(parts)])
 
-    def sum_patch(self, objects: Objects) -> CatalogSums:
-        """The sums of objects that lie close together."""
+    def sum_patch(self, objects: Objects, earlier: CatalogSums | None = None) -> CatalogSums:
+        """The sums of objects that lie close together, to be merged with any `earlier` ones."""
         box = objects.box()
         extent = [(axis.start, axis.stop - 2) for axis in box]
         rows, columns = (range(max(a, 0) // CHUNK, max(b, 0) // CHUNK + 1) for a, b in extent)
         tiles = frozenset(itertools.product(rows, columns))
-        lattices = {name: self._lattice(name, extent) for name in self.groupings}
+        spacing = earlier.spacing(objects.label) if earlier else 1
+        lattices = {name: self._lattice(name, extent, spacing) for name in self.groupings}
         # A row of sums holds the apertures, the other sums, and a count.
         row = self.n_labels, 2, self._lanes + SCALARS + 1
         sums = {
@@ -215,13 +222,13 @@ class Stacker:
         spans = (self.photometer.spans[channel.source] for channel in self.channels)
         return whole_lanes(max(end - first for first, end in spans), HALF)
 
-    def _lattice(self, grouping: str, extent: list[tuple[int, int]]) -> Lattice:
+    def _lattice(self, grouping: str, extent: list[tuple[int, int]], least: int) -> Lattice:
         if grouping != "sky":
             side = RANDOM_SIDE if grouping == "random" else 1
             return Lattice(1, (0, 0), (side + 1, side + 1))
         apertures, band, *_ = self.photometer.measured[self.channels[0].field]
         grid = self.photometer.grid
-        spacing = first_spacing(grid, relative_scale(apertures.annuli[-1][1], band))
+        spacing = max(first_spacing(grid, relative_scale(apertures.annuli[-1][1], band)), least)
         (top, bottom), (left, right) = ((a // spacing, (b + 1) // spacing + 2) for a, b in extent)
         return Lattice(
             spacing,

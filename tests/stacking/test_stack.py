@@ -11,6 +11,7 @@ from pixell import enmap
 import daskscreen as ds
 from daskscreen.io.layout import DIMS
 from daskscreen.objects import selection
+from daskscreen.stacking.sums import CatalogSums
 from tests.skies import RESPONSE, SMALL, FlatSky, positions
 
 pytestmark = pytest.mark.filterwarnings("ignore:The catalog is:daskscreen.InputWarning")
@@ -139,6 +140,24 @@ def test_the_result_does_not_depend_on_how_the_work_is_cut(
     for name in ("profile", "error"):
         assert (abs(found[name] - expected[name]) < 1e-4 * expected["error"]).all()
     xr.testing.assert_equal(found["n_dropped"], expected["n_dropped"])
+
+
+@pytest.mark.filterwarnings("ignore::daskscreen.errors.InputWarning")  # The legs are white noise.
+def test_nodes_that_widen_during_a_pass_give_the_errors_of_those_widened_after_it(monkeypatch):
+    flat, spacings, spacing = FlatSky(45, pixel=1), set(), CatalogSums.spacing
+    leg = enmap.ndmap(np.random.default_rng(0).normal(0, 50, flat.shape), flat.wcs)
+    objects = positions(flat.shape, flat.wcs, 300_000, 20)
+    # In the south, one bin is too sparse for its nodes to widen.
+    objects = objects[(objects["dec"] > -5) | (objects["z"] > 0.499)]
+    options = {"large": leg, "split_by": "z", "bins": [0, 0.5, 1], "null": "shifted"}
+    monkeypatch.setattr("daskscreen.objects.tiles.FIRST_HELD", 8)
+    results = []
+    for rule in (lambda *a: spacings.add(spacing(*a)) or spacing(*a), lambda *_: 1):
+        monkeypatch.setattr(CatalogSums, "spacing", rule)
+        results.append(ds.stack(leg, objects, **options))
+    assert max(spacings) >= 32
+    for name in ("error", "split_error", "null_error"):
+        np.testing.assert_allclose(results[0][name], results[1][name], rtol=1e-7)
 
 
 def test_a_catalog_in_random_order_is_shuffled_by_tile_and_nothing_is_lost(monkeypatch):
