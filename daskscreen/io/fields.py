@@ -48,7 +48,8 @@ class ChunkFiles:
     `fill` is the value of an absent chunk; with None, an absent chunk is damage.
     `written` holds the times, in ns, at which the chunks had been written when they were opened.
     From a bucket, only the rows that are needed are fetched, and a process keeps the latest. There
-    a chunk is written once, and `version` tells the array from others that had its address.
+    a chunk is written once, and `version` tells the array from others that had its address. No
+    address in scratch is used twice.
     """
 
     folder: str
@@ -240,6 +241,7 @@ def _open_chunk(
     return np.frombuffer(content, dtype).reshape(shape)
 
 
+@lru_cache(maxsize=8)  # Neighbouring tiles share their chunks.
 def _unpacked(path: str, version: str) -> memoryview:
     try:
         return memoryview(PACKING.decode(cache.whole((path, version))))

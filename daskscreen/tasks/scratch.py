@@ -11,7 +11,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import asdict, dataclass, field, is_dataclass, replace
+from dataclasses import asdict, dataclass, field, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -77,9 +77,8 @@ class Scratch:
         self, shape: tuple[int, int], chunks: tuple[int, int], dtype: Any, packed: bool = False
     ) -> ChunkFiles:
         """An array is `packed` only in a bucket, where bytes are costly."""
-        files = ChunkFiles(str(self.prefix), shape, chunks, np.dtype(dtype))
-        if isinstance(self.prefix, Url):
-            files = replace(files, version=uuid.uuid4().hex, packed=packed)
+        packed = packed and isinstance(self.prefix, Url)
+        files = ChunkFiles(str(self.prefix), shape, chunks, np.dtype(dtype), packed=packed)
         if usage := _usage.get():
             usage.add(files)
         return files
