@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -89,9 +89,8 @@ class ChunkFiles:
             if chunk.shape != self.chunks:
                 chunk = np.pad(chunk, [(0, n) for n in np.subtract(self.chunks, chunk.shape)])
             if is_bucket(path):
-                chunk = np.ascontiguousarray(chunk, self.dtype)
-                content = PACKING.encode(chunk) if self.packed else chunk.tobytes()
-                cache.write((path, self.version), content)
+                raw = chunk.astype(self.dtype, copy=False).tobytes()
+                cache.write((path, self.version), PACKING.encode(raw) if self.packed else raw)
             else:
                 write_whole(Path(path), np.ascontiguousarray(chunk, self.dtype).data)
 
@@ -203,10 +202,14 @@ class Masked:
     keep: tuple[Field, ...]
 
     def __getitem__(self, box: Box) -> Array:
-        values = self.values[box]
-        for keep in self.keep:
-            values = np.where(keep[box] > 0, values, np.nan)
-        return values
+        kept = reduce(np.logical_and, (keep[box] > 0 for keep in self.keep))
+        out, seen = np.full(kept.shape, np.nan, np.float32), np.flatnonzero(kept.any(axis=0))
+        if seen.size:  # A survey may fill few of a map's columns, and the rest need not be read.
+            part, step = slice(seen[0], seen[-1] + 1), box[1].step or 1
+            start = (box[1].start or 0) + step * part.start
+            columns = slice(start, start + step * (part.stop - part.start), step)
+            np.copyto(out[:, part], self.values[box[0], columns], where=kept[:, part])
+        return out
 
 
 def warn_of_absent_chunks(folder: str) -> None:

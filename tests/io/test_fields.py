@@ -8,7 +8,7 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 
-from daskscreen.io.fields import ChunkFiles, Thinned, keeping_chunks, pieces, window
+from daskscreen.io.fields import ChunkFiles, Masked, Thinned, keeping_chunks, pieces, window
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.interpolation import add_bilinear
 from daskscreen.physics.grid import Grid
@@ -85,3 +85,11 @@ def test_chunks_that_are_kept_hold_no_files_open(tmp_path):
     with keeping_chunks():
         np.testing.assert_array_equal(files[:, :], VALUES)
         assert len(os.listdir("/dev/fd")) <= before  # noqa: PTH208
+
+
+@pytest.mark.parametrize("box", [np.s_[:, :], np.s_[2:9, 3:], np.s_[1::2, 1:12:3], np.s_[:, :2]])
+def test_a_masked_field_is_its_values_where_all_its_masks_keep_them(box):
+    first, second = np.random.default_rng(0).random((2, *SHAPE)) > 0.3
+    first[:, :3] = first[:, -2:] = False
+    expected = np.where(first & second, VALUES, np.nan).astype(np.float32)
+    np.testing.assert_array_equal(Masked(VALUES, (first, second))[box], expected[box])
