@@ -52,7 +52,7 @@ class NullSkies:
         measured = measure_spectrum(space, footprint, field, band)
         spectrum = measured if given is None else completed(given[: band + 1], lambda: measured)
         fine = FineMap.of(space, footprint, field, band)
-        scales = SmallScales.of(space, grid, fine, footprint, ivar)
+        scales = SmallScales.of(space, grid, fine, footprint.zone, ivar)
 
         noise = MapPower.of(measured, signal, history.kept_share, footprint.area).noise
         noise = np.clip(noise, 0, measured)

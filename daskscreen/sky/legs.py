@@ -1,6 +1,7 @@
 """The fields that photometry reads: filtered here and cached, from a store, or the user's own."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -72,14 +73,15 @@ class Legs:
         own = filters.small(multipoles(filters.lmax))
         return FineMap(self.fields["small"], own if self.filters is None else self.filters.small)
 
-    def small_scales(self, space: Workspace) -> SmallScales:
+    def small_scales(
+        self, space: Workspace, tiles: Iterable[tuple[int, int]] | None = None
+    ) -> SmallScales:
         """Stored sums serve only while no array that they were made from has been written."""
         stored = self.block_sums
         current = stored is not None and stored.attrs.get("made_from") == _state(self)
         known = np.asarray(stored) if current else None
-        return SmallScales.of(
-            space, self.settings.grid, self.fine, self.footprint, self.ivar, known
-        )
+        zone = self.footprint.zone if self.footprint else None
+        return SmallScales.of(space, self.settings.grid, self.fine, zone, self.ivar, tiles, known)
 
 
 def legs_of(
@@ -192,7 +194,7 @@ def _write_legs(
     if beside:
         own = Legs(settings, "", legs, beside.get("ivar"), footprint, filters)
         sums = own.small_scales(Workspace(store, "Checking the map")).sums
-        header["block_sums"] = BLOCKS, np.array([*sums.values()]), {"made_from": _state(own)}
+        header["block_sums"] = BLOCKS, sums, {"made_from": _state(own)}
     store.finish_store(header.assign(listed_sources(sky).data_vars), legs | beside)
 
 
@@ -214,7 +216,7 @@ def _from_store(
 def _state(legs: Legs) -> str:
     """What changes with the arrays from which the small scales are measured, or a part of them."""
     assert legs.footprint is not None
-    fields = legs.fine.field, legs.footprint.zone, legs.footprint.apodisation, legs.ivar
+    fields = legs.fine.field, legs.footprint.zone, legs.ivar
     return " ".join(last_writes(f) if isinstance(f, ChunkFiles) else "-" for f in fields)
 
 

@@ -3,9 +3,9 @@
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,7 +28,7 @@ BLOCK_SIDE = 13.8
 # The local variance is this quantile of the blocks' within NEAR of a peak, over its usual value.
 # So a source does not raise it, and a deep field next door does not lower it.
 NEAR, QUANTILE, USUAL_QUANTILE = 3, 0.7, 1.17
-COLUMNS_IN_TASK = 4 * CHUNK
+TILES_IN_TASK = 8
 
 
 class FineMap(NamedTuple):
@@ -76,8 +76,7 @@ class Peaks(NamedTuple):
 class SmallScales:
     """Sums over the observed pixels of a FineMap, in square blocks of `side` pixels.
 
-    Every `stride`-th row and column is read. `ivar` is 1 for a map that has none. `apodisation`
-    is the footprint's at each block's middle.
+    Every `stride`-th row and column is read. `ivar` is 1 for a map that has none.
     """
 
     grid: Grid
@@ -92,7 +91,6 @@ class SmallScales:
     peak_square: Array
     peak_y: Array
     peak_x: Array
-    apodisation: Array
 
     @classmethod
     def of(
@@ -100,33 +98,31 @@ class SmallScales:
         space: Workspace,
         grid: Grid,
         fine: FineMap,
-        footprint: Footprint | None,
+        zone: Field | None,
         ivar: Field | None,
-        sums: Array | None = None,
+        tiles: Iterable[tuple[int, int]] | None = None,
+        known: Array | None = None,
     ) -> Self:
-        """Over the whole map, which is read unless its `sums` are known."""
+        """Over the whole map, or only its `tiles`. With the whole's `sums` known, none is read."""
         lmax = len(fine.window) - 1
         side = block_side(grid, lmax)
         stride = min(stride_for(grid.nyquist, lmax), side // 4)
-        if sums is None:
-            task = partial(_block_sums, grid, (fine.field, ivar), footprint, side, stride)
-            rows, columns = blocks(grid.shape[0], CHUNK), blocks(grid.shape[1], COLUMNS_IN_TASK)
-            parts = space.map(task, itertools.product(rows, columns))
-            sums = np.block([parts[band] for band in blocks(len(parts), len(columns))])
+        boxes = _boxes(grid, tiles)
+        places = [np.s_[:, *(slice(p.start // side, -(-p.stop // side)) for p in b)] for b in boxes]
+        if known is None:
+            task = partial(_block_sums, grid, [fine.field, zone, ivar], side, stride)
+            parts = space.map(task, boxes)
+        else:
+            parts = [known[place] for place in places]
+        sums = np.zeros((8, *(-(-n // side) for n in grid.shape)), np.float32)
+        for place, part in zip(places, parts, strict=True):
+            sums[place] = part
         return cls(grid, fine.window, side, stride, *sums)
 
     @property
-    def sums(self) -> dict[str, Array]:
-        """The arrays over blocks, in order."""
-        return {name: some for name, some in vars(self).items() if np.ndim(some) == 2}
-
-    def within(self, tiles: Iterable[tuple[int, int]]) -> Self:
-        """With sums from these tiles alone."""
-        inside, step = np.zeros(self.count.shape, bool), CHUNK // self.side
-        for row, column in tiles:
-            inside[row * step : (row + 1) * step, column * step : (column + 1) * step] = True
-        sums: Any = {name: some * inside for name, some in self.sums.items()}
-        return replace(self, **sums | {"apodisation": self.apodisation})
+    def sums(self) -> Array:
+        """All of them, over (statistic, row, column)."""
+        return np.array([some for some in vars(self).values() if np.ndim(some) == 2])
 
     @property
     def centres(self) -> tuple[Array, Array]:
@@ -167,24 +163,27 @@ def block_side(grid: Grid, lmax: int) -> int:
     return 2 ** round(np.clip(math.log2(BLOCK_SIDE / lmax / grid.pixel), 2, 8))
 
 
-def _block_sums(
-    grid: Grid,
-    fields: tuple[Field, Field | None],
-    footprint: Footprint | None,
-    side: int,
-    stride: int,
-    box: Box,
-) -> Array:
-    def read(field: Field | None, absent: float, step: int = stride, first: int = 0) -> Array:
-        y, x = (range(part.start + first, part.stop + first, step) for part in box)
-        if field is None:
-            return np.full((len(y), len(x)), absent, np.float32)
-        return window(field, grid, y, x, 0)
+def _boxes(grid: Grid, tiles: Iterable[tuple[int, int]] | None) -> list[Box]:
+    """Runs of tiles along the rows."""
+    rows, columns = (blocks(n, CHUNK) for n in grid.shape)
+    every = itertools.product(range(len(rows)), range(len(columns)))
+    wanted = sorted(set(every) & set(tiles) if tiles is not None else every)
+    runs = itertools.groupby(wanted, lambda tile: (tile[0], tile[1] // TILES_IN_TASK))
+    return [
+        (rows[run[0][0]], slice(columns[run[0][1]].start, columns[run[-1][1]].stop))
+        for run in (list(tiles) for _, tiles in runs)
+    ]
 
-    zone, apodisation = (footprint.zone, footprint.apodisation) if footprint else (None, None)
-    middles, zones = read(apodisation, 1, side, side // 2), read(zone, 0)
-    sums = np.zeros((*middles.shape, 8))
-    if not zones.all():
-        block_statistics(read(fields[0], 0), zones, read(fields[1], 1), side // stride, sums)
-    sums[..., -2:] = stride * sums[..., -2:] + [part.start for part in box]
-    return np.array([*np.moveaxis(sums, -1, 0), middles], np.float32)
+
+def _block_sums(grid: Grid, fields: list[Field | None], side: int, stride: int, box: Box) -> Array:
+    rows, columns = (range(part.start, part.stop, stride) for part in box)
+    values, zone, ivar = (
+        np.full((len(rows), len(columns)), absent, np.float32)
+        if field is None
+        else window(field, grid, rows, columns, np.nan)
+        for field, absent in zip(fields, (0, 0, 1), strict=True)
+    )
+    sums = np.zeros((*(-(-(part.stop - part.start) // side) for part in box), 8))
+    block_statistics(values, zone, ivar, side // stride, sums)
+    sums[..., -2:] = stride * sums[..., -2:] + [rows.start, columns.start]
+    return np.moveaxis(sums, -1, 0)

@@ -59,7 +59,7 @@ def without_sources(stored: StoredMap, margins: Margins, scratch: Scratch) -> St
                 field = replace(stored, fields=stored.fields | mask).masked(stokes)
                 footprint = trace_footprint(space, grid, field, margins)
                 fine = FineMap.of(space, footprint, field, lmax)
-                scales = SmallScales.of(space, grid, fine, footprint, None)
+                scales = SmallScales.of(space, grid, fine, footprint.zone, None)
             if not len(found := _brightest(scales, scales.peaks(least), least)):
                 break
             y, x, snr = found.T

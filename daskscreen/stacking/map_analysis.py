@@ -10,16 +10,15 @@ import xarray as xr
 from daskscreen.errors import log, warn
 from daskscreen.objects.photometer import Photometer
 from daskscreen.objects.tiles import Tile
-from daskscreen.physics import leakage
 from daskscreen.physics.harmonics import divide, integrate
 from daskscreen.physics.map_power import MapPower, completed, departures
 from daskscreen.physics.nodes import Nodes
-from daskscreen.physics.positions import unit_vectors
 from daskscreen.physics.units import Array
 from daskscreen.sky.filtering import expected_cmb, map_power
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.inpainting import measure_spectrum
+from daskscreen.sky.leakage import leaked_by_block
 from daskscreen.sky.legs import Legs, cached_footprint
 from daskscreen.sky.noise import NoiseLevel
 from daskscreen.sky.small_scales import FineMap, SmallScales
@@ -100,10 +99,10 @@ class MapAnalysis:
         """Those around the objects."""
         legs, settings = self.legs, self.legs.settings
         if settings.origin != "none":
-            return legs.small_scales(self.space).within(self.tiles)
+            return legs.small_scales(self.space, self.tiles)
         fine = FineMap.of(self.space, self.footprint, legs.fields["map"], settings.filters.lmax)
-        whole = SmallScales.of(self.space, settings.grid, fine, self.footprint, legs.ivar)
-        return whole.within(self.tiles)
+        zone = self.footprint.zone
+        return SmallScales.of(self.space, settings.grid, fine, zone, legs.ivar, self.tiles)
 
     @cached_property
     def level(self) -> NoiseLevel:
@@ -158,27 +157,13 @@ class MapAnalysis:
 
     def leaked_power(self, nodes: Nodes) -> float:
         """⟨T_L·(T − T_L)⟩ at the objects, in µK²."""
-        cells, leaked = self._leaked
         counts = self.scales.count * nodes.counts_at(*self.scales.centres)
-        return float(divide(np.sum(leaked[cells] * counts), np.sum(counts)))
+        return float(divide(np.sum(self._leaked * counts), np.sum(counts)))
 
     @cached_property
-    def _leaked(self) -> tuple[Array, Array]:
-        """The cell of each of the small scales' blocks, and the leaked power in each cell."""
-        scales, grid, lmin = self.scales, self.scales.grid, self.legs.settings.filters.lmin
-        areas = scales.apodisation * scales.side**2 * np.abs(grid.areas()[scales.rows])
-        block, seen = scales.side * grid.pixel, areas > 0
-        cells = np.zeros(areas.shape, int)
-        # A slice of stored legs does not show the edges that they were filtered with.
-        if np.sum(areas * scales.apodisation) < 0.9 * self.footprint.area:
-            return cells, np.zeros(1)
-        step = math.ceil(leakage.cell_side(seen.sum() * block**2, lmin) / block)
-        rows, columns = np.array(np.nonzero(seen)) // step
-        _, cells[seen] = np.unique(rows * areas.shape[1] + columns, return_inverse=True)
-        y, x = (np.broadcast_to(axis, seen.shape)[seen] for axis in scales.centres)
-        total, y, x = (np.bincount(cells[seen], areas[seen] * each) for each in (1, y, x))
-        points = unit_vectors(grid.ra(x / total), grid.dec(y / total))
-        return cells, leakage.leaked_power(points, total, step * block, self.power.signal, lmin)
+    def _leaked(self) -> Array:
+        lmin = self.legs.settings.filters.lmin
+        return leaked_by_block(self.space, self.footprint, self.scales, self.power.signal, lmin)
 
     @property
     def _parts(self) -> Array:

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from benchmarks import against, scale, speed
+from benchmarks import against, floors, scale, speed
 
 pytestmark = pytest.mark.slow
 
@@ -41,3 +41,9 @@ def test_a_commit_and_the_tree_are_run_in_turn_and_agree():
     figures = against.main(["HEAD", "--only", "dense", "--side", "3", "--rounds", "1"])
     before, now, shift = figures["dense: s"]
     assert before > 0 and now > 0 and shift < 0.01
+
+
+def test_the_floors_find_each_compiled_step_within_the_whole():
+    figures = floors.main(["--side", "3", "--repeats", "1"])
+    for step in floors.STEPS:  # A step whose function was renamed would take no time in any case.
+        assert max(own[step] for own in figures.values()) > 0, step

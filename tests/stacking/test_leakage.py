@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from daskscreen.physics import leakage
 from daskscreen.physics.spectra import cmb
+from daskscreen.sky import leakage
 from daskscreen.stacking.map_analysis import MapAnalysis
 from tests.real_skies import RealSky, stack
 from tests.skies import FlatSky
