@@ -19,7 +19,7 @@ from daskscreen.sky.small_scales import SmallScales
 from daskscreen.tasks import Workspace
 
 # A footprint is divided into a number of cells between about these.
-FEWEST_CELLS, MOST_CELLS = 250, 3000
+FEWEST_CELLS, MOST_CELLS = 700, 3000
 # A cell's side in radians times lmin: what is wanted, and beyond what the cut is not resolved.
 FINE_CELL, COARSEST_CELL = 1.2, 1.5
 
