@@ -15,6 +15,12 @@ FAULTS = itertools.cycle([(500, "InternalError"), (503, "ServiceUnavailable"), N
 FAILING, STALLING = Path("failing"), Path("stalling")
 
 
+def stalled_pattern():
+    with suppress(FileNotFoundError):
+        return STALLING.read_bytes().strip()
+    return None
+
+
 async def is_refused(data, client):
     if not (request := re.match(rb"(GET|HEAD|PUT|POST|DELETE) \S+", data)):
         return False
@@ -25,9 +31,10 @@ async def is_refused(data, client):
             head = f"HTTP/1.1 {fault[0]} Fault\r\nContent-Length: {len(body)}\r\nConnection: close"
             client.write(f"{head}\r\n\r\n{body}".encode())
         return True
-    if STALLING.exists() and re.search(STALLING.read_bytes().strip(), request[0]):
+    if (pattern := stalled_pattern()) and re.search(pattern, request[0]):
         print("stalled", request[0].decode(), flush=True)
-        while STALLING.exists():
+        # The next pattern may follow so soon that the file is never seen to be gone.
+        while stalled_pattern() == pattern:
             await asyncio.sleep(0.02)
         return True
     return False
