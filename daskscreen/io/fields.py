@@ -162,7 +162,7 @@ class ChunkFiles:
         return np.full(self.chunks, self.fill, self.dtype)
 
     def _pieces(self, box: Box) -> Iterator[tuple[str, Box, Box]]:
-        axes = (_overlaps(range(self.shape[n])[box[n]], self.chunks[n]) for n in (0, 1))
+        axes = (overlaps(range(self.shape[n])[box[n]], self.chunks[n]) for n in (0, 1))
         for (row, rows, rows_out), (column, columns, columns_out) in itertools.product(*axes):
             yield f"{self.folder}/{row}.{column}", (rows, columns), (rows_out, columns_out)
 
@@ -288,7 +288,7 @@ def read_by_rows(make: Callable[[slice], Array], shape: tuple[int, int], box: Bo
         return make(box[0])[:, box[1]]
     rows = range(shape[0])[box[0]]
     out = np.empty((len(rows), len(range(shape[1])[box[1]])), np.float32)
-    for block, within, there in _overlaps(rows, KEPT_ROWS):
+    for block, within, there in overlaps(rows, KEPT_ROWS):
         if (make, block) not in kept:
             kept[make, block] = make(slice(block * KEPT_ROWS, (block + 1) * KEPT_ROWS))
         out[there] = kept[make, block][within, box[1]]
@@ -298,17 +298,24 @@ def read_by_rows(make: Callable[[slice], Array], shape: tuple[int, int], box: Bo
 def window(field: Field, grid: Grid, rows: range, columns: range, outside: float) -> Array:
     """Pixels, as float32, of a box that may pass the map's edges, go round the sky, or skip."""
     out = np.empty((len(rows), len(columns)), np.float32)
-    laps = _overlaps(rows, grid.shape[0]), _overlaps(columns, grid.shape[1])
+    laps = overlaps(rows, grid.shape[0]), overlaps(columns, grid.shape[1])
     for (lap, y, y_out), (turn, x, x_out) in itertools.product(*laps):
         if lap:  # There are no pixels beyond a pole, and none are missing.
             out[y_out, x_out] = 0 if grid.reaches_pole(0 if lap < 0 else -1) else outside
         elif turn and not grid.wraps:
             out[y_out, x_out] = outside
-        elif isinstance(field, ChunkFiles):
-            field.read_into(out[y_out, x_out], (y, x))
         else:
-            out[y_out, x_out] = field[y.start : y.stop, x.start : x.stop][:: y.step, :: x.step]
+            read_into(field, out[y_out, x_out], (y, x))
     return out
+
+
+def read_into(field: Field, out: Array, box: Box) -> None:
+    """out[:] = field[box], with no copy between if the field can. Not all can skip pixels."""
+    y, x = box
+    if hasattr(field, "read_into"):
+        field.read_into(out, box)
+    else:
+        out[:] = field[y.start : y.stop, x.start : x.stop][:: y.step, :: x.step]
 
 
 def pieces(field: Field, grid: Grid, rows: range, columns: range) -> list[tuple[Array, Corner]]:
@@ -320,7 +327,7 @@ def pieces(field: Field, grid: Grid, rows: range, columns: range) -> list[tuple[
         return [(window(field, grid, rows, columns, 0), (rows.start, columns.start))]
     found: list[tuple[Array, Corner]] = []
     y = slice(max(rows.start, 0), rows.stop)
-    for turn, x, _ in _overlaps(columns, grid.shape[1]):
+    for turn, x, _ in overlaps(columns, grid.shape[1]):
         if grid.wraps or not turn:
             found += field.chunks_in((y, x), turn * grid.shape[1])
     return found
@@ -345,7 +352,7 @@ def _span(index: Any, length: int) -> tuple[range, Any]:
     return range(first, int(chosen.max(initial=first - 1)) + 1), chosen - first
 
 
-def _overlaps(part: range, size: int) -> Iterator[tuple[int, slice, slice]]:
+def overlaps(part: range, size: int) -> Iterator[tuple[int, slice, slice]]:
     """Each block of `size` that `part` meets, and the overlap within it and within `part`."""
     done = 0
     while done < len(part):

@@ -23,6 +23,7 @@ from daskscreen.errors import InputError, StoreError, check_limit
 from daskscreen.io.buckets import Url, file_system, is_bucket
 from daskscreen.io.checksums import lazy_checksums
 from daskscreen.io.fields import PACKING, ChunkFiles, Field, warn_of_absent_chunks
+from daskscreen.io.half_sampled import HalfSampled, held
 from daskscreen.io.layout import CHUNK, DIMS, dtype_of
 from daskscreen.io.outputs import FORMAT_VERSION, MANIFEST, check_version
 from daskscreen.io.paths import Origin, PathLike, Place, absolute, is_url, place, reaching, tags_of
@@ -32,6 +33,8 @@ from daskscreen.io.publishing import copy_files, files_in
 ZARR_FORMAT: Final = 2
 INDEX, THINNED = ".zmetadata", "thinned"
 LEGS, PRODUCT = ("large", "small"), "product_"
+# In scratch, a field may be held as its samples, in an array with this suffix.
+SAMPLES, SAMPLE_DIMS = "_samples", ("sample_row", "sample_column")
 _CHUNK = re.compile(r"/(c\.)?[\d.]+$")
 
 
@@ -115,15 +118,20 @@ def open_store(source: PathLike) -> xr.Dataset:
 def open_fields(address: str) -> dict[str, Field]:
     """The map-shaped arrays of a store in scratch, as tasks read them."""
     group = _open_group(address)
-    names = [name for name, array in group.arrays() if array.ndim == 2]
-    return {name: _chunk_files(address, group, name) or group[name] for name in names}
+    fields: dict[str, Field] = {}
+    for name, array in [(name, array) for name, array in group.arrays() if array.ndim == 2]:
+        field = _chunk_files(address, group, name) or array
+        if name.endswith(SAMPLES):
+            field = HalfSampled(field, tuple(array.attrs["map_shape"]))
+        fields[name.removesuffix(SAMPLES)] = field
+    return fields
 
 
 def is_whole(folder: Place) -> bool:
     """Whether a store that this program wrote still has all its parts."""
     try:
-        open_zarr(folder).drop_dims(DIMS).load()
-        fields = open_fields(str(folder)).values()
+        open_zarr(folder).drop_dims([*DIMS, *SAMPLE_DIMS], errors="ignore").load()
+        fields = map(held, open_fields(str(folder)).values())
     except StoreError:
         raise
     except (InputError, OSError):
@@ -150,6 +158,9 @@ def finish_store(folder: Place, header: xr.Dataset, fields: Mapping[str, Any]) -
 def _describe(folder: Path, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
     group = zarr.open_group(folder, mode="a", zarr_format=ZARR_FORMAT)
     for name, field in fields.items():
+        if isinstance(field, HalfSampled):
+            _declare(group, name + SAMPLES, field.samples, SAMPLE_DIMS, map_shape=field.shape)
+            continue
         _declare(group, name, field, DIMS)
         if field.thinned:
             stride, copy = field.thinned

@@ -53,6 +53,40 @@ def filter_in_pairs(values: Floats, weights: Floats, step: int, out: Floats) -> 
 
 
 @kernel
+def double_sampling(samples: Floats, weights: Floats) -> Floats:
+    """Twice the rows and columns: each sample, and then the `weights`' sum of those around it.
+
+    The result starts where the weights have room. `samples` has LANES spare columns.
+    """
+    (count, line), taps = samples.shape, len(weights)
+    width, middle = (line - taps + 1) // LANES * LANES, taps // 2 - 1
+    wide, between = np.empty((count, 2 * width), np.float32), np.empty(width, np.float32)
+    for row in range(count):
+        for x in range(0, width, LANES):
+            store(between, x, _along(samples, row * line + x, 1, weights))
+        own, target = samples[row, middle:], wide[row]
+        for x in range(width):
+            target[2 * x], target[2 * x + 1] = own[x], between[x]
+    out = np.empty((2 * (count - taps + 1), 2 * width), np.float32)
+    for row in range(count - taps + 1):
+        for x in range(0, 2 * width, LANES):
+            at, to = row * 2 * width + x, row * 4 * width + x
+            store(out, to, load(wide, at + middle * 2 * width))
+            store(out, to + 2 * width, _along(wide, at, 2 * width, weights))
+    return out
+
+
+@inline
+def _along(values: Floats, first: int, jump: int, weights: Floats) -> Any:
+    """Σ_t weights[t]·values[first + t·jump], for symmetric weights."""
+    summed, last = splat(0), len(weights) - 1
+    for tap in range(len(weights) // 2):
+        pair = load(values, first + tap * jump) + load(values, first + (last - tap) * jump)
+        summed += scalar(weights, tap) * pair
+    return summed
+
+
+@kernel
 def combine_rows(
     matrix: tuple[Integers, Integers, Floats], values: Floats, first: int, out: Floats
 ) -> None:

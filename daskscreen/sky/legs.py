@@ -11,6 +11,7 @@ import xarray as xr
 
 from daskscreen.errors import refuse_if
 from daskscreen.io.fields import ChunkFiles, Field, Thinned
+from daskscreen.io.half_sampled import HalfSampled
 from daskscreen.io.layout import map_dataset
 from daskscreen.io.stores import THINNED, last_writes, open_fields, open_zarr
 from daskscreen.physics.estimators import sampled
@@ -170,12 +171,8 @@ def _write_legs(
     if settings.filters.name == "lensing-safe":  # Its T_S is mostly CMB, which hides the noise.
         legs["fine"] = synthesised(space, sphere, alm, fine_window(sphere.lmax), "fine")
     space.tidy()
-    # The user's store is read many times, which repays a thinned copy of each field.
-    for name in [n for n in legs if n != "small" or not settings.products] if beside else ():
-        if (stride := stride_for(settings.grid.nyquist, settings.band(name))) > 1:
-            thinned = Thinned(legs[name], stride)
-            copy = space.keep(thinned, thinned.shape, f"{THINNED}/{name}")
-            legs[name] = replace(legs[name], thinned=(stride, copy))
+    if beside:
+        legs = {name: _in_full(space, settings, name, leg) for name, leg in legs.items()}
 
     options = settings.as_options()
     if settings.foreground is not None:
@@ -196,6 +193,18 @@ def _write_legs(
         sums = own.small_scales(Workspace(store, "Checking the map")).sums
         header["block_sums"] = BLOCKS, sums, {"made_from": _state(own)}
     store.finish_store(header.assign(listed_sources(sky).data_vars), legs | beside)
+
+
+def _in_full(space: Workspace, settings: LegSettings, name: str, leg: Any) -> ChunkFiles:
+    """A leg as a user's store has it: every pixel, and a thinned copy that is quicker to read."""
+    if isinstance(samples := leg, HalfSampled):
+        leg = space.keep(samples, settings.grid.shape, name)
+        space.free(samples)
+    stride = stride_for(settings.grid.nyquist, settings.band(name))
+    if stride == 1 or (name == "small" and settings.products):
+        return leg
+    thinned = Thinned(leg, stride)
+    return replace(leg, thinned=(stride, space.keep(thinned, thinned.shape, f"{THINNED}/{name}")))
 
 
 def _from_store(

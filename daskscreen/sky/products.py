@@ -6,6 +6,8 @@ from functools import partial, reduce
 import numpy as np
 
 from daskscreen.io.fields import Field, Formula, blocks
+from daskscreen.io.half_sampled import HalfSampled
+from daskscreen.io.stores import SAMPLES
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.products import ProductEstimator
 from daskscreen.physics.units import Array
@@ -82,16 +84,16 @@ def filter_products(
 def synthesised(
     space: Workspace, sphere: Sphere, alm: Alm, window: Array | float = 1.0, name: str | None = None
 ) -> Field:
-    """The map of some coefficients, held as pixels.
+    """The map of some coefficients, held as pixels, or as samples if its band allows.
 
     The named legs of one of many skies are read band by band, so they are made as they are read.
     """
-    synthesis = sphere.synthesise(space, alm, window)
-    if name and space.one_of_many:
-        return synthesis
-    field = space.keep(synthesis, sphere.grid.shape, name)
-    space.free(synthesis.rings)
-    return field
+    field = synthesis = sphere.sample(space, alm, window)
+    halved = synthesis.grid != sphere.grid
+    if not (name and space.one_of_many):
+        field = space.keep(synthesis, synthesis.grid.shape, name and name + SAMPLES * halved)
+        space.free(synthesis.rings)
+    return HalfSampled(field, sphere.grid.shape) if halved else field
 
 
 def summed(space: Workspace, sphere: Sphere, alm: FilteredSum) -> Alm:

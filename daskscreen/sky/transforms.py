@@ -16,7 +16,8 @@ import scipy.fft
 import scipy.sparse
 import scipy.special
 
-from daskscreen.io.fields import Box, Field, blocks, read_by_rows
+from daskscreen.io.fields import Box, Field, blocks, overlaps, read_by_rows
+from daskscreen.io.half_sampled import can_half_sample, sample_grid
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.interpolation import combine_rows
 from daskscreen.kernels.lanes import LANES
@@ -80,11 +81,17 @@ class Sphere:
 
     def synthesise(self, space: Workspace, alm: Alm, window: Array | float = 1.0) -> "Synthesis":
         """The field Σ window_ℓ a_ℓm Y_ℓm, whose rows are made when they are read."""
-        return self._synthesised(space, alm, window, 1)[0]
+        return self._synthesised(space, alm, window, self.grid, 1)[0]
+
+    def sample(self, space: Workspace, alm: Alm, window: Array | float = 1.0) -> "Synthesis":
+        """The same, but on the `sample_grid` if that holds all of it."""
+        band, samples = len(self._trimmed(window)) - 1, sample_grid(self.grid)
+        enough = can_half_sample(self.grid, band) and _is_whole(samples.circle / self.fold)
+        return self._synthesised(space, alm, window, samples if enough else self.grid, 1)[0]
 
     def gradient(self, space: Workspace, alm: Alm, window: Array | float = 1.0) -> list[Field]:
         """Two perpendicular components of the same field's gradient, per radian."""
-        return list(self._synthesised(space, alm, window, 2))
+        return list(self._synthesised(space, alm, window, self.grid, 2))
 
     def cut_modes(self, space: Workspace, field: "Synthesis", lx: float, ly: float) -> "Synthesis":
         """The field without its flat-sky modes with |ℓx| < lx or |ℓy| < ly, as map-makers cut."""
@@ -92,7 +99,7 @@ class Sphere:
         rings = self._rings(space, self.grid.shape[0], count)
         space.map(partial(self._cut_modes, field, lx, ly, rings), self._blocks_to(count))
         space.free(field.rings)
-        return Synthesis(self, rings)
+        return Synthesis(self, self.grid, rings)
 
     def draw(self, space: Workspace, spectrum: Array, seed: Sequence[int]) -> Alm:
         """A Gaussian sky, which is drawn as it is read and takes no room in the workspace."""
@@ -118,15 +125,15 @@ class Sphere:
         return space.array((rings, orders), np.complex64, chunks=chunks)
 
     def _synthesised(
-        self, space: Workspace, alm: Alm, window: Array | float, components: int
+        self, space: Workspace, alm: Alm, window: Array | float, grid: Grid, components: int
     ) -> list["Synthesis"]:
         """Only the rings and the m that the window's band needs are held."""
         window = self._trimmed(window)
         lmax, count = len(window) - 1, int(np.count_nonzero(self.orders < len(window)))
-        shape = len(_sampling(self.grid, lmax).theta), count
+        shape = len(_sampling(grid, lmax).theta), count
         rings = [self._rings(space, *shape) for _ in range(components)]
-        space.map(partial(self._synthesis, alm, window, rings), self._blocks_to(count))
-        return [Synthesis(self, component, lmax) for component in rings]
+        space.map(partial(self._synthesis, alm, window, grid, rings), self._blocks_to(count))
+        return [Synthesis(self, grid, component, lmax) for component in rings]
 
     def new_alm(self, space: Workspace) -> Alm:
         """Half of them are 0, as no m is above its ℓ."""
@@ -139,14 +146,6 @@ class Sphere:
         values = np.full(self.lmax + 1, window) if np.ndim(window) == 0 else np.asarray(window)
         values = self.fold * values[: self.lmax + 1].astype(np.float32)
         return values[: np.flatnonzero(values).max(initial=1) + 1]
-
-    def _legendre(self, orders: Array, lmax: int) -> dict[str, Any]:
-        return {
-            "lmax": lmax,
-            "theta": _sampling(self.grid, lmax).theta,
-            "mval": orders.astype(np.uintp),
-            "mstart": np.arange(len(orders), dtype=np.uintp) * (lmax + 1),
-        }
 
     def _ring_transforms(self, space: Workspace, field: Field) -> Any:
         rings = self._rings(space, self.grid.shape[0], len(self.orders), by_bands=True)
@@ -172,13 +171,15 @@ class Sphere:
         orders = self.orders[block]
         out = np.zeros((1, len(orders) * (self.lmax + 1)), np.complex64)
         leg = _product(_sampling(self.grid, self.lmax).to_rings, slice(None), rings, block)
-        ducc0.sht.leg2alm(leg=leg[None], alm=out, **self._legendre(orders, self.lmax))
+        ducc0.sht.leg2alm(leg=leg[None], alm=out, **_legendre(self.grid, orders, self.lmax))
         return out.reshape(len(orders), -1)
 
-    def _synthesis(self, alm: Alm, window: Array, rings: list[Any], block: slice) -> None:
+    def _synthesis(
+        self, alm: Alm, window: Array, grid: Grid, rings: list[Any], block: slice
+    ) -> None:
         filtered = alm[block, slice(len(window))] * window
         transform = ducc0.sht.alm2leg if len(rings) == 1 else ducc0.sht.alm2leg_deriv1
-        layout = self._legendre(self.orders[block], len(window) - 1)
+        layout = _legendre(grid, self.orders[block], len(window) - 1)
         for target, leg in zip(
             rings, transform(alm=filtered.reshape(1, -1), **layout), strict=True
         ):
@@ -211,28 +212,33 @@ class Sphere:
 class Synthesis:
     """A field that is held as the Fourier coefficients of some rings.
 
-    They are the grid's rows or, with an `lmax`, the fewer rings that its Legendre transform has.
+    They are the rows of its `grid` or, with an `lmax`, the fewer rings that its Legendre transform
+    has. That grid is the sphere's, or its samples'.
     """
 
     sphere: Sphere
+    grid: Grid
     rings: Any
     lmax: int | None = None
 
     def __getitem__(self, box: Box) -> Array:
-        return read_by_rows(self._pixels, self.sphere.grid.shape, box)
+        return read_by_rows(self._pixels, self.grid.shape, box)
 
     def on_rows(self, rows: slice, orders: slice) -> Array:
         if self.lmax is None:
             return self.rings[rows, orders]
-        return _product(_sampling(self.sphere.grid, self.lmax).to_rows, rows, self.rings, orders)
+        return _product(_sampling(self.grid, self.lmax).to_rows, rows, self.rings, orders)
 
     def _pixels(self, rows: slice) -> Array:
         rings = self.on_rows(rows, slice(None))
-        width, period = self.sphere.grid.shape[1], self.sphere.grid.circle / self.sphere.fold
+        width, period = self.grid.shape[1], self.grid.circle / self.sphere.fold
+        before = round((self.sphere.grid.ra0 - self.grid.ra0) / self.grid.ra_step)
         out = np.empty((len(rings), width), np.float32)
         for part in blocks(len(rings), FFT_ROWS):
             if _is_whole(period):
-                out[part] = scipy.fft.irfft(rings[part], round(period), norm="forward")[:, :width]
+                turn = scipy.fft.irfft(rings[part], round(period), norm="forward")
+                for _, there, here in overlaps(range(-before, width - before), turn.shape[1]):
+                    out[part, here] = turn[:, there]
             else:
                 positive = _fourier_sum(rings[part], width, 1 / period)
                 out[part] = 2 * positive.real - rings[part, :1].real
@@ -293,6 +299,15 @@ def _sampling(grid: Grid, lmax: int) -> _Sampling:
     entries = weights.astype(np.float32).ravel(), (near - near.min()).ravel(), starts
     matrix = scipy.sparse.csr_array(entries)
     return _Sampling(rings, matrix, matrix.T.tocsr())
+
+
+def _legendre(grid: Grid, orders: Array, lmax: int) -> dict[str, Any]:
+    return {
+        "lmax": lmax,
+        "theta": _sampling(grid, lmax).theta,
+        "mval": orders.astype(np.uintp),
+        "mstart": np.arange(len(orders), dtype=np.uintp) * (lmax + 1),
+    }
 
 
 def _product(matrix: Any, rows: slice, rings: Any, orders: slice) -> Array:

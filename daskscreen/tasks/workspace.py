@@ -12,6 +12,7 @@ import dask
 import numpy as np
 
 from daskscreen.io.fields import ChunkFiles, Field, blocks, keeping_rows
+from daskscreen.io.half_sampled import held
 from daskscreen.io.layout import CHUNK
 from daskscreen.io.paths import is_url, place
 from daskscreen.tasks.cluster import compute
@@ -93,8 +94,8 @@ class Workspace:
 
     def free(self, *arrays: Any) -> None:
         for array in arrays:
-            if isinstance(array, ChunkFiles):
-                Scratch(place(array.folder)).remove()
+            if isinstance(files := held(array), ChunkFiles):
+                Scratch(place(files.folder)).remove()
 
     @contextmanager
     def inner(self) -> Iterator["Workspace"]:

@@ -260,7 +260,7 @@ def test_after_a_killed_client_nothing_unfinished_opens_and_the_rerun_resumes(
 
     stacking = "stack", folder / "map.zarr", INPUTS / "parts", "--out", folder / "out"
     stacking += "--covariance", "simulations", "--n-sims", 6
-    kill_at(r"PUT .*/legs-.*/small/0\.0", *stacking)
+    kill_at(r"PUT .*/legs-.*/small_samples/0\.0", *stacking)
     said = kill_at(r"PUT .*/000003-000004\.npy", *stacking)
     assert "Reusing the footprint" in said and "Reusing the legs" not in said
     assert not hosts.call(opens, ds.open_result, folder / "out")
@@ -272,7 +272,7 @@ def test_after_a_killed_client_nothing_unfinished_opens_and_the_rerun_resumes(
     assert_same_result(hosts.call(ds.open_result, folder / "out"), survey.on_threads(**SIMULATIONS))
     names = hosts.call(Url.files, folder)
     assert not [name for name in names if ".partial" in name]
-    assert sum(name.endswith("small/0.0") for name in names) == 1
+    assert sum(name.endswith("small_samples/0.0") for name in names) == 1
 
 
 def watched(work, scratch, limit):

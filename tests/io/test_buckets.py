@@ -247,9 +247,9 @@ def test_a_packed_mask_is_small_and_opens_with_xarray_and_a_cut_one_is_damage(bu
 
 def test_a_damaged_store_in_scratch_is_made_again(bucket, patch):
     first = ds.stack(patch.map, patch.catalog, scratch=bucket)
-    (bucket / next(name for name in bucket.files() if name.endswith("small/0.0"))).unlink()
+    (bucket / next(name for name in bucket.files() if name.endswith("small_samples/0.0"))).unlink()
     assert_same_result(ds.stack(patch.map, patch.catalog, scratch=bucket), first)
-    assert sum(name.endswith("small/.zarray") for name in bucket.files()) == 1
+    assert sum(name.endswith("small_samples/.zarray") for name in bucket.files()) == 1
 
 
 @slow

@@ -92,7 +92,7 @@ def test_legs_are_reused_only_while_nothing_has_changed(patch, tmp_path, caplog)
     assert stack(spectrum=patch.spectrum, radii=(1, 2)) and reused(caplog)
     assert stack(lmax=5000) and not reused(caplog)
 
-    next(tmp_path.glob("scratch/legs-*")).joinpath("small/0.0").unlink()
+    next(tmp_path.glob("scratch/legs-*")).joinpath("small_samples/0.0").unlink()
     for legs in tmp_path.glob("scratch/legs-*"):
         (legs / "large/1.1").write_bytes(b"cut off")
     xr.testing.assert_equal(stack(), first)
