@@ -14,6 +14,7 @@ from daskscreen.kernels.lanes import (
     HALF,
     LANES,
     any_nan,
+    halves,
     load,
     load_half,
     scalar,
@@ -121,55 +122,55 @@ def interpolate(
     x: Floats,
     out: Floats,
 ) -> NDArray[np.bool_]:
-    """Set out[object, channel] from values[row, column, channel], and say which have no NaN.
+    """Set out[object, channel] from values[set, row, column, :], and say which have no NaN.
 
-    The values start at pixel `origin`, and their channels come in sets of HALF.
+    The values start at pixel `origin`, and a set holds HALF channels.
     """
-    _, width, depth = values.shape
+    sets, height, width, _ = values.shape
     offsets, weights = np.zeros((2, RUN), np.float32), np.empty((taps, 2, RUN), np.float32)
-    corners, finite, back = np.empty(RUN, np.intp), np.ones(len(y), np.bool_), taps // 2 - 1
+    corners, finite = np.empty(RUN, np.int32), np.ones(len(y), np.bool_)
+    top, left = origin[0] + taps // 2 - 1, origin[1] + taps // 2 - 1
     for start in range(0, len(y), RUN):
-        ys, xs = y[start : start + RUN], x[start : start + RUN]
-        for n in range(len(ys)):
-            row, column = np.floor(ys[n]), np.floor(xs[n])
-            offsets[0, n], offsets[1, n] = ys[n] - row - 0.5, xs[n] - column - 0.5
-            corners[n] = ((row - origin[0] - back) * width + column - origin[1] - back) * depth
+        count = min(RUN, len(y) - start)
+        for n in range(count):
+            i = np.uintp(start + n)
+            row, column = np.floor(y[i]), np.floor(x[i])
+            offsets[0, n], offsets[1, n] = y[i] - row - 0.5, x[i] - column - 0.5
+            corners[n] = (row - top) * width + column - left
         for tap in range(taps):
-            for at in range(0, 2 * RUN, 2 * LANES):
-                left = right = scalar(table, tap)
+            for at in range(0, 2 * RUN, 4 * LANES):
+                a = b = c = d = scalar(table, tap)
                 for power in range(1, len(table)):
-                    coefficient = scalar(table, power * LANES + tap)
-                    left = left * load(offsets, at) + coefficient
-                    right = right * load(offsets, at + LANES) + coefficient
-                store(weights, tap * 2 * RUN + at, left)
-                store(weights, tap * 2 * RUN + at + LANES, right)
-        for first in range(0, depth, HALF):
-            for n in range(len(ys)):
-                at = corners[n] + first
-                if taps == 6 and depth == HALF:  # The usual case, whose sizes are then known.
-                    summed = _weighted_sum(values, at, weights, n, 6, HALF)
+                    k = scalar(table, power * LANES + tap)
+                    a, b = a * load(offsets, at) + k, b * load(offsets, at + LANES) + k
+                    c = c * load(offsets, at + 2 * LANES) + k
+                    d = d * load(offsets, at + 3 * LANES) + k
+                for index, weight in enumerate((a, b, c, d)):
+                    store(weights, tap * 2 * RUN + at + index * LANES, weight)
+        for own in range(sets):
+            for n in range(count):
+                at = (own * height * width + corners[n]) * HALF
+                if taps == 6:  # The usual case, whose loops are then unrolled.
+                    summed = _weighted_sum(values, at, weights, n, 6)
                 else:
-                    summed = _weighted_sum(values, at, weights, n, taps, depth)
-                store(out, (start + n) * depth + first, summed)
+                    summed = _weighted_sum(values, at, weights, n, taps)
+                store(out, ((start + n) * sets + own) * HALF, summed)
                 if any_nan(summed):
                     finite[start + n] = False
     return finite
 
 
 @inline
-def _weighted_sum(
-    values: Floats, corner: int, weights: Floats, own: int, taps: int, depth: int
-) -> Any:
-    summed = splat_half(0)
-    for row in range(0, taps, 2):
-        upper = lower = splat_half(0)
-        at, line = corner + row * values.shape[1] * depth, values.shape[1] * depth
-        for column in range(taps):
-            weight = scalar_half(weights, (2 * column + 1) * RUN + own)
-            upper += weight * load_half(values, at + column * depth)
-            lower += weight * load_half(values, at + line + column * depth)
-        at = 2 * row * RUN + own
-        summed += upper * scalar_half(weights, at) + lower * scalar_half(weights, at + 2 * RUN)
+def _weighted_sum(values: Floats, corner: int, weights: Floats, own: int, taps: int) -> Any:
+    """Down two columns at a time, which lie side by side and fill the lanes; then across."""
+    summed, line = splat_half(0), values.shape[2] * HALF
+    for column in range(0, taps, 2):
+        at = corner + column * HALF
+        pair = scalar(weights, own) * load(values, at)
+        for row in range(1, taps):
+            pair += scalar(weights, 2 * row * RUN + own) * load(values, at + row * line)
+        (left, right), at = halves(pair), (2 * column + 1) * RUN + own
+        summed += left * scalar_half(weights, at) + right * scalar_half(weights, at + 2 * RUN)
     return summed
 
 

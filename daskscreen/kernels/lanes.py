@@ -162,6 +162,18 @@ def add_tuple(_: Any, array: Any, start: Any, values: Any) -> Any:
 
 
 @intrinsic
+def halves(_: Any, value: Any) -> Any:
+    """The first HALF of the lanes, and the others."""
+    pair = types.UniTuple(_Lanes(HALF), 2)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [_shuffle(builder, args[0], list(range(n, n + HALF))) for n in (0, HALF)]
+        return context.make_tuple(builder, pair, parts)
+
+    return pair(_lanes), emit
+
+
+@intrinsic
 def where_positive(_: Any, test: Any, value: Any) -> Any:
     """`value` in the lanes where `test` is above 0, and 0 in the others, even for a NaN."""
 

@@ -11,7 +11,7 @@ import numpy as np
 from daskscreen.io.fields import Field, window
 from daskscreen.kernels.exact import sum_at_objects, sum_at_pixels
 from daskscreen.kernels.interpolation import filter_in_pairs
-from daskscreen.kernels.lanes import LANES, aligned, whole_lanes
+from daskscreen.kernels.lanes import HALF, LANES, aligned, whole_lanes
 from daskscreen.physics.grid import POLAR_ROWS, Grid
 from daskscreen.physics.quadrature import Kernel, pair_weights
 from daskscreen.physics.units import Array
@@ -76,7 +76,7 @@ def at_all_pixels(
     whole: bool,
     sharpening: Array,
 ) -> tuple[Array, tuple[int, int]] | None:
-    """Sharpened values over (row, column, aperture) that cover a box, and their first pixel.
+    """Sharpened values over (set, row, column, aperture) that cover a box, and their first pixel.
 
     Where the band allows, and no lone NaN can hide, only every other row and column is summed, and
     the rest are interpolated. A box that is too near a pole gives None.
@@ -95,11 +95,13 @@ def at_all_pixels(
     summed = aligned((len(rows), len(columns), depth), np.float32)
     for some in sums:
         some.at_pixels((rows, columns), summed)
-    across = aligned((len(rows), width, depth), np.float32, np.empty)
-    filter_in_pairs(summed, weights, 2 // step, across)
-    values = aligned((1, height, width * depth), np.float32, np.empty)
-    filter_in_pairs(across.reshape(1, len(rows), -1), weights, 2 // step, values)
-    return values.reshape(height, width, depth), first
+    sets = depth // HALF
+    by_set = summed.reshape(-1, sets, HALF).swapaxes(0, 1).reshape(-1, len(columns), HALF)
+    across = aligned((sets * len(rows), width, HALF), np.float32, np.empty)
+    filter_in_pairs(np.ascontiguousarray(by_set), weights, 2 // step, across)
+    values = aligned((sets, height, width * HALF), np.float32, np.empty)
+    filter_in_pairs(across.reshape(sets, len(rows), -1), weights, 2 // step, values)
+    return values.reshape(sets, height, width, HALF), first
 
 
 def _grouped(rows: range) -> range:

@@ -13,7 +13,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from daskscreen.io.fields import Field, Formula, blocks, pieces, widened, window
-from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.exact import TERM_GROUP
 from daskscreen.kernels.interpolation import add_bilinear, interpolate
 from daskscreen.kernels.lanes import HALF, whole_lanes
@@ -195,7 +194,7 @@ class Patch:
         for parts in self.weights:
             factor = np.zeros(len(y))
             for pixels, corner in parts:
-                add_bilinear(read_only(pixels), corner, y, x, factor)
+                add_bilinear(np.broadcast_to(pixels, pixels.shape), corner, y, x, factor)
             weight *= factor.astype(np.float32)  # This rounds away the seams between the parts.
         return weight
 

@@ -8,9 +8,10 @@ change in the objects' weights by w_r, the covariance is Σ_r s_r s_rᵀ.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+import scipy.sparse
 
 from daskscreen.physics.estimators import SCALARS, Channel, ProfileRatio, Sums
 from daskscreen.physics.grid import Grid
@@ -97,24 +98,28 @@ class Regions:
         apertures = self.nodes.sums.shape[-1] - SCALARS
         is_filtered = all(channel.estimator.filtered for channel in ratio.reported)
         modes = 0 if pooled else apertures // 2 if is_filtered else apertures
+        windows = scipy.sparse.csr_array(self.windows)
         for channel in ratio.reported:
             sums = Sums.unpack(self.nodes.sums[:, :, ratio.channels.index(channel)].sum(axis=1))
-            sigma = np.sqrt(sums.a_square[:, 0] * self._noise(sums, channel))
-            share = divide(sums.b, sums.b.sum())
-            windows = (self.windows - self.windows @ share) * sigma
-            expected = windows @ (overlaps @ windows.T)
+            sigma = np.sqrt(sums.a_square[:, 0] * _noise(windows**2, sums, channel))
+            # Each window loses its mean: a multiple of a last window, which is 1 everywhere.
+            noisy = scipy.sparse.vstack([windows * sigma, scipy.sparse.csr_array([sigma])])
+            centred = np.hstack([np.eye(len(self)), -windows @ divide(sums.b, sums.b.sum())])
+            expected = centred @ (noisy @ overlaps @ noisy.T).toarray() @ centred.T
             trace = np.trace(expected)
             factors.append(np.sqrt(divide(sigma @ overlaps @ sigma, trace)))
             samples.append(1 + degrees_of_freedom(np.linalg.eigvalsh(expected), modes))
         return np.array(factors)[:, None], float(min(samples))
 
-    def _noise(self, sums: Sums, channel: Channel) -> Array:
-        """The variance of an object's first aperture at each node, smoothed over the regions."""
-        squared, power = self.windows**2, sums.product_square
-        if channel.estimator.tracer == "none":  # The signal of a plain mean may dwarf its noise.
-            first = sums.product[:, :1]
-            power = (first - sums.b * first.sum() / sums.b.sum()) ** 2
-        return squared.T @ divide(squared @ power, squared @ sums.a_square)[:, 0]
+
+def _noise(squared_windows: Any, sums: Sums, channel: Channel) -> Array:
+    """The variance of an object's first aperture at each node, smoothed over the regions."""
+    power = sums.product_square
+    if channel.estimator.tracer == "none":  # The signal of a plain mean may dwarf its noise.
+        first = sums.product[:, :1]
+        power = (first - sums.b * first.sum() / sums.b.sum()) ** 2
+    in_regions = divide(squared_windows @ power, squared_windows @ sums.a_square)
+    return squared_windows.T @ in_regions[:, 0]
 
 
 def changes(statistic: Callable[[Array], Array], total: Array, in_windows: Array) -> Array:

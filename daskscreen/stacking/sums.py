@@ -1,6 +1,7 @@
 """The map–reduce: each partition returns float64 sums by place and sign, and sums add."""
 
 import itertools
+import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -124,6 +125,10 @@ class Stacker:
     gridder: Gridder | None = None
     limits: Array | None = None
     draws: bool = False
+
+    def __dask_tokenize__(self) -> str:
+        """dask would otherwise pickle the estimators many times over, only to name the tasks."""
+        return vars(self).setdefault("token", uuid.uuid4().hex)
 
     def sum_partition(
         self, rows: pd.DataFrame, selection: Selection, samples: Sequence[Sample], threads: int

@@ -18,15 +18,18 @@ def test_interpolating_is_exact_for_a_wave_at_the_band_limit(fit, band, step):
     weights = quadrature.pair_weights(rule.sharpening, step)
     reach = weights.shape[1] // 2 * step
     rows, columns = np.mgrid[-reach : 40 + reach : step, -reach : 56 + reach : step]
-    values = (wave(band, rows, columns)[..., None] * np.ones(24)).astype(np.float32)
+    values = (wave(band, rows, columns)[..., None] * np.linspace(0.5, 1, 24)).astype(np.float32)
     across, pixels = (np.empty((n, 56, 24), np.float32) for n in (len(rows), 40))
     interpolation.filter_in_pairs(values, weights, 2 // step, across)
     interpolation.filter_in_pairs(
         across.reshape(1, len(rows), -1), weights, 2 // step, pixels.reshape(1, 40, -1)
     )
     found = np.empty((200, 24), np.float32)
-    assert interpolation.interpolate(pixels, (0, 0), rule.table, rule.taps, y, x, found).all()
-    np.testing.assert_allclose(found.T, [wave(band, y, x)] * 24, atol=2e-5)
+    sets = np.stack(np.split(pixels, 3, axis=-1))
+    assert interpolation.interpolate(sets, (0, 0), rule.table, rule.taps, y, x, found).all()
+    np.testing.assert_allclose(
+        found.T, np.outer(np.linspace(0.5, 1, 24), wave(band, y, x)), atol=2e-5
+    )
 
 
 @pytest.mark.parametrize("band", [0.05, 0.275, 0.4, 0.55])
