@@ -5,13 +5,17 @@ Importing the libraries for them takes an eighth of a short run, while another c
 
 import gc
 import io
+import os
+import sys
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
 from multiprocessing import get_context
+from multiprocessing.connection import wait
 from pathlib import Path
+from queue import SimpleQueue
 from signal import SIG_IGN, SIGINT, signal
 from typing import Any
 
@@ -94,19 +98,25 @@ def start(make: Callable[..., Files], *arguments: Any) -> Callable[[], Files]:
 
 @contextmanager
 def reports_aside() -> Iterator[None]:
-    """Start the helper, and a thread that hands it one job at a time."""
-    context = get_context("spawn")
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=[theirs], daemon=True)
+    """Start the helper, and threads that hand it two jobs at a time."""
+    context, idle = get_context("spawn"), SimpleQueue[Any]()
+    ours, theirs = zip(context.Pipe(), context.Pipe(), strict=True)
+    process = context.Process(target=_serve, args=[list(theirs)], daemon=True)
     process.start()
-    theirs.close()
+    for own, other in zip(ours, theirs, strict=True):
+        idle.put(own)
+        other.close()
 
     def ask(*job: Any) -> Files:
-        ours.send(job)
-        return ours.recv()
+        pipe = idle.get()
+        try:
+            pipe.send(job)
+            return pipe.recv()
+        finally:
+            idle.put(pipe)
 
-    with ThreadPoolExecutor(1) as thread:
-        token = _helper.set(partial(thread.submit, ask))
+    with ours[0], ours[1], ThreadPoolExecutor(2) as threads:
+        token = _helper.set(partial(threads.submit, ask))
         try:
             yield
         finally:
@@ -115,9 +125,11 @@ def reports_aside() -> Iterator[None]:
             process.join()
 
 
-def _serve(pipe: Any) -> None:
+def _serve(pipes: list[Any]) -> None:
+    """Make what is asked for, until the pipes close. Where forking is safe, a copy takes one."""
     signal(SIGINT, SIG_IGN)
     gc.disable()  # It imports much, and makes only a few figures.
+    sys.modules["dask.array"] = None  # type: ignore[assignment]  # xarray would load it in vain.
     # Whatever fails here fails again in the main process, which reports it.
     with suppress(Exception):
         from astropy.table import Table
@@ -131,9 +143,13 @@ def _serve(pipe: Any) -> None:
         Table([[0]], meta={"": 0}).write(io.StringIO(), format="ascii.ecsv")
         (figure := Figure()).add_subplot()
         figure.savefig(io.BytesIO())
+        if sys.platform == "linux":
+            pipes.pop(bool(os.fork())).close()
         while True:
+            pipe: Any = wait(pipes)[0]
             make, arguments = pipe.recv()
             pipe.send(make(*arguments))
+    os._exit(0)
 
 
 def sky_figure(view: Any, formats: Sequence[str]) -> Files:

@@ -29,6 +29,9 @@ from daskscreen.stacking.results import stack_result
 from daskscreen.stacking.sums import sum_catalog
 from daskscreen.tasks import check_workers, open_scratch
 
+# A catalog that misses a map of more pixels than this is refused before the map is filtered.
+QUICKLY_FILTERED = 2**22
+
 
 @with_progress
 @takes(*commands.STACK)
@@ -78,7 +81,7 @@ def stack(
 
     with open_scratch(scratch, folder and folder / "scratch") as kept, kept.temporary() as work:
         check_workers(input_paths(sky, catalog, *options.values()), kept)
-        if opened.attrs.get("kind") != "legs":  # Before the long work on the map.
+        if opened.attrs.get("kind") != "legs" and grid.size > QUICKLY_FILTERED:
             check_overlap(frame, grid, catalog_name(catalog))
         rows = in_sky_order(frame, grid)
         passes: list[CatalogPass] = []

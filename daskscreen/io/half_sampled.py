@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 
 from daskscreen.io.fields import Box, read_into
-from daskscreen.kernels.compile import read_only
-from daskscreen.kernels.interpolation import double_sampling
-from daskscreen.kernels.lanes import LANES
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
@@ -42,11 +39,15 @@ class HalfSampled:
             y, x = (slice(a[0] // 2 + BEYOND, a[-1] // 2 + BEYOND + 1, a.step // 2) for a in axes)
             read_into(self.samples, out, (y, x))
             return
+        # Here, so that opening a store does not wait for numba.
+        from daskscreen.kernels.interpolation import double_sampling
+        from daskscreen.kernels.lanes import LANES
+
         y, x = (slice(a[0] // 2 + 1, a[-1] // 2 + 2 * BEYOND + 1) for a in axes)
         width = x.stop - x.start
         samples = np.zeros((y.stop - y.start, width + LANES), np.float32)
         read_into(self.samples, samples[:, :width], (y, x))
-        pixels = double_sampling(read_only(samples), _midpoint_weights())
+        pixels = double_sampling(samples, _midpoint_weights())
         out[:] = pixels[tuple(slice(a[0] % 2, a[-1] - a[0] // 2 * 2 + 1, a.step) for a in axes)]
 
 

@@ -1,7 +1,7 @@
 """The layout of a map as an xarray Dataset: its grid, variables and attributes."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Final
 
 import xarray as xr
 from astropy.io import fits
@@ -11,6 +11,8 @@ from daskscreen.physics.grid import Grid
 
 CHUNK = 512
 DIMS = ("dec", "ra")
+# Format 2 has standard consolidated metadata, which a server that lists no folders needs.
+ZARR_FORMAT: Final = 2
 
 
 def map_dataset(grid: Grid, arrays: Mapping[str, Any], **attrs: Any) -> xr.Dataset:

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import InputError, plain
+from daskscreen.io.layout import ZARR_FORMAT
 from daskscreen.io.outputs import check_version
 from daskscreen.io.paths import PathLike, absolute
-from daskscreen.io.stores import ZARR_FORMAT
 
 # The most values that a variable may have, to stand in a table's header.
 HEADER_VALUES = 400

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Final
+from typing import Any
 
 import dask
 import dask.array as da
@@ -24,13 +24,11 @@ from daskscreen.io.buckets import Url, file_system, is_bucket
 from daskscreen.io.checksums import lazy_checksums
 from daskscreen.io.fields import PACKING, ChunkFiles, Field, warn_of_absent_chunks
 from daskscreen.io.half_sampled import HalfSampled, held
-from daskscreen.io.layout import CHUNK, DIMS, dtype_of
+from daskscreen.io.layout import CHUNK, DIMS, ZARR_FORMAT, dtype_of
 from daskscreen.io.outputs import FORMAT_VERSION, MANIFEST, check_version
 from daskscreen.io.paths import Origin, PathLike, Place, absolute, is_url, place, reaching, tags_of
 from daskscreen.io.publishing import copy_files, files_in
 
-# Format 2 has standard consolidated metadata, which a server that lists no folders needs.
-ZARR_FORMAT: Final = 2
 INDEX, THINNED = ".zmetadata", "thinned"
 LEGS, PRODUCT = ("large", "small"), "product_"
 # In scratch, a field may be held as its samples, in an array with this suffix.

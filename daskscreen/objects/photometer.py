@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.sparse import block_diag
 
 from daskscreen.io.fields import Field, Formula, blocks, pieces, widened, window
 from daskscreen.kernels.exact import TERM_GROUP
@@ -131,7 +131,8 @@ class Photometer:
     @cached_property
     def to_apertures(self) -> Array:
         """The matrix from the columns to all the fields' apertures."""
-        return block_diag(*(some.to_apertures for some in self.modes.values())).astype(np.float32)
+        parts = [some.to_apertures for some in self.modes.values()]
+        return block_diag(parts, dtype=np.float32).toarray()
 
     @cached_property
     def smoothness(self) -> float | None:

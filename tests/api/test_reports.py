@@ -1,5 +1,9 @@
 import multiprocessing
+import sys
+import time
+from contextlib import suppress
 
+import psutil
 import pytest
 
 import daskscreen as ds
@@ -27,3 +31,25 @@ def test_the_files_are_made_even_if_the_helper_dies(result):
         (helper,) = set(multiprocessing.active_children()) - others
         helper.kill()
         assert reports.start(reports.reports_of, result)()["profile.png"].startswith(b"\x89PNG")
+
+
+def test_the_helper_draws_every_figure_of_a_stack_and_leaves_no_process(monkeypatch, tmp_path):
+    for name in ("stack.figures", "sky.draw_sky"):
+        monkeypatch.delattr(f"daskscreen.plot.{name}")
+    others = set(multiprocessing.active_children())
+    with reports.reports_aside():
+        (helper,) = set(multiprocessing.active_children()) - others
+        ds.stack(*inputs(), out=tmp_path, image=True, null="shifted", **SCALES, **RINGS)
+        copies = psutil.Process(helper.pid).children()
+    assert {path.stem for path in tmp_path.glob("*.png")} >= {"sky", "profile", "image", "null"}
+    assert len(copies) == (sys.platform == "linux")
+    deadline = time.monotonic() + 60
+    while any(map(is_at_work, copies)):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def is_at_work(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False

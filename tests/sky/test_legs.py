@@ -94,7 +94,7 @@ def test_legs_are_reused_only_while_nothing_has_changed(patch, tmp_path, caplog)
 
     next(tmp_path.glob("scratch/legs-*")).joinpath("small_samples/0.0").unlink()
     for legs in tmp_path.glob("scratch/legs-*"):
-        (legs / "large/1.1").write_bytes(b"cut off")
+        (legs / "large_samples/0.0").write_bytes(b"cut off")
     xr.testing.assert_equal(stack(), first)
     assert not reused(caplog)
 

@@ -35,8 +35,9 @@ def open_parquet(address: str, file: IO[bytes]) -> Contents:
 
     groups = [footer.row_group(index) for index in range(footer.num_row_groups)]
     loads = [load_of(group.num_rows, group.total_byte_size) for group in groups]
-    # Our own parts are partitions already, and to join pieces would copy them.
-    runs = even_runs(loads, 5 / 4 if ours else 1 / 8) if can_jump(file) else [slice(None)]
+    # To join pieces would copy them, so a large file is cut straight into partitions, as ours are.
+    limit = 5 / 4 if ours else 1 if sum(loads) > 1 else 1 / 8
+    runs = even_runs(loads, limit) if can_jump(file) else [slice(None)]
     indices = range(len(groups))
     leaves = {footer.schema.column(index).path: index for index in range(footer.num_columns)}
     fields = [column for column in schema if column.name not in _ROW_LABELS]
