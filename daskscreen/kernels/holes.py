@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskscreen.kernels.compile import Floats, Integers, kernel
+from daskscreen.kernels.lanes import HALF, add_doubles
 
 
 @kernel
@@ -50,23 +51,31 @@ def distance_to(
 
 
 @kernel
-def summed_covariance(correlation: Floats, first: Integers, second: Integers) -> Floats:
-    """The covariance between two sets of sums of a stamp's pixels.
+def summed_covariance(correlation: Floats, pixels: Integers, count: int) -> Floats:
+    """The first `count` rows of the covariance between sums of a stamp's pixels: its upper part.
 
-    Each set has rows (y, x, which sum), in order of the last. `correlation` is over every (Δy, Δx)
+    `pixels` has rows (y, x, which sum), in order of the last. `correlation` is over every (Δy, Δx)
     within the stamp, with (0, 0) in the middle.
     """
     height, width = correlation.shape[0] // 2 + 1, correlation.shape[1] // 2 + 1
-    out = np.zeros((first[-1, 2] + 1, second[-1, 2] + 1))
-    by_pixel = np.zeros((height, width))
-    for i in range(len(first)):
-        top, left = np.uintp(height - 1 - first[i, 0]), np.uintp(width - 1 - first[i, 1])
-        # Adding whole rows vectorises, and so costs less than picking the pixels that are needed.
-        for y in range(np.uintp(height)):
-            for x in range(np.uintp(width)):
-                by_pixel[y, x] += correlation[top + y, left + x]
-        if i + 1 == len(first) or first[i + 1, 2] != first[i, 2]:
-            for j in range(len(second)):
-                out[first[i, 2], second[j, 2]] += by_pixel[second[j, 0], second[j, 1]]
-            by_pixel[:] = 0
+    line, table = (width + HALF - 1) // HALF * HALF, np.zeros(correlation.size + HALF)
+    table[:-HALF] = correlation.ravel()
+    out, by_pixel = np.zeros((count, pixels[-1, 2] + 1)), np.zeros(height * line)
+    places, starts = np.empty(len(pixels), np.uint32), np.zeros(out.shape[1] + 1, np.uint32)
+    for i in range(len(pixels)):
+        places[i], starts[pixels[i, 2] + 1] = pixels[i, 0] * line + pixels[i, 1], i + 1
+    for own in range(count):
+        by_pixel[:] = 0
+        for i in range(starts[own], starts[own + 1]):
+            top, left = height - 1 - pixels[i, 0], width - 1 - pixels[i, 1]
+            # Adding whole rows vectorises, and so costs less than picking the pixels needed.
+            for y in range(height):
+                at = (top + y) * correlation.shape[1] + left
+                for x in range(0, line, HALF):
+                    add_doubles(by_pixel, y * line + x, table, at + x, 1.0)
+        for other in range(own, out.shape[1]):
+            total = 0.0
+            for i in range(starts[other], starts[other + 1]):
+                total += by_pixel[places[i]]
+            out[own, other] = total
     return out

@@ -148,6 +148,21 @@ def add_scaled(_: Any, array: Any, start: Any, value: Any, factor: Any) -> Any:
 
 
 @intrinsic
+def add_doubles(_: Any, array: Any, start: Any, source: Any, first: Any, factor: Any) -> Any:
+    """array[start : start + HALF] += factor·source[first : first + HALF], in float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        kind, data = ir.VectorType(ir.DoubleType(), HALF), context.make_array(source)
+        pointer = builder.gep(data(context, builder, args[2]).data, [args[3]])
+        values = builder.load(builder.bitcast(pointer, kind.as_pointer()), align=8)
+        term = builder.fmul(values, _repeat(builder, args[4], kind), flags=_FUSE)
+        _add(context, builder, signature, args, term)
+
+    signature = types.void(array, types.intp, source, types.intp, types.float64)
+    return (signature, emit) if all(_is_flat(a, types.float64) for a in (array, source)) else None
+
+
+@intrinsic
 def add_tuple(_: Any, array: Any, start: Any, values: Any) -> Any:
     """Add a tuple of float64 values from array[start] on, as one vector."""
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from daskscreen.kernels.compile import Array, Floats, Integers, kernel
-from daskscreen.kernels.lanes import HALF, add_scaled, add_tuple, load_half
+from daskscreen.kernels.lanes import HALF, add_doubles, add_scaled, add_tuple, load_half
 
 # Objects whose cells are worked out together, ahead of their sums.
 RUN = 256
@@ -74,13 +74,13 @@ def _share_out(waiting: Floats, slot: int, cell: int, between: int, sums: Floats
     if cell < 0:
         return
     (top, up), (left, across) = divmod(cell >> 16, between), divmod(cell & 0xFFFF, between)
-    label, sign = divmod(slot % (2 * sums.shape[2]), 2)
+    kinds, width = 2 * sums.shape[2], sums.shape[4]
     for row in range(2 if up else 1):
         for column in range(2 if across else 1):
             share = (up if row else between - up) * (across if column else between - across)
-            for lane in range(waiting.shape[1]):
-                part = share / between**2 * waiting[slot, lane]
-                sums[top + row, left + column, label, sign, lane] += part
+            at = (((top + row) * sums.shape[1] + left + column) * kinds + slot % kinds) * width
+            for lane in range(0, width, HALF):
+                add_doubles(sums, at + lane, waiting, slot * width + lane, share / between**2)
     waiting[slot] = 0
 
 

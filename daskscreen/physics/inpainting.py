@@ -35,6 +35,21 @@ class Correlation:
         return np.pad(table, [(n - 1, 0) for n in shape], "reflect")
 
 
+def conditional_mean(covariance: Array, reused: bool) -> Callable[[Array], Array]:
+    """From the cells' sums s to a hole's pixels: C_hs·C_ss⁻¹·s.
+
+    `covariance` holds the upper part of C_ss, and C_sh beside it. Only a function that is `reused`
+    repays their product.
+    """
+    from scipy.linalg import cho_factor, cho_solve
+
+    among, across = np.hsplit(covariance, [len(covariance)])
+    factor = cho_factor(among, check_finite=False)
+    if reused:
+        return cho_solve(factor, across, check_finite=False).T.dot
+    return lambda sums: cho_solve(factor, sums, check_finite=False) @ across
+
+
 def surrounding_cells(
     hole: Array, observed: Array, sides: tuple[float, float], radius: float, lmax: int
 ) -> Array:

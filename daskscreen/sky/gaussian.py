@@ -99,7 +99,9 @@ class _WithNoise:
         noise *= np.sqrt(model.white / np.abs(model.grid.areas()[box[0], None])).astype(np.float32)
         if self.red is not None:
             noise += self.red[box]
-        return values + (noise if model.level is None else noise * model.level[box])
+        if model.level is not None:
+            noise *= model.level[box]
+        return np.add(noise, values, out=noise)
 
 
 def _floor(spectrum: Array) -> float:

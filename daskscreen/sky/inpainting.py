@@ -1,6 +1,7 @@
 """Removing a map's mean, inpainting its holes and apodising its edges, before a transform."""
 
 import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,7 +11,7 @@ from daskscreen.io.fields import Box, Field, widened, window
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.holes import summed_covariance
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.inpainting import Correlation, surrounding_cells
+from daskscreen.physics.inpainting import Correlation, conditional_mean, surrounding_cells
 from daskscreen.physics.spectra import experiment
 from daskscreen.physics.statistics import smoothed_spectrum
 from daskscreen.physics.units import ARCMIN, Array
@@ -24,7 +25,7 @@ STRIP_BANDS = 2
 
 @dataclass(frozen=True, eq=False)
 class HoleSolution:
-    """A hole's conditional mean: `matrix` times the sums of the pixels `around` it, cell by cell.
+    """A hole's conditional mean: `mean` of the sums of the pixels `around` it, cell by cell.
 
     `hole` and `around` are (rows, columns) in the window of the hole's band.
     """
@@ -32,7 +33,7 @@ class HoleSolution:
     hole: tuple[Array, Array]
     around: tuple[Array, Array]
     cell: Array
-    matrix: Array
+    mean: Callable[[Array], Array]
 
 
 # The solutions of each band, by its first row. They are worth keeping when many skies share a mask.
@@ -55,14 +56,13 @@ class InpaintedMap:
 
     def __getitem__(self, box: Box) -> Array:
         rows, footprint = box[0], self.footprint
-        solutions = [] if self.spectrum is None else self._solutions(rows, self.spectrum)
-        if solutions:
+        if self.spectrum is not None and (footprint.zone[rows, slice(None)] & HOLE).any():
             halo, span = _band_window(footprint, rows)
-            values = window(self.sky, footprint.grid, *span, np.nan) - np.float32(self.mean)
-            for solution in solutions:
-                values[solution.hole] = solution.matrix @ np.bincount(
-                    solution.cell, values[solution.around]
-                )
+            values = window(self.sky, footprint.grid, *span, np.nan)
+            values -= np.float32(self.mean)
+            for solution in self._solutions(rows, self.spectrum):
+                sums = np.bincount(solution.cell, values[solution.around])
+                values[solution.hole] = solution.mean(sums)
             values = values[halo[0] : -halo[0], halo[1] : -halo[1]]
         else:
             values = self.sky[rows, slice(None)] - np.float32(self.mean)
@@ -71,11 +71,13 @@ class InpaintedMap:
         values[apodisation == 0] = 0
         return values[:, box[1]]
 
-    def _solutions(self, rows: slice, spectrum: Array) -> list[HoleSolution]:
-        kept = {} if self.kept is None else self.kept
-        if rows.start not in kept:
-            kept[rows.start] = _band_solutions(self.footprint, rows, spectrum)
-        return kept[rows.start]
+    def _solutions(self, rows: slice, spectrum: Array) -> Iterable[HoleSolution]:
+        solutions = _band_solutions(self.footprint, rows, spectrum, reused=self.kept is not None)
+        if self.kept is None:
+            return solutions
+        if rows.start not in self.kept:
+            self.kept[rows.start] = list(solutions)
+        return self.kept[rows.start]
 
 
 def inpaint(
@@ -163,12 +165,12 @@ def _band_window(footprint: Footprint, rows: slice) -> tuple[tuple[int, int], tu
     return halo, (widened(rows, halo[0]), widened(range(grid.shape[1]), halo[1]))
 
 
-def _band_solutions(footprint: Footprint, rows: slice, spectrum: Array) -> list[HoleSolution]:
-    from scipy import linalg, ndimage
+def _band_solutions(
+    footprint: Footprint, rows: slice, spectrum: Array, reused: bool
+) -> Iterator[HoleSolution]:
+    from scipy import ndimage
 
     grid, radius = footprint.grid, footprint.margins.fill_reach * ARCMIN
-    if not (footprint.zone[rows, slice(None)] & HOLE).any():
-        return []
     halo, span = _band_window(footprint, rows)
     zone = window(footprint.zone, grid, *span, GAP).astype(np.uint8)
     zone[(np.array(span[0]) < 0) | (np.array(span[0]) >= grid.shape[0])] = GAP
@@ -178,7 +180,6 @@ def _band_solutions(footprint: Footprint, rows: slice, spectrum: Array) -> list[
     longest = footprint.margins.max_hole * ARCMIN + 2 * radius + 8 * grid.pixel
     correlation = Correlation(spectrum, 1.5 * longest)
 
-    solutions = []
     for label in np.unique(inner[inner > 0]):
         box = boxes[label - 1]
         middle = span[0].start + (box[0].start + box[0].stop - 1) / 2
@@ -192,9 +193,7 @@ def _band_solutions(footprint: Footprint, rows: slice, spectrum: Array) -> list[
         cells = surrounding_cells(hole, observed, sides, radius, correlation.lmax)
         inside = np.column_stack([*np.nonzero(hole), np.arange(hole.sum())])
         table, count = correlation.on_pixels(hole.shape, sides), cells[-1, 2] + 1
-        both = summed_covariance(table, cells, np.vstack([cells, inside + np.array([0, 0, count])]))
-        factor = linalg.cho_factor(both[:, :count], check_finite=False)
-        matrix = linalg.cho_solve(factor, both[:, count:], check_finite=False).T
+        pixels = np.vstack([cells, inside + np.array([0, 0, count])])
+        mean = conditional_mean(summed_covariance(table, pixels, count), reused)
         places = [(p[:, 0] + stamp[0].start, p[:, 1] + stamp[1].start) for p in (inside, cells)]
-        solutions.append(HoleSolution(places[0], places[1], cells[:, 2], matrix))
-    return solutions
+        yield HoleSolution(places[0], places[1], cells[:, 2], mean)

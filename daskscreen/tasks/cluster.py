@@ -21,6 +21,7 @@ from daskscreen.errors import InputError, log
 from daskscreen.io.buckets import is_bucket
 from daskscreen.io.configuration import configured
 from daskscreen.io.paths import is_url
+from daskscreen.tasks.blas import one_blas_thread
 from daskscreen.tasks.scratch import Scratch
 
 # Given a label, opens a progress bar, which takes the counts of finished and of all tasks.
@@ -119,6 +120,11 @@ def spare_threads(partitions: int) -> int:
 
 def compute(work: Any, *, label: str) -> Any:
     """The value of a dask collection, or of a list of them."""
+    with one_blas_thread() if _on_threads() else nullcontext():
+        return _compute(work, label)
+
+
+def _compute(work: Any, label: str) -> Any:
     # dask.compute leaves a dataframe's steps apart, so a partition could hop between workers.
     if hasattr(type(work), "optimize"):
         work = work.optimize(fuse=True)
