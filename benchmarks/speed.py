@@ -32,6 +32,11 @@ from daskscreen.io.layout import grid_of
 CORES = len(os.sched_getaffinity(0))
 ARCMIN = np.radians(1 / 60)
 BOSS, LSST = 0.012, 34.1
+# The command, without the process that draws its plots.
+UNAIDED = (
+    "import contextlib; from daskscreen.cli import app, session;"
+    "session.reports_aside = contextlib.nullcontext; app.main()"
+)
 
 
 def best(work, repeats=5):
@@ -43,7 +48,7 @@ def best(work, repeats=5):
     return min(times)
 
 
-def command(*words, **environment):
+def command(*words, program=("-m", "daskscreen"), **environment):
     """The wall time in s and the peak memory in GB of a command, in a new process."""
     # A child starts from its parent's peak memory, so a small process stands in between.
     measure = (
@@ -51,7 +56,7 @@ def command(*words, **environment):
         "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
         "print(time.perf_counter() - start, resource.getrusage(-1).ru_maxrss / 1e6)"
     )
-    line = [sys.executable, "-c", measure, sys.executable, "-m", "daskscreen", *map(str, words)]
+    line = [sys.executable, "-c", measure, sys.executable, *program, *map(str, words)]
     return tuple(map(float, subprocess.check_output(line, env=os.environ | environment).split()))
 
 
@@ -165,12 +170,12 @@ def commands(patch, wide, peer, figures):
         round(128 * min(patch.side / 10, 1) ** 4) + 2 * (patch.side < 10),
     )
 
-    def stack(objects, *flags, repeats=2):
+    def stack(objects, *flags, repeats=2, **how):
         runs = []
         for _ in range(repeats):
             with tempfile.TemporaryDirectory(dir=patch.folder) as out:
                 runs.append(
-                    command("stack", patch.map, patch.catalog(objects), "--out", out, *flags)
+                    command("stack", patch.map, patch.catalog(objects), "--out", out, *flags, **how)
                 )
         return min(runs)
 
@@ -179,6 +184,11 @@ def commands(patch, wide, peer, figures):
         plain,
         peer() * count / plain,
     )
+    pairs = [
+        [stack(count, repeats=1, **how)[0] for how in ({}, {"program": ("-c", UNAIDED)})]
+        for _ in range(4)
+    ]
+    figures["whole command, over that with no helper"] = np.divide(*np.min(pairs, axis=0))
     safe, split = ("--filters", "lensing-safe", "--beam", 1.6), ("--split-by", "z", "--bins")
     figures["lensing-safe, over plain"] = stack(count, *safe)[0] / plain
     hardened = stack(count, "--filters", "hardened", "--beam", 1.6)[0]

@@ -33,7 +33,8 @@ class ChunkCache:
         """A chunk that is never read in part."""
         with self.lock:
             _, content = self.runs.get(key, (0, b""))
-        self._keep(key, 0, content := content or Url(key[0]).read_bytes())
+        # Without a start, s3fs would first ask for the size.
+        self._keep(key, 0, content := content or Url(key[0]).read_bytes(0))
         return content
 
     def write(self, key: Key, content: bytes) -> None:

@@ -164,13 +164,9 @@ def _describe(folder: Path, header: xr.Dataset, fields: Mapping[str, Any]) -> No
             stride, copy = field.thinned
             dims, state = [f"{dim}_{stride}" for dim in DIMS], last_writes(field)
             _declare(group, f"{THINNED}/{name}", copy, dims, stride=stride, made_from=state)
-    # Every stack reads the sums by block, which hardly compress.
-    plain = (
-        {"block_sums": {"compressors": None, "chunks": header["block_sums"].shape}}
-        if "block_sums" in header
-        else {}
-    )
-    header.to_zarr(folder, mode="a", zarr_format=ZARR_FORMAT, consolidated=True, encoding=plain)
+    if (sums := header.variables.get("block_sums")) is not None:
+        sums.encoding = {"compressors": None, "chunks": sums.shape}  # Every stack reads them all.
+    header.to_zarr(folder, mode="a", zarr_format=ZARR_FORMAT, consolidated=True)
 
 
 def _declare(group: Any, name: str, field: ChunkFiles, dims: Sequence[str], **attrs: Any) -> None:

@@ -7,32 +7,25 @@ every fold-th m is then needed, which makes a patch as cheap as a flat FFT with 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import ducc0
 import numpy as np
 import scipy.fft
-import scipy.sparse
-import scipy.special
 
 from daskscreen.io.fields import Box, Field, blocks, overlaps, read_by_rows
 from daskscreen.io.half_sampled import can_half_sample, sample_grid
 from daskscreen.io.layout import CHUNK
-from daskscreen.kernels.interpolation import combine_rows
-from daskscreen.kernels.lanes import LANES
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
+from daskscreen.sky.rings import band_shares, legendre_layout, resampled, ring_sampling
 from daskscreen.tasks import Workspace
 
 # Copies of a patch are a fifth of its width apart, and this many degrees more.
 GAP = 5.0
 # Rows that go through the ring FFT at once, few enough to stay in the cache.
 FFT_ROWS = 32
-# lmax over the Nyquist multipole of the rings on which Legendre functions are evaluated.
-RING_BAND = 0.8
-# From them, a sinc in a Kaiser window of this length and shape gives the rows to 1e-6.
-RING_TAPS, KAISER = 44, 13.7
 
 # Coefficients a_ℓm = ∫ f Y*_ℓm of one copy, as an array over (m / fold, ℓ).
 Alm = Any
@@ -119,10 +112,11 @@ class Sphere:
     def _blocks_to(self, count: int) -> list[slice]:
         return blocks(count, self._blocks[0].stop)
 
-    def _rings(self, space: Workspace, rings: int, orders: int, by_bands: bool = False) -> Any:
-        """A task that writes a block of m writes one chunk."""
-        chunks = CHUNK if by_bands else rings, self._blocks[0].stop
-        return space.array((rings, orders), np.complex64, chunks=chunks)
+    def _rings(self, space: Workspace, rings: int, orders: int, bands: int = 1) -> Any:
+        """So many rings for each band. A task that writes a block of m writes one chunk."""
+        return space.array(
+            (bands * rings, orders), np.complex64, chunks=(rings, self._blocks[0].stop)
+        )
 
     def _synthesised(
         self, space: Workspace, alm: Alm, window: Array | float, grid: Grid, components: int
@@ -130,7 +124,7 @@ class Sphere:
         """Only the rings and the m that the window's band needs are held."""
         window = self._trimmed(window)
         lmax, count = len(window) - 1, int(np.count_nonzero(self.orders < len(window)))
-        shape = len(_sampling(grid, lmax).theta), count
+        shape = len(ring_sampling(grid, lmax).theta), count
         rings = [self._rings(space, *shape) for _ in range(components)]
         space.map(partial(self._synthesis, alm, window, grid, rings), self._blocks_to(count))
         return [Synthesis(self, grid, component, lmax) for component in rings]
@@ -148,7 +142,9 @@ class Sphere:
         return values[: np.flatnonzero(values).max(initial=1) + 1]
 
     def _ring_transforms(self, space: Workspace, field: Field) -> Any:
-        rings = self._rings(space, self.grid.shape[0], len(self.orders), by_bands=True)
+        """What each band of rows adds to the rings of the Legendre transform, band after band."""
+        shares = band_shares(self.grid, self.lmax)
+        rings = self._rings(space, shares[0].to_rings.shape[0], len(self.orders), len(shares))
         space.map_bands(partial(self._ring_transform, field, rings), self.grid.shape[0])
         return rings
 
@@ -162,7 +158,9 @@ class Sphere:
             else:
                 out[part] = _fourier_sum(values[part], count, -1 / period)
         out *= self.grid.areas()[rows, None].astype(np.float32)
-        rings[rows, :] = out
+        to_rings = band_shares(self.grid, self.lmax)[band := rows.start // CHUNK].to_rings
+        own = slice(band * to_rings.shape[0], (band + 1) * to_rings.shape[0])
+        rings[own, :] = resampled(to_rings, slice(None), out, slice(None))
 
     def _analysis(self, rings: Any, alm: Alm, block: slice) -> None:
         alm[block, :] = self._coefficients(rings, block)
@@ -170,8 +168,11 @@ class Sphere:
     def _coefficients(self, rings: Any, block: slice) -> Array:
         orders = self.orders[block]
         out = np.zeros((1, len(orders) * (self.lmax + 1)), np.complex64)
-        leg = _product(_sampling(self.grid, self.lmax).to_rings, slice(None), rings, block)
-        ducc0.sht.leg2alm(leg=leg[None], alm=out, **_legendre(self.grid, orders, self.lmax))
+        leg = np.zeros((len(ring_sampling(self.grid, self.lmax).theta), len(orders)), np.complex64)
+        shares = band_shares(self.grid, self.lmax)
+        for share, part in zip(shares, np.split(rings[:, block], len(shares)), strict=True):
+            leg[share.rings] += part
+        ducc0.sht.leg2alm(leg=leg[None], alm=out, **legendre_layout(self.grid, orders, self.lmax))
         return out.reshape(len(orders), -1)
 
     def _synthesis(
@@ -179,7 +180,7 @@ class Sphere:
     ) -> None:
         filtered = alm[block, slice(len(window))] * window
         transform = ducc0.sht.alm2leg if len(rings) == 1 else ducc0.sht.alm2leg_deriv1
-        layout = _legendre(grid, self.orders[block], len(window) - 1)
+        layout = legendre_layout(grid, self.orders[block], len(window) - 1)
         for target, leg in zip(
             rings, transform(alm=filtered.reshape(1, -1), **layout), strict=True
         ):
@@ -227,7 +228,7 @@ class Synthesis:
     def on_rows(self, rows: slice, orders: slice) -> Array:
         if self.lmax is None:
             return self.rings[rows, orders]
-        return _product(_sampling(self.grid, self.lmax).to_rows, rows, self.rings, orders)
+        return resampled(ring_sampling(self.grid, self.lmax).to_rows, rows, self.rings, orders)
 
     def _pixels(self, rows: slice) -> Array:
         rings = self.on_rows(rows, slice(None))
@@ -272,55 +273,6 @@ class FilteredSum:
 
     def __getitem__(self, box: Box) -> Array:
         return np.sum([alm[box] * w[box[1]].astype(np.float32) for alm, w in self.parts], axis=0)
-
-
-class _Sampling(NamedTuple):
-    """Colatitudes for the Legendre transform, and the matrices between them and the rows."""
-
-    theta: Array
-    to_rows: Any
-    to_rings: Any
-
-
-@lru_cache(maxsize=16)
-def _sampling(grid: Grid, lmax: int) -> _Sampling:
-    """A transform's cost grows with its rings, and rows are usually far closer than lmax needs."""
-    theta, step = np.radians(90 - grid.axes()[1]), RING_BAND * math.pi / (lmax + 1)
-    # Counted from the equator, so that ducc0 can pair the rings north and south of it.
-    position = (theta[:, None] - math.pi / 2) / step
-    near = np.floor(position).astype(int) + np.arange(RING_TAPS) - (RING_TAPS // 2 - 1)
-    rings = math.pi / 2 + step * np.arange(near.min(), near.max() + 1)
-    if len(rings) >= len(theta) or rings[0] < 0 or rings[-1] > math.pi:
-        same = scipy.sparse.eye_array(len(theta), dtype=np.float32, format="csr")
-        return _Sampling(theta, same, same)
-    shape = np.sqrt(1 - (2 * (position - near) / RING_TAPS) ** 2)
-    weights = np.sinc(position - near) * scipy.special.i0(KAISER * shape) / scipy.special.i0(KAISER)
-    starts = RING_TAPS * np.arange(len(theta) + 1)
-    entries = weights.astype(np.float32).ravel(), (near - near.min()).ravel(), starts
-    matrix = scipy.sparse.csr_array(entries)
-    return _Sampling(rings, matrix, matrix.T.tocsr())
-
-
-def _legendre(grid: Grid, orders: Array, lmax: int) -> dict[str, Any]:
-    return {
-        "lmax": lmax,
-        "theta": _sampling(grid, lmax).theta,
-        "mval": orders.astype(np.uintp),
-        "mstart": np.arange(len(orders), dtype=np.uintp) * (lmax + 1),
-    }
-
-
-def _product(matrix: Any, rows: slice, rings: Any, orders: slice) -> Array:
-    """matrix[rows] @ rings[:, orders], for which only the rings that count are read."""
-    part = matrix[rows]
-    near = slice(part.indices.min(), part.indices.max() + 1) if part.nnz else slice(0, 0)
-    values = np.ascontiguousarray(rings[near, orders]).view(np.float32)
-    if values.shape[1] < 4 * LANES:
-        return (part[:, near] @ values).view(np.complex64)
-    out = np.empty((part.shape[0], values.shape[1]), np.float32)
-    entries = part.indptr.astype(int), part.indices.astype(int), part.data
-    combine_rows(entries, values, int(near.start), out)
-    return out.view(np.complex64)
 
 
 def _is_whole(columns: float) -> bool:
