@@ -14,7 +14,7 @@ import tempfile
 import time
 import warnings
 from collections import defaultdict, namedtuple
-from contextlib import contextmanager, suppress
+from contextlib import chdir, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -31,7 +31,7 @@ from pixell import enmap
 
 import daskscreen as ds
 from benchmarks.object_store import object_store
-from benchmarks.one_case import objects, peak_gigabytes
+from benchmarks.one_case import objects, peak_gigabytes, warm
 from benchmarks.speed import bare_transforms, command
 from daskscreen.io.buckets import Url
 from daskscreen.io.catalogs.writing import write_catalog
@@ -502,6 +502,8 @@ def main(argv=None):
                 f"{name} has {free:.0f} GB free, of the {GIGABYTES * given.scale:.0f} needed"
             )
         survey = Survey(Path(name), given.scale)
+        with tempfile.TemporaryDirectory() as own, chdir(own):
+            warm()  # No worker then compiles on the run's time.
         if given.only != ["bucket"]:
             survey.write_map()
         os.sync()  # The map is not written out on the run's time.
