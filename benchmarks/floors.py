@@ -24,7 +24,7 @@ from benchmarks.speed import best
 STEPS = {
     "reading parquet": r":read_row_groups|:to_pandas",
     "locating": r":to_pixels",
-    "sorting": r":(cell_numbers|places_by_key|put|join_runs)$",
+    "sorting": r":(cell_numbers|places_by_key|put)$",
     "reading pixels": r":(_open_chunk|read_into)",
     "apertures": r":(sum_at_objects|sum_at_pixels|filter_in_pairs)",
     "interpolating": r":(interpolate|add_bilinear)$",

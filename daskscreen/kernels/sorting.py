@@ -63,17 +63,6 @@ def put(values: Floats, places: Integers, out: Floats) -> None:
 
 
 @kernel
-def join_runs(values: Floats, runs: Integers, out: Floats) -> None:
-    """Fill `out` with values[start:stop], for each (start, stop) in turn."""
-    done = 0
-    for start, stop in runs:
-        source, target = values[start:stop], out[done : done + stop - start]
-        for i in range(len(source)):
-            target[i] = source[i]
-        done += stop - start
-
-
-@kernel
 def put_rows(
     batch: tuple[Floats, Floats, Integers], places: Integers, out: tuple[Floats, Floats, Integers]
 ) -> None:

@@ -12,7 +12,7 @@ from daskscreen.io.fields import Box, keeping_chunks
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.interpolation import spread
-from daskscreen.kernels.sorting import cell_numbers, join_runs, places_by_key, put, to_pixels
+from daskscreen.kernels.sorting import cell_numbers, places_by_key, put, to_pixels
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import Interpolation, fit_interpolation
 from daskscreen.physics.units import Array
@@ -85,7 +85,7 @@ def tile_numbers(grid: Grid, objects: Objects) -> Array:
 
 
 def by_tile(grid: Grid, objects: Objects) -> dict[Tile, Objects]:
-    """The objects of each tile, in an order in which neighbours meet in the cache."""
+    """The objects of each tile, cell by cell so that neighbours meet in the cache."""
     ordered, places = _in_order(grid, objects)
     return {tile: ordered.take(place) for tile, place in places.items()}
 
@@ -194,34 +194,16 @@ def tile_counts(grid: Grid) -> tuple[int, int]:
 
 
 def _in_order(grid: Grid, objects: Objects) -> tuple[Objects, dict[Tile, slice]]:
-    """The objects tile by tile with neighbours together, and where each occupied tile's are."""
+    """The objects sorted by tile and cell, and where those of each occupied tile are."""
     down, across = tile_counts(grid)
-    order = _cell_numbers(grid, objects)
-    if _in_sky_order(order):
-        order //= CELLS_IN_TILE
-        move, (order, starts) = join_runs, _runs_by_tile(order, down * across)
-    else:
-        move, starts = put, places_by_key(order, down * across * CELLS_IN_TILE + 1)[::CELLS_IN_TILE]
+    places = _cell_numbers(grid, objects)
+    starts = places_by_key(places, down * across * CELLS_IN_TILE + 1)[::CELLS_IN_TILE]
     ordered = Objects(*(np.empty_like(c) if c.strides[0] else c for c in objects))
     for column, target in zip(objects, ordered, strict=True):
         if target is not column:
-            move(read_only(column), order, target)
+            put(read_only(column), places, target)
     occupied = np.flatnonzero(np.diff(starts)).tolist()
     return ordered, {divmod(n, across): slice(*starts[n : n + 2].tolist()) for n in occupied}
-
-
-def _in_sky_order(cells: Array) -> bool:
-    """Whether most objects are in the cell of the one before, as in a dense, imported catalog."""
-    return len(cells) > 1 and np.mean(cells[1::97] == cells[:-1:97]) > 0.8
-
-
-def _runs_by_tile(tiles: Array, count: int) -> tuple[Array, Array]:
-    """The (start, stop) of each run of rows in one tile, sorted; and where each tile starts."""
-    edges = np.concatenate([[0], np.flatnonzero(tiles[1:] != tiles[:-1]) + 1, [len(tiles)]])
-    own = tiles[edges[:-1]]
-    sizes = np.bincount(own, np.diff(edges), count)[:count].astype(int)
-    runs = np.column_stack([edges[:-1], edges[1:]])[np.argsort(own, kind="stable")]
-    return runs, np.append(0, np.cumsum(sizes))
 
 
 def _cell_numbers(grid: Grid, objects: Objects) -> Array:
