@@ -92,7 +92,10 @@ def _inpainting(keep, spectrum):
     def flat(pixels):
         return np.ravel_multi_index(pixels - corner[:, None], keep.shape)
 
-    return [(flat(hole.hole), flat(hole.around), hole.matrix[:, hole.cell]) for hole in kept[0]]
+    def matrix(hole):
+        return hole.mean(np.eye(hole.cell.max() + 1))[:, hole.cell]
+
+    return [(flat(hole.hole), flat(hole.around), matrix(hole)) for hole in kept[0]]
 
 
 def _estimator(preset, name, ell):
