@@ -35,6 +35,7 @@ def draft_beside(path: Where) -> Iterator[Where]:
         with holding(draft):
             yield draft  # type: ignore[misc]
             draft.remove()
+            draft.remove()  # A busy store can miss a file when many are removed at once.
         return
     with ExitStack() as stack:
         try:
