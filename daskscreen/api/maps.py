@@ -130,7 +130,7 @@ def history_of(sky: xr.Dataset, lmax: int) -> MapHistory:
     if "transfer" in sky:
         amplitude = np.interp(np.arange(lmax + 1), np.arange(sky["transfer"].size), sky["transfer"])
     if sky.attrs.get("pixel_window"):
-        _, dec = np.radians(grid.axes())
+        dec = np.radians(grid.axes()[1])
         height, width = np.ptp(dec) / (len(dec) - 1), np.radians(grid.ra_step) * np.cos(dec)
         side = np.sqrt((height**2 + np.average(width**2, weights=np.cos(dec))) / 2)
         if nside := sky.attrs.get("exact_to", 0) / 2:  # The map was resampled from HEALPix.
