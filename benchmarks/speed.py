@@ -32,11 +32,6 @@ from daskscreen.io.layout import grid_of
 CORES = len(os.sched_getaffinity(0))
 ARCMIN = np.radians(1 / 60)
 BOSS, LSST = 0.012, 34.1
-# The command, without the process that draws its plots.
-UNAIDED = (
-    "import contextlib; from daskscreen.cli import app, session;"
-    "session.reports_aside = contextlib.nullcontext; app.main()"
-)
 
 
 def best(work, repeats=5):
@@ -48,7 +43,7 @@ def best(work, repeats=5):
     return min(times)
 
 
-def command(*words, program=("-m", "daskscreen"), **environment):
+def command(*words, **environment):
     """The wall time in s and the peak memory in GB of a command, in a new process."""
     # A child starts from its parent's peak memory, so a small process stands in between.
     measure = (
@@ -56,7 +51,7 @@ def command(*words, program=("-m", "daskscreen"), **environment):
         "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
         "print(time.perf_counter() - start, resource.getrusage(-1).ru_maxrss / 1e6)"
     )
-    line = [sys.executable, "-c", measure, sys.executable, *program, *map(str, words)]
+    line = [sys.executable, "-c", measure, sys.executable, "-m", "daskscreen", *map(str, words)]
     return tuple(map(float, subprocess.check_output(line, env=os.environ | environment).split()))
 
 
@@ -170,13 +165,12 @@ def commands(patch, wide, peer, figures):
         round(128 * min(patch.side / 10, 1) ** 4) + 2 * (patch.side < 10),
     )
 
-    def stack(objects, *flags, repeats=2, **how):
+    def stack(objects, *flags, repeats=2):
         runs = []
         for _ in range(repeats):
             with tempfile.TemporaryDirectory(dir=patch.folder) as out:
-                runs.append(
-                    command("stack", patch.map, patch.catalog(objects), "--out", out, *flags, **how)
-                )
+                inputs = patch.map, patch.catalog(objects)
+                runs.append(command("stack", *inputs, "--out", out, *flags))
         return min(runs)
 
     plain, figures["whole command, GB"] = stack(count, repeats=3)
@@ -184,11 +178,6 @@ def commands(patch, wide, peer, figures):
         plain,
         peer() * count / plain,
     )
-    pairs = [
-        [stack(count, repeats=1, **how)[0] for how in ({}, {"program": ("-c", UNAIDED)})]
-        for _ in range(4)
-    ]
-    figures["whole command, over that with no helper"] = np.divide(*np.min(pairs, axis=0))
     safe, split = ("--filters", "lensing-safe", "--beam", 1.6), ("--split-by", "z", "--bins")
     figures["lensing-safe, over plain"] = stack(count, *safe)[0] / plain
     hardened = stack(count, "--filters", "hardened", "--beam", 1.6)[0]

@@ -7,14 +7,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "daskscreen"
 MIDDLE = {"settings", "io", "kernels", "physics", "errors"}
 BELOW = {
-    "cli": {
-        "display.blocks",
-        "display.tables",
-        "options",
-        "errors",
-        "tasks.cluster",
-        "api.reports",
-    },
+    "cli": {"display.blocks", "display.tables", "options", "errors", "tasks.cluster"},
     "api": {
         "stacking",
         "harmonic",

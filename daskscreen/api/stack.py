@@ -8,7 +8,7 @@ import xarray as xr
 from daskscreen.api.map_set import open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
 from daskscreen.api.record import with_record
-from daskscreen.api.reports import check_outputs, sky_figure, start, write_outputs
+from daskscreen.api.reports import check_outputs, write_outputs
 from daskscreen.api.stack_options import (
     fitted_halo,
     in_sky_order,
@@ -23,7 +23,6 @@ from daskscreen.objects.photometer import Status
 from daskscreen.objects.selection import check_overlap
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.inputs import CatalogOptions
-from daskscreen.options.outputs import PlotOptions
 from daskscreen.stacking.catalog_pass import CatalogPass, Stack, stacker_for
 from daskscreen.stacking.results import stack_result
 from daskscreen.stacking.sums import sum_catalog
@@ -95,13 +94,11 @@ def stack(
             passes.append(CatalogPass(legs, stacker, sums, work))
         if not passes[0].sums.counts[Status.used]:
             check_overlap(frame, grid, catalog_name(catalog))
-        if folder is not None:
-            formats = PlotOptions.pick(options).plot_format
-            sky_files = start(sky_figure, passes[0].view(opened), formats)
+        view = None if folder is None else passes[0].view(opened)
         result = stack_result(Stack(settings, maps, frame, selection, passes, kept), samples, halo)
     if bins := list(selection.bins):
         result = result.assign_coords(bin_low=("bin", bins[:-1]), bin_high=("bin", bins[1:]))
     result = with_record(result, settings, (sky, catalog), opened, options)
     if folder is not None:
-        write_outputs(result, folder, overwrite, sky_files)
+        write_outputs(result, folder, overwrite, view)
     return result

@@ -53,7 +53,7 @@ def command(*groups: type[Options], common: str = "") -> Callable[[Command], Com
     def register(function: Command) -> Command:
         @functools.wraps(function)
         def run(**options: Any) -> None:
-            with session(options, stacks=function.__name__ == "stack"):
+            with session(options):
                 function(**{name: value for name, value in options.items() if value is not None})
 
         add_flags(run, (*groups, RunOptions), common.split())

@@ -1,7 +1,6 @@
 """What surrounds every command: its workers, its progress bars, its notes and its errors."""
 
 import errno
-import gc
 import json
 import logging
 import os
@@ -10,7 +9,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +17,6 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
-import daskscreen as ds
-from daskscreen.api.reports import reports_aside
 from daskscreen.cli.flags import RunOptions
 from daskscreen.cli.symbols import spell_out_symbols
 from daskscreen.cli.terminal import say
@@ -31,16 +28,14 @@ notes = Console(stderr=True, markup=False, emoji=False, highlight=False, soft_wr
 
 
 @contextmanager
-def session(options: dict[str, Any], *, stacks: bool) -> Iterator[None]:
+def session(options: dict[str, Any]) -> Iterator[None]:
     """Run a command. This takes the RunOptions out of `options`."""
     # Dask is the only parallelism. These are read when numpy and pyarrow are first imported.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     try:
         run = RunOptions(**{name: options.pop(name) for name in ("workers", "scheduler", "quiet")})
-        # A second process pays only while this one has the libraries still to import.
-        aside = stacks and "dask" not in sys.modules and (run.workers or os.cpu_count()) != 1
-        with _head_start() if aside else nullcontext(), _messages(run.quiet), _workers(run):
+        with _messages(run.quiet), _workers(run):
             yield
     except InputError as error:
         _fail(error.text)
@@ -98,17 +93,6 @@ def _messages(quiet: bool) -> Iterator[None]:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
-
-
-@contextmanager
-def _head_start() -> Iterator[None]:
-    """Import a stack's libraries here, while a second process imports those for its figures."""
-    with reports_aside():
-        gc.disable()  # Importing makes no garbage.
-        _ = ds.stack
-        gc.freeze()
-        gc.enable()
-        yield
 
 
 @contextmanager
