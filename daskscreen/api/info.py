@@ -19,7 +19,7 @@ from daskscreen.io.buckets import Url, file_system, is_bucket
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.maps.sources import split_choices
 from daskscreen.io.paths import PathLike, absolute, is_url, place, reaching
-from daskscreen.io.results import read_netcdf
+from daskscreen.io.results import read_netcdf, with_joint_covariance
 from daskscreen.io.stores import INDEX, is_store, open_zarr
 from daskscreen.options import commands, takes
 from daskscreen.options.inputs import CatalogOptions, MapOptions
@@ -60,7 +60,7 @@ def open_result(source: PathLike) -> xr.Dataset:
     result = read_netcdf(source) if is_file else open_zarr(_result_inside(source) or source)
     if result.attrs.get("kind") != "result":
         raise InputError(f"{source} is not a result. Give the folder that stack wrote.")
-    return result.load()
+    return with_joint_covariance(result.load())
 
 
 @with_progress

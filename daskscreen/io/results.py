@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -16,14 +17,36 @@ from daskscreen.io.paths import PathLike, absolute
 
 # The most values that a variable may have, to stand in a table's header.
 HEADER_VALUES = 400
+# The most entries whose joint covariance is held, stored and printed as a matrix.
+MOST_ENTRIES = 1024
 _CHI2_NOTE = (
     "Do not invert this as it is: neighbouring rings are nearly degenerate, and the result's",
     "chi2 keeps only the leading modes. daskscreen.log_likelihood uses the same ones.",
 )
 
 
+def with_joint_covariance(result: xr.Dataset) -> xr.Dataset:
+    """A result with `joint_covariance` = dᵀ·d, if it has only the `joint_deviations` d.
+
+    A small matrix replaces them. A large one is a dask array, whose blocks are made when read.
+    """
+    if "joint_covariance" in result or "joint_deviations" not in result:
+        return result
+    rows = result["joint_deviations"].values
+    if rows.shape[1] > MOST_ENTRIES:
+        rows = da.from_array(rows, (-1, MOST_ENTRIES))
+    else:
+        result = result.drop_vars("joint_deviations")
+    return result.assign(joint_covariance=(("entry", "entry_2"), rows.T @ rows))
+
+
+def _held(result: xr.Dataset) -> xr.Dataset:
+    """A result without its joint covariance, if that is lazy."""
+    return result.drop_vars(["joint_covariance"] if "joint_deviations" in result else [])
+
+
 def write_result(result: xr.Dataset, path: Path) -> None:
-    result.to_zarr(path, zarr_format=ZARR_FORMAT, consolidated=True)
+    _held(result).to_zarr(path, zarr_format=ZARR_FORMAT, consolidated=True)
 
 
 def portable(attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -65,7 +88,7 @@ def covariances_as_text(result: xr.Dataset) -> dict[str, bytes]:
             unit = f", in ({own['unit'].item()})^2" if own["unit"].item() else ""
             text += _commented(f"{own['estimator'].item()}{unit}") + _rows(own["covariance"])
         files["covariance.txt"] = text
-    if "joint_covariance" in result and result["joint_covariance"].notnull().any():
+    if "joint_covariance" in _held(result) and result["joint_covariance"].notnull().any():
         labels = [result[f"entry_{n}"].values for n in ("sample", "map", "estimator", "radius")]
         rows = (
             f"{n}: {', '.join(map(str, row))}" for n, row in enumerate(zip(*labels, strict=True))

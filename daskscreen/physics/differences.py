@@ -13,19 +13,20 @@ from daskscreen.physics.units import Array
 SAMPLES_PER_MODE = 4
 
 
-def consistency(profiles: Array, covariance: Array, whiten: Array, n_samples: float) -> float:
+def consistency(profiles: Array, deviations: Array, whiten: Array, n_samples: float) -> float:
     """The chance of bins as unlike as these, over (bin, radius), if they share one profile.
 
-    They are compared in the modes that `whiten` gives, or in as many of the last of them, which
-    are the best known, as `n_samples` allows.
+    Their covariance is Σ d·dᵀ of the `deviations` d, over (row, bin, radius). They are compared
+    in the modes that `whiten` gives, or in as many of the last of them, which are the best known,
+    as `n_samples` allows.
     """
     others = len(profiles) - 1
     if others < 1 or n_samples < others + SPARE_SAMPLES:
         return math.nan
     count = np.clip(n_samples / (SAMPLES_PER_MODE * others), 1, len(whiten))
-    contrasts = np.kron(np.diff(np.eye(len(profiles)), axis=0), whiten[-int(count) :])
-    matrix = contrasts @ covariance.reshape(profiles.size, -1) @ contrasts.T
-    return Modes.of(matrix, n_samples, 1e-9).test(contrasts @ profiles.ravel())[1]
+    steps, scatter = (np.diff(d @ whiten[-int(count) :].T, axis=-2) for d in (profiles, deviations))
+    rows = scatter.reshape(len(scatter), -1)
+    return Modes.of(rows.T @ rows, n_samples, 1e-9).test(steps.ravel())[1]
 
 
 def difference_at_common_beam(first: Array, second: Array, outer_radius: float) -> Array:

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from daskscreen.errors import refuse_if, warn
 from daskscreen.io.fields import blocks
@@ -24,6 +24,8 @@ FEWEST_REGIONS, FEWEST_OBJECTS = 4, 20
 REMEDY = "--covariance analytic and simulations work for any number."
 # Objects per arcmin², for the paper's rings, above which the bootstrap misjudges the errors.
 BOOTSTRAP_DENSITY = 0.2
+# The correlations between very many bins come from fewer resamples, to hold this many values.
+MOST_DEVIATIONS = 2**24
 
 # Samples with their sums: a catalog, and then any bins of it.
 Group = dict[Sample, Nodes]
@@ -41,21 +43,23 @@ class Errors(NamedTuple):
     reason: str = ""
 
 
-@dataclass(frozen=True, eq=False)
-class JointCovariance:
-    """A group's covariance over (sample, channel, radius) twice, and each sample's own errors."""
+class JointCovariance(NamedTuple):
+    """A group's covariance as Σ d·dᵀ, and each sample's own errors.
 
-    matrix: Array
+    The `deviations` d are over (row, sample, channel, radius). With many bins, they are far smaller
+    than the matrix. The correlations between samples rest on at most `n_samples` resamples.
+    """
+
+    deviations: Array
     errors: list[Errors]
+    n_samples: float = math.inf
 
     @classmethod
-    def of(cls, matrix: Array, n_samples: list[float], profiles: Array | None = None) -> Self:
-        """`profiles` are over (realisation, sample, channel, radius)."""
-        errors = [
-            Errors(matrix[n, :, :, n], count, None if profiles is None else profiles[:, n])
-            for n, count in enumerate(n_samples)
-        ]
-        return cls(matrix, errors)
+    def of(cls, matrix: Array) -> Self:
+        """From an exact covariance over (sample, channel, radius) twice, which is overwritten."""
+        errors = [Errors(matrix[n, :, :, n].copy()) for n in range(len(matrix))]
+        square = matrix.reshape(math.isqrt(matrix.size), -1)
+        return cls(_cholesky_rows(square).reshape(-1, *matrix.shape[:3]), errors)
 
 
 class Resampled(NamedTuple):
@@ -77,9 +81,7 @@ def covariance_method(stack: Stack, groups: list[Group]) -> Callable[[Group], Jo
     if stack.sky.attrs.get("kind") == "legs":
         _check_whole(name, stack.passes[0], stack.sky.encoding.get("source", "The store"))
     if name == "analytic":
-        return lambda group: JointCovariance.of(
-            analytic_covariance(stack, group), [math.inf] * len(group)
-        )
+        return lambda group: JointCovariance.of(analytic_covariance(stack, group))
     wholes = [next(iter(group.items())) for group in groups if stack.settings.pool]
     pools = {sample: stack.regions(nodes) for sample, nodes in wholes}
     return partial(_simulations, stack, simulated_sums(stack, pools), pools)
@@ -104,24 +106,21 @@ def _resampled(
     Its correlations with the others come from the regions of the whole catalog.
     """
     common = method(stack, group)
-    alone = [common, *(method(stack, {s: nodes}) for s, nodes in group.items() if s.role == "bin")]
-    shape = (
-        len(group),
-        len(stack.settings.joint_ratio.reported),
-        len(stack.settings.apertures.radii),
-    )
-    deviations = np.full((1, *shape), np.nan)
+    entries = len(stack.settings.joint_ratio.reported), len(stack.settings.apertures.radii)
+    deviations = np.full((1, len(group), *entries), np.nan)
     if common.deviations is not None:
-        deviations = np.pad(common.deviations, [(0, math.prod(shape[1:]))] + [(0, 0)] * 3)
-        for number, (own, *_) in enumerate(alone[1:], 1):
+        spare = math.prod(entries) if len(group) > 1 else 0
+        deviations = np.pad(common.deviations, [(0, spare)] + [(0, 0)] * 3)
+    errors = []
+    for number, (sample, nodes) in enumerate(group.items()):
+        is_common = len(group) == 1 or (number == 0 and method is _jackknife)
+        own, n_samples, reason = common if is_common else method(stack, {sample: nodes})
+        errors.append(Errors(None if own is None else _outer(own[:, 0]), n_samples, None, reason))
+        if not is_common and common.deviations is not None:
             deviations[:, number] = (
                 np.nan if own is None else turned(own[:, 0], deviations[:, number])
             )
-    errors = [
-        Errors(None if own is None else _outer(own[:, 0]), n_samples, None, reason)
-        for own, n_samples, reason in alone
-    ]
-    return JointCovariance(_outer(deviations), errors)
+    return JointCovariance(deviations, errors, common.n_samples)
 
 
 def _jackknife(stack: Stack, group: Group) -> Resampled:
@@ -151,36 +150,40 @@ def _bootstrap(stack: Stack, group: Group) -> Resampled:
             "--covariance."
         )
     parts = [own for sample in group if (own := stack.nodes(sample, "random"))]
-    sums = np.stack([part.on(parts[0]).sums for part in parts], axis=1)
-    rng, size, profiles = np.random.default_rng(settings.seed), len(sums), []
-    for some in blocks(settings.n_resamples, 250):
-        draws = rng.integers(size, size=(some.stop - some.start, size))
-        times = np.array([np.bincount(draw, minlength=size) for draw in draws], float)
-        profiles.append(settings.joint_ratio.profile(np.tensordot(times, sums, 1)))
+    rng, size = np.random.default_rng(settings.seed), len(parts[0].sums)
+    count, ratio = settings.n_resamples, settings.joint_ratio
+    if len(group) > 1:
+        entries = len(group) * len(ratio.reported) * len(settings.apertures.radii)
+        count = min(count, max(MOST_DEVIATIONS // entries, 1000))
+    times = np.empty((count, size), np.uint8)
+    for row in times:
+        row[:] = np.bincount(rng.integers(size, size=size), minlength=size)
+    deviations = []
+    for part in parts:
+        sums = part.on(parts[0]).sums
+        profiles = [ratio.profile(np.tensordot(times[n], sums, 1)) for n in blocks(count, 250)]
+        deviations.append(_deviations(np.concatenate(profiles)))
     # Both the groups and the resamples are finite, and their noises add.
-    return Resampled(
-        _deviations(np.concatenate(profiles)), 1 / (1 / size + 1 / settings.n_resamples)
-    )
+    return Resampled(np.stack(deviations, axis=1), 1 / (1 / size + 1 / count))
 
 
 def _simulations(
     stack: Stack, sums: SimulatedSums, pools: dict[Sample, Regions], group: Group
 ) -> JointCovariance:
     """The scatter of the skies or, pooled, the mean of their jackknives."""
-    ratio = stack.settings.joint_ratio
-    totals, in_windows = (
-        np.stack([some[..., sample.labels, :, :, :].sum(axis=-4) for sample in group], axis=-4)
-        for some in sums
-    )
-    profiles, skies = ratio.profile(totals), len(totals)
-    regions = pools.get(next(iter(group)))
-    if regions is None or len(regions) < FEWEST_REGIONS:
-        return JointCovariance.of(_outer(_deviations(profiles)), [skies] * len(group), profiles)
-    parts = (regions.over(nodes) for nodes in group.values())
-    factors, counts = zip(*(part.calibration(ratio, pooled=True) for part in parts), strict=True)
-    deviations = changes(ratio.profile, totals[:, None], in_windows) * factors
-    matrix = _outer(np.concatenate(deviations)) / skies
-    return JointCovariance.of(matrix, [1 + skies * (count - 1) for count in counts], profiles)
+    ratio, regions = stack.settings.joint_ratio, pools.get(next(iter(group)))
+    skies, deviations, errors = len(sums.totals), [], []
+    for sample, nodes in group.items():
+        totals, in_windows = (some[..., sample.labels, :, :, :].sum(axis=-4) for some in sums)
+        profiles, n_samples = ratio.profile(totals), float(skies)
+        own = _deviations(profiles)
+        if regions is not None and len(regions) >= FEWEST_REGIONS:
+            factors, count = regions.over(nodes).calibration(ratio, pooled=True)
+            by_sky = changes(ratio.profile, totals[:, None], in_windows) * factors
+            own, n_samples = np.concatenate(by_sky) / math.sqrt(skies), 1 + skies * (count - 1)
+        deviations.append(own)
+        errors.append(Errors(_outer(own), n_samples, profiles))
+    return JointCovariance(np.stack(deviations, axis=1), errors)
 
 
 def _deviations(profiles: Array) -> Array:
@@ -191,3 +194,18 @@ def _outer(deviations: Array) -> Array:
     """Σ d·dᵀ over the first axis."""
     rows = deviations.reshape(len(deviations), -1)
     return (rows.T @ rows).reshape(deviations.shape[1:] * 2)
+
+
+def _cholesky_rows(covariance: Array) -> Array:
+    """As few rows d as give a covariance as Σ d·dᵀ, to rounding. The covariance is overwritten."""
+    sigma = np.sqrt(np.diag(covariance))
+    for scale in (sigma, sigma[:, None]):  # Entries differ in their units.
+        np.divide(covariance, scale, out=covariance, where=scale > 0)
+    unknown = ~np.isfinite(sigma)
+    covariance[unknown] = covariance[:, unknown] = 0
+    factor, order, rank, _ = dpstrf(covariance.T, lower=True, overwrite_a=True)
+    rows = np.zeros((max(rank, 1), len(sigma)))
+    for n in range(rank):
+        rows[n, order[n:] - 1] = factor[n:, n]
+    rows *= sigma
+    return rows

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import log, warn
+from daskscreen.io.results import with_joint_covariance
 from daskscreen.objects.samples import Sample
 from daskscreen.physics.differences import consistency, difference_at_common_beam
 from daskscreen.physics.units import Array
@@ -20,19 +21,18 @@ from daskscreen.stacking.summary import PROFILE, modes_of
 def joint_results(
     stack: Stack, samples: list[Sample], group: Group, joint: JointCovariance, response: Response
 ) -> xr.Dataset:
-    """For a catalog and its bins. Those that have no objects are not in the `group`."""
+    """`joint_profile` and `joint_covariance`, and the chances that bins and maps agree.
+
+    The `samples` are a catalog and its bins. Those with no objects are not in the `group`.
+    """
     settings = stack.settings
     channels, radii = settings.joint_ratio.reported, settings.apertures.radii
-    shape = len(samples), len(channels), len(radii)
-    profiles, matrix, counts = (
-        np.full(shape, np.nan),
-        np.full(shape * 2, np.nan),
-        np.zeros(len(samples)),
-    )
-    places = [samples.index(sample) for sample in group]
+    profiles = np.full((len(samples), len(channels), len(radii)), np.nan)
+    deviations = np.full((len(joint.deviations), *profiles.shape), np.nan)
+    places, counts = [samples.index(sample) for sample in group], np.zeros(len(samples))
     profiles[places] = [settings.joint_ratio.profile(nodes.total) for nodes in group.values()]
     counts[places] = [own.n_samples for own in joint.errors]
-    matrix[np.ix_(*[places, *map(range, shape[1:])] * 2)] = joint.matrix
+    deviations[:, places] = joint.deviations
 
     entries = [
         (sample.name, f"compare {channel.map - 1}" if channel.map else "map", channel.name, radius)
@@ -42,7 +42,7 @@ def joint_results(
     result = xr.Dataset(
         {
             "joint_profile": ("entry", profiles.ravel()),
-            "joint_covariance": (("entry", "entry_2"), matrix.reshape(len(entries), -1)),
+            "joint_deviations": (("deviation", "entry"), deviations.reshape(-1, len(entries))),
         },
         {
             n: ("entry", list(column))
@@ -50,33 +50,34 @@ def joint_results(
         },
     )
     if len(samples) > 1:
+        shared = np.minimum(counts, joint.n_samples)
         chances = [
-            _split_consistency(settings, n, profiles[:, n], matrix[:, n, :, :, n], counts)
+            _split_consistency(settings, n, profiles[:, n], deviations[:, :, n], shared)
             for n in range(len(settings.ratio.reported))
         ]
         result["split_consistency_pte"] = "estimator", chances
     if stack.skies.compared:
         result = result.merge(
-            _differences(stack, profiles[0], matrix[0, :, :, 0], counts[0], response)
+            _differences(stack, profiles[0], deviations[:, 0], counts[0], response)
         )
-    return result
+    return with_joint_covariance(result)
 
 
 def _split_consistency(
-    settings: StackSettings, number: int, profiles: Array, matrix: Array, counts: Array
+    settings: StackSettings, number: int, profiles: Array, deviations: Array, counts: Array
 ) -> float:
     """Whether one channel's profile is the same in all the bins that have errors."""
-    variances = np.einsum("sisi->si", matrix)
+    variances = np.einsum("dsi,dsi->si", deviations, deviations)
     (usable,) = np.nonzero((variances > 0).all(axis=1) & np.isfinite(profiles).all(axis=1))
     if len(usable) < 3 or usable[0]:
         return math.nan
-    bins, least = usable[1:], counts[usable].min()
-    modes = modes_of(settings, settings.ratio.reported[number], matrix[0, :, 0], least)
-    return consistency(profiles[bins], matrix[bins][:, :, bins], modes.whiten, least)
+    bins, least, whole = usable[1:], counts[usable].min(), deviations[:, 0]
+    modes = modes_of(settings, settings.ratio.reported[number], whole.T @ whole, least)
+    return consistency(profiles[bins], deviations[:, bins], modes.whiten, least)
 
 
 def _differences(
-    stack: Stack, profiles: Array, matrix: Array, n_samples: float, response: Response
+    stack: Stack, profiles: Array, deviations: Array, n_samples: float, response: Response
 ) -> xr.Dataset:
     """Each compared map's profile less the first's, at the wider of their beams."""
     settings, (count, size) = stack.settings, profiles.shape
@@ -93,11 +94,12 @@ def _differences(
             or (mixing := _mixing(stack, channel.map, response.tau[pair], number % own)) is None
         ):
             continue
-        covariance = mixing @ matrix[pair][:, :, pair].reshape(2 * size, -1) @ mixing.T
+        mixed = deviations[:, pair].reshape(-1, 2 * size) @ mixing.T
+        covariance = mixed.T @ mixed
         differences[number] = mixing @ profiles[pair].ravel()
-        errors[number] = np.sqrt(np.maximum(np.diag(covariance), 0))
+        errors[number] = np.sqrt(np.diag(covariance))
         # A map compared with itself leaves only rounding.
-        if (errors[number] > 1e-5 * np.sqrt(np.diag(matrix[number, :, number]))).all():
+        if (errors[number] > 1e-5 * np.linalg.norm(deviations[:, number], axis=0)).all():
             modes = modes_of(settings, channel, covariance, n_samples)
             if n_samples >= modes.samples_needed:
                 chances[number] = modes.test(differences[number])[1]
@@ -113,7 +115,7 @@ def _differences(
 
 
 def _mixing(stack: Stack, number: int, responses: Array, channel: int) -> Array | None:
-    """From two maps' profiles to their difference, if their beams allow. Channel 0 says if not."""
+    """The matrix from two maps' profiles to their difference, or None if only one has a beam."""
     first, other = stack.skies.first, stack.skies.compared[number - 1]
     if np.isfinite(responses).all():
         return difference_at_common_beam(

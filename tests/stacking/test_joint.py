@@ -1,13 +1,21 @@
 """One covariance over a run's samples and estimators, the test of a split, and pooled skies."""
 
+import subprocess
+import sys
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy.stats import kstest
 
 import daskscreen as ds
 from daskscreen.physics.statistics import correlation
+from daskscreen.stacking.covariance import JointCovariance
+from tests.compatibility.stores import RINGS, SCALES, inputs
 from tests.real_skies import SIGNAL, WHITE, RealSky, stack
+from tests.skies import positions
 
 METHODS = {
     "jackknife": {},
@@ -144,3 +152,73 @@ def test_pooling_takes_as_many_skies_as_it_needs_and_changes_none_of_them(patch,
     for more in ({"covariance": "analytic"}, {"estimator": "mean", "aperture": "ring"}):
         with pytest.raises(ds.InputError, match="`pool=True`"):
             stack(patch.map, patch.catalog, pool=True, **options | more)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_lazy_covariance_is_the_matrix_and_is_stored_without_it(method, monkeypatch, tmp_path):
+    sky, _ = inputs()
+    catalog = positions(sky.shape, sky.wcs, 600, 0)
+    catalog = catalog.assign(z=np.arange(len(catalog)) % 2)
+    options = METHODS[method] | ({"n_sims": 2} if "n_sims" in METHODS[method] else {})
+    options |= {"split_by": "z", "bins": [0, 1, 2, 3], **SCALES, **RINGS}
+    with warnings.catch_warnings(action="ignore", category=ds.InputWarning):  # A bin is empty.
+        whole = ds.stack(sky, catalog, **options)
+        monkeypatch.setattr("daskscreen.io.results.MOST_ENTRIES", 7)
+        out = tmp_path if method == "analytic" else None
+        lazy = ds.stack(sky, catalog, out=out, **options)
+    assert whole["joint_covariance"].chunks is None and "joint_deviations" not in whole
+    assert whole["joint_covariance"].notnull().any()
+    found = [lazy]
+    if out:
+        assert not (out / "joint_covariance.txt").exists() and (out / "covariance.txt").exists()
+        assert "joint_covariance" not in xr.open_zarr(out / "result.zarr")
+        lazy.to_netcdf(out / "result.nc")
+        found += [ds.open_result(out), ds.open_result(out / "result.nc")]
+        assert found[1]["joint_covariance"].chunks
+    assert lazy["joint_covariance"].chunks
+    for result in found:
+        xr.testing.assert_allclose(result[list(whole)], whole, rtol=1e-9, atol=1e-20)
+
+
+def test_an_exact_covariance_survives_as_deviations_whatever_its_rank_units_and_gaps():
+    rows = np.random.default_rng(0).normal(size=(7, 24)) * np.geomspace(1e-12, 1e6, 24)
+    rows[:, 3], rows[:, 8:12] = 0, np.nan
+    matrix = rows.T @ rows
+    joint = JointCovariance.of(matrix.reshape((3, 2, 4) * 2).copy())
+    found = joint.deviations.reshape(-1, 24)
+    assert len(found) < 10
+    np.testing.assert_allclose(found.T @ found, matrix, rtol=1e-9)
+    np.testing.assert_array_equal(joint.errors[2].matrix.reshape(8, 8), matrix[16:, 16:])
+
+
+MANY_BINS = """
+import sys, dask, numpy as np, pandas as pd, daskscreen as ds
+dask.config.set(num_workers=1)
+ds.simulate("sky", ra_range=(0, 4), dec_range=(0, 4), density=0.06, pixel=1, tau_peak=0)
+rows = pd.read_parquet("sky/catalog.parquet")
+rows["z"] = np.arange(len(rows)) % 100
+options = {"radii": np.linspace(1, 20, 64), "split_by": "z", "bins": np.arange(101)}
+ds.stack("sky/map.fits", rows, covariance=sys.argv[1], n_sims=2, out="out", **options)
+ds.info(result := ds.open_result("out"))
+assert result["joint_covariance"].shape == (12_928, 12_928)
+last, own = result["joint_covariance"][-64:, -64:], result["split_covariance"][-1, -1]
+np.testing.assert_allclose(last, own, atol=1e-9 * own.max().item(), equal_nan=False)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads the peak memory in /proc.")
+@pytest.mark.parametrize(
+    "method",
+    [
+        "jackknife",
+        *(pytest.param(n, marks=pytest.mark.study) for n in ("bootstrap", "simulations")),
+    ],
+)
+def test_a_hundred_bins_of_64_rings_take_little_memory_and_disk(method, tmp_path):
+    script = MANY_BINS if method == "simulations" else MANY_BINS.replace(" n_sims=2,", "")
+    words = [sys.executable, "-W", "ignore", "-c", script, method]
+    assert int(subprocess.check_output(words, cwd=tmp_path)) < 2e6  # kB
+    files = [path for path in (tmp_path / "out").rglob("*") if "scratch" not in path.parts]
+    assert sum(path.stat().st_size for path in files) < 2e8  # The matrix is 1.3 GB.
