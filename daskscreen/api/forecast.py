@@ -18,7 +18,7 @@ from daskscreen.options import commands, takes
 from daskscreen.options.outputs import PlotOptions
 from daskscreen.options.theory import ForecastOptions, SignalOptions, SurveyOptions
 from daskscreen.physics import halos
-from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.filters import CUTS, Filters
 from daskscreen.physics.forecast import BIASES, Galaxies, QuadraticForecast, StackForecast
 from daskscreen.physics.hardened import MapWeights, hardened_legs, hardened_terms
@@ -161,9 +161,9 @@ def _methods(
 
 
 def _stack_model(filters: Filters, survey: Survey, sky: Array) -> StackModel:
-    band, disk = slice(filters.lmax + 1), Apertures.disk(filters.default_disk)
+    band, disk = slice(filters.lmax + 1), Annuli.disk(filters.default_disk)
     large = filters.large(multipoles(filters.lmax))
-    model = StackModel(filters, survey.beam, large, Apertures.rings(), disk, sky, survey.observed)
+    model = StackModel(filters, survey.beam, large, Annuli.rings(), disk, sky, survey.observed)
     if not filters.is_hardened:
         return model
     weights = MapWeights(survey.beam[band], survey.observed[band])

@@ -20,7 +20,7 @@ from daskscreen.kernels.stamps import sample_stamps
 from daskscreen.objects.aperture_sums import ApertureSum, at_all_pixels
 from daskscreen.objects.tiles import Objects
 from daskscreen.physics import quadrature
-from daskscreen.physics.apertures import Apertures, Stamp
+from daskscreen.physics.apertures import Annuli, Stamp
 from daskscreen.physics.estimators import Channel, field_of_map
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import Interpolation, Kernel, RadialModes, fit_kernel, stride_for
@@ -55,7 +55,7 @@ class Status(IntEnum):
 class FieldApertures(NamedTuple):
     """The apertures on one field, exact up to ℓ = `band`. A `whole` field has no NaN."""
 
-    apertures: Apertures
+    apertures: Annuli
     band: float
     band_limited: bool = True
     whole: bool = False
@@ -269,10 +269,10 @@ def field_apertures(
     """The apertures on each field that these channels read."""
     grid, radii, measured = legs.grid, apertures.radii, {}
     for name in ["large"] * (legs.origin != "none") + [channel.field for channel in channels]:
-        shape = Apertures.disk(legs.disk) if name == "large" else Apertures.rings(radii)
+        shape = Annuli.disk(legs.disk) if name == "large" else Annuli.rings(radii)
         measured[name] = FieldApertures(shape, legs.band(name), whole=legs.origin == "filtered")
     if "map" in measured:
-        shape = Apertures.caps(radii) if apertures.kind == "cap" else Apertures.rings(radii)
+        shape = Annuli.caps(radii) if apertures.kind == "cap" else Annuli.rings(radii)
         band = np.clip(legs.filters.lmax / grid.nyquist, 0.3, 0.6) * grid.nyquist
         limited = legs.band_limit < grid.lmax
         measured["map"] = FieldApertures(

@@ -50,7 +50,7 @@ class Stamp:
 
 
 @dataclass(frozen=True)
-class Apertures:
+class Annuli:
     """A set of round apertures, each the mean in an annulus (inner, outer) in arcmin.
 
     One that is `compensated` is instead the area of its annulus, in arcmin², times the difference

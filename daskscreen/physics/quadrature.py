@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import erfc, j0, roots_legendre
 
 from daskscreen.errors import InputError
-from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.units import ARCMIN, Array
 
 # The largest error in the response to any mode, over the aperture's largest response.
@@ -85,7 +85,7 @@ AT_CENTRES = Interpolation(2, _LINEAR, 0.0, np.ones(1, np.float32))
 
 @lru_cache(maxsize=64)
 def fit_kernel(
-    apertures: Apertures, band: float, nyquist: float, group: int, band_limited: bool = True
+    apertures: Annuli, band: float, nyquist: float, group: int, band_limited: bool = True
 ) -> Kernel:
     """A short kernel with each aperture's window up to ℓ = band, and no response to aliases.
 
@@ -120,7 +120,7 @@ def fit_kernel(
 
 
 @lru_cache(maxsize=64)
-def fit_modes(apertures: Apertures, band: float) -> RadialModes:
+def fit_modes(apertures: Annuli, band: float) -> RadialModes:
     """The leading singular vectors of the apertures' windows up to ℓ = band."""
     windows = apertures.windows(np.linspace(0, band, 400))
     peak = np.abs(windows).max(axis=1)

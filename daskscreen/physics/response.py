@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from daskscreen.physics import harmonics
-from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.estimators import Weighting
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.harmonics import convolve, divide, integrate, multipoles
@@ -50,8 +50,8 @@ class StackModel:
     filters: Filters
     beam: Array
     large: Array
-    rings: Apertures
-    disk: Apertures
+    rings: Annuli
+    disk: Annuli
     cmb: Array
     observed: Array
     transfer: Array | float = 1.0

@@ -8,7 +8,7 @@ import numpy as np
 
 from daskscreen.io.fields import Field
 from daskscreen.physics import large_leg
-from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.hardened import MapWeights, hardened_legs, hardened_terms
 from daskscreen.physics.harmonics import multipoles
@@ -119,7 +119,7 @@ def large_filter(settings: LegSettings, spectrum: Array | None, area: float = ma
     if settings.wiener:
         large = band * large_leg.wiener(signal, observed)
     if settings.foreground is not None:
-        divided, disk = divided_beam(settings), Apertures.disk(settings.disk).windows(ell)[0]
+        divided, disk = divided_beam(settings), Annuli.disk(settings.disk).windows(ell)[0]
         seen = settings.foreground * settings.beam * settings.history.mean / divided
         # Modes that the map has lost must not look like clean ones.
         floor = 0.1 * _cmb(settings) * settings.beam**2

@@ -9,7 +9,7 @@ import xarray as xr
 from daskscreen.io.fields import Field, Formula
 from daskscreen.objects.samples import Sample
 from daskscreen.objects.tiles import Density
-from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.estimators import Sums
 from daskscreen.physics.harmonics import divide, mode_density
 from daskscreen.physics.nodes import Nodes
@@ -38,7 +38,7 @@ def band_powers(
     """
     settings, area = stack.settings, stack.maps[0].footprint.area
     filters, channel = settings.legs.filters, next(c for c in settings.channels if c.in_product)
-    at_centre = replace(stack_model(settings, stack.maps[0], nodes), rings=Apertures.disk(0))
+    at_centre = replace(stack_model(settings, stack.maps[0], nodes), rings=Annuli.disk(0))
     response = at_centre.tau_kernel[0] * window[: filters.lmax + 1]
     ell = np.arange(filters.lmax + 1)
     band = np.flatnonzero((filters.product(ell) == 1) & (response > FAINTEST))

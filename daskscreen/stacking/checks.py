@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.special import erfcx
 
 from daskscreen.physics import halos
-from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.estimators import Sums
 from daskscreen.physics.harmonics import divide, integrate, multipoles
 from daskscreen.physics.large_leg import cmb_spectrum, without_cosmic_variance
@@ -88,7 +88,7 @@ class StackChecks:
             cmb = expected_cmb(legs)
             noise = without_cosmic_variance(analysis.measured[: lmax + 1], cmb) - cmb
             spectrum = cmb + noise * legs.history.kept_share
-        disk = Apertures.disk(legs.disk).windows(multipoles(lmax))[0]
+        disk = Annuli.disk(legs.disk).windows(multipoles(lmax))[0]
         power = (large_window(analysis) / divided_beam(legs) * disk) ** 2 * spectrum[: lmax + 1]
         expected = variance = float(integrate(power))
         if cut := settings.threshold / math.sqrt(max(variance, 1e-300)):

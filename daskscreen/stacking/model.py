@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.estimators import Channel
 from daskscreen.physics.harmonics import divide, integrate, mode_density, multipoles
 from daskscreen.physics.large_leg import cmb_spectrum
@@ -67,7 +67,7 @@ class Response(NamedTuple):
 def stack_model(settings: StackSettings, analysis: MapAnalysis, nodes: Nodes | None) -> StackModel:
     """This run's filters and apertures, on its maps' signal and noise at the objects."""
     legs, apertures = analysis.legs, settings.apertures
-    rings: Any = Apertures.rings(apertures.radii)
+    rings: Any = Annuli.rings(apertures.radii)
     if apertures.stamp_step:
         rings = rings.stamp(apertures.stamp_step, legs.settings.grid.pixel)
     products = list(legs.filters.products.values()) if legs.filters else []
@@ -78,7 +78,7 @@ def stack_model(settings: StackSettings, analysis: MapAnalysis, nodes: Nodes | N
         own.beam,
         large_window(analysis),
         rings,
-        Apertures.disk(legs.settings.disk),
+        Annuli.disk(legs.settings.disk),
         own.cmb,
         own.observed,
         own.transfer,

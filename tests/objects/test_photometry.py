@@ -10,7 +10,7 @@ import daskscreen as ds
 from daskscreen.io.layout import grid_of
 from daskscreen.objects import photometer
 from daskscreen.objects.tiles import locate
-from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.apertures import Annuli
 from tests.skies import DISK, RADII, SMALL, Harmonics, error_over_rms, geometry, positions
 
 COLUMNS = ["t_large", *SMALL]
@@ -73,8 +73,8 @@ def test_sums_that_skip_pixels_are_exact_and_drop_the_same_objects(ra, dec, opti
     legs = {"large": Harmonics(ra, dec, LARGE_ELLS, 1), "small": Harmonics(ra, dec, SMALL_ELLS, 2)}
     fields = {name: np.asarray(leg.map(shape, wcs)) for name, leg in legs.items()}
     probes = {
-        "large": photometer.FieldApertures(Apertures.disk(DISK), 2150, whole=True),
-        "small": photometer.FieldApertures(Apertures.rings(), 5950, whole=True),
+        "large": photometer.FieldApertures(Annuli.disk(DISK), 2150, whole=True),
+        "small": photometer.FieldApertures(Annuli.rings(), 5950, whole=True),
     }
     grid = grid_of(ds.open_map(legs["large"].map(shape, wcs)))
     measurer = photometer.Photometer(grid, probes, fields)
@@ -135,7 +135,7 @@ def test_no_pixels_are_skipped_near_a_pole():
     leg = sky.map(shape, wcs)
     grid, probe = (
         grid_of(ds.open_map(leg)),
-        photometer.FieldApertures(Apertures.rings(tuple(radii)), 141),
+        photometer.FieldApertures(Annuli.rings(tuple(radii)), 141),
     )
     measurer = photometer.Photometer(
         grid, {"t": probe._replace(whole=True)}, {"t": np.asarray(leg)}

@@ -4,7 +4,7 @@ import pytest
 from daskscreen.api.profiles import assumed_halo
 from daskscreen.errors import InputError
 from daskscreen.physics import halos
-from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.harmonics import integrate, multipoles
 from daskscreen.physics.physical_halo import PhysicalHalo, gas_mass
 from daskscreen.physics.radial import Profile
@@ -32,7 +32,7 @@ def test_a_tabulated_gaussian_equals_the_formula():
 
 def test_a_coarse_flat_table_is_a_disk():
     table = halos.tabulated_profile(np.array([4.0, 20.0]), np.ones(2), 8000)
-    disk = 4 * np.pi * np.sin(10 * ARCMIN) ** 2 * Apertures.disk(20).windows(multipoles(8000))[0]
+    disk = 4 * np.pi * np.sin(10 * ARCMIN) ** 2 * Annuli.disk(20).windows(multipoles(8000))[0]
     np.testing.assert_allclose(table, disk, atol=1e-5 * disk[0])
 
 
@@ -51,7 +51,7 @@ def test_a_physical_halo_has_the_values_that_were_worked_out_apart():
     ell = multipoles(30_000)
     seen = tau * ARCMIN**2 * np.exp(-((ell * 1.6 * ARCMIN) ** 2) / (16 * np.log(2)))
     assert integrate(seen) == pytest.approx(2.56e-4, rel=0.01)
-    caps = integrate(Apertures.caps().windows(ell) * seen)[:5] / 1e-4
+    caps = integrate(Annuli.caps().windows(ell) * seen)[:5] / 1e-4
     np.testing.assert_allclose(caps, [2.61, 8.16, 12.49, 14.24, 14.62], rtol=0.01)
 
 

@@ -6,7 +6,7 @@ from scipy import fft
 from scipy.special import j0
 
 from daskscreen.physics import halos
-from daskscreen.physics.apertures import RADII, Apertures
+from daskscreen.physics.apertures import RADII, Annuli
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.response import StackModel
 from daskscreen.physics.spectra import cmb, experiment, sample
@@ -20,8 +20,8 @@ KAPPA = halos.kappa_profile(LMAX, 0.05)
 
 def noiseless(preset, **cuts):
     filters, beam = Filters.preset(preset, **cuts), gaussian(ELL, 1.6)
-    disk = Apertures.disk(0 if filters.on_product else 6 * 2**0.5)
-    rings, sky = Apertures.rings(), cmb(LMAX)
+    disk = Annuli.disk(0 if filters.on_product else 6 * 2**0.5)
+    rings, sky = Annuli.rings(), cmb(LMAX)
     return StackModel(filters, beam, filters.large(ELL), rings, disk, sky, sky * beam**2)
 
 

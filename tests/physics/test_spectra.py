@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from daskscreen.errors import InputError
-from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.harmonics import integrate, multipoles
 from daskscreen.physics.spectra import EXPERIMENTS, cmb, experiment, sample
@@ -32,11 +32,9 @@ def test_the_cmb_falls_smoothly_past_the_end_of_its_table(field):
 
 def test_act_has_the_reference_noise_per_object():
     ell, filters, observed = multipoles(5950), Filters(), experiment("act").observed(5950)
-    disk = Apertures.disk(6 * 2**0.5).windows(ell)[0]
+    disk = Annuli.disk(6 * 2**0.5).windows(ell)[0]
     large = np.sqrt(integrate(observed * (filters.large(ell) * disk) ** 2))
-    small = np.sqrt(
-        integrate(observed * (filters.small(ell) * Apertures.rings().windows(ell)) ** 2)
-    )
+    small = np.sqrt(integrate(observed * (filters.small(ell) * Annuli.rings().windows(ell)) ** 2))
     assert large == pytest.approx(90, rel=0.03)
     reference = [0.076, 0.048, 0.030, 0.025, 0.022, 0.024, 0.026, 0.024, 0.021]
     np.testing.assert_allclose(small / large, reference, rtol=0.04)

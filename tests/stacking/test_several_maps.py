@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.stats import kstest
 
 import daskscreen as ds
-from daskscreen.physics.apertures import Apertures
+from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.differences import difference_at_common_beam
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.halos import gaussian_profile
@@ -124,7 +124,7 @@ def test_each_maps_mask_weights_the_shared_objects(pair):
 
 
 @pytest.mark.parametrize("beams", [(1.0, 2.2), (2.2, 1.4), (1.6, 1.6)])
-@pytest.mark.parametrize("apertures", [Apertures.rings(), Apertures.caps()])
+@pytest.mark.parametrize("apertures", [Annuli.rings(), Annuli.caps()])
 def test_one_halo_through_two_beams_has_no_difference(beams, apertures):
     ell = np.arange(20_001.0)
     windows = apertures.windows(ell) * mode_density(20_000)
