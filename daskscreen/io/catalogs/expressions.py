@@ -15,9 +15,11 @@ import pandas as pd
 from daskscreen.errors import InputError, refuse_if
 from daskscreen.io.catalogs.operations import (
     COMPARISONS,
+    FUNCTIONS,
     Kind,
     Operand,
     apply,
+    call,
     column_operand,
     kind_of,
 )
@@ -43,13 +45,13 @@ _REMEDIES = {
     "&&": "Write 'and'.",
     "||": "Write 'or'.",
     "!": "Write 'not'.",
-    "(": "There are no functions. Use columns, numbers, strings, arithmetic and comparisons.",
+    "(": f"The only functions are {', '.join(FUNCTIONS)}, each of one number.",
     "`": "Close the backticks around the column's name.",
     **dict.fromkeys("'\"", "Close the quotes."),
     **dict.fromkeys(".[", "Columns have no attributes or indices. Use whole columns."),
 }
 
-# An operator with None, or "column" or "constant" with its name or value.
+# An operator or a function with None, or "column" or "constant" with its name or value.
 Step = tuple[str, Any]
 
 
@@ -106,6 +108,8 @@ class Expression:
         for step, argument in self.steps:
             if step in ("column", "constant"):
                 pending.append(columns[argument] if step == "column" else Operand(argument))
+            elif step in FUNCTIONS:
+                pending[-1] = call(step, pending[-1])
             else:
                 pending[-2:] = [apply(step, *pending[-2:])]
         return pending[0]
@@ -222,6 +226,8 @@ class _Parser:
             return _constant(float(text))
         if kind == "text":
             return _constant(text.removeprefix("b")[1:-1].rstrip(" "))
+        if kind in ("name", "quoted") and self.tokens[-1].text == "(":
+            return self._function(token)
         if kind in ("name", "quoted"):
             return self._column(token, text[1:-1] if kind == "quoted" else text)
         if text == "(":
@@ -239,11 +245,19 @@ class _Parser:
             return self._joined(token, "-", _constant(-1), inner)
         return self._negated(token, inner)
 
+    def _function(self, token: _Token) -> _Term:
+        if (name := token.text.lower()) not in FUNCTIONS:
+            self._refuse(token, _REMEDIES["("])
+        inner = self._operand()
+        if inner.kind not in ("whole", "real"):
+            self._refuse(token, f"{name} needs a number in its parentheses, as in {name}(z) < 1.")
+        return _Term((*inner.steps, (name, None)), inner.kind if name == "abs" else "real")
+
     def _column(self, token: _Token, name: str) -> _Term:
         """The column of this name, or else the only one that differs from it in case."""
         alike = [known for known in self.dtypes if known.lower() == name.lower()]
-        if self.tokens[-1].text == "(":
-            self._refuse(token, _REMEDIES["("])
+        if name in ("np", "numpy", "math") and not alike and self.tokens[-1].text == ".":
+            self._refuse(token, f"Leave out '{name}.'. {_REMEDIES['(']}")
         if not alike and token.kind == "name" and name.lower() in _CONSTANTS:
             return _constant(_CONSTANTS[name.lower()])
         if name not in alike and len(alike) > 1:

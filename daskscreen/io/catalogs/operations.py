@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from pandas.api import types
+from pandas.api.extensions import ExtensionArray
 
 from daskscreen.errors import refuse_if
 from daskscreen.io.catalogs.columns import as_text
@@ -21,6 +22,7 @@ COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": oper
 COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "%": np.mod}
 _ARITHMETIC |= {"//": np.floor_divide, "**": np.power, "real power": np.power}
+FUNCTIONS = {"abs": np.abs, "log10": np.log10, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
 _BITS = {"&": np.bitwise_and, "|": np.bitwise_or}
 
 
@@ -49,7 +51,7 @@ def column_operand(column: pd.Series) -> Operand:
     if kind == "text":
         text = pa.array(column, from_pandas=True)
         text = text.cast(text.type.value_type) if pa.types.is_dictionary(text.type) else text
-        return Operand(pd.array(pc.utf8_rtrim(as_text(text), " \0"), dtype="str"))
+        return Operand(pd.arrays.ArrowStringArray(pc.utf8_rtrim(as_text(text), " \0")))
     if isinstance(dtype, np.dtype):
         return Operand(column.to_numpy())
     if isinstance(dtype, pd.CategoricalDtype):
@@ -71,7 +73,10 @@ def apply(symbol: str, left: Operand, right: Operand) -> Operand:
         return Operand(values, unknown & ~values)
     with np.errstate(all="ignore"):
         if symbol in COMPARISONS:
-            return Operand(np.asarray(COMPARISONS[symbol](a, b), bool), unknown)
+            values = COMPARISONS[symbol](a, b)
+            if isinstance(values, ExtensionArray):  # Blank text differs from all, as NaN does.
+                values = values.fillna(symbol == "!=")
+            return Operand(np.asarray(values, bool), unknown)
         if _is_real(a) or _is_real(b) or symbol in ("/", "real power"):
             kind = np.result_type(*map(_within_numpy, (a, b)), 1.0)
             values = _ARITHMETIC[symbol](np.asarray(a, kind), np.asarray(b, kind))
@@ -81,6 +86,18 @@ def apply(symbol: str, left: Operand, right: Operand) -> Operand:
             values = _exactly(symbol, a, b)
     # As a Python number, a constant takes the precision of the column that it meets.
     return Operand(values if np.ndim(values) else np.asarray(values).item(), unknown)
+
+
+def call(function: str, argument: Operand) -> Operand:
+    """One of FUNCTIONS. `abs` is exact; the others give float64, and NaN outside their domain."""
+    values = argument.values
+    if function != "abs":
+        values = np.asarray(values, float)
+    elif not _is_real(values):
+        values = _exactly("*", values, 1)  # In its own type, the lowest integer has no opposite.
+    with np.errstate(all="ignore"):
+        values = FUNCTIONS[function](values)
+    return Operand(values if np.ndim(values) else np.asarray(values).item(), argument.unknown)
 
 
 def _is_real(values: Any) -> bool:

@@ -234,8 +234,12 @@ def test_a_columns_own_name_wins():
         ("kind ▶* 2 == 1", "needs numbers"),
         ("kind == ▶'LRG", "Close the quotes"),
         ("z▶.mean() > 0", "no attributes"),
-        ("▶abs(z) < 1", "no functions"),
-        ("▶__import__('os').getcwd()", "no functions"),
+        ("▶sin(z) < 1", "only functions are abs, log10"),
+        ("▶np.log10(z) < 1", "Leave out 'np.'"),
+        ("▶abs(z < 1)", "needs a number"),
+        ("▶sqrt(kind) < 1", "needs a number"),
+        ("log(z▶, 2) < 1", "An operator or )"),
+        ("▶__import__('os').getcwd()", "only functions"),
         ("▶flux > 1", "single value"),
         ("flag in ▶3", "A list"),
         ("▶", "ends"),
@@ -301,3 +305,27 @@ def test_any_words_are_evaluated_or_refused(words):
         assert set(kept(ROWS, " ".join(words))) <= set(ROWS.index)
     except InputError as error:
         assert str(error).startswith("`where")
+
+
+@pytest.mark.filterwarnings("ignore:.* encountered in:RuntimeWarning")
+@pytest.mark.parametrize(
+    "text",
+    [
+        "abs(mag)",
+        "-abs(flag - 1) ** 2",
+        "log10(z) * log(bits)",
+        "exp(-z / 2) + sqrt(flag)",
+        "sqrt(abs(log(z + 1) - 0.5)) / sqrt(2)",
+    ],
+)
+def test_functions_give_the_numbers_of_numpy(text):
+    plain = ROWS[["z", "mag", "flag", "bits"]].astype(float)
+    expected = eval(text, vars(np) | dict(plain.items()))
+    found = Expression.parse(text, ROWS.dtypes, "--weight").numbers(ROWS)
+    np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+def test_functions_neither_overflow_nor_hide_a_column_of_their_name():
+    rows = ROWS[:2].assign(abs=np.int8([-128, 3]), log=np.float32([100, 1]))
+    assert rows_of(rows, where="ABS(abs) & 128 == 128")["abs"].tolist() == [-128]
+    assert rows_of(rows, where="1e43 < exp(log) < 1e44")["log"].tolist() == [100]
