@@ -1,16 +1,26 @@
 """The cells of a text table: from lines to columns of text, and from those to numbers."""
 
-import re
 from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from daskscreen.errors import InputError
-from daskscreen.io.dialect import BLANKS, NOT_COMMENT, THOUSANDS, Dialect, split
+from daskscreen.errors import InputError, warn
+from daskscreen.io.dialect import (
+    BLANKS,
+    FOLD,
+    NOT_COMMENT,
+    THOUSANDS,
+    Dialect,
+    fold,
+    is_number,
+    split,
+)
 
 TEXT = pa.large_string()
+# In bytes: how far from the cut between two pieces of a file a quoted cell is looked for.
+LONGEST_CELL = 2**16
 # Each type holds what those before it hold.
 _WIDENING = [pa.null(), pa.int64(), pa.uint64(), pa.float64(), TEXT]
 _GROUPED = rf"{THOUSANDS}(,\d*)?"
@@ -18,6 +28,13 @@ _GROUPED = rf"{THOUSANDS}(,\d*)?"
 
 def cut_cells(address: str, text: str, dialect: Dialect, columns: list[str]) -> pa.Table:
     """Some columns of whole lines from under the header, as text. Empty cells are null."""
+    text, unclosed = fold(text, dialect.delimiter)
+    if unclosed is not None and dialect.delimiter != " ":
+        line = text[unclosed : unclosed + 100].partition("\n")[0]
+        raise InputError(
+            f"{address}: a quote in the line {line!r} is not closed. Close it; or, if its cell is "
+            f"over {LONGEST_CELL:,} bytes long, save the table as parquet or FITS."
+        )
     lines = _rows(text, dialect)
     if not len(lines):
         return pa.table({name: pa.array([], TEXT) for name in columns})
@@ -29,6 +46,9 @@ def cut_cells(address: str, text: str, dialect: Dialect, columns: list[str]) -> 
     else:
         rows = lines
     joined = pc.binary_join(pa.LargeListArray.from_arrays([0, len(rows)], rows), _text("\n"))
+    if FOLD in text:
+        _check_folded(address, lines, dialect)
+        joined = pc.replace_substring(joined, FOLD, "\n")
     data = pc.binary_join_element_wise(joined, _text(""), _text("\n"))[0].as_buffer()
     try:
         table = csv.read_csv(
@@ -44,8 +64,6 @@ def cut_cells(address: str, text: str, dialect: Dialect, columns: list[str]) -> 
         )
     except pa.ArrowInvalid as error:
         raise _ragged(address, lines, dialect, error) from None
-    if len(table) < len(lines):
-        _check_quotes(address, lines, dialect)
     return pa.table({name: pc.utf8_trim_whitespace(table[name]) for name in columns})
 
 
@@ -146,15 +164,14 @@ def _ragged(address: str, lines: pa.Array, dialect: Dialect, error: Exception) -
     return InputError(f"{address} is not a regular table ({error}). Check its quotes.")
 
 
-def _check_quotes(address: str, lines: pa.Array, dialect: Dialect) -> None:
-    """A quoted cell may run over several lines, but must not swallow rows."""
-    opening = None
-    for line in lines.to_pylist():
-        is_whole_row = line.count(dialect.delimiter) >= len(dialect.names) - 1
-        if opening and is_whole_row and opening.count(dialect.delimiter) >= len(dialect.names) - 1:
-            raise InputError(
-                f"{address}: a quote in the line {opening[:100]!r} is not closed. Close it."
+def _check_folded(address: str, lines: pa.Array, dialect: Dialect) -> None:
+    """Two stray quotes make one cell of the rows between them, which then all look alike."""
+    for line in lines.filter(pc.match_substring(lines, FOLD))[:100].to_pylist():
+        parts = line.replace('"', "").split(FOLD)
+        kinds = {tuple(map(is_number, split(part, dialect.delimiter))) for part in parts}
+        if len(kinds) == 1 and len(row := kinds.pop()) == len(dialect.names) and sum(row) > 1:
+            warn(
+                f"{address}: a quote in the line {line.partition(FOLD)[0][:100]!r} makes one cell "
+                "of lines that look like rows. If they are rows, remove the stray quotes."
             )
-        if line.count('"') % 2:
-            opens = re.search(rf'(^|[{dialect.delimiter}]) *"[^"]*$', line)
-            opening = line if opens and not opening else None
+            return

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import pyarrow.compute as pc
+
 from daskscreen.errors import InputError, log
 
 # A space stands for any run of spaces and tabs. Ties go to the earlier delimiter.
@@ -15,6 +17,8 @@ BLANKS = r"(?i)|[+-]?nan|n/?a|null|none|masked|-+|\.+|\?|\*+|<na>|\\n|#(n/a|\w+!
 NOT_COMMENT = r"#(N/A|[A-Z]+!|DIV/0!)"
 # A whole number whose thousands are parted by points, as where decimals follow a comma.
 THOUSANDS = r"[+−-]?[1-9]\d{0,2}(\.\d{3})+"
+# Stands for a line break within a quoted cell, so that a row is always one line.
+FOLD = "\x1e"
 
 _NUMBER = re.compile(
     r"[+−-]?((\d+(\.\d*|,\d+)?|[.,]\d+)([ed][+−-]?\d+)?|inf(inity)?|nan"
@@ -29,6 +33,7 @@ _UNIT = re.compile(
 _TYPE = re.compile(r"\d*[NS]\d*|(?i:u?int|long|float|double|real|number|numeric)\w*")
 _RULE = re.compile(r"(?=.*[-=])[\s=+|;,:-]*")
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+_QUOTED = re.compile(r'(?<![^\s;|,])"([^"]*(?:""[^"]*)*)"(?![^\s;|,])')
 _PROSE = {"and", "vs", "vs.", "versus", "against", "of", "in", "the"}
 _JUDGED_ROWS = 200
 
@@ -37,7 +42,8 @@ _JUDGED_ROWS = 200
 class Dialect:
     """The layout of a text table.
 
-    `header` is the line that names the columns. Those with no name are named by their number.
+    `header` is the line that names the columns, folded. Those with no name are named by their
+    number. `lines_above` counts the file's own lines.
     """
 
     delimiter: str
@@ -49,16 +55,19 @@ class Dialect:
 
     def comments(self, lines: Sequence[str]) -> list[str]:
         """The lines above the rows, other than the header."""
-        return [line for line in lines[: self.lines_above] if line != self.header]
+        above, _ = fold("\n".join(lines[: self.lines_above]), "".join(DELIMITERS))
+        return [line for line in above.split("\n") if line != self.header]
 
 
 def find_dialect(
     address: str, lines: Sequence[str], is_expected: Callable[[list[str]], object]
 ) -> Dialect:
     """Judge a file by its first lines. `is_expected` tells a header from a comment as long."""
+    lines = fold("\n".join(lines), "".join(DELIMITERS))[0].split("\n")
     body = [line for line in lines if not _is_comment(line) and not _is_empty(line)]
     judged = [line for line in body if re.search(r"\d", line)][-_JUDGED_ROWS:]
-    delimiter = max(DELIMITERS, key=lambda mark: _score(judged, mark))
+    unquoted = [_QUOTED.sub(_number_or_nothing, line) for line in judged]
+    delimiter = max(DELIMITERS, key=lambda mark: _score(unquoted, mark))
     rows = _typical([split(line, delimiter) for line in judged])
     numeric = [
         index
@@ -73,7 +82,7 @@ def find_dialect(
         fields = split(line, delimiter)
         if _is_comment(line) or len(fields) != width or _is_numbering(fields):
             return False
-        return 2 * sum(bool(_NUMBER.fullmatch(fields[index])) for index in numeric) > len(numeric)
+        return 2 * sum(is_number(fields[index]) for index in numeric) > len(numeric)
 
     def is_row_without_numbers(line: str) -> bool:
         """Such as an object with a name and no position."""
@@ -115,7 +124,36 @@ def find_dialect(
     decimal_comma = _has_decimal_commas(address, delimiter, rows)
     names = _distinct([""] * width if at is None else above[at])
     header = None if at is None else lines[at]
+    start += sum(line.count(FOLD) for line in lines[:start])
     return Dialect(delimiter, decimal_comma, names, tuple(units), header, start)
+
+
+def fold(text: str, delimiters: str) -> tuple[str, int | None]:
+    """Text with FOLD for the line breaks in quoted cells, and the first line with an open quote.
+
+    That line is given by the index of its start. A quote within a cell, as in 3", opens nothing.
+    """
+    marks = delimiters.replace(" ", " \t")
+    # Arrow is many times faster than `re` to find that every quote closes on its own line.
+    suspect = rf'(?m)(^|[{marks}]) *"([^"\n]|"")*$'
+    if '"' not in text or not pc.match_substring_regex(text, suspect).as_py():
+        return text, None
+    unclosed: list[int] = []
+
+    def folded(found: re.Match[str]) -> str:
+        if found["open"] is not None:
+            unclosed.append(found.start())
+        return found[0].replace("\n", FOLD)
+
+    # Between spaces, a lone quote is a ditto mark, and a comment may follow a row.
+    lone, comment = ("(?![ \t])", r"(?<!\S)") if delimiters == " " else ("", "^ *")
+    pattern = (
+        rf'{comment}(?!{NOT_COMMENT})#.*|(?<![^\n{marks}]) *"'
+        rf'(?:(?:[^"\n]*(?:""[^"\n]*)*|{lone}[^"]*(?:""[^"]*)*)"(?=[ \r]*(?:[{marks}]|$))'
+        rf'|{lone}[^"\n]*(?:""[^"\n]*)*(?P<open>$))'
+    )
+    text = re.sub(pattern, folded, text, flags=re.MULTILINE)
+    return text, text.rfind("\n", 0, unclosed[0]) + 1 if unclosed else None
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -128,6 +166,15 @@ def split(line: str, delimiter: str) -> list[str]:
     except csv.Error:
         return [line]
     return [field.strip() for field in fields]
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def _number_or_nothing(quoted: re.Match[str]) -> str:
+    """Separators and digits within quoted text say nothing of the table's own delimiter."""
+    return quoted[0] if _NUMBER.fullmatch(quoted[1].strip()) else '""'
 
 
 def _has_decimal_commas(address: str, delimiter: str, rows: list[list[str]]) -> bool:
@@ -184,14 +231,12 @@ def _is_units(fields: list[str]) -> bool:
 
 
 def _looks_like_data(fields: list[str], under_header: bool) -> bool:
-    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
+    numbers = sum(is_number(field) for field in fields)
     blanks = sum(bool(re.fullmatch(BLANKS, field)) for field in fields if field)
     if under_header and len(fields) > 1:
         return numbers + blanks > 0
     # At half and half, a number in front marks a faulty row, and a word a title.
-    return len(fields) > 1 and (
-        2 * (numbers + blanks) + bool(_NUMBER.fullmatch(fields[0])) > len(fields)
-    )
+    return len(fields) > 1 and (2 * (numbers + blanks) + is_number(fields[0]) > len(fields))
 
 
 def _header_fields(line: str, delimiter: str, width: int, rows: list[list[str]]) -> list[str]:

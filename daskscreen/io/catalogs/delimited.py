@@ -15,8 +15,8 @@ from daskscreen.errors import InputError, log
 from daskscreen.io.catalogs.attributes import with_attributes
 from daskscreen.io.catalogs.contents import Contents, Piece, load_of
 from daskscreen.io.catalogs.names import plausible_pairs
-from daskscreen.io.cells import TEXT, convert, cut_cells, widen
-from daskscreen.io.dialect import Dialect, find_dialect
+from daskscreen.io.cells import LONGEST_CELL, TEXT, convert, cut_cells, widen
+from daskscreen.io.dialect import Dialect, find_dialect, fold, split
 from daskscreen.io.files import can_jump, open_bytes
 from daskscreen.io.text import decode
 
@@ -51,19 +51,48 @@ class _Text:
                 yield cut_cells(self.address, text, self.dialect, columns)
 
     def _stream(self, file: IO[bytes]) -> Iterator[str]:
-        skipped = self.dialect.lines_above
-        for text in _blocks(self.address, file, self.codec, PIECE_BYTES):
-            yield text.split("\n", skipped)[-1]
-            skipped = 0
+        skipped, held = self.dialect.lines_above, ""
+        for block in _blocks(self.address, file, self.codec, PIECE_BYTES):
+            text, skipped = held + block.split("\n", skipped)[-1], 0
+            _, cut = fold(text, self.dialect.delimiter)
+            if cut is None or len(text) - cut > LONGEST_CELL:
+                cut = len(text)
+            held = text[cut:]  # A row whose quoted cell goes on in the next block.
+            yield text[:cut]
+        if held:
+            yield held
 
     def _stretch(self, file: IO[bytes], span: range) -> str:
-        file.seek(max(span.start - 1, 0))
-        if span.start:
-            file.readline()
-        data = file.read(max(span.stop - file.tell(), 0))
-        if data and not data.endswith(b"\n"):
-            data += file.readline()
-        return decode(self.address, data, self.codec)
+        start, stop = self._next_row(file, span.start), self._next_row(file, span.stop)
+        file.seek(start)
+        return decode(self.address, file.read(max(stop - start, 0)), self.codec)
+
+    def _next_row(self, file: IO[bytes], place: int) -> int:
+        """The first byte from `place` on at which a row starts: a line's, outside any quotes.
+
+        It is judged from the bytes nearby. Were it wrong, the piece before would end in an open
+        quote, which is an error.
+        """
+        assert self.start is not None
+        if place <= self.start:
+            return self.start
+        first = file.seek(max(place - LONGEST_CELL, self.start))
+        near = file.read(place - 1 - first) + file.readline()
+        if b'"' not in near:
+            return first + len(near)
+        # Latin-1 has one character for each byte.
+        text = (near + file.read(LONGEST_CELL) + file.readline()).decode("latin-1")
+        delimiter, width = self.dialect.delimiter, len(self.dialect.names)
+        readings = [fold(text, delimiter)[0]]
+        if first > self.start:  # These bytes may themselves begin within quotes.
+            readings.append(fold(f'"x{text}', delimiter)[0][2:])
+
+        def misfits(folded: str) -> int:
+            return sum(len(split(line, delimiter)) != width for line in folded.split("\n")[1:-1])
+
+        ends = {read: f"{read}\n".index("\n", len(near) - 1) + 1 for read in readings}
+        best = min(ends, key=misfits) if len(set(ends.values())) > 1 else readings[0]
+        return first + min(ends[best], len(text))
 
 
 def open_text(address: str, file: IO[bytes], codec: str, head: list[str]) -> Contents:

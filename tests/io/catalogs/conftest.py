@@ -16,7 +16,7 @@ def clean():
             "ra": rng.uniform(0, 360, count),
             "dec": np.r_[-0.25, rng.uniform(-89, 89, count - 1)],
             "z": rng.uniform(0, 2, count),
-            "name": pd.array([f"G{index}" for index in range(count)], "string"),
+            "name": pd.array([f"G{index}" for index in range(count)], "string[pyarrow]"),
         }
     )
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, InputWarning
 from daskscreen.io.catalogs import delimited, read_catalog
 from daskscreen.io.text import find_encoding
 from tests.io.catalogs.checks import assert_same, rows_of
@@ -222,3 +222,51 @@ def test_thumbstack_catalogs_are_recognised(width, clean, tmp_path):
     np.savetxt(path, np.column_stack([np.arange(len(clean)), table[:, 1:]]))
     with pytest.raises(InputError, match="no header"):
         read_catalog(path)
+
+
+NOTES = [
+    "one, two; three | four",
+    "1.25;2.25;3.25;4.25;5.25;6.25 7.25 8.25 9.25 10.25 11.25 12.25",
+    "first\nsecond, third, fourth, fifth",
+    'a "word",\n\n# no comment\n,,,\nlast',
+    "\nbetween breaks\n",
+    ',"",',
+    "plain",
+]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["notes.csv", "notes.csv.gz"])
+@pytest.mark.parametrize(("sep", "end"), [(",", "\n"), (";", "\r\n"), ("\t", "\n"), (" ", "\n")])
+def test_quoted_cells_are_whole_wherever_a_piece_ends(sep, end, name, clean, tmp_path, monkeypatch):
+    notes = np.resize(NOTES, 21).tolist()
+    table = clean[["ra", "dec"]][:21].assign(**{"note,\nif any": notes, "last": notes[::-1]})
+    table.to_csv(tmp_path / name, sep=sep, lineterminator=end, index=False)
+    monkeypatch.setattr(delimited, "LONGEST_CELL", 400)
+    for size in (61, 333, 10_000):
+        monkeypatch.setattr(delimited, "PIECE_BYTES", size)
+        rows = rows_of(tmp_path / name)
+        assert rows.ra.tolist() == table.ra.tolist()
+        assert rows["note, if any"].tolist() == [note.strip() for note in notes]
+        assert rows["last"].tolist() == [note.strip() for note in notes[::-1]]
+
+
+@pytest.mark.parametrize("note", ["\nfree text\n", "a\n1.5,2.5\nb"])
+def test_line_breaks_that_begin_late_in_a_long_file(note, long_text, save):
+    lines = [f"{line},G" for line in long_text]
+    lines[3000:7000] = [f'{line},"{note}"' for line in long_text[3000:7000]]
+    rows = rows_of(save("\n".join(lines)))
+    assert rows.id.tolist() == [2**62 + at for at in range(8000)]
+    assert (note.strip() == rows.G).sum() == 4000
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("sep", "mark"), [(",", '3"'), (" ", '3"'), (" ", '"')])
+def test_marks_for_arcseconds_and_ditto_open_no_quote(sep, mark, save, small_pieces):
+    lines = [["ra", "size", "dec"], *[["10.5", mark, "20.5"]] * 100]
+    assert rows_of(save("\n".join(map(sep.join, lines))))["size"].tolist() == [mark] * 100
+
+
+def test_rows_between_two_stray_quotes_are_named(save):
+    with pytest.warns(InputWarning, match="stray quotes"):
+        read_catalog(save('ra,dec,name\n1.5,2.5,A\n1.5,2.5,"B\n3.5,4.5,C\n5.5,6.5,D"\n'))
