@@ -10,7 +10,7 @@ from pathlib import Path
 from daskscreen.errors import InputError, StoreError, refuse_if
 from daskscreen.io.buckets import Url, at_once, file_system
 from daskscreen.io.drafts import draft_beside, hidden
-from daskscreen.io.paths import PathLike, Place, place
+from daskscreen.io.paths import PathLike, Place, is_litter, place
 from daskscreen.io.publishing import (
     FORMAT_VERSION,
     MANIFEST,
@@ -187,14 +187,14 @@ def _check_replaceable(path: Place, overwrite: bool, ours: bool) -> None:
 
 
 def _contents(path: Place) -> list[str]:
-    """The entries of a folder but its manifest. A file has one, with no name."""
+    """The entries of a folder but its manifest and any litter. A file has one, with no name."""
     if isinstance(path, Url):
         names = {name.partition("/")[0] for name in path.files()}
     elif path.is_dir():
         names = {entry.name for entry in path.iterdir()}
     else:
         names = {""} if path.exists() else set()
-    return sorted(names - {MANIFEST})
+    return sorted(name for name in names - {MANIFEST} if not is_litter(name))
 
 
 def _present(folder: Place, names: Sequence[str]) -> list[str]:

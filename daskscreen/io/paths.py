@@ -3,6 +3,7 @@
 import glob
 import hashlib
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,11 +18,22 @@ PathLike = str | os.PathLike[str]
 _REMOTE_STATE = ("size", "ETag", "etag", "Last-Modified", "LastModified", "mtime", "created")
 # An object store changes these whenever it changes an object's bytes.
 _TAGS = ("ETag", "etag", "generation")
+# What macOS, Windows and Linux desktops leave in a folder that was looked at, copied or unzipped.
+_LITTER = re.compile(
+    r"(?i)(^|/)(\.DS_Store|\._[^/]*|__MACOSX|\.AppleDouble|\.localized|Icon\r|\.Spotlight-V100"
+    r"|\.Trash(es|-\d+)|\.fseventsd|\.TemporaryItems|\.directory|(eh)?thumbs\.db|desktop\.ini"
+    r"|\$RECYCLE\.BIN|System Volume Information|[^/]*[:\uf03a]Zone\.Identifier)(/|\Z)"
+)
 Place = Path | Url
 
 
 def is_url(address: PathLike) -> bool:
     return "://" in str(address) and not str(address).startswith("file://")
+
+
+def is_litter(name: str) -> bool:
+    """Whether a path within a folder is an operating system's own, and so nobody's data."""
+    return bool(_LITTER.search(name))
 
 
 def absolute(address: PathLike) -> str:
@@ -46,10 +58,12 @@ def matches(pattern: PathLike) -> list[PathLike]:
     if is_bucket(pattern) and glob.has_magic(str(pattern)):
         system, path = file_system(absolute(pattern))
         found = [path] if system.exists(path) else sorted(system.glob(path))
-        return [system.unstrip_protocol(name) for name in found]
-    if is_url(pattern) or Path(pattern).exists():
+        found = list(map(system.unstrip_protocol, found))
+    elif is_url(pattern) or Path(pattern).exists():
         return [pattern]
-    return [*sorted(glob.glob(absolute(pattern)))]  # noqa: PTH207
+    else:
+        found = sorted(glob.glob(absolute(pattern)))  # noqa: PTH207
+    return [name for name in found if not is_litter(name)]
 
 
 def tags_of(files: Mapping[str, Mapping[str, Any]]) -> str | None:
@@ -117,7 +131,7 @@ class Origin:
 
 def _local_state(path: str) -> object:
     inside = [f"{folder}/{name}" for folder, _, names in os.walk(path) for name in names]
-    stats = map(os.stat, sorted(inside) or [path])
+    stats = map(os.stat, sorted(at for at in inside if not is_litter(at[len(path) :])) or [path])
     # ctime, unlike mtime, cannot be set back.
     return [(stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for stat in stats]
 
@@ -128,6 +142,7 @@ def _remote_state(address: str) -> tuple[object, bool]:
     facts = system.info(path)
     if is_bucket(address):
         files = Url(address).files() if facts["type"] == "directory" else {"": facts}
+        files = {name: own for name, own in files.items() if not is_litter(name)}
         if (tags := tags_of(files)) is not None:
             return tags, True
         if facts["type"] == "directory":

@@ -1,7 +1,10 @@
+import pandas as pd
 import pytest
 
+import daskscreen as ds
 from daskscreen.errors import InputError
 from daskscreen.io.outputs import new_entries, new_store
+from daskscreen.io.paths import fingerprint, matches
 
 
 def test_a_failed_write_leaves_the_earlier_store_and_no_litter(tmp_path):
@@ -30,3 +33,23 @@ def test_entries_that_are_no_longer_written_go_and_others_stay(tmp_path):
                 (draft / name).write_text(written)
     assert {path.name for path in tmp_path.glob("[!.]*")} == {"a", "mine"}
     assert (tmp_path / "a").read_text() == "a"
+
+
+LITTER = [".DS_Store", "._part-00000.parquet", "Thumbs.db", "desktop.ini", "Desktop.ini", "Icon\r"]
+LITTER += ["__MACOSX/a.csv", "$RECYCLE.BIN/a.parquet", "part-00000.parquet:Zone.Identifier"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_what_finder_and_windows_leave_is_no_part_no_change_and_no_obstacle(tmp_path):
+    rows, folder = pd.DataFrame({"ra": [150.5, 151.5], "dec": [20.5, 21.5]}), tmp_path / "rows"
+    ds.import_catalog(rows, folder)
+    opened, state = ds.open_catalog(folder), fingerprint(folder)
+    for name in LITTER:
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_bytes(b"\0\5\x16\7")
+    assert fingerprint(folder) == state
+    assert matches(folder / "*") == [str(folder / "part-00000.parquet")]
+    for frame in (opened, *map(ds.open_catalog, [folder, folder / "*", folder / "**/*.parquet"])):
+        assert sorted(frame.ra.compute()) == [150.5, 151.5]
+    ds.import_catalog(rows[:1], folder, overwrite=True)
+    assert ds.open_catalog(folder).ra.compute().tolist() == [150.5]

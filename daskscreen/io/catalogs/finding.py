@@ -23,7 +23,7 @@ from daskscreen.io.catalogs.folders import (
 from daskscreen.io.choices import split_choice
 from daskscreen.io.files import damaged, open_bytes
 from daskscreen.io.outputs import MANIFEST, check_version
-from daskscreen.io.paths import absolute, is_url, reaching
+from daskscreen.io.paths import absolute, is_litter, is_url, reaching
 
 _WEB = ("http://", "https://")
 
@@ -105,7 +105,7 @@ def _expand(address: str, skipped: list[str]) -> list[File]:
     files = []
     for match in sorted(matches, key=natural):
         name = PurePosixPath(match).name
-        if not is_bookkeeping(name):
+        if not (is_bookkeeping(name) or is_litter(match)):
             if is_set_aside(name):
                 skipped.append(match)
             else:

@@ -12,16 +12,14 @@ from daskscreen.io.catalogs.delimited import read_head
 from daskscreen.io.catalogs.names import plausible_pairs
 from daskscreen.io.dialect import find_dialect
 from daskscreen.io.files import first_bytes, open_bytes
-from daskscreen.io.paths import is_url
+from daskscreen.io.paths import is_litter, is_url
 from daskscreen.io.text import find_encoding
 
 _PACKED = r"(\.(gz|gzip|bz2|xz))?$"
 _PARQUET = re.compile(rf"\.(parquet|parq|pqt?){_PACKED}", re.IGNORECASE)
 _OTHER_TABLE = re.compile(rf"\.(fits?|[ect]+sv|vot|hdf5|h5){_PACKED}", re.IGNORECASE)
-# What writers of parquet and operating systems leave beside the parts.
-_BOOKKEEPING = re.compile(
-    r"(^|/)(\.|_(metadata|common_metadata|SUCCESS|started_|committed_|_MACOSX)|Thumbs\.db)"
-)
+# Hidden files, and what writers of parquet leave beside the parts.
+_BOOKKEEPING = re.compile(r"(^|/)(\.|_(metadata|common_metadata|SUCCESS|started_|committed_))")
 _DOCUMENT = re.compile(
     r"(?i)(^|/)(readme|licen[cs]e|changelog)[^/]*$"
     r"|\.(md|pdf|png|jpe?g|log|py|ipynb|sh|toml|ya?ml|md5|sha\d*)(sum)?$"
@@ -47,7 +45,7 @@ def choose_parts(folder: str, names: list[str]) -> list[str]:
 
 
 def is_bookkeeping(name: str) -> bool:
-    return bool(_BOOKKEEPING.search(name))
+    return bool(_BOOKKEEPING.search(name)) or is_litter(name)
 
 
 def is_set_aside(name: str) -> bool:
@@ -75,7 +73,7 @@ def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
     for entry in entries:
         if not entry.is_dir():
             yield Path(entry)
-        elif not entry.name.startswith("."):
+        elif not is_bookkeeping(entry.name):
             yield from _walk(Path(entry), (*above, real))
 
 
