@@ -13,7 +13,6 @@ import pyarrow as pa
 
 from daskscreen.errors import InputError
 from daskscreen.io.cells import TEXT, convert
-from daskscreen.io.files import damaged
 from daskscreen.io.hdus import Hdu
 from daskscreen.physics.units import Array
 
@@ -41,6 +40,16 @@ class FitsColumn:
     shape: tuple[int, ...] = ()  # of a cell; the last axis of text counts its characters
     pointer: str = ""  # P or Q, if the cells differ in length
     decimals: int | None = None  # given in an ASCII table only
+
+    @property
+    def repeat(self) -> int:
+        """The number of values in a cell."""
+        return math.prod(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type that is stored, before any scaling."""
+        return np.dtype(_STORED[self.code])
 
     def decode(self, rows: Array, heap: bytes | memoryview = b"") -> Array:
         """The column's values, from a (rows, bytes) array. Those that equal TNULL are masked."""
@@ -107,10 +116,19 @@ def table_columns(hdu: Hdu) -> list[FitsColumn]:
     try:
         for number in range(1, hdu.header["TFIELDS"] + 1):
             columns.append(_column(hdu, number, columns[-1].span.stop if columns else 0))
-        if any(not 0 <= at.span.start <= at.span.stop <= hdu.shape[1] for at in columns):
-            raise ValueError("its columns do not fit in NAXIS1")
+        width = max((at.span.stop for at in columns), default=0)
+        # Only an ASCII table may leave room beside its columns.
+        is_loose = width < hdu.shape[1] and hdu.header["XTENSION"] == "BINTABLE"
+        if is_loose or width > hdu.shape[1] or any(at.span.start < 0 for at in columns):
+            raise ValueError(
+                f"NAXIS1 = {hdu.shape[1]}, but the TFORMs of its TFIELDS = {len(columns)} columns "
+                f"take {width} bytes"
+            )
     except (LookupError, TypeError, ValueError) as error:
-        raise damaged(hdu.path, f"the header of HDU {hdu.index}: {error}") from None
+        raise InputError(
+            f"{hdu.path}: the header of HDU {hdu.index} contradicts its table ({error}). "
+            "Correct the header, or write the file again."
+        ) from None
     return columns
 
 
@@ -129,6 +147,8 @@ def _column(hdu: Hdu, number: int, start: int) -> FitsColumn:
 
     is_ascii = hdu.header["XTENSION"] == "TABLE"
     form = (_ASCII_FORM if is_ascii else _BINARY_FORM).fullmatch(str(card("TFORM")).strip().upper())
+    if card("TFORM") is None:
+        raise ValueError(f"TFIELDS = {hdu.header['TFIELDS']}, but there is no TFORM{number}")
     if form is None:
         raise ValueError(f"TFORM{number} = {card('TFORM')!r} is no format")
     code = form["code"]
@@ -139,7 +159,8 @@ def _column(hdu: Hdu, number: int, start: int) -> FitsColumn:
         repeat = int(form["repeat"] or 1)
         width = _width(form["pointer"] or code, repeat)
         shape = tuple(map(int, re.findall(r"\d+", str(card("TDIM", "")))))[::-1]
-        if not shape or math.prod(shape) > repeat:
+        # CasJobs gives every column a TDIM of (1), which would cut text to its first character.
+        if not shape or math.prod(shape) > repeat or (code == "A" and math.prod(shape[:-1]) == 1):
             shape = () if repeat == 1 and code not in "AX" else (repeat,)
         layout = {"shape": shape, "pointer": form["pointer"]}
     return FitsColumn(

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING
 
+from daskscreen.errors import warn
 from daskscreen.io.files import damaged
 
 if TYPE_CHECKING:
@@ -79,8 +80,26 @@ def walk_hdus(path: str, file: IO[bytes]) -> Iterator[Hdu]:
             raise damaged(path, f"the header of HDU {index}: {error}") from None
         yield hdu
         if (end := hdu.offset + hdu.length) > size:
-            raise damaged(path, f"HDU {index} calls for {end:,} bytes, and it has {size:,}")
+            axes = ", ".join(f"{key} = {value}" for key, value in header["NAXIS?"].items())
+            raise damaged(
+                path, f"HDU {index} calls for {end:,} bytes by {axes}, and it has {size:,}"
+            )
+        if hdu.is_table and not header.get("PCOUNT"):
+            _check_last_row(hdu, file)
         start, index = end + -hdu.length % BLOCK, index + 1
+
+
+def _check_last_row(hdu: Hdu, file: IO[bytes]) -> None:
+    """A writer that was stopped may leave rows that NAXIS2 does not count. Padding is blank."""
+    file.seek(hdu.offset + hdu.length)
+    padding = -hdu.length % BLOCK
+    beyond = file.read(padding + 8)
+    ends = b"XTENSION".startswith(beyond[padding:])
+    if (beyond[:padding] if padding or ends else beyond).strip(b"\0 "):
+        warn(
+            f"{hdu.path}: HDU {hdu.index} goes on past the NAXIS2 = {hdu.shape[0]:,} rows that its "
+            "header counts, and only those are read. If it has more, correct NAXIS2."
+        )
 
 
 def equatorial_frame(header: "Header | dict[str, object]") -> str:

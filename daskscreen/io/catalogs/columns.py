@@ -15,11 +15,15 @@ from daskscreen.physics.units import Array
 
 
 def from_numpy(values: Array, blank: Array | None = None) -> pa.Array:
-    """A column in native byte order. A vector for each row becomes a list; bytes become text."""
+    """A column in native byte order. A vector for each row becomes a list; bytes become text.
+
+    A vector of one value is that value.
+    """
     if values.ndim > 1:
         width = int(np.prod(values.shape[1:]))
         flat = from_numpy(values.reshape(-1), None if blank is None else blank.reshape(-1))
-        return pa.LargeListArray.from_arrays(np.arange(len(values) + 1) * width, flat)
+        offsets = np.arange(len(values) + 1) * width
+        return flat if width == 1 else pa.LargeListArray.from_arrays(offsets, flat)
     if values.dtype.kind == "c":
         return from_numpy(np.stack([values.real, values.imag], axis=1))
     if values.dtype.kind == "O":

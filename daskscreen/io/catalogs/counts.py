@@ -12,11 +12,12 @@ import pyarrow as pa
 from daskscreen.errors import InputError, log, warn
 from daskscreen.io.catalogs.contents import Contents, Piece, Request, load_of
 from daskscreen.io.catalogs.names import is_alias, plausible_pairs
+from daskscreen.io.fits_tables import FitsColumn
 from daskscreen.io.hdus import Hdu
 from daskscreen.io.maps.frames import frame_named, to_icrs
 from daskscreen.io.maps.geometry import Cylindrical, Geometry
 from daskscreen.io.maps.images import Image, fits_image
-from daskscreen.io.maps.tables import Column, Table, healpix_table, pixelisation
+from daskscreen.io.maps.tables import Table, healpix_table, pixelisation
 from daskscreen.physics.units import ARCMIN, Array
 
 COUNT = "count"
@@ -136,7 +137,7 @@ def _healpix(hdu: Hdu, field: int | str | None, frame: str | None) -> list[Stret
     return [partial(_healpix_stretch, part, column) for part in parts]
 
 
-def _count_column(table: Table, field: int | str | None) -> Column:
+def _count_column(table: Table, field: int | str | None) -> FitsColumn:
     names = [column.name for column in table.columns]
     listing = ", ".join(names)
     if field is None:
@@ -153,7 +154,7 @@ def _count_column(table: Table, field: int | str | None) -> Column:
     return table.columns[names.index(str(field).upper())]
 
 
-def _healpix_stretch(table: Table, column: Column) -> tuple[Array, Callable]:
+def _healpix_stretch(table: Table, column: FitsColumn) -> tuple[Array, Callable]:
     pixels, values = map(np.concatenate, zip(*table.blocks(column), strict=True))
     side = HEALPIX_SIDE * math.sqrt(math.pi / 3) / table.nside / ARCMIN
 

@@ -1,17 +1,21 @@
 """HDF5 catalogs, which are read whole: a dataset of records, or a dataset for each column."""
 
+from collections import Counter
 from typing import IO, Any
 
-from daskscreen.errors import InputError
+import numpy as np
+
+from daskscreen.errors import InputError, log
 from daskscreen.io.catalogs.attributes import Attributes, plain_attributes
 from daskscreen.io.catalogs.columns import from_astropy
 from daskscreen.io.catalogs.contents import Contents
-from daskscreen.io.catalogs.names import choose_table
+from daskscreen.io.catalogs.names import choose_table, plausible_pairs
+from daskscreen.physics.units import Array
 
 
 def open_hdf5(address: str, file: IO[bytes], choice: int | str | None) -> Contents:
     import h5py
-    from astropy.table import Column, Table
+    from astropy.table import Table
 
     tables: dict[tuple[str, ...], Any] = {}
 
@@ -35,16 +39,38 @@ def open_hdf5(address: str, file: IO[bytes], choice: int | str | None) -> Conten
         if isinstance(root[path], h5py.Dataset):
             table = Table.read(root, path=path, format="hdf5")
         else:
-            columns = {name: root[path][name] for name in tables[key]}
-            if len({len(column) for column in columns.values()}) > 1:
-                raise InputError(
-                    f"{address}: the datasets of {path!r} differ in length, so they are not one "
-                    "table. Put the catalog's columns in a group of their own, and pass --hdu."
-                )
-            table = Table([Column(at[()], name) for name, at in columns.items()], copy=False)
-            noted = {name: _column_attributes(column) for name, column in columns.items()}
+            columns = _of_one_length(address, {name: root[path][name] for name in tables[key]})
+            table = Table(columns, copy=False)
+            noted = {name: _column_attributes(root[path][name]) for name in columns}
         table.meta = _inherited(root[path]) | plain_attributes(table.meta)
         return from_astropy(address, table, noted)
+
+
+def _of_one_length(address: str, datasets: dict[str, Any]) -> dict[str, Array]:
+    """The datasets that have an axis as long as the positions, with that axis first.
+
+    Where no names are those of positions, the commonest length of a column stands in.
+    """
+    pairs = plausible_pairs(list(datasets))
+    if len({datasets[name].size for pair in pairs[:1] for name in pair[:2]}) > 1:
+        raise InputError(
+            f"{address}: {pairs[0]} differ in length, so they are not one table. "
+            "Put the catalog's columns in a group of their own, and pass --hdu."
+        )
+    lengths = Counter(max(dataset.shape) for dataset in datasets.values())
+    rows = datasets[pairs[0].longitude].size if pairs else max(lengths, key=lengths.__getitem__)
+    if pairs and rows not in (shape := datasets[pairs[0].longitude].shape):
+        raise InputError(
+            f"{address}: {pairs[0]} have shape {shape}. Save them with one value for each object."
+        )
+    columns = {
+        name: np.moveaxis(dataset[()], dataset.shape.index(rows), 0)
+        for name, dataset in datasets.items()
+        if rows in dataset.shape
+    }
+    if others := [name for name in datasets if name not in columns]:
+        log.info(f"{address}: not read, as they have no axis of {rows:,} rows: {', '.join(others)}")
+    return columns
 
 
 def _column_attributes(dataset: Any) -> Attributes:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from daskscreen.errors import InputError
+from daskscreen.io.fits_tables import FitsColumn
 from daskscreen.io.maps.frames import from_icrs, rotation, to_icrs
-from daskscreen.io.maps.tables import BLOCK_PIXELS, Column, Table, pixelisation
+from daskscreen.io.maps.tables import BLOCK_PIXELS, Table, pixelisation
 from daskscreen.io.maps.values import is_fractional, polarisation_convention
 from daskscreen.physics.units import Array
 
@@ -97,7 +98,7 @@ def _ring_number(nside: int, theta: Array) -> Array:
     return nside * np.where(cap < 1, 2 - np.copysign(2 - cap, z), 2 - 1.5 * z)
 
 
-def find_coverage(table: Table, column: Column, skip_zeros: bool) -> Coverage:
+def find_coverage(table: Table, column: FitsColumn, skip_zeros: bool) -> Coverage:
     fine, coarse = pixelisation(table.nside), pixelisation(min(table.nside, OUTLINE_NSIDE))
     covered = np.zeros(coarse.npix(), bool)
     ends, sample, listed, fractional = [], [], [], False
@@ -112,7 +113,7 @@ def find_coverage(table: Table, column: Column, skip_zeros: bool) -> Coverage:
             covered[coarse.vec2pix(fine.pix2vec(pixels[observed]))] = True
             sample.append(values[observed[:: len(observed) // 4096 + 1]])
     if listed and not np.diff(np.sort(np.concatenate(listed))).all():
-        raise InputError(f"{table.label} lists a pixel more than once. Give each pixel one value.")
+        raise table.bad_index("lists a pixel more than once", "the list")
     if not sample:
         remedy = "If its zeros are real, pass --keep-zeros" if ends else "Check the file"
         raise InputError(f"{table.label}: {column.name} is zero or blank throughout. {remedy}.")
@@ -128,12 +129,12 @@ def find_coverage(table: Table, column: Column, skip_zeros: bool) -> Coverage:
     return Coverage((int(min(ends)), int(max(ends))), outline, np.concatenate(sample), fractional)
 
 
-def load_pixels(table: Table, column: Column, pixels: tuple[int, int]) -> Rings:
+def load_pixels(table: Table, column: FitsColumn, pixels: tuple[int, int]) -> Rings:
     """A column's values as they are, for `nearest` alone."""
     return _gather(table, table.blocks(column), pixels, depth=1)
 
 
-def load_sky(table: Table, column: Column, pixels: tuple[int, int], keep_zeros: bool) -> Rings:
+def load_sky(table: Table, column: FitsColumn, pixels: tuple[int, int], keep_zeros: bool) -> Rings:
     """A column's values, ready for `interpolated`. Q and U are referred to ICRS north."""
     from daskscreen.kernels.midpoints import covariance_table, fill_midpoints
 
@@ -157,7 +158,7 @@ def load_sky(table: Table, column: Column, pixels: tuple[int, int], keep_zeros: 
     return rings
 
 
-def polarisation(table: Table) -> list[Column]:
+def polarisation(table: Table) -> list[FitsColumn]:
     """The columns Q and U, or none."""
     for q in table.columns:
         for u in table.columns:

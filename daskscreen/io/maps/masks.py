@@ -123,7 +123,7 @@ def _read(opened: Opened, grid: Grid, role: str, meaning: Meaning) -> tuple[da.A
         )
         load: Callable[[], Any] = partial(healpix.load_pixels, content, column, found.pixels)
         split = _split(grid, HEALPIX_SIDE / content.nside, HEALPIX_WIDTH / content.nside, role)
-        fill, part = partial(_healpix_chunk, grid, split, meaning), column.start
+        fill, part = partial(_healpix_chunk, grid, split, meaning), column.span.start
     else:
         part, geometry = _plane(content, opened.part, role), content.geometry
         unit, fractional = declared_unit(content.header), partial(_may_be_fractional, content, part)

@@ -198,7 +198,7 @@ def _from_table(
         own = stated_unit(column.unit, None, table.label) if unit is None else None
         factor = own[0] if own else scale
         load = partial(healpix.load_sky, table, column, found.pixels, keep_zeros)
-        name = f"map-{tokenize(opened.token, grid, column.start, factor, keep_zeros)}"
+        name = f"map-{tokenize(opened.token, grid, column.span.start, factor, keep_zeros)}"
         fill = partial(_healpix_chunk, grid, factor)
         arrays[stokes] = lazy_array(name, grid, np.float32, load, fill, opened.origin)
     attrs = {"unit": unit_name, "band_limit": band_limit, "source_frame": table.frame}

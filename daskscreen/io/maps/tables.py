@@ -4,15 +4,15 @@ The columns are decoded here because astropy reads a gzipped or remote table who
 """
 
 import math
-import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from daskscreen.errors import InputError, check_limit, log, warn
 from daskscreen.io.files import open_bytes
+from daskscreen.io.fits_tables import FitsColumn, table_columns
 from daskscreen.io.hdus import Hdu
 from daskscreen.io.maps.frames import Frames
 from daskscreen.io.maps.roles import USUAL_NAMES
@@ -20,36 +20,7 @@ from daskscreen.io.maps.values import as_float32, declared_unit
 from daskscreen.physics.units import Array
 
 BLOCK_PIXELS = 2**20
-NUMBERS = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
-OTHER_BITS = {"X": 1, "A": 8, "C": 64, "M": 128, "P": 64, "Q": 128}
 INDEX_NAMES = {"PIXEL", "PIX", "IPIX", "HPIX", "HPXPIX", "HEALPIX"}
-
-
-@dataclass(frozen=True)
-class Column:
-    """A column of numbers in a FITS table: where its bytes lie, and how they are scaled."""
-
-    name: str
-    unit: str
-    start: int  # in bytes, within a row
-    repeat: int
-    dtype: np.dtype
-    scale: float
-    zero: float
-    blank: float | None
-
-    def decode(self, rows: Array) -> Array:
-        """This column's numbers, from the bytes of some rows."""
-        width = self.repeat * self.dtype.itemsize
-        stored = np.ascontiguousarray(rows[:, self.start : self.start + width]).view(self.dtype)
-        if self.dtype.kind == "S":
-            return stored.ravel() == b"T"
-        values = stored
-        if (self.scale, self.zero) != (1, 0):
-            values = stored * np.float64(self.scale) + self.zero
-        if self.blank is not None:
-            values = np.where(stored == self.blank, np.nan, values)
-        return values.ravel()
 
 
 @dataclass(frozen=True)
@@ -60,9 +31,9 @@ class Table:
     nside: int
     nested: bool
     frame: str
-    index: Column | None  # The pixel numbers of a partial map.
+    index: FitsColumn | None  # The pixel numbers of a partial map.
     first_pixel: int
-    columns: tuple[Column, ...]
+    columns: tuple[FitsColumn, ...]
 
     @property
     def label(self) -> str:
@@ -72,7 +43,7 @@ class Table:
     def header(self) -> Any:
         return self.hdu.header
 
-    def blocks(self, *columns: Column) -> Iterator[tuple[Array, ...]]:
+    def blocks(self, *columns: FitsColumn) -> Iterator[tuple[Array, ...]]:
         """RING pixel numbers, and the float32 values of `columns` there, with NaN for blanks."""
         count, width = self.hdu.shape
         step, done = max(BLOCK_PIXELS // columns[0].repeat, 1), self.first_pixel
@@ -80,24 +51,29 @@ class Table:
             file.seek(self.hdu.offset)
             for row in range(0, count, step):
                 raw = np.frombuffer(file.read(min(step, count - row) * width), np.uint8)
-                stored = [column.decode(raw.reshape(-1, width)) for column in columns]
-                listed = self.index.decode(raw.reshape(-1, width)) if self.index else None
+                stored = [_numbers(column, raw.reshape(-1, width)) for column in columns]
+                listed = _numbers(self.index, raw.reshape(-1, width)) if self.index else None
                 for start in range(0, len(stored[0]), BLOCK_PIXELS):  # One row may hold it all.
                     part = slice(start, start + BLOCK_PIXELS)
                     values = [as_float32(v[part], np.empty(len(v[part]), "f4")) for v in stored]
                     implied = np.arange(done, done := done + len(values[0]))
                     yield self._in_ring_order(implied if listed is None else listed[part]), *values
 
+    def bad_index(self, fault: str, culprit: str) -> InputError:
+        """The error for pixel numbers that cannot be right. They may be no pixel numbers at all."""
+        if self.index and self.index.name not in INDEX_NAMES:
+            fault += f", in the column {self.index.name!r} that INDXSCHM = EXPLICIT makes its index"
+            culprit += " or INDXSCHM"
+        return InputError(f"{self.label} {fault}. Correct {culprit}, or write the file again.")
+
     def _in_ring_order(self, pixels: Array) -> Array:
-        if not 0 <= pixels.min() <= pixels.max() < 12 * self.nside**2:
-            raise InputError(
-                f"{self.label} lists pixels that NSIDE = {self.nside} does not have. "
-                "Correct NSIDE, or write the file again."
-            )
+        is_whole = pixels.dtype.kind != "f" or not (pixels % 1).any()
+        if not (is_whole and 0 <= pixels.min() <= pixels.max() < 12 * self.nside**2):
+            raise self.bad_index(f"lists pixels that NSIDE = {self.nside} does not have", "NSIDE")
         pixels = pixels.astype(np.int64)
         return pixelisation(self.nside, "NEST").nest2ring(pixels) if self.nested else pixels
 
-    def column(self, role: str, choice: int | str | None = None) -> Column:
+    def column(self, role: str, choice: int | str | None = None) -> FitsColumn:
         """The column with this name or number (from 0), or else the likeliest for `role`."""
         listing = ", ".join(f"{n} {column.name}" for n, column in enumerate(self.columns))
         option = "--map-field" if role == "map" else f"{self.label}[COLUMN]"
@@ -143,7 +119,16 @@ def _parse(hdu: Hdu, frames: Frames) -> Table:
         raise ValueError(f"its ORDERING is {ordering or 'missing'}, not RING or NESTED")
     index = next((column for column in columns if column.name in INDEX_NAMES), None)
     if index is None and columns and str(header.get("INDXSCHM")).upper() == "EXPLICIT":
-        index = columns[0]
+        is_full = columns[0].repeat * hdu.shape[0] == 12 * int(header.get("NSIDE", 0)) ** 2
+        if is_full and (len(columns) == 1 or columns[0].dtype.kind == "f"):
+            warn(
+                f"{hdu.path} says INDXSCHM = EXPLICIT, but has a value for every pixel and no "
+                "column of pixel numbers, so it is read in order. Set INDXSCHM to IMPLICIT."
+            )
+        elif len(columns) == 1:
+            raise ValueError("INDXSCHM = EXPLICIT calls for pixel numbers beside its one column")
+        else:
+            index = columns[0]
     repeat = index.repeat if index else max((column.repeat for column in columns), default=0)
     columns = [column for column in columns if column is not index and column.repeat == repeat]
     count = repeat * hdu.shape[0]
@@ -166,23 +151,20 @@ def _parse(hdu: Hdu, frames: Frames) -> Table:
     return Table(hdu, nside, ordering != "RING", frame, index, first, tuple(columns))
 
 
-def _columns(hdu: Hdu) -> Iterator[Column]:
-    header, start = hdu.header, 0
-    for number in range(1, header["TFIELDS"] + 1):
-        form = re.match(r"(\d*)([A-Z])", str(header[f"TFORM{number}"]).strip())
-        if form is None:
-            raise ValueError(f"TFORM{number} is no format")
-        repeat, code = int(form[1] or 1), form[2]
-        if code not in NUMBERS:
-            start += math.ceil(repeat * OTHER_BITS[code] / 8)
-            continue
-        name = str(header.get(f"TTYPE{number}", "")).strip().upper()
-        unit = declared_unit(header, f"TUNIT{number}")
-        scale, zero = (float(header.get(f"T{k}{number}", v)) for k, v in (("SCAL", 1), ("ZERO", 0)))
-        blank = header.get(f"TNULL{number}", header.get("BAD_DATA"))
-        dtype = np.dtype(NUMBERS[code])
-        blank = None if blank is None else float(blank)
-        yield Column(name, unit, start, repeat, dtype, scale, zero, blank)
-        start += repeat * dtype.itemsize
-    if start != header["NAXIS1"]:
-        raise ValueError("its columns do not add up to NAXIS1")
+def _columns(hdu: Hdu) -> Iterator[FitsColumn]:
+    """The columns of numbers, with the unit and the blank that the whole HDU may give them."""
+    for number, column in enumerate(table_columns(hdu), 1):
+        if column.code in "LBIJKED" and not column.pointer:
+            blank = hdu.header.get("BAD_DATA") if column.null is None else column.null
+            yield replace(
+                column,
+                name=str(hdu.header.get(f"TTYPE{number}", "")).strip().upper(),
+                unit=declared_unit(hdu.header, f"TUNIT{number}"),
+                null=None if blank is None else float(blank),
+            )
+
+
+def _numbers(column: FitsColumn, rows: Array) -> Array:
+    """A column's values in a (rows, bytes) array, flat, with NaN for its blanks."""
+    values = column.decode(rows).ravel()
+    return np.where(values.mask, np.nan, values.data) if np.ma.isMA(values) else values

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from astropy.io import fits
 
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, InputWarning
 from daskscreen.io.catalogs import read_catalog
 from tests.io.catalogs.checks import rows_of
 
@@ -117,3 +117,44 @@ def test_one_object_with_a_vector_stays_one_row(names, tmp_path):
     columns = [fits.Column(name, "D", array=[20.5]) for name in names]
     path = write(tmp_path / "one", *columns, fits.Column("flux", "3E", array=[[1, 2, 3]]))
     assert rows_of(path, ra=names[0], dec=names[1]).flux.tolist() == [[1, 2, 3]]
+
+
+def write_query(path, **cards):
+    """A table of 400 rows, with cards changed behind astropy's back."""
+    kinds = np.array(["GALAXY", "STAR"] * 200)
+    columns = [fits.Column(name, "D", array=np.linspace(10, 20, 400)) for name in ("ra", "dec")]
+    fits.BinTableHDU.from_columns([*columns, fits.Column("kind", "6A", array=kinds)]).writeto(path)
+    data = path.read_bytes()
+    header = fits.Header.fromstring(data[2880:5760])
+    header.update(cards)
+    path.write_bytes(data[:2880] + header.tostring().encode() + data[5760:])
+    return path
+
+
+@pytest.mark.parametrize("dim", ["(1)", "(6)", "(6,1)", "(1,1)", "(12)"])
+def test_a_tdim_neither_cuts_text_nor_makes_lists_of_single_values(dim, tmp_path):
+    path = write_query(tmp_path / "query.fits", TDIM1="(1)", TDIM2="(1,1)", TDIM3=dim)
+    rows = rows_of(path, where="kind != 'STAR'")
+    assert rows.kind.tolist() == ["GALAXY"] * 200
+    np.testing.assert_array_equal(rows.dec, np.linspace(10, 20, 400)[::2])
+
+
+@pytest.mark.parametrize(
+    ("cards", "cause"),
+    [
+        ({"TFORM1": "E"}, "contradicts.*NAXIS1 = 22.*TFORM.*18 bytes"),
+        ({"TFORM3": "8A"}, "contradicts.*NAXIS1 = 22.*TFORM.*24 bytes"),
+        ({"TFIELDS": 2}, "contradicts.*TFIELDS = 2"),
+        ({"TFIELDS": 4}, "contradicts.*TFIELDS = 4.*no TFORM4"),
+        ({"NAXIS2": 4000}, "NAXIS2 = 4000"),
+    ],
+)
+def test_a_card_that_contradicts_the_table_is_named(cards, cause, tmp_path):
+    with pytest.raises(InputError, match=cause):
+        rows_of(write_query(tmp_path / "query.fits", **cards))
+
+
+@pytest.mark.parametrize("count", [100, 399])
+def test_rows_that_the_header_does_not_count_are_named(count, tmp_path):
+    with pytest.warns(InputWarning, match=f"past the NAXIS2 = {count} rows"):
+        rows_of(write_query(tmp_path / "query.fits", NAXIS2=count))

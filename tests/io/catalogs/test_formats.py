@@ -289,3 +289,15 @@ def test_a_rewritten_file_is_a_new_frame(clean, tmp_path):
     assert read_catalog(path, position_unit="arcmin")._name != first._name
     clean.assign(z=0.0).to_parquet(path)
     assert first._name == again._name != read_catalog(path)._name
+
+
+@pytest.mark.parametrize("shape", [(-1,), (-1, 1), (1, -1)])
+def test_hdf5_columns_may_have_spare_axes_and_other_arrays_beside_them(shape, clean, tmp_path):
+    columns, vectors = clean[["dec", "id", "ra"]], np.arange(180.0).reshape(60, 3)
+    with h5py.File(tmp_path / "halos.h5", "w") as file:
+        file.update({name: values.to_numpy().reshape(shape) for name, values in columns.items()})
+        file.update({"pos": vectors.T, "vel": vectors, "bins": np.arange(99), "h": 0.7})
+    rows = rows_of(tmp_path / "halos.h5")
+    assert list(rows) == ["dec", "id", "pos", "ra", "vel"]
+    assert_same(rows[list(columns)], columns)
+    assert rows.pos.tolist() == rows.vel.tolist() == vectors.tolist()

@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.table import Table
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 from pixell import enmap
 
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, InputWarning
 from daskscreen.io.layout import grid_of
 from daskscreen.io.maps import read_ivar, read_map
 
@@ -101,3 +102,33 @@ def test_a_file_that_changes_after_opening_is_not_read(write, healpix, noise, na
     write(noise[:9], name)
     with pytest.raises(InputError, match="changed since it was opened"):
         sky.compute()
+
+
+def write_explicit(path, columns):
+    cards = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": 8, "COORDSYS": "C", "BUNIT": "uK"}
+    Table(columns, meta=cards | {"INDXSCHM": "EXPLICIT"}).write(path)
+    return path
+
+
+@pytest.mark.parametrize("names", ["I", "IQU"])
+def test_a_full_sky_that_is_wrongly_called_explicit_is_read_in_order(names, tmp_path):
+    values = np.random.default_rng(0).normal(0, 100, (3, 768))
+    hp.write_map(tmp_path / "right.fits", values[0], coord="C", column_units="uK")
+    with pytest.warns(InputWarning, match="INDXSCHM = EXPLICIT"):
+        sky = read_map(
+            write_explicit(tmp_path / "map.fits", dict(zip(names, values, strict=False)))
+        )
+    np.testing.assert_array_equal(sky.I, read_map(tmp_path / "right.fits").I)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"I": np.arange(100.5)},
+        {"I": np.arange(100) + 0.5, "Q": np.ones(100)},
+        {"HITS": np.full(768, 7), "I": np.ones(768)},
+    ],
+)
+def test_values_that_the_header_calls_pixel_numbers_are_refused_by_that_card(columns, tmp_path):
+    with pytest.raises(InputError, match="INDXSCHM = EXPLICIT"):
+        read_map(write_explicit(tmp_path / "map.fits", columns))
