@@ -57,8 +57,8 @@ def main(argv=None):
     with tempfile.TemporaryDirectory() as name, dask.config.set(scheduler="synchronous"):
         inputs = Inputs(Path(name), given.side, 1)
         cases = {"dense": inputs.dense(), "sparse": inputs.sparse()}
-        for label, case in cases.items():
-            legs = case["sky"].with_name("legs.zarr")
+        for (label, case), patch in zip(cases.items(), (inputs.patch, inputs.wide), strict=True):
+            legs = patch.legs
             figures[label] = steps_of(partial(ds.stack, legs, case["catalog"]), given.repeats)
         stack = partial(ds.stack, inputs.patch.map, cases["dense"]["catalog"])
         few, more = (

@@ -12,7 +12,7 @@ from pathlib import Path
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from distributed import Client, get_task_stream
+from distributed import Client
 
 import daskscreen as ds
 
@@ -39,20 +39,48 @@ def timed(*inputs, **options):
 
 
 def warm():
-    ds.simulate("sky", ra_range=(0, 4), dec_range=(0, 4), density=5)
-    mask = ds.open_map("sky/map.fits")["I"].values < np.inf
-    mask[200:206, 200:206] = False
-    options = {"mask": mask, "covariance": "simulations", "n_sims": 2}
-    return {}, ds.stack("sky/map.fits", "sky/catalog.parquet", **options)
+    """Compile the kernels that the long cases use."""
+    for density in (0.01, 5):
+        ds.simulate("sky", ra_range=(0, 4), dec_range=(0, 4), density=density, overwrite=True)
+        mask = ds.open_map("sky/map.fits")["I"].values < np.inf
+        mask[200:206, 200:206] = False
+        for options in ({}, {"covariance": "simulations", "n_sims": 2}):
+            result = ds.stack("sky/map.fits", "sky/catalog.parquet", mask=mask, **options)
+    return {}, result
 
 
-def stack(sky, catalog):
+def best(*inputs, repeats=10, **options):
+    """The least seconds of some stacks, after one that loads the kernels, and their result."""
+    os.sync()
+    _, result = timed(*inputs, **options)
+    return min(timed(*inputs, **options)[0] for _ in range(repeats)), result
+
+
+def stack(sky, catalog, **options):
     """Each version stacks on the legs that it has stored itself."""
     ds.filter_map(sky, "legs.zarr")
+    seconds, result = best("legs.zarr", catalog, **options)
+    return {"s": seconds}, result
+
+
+def second_map(skies, catalog):
+    """Each map is stacked once. All but the first find the catalog's work in scratch."""
+    stores = [f"legs-{n}.zarr" for n in range(len(skies))]
+    for sky, store in zip(skies, stores, strict=True):
+        ds.filter_map(sky, store)
     os.sync()
-    result = ds.stack("legs.zarr", catalog)
-    times = timeit.repeat(lambda: ds.stack("legs.zarr", catalog), number=1, repeat=10)
-    return {"s": min(times)}, result
+    runs = [timed(store, catalog, estimator="ti", scratch="scratch") for store in stores]
+    return {"s": min(seconds for seconds, _ in runs[1:])}, runs[-1][1]
+
+
+def ksz(sky, catalog, few):
+    """The pass over the catalog: a stack, less one that has `few` objects on the same sky."""
+    ds.import_map(sky, "map.zarr")
+    options = {"estimator": "ksz", "velocity": "velocity"}
+    os.sync()
+    runs = [[timed("map.zarr", rows, **options) for rows in (few, catalog)] for _ in range(10)]
+    fixed, whole = np.min([[seconds for seconds, _ in pair] for pair in runs], axis=0)
+    return {"s": whole - fixed}, runs[0][1][1]
 
 
 def command(sky, catalog):
@@ -69,27 +97,27 @@ def command(sky, catalog):
 def simulations(sky, catalog, count):
     plain = min(timed(sky, catalog)[0] for _ in range(2))
     seconds, result = timed(sky, catalog, covariance="simulations", n_sims=count)
-    return {f"{count} add, s": seconds - plain}, result
+    return {f"{count} skies add, s": seconds - plain}, result
 
 
-def survey(sky, tiles, counts):
-    """A realisation's time is half that of two, from the first task that draws a sky."""
+def survey(sky, tiles, counts, skies=0):
+    """The whole job on two workers. With `skies`, a simulated covariance on legs in scratch."""
     catalog = dd.from_map(objects, tiles, counts, range(len(tiles)), meta={"ra": "f8", "dec": "f8"})
-    cluster = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "4GB"}
+    cluster, options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "4GB"}, {}
     with Client(**cluster, host="127.0.0.1", dashboard_address=None) as client:
-        seconds, result = timed(sky, catalog, scratch="scratch")
-        figures = {"s": seconds, "GB a worker": max(client.run(peak_gigabytes).values())}
-        with get_task_stream() as stream:
-            total, _ = timed(sky, catalog, scratch="scratch", covariance="simulations", n_sims=2)
-    spans = [(str(task["key"]), span) for task in stream.data for span in task["startstops"]]
-    first = min(span["start"] for key, span in spans if key.startswith(("synthesis", "in_memory")))
-    one = (max(span["stop"] for _, span in spans) - first) / 2
-    return figures | {"one realisation, s": one, "stack with two, s": total}, result
+        if skies:
+            timed(sky, catalog.partitions[len(tiles) // 2], scratch="scratch")
+            options = {"covariance": "simulations", "n_sims": skies}
+        seconds, result = timed(sky, catalog, scratch="scratch", **options)
+        return {"s": seconds, "GB a worker": max(client.run(peak_gigabytes).values())}, result
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ds.InputWarning)
     given = json.load(sys.stdin)
     figures, result = globals()[given.pop("case")](**given)
-    figures |= {name: result[name].values.tolist() for name in ("profile", "error")}
-    print(json.dumps(figures))
+    found = {"figures": figures, "package": ds.__file__}
+    for name in ("profile", "error"):
+        parts = [result[own].values.ravel() for own in (name, f"split_{name}") if own in result]
+        found[name] = np.concatenate(parts).tolist()
+    print(json.dumps(found))

@@ -21,7 +21,6 @@ from unittest.mock import patch
 
 import cloudpickle
 import dask
-import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import psutil
@@ -30,96 +29,25 @@ from distributed import Client, get_task_stream
 from pixell import enmap
 
 import daskscreen as ds
+from benchmarks.inputs import META, ROWS, Survey, bounds
 from benchmarks.object_store import object_store
 from benchmarks.one_case import objects, peak_gigabytes, warm
 from benchmarks.speed import bare_transforms, command
 from daskscreen.io.buckets import Url
 from daskscreen.io.catalogs.writing import write_catalog
-from daskscreen.io.fields import ChunkFiles, blocks
-from daskscreen.io.layout import CHUNK, map_dataset
+from daskscreen.io.fields import ChunkFiles
+from daskscreen.io.layout import CHUNK
 from daskscreen.io.publishing import publish
-from daskscreen.physics.grid import Grid
-from daskscreen.physics.spectra import experiment
 from daskscreen.sky import monte_carlo
-from daskscreen.sky.gaussian import SkyModel
 from daskscreen.tasks import side_by_side, workspace
 from daskscreen.tasks.cluster import compute, reporting
 from daskscreen.tasks.scratch import Scratch, Usage
-from daskscreen.tasks.workspace import Workspace
 
-ROWS, PARQUET_ROWS, SPARSE_ROWS, AREA, GIGABYTES = 1.62e9, 4e8, 1.4e7, 13_000, 30
-META = {"ra": "f8", "dec": "f8"}
+PARQUET_ROWS, SPARSE_ROWS, GIGABYTES = 4e8, 1.4e7, 30
 # Assumed in the projections: the scheduler's time for a task, and the GB/s of the shared storage.
 TASK_SECONDS, DISK_SPEED = 1e-3, 10
 
 Step = namedtuple("Step", "label seconds tasks gigabytes")
-
-
-class Survey:
-    def __init__(self, folder, scale):
-        self.folder, self.scale, side = folder, scale, math.sqrt(scale)
-        self.grid = grid = Grid.covering((0, 360 * side), (-63 * side, 23 * side), 0.5)
-        self.rows, border = round(ROWS * scale), 120
-        self.inner = slice(border, grid.shape[0] - border)
-        strip = grid.areas()[self.inner].sum() * math.degrees(1) ** 2
-        self.columns = slice(border, border + round(AREA * scale / strip))
-
-    def write_map(self):
-        grid, space = self.grid, Workspace(Scratch(self.folder / "sky"))
-        sky = SkyModel.split(grid, experiment("act").observed(5950)).draw(space, [0])
-        values = da.from_array(sky, (CHUNK, -1), meta=np.empty((0, 0), np.float32))
-        mask = values.map_blocks(partial(_mask, grid, self.columns.stop + 120), dtype=np.uint8)
-        ds.import_map(map_dataset(grid, {"I": values, "mask": mask}), self.folder / "map.zarr")
-        space.scratch.remove()
-
-    def tiles(self, rows):
-        """The footprint's part of each tile, and its share of the rows."""
-        boxes = [
-            [
-                slice(max(a.start, b.start), min(a.stop, b.stop))
-                for a, b in zip(tile, (self.inner, self.columns), strict=True)
-            ]
-            for tile in itertools.product(*(blocks(n, CHUNK) for n in self.grid.shape))
-        ]
-        boxes = [box for box in boxes if all(part.start < part.stop for part in box)]
-        areas = np.array([self.grid.areas()[y].sum() * (x.stop - x.start) for y, x in boxes])
-        counts = np.diff(np.round(np.cumsum([0, *areas]) * rows / areas.sum())).astype(int)
-        return boxes, counts
-
-    def catalog(self, rows):
-        """A partition for each tile of the footprint."""
-        boxes, counts = self.tiles(rows)
-        limits = [bounds(self.grid, box) for box in boxes]
-        return dd.from_map(objects, limits, counts, range(len(boxes)), meta=META)
-
-    def scattered(self, rows, partitions):
-        """Partitions that each cover the whole footprint."""
-        draw = partial(objects, bounds(self.grid, (self.inner, self.columns)), rows // partitions)
-        return dd.from_map(draw, range(partitions), meta=META)
-
-    def stack(self, catalog, **options):
-        start = time.perf_counter()
-        result = ds.stack(
-            self.folder / "map.zarr", catalog, **{"scratch": self.folder / "scratch"} | options
-        )
-        return time.perf_counter() - start, result
-
-
-def _mask(grid, width, band, block_id=None):
-    keep, rng = np.zeros(band.shape, np.uint8), np.random.default_rng(block_id[0])
-    keep[:, :width] = 1
-    cos = math.cos(math.radians(grid.dec(block_id[0] * CHUNK + len(band) / 2)))
-    y, x = np.ogrid[-6:7, -14:15]
-    hole = np.nonzero(np.hypot(y, x * cos) < 6)
-    for _ in range(round(len(band) * width * cos / 120**2) if len(band) > 13 else 0):
-        keep[hole[0] + rng.integers(len(band) - 13), hole[1] + rng.integers(width - 29)] = 0
-    return keep
-
-
-def bounds(grid, box):
-    """Those of RA and of sin Dec."""
-    y, x = ([part.start - 0.5, part.stop - 0.5] for part in box)
-    return np.sort(grid.ra(x)).tolist(), np.sin(np.radians(grid.dec(y))).tolist()
 
 
 def cluster(workers, folder):
@@ -479,7 +407,7 @@ def ksz(survey, figures):
 
 def transforms(survey, figures):
     """What a realisation needs at least: three transforms of all the rows, by ducc0 alone."""
-    figures["three bare transforms, s"] = bare_transforms(survey.grid, 5950, repeats=1)
+    figures["three bare transforms, s"] = bare_transforms(survey, 5950, repeats=1)
 
 
 def main(argv=None):

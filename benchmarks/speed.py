@@ -1,6 +1,7 @@
 """Speed beside the peers, all in one run on the same cores. Each time is the best of a few.
 
-The peers measure both legs with nine rings, split over as many processes as there are cores.
+pixell's peers measure both legs with nine rings, in as many processes as there are cores. The
+harmonic peer transforms the catalog with ducc0, as NaMaster does, on as many threads.
 A shared machine's speed drifts, so `radial_sum` is timed again beside each case.
 """
 
@@ -20,18 +21,19 @@ os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import ducc0
 import numpy as np
-import pandas as pd
 import pyarrow.parquet as pq
 from astropy.table import Table
 from matplotlib.figure import Figure
 from pixell import enmap, pointsrcs, reproject
 
 import daskscreen as ds
-from daskscreen.io.layout import grid_of
+from benchmarks.inputs import BOSS, LSST, Patch
 
 CORES = len(os.sched_getaffinity(0))
 ARCMIN = np.radians(1 / 60)
-BOSS, LSST = 0.012, 34.1
+# The default filters' bands, the rings' edges and the radius of T_L's disk.
+LARGE_LMAX, LMAX = 2150, 5950
+EDGES, DISK = np.r_[0, np.linspace(1, 6, 9)] * ARCMIN, 6 * np.sqrt(2) * ARCMIN
 
 
 def best(work, repeats=5):
@@ -55,35 +57,6 @@ def command(*words, **environment):
     return tuple(map(float, subprocess.check_output(line, env=os.environ | environment).split()))
 
 
-class Patch:
-    """A simulated map, its legs as stores, and catalogs on it in random order."""
-
-    def __init__(self, folder, side):
-        self.folder, self.side, self.map = folder, side, folder / "map.fits"
-        box = {"ra_range": (200, 200 + side), "dec_range": (15 - side / 2, 15 + side / 2)}
-        ds.simulate(folder, tau_peak=0, density=1e-3, **box)
-        self.legs = folder / "legs.zarr"
-        self.grid = grid_of(ds.filter_map(self.map, self.legs))
-        self.area = self.grid.areas().sum() * self.grid.shape[1] / ARCMIN**2
-
-    def positions(self, count, inset=0.0, seed=0):
-        rng, half = np.random.default_rng(seed), self.side / 2 - inset
-        heights = rng.uniform(*np.sin(np.radians([15 - half, 15 + half])), count)
-        ra = 200 + self.side / 2 + rng.uniform(-half, half, count)
-        return pd.DataFrame(
-            {"ra": ra, "dec": np.degrees(np.arcsin(heights)), "z": rng.random(count)}
-        )
-
-    def catalog(self, count, inset=0.0):
-        path = self.folder / f"{count}-{inset}.parquet"
-        if not path.exists():
-            path.mkdir()
-            for part, start in enumerate(range(0, count, 12_000_000)):
-                rows = self.positions(min(count - start, 12_000_000), inset, part)
-                rows.to_parquet(path / f"{part}.parquet", use_dictionary=False)
-        return path
-
-
 def _peer_seconds(name, legs, wcs, rows):
     legs, places = enmap.ndmap(legs, wcs), np.radians([rows["dec"], rows["ra"]])
     if name == "thumbnails":
@@ -91,7 +64,7 @@ def _peer_seconds(name, legs, wcs, rows):
             lambda: reproject.thumbnails(legs, places.T, r=8.5 * ARCMIN, res=0.25 * ARCMIN), 1
         )
     # One call for both legs is its fastest use. A tenth ring completes the large leg's disk.
-    edges = np.r_[0, np.linspace(1, 6, 9), 6 * np.sqrt(2)] * ARCMIN
+    edges = np.r_[EDGES, DISK]
     return best(lambda: pointsrcs.radial_sum(legs, places, edges), 3)
 
 
@@ -105,25 +78,94 @@ def peer_seconds(pool, name, patch, count):
     return max(share.result() for share in shares)
 
 
-def bare_transforms(grid, large=2150, repeats=2):
-    """ducc0 alone, on arrays in memory: one analysis, and the two legs' syntheses."""
-    rows, circle = grid.shape[0], round(grid.circle)
-    rings = {
-        "theta": np.radians(90 - grid.axes()[1]),
-        "nphi": np.full(rows, circle, np.uint64),
-        "phi0": np.zeros(rows),
-        "ringstart": np.arange(rows, dtype=np.uint64) * circle,
+def _circles(dec, circle, first_ra=0.0):
+    """A map's rows as whole circles of so many pixels, in ducc0's terms."""
+    return {
+        "theta": np.radians(90 - dec),
+        "nphi": np.full(len(dec), circle, np.uint64),
+        "phi0": np.full(len(dec), np.radians(first_ra)),
+        "ringstart": np.arange(len(dec), dtype=np.uint64) * circle,
         "spin": 0,
         "nthreads": CORES,
     }
-    sky = np.random.default_rng(0).standard_normal((1, rows * circle), np.float32)
+
+
+def bare_transforms(patch, large=LARGE_LMAX, repeats=2):
+    """ducc0 alone, on arrays in memory: one analysis, and the two legs' syntheses."""
+    dec, circle = np.arange(*patch.box["dec_range"], 1 / 120), 360 * 120
+    rings = _circles(dec, circle)
+    sky = np.random.default_rng(0).standard_normal((1, len(dec) * circle), np.float32)
 
     def work():
-        alm = ducc0.sht.adjoint_synthesis(map=sky, lmax=5950, **rings)
-        ducc0.sht.synthesis(alm=alm, lmax=5950, **rings)
+        alm = ducc0.sht.adjoint_synthesis(map=sky, lmax=LMAX, **rings)
+        ducc0.sht.synthesis(alm=alm, lmax=LMAX, **rings)
         ducc0.sht.synthesis(alm=alm[:, : (large + 1) * (large + 2) // 2], lmax=large, **rings)
 
     return best(work, repeats)
+
+
+def _harmonics(leg, lmax):
+    """The a_ℓm of a stored leg, which is taken to be 0 off its patch."""
+    leg = leg.sortby("ra")
+    ra, dec = leg["ra"].values, leg["dec"].values
+    circle = round(360 * (len(ra) - 1) / np.ptp(ra))
+    rows = np.zeros((len(dec), circle), np.float32)
+    rows[:, : len(ra)] = leg.values * np.cos(np.radians(dec))[:, None] * (2 * np.pi / circle) ** 2
+    rings = _circles(dec, circle, ra[0])
+    return ducc0.sht.adjoint_synthesis(map=rows.reshape(1, -1), lmax=lmax, **rings)
+
+
+def _ring_windows(edges, lmax):
+    """The mean of P_ℓ(cos θ) between each two radii, over (ring, ℓ)."""
+    x = np.cos(edges)
+    legendre = np.polynomial.legendre.legvander(x, lmax + 1)
+    below = np.column_stack([np.zeros(len(x)), legendre[:, :-2]])
+    integrals = (legendre[:, 1:] - below) / (2 * np.arange(lmax + 1) + 1)
+    return np.diff(integrals, axis=0) / np.diff(x)[:, None]
+
+
+def _degrees(lmax):
+    """The ℓ of each coefficient, in ducc0's order."""
+    return np.concatenate([np.arange(m, lmax + 1, dtype=np.int16) for m in range(lmax + 1)])
+
+
+def harmonic_peer(legs, catalog):
+    """The TI profile from the catalog's harmonics, its seconds, and those of the adjoint alone.
+
+    With c_ℓm = Σ T_L·Y*_ℓm over the objects, the profile is −Σ_ℓm ring_ℓ·c*_ℓm·T_S,ℓm / Σ T_L².
+    The legs' harmonics are made before the clock starts, and the peer gives no errors.
+    """
+    stored, ell, rings = ds.open_map(legs), _degrees(LMAX), _ring_windows(EDGES, LMAX)
+    disk = _ring_windows([0, DISK], LARGE_LMAX)[0, _degrees(LARGE_LMAX)]
+    large = _harmonics(stored["large"], LARGE_LMAX) * disk.astype(np.float32)
+    small = _harmonics(stored["small"], LMAX)
+    small[:, LMAX + 1 :] *= 2  # Each m above 0 stands for −m too.
+
+    start, how = time.perf_counter(), {"spin": 0, "epsilon": 1e-4, "nthreads": CORES}
+    rows = pq.read_table(catalog, columns=["ra", "dec"])
+    places = np.radians(np.column_stack([90 - rows["dec"].to_numpy(), rows["ra"].to_numpy()]))
+    t_large = ducc0.sht.synthesis_general(alm=large, lmax=LARGE_LMAX, loc=places, **how)
+    before = time.perf_counter()
+    weights = ducc0.sht.adjoint_synthesis_general(map=t_large, lmax=LMAX, loc=places, **how)
+    adjoint = time.perf_counter() - before
+    by_degree = np.bincount(ell, (weights.conj() * small).real[0])
+    profile = -(rings @ by_degree) / np.sum(t_large**2, dtype=float)
+    return profile, time.perf_counter() - start, adjoint
+
+
+def harmonics(patch, wide, peer, figures):
+    count = round(LSST * patch.area)
+    legs, catalog = patch.legs, patch.imported(count, 0.75)
+    profile, seconds, adjoint = harmonic_peer(legs, catalog)
+    ours = ds.stack(legs, catalog, estimator="ti").isel(estimator=0)
+    shift = float(abs((profile - ours["profile"]) / ours["error"]).max())
+    if not shift < 0.01:
+        raise RuntimeError(f"The harmonic peer is {shift:.2g}σ from our profile.")
+    own = best(lambda: ds.stack(legs, catalog, estimator="ti"))
+    figures["harmonic peer, ns an object"] = 1e9 * seconds / count
+    figures["harmonic peer, shift in σ"] = shift
+    figures["dense stack, times the harmonic peer"] = seconds / own
+    figures["dense stack, times its adjoint transform alone"] = adjoint / own
 
 
 def photometry(patch, wide, peer, figures):
@@ -136,8 +178,7 @@ def photometry(patch, wide, peer, figures):
     figures["sparse photometry, times the peer"] = peer() * count / seconds
 
     count = round(LSST * patch.area)
-    scattered, dense = patch.catalog(count, 0.75), patch.folder / "imported.parquet"
-    ds.import_catalog(scattered, dense)
+    scattered, dense = patch.catalog(count, 0.75), patch.imported(count, 0.75)
     seconds = best(lambda: ds.stack(patch.legs, scattered))
     figures["dense stack in random order, times the peer"] = peer() * count / seconds
     seconds = best(lambda: ds.photometry(patch.legs, dense).map_partitions(len).compute())
@@ -156,7 +197,7 @@ def filtering(patch, wide, peer, figures):
             lambda s=some, m=sky: ds.filter_map(m, s.folder / "again.zarr", overwrite=True), 3
         )
         figures[f"filtering {some.side:g}°, s"] = seconds
-        figures[f"filtering {some.side:g}°, over bare ducc0"] = seconds / bare_transforms(some.grid)
+        figures[f"filtering {some.side:g}°, over bare ducc0"] = seconds / bare_transforms(some)
 
 
 def commands(patch, wide, peer, figures):
@@ -230,9 +271,8 @@ def plot_scaling(pool, patch, counts, path):
 
 
 def main(argv=None):
-    parts = {
-        part.__name__: part for part in (photometry, filtering, commands, several_maps, others)
-    }
+    every = photometry, harmonics, filtering, commands, several_maps, others
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=parts, default=list(parts))
     parser.add_argument("--side", type=float, default=10, help="of the dense patch, in degrees")

@@ -1,12 +1,15 @@
 """The long studies at a small size, so that they keep working. No time is judged here."""
 
 import math
+import subprocess
 
 import pytest
 
-from benchmarks import against, floors, scale, speed
+import daskscreen as ds
+from benchmarks import against, floors, inputs, scale, speed
 
 pytestmark = pytest.mark.slow
+RELEASE = "c6cc47f"
 
 
 def test_the_scale_benchmark_stacks_every_row():
@@ -37,10 +40,31 @@ def test_the_speed_benchmark_gives_its_figures_and_its_plot(tmp_path):
     assert (tmp_path / "t.png").exists()
 
 
-def test_a_commit_and_the_tree_are_run_in_turn_and_agree():
-    figures = against.main(["HEAD", "--only", "dense", "--side", "3", "--rounds", "1"])
-    before, now, shift = figures["dense: s"]
-    assert before > 0 and now > 0 and shift < 0.01
+def test_the_harmonic_peer_gives_our_profile(tmp_path):
+    patch = inputs.Patch(tmp_path, 3)
+    catalog = patch.catalog(30_000, 0.75)
+    profile, *_ = speed.harmonic_peer(patch.legs, catalog)
+    ours = ds.stack(patch.legs, catalog, estimator="ti").isel(estimator=0)
+    assert abs((profile - ours["profile"]) / ours["error"]).max() < 0.01
+
+
+def test_the_tree_gives_the_results_of_the_release(tmp_path):
+    known = subprocess.run(["git", "-C", against.ROOT, "cat-file", "-e", RELEASE], check=False)
+    if known.returncode:
+        pytest.skip("This copy lacks the history.")
+    words = ["--only", "second_map", "sparse_ksz", "--side", "3", "--rounds", "1"]
+    figures = against.main([RELEASE, *words, "--folder", str(tmp_path)])
+    assert len(figures) == 2
+    for _, _, sigmas, percent in figures.values():
+        assert sigmas < 0.01 and percent < 2
+
+
+def test_a_changed_result_and_a_missed_target_are_shown():
+    before = {"profile": [1, 5], "error": [2, 10]}
+    now = {"profile": [0, 6], "error": [2.02, 9]}
+    assert against.shifts(before, now) == pytest.approx((0.5, 10))
+    assert against.verdict("dense", "s", 2.4, 1) == "2.5 MISSED"
+    assert against.verdict("whole_survey", "GB a worker", 1, 1.4) == "1.5 GB met"
 
 
 def test_the_floors_find_each_compiled_step_within_the_whole():
