@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+from scipy import special
+from scipy.integrate import cumulative_simpson, quad
+from scipy.optimize import brentq
 
 from daskscreen.api.profiles import assumed_halo
 from daskscreen.errors import InputError
@@ -15,12 +18,78 @@ def test_a_gaussian_has_its_peak_at_the_centre():
     assert integrate(halos.gaussian_profile(3e-4, 5, 12_000)) == pytest.approx(3e-4, rel=1e-5)
 
 
-def test_contaminants_have_their_stated_integrals():
-    assert halos.kappa_profile(9, 0.05)[0] / ARCMIN**2 == pytest.approx(0.05)
-    assert halos.tsz_profile("low", 9)[0] / ARCMIN**2 == pytest.approx(-10)
-    assert halos.tsz_profile("high", 9)[0] / ARCMIN**2 == pytest.approx(-13)
+def on_the_sky(spectrum, radii):
+    """A profile at radii in arcmin, by a Hankel transform of its harmonics."""
+    ell = np.arange(len(spectrum)) + 0.5
+    return special.j0(np.outer(radii, ell) * ARCMIN) @ (ell * spectrum) / (2 * np.pi)
+
+
+def test_contaminants_look_on_the_sky_as_the_paper_describes_them():
+    radii, ell = np.linspace(0, 15, 301), np.arange(40_001)
+
+    def enclosed(spectrum):
+        return cumulative_simpson(2 * np.pi * radii * on_the_sky(spectrum, radii), x=radii)
+
+    # Through a beam of 1.4′, "low" is 6′ wide and holds −10 µK arcmin². The paper rounds to 5.8′.
+    beam, low = (
+        np.exp(-((ell * 1.4 * ARCMIN) ** 2) / np.log(2**16)),
+        halos.tsz_profile("low", 40_000),
+    )
+    centre, half = on_the_sky(low * beam, [0, 3])
+    assert half / centre == pytest.approx(0.5, abs=0.006)
+    assert enclosed(low * beam)[-1] == pytest.approx(-10, rel=1e-3)
+    # "high" is 1.3 times that, with σ = 0.88′; κ has three σ in the virial radius of 1.6′.
+    high, kappa = halos.tsz_profile("high", 40_000), halos.kappa_profile(40_000, 0.05)
+    assert enclosed(high)[-1] / enclosed(low)[-1] == pytest.approx(1.3, rel=1e-3)
+    for spectrum, sigma in ((high, 0.88), (kappa, 1.6 / 3)):
+        centre, outside = on_the_sky(spectrum, [0, sigma])
+        assert outside / centre == pytest.approx(np.exp(-0.5), abs=0.005)
+    assert enclosed(kappa)[-1] == pytest.approx(0.05, rel=1e-3)
     with pytest.raises(InputError, match="low or high"):
         halos.tsz_profile("medium", 9)
+
+
+@pytest.mark.parametrize(("mass", "z"), [(2e13, 0.55), (3e12, 1.2), (5e14, 0.3)])
+def test_a_physical_halo_is_the_fourier_transform_of_its_spheres(mass, z):
+    """In SI units and three dimensions, with none of the package's projections or cosmology."""
+    gravity, light, proton, thomson = 6.6743e-11, 299_792_458, 1.67262e-27, 6.65246e-29
+    hubble, matter, baryons, radiation = 67.66e3 / 3.08568e22, 0.3111, 0.04897, 8e-5
+
+    def rate(z):
+        return hubble * np.sqrt(1 - matter + matter * (1 + z) ** 3 + radiation * (1 + z) ** 4)
+
+    lens, source = (quad(lambda z: light / rate(z), 0, end)[0] for end in (z, 1089))
+    critical, kilograms = 3 * rate(z) ** 2 / (8 * np.pi * gravity), mass * 1.98841e30
+    radius, distance = (3 * kilograms / (800 * np.pi * critical)) ** (1 / 3), lens / (1 + z)
+    ell = np.array([0, 1000, 3000, 6000])
+    k = (ell + 0.5) * radius / distance
+
+    # The NFW sphere's transform is known in closed form, here for a concentration of 4.
+    (si, ci), (outer_si, outer_ci) = special.sici(k / 4), special.sici(5 * k / 4)
+    shape = (
+        np.sin(k / 4) * (outer_si - si) + np.cos(k / 4) * (outer_ci - ci) - np.sin(k) / (1.25 * k)
+    )
+    lensing = 4 * np.pi * gravity / light**2 * (1 - lens / source) / distance
+    kappa = kilograms * lensing * shape / (np.log(5) - 0.8)
+
+    # Battaglia (2016), table 2, for AGN feedback.
+    fits = (4000, 0.29, -0.66), (0.88, -0.03, 0.19), (3.83, 0.04, -0.025)
+    central, alpha, beta = (a * (mass / 1e14) ** b * (1 + z) ** c for a, b, c in fits)
+
+    def gas(edge, k=0.0):
+        def shell(x):
+            density = central * (2 * x) ** -0.2 * (1 + (2 * x) ** alpha) ** ((0.2 - beta) / alpha)
+            return 3 * x**2 * density / 200 * np.sinc(k * x / np.pi)
+
+        return quad(shell, 0, edge)[0]
+
+    edge = brentq(lambda x: gas(x) - 1, 0.1, 10)
+    electrons = 0.88 * kilograms * baryons / matter / proton
+    tau = thomson * electrons / distance**2 * np.array([gas(edge, own) for own in k])
+
+    # Neutrinos are matter here, which moves the baryons' share by 0.5%.
+    for found, true in zip(assumed_halo({"halo": (mass, z)}, 6000), (tau, kappa), strict=True):
+        np.testing.assert_allclose(found[ell], true, rtol=0.007, atol=1e-3 * true[0])
 
 
 def test_a_tabulated_gaussian_equals_the_formula():
