@@ -21,7 +21,7 @@ from daskscreen.kernels.lanes import (
     splat_native,
     sqrt,
     store,
-    total,
+    store_totals,
     where_positive,
 )
 
@@ -45,7 +45,11 @@ def sum_at_objects(
     channels: Floats,
     span: tuple[int, int],
 ) -> None:
-    """Set the `span` of channels[object, :]; it is NaN where the kernel covers a NaN pixel."""
+    """Set the `span` of channels[object, :]; it is NaN where the kernel covers a NaN pixel.
+
+    The pixels under the kernel are packed into whole lanes, and reduced to moments that all the
+    apertures share.
+    """
     width, terms, padded = pixels.shape[1], len(coefficients), coefficients.shape[1]
     scale, height = 1 / math.sin(radius / 2) ** 2, 2 * halo[0] + 2
     count = min(2 * halo[1] + 2, round(2 * math.pi / step))
@@ -57,7 +61,9 @@ def sum_at_objects(
         table[0, row], table[1, row] = dec[row], dec[row] - np.float32(dec[row])
         table[2, row], table[3, row] = math.cos(dec[row]), area[row]
     across, lines = np.empty(len(angles), np.float32), np.empty((5, height + LANES), np.float32)
-    moments, values = np.empty(terms + 2 * TERM_GROUP, np.float32), np.empty(padded, np.float32)
+    moments, values = np.empty(terms + 2 * LANES, np.float32), np.empty(padded, np.float32)
+    packed = np.empty((3, (height * count // LANES + 2) * LANES), np.float32)
+    products = _in_product_basis(coefficients)
     for i in range(len(y)):
         top, left = int(y[i]) - halo[0], math.ceil(x[i] - count / 2)
         centre = x[i] - left
@@ -66,15 +72,14 @@ def sum_at_objects(
         for column in range(0, count, LANES):
             apart = load(column_sin, column) * cosine - load(column_cos, column) * sine
             store(across, column, apart * apart)
-        store(across, count, splat(np.inf))
         _describe_lines(table, top, object_dec[i], scale, centre, step, lines)
-
+        size = _pack(pixels, top * width + left, lines, across, count, packed)
         for first in range(0, terms, 3 * TERM_GROUP):
-            _moments(pixels, top * width + left, lines, across, count, first, terms, moments)
+            _moments(packed, size, first, moments)
         for first in range(0, span[1] - span[0], LANES):
             summed = splat(0)
             for term in range(terms):
-                summed += moments[term] * load(coefficients, term * padded + first)
+                summed += scalar(moments, term) * load(products, term * padded + first)
             store(values, first, summed)
         for aperture in range(span[1] - span[0]):
             channels[i, span[0] + aperture] = values[aperture]
@@ -109,65 +114,67 @@ def _sine(angle: Any) -> Any:
 
 
 @inline
-def _moments(
-    pixels: Floats,
-    corner: int,
-    lines: Floats,
-    across: Floats,
-    count: int,
-    first: int,
-    terms: int,
-    moments: Floats,
-) -> None:
-    """Σ T·dA·s⁴·T_k(2s − 1) for three sets of k from `first`."""
-    zero = splat_native(0)
-    low = middle = high = (zero, zero, zero, zero, zero, zero)
+def _pack(
+    pixels: Floats, corner: int, lines: Floats, across: Floats, count: int, packed: Floats
+) -> int:
+    """Lay the rows' chords end to end in `packed`, as 2s − 1 and T·dA·s⁴, and count the pixels."""
+    size, room = 0, packed.shape[1]
     for line in range(lines.shape[1] - LANES):
         along, stretch, area = lines[0, line], lines[1, line], lines[2, line]
         column, stop = max(int(lines[3, line]), 0), min(int(lines[4, line]), count)
         while column < stop:
-            s = along - stretch * load_native(across, column)
-            value = where_positive(s, load_native(pixels, corner + line * pixels.shape[1] + column))
-            s = where_positive(s, s)
-            z = 2 * s - 1
-            z2 = 4 * z * z - 2
-            t0 = (value * area) * ((s * s) * (s * s))
-            t1 = t0 * z
-            t2, t3 = (z + z) * t1 - t0, z2 * t1 - t1
-            some = t0, t1, t2, t3, z2 * t2 - t0, z2 * t3 - t1
-            for _ in range(first // TERM_GROUP):
-                some = _following(some, z2)
-            low = _added(low, some)
-            if terms > first + TERM_GROUP:
-                some = _following(some, z2)
-                middle = _added(middle, some)
-                if terms > first + 2 * TERM_GROUP:
-                    high = _added(high, _following(some, z2))
-            column += NATIVE
-    _store_totals(low, moments, first)
-    _store_totals(middle, moments, first + TERM_GROUP)
-    if terms > first + 2 * TERM_GROUP:
-        _store_totals(high, moments, first + 2 * TERM_GROUP)
+            s = along - stretch * load(across, column)
+            value = load(pixels, corner + line * pixels.shape[1] + column) * area
+            store(packed, size, where_positive(s, s) * 2 - 1)
+            store(packed, room + size, where_positive(s, value * ((s * s) * (s * s))))
+            taken = min(stop - column, LANES)
+            size, column = size + taken, column + taken
+    store(packed, size, splat(0))
+    store(packed, room + size, splat(0))
+    return size
 
 
 @inline
-def _following(t: Any, z2: Any) -> Any:
-    """The next six terms. By T_k+2 = 2·T_2·T_k − T_k−2, even and odd k advance side by side."""
-    t6, t7 = z2 * t[4] - t[2], z2 * t[5] - t[3]
-    t8, t9 = z2 * t6 - t[4], z2 * t7 - t[5]
-    return t6, t7, t8, t9, z2 * t8 - t6, z2 * t9 - t7
+def _moments(packed: Floats, size: int, first: int, moments: Floats) -> None:
+    """Set moments[6j + i] = Σ T·dA·s⁴·T_6j·T_i, for i < 6 and three j, from 6j = `first`.
+
+    The last two of T·dA·s⁴·T_6j are left in `packed`, for the next call's recurrence.
+    """
+    zero, room = splat_native(0), packed.shape[1]
+    low = middle = high = (zero, zero, zero, zero, zero, zero)
+    for at in range(0, size, NATIVE):
+        z, value = load_native(packed, at), load_native(packed, room + at)
+        t2 = (z + z) * z - 1
+        t3 = (z + z) * t2 - z
+        t6 = (t3 + t3) * t3 - 1
+        t = z, t2, t3, (t2 + t2) * t2 - 1, (t2 + t2) * t3 - z
+        second = value * t6
+        if first:
+            before = load_native(packed, 2 * room + at)
+            value = (t6 + t6) * before - value
+            second = (t6 + t6) * value - before
+        third = (t6 + t6) * second - value
+        low, middle, high = _added(low, value, t), _added(middle, second, t), _added(high, third, t)
+        store(packed, room + at, second)
+        store(packed, 2 * room + at, third)
+    store_totals(moments, first, low + middle + high)
 
 
 @inline
-def _added(m: Any, t: Any) -> Any:
-    return m[0] + t[0], m[1] + t[1], m[2] + t[2], m[3] + t[3], m[4] + t[4], m[5] + t[5]
+def _added(m: Any, v: Any, t: Any) -> Any:
+    a, b, c, d, e, f = m
+    return a + v, b + v * t[0], c + v * t[1], d + v * t[2], e + v * t[3], f + v * t[4]
 
 
 @inline
-def _store_totals(m: Any, moments: Floats, first: int) -> None:
-    totals = total(m[0]), total(m[1]), total(m[2]), total(m[3]), total(m[4]), total(m[5])
-    for offset in range(TERM_GROUP):
-        moments[np.uintp(first + offset)] = totals[offset]
+def _in_product_basis(coefficients: Floats) -> Floats:
+    """The coefficients of T_6j·T_i from those of T_k, by T_6j+i = 2·T_6j·T_i − T_6j−i."""
+    changed = coefficients.astype(np.float64)
+    for k in range(len(changed) - 1, TERM_GROUP, -1):
+        for aperture in range(changed.shape[1] if k % TERM_GROUP else 0):
+            changed[k - 2 * (k % TERM_GROUP), aperture] -= changed[k, aperture]
+            changed[k, aperture] *= 2
+    return changed.astype(np.float32)
 
 
 @kernel

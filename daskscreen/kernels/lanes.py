@@ -219,17 +219,23 @@ def any_nan(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def total(_: Any, value: Any) -> Any:
-    """The sum of the lanes."""
+def store_totals(_: Any, array: Any, start: Any, values: Any) -> Any:
+    """Store the sum of the lanes of each of a tuple of values, padded with 0 to whole lanes."""
+    count, kind = values.dtype.count, values.dtype.vector
+    orders = [ir.VectorType(ir.IntType(32), count)(list(range(n, 2 * count, 2))) for n in (0, 1)]
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, step = args[0], value.count
-        while step := step // 2:
-            partner = _shuffle(builder, vector, [lane ^ step for lane in range(value.count)])
-            vector = builder.fadd(vector, partner)
-        return builder.extract_element(vector, ir.IntType(32)(0))
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vectors = cgutils.unpack_tuple(builder, args[2])
+        for _ in range(count.bit_length() - 1):  # Two vectors become one, of neighbours' sums.
+            pairs = zip(vectors[::2], [*vectors[1::2], kind(None)], strict=False)
+            vectors = [
+                builder.fadd(*(builder.shuffle_vector(*p, o) for o in orders)) for p in pairs
+            ]
+        pointer = _pointer(context, builder, signature, args, kind)
+        for index, vector in enumerate(vectors):
+            builder.store(vector, builder.gep(pointer, [ir.IntType(32)(index)]), align=4)
 
-    return types.float32(value), emit
+    return (types.void(array, types.intp, values), emit) if _is_flat(array, types.float32) else None
 
 
 def _define(instruction: str, *operators: Any) -> None:
