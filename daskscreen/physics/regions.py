@@ -7,7 +7,7 @@ change in the objects' weights by w_r, the covariance is Σ_r s_r s_rᵀ.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -30,10 +30,16 @@ STEP = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """Windows over (region, node), on the nodes of one sample's sums."""
+    """Windows over (region, node), on the nodes of one sample's sums.
+
+    A `small_sample` may have a region for each object, and its objects count as equally noisy, as
+    they are with no signal. A few bright ones would otherwise seem to leave only a few samples.
+    Where the noise is uneven after all, Hotelling's test errs on the safe side (Efron 1969).
+    """
 
     nodes: Nodes
     windows: Array
+    small_sample: bool = False
 
     @classmethod
     def of(
@@ -43,6 +49,7 @@ class Regions:
         narrowest: float,
         count: int | None = None,
         most: int = MOST_REGIONS,
+        small_sample: bool = False,
     ) -> Self:
         """Compact regions of equal weight: `count`, or up to `most`, `narrowest` arcmin wide."""
         points = unit_vectors(*nodes.positions(grid))
@@ -57,19 +64,19 @@ class Regions:
         width = max(min(narrowest * ARCMIN, fitting), step)
         # Asked for a count, only the lattice limits a region's size.
         cutter = _Cutter(points, weight, step, width, 1.2 * step if count else 1.4 * width)
-        wanted = count or min(most, nodes.count // OBJECTS_PER_REGION)
+        wanted = count or min(most, nodes.count // (1 if small_sample else OBJECTS_PER_REGION))
         found = list(cutter.halves(np.arange(len(weight)), np.ones(len(weight)), wanted))
         windows = np.zeros((len(found), len(weight)))
         for window, (index, values) in zip(windows, found, strict=True):
             window[index] = values
-        return cls(nodes, windows)
+        return cls(nodes, windows, small_sample)
 
     def __len__(self) -> int:
         return len(self.windows)
 
     def over(self, part: Nodes) -> "Regions":
         """The same windows, on the sums of some of the objects."""
-        return self if part is self.nodes else Regions(part.on(self.nodes), self.windows)
+        return self if part is self.nodes else replace(self, nodes=part.on(self.nodes))
 
     @property
     def sums(self) -> Array:
@@ -101,7 +108,8 @@ class Regions:
         windows = scipy.sparse.csr_array(self.windows)
         for channel in ratio.reported:
             sums = Sums.unpack(self.nodes.sums[:, :, ratio.channels.index(channel)].sum(axis=1))
-            sigma = np.sqrt(sums.a_square[:, 0] * _noise(windows**2, sums, channel))
+            noise = 1 if self.small_sample else _noise(windows**2, sums, channel)
+            sigma = np.sqrt(sums.a_square[:, 0] * noise)
             # Each window loses its mean: a multiple of a last window, which is 1 everywhere.
             noisy = scipy.sparse.vstack([windows * sigma, scipy.sparse.csr_array([sigma])])
             centred = np.hstack([np.eye(len(self)), -windows @ divide(sums.b, sums.b.sum())])

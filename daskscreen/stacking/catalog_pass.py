@@ -102,15 +102,14 @@ class Stack:
         pairs = zip(self.skies.compared, own.legs.compared, strict=True)
         return [self._analysis(*pair, own, large) for pair in pairs]
 
-    def regions(self, nodes: Nodes) -> Regions:
+    def regions(self, nodes: Nodes, small_sample: bool = False) -> Regions:
         """The regions of one sample's jackknife, or those by which its simulations are pooled."""
         settings, grid = self.settings, self.settings.legs.grid
         scale = relative_scale(settings.apertures.radii[-1], settings.legs.filters.lmax)
         narrowest = narrowest_region(nodes.density(grid), scale, settings.stacks_unfiltered_map)
         count = settings.n_regions if settings.covariance == "jackknife" else None
-        return Regions.of(
-            nodes, grid, narrowest, count, MOST_POOLED if settings.pool else MOST_REGIONS
-        )
+        most = MOST_POOLED if settings.pool else MOST_REGIONS
+        return Regions.of(nodes, grid, narrowest, count, most, small_sample)
 
     def nodes(self, sample: Sample, grouping: str = "sky") -> Nodes | None:
         """A sample's sums over all Stokes components, with each object counted once."""

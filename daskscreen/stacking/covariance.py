@@ -8,19 +8,22 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from daskscreen.errors import refuse_if, warn
+from daskscreen.errors import log, refuse_if, warn
 from daskscreen.io.fields import blocks
 from daskscreen.objects.samples import Sample
+from daskscreen.physics.estimators import Channel
 from daskscreen.physics.nodes import Nodes, relative_scale
 from daskscreen.physics.regions import Regions, changes
-from daskscreen.physics.statistics import turned
+from daskscreen.physics.statistics import Modes, turned
 from daskscreen.physics.units import Array
+from daskscreen.settings import StackSettings
 from daskscreen.stacking.analytic import analytic_covariance
 from daskscreen.stacking.catalog_pass import CatalogPass, Stack
 from daskscreen.stacking.simulations import SimulatedSums, simulated_sums
 from daskscreen.tasks import Workspace
 
 FEWEST_REGIONS, FEWEST_OBJECTS = 4, 20
+FILTERED_MODE_CUT, UNFILTERED_MODE_CUT = 3e-3, 1e-6
 REMEDY = "--covariance analytic and simulations work for any number."
 # Objects per arcmin², for the paper's rings, above which the bootstrap misjudges the errors.
 BOOTSTRAP_DENSITY = 0.2
@@ -35,12 +38,14 @@ class Errors(NamedTuple):
     """One sample's covariance over (channel, radius) twice, or the `reason` why there is none.
 
     `n_samples` counts the regions or skies behind it; `profiles` holds the simulated ones.
+    A `small_sample` had too few of the jackknife's usual regions for a χ².
     """
 
     matrix: Array | None
     n_samples: float = math.inf
     profiles: Array | None = None
     reason: str = ""
+    small_sample: bool = False
 
 
 class JointCovariance(NamedTuple):
@@ -71,6 +76,7 @@ class Resampled(NamedTuple):
     deviations: Array | None
     n_samples: float = math.inf
     reason: str = ""
+    small_sample: bool = False
 
 
 def covariance_method(stack: Stack, groups: list[Group]) -> Callable[[Group], JointCovariance]:
@@ -85,6 +91,14 @@ def covariance_method(stack: Stack, groups: list[Group]) -> Callable[[Group], Jo
     wholes = [next(iter(group.items())) for group in groups if stack.settings.pool]
     pools = {sample: stack.regions(nodes) for sample, nodes in wholes}
     return partial(_simulations, stack, simulated_sums(stack, pools), pools)
+
+
+def modes_of(
+    settings: StackSettings, channel: Channel, covariance: Array, n_samples: float
+) -> Modes:
+    """The modes of one channel's covariance that its χ² and fits keep."""
+    default = FILTERED_MODE_CUT if channel.estimator.filtered else UNFILTERED_MODE_CUT
+    return Modes.of(covariance, n_samples, settings.mode_cut or default)
 
 
 def _check_whole(name: str, catalog_pass: CatalogPass, source: str) -> None:
@@ -114,24 +128,60 @@ def _resampled(
     errors = []
     for number, (sample, nodes) in enumerate(group.items()):
         is_common = len(group) == 1 or (number == 0 and method is _jackknife)
-        own, n_samples, reason = common if is_common else method(stack, {sample: nodes})
-        errors.append(Errors(None if own is None else _outer(own[:, 0]), n_samples, None, reason))
+        own, n_samples, reason, small = common if is_common else method(stack, {sample: nodes})
+        matrix = None if own is None else _outer(own[:, 0])
+        errors.append(Errors(matrix, n_samples, None, reason, small))
         if not is_common and common.deviations is not None:
             deviations[:, number] = (
                 np.nan if own is None else turned(own[:, 0], deviations[:, number])
             )
+    if names := [
+        sample.name for sample, own in zip(group, errors, strict=True) if own.small_sample
+    ]:
+        log.info(
+            f"Small sample ({', '.join(names)}): the jackknife's usual regions are too few for a "
+            "χ². So a region may hold a single object, and bright objects do not lower their "
+            "effective number."
+        )
     return JointCovariance(deviations, errors, common.n_samples)
 
 
 def _jackknife(stack: Stack, group: Group) -> Resampled:
-    whole = next(iter(group.values()))
-    regions, ratio = stack.regions(whole), stack.settings.joint_ratio
-    if len(regions) < min(FEWEST_REGIONS, stack.settings.n_regions or math.inf):
+    """On the usual regions or, where only they give a χ², on those of a small sample."""
+    settings, whole = stack.settings, next(iter(group.values()))
+    regions = stack.regions(whole)
+    if len(regions) < min(FEWEST_REGIONS, settings.n_regions or math.inf):
         few = f"objects ({whole.count}) or regions ({len(regions)})"
         return Resampled(None, reason=f"Too few {few} for a jackknife. {REMEDY}")
+    usual = _on_regions(settings, regions, group)
+    if settings.n_regions or _shares_largest_scales(settings) or _has_chi2(settings, usual):
+        return usual
+    small = _on_regions(settings, stack.regions(whole, small_sample=True), group)
+    return small if _has_chi2(settings, small) else usual
+
+
+def _on_regions(settings: StackSettings, regions: Regions, group: Group) -> Resampled:
+    ratio = settings.joint_ratio
     factors, n_samples = regions.calibration(ratio)
     deviations = [regions.over(nodes).changes(ratio.profile) for nodes in group.values()]
-    return Resampled(np.stack(deviations, axis=1) * factors, n_samples)
+    return Resampled(np.stack(deviations, axis=1) * factors, n_samples, "", regions.small_sample)
+
+
+def _has_chi2(settings: StackSettings, found: Resampled) -> bool:
+    """Whether the first sample has enough regions for the χ² of any of its estimators."""
+    assert found.deviations is not None
+    covariances = (_outer(own) for own in found.deviations[:, 0].swapaxes(0, 1))
+    return any(
+        found.n_samples >= modes_of(settings, channel, covariance, found.n_samples).samples_needed
+        for channel, covariance in zip(settings.ratio.reported, covariances, strict=False)
+        if (np.diag(covariance) > 0).all()
+    )
+
+
+def _shares_largest_scales(settings: StackSettings) -> bool:
+    """Ring means of an unfiltered map share the CMB over degrees, even in a sparse catalog."""
+    plain = any(channel.estimator.tracer == "none" for channel in settings.ratio.reported)
+    return plain and settings.apertures.kind == "ring"
 
 
 def _bootstrap(stack: Stack, group: Group) -> Resampled:
@@ -141,9 +191,7 @@ def _bootstrap(stack: Stack, group: Group) -> Resampled:
         return Resampled(None, reason=f"Too few objects ({whole.count}) for a bootstrap. {REMEDY}")
     scale = relative_scale(settings.apertures.radii[-1], settings.legs.filters.lmax)
     density = whole.density(settings.legs.grid) * scale**2
-    names = [channel.name for channel in settings.ratio.reported]
-    # Ring means of an unfiltered map share the CMB over degrees, even in a sparse catalog.
-    if density > BOOTSTRAP_DENSITY or ("mean" in names and settings.apertures.kind == "ring"):
+    if density > BOOTSTRAP_DENSITY or _shares_largest_scales(settings):
         warn(
             "The catalog is dense enough that neighbours share their noise, which the bootstrap "
             "ignores: its errors are too small or, for a map of counts, too large. Use another "

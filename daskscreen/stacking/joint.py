@@ -13,9 +13,9 @@ from daskscreen.physics.differences import consistency, difference_at_common_bea
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.stacking.catalog_pass import Stack
-from daskscreen.stacking.covariance import Group, JointCovariance
+from daskscreen.stacking.covariance import Group, JointCovariance, modes_of
 from daskscreen.stacking.model import Response
-from daskscreen.stacking.summary import PROFILE, modes_of
+from daskscreen.stacking.summary import PROFILE
 
 
 def joint_results(

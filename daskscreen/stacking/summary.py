@@ -10,15 +10,20 @@ from daskscreen.errors import warn
 from daskscreen.objects.samples import Sample
 from daskscreen.physics.estimators import SCALARS, Channel
 from daskscreen.physics.nodes import Nodes
-from daskscreen.physics.statistics import Modes, in_sigmas
+from daskscreen.physics.statistics import in_sigmas
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
-from daskscreen.stacking.covariance import Errors
+from daskscreen.stacking.covariance import Errors, modes_of
 
 PROFILE = ("estimator", "radius")
 SIGNIFICANCE = ("chi2", "pte", "significance", "snr", "n_modes", "hartlap")
 FIT = ("amplitude", "amplitude_error", "fit_chi2", "fit_pte", "neighbour_boost")
-FILTERED_MODE_CUT, UNFILTERED_MODE_CUT = 3e-3, 1e-6
+# What each method can have too few of for a χ², and the remedy.
+SHORTAGES = {
+    "jackknife": ("regions", "Give fewer --radii, or --covariance analytic."),
+    "bootstrap": ("objects", "Give fewer --radii, or --covariance analytic."),
+    "simulations": ("realisations", "Raise --n-sims."),
+}
 # What is kept of each compared map.
 COMPARED = ("profile", "error", "covariance", "model", "amplitude", "amplitude_error")
 
@@ -55,6 +60,7 @@ def summary(
         "denominator": ("estimator", denominator[:, 0]),
         "n_used": 0 if nodes is None else nodes.count,
         "n_samples": float(errors.n_samples),
+        "small_sample": errors.small_sample,
     }
     if errors.profiles is not None:
         values["sim_profiles"] = ("realisation", *PROFILE), errors.profiles
@@ -78,13 +84,6 @@ def summary(
     for name in [name for name in model if name not in ("alone", "clustered")]:
         values[name] = (*PROFILE, "ell")[: model[name].ndim], model[name]
     return _by_map(xr.Dataset(values), channels)
-
-
-def modes_of(
-    settings: StackSettings, channel: Channel, covariance: Array, n_samples: float
-) -> Modes:
-    default = FILTERED_MODE_CUT if channel.estimator.filtered else UNFILTERED_MODE_CUT
-    return Modes.of(covariance, n_samples, settings.mode_cut or default)
 
 
 def _by_map(result: xr.Dataset, channels: list[Channel]) -> xr.Dataset:
@@ -116,10 +115,10 @@ def _statistics(
         return found | {"withheld": errors.reason or "The errors are zero or undefined."}
     modes = modes_of(settings, channel, covariance, errors.n_samples)
     if errors.n_samples < modes.samples_needed:
-        kind = {"jackknife": "regions", "simulations": "realisations"}.get(settings.covariance)
+        kind, remedy = SHORTAGES[settings.covariance]
         return found | {
-            "withheld": f"Too few {kind or 'objects'} ({errors.n_samples:.0f}) for χ² and SNR: "
-            f"{len(modes)} modes need at least {modes.samples_needed}."
+            "withheld": f"Too few {kind} ({errors.n_samples:.0f}) for χ² and SNR: "
+            f"{len(modes)} modes need at least {modes.samples_needed}. {remedy}"
         }
     chi2, pte = modes.test(profile)
     values = [chi2, pte, in_sigmas(pte, chi2), math.sqrt(max(chi2 - len(modes), 0))]
