@@ -83,3 +83,8 @@ def test_the_lowest_rooms_use_no_dask_and_no_file_formats(room):
 def test_every_class_has_a_docstring(room):
     classes = [node for node in nodes(room) if isinstance(node, ast.ClassDef)]
     assert [node.name for node in classes if not ast.get_docstring(node)] == []
+
+
+def test_the_benchmarks_do_not_import_the_tests():
+    used = {name.split(".")[0] for name in imports("../benchmarks")}
+    assert "daskscreen" in used and "tests" not in used

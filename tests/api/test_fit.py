@@ -4,9 +4,9 @@ import xarray as xr
 from astropy.table import Table
 
 import daskscreen as ds
-from benchmarks.fits import neighbours_amplitudes, paired_fits, scores, two_parameter_fits
 from daskscreen.physics.physical_halo import PhysicalHalo
 from tests.real_skies import RealSky, stack
+from tests.studies.fits import neighbours_amplitudes, paired_fits, scores, two_parameter_fits
 
 HALO = (2e13, 0.55)
 RADIUS = np.linspace(0, 15, 500)

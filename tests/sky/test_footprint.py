@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import daskscreen as ds
-from benchmarks import holes
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.margins import Margins
@@ -12,6 +11,7 @@ from daskscreen.sky.inpainting import inpaint, measure_spectrum
 from daskscreen.tasks import key_of
 from daskscreen.tasks.workspace import Workspace
 from tests.skies import ARCMIN, FlatSky, geometry, positions, unit_vectors
+from tests.studies import holes
 
 SPACE = Workspace()
 

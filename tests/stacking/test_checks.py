@@ -9,8 +9,8 @@ from astropy.table import Table
 from scipy.ndimage import distance_transform_edt
 
 import daskscreen as ds
-from benchmarks import clean_skies
 from tests.real_skies import SIGNAL, WHITE, RealSky, failed, stack
+from tests.studies import clean_skies
 
 FLAT = RealSky(6)
 ONE_RING = {"estimator": "ti", "radii": [1]}

@@ -6,13 +6,13 @@ import xarray as xr
 from scipy.special import j1
 
 import daskscreen as ds
-from benchmarks import hardened, holes
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.hardened import MapWeights, hardened_terms
 from daskscreen.physics.spectra import cmb, experiment
 from tests.hardened_by_hand import CELL, Pairs, at, tau_map
 from tests.real_skies import BEAM, SIGNAL, WHITE, RealSky, failed, stack
 from tests.skies import ARCMIN, edge, error_over_rms
+from tests.studies import hardened, holes
 
 CMB, SPECTRUM = cmb(5950), (SIGNAL + 225 * WHITE)[:5951]
 

@@ -6,11 +6,11 @@ from pixell import enmap
 from scipy.stats import kstest
 
 import daskscreen as ds
-from benchmarks import troubled_skies
-from benchmarks.covariances import error_ratios, summary
 from daskscreen.stacking import simulations
 from daskscreen.tasks import Workspace
 from tests.real_skies import ATMOSPHERE, PRESETS, SIGNAL, WHITE, RealSky, failed, stack
+from tests.studies import troubled_skies
+from tests.studies.covariances import error_ratios, summary
 
 PEAK = 20 * 2.45e-4
 

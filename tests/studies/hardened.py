@@ -10,10 +10,10 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 import daskscreen as ds
-from benchmarks.holes import SHARED, act_field
 from daskscreen.physics.spectra import SAMPLES, cmb, experiment
 from tests.real_skies import SIGNAL, WHITE, RealSky, stack
 from tests.skies import ARCMIN
+from tests.studies.holes import SHARED, act_field
 
 PEAK, FWHM_PER_SIGMA = 2.45e-4, np.sqrt(8 * np.log(2))
 TROUBLES = ("holes", "footprint", "uneven noise", "Fourier cut")
