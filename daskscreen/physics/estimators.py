@@ -38,7 +38,7 @@ class Sums(NamedTuple):
     @classmethod
     def unpack(cls, packed: Array) -> Self:
         """From one array, whose last axis holds the apertures and then the other sums."""
-        return cls(*np.split(packed, range(-SCALARS, 0), axis=-1))
+        return cls(packed[..., :-SCALARS], *(packed[..., n, None] for n in range(-SCALARS, 0)))
 
     def pack(self) -> Array:
         return np.concatenate(self, axis=-1)

@@ -1,6 +1,5 @@
 """A catalog's sums on a lattice over the sky, from which any smooth window's sum follows."""
 
-import itertools
 import math
 import sys
 from collections.abc import Sequence
@@ -34,6 +33,10 @@ class Nodes:
     @classmethod
     def merged(cls, parts: Sequence["Nodes"], most: int = MOST_NODES, spacing: int = 1) -> Self:
         spacing = max(spacing, *(part.spacing for part in parts))
+        first, *others = parts
+        in_order = not others and (np.diff(_keys(first.places)) > 0).all()
+        if in_order and first.spacing == spacing and len(first.places) <= most:
+            return cls(spacing, first.places, first.counts, first.sums)
         pixels = np.concatenate([part.places * part.spacing for part in parts])
         places = _around(pixels / spacing)
         while len(places) > most:
@@ -81,14 +84,12 @@ class Nodes:
 
     def overlaps(self) -> Any:
         """The covariance of the nodes' sums for even white noise, as a sparse matrix."""
-        rows, columns, values = [], [], []
-        for step in itertools.product((-1, 0, 1), repeat=2):
-            index, found = self._find(self.places + step)
-            rows.append(np.flatnonzero(found))
-            columns.append(index[found])
-            values.append(np.full(found.sum(), math.prod(1 / 6 if n else 2 / 3 for n in step)))
-        row, column, value = map(np.concatenate, (rows, columns, values))
-        return scipy.sparse.csr_array((value, (row, column)))
+        steps, shares = np.mgrid[-1:2, -1:2].reshape(2, -1).T, np.array([1, 4, 1]) / 6
+        index, found = self._find(self.places + steps[:, None])
+        values = np.outer(shares, shares).reshape(-1, 1) * found
+        return scipy.sparse.csr_array(
+            (values.T.ravel(), index.T.ravel(), np.arange(0, index.size + 1, 9))
+        )
 
     def _find(self, places: Array) -> tuple[Array, Array]:
         own, wanted = _keys(self.places), _keys(places)

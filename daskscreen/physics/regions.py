@@ -6,12 +6,12 @@ change in the objects' weights by w_r, the covariance is Σ_r s_r s_rᵀ.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_array
 
 from daskscreen.physics.estimators import SCALARS, Channel, ProfileRatio, Sums
 from daskscreen.physics.grid import Grid
@@ -30,7 +30,7 @@ STEP = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """Windows over (region, node), on the nodes of one sample's sums.
+    """Sparse windows over (region, node), on the nodes of one sample's sums.
 
     A `small_sample` may have a region for each object, and its objects count as equally noisy, as
     they are with no signal. A few bright ones would otherwise seem to leave only a few samples.
@@ -38,7 +38,7 @@ class Regions:
     """
 
     nodes: Nodes
-    windows: Array
+    windows: csr_array
     small_sample: bool = False
 
     @classmethod
@@ -59,20 +59,16 @@ class Regions:
             [divide(s[:, 0], s.sum()) for s in (sums.weight, sums.tracer_square)], axis=0
         )
         step = nodes.spacing * grid.pixel
-        *_, breadth, length = np.sort(_extents(points, weight, step)[1])
+        *_, breadth, length = np.sort(_extents(weight[None] @ _products(points), step)[1][0])
         fitting = math.sqrt(length * breadth / max(count or 0, FEWEST_REGIONS))
         width = max(min(narrowest * ARCMIN, fitting), step)
         # Asked for a count, only the lattice limits a region's size.
-        cutter = _Cutter(points, weight, step, width, 1.2 * step if count else 1.4 * width)
+        shortest = 1.2 * step if count else 1.4 * width
         wanted = count or min(most, nodes.count // (1 if small_sample else OBJECTS_PER_REGION))
-        found = list(cutter.halves(np.arange(len(weight)), np.ones(len(weight)), wanted))
-        windows = np.zeros((len(found), len(weight)))
-        for window, (index, values) in zip(windows, found, strict=True):
-            window[index] = values
-        return cls(nodes, windows, small_sample)
+        return cls(nodes, _cut(points, weight, step, width, shortest, wanted), small_sample)
 
     def __len__(self) -> int:
-        return len(self.windows)
+        return self.windows.shape[0]
 
     def over(self, part: Nodes) -> "Regions":
         """The same windows, on the sums of some of the objects."""
@@ -81,7 +77,8 @@ class Regions:
     @property
     def sums(self) -> Array:
         """The sums in each window."""
-        return np.tensordot(self.windows, self.nodes.sums, 1)
+        sums = self.nodes.sums
+        return (self.windows @ sums.reshape(len(sums), -1)).reshape(-1, *sums.shape[1:])
 
     def changes(self, statistic: Callable[[Array], Array]) -> Array:
         """s_r, for any function of the sums."""
@@ -105,22 +102,25 @@ class Regions:
         apertures = self.nodes.sums.shape[-1] - SCALARS
         is_filtered = all(channel.estimator.filtered for channel in ratio.reported)
         modes = 0 if pooled else apertures // 2 if is_filtered else apertures
-        windows = scipy.sparse.csr_array(self.windows)
+        windows, squared = self.windows, self.windows**2
         for channel in ratio.reported:
             sums = Sums.unpack(self.nodes.sums[:, :, ratio.channels.index(channel)].sum(axis=1))
-            noise = 1 if self.small_sample else _noise(windows**2, sums, channel)
+            noise = 1 if self.small_sample else _noise(squared, sums, channel)
             sigma = np.sqrt(sums.a_square[:, 0] * noise)
-            # Each window loses its mean: a multiple of a last window, which is 1 everywhere.
-            noisy = scipy.sparse.vstack([windows * sigma, scipy.sparse.csr_array([sigma])])
-            centred = np.hstack([np.eye(len(self)), -windows @ divide(sums.b, sums.b.sum())])
-            expected = centred @ (noisy @ overlaps @ noisy.T).toarray() @ centred.T
+            noisy = csr_array(
+                (windows.data * sigma[windows.indices], windows.indices, windows.indptr)
+            )
+            shared, means = overlaps @ sigma, windows @ divide(sums.b, sums.b.sum())
+            # Each window loses its mean: a multiple of the window that is 1 everywhere.
+            lost = means * (noisy @ shared - means.T * (sigma @ shared) / 2)
+            expected = (noisy @ overlaps @ noisy.T).toarray() - lost - lost.T
             trace = np.trace(expected)
-            factors.append(np.sqrt(divide(sigma @ overlaps @ sigma, trace)))
+            factors.append(np.sqrt(divide(sigma @ shared, trace)))
             samples.append(1 + degrees_of_freedom(np.linalg.eigvalsh(expected), modes))
         return np.array(factors)[:, None], float(min(samples))
 
 
-def _noise(squared_windows: Any, sums: Sums, channel: Channel) -> Array:
+def _noise(squared_windows: csr_array, sums: Sums, channel: Channel) -> Array:
     """The variance of an object's first aperture at each node, smoothed over the regions."""
     power = sums.product_square
     if channel.estimator.tracer == "none":  # The signal of a plain mean may dwarf its noise.
@@ -146,60 +146,79 @@ def narrowest_region(density: float, scale: float, unfiltered: bool) -> float:
     return float(scale * (120 if unfiltered else width))
 
 
-@dataclass(frozen=True, eq=False)
-class _Cutter:
-    """Cuts a window in two across its length, as cos θ and sin θ, and each half again.
+def _cut(
+    points: Array, weight: Array, step: float, width: float, shortest: float, count: int
+) -> csr_array:
+    """Up to `count` windows, from cutting each in two across its length, as cos θ and sin θ.
 
     `points` are the nodes' unit vectors, `step` radians apart. θ rises over at least `width`
-    radians, and a window that is shorter than `shortest` is not cut.
+    radians, and a window that is shorter than `shortest` is not cut. A generation is cut at once.
     """
-
-    points: Array
-    weight: Array
-    step: float
-    width: float
-    shortest: float
-
-    def halves(self, index: Array, window: Array, count: int) -> Iterator[tuple[Array, Array]]:
-        if count < 2:
-            yield index, window
-            return
-        share = self.weight[index] * window**2
-        offsets, extents = _extents(self.points.take(index, 0), share, self.step)
-        _, breadth, length = sorted(extents.tolist())
-        if length < self.shortest:
-            yield index, window
-            return
-        along, first = offsets[:, extents.argmax()], count // 2
+    values, index, edges = np.ones(len(weight)), np.arange(len(weight)), np.array([0, len(weight)])
+    products, counts = _products(points), np.array([count])
+    while (counts > 1).any():
+        share, sizes = weight[index] * values**2, np.diff(edges)
+        axes, extents = _extents(csr_array((share, index, edges)) @ products, step)
+        _, breadth, length = np.sort(extents).T
+        counts = np.where(length < shortest, 1, counts)
+        longest, first = axes[np.arange(len(counts)), extents.argmax(axis=1)], counts // 2
+        along = np.einsum("ij,ij->i", points.take(index, 0), longest.repeat(sizes, 0))
         # The border is as wide as the regions beside it will be.
-        half = 0.5 / min(max(math.sqrt(count * length / breadth), 2), count)
-        start, middle, end = _quantiles(along, share, first / count + np.array([-half, 0, half]))
-        rise = np.clip((along - middle) / max(end - start, self.width) + 0.5, 0, 1)
-        for side, number in ((1 - rise, first), (rise, count - first)):
-            (inside,) = np.nonzero(side)
-            part = window[inside] * np.sin(np.pi / 2 * side[inside])
-            yield from self.halves(index[inside], part, number)
+        half = 0.5 / np.minimum(np.maximum(np.sqrt(counts * length / breadth), 2), counts)
+        shares = first / counts + np.outer([-1, 0, 1], half)
+        start, middle, end = _quantiles(along, share, edges, shares)
+        # An uncut window has an empty first half, which is dropped.
+        middle[first == 0], border = -np.inf, np.maximum(end - start, width)
+        rise = np.clip((along - middle.repeat(sizes)) / border.repeat(sizes) + 0.5, 0, 1)
+        sides, counts = np.array([1 - rise, rise]), np.append(first, counts - first)
+        np.sin(np.pi / 2 * sides, out=sides, where=(rise > 0) & (rise < 1))
+        kept, starts = np.flatnonzero(sides > 0), np.append(edges[:-1], edges[:-1] + len(index))
+        values, index = (sides * values).take(kept), index.take(kept, mode="wrap")
+        edges, counts = (
+            np.append(kept.searchsorted(starts[counts > 0]), len(kept)),
+            counts[counts > 0],
+        )
+    return csr_array((values, index, edges))
 
 
-def _extents(points: Array, weight: Array, step: float) -> tuple[Array, Array]:
-    """Offsets to the east, north and out, and the sides of a box with the same weighted spread."""
-    share = weight / weight.sum()
-    x, y, z = centre = share @ points
-    ra, dec = math.atan2(y, x), math.atan2(z, math.hypot(x, y))
-    east = -math.sin(ra), math.cos(ra), 0
-    north = -math.sin(dec) * east[1], math.sin(dec) * east[0], math.cos(dec)
-    out = math.cos(dec) * east[1], -math.cos(dec) * east[0], math.sin(dec)
-    offsets = (points - centre) @ np.array([east, north, out]).T
+def _products(points: Array) -> Array:
+    """The 16 products of each point's (1, x, y, z) with itself."""
+    padded = np.array([np.ones(len(points)), *points.T])
+    return (padded * padded[:, None]).reshape(16, -1).T.copy()
+
+
+def _extents(products: Array, step: float) -> tuple[Array, Array]:
+    """The axes east, north and out of windows, and the sides of boxes with the same spread.
+
+    `products` are each window's weighted sums of `_products`.
+    """
+    means = (products / products[:, :1]).reshape(-1, 4, 4)
+    x, y, z = means[:, 0, 1:].T
+    ra, dec = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    east = -np.sin(ra), np.cos(ra), 0 * ra
+    north = -np.sin(dec) * east[1], np.sin(dec) * east[0], np.cos(dec)
+    out = np.cos(dec) * east[1], -np.cos(dec) * east[0], np.sin(dec)
+    axes = np.array([east, north, out]).transpose(2, 0, 1)
+    spread = means[:, 1:, 1:] - means[:, 1:, :1] * means[:, :1, 1:]
     # Sharing objects between nodes has added step²/6 to their variance.
-    return offsets, np.sqrt(np.maximum(12 * share @ offsets**2 - 2 * step**2, step**2))
+    variances = np.sum(axes @ spread * axes, axis=-1)
+    return axes, np.sqrt(np.maximum(12 * variances - 2 * step**2, step**2))
 
 
-def _quantiles(values: Array, weight: Array, shares: Array) -> Array:
-    """Weighted quantiles from a smooth histogram, so that ties and rounding cannot move them."""
-    low, bins = values.min(), 256
-    width = max(np.ptp(values), 1e-12) / bins
-    whole, part = np.divmod((values - low) / width, 1)
-    histogram = np.bincount(whole.astype(int), weight * (1 - part), bins + 2)
-    histogram += np.bincount(whole.astype(int) + 1, weight * part, bins + 2)
-    below = (np.cumsum(histogram) - histogram / 2) / histogram.sum()
-    return low + width * np.interp(shares, below, np.arange(bins + 2))
+def _quantiles(values: Array, weight: Array, edges: Array, shares: Array) -> Array:
+    """Weighted quantiles, over (share, run), of the runs of values between the `edges`.
+
+    They come from a smooth histogram, so that ties and rounding cannot move them.
+    """
+    low, sizes, bins = np.minimum.reduceat(values, edges[:-1]), np.diff(edges), 256
+    width = np.maximum(np.maximum.reduceat(values, edges[:-1]) - low, 1e-12) / bins
+    place, runs = (values - low.repeat(sizes)) / width.repeat(sizes), np.arange(len(sizes))
+    whole, size = place.astype(int), len(runs) * (bins + 2)
+    upper, whole = weight * (place - whole), whole + (runs * (bins + 2)).repeat(sizes)
+    histogram = np.bincount(whole, weight - upper, size) + np.bincount(whole + 1, upper, size)
+    below = np.cumsum(histogram.reshape(len(runs), -1), axis=1)
+    below = (below - histogram.reshape(below.shape) / 2) / below[:, -1:]
+    # Each run's shares are moved up by twice its number, so that one search serves them all.
+    wanted = np.clip(shares, below[:, 0], below[:, -1]) + 2 * runs
+    found = np.interp(wanted, (below + 2 * runs[:, None]).ravel(), np.arange(size))
+    return low + width * (found - runs * (bins + 2))

@@ -40,7 +40,9 @@ def degrees_of_freedom(weights: Array, modes: int) -> float:
     # The bias is 1/(modes·x), where Σ w/(w + x) = modes. For n equal samples, it is n/(n − modes).
     x = 1 / modes
     for _ in range(100):
-        x *= np.sum(shares / (shares + x)) / modes
+        x *= (factor := np.sum(shares / (shares + x)) / modes)
+        if abs(factor - 1) < 1e-13:
+            break
     return float(modes / (1 - modes * x))
 
 

@@ -69,7 +69,7 @@ class Simulations:
                 for c in stacker.channels
             ],
             [stacker.n_labels, stacker.threshold, f"{stacker.large_variance:.9g}"],
-            [(label, some.windows.round(4)) for label, some in self.regions.items()],
+            [(label, some.windows.toarray().round(4)) for label, some in self.regions.items()],
         )
         kept = scratch / f"realisations-{key}"
         hint, grid = "" if self.regions else POOL_HINT, stacker.photometer.grid
