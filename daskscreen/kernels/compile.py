@@ -23,6 +23,33 @@ _SOURCE = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()
 
+# What each level of x86 processors adds to the one below it, in LLVM's names.
+_X86_LEVELS = {
+    "x86-64": "sse2",
+    "x86-64-v2": "cx16 popcnt sahf sse3 sse4.1 sse4.2 ssse3",
+    "x86-64-v3": "avx avx2 bmi bmi2 f16c fma lzcnt movbe xsave",
+    "x86-64-v4": "avx512bw avx512cd avx512dq avx512f avx512vl",
+}
+# LLVM tunes the levels for their oldest members, and would avoid gathers and whole registers.
+_TUNING = {"x86-64-v3": "+fast-gather", "x86-64-v4": "-prefer-256-bit"}
+
+
+def level_of(features: str) -> str | None:
+    """The highest level that a processor with these LLVM features runs, if it is x86 or ARM."""
+    present = {name[1:] for name in features.split(",") if name.startswith("+")}
+    level = "generic" if {"neon", "fp-armv8"} <= present else None
+    for name, needs in _X86_LEVELS.items():
+        if not present.issuperset(needs.split()):
+            break
+        level = name
+    return level
+
+
+# numba is told to compile for the level and not the model, so that unlike nodes share one cache.
+LEVEL = numba.config.CPU_NAME or level_of(codegen.get_host_cpu_features())
+if numba.config.CPU_FEATURES is None and LEVEL in (*_X86_LEVELS, "generic"):
+    numba.config.CPU_NAME, numba.config.CPU_FEATURES = LEVEL, _TUNING.get(LEVEL, "")
+
 
 def kernel(function: Function) -> Function:
     """Compile on first use, without the GIL, and cache the result on disk."""
@@ -30,7 +57,7 @@ def kernel(function: Function) -> Function:
 
 
 def reordering_kernel(function: Function) -> Function:
-    """The same, but free to add in any order, which lets the compiler vectorise a sum."""
+    """A kernel that may add in any order, which lets the compiler vectorise a sum."""
     return _compiled(function, {"contract", "reassoc", "arcp", "nsz"})
 
 
@@ -55,7 +82,7 @@ def _compiled(function: Function, fastmath: set[str]) -> Function:
 
 
 class _KernelCache(caching.FunctionCache):
-    """numba's cache on disk, with files of their own for each source, processor and signature.
+    """numba's cache on disk, with files of their own for each source, level and signature.
 
     numba watches only a kernel's own file, though the kernel holds code from others. It also
     numbers the entries of a kernel as they come, so jobs that start together can mix them up.
@@ -77,8 +104,7 @@ class _KernelCache(caching.FunctionCache):
     def _choose_files(self, sig: Any, generator: Any) -> None:
         """numba holds its compiler's lock here, so no other thread is using the files."""
         types, _ = sigutils.normalize_signature(sig)
-        processor = generator.magic_tuple(), codegen.get_host_cpu_features()
-        key = _SOURCE, numba.__version__, processor, [str(kind) for kind in types]
+        key = _SOURCE, numba.__version__, generator.magic_tuple(), [str(kind) for kind in types]
         name = f"{self._impl.filename_base}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}"
-        stamp = self._impl.locator.get_source_stamp()
-        self._cache_file = caching.IndexDataCacheFile(self.cache_path, name, stamp)
+        # Not the file's time, which a container's layers round.
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, name, _SOURCE)

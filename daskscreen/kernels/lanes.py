@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils, codegen
+from numba.core import cgutils
 from numba.extending import models, overload, register_model
+
+from daskscreen.kernels.compile import LEVEL
 
 LANES = 16
 # Without AVX-512, a loop with many sums spills out of the registers unless it takes fewer lanes.
 # Arrays are laid out in LANES alone, so that unlike machines can share them.
-NATIVE = LANES if "+avx512f" in codegen.get_host_cpu_features() else LANES // 2
+NATIVE = LANES if LEVEL == "x86-64-v4" else LANES // 2
 # An object's apertures are held in sets of this many, since T_L and seven modes fill just one.
 HALF = LANES // 2
 

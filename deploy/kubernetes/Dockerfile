@@ -4,8 +4,10 @@ WORKDIR /opt/daskscreen
 COPY pyproject.toml README.md LICENSE ./
 COPY daskscreen daskscreen
 RUN python -m pip install --no-cache-dir ".[dashboard,s3]"
-# Any user can then keep the compiled kernels.
-ENV HOME=/tmp NUMBA_CACHE_DIR=/tmp/numba
+# No pod then has to compile the kernels.
+ENV HOME=/tmp NUMBA_CACHE_DIR=/opt/numba
+COPY deploy/kubernetes/compile_kernels.py ./
+RUN python compile_kernels.py
 USER 1000
 WORKDIR /tmp
 CMD ["daskscreen", "--help"]

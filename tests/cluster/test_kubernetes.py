@@ -164,8 +164,10 @@ def test_the_images_steps_install_a_working_command(survey, tmp_path, s3):
             done = run(venv / "bin" / words[0], *words[1:], cwd=image, timeout=900, **env)
             assert done.returncode == 0, done.stderr
     shutil.rmtree(image)
+    compiled = set((tmp_path / "opt/numba").rglob("*.nbc"))
     arguments = "stack", survey.sky, survey.catalog, "--out", s3
     done = run(venv / "bin/daskscreen", *arguments, cwd=tmp_path, **env)
     assert done.returncode == 0, done.stderr
+    assert compiled and set((tmp_path / "opt/numba").rglob("*.nbc")) == compiled
     assert_same_result(ds.open_result(s3), survey.on_threads())
     shutil.rmtree(venv)
