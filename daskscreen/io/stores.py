@@ -17,6 +17,7 @@ import xarray as xr
 import zarr
 from dask.tokenize import tokenize
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from xarray.backends import ZarrStore
 
 from daskscreen import __version__
 from daskscreen.errors import InputError, StoreError, check_limit
@@ -60,11 +61,16 @@ def stamp(dataset: xr.Dataset) -> xr.Dataset:
 
 def open_zarr(source: PathLike, *, foreign: bool = False) -> xr.Dataset:
     """Any finished store of ours, with its format version checked; or a `foreign` one."""
+    return _opened(source, foreign)[0]
+
+
+def _opened(source: PathLike, foreign: bool) -> tuple[xr.Dataset, ZarrStore]:
     # Our own stores are unfinished until they have their index.
     indexed = not foreign or _is_web(source) or _is_ours(source) or _has(source, INDEX)
     try:
         with reaching(source):
-            dataset = xr.open_zarr(_for_zarr(source), consolidated=indexed, chunks=None)
+            store = ZarrStore.open_group(_for_zarr(source), consolidated=indexed)
+            dataset = xr.open_dataset(store, engine="store")
     except StoreError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
@@ -80,7 +86,8 @@ def open_zarr(source: PathLike, *, foreign: bool = False) -> xr.Dataset:
         check_version(dataset.attrs["format_version"], source)
     elif not (foreign and set(DIMS) <= set(dataset.coords)):
         raise InputError(f"{source} is not a daskscreen store. Make one with import-map.")
-    return dataset
+    dataset.encoding["source"] = absolute(source)
+    return dataset, store
 
 
 def open_store(source: PathLike) -> xr.Dataset:
@@ -89,19 +96,20 @@ def open_store(source: PathLike) -> xr.Dataset:
     Its arrays are named after the state of their files. For each such name, the encoding's
     `origins` has those files, and its `fields` has the array if tasks can read it as it lies.
     """
-    address, sky = absolute(source), open_zarr(source, foreign=True)
-    kind = sky.attrs.get("kind", "map")
+    sky, store = _opened(source, foreign=True)
+    address, kind = sky.encoding["source"], sky.attrs.get("kind", "map")
     if kind not in ("map", "legs") or not set(DIMS) <= set(sky.dims):
         raise InputError(f"{source} holds a {kind}, not a map. Give a map.")
     check_limit("pixels", sky.sizes["ra"] * sky.sizes["dec"], str(source))
-    group, arrays, fields, origins = _open_group(address), {}, {}, {}
-    index = Origin.of(f"{address}/{_index_name(group)}") if _is_web(address) else None
+    group, arrays, fields, origins = store.zarr_group, {}, {}, {}
+    index_name = INDEX if group.metadata.zarr_format == 2 else "zarr.json"
+    index = Origin.of(f"{address}/{index_name}") if _is_web(address) else None
     for name in [str(name) for name, values in sky.items() if set(DIMS) <= set(values.dims)]:
         values, origin = sky[name].variable, index or Origin.of(f"{address}/{name}")
-        key = f"{name}-{tokenize(origin.state, repr(group[name].metadata))}"
-        chunks = {"dec": CHUNK, "ra": 16 * CHUNK}
-        fill, written = _check_chunks(address, group[name], kind)
-        if (files := _chunk_files(address, group, name)) and _is_plain(values, files, name):
+        array, chunks = store.members[name], {"dec": CHUNK, "ra": 16 * CHUNK}
+        key = f"{name}-{tokenize(origin.state, repr(array.metadata))}"
+        fill, written = _check_chunks(address, array, kind)
+        if (files := _chunk_files(address, group, array)) and _is_plain(values, files, name):
             fields[key] = _of_version(replace(files, fill=fill, written=written), origin)
             meta = np.empty((0, 0), values.dtype)
             data = da.from_array(fields[key], tuple(chunks.values()), name=key, meta=meta)
@@ -109,16 +117,17 @@ def open_store(source: PathLike) -> xr.Dataset:
             data = values.chunk(chunks, name=key).data
         arrays[name], origins[key] = (values.dims, data, values.attrs), (origin,)
     sky.update(arrays)
-    sky.encoding |= {"source": address, "fields": fields, "origins": origins}
+    sky.encoding |= {"fields": fields, "origins": origins}
     return sky
 
 
 def open_fields(address: str) -> dict[str, Field]:
     """The map-shaped arrays of a store in scratch, as tasks read them."""
-    group = _open_group(address)
+    with reaching(address):
+        group = zarr.open_group(_for_zarr(address), mode="r")
     fields: dict[str, Field] = {}
     for name, array in [(name, array) for name, array in group.arrays() if array.ndim == 2]:
-        field = _chunk_files(address, group, name) or array
+        field = _chunk_files(address, group, array) or array
         if name.endswith(SAMPLES):
             field = HalfSampled(field, tuple(array.attrs["map_shape"]))
         fields[name.removesuffix(SAMPLES)] = field
@@ -209,18 +218,9 @@ def _is_ours(source: PathLike) -> bool:
     return _has(source, MANIFEST)
 
 
-def _open_group(address: str) -> Any:
-    with reaching(address):
-        return zarr.open_group(_for_zarr(address), mode="r")
-
-
-def _index_name(group: Any) -> str:
-    return INDEX if group.metadata.zarr_format == 2 else "zarr.json"
-
-
-def _chunk_files(address: str, group: Any, name: str) -> ChunkFiles | None:
+def _chunk_files(address: str, group: Any, array: Any) -> ChunkFiles | None:
     """An array's chunks, if tasks can read them as they lie, with its thinned copy if current."""
-    array = group[name]
+    name = array.path
     packed = is_bucket(address) and array.compressors == (PACKING,)
     coded = (array.compressors and not packed) or array.filters or array.order != "C"
     if coded or array.ndim != 2 or array.metadata.encode_chunk_key((0, 0)) != "0.0":
@@ -229,7 +229,7 @@ def _chunk_files(address: str, group: Any, name: str) -> ChunkFiles | None:
     copy = None if _is_web(address) else group.get(f"{THINNED}/{name}")
     # A copy of an array that was edited since, or may have been, is left alone.
     if copy is not None and copy.attrs["made_from"] == last_writes(files):
-        thinned = _chunk_files(address, group, f"{THINNED}/{name}")
+        thinned = _chunk_files(address, group, copy)
         return replace(files, thinned=(copy.attrs["stride"], thinned) if thinned else None)
     return files
 

@@ -100,10 +100,10 @@ def end_of_power(spectrum: Array, expected: Array, start: int) -> int | None:
     Noise makes the power rise against that of the CMB, and a beam lowers it only slowly.
     """
     ratio = divide(spectrum, expected)
-    for ell in range(start, len(ratio), max(len(ratio) // 500, 1)):
-        before = ratio[int(0.8 * ell) : ell]
-        if ratio[ell] < 0.2 * before.max():
-            return int(0.8 * ell) + int(np.flatnonzero(before > 0.8 * before.max())[-1])
+    ell = np.arange(start, len(ratio), max(len(ratio) // 500, 1))
+    spans = np.column_stack([(0.8 * ell).astype(int), ell])
+    for low, end in spans[ratio[ell] < 0.2 * np.maximum.reduceat(ratio, spans.ravel())[::2]]:
+        return int(low + np.flatnonzero(ratio[low:end] > 0.8 * ratio[low:end].max())[-1])
     return None
 
 

@@ -25,7 +25,8 @@ def conformed(sky: xr.Dataset, label: str) -> xr.Dataset:
     if "map_unit" in sky.attrs:
         sky.attrs = {key: value for key, value in sky.attrs.items() if key not in READING_OPTIONS}
     for axis in set(DIMS) & set(sky.coords):
-        sky.coords[axis] = _in_degrees(sky[axis].variable, axis, label)
+        if (degrees := _in_degrees(sky.variables[axis], axis, label)) is not sky.variables[axis]:
+            sky.coords[axis] = degrees
     grid_of(sky)
     names = [str(name) for name, values in sky.items() if set(DIMS) <= set(values.dims)]
     for attrs in (sky.attrs, *(sky[name].attrs for name in (*DIMS, *names))):
