@@ -30,7 +30,7 @@ SWITCHES = (
 CHOICES = (
     "schutt24|lensing-safe|hardened|ti|signed|qe|lhqe|mean|ksz|I|Q|U|QU|exact|bilinear|cap|ring|"
     "shifted|shuffled|randoms|jackknife|bootstrap|simulations|analytic|gaussian|gnfw|"
-    "amplitude|width|slope|K|mK|uK|icrs|galactic|ecliptic|fk4|deg|rad|arcmin|arcsec|hour"
+    "amplitude|width|slope|K|mK|uK|y|icrs|galactic|ecliptic|fk4|deg|rad|arcmin|arcsec|hour"
 )
 # Ours are whole words, unlike a part of a file's name.
 _START, _END = r"(?<![^\s(])", r"(?=[.,:;)]*(?:\s|$))"

@@ -5,6 +5,7 @@ matplotlib is imported only once a picture is wanted, which in a terminal is nev
 
 import json
 import math
+import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -19,26 +20,28 @@ from daskscreen.display import tables
 from daskscreen.display.blocks import Block, Table
 from daskscreen.display.info import Info
 from daskscreen.io.layout import DIMS, grid_of
-from daskscreen.physics.units import ARCMIN
+from daskscreen.io.results import selections
+from daskscreen.physics.units import ARCMIN, quantity_of
 from daskscreen.tasks import compute
 
 # The most pixels along a picture's side, positions in a picture, and rows in an array's table.
 SIDE, POSITIONS, ROWS = 600, 300_000, 40
 # A result has one of each of these for all its estimators.
 SHARED = ("n_used", "n_input", "n_dropped", "check_", "band_", "source_", "joint_")
-AGREEMENT = "split_consistency_pte"
-WHOLE_RESULT = {"profile", "error", "unit", "withheld", "chi2", "n_used", "n_dropped"}
-WHOLE_FIT = {"amplitude", "amplitude_error", "withheld", "best_fit", "chi2"}
+BY_RADIUS = re.compile(r"(split_|null_)?(compare_)?(profile|error|model|best_fit|lensing_bias.*)")
+WHOLE = {
+    "result": {"profile", "error", "unit", "withheld", "chi2", "n_used", "n_dropped"},
+    "fit": {"amplitude", "amplitude_error", "withheld", "best_fit", "chi2"},
+}
+NAMES = {"y": "Compton y", "tau": "optical depth τ"}
 FORECAST = {"experiment", "sample", "estimator", "lmax", "clustering", "snr", *tables.BIASES}
 
 
 def of_dataset(data: xr.Dataset) -> Info:
     """A result, a fit or a map. Of what is only a part of one, the variables are listed."""
     kind, names = data.attrs.get("kind"), set(data.variables)
-    if kind == "result" and names >= WHOLE_RESULT and "radius" in data.dims:
-        return _of_result(_with_estimators(_with_bins(data.compute())))
-    if kind == "fit" and names >= WHOLE_FIT and "radius" in data.dims:
-        return _of_fit(_with_estimators(_with_bins(data.compute())))
+    if kind in WHOLE and names >= WHOLE[kind] | {"estimator", "radius"}:
+        return _of_result(data.compute())
     if set(DIMS) <= set(data.dims):
         return of_map(data)
     facts = {"kind": f"part of a {kind}" if kind else "dataset", "holds": list(map(str, data))}
@@ -54,8 +57,9 @@ def of_map(sky: xr.Dataset) -> Info:
         "grid": f"{'CEA' if grid.equal_area else 'CAR'}, {grid.shape[1]} × {grid.shape[0]} pixels "
         f"of up to {grid.pixel / ARCMIN:.3g}′",
         "covers": str(grid),
+        "quantity": NAMES.get(held := quantity_of(sky.attrs), held),
         "unit": sky.attrs.get("unit") or "none",
-        "band limit": f"ℓ = {sky.attrs.get('band_limit', grid.lmax)}",
+        "band limit": f"ℓ = {min(sky.attrs.get('band_limit', grid.lmax), grid.lmax)}",
         "beam": "tabulated" if "beam" in sky else "none" if math.isnan(beam) else f"{beam:g}′",
         "mask threshold": sky.attrs.get("mask_threshold"),
         "Fourier cut": None if cut is None else "|ℓx| < {:g}, |ℓy| < {:g}".format(*cut),
@@ -138,49 +142,45 @@ def of_forecast(table: pd.DataFrame) -> Info:
     return Info({"kind": "forecast", "rows": len(table)}, tables.of_forecast(table), pictures)
 
 
-def _of_result(result: xr.Dataset) -> Info:
-    def pictures() -> Iterator[Any]:
-        from daskscreen.plot import stack
-        from daskscreen.plot.points import draw_points
+def _of_result(data: xr.Dataset) -> Info:
+    """A stack's result or a fit, or the parts of one that were selected."""
+    parts, is_fit = list(map(_with_dimensions, selections(data))), data.attrs["kind"] == "fit"
 
-        if panels := stack.profile_panels(result):
-            yield draw_points(panels)
-
-    names = ("kind", "map", "catalog", "filters", "method", "covariance", "versions")
-    facts = {name: result.attrs[name] for name in names}
-    facts["format version"] = result.attrs["format_version"]
-    return Info(facts, tables.of_result(result, stored=True), pictures)
-
-
-def _of_fit(fit: xr.Dataset) -> Info:
     def pictures() -> Iterator[Any]:
         from daskscreen.plot.fit import draw_fit
+        from daskscreen.plot.points import draw_points, overlaid
+        from daskscreen.plot.stack import profile_panels, selection_of
 
-        yield draw_fit([("", fit)])
+        if is_fit:
+            yield draw_fit([("", part) for part in parts])
+        elif panels := overlaid([(selection_of(part), profile_panels(part)) for part in parts]):
+            yield draw_points(panels)
 
-    names = ("kind", "map", "catalog", "filters", "model", "free")
-    facts = {name: fit.attrs[name] for name in names if fit.attrs.get(name)}
-    return Info(facts, tables.of_fit(fit), pictures)
+    held = quantity_of(data.attrs)
+    attrs = parts[0].attrs | {
+        "quantity": NAMES.get(held, held),
+        "selection": [part.attrs["selection"] for part in parts if "selection" in part.attrs],
+        "format version": data.attrs.get("format_version"),
+    }
+    names = ["kind", "selection", "map", "quantity", "catalog", "filters"]
+    names += ["model", "free"] if is_fit else ["method", "covariance", "versions", "format version"]
+    describe = tables.of_fit if is_fit else partial(tables.of_result, stored=True)
+    blocks = (block for part in parts for block in describe(part))
+    return Info({name: attrs[name] for name in names if attrs.get(name)}, blocks, pictures)
 
 
-def _with_bins(data: xr.Dataset) -> xr.Dataset:
-    """A selection of one bin still holds the whole catalog's numbers, which are not the bin's."""
-    split = [name for name in data if str(name).startswith("split_") and name != AGREEMENT]
-    if "bin" in data.dims or not split:
-        return data
-    edges = {name: ("bin", [data[name].item()]) for name in ("bin_low", "bin_high")}
-    data = data.drop_vars(edges)
-    return data.assign({name: data[name].expand_dims("bin") for name in split}).assign_coords(edges)
-
-
-def _with_estimators(data: xr.Dataset) -> xr.Dataset:
-    """A selection of one estimator, with that dimension put back."""
-    if "estimator" in data.dims:
-        return data
-    own = [name for name in data if not str(name).startswith(SHARED)]
-    whole = data[own].reset_coords("unit" if "unit" in data.coords else []).expand_dims("estimator")
-    rest = data.drop_vars([*whole.data_vars, "estimator"])
-    return whole.merge(rest, compat="override", join="exact")
+def _with_dimensions(data: xr.Dataset) -> xr.Dataset:
+    """A result with the dimensions that the selection of one estimator or radius took away."""
+    data = data.reset_coords("unit") if "unit" in data.coords else data
+    by_estimator = [name for name in data if not str(name).startswith(SHARED)]
+    by_radius = [name for name in data if BY_RADIUS.fullmatch(str(name))]
+    for dim, names in (("estimator", by_estimator), ("radius", by_radius)):
+        if dim not in data.dims:
+            place = [data[dim].item()]
+            data = data.drop_vars(dim)
+            own = {name: data[name].expand_dims(dim, -(dim == "radius")) for name in names}
+            data = data.assign(own).assign_coords({dim: place})
+    return data
 
 
 def _summary(rows: pd.DataFrame, most: int) -> tuple[pd.Series, pd.DataFrame, pd.DataFrame]:

@@ -12,24 +12,29 @@ from daskscreen.api.record import recorded
 from daskscreen.api.reports import figure_files, write_files
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, warn
-from daskscreen.io.fit_table import write_fit_table
 from daskscreen.io.outputs import check_folder, new_entries
 from daskscreen.io.paths import PathLike
-from daskscreen.io.results import portable, write_result
+from daskscreen.io.results import (
+    NO_LENSING,
+    portable,
+    without_idle_filters,
+    write_fit_table,
+    write_result,
+)
 from daskscreen.io.stores import stamp
 from daskscreen.options import commands, takes
 from daskscreen.options.fitting import ParameterOptions
 from daskscreen.options.outputs import PlotOptions
+from daskscreen.physics.units import quantity_of
 from daskscreen.stacking.checks import check_neighbours
 from daskscreen.stacking.fits import fit_result
 from daskscreen.stacking.stored_response import StoredSample
 
 OUTPUTS = ("fit.ecsv", "fit.zarr")
 # What a fit repeats of the stack's attributes.
-INHERITED = ("map", "catalog", "filters", "covariance", "split_by")
+INHERITED = ("map", "catalog", "filters", "covariance", "split_by", "bins", "map_unit")
 # Objects per arcmin² above which a real catalog's neighbours add a tenth to the amplitude.
 DENSE = 0.2
-NO_LENSING = "Lensing biases these filters, and the model has none. Give --kappa or --halo."
 
 
 @with_progress
@@ -79,6 +84,7 @@ def fit(
     if all(np.all(found.get(name, "absent") != "") for name in ("withheld", "split_withheld")):
         raise InputError(f"This result cannot be fitted. {found['withheld'].values[0]}")
     attrs = {name: stored.attrs.get(name) for name in INHERITED} | {"kind": "fit"}
+    attrs["map_quantity"] = quantity_of(stored.attrs)
     attrs |= recorded(commands.FIT, options, **resolved)
     biased = "caution" in stored.attrs and chosen["kappa_response"].any()
     if biased and not model.kappa.values.any():
@@ -89,7 +95,7 @@ def fit(
         and (doubt := _neighbours(stored))
     ):
         attrs["caution"] = f"{attrs.get('caution', '')} {doubt}".strip()
-    found = stamp(found.assign_attrs(portable(attrs)))
+    found = stamp(without_idle_filters(found.assign_attrs(portable(attrs))))
     if out is not None:
         _write(found, out, PlotOptions.pick(options), overwrite)
     return found if "estimator" in stored.dims else found.squeeze("estimator")

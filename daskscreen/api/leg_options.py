@@ -22,7 +22,7 @@ from daskscreen.physics.estimators import ESTIMATORS, Channel
 from daskscreen.physics.filters import CUTS, Filters, gaussian
 from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.margins import Margins
-from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
 from daskscreen.settings import ApertureSettings, LegSettings
 from daskscreen.sky.user_legs import check_same_grid
 
@@ -120,8 +120,20 @@ def aperture_settings(legs: LegSettings, options: Mapping[str, Any]) -> Aperture
             f"An aperture of {widest:g}′ is over this map's limit, {most:g}′. "
             "Lower --radii or --disk, which are in arcmin, or use a coarser map."
         )
+    if legs.beam is not None and radii[0] < (half := _half_width(legs.beam)):
+        log.info(
+            f"Radii under {half:.2g}′ lie well inside the beam, whose FWHM is {2 * half:.2g}′, and "
+            "so measure little but its shape. --radii sets others."
+        )
     bilinear = given.method == "bilinear"
     return ApertureSettings(radii, given.aperture or "cap", bilinear, given.ivar_weights)
+
+
+def _half_width(beam: Array) -> float:
+    """Half the FWHM, in arcmin, of the Gaussian that has this b_ℓ where it has fallen to a half."""
+    ell = max(np.count_nonzero(beam > 0.5) - 1, 1)
+    variance = -2 * math.log(np.clip(beam[ell], 1e-9, 1)) / (ell * (ell + 1))
+    return math.sqrt(variance) * FWHM_PER_SIGMA / ARCMIN / 2
 
 
 def _channels(names: tuple[str, ...], filters: Filters) -> tuple[Channel, ...]:

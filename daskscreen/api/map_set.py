@@ -13,6 +13,7 @@ from daskscreen.io.layout import grid_of
 from daskscreen.io.stores import is_store
 from daskscreen.options import Source, describe, each
 from daskscreen.physics.estimators import Channel
+from daskscreen.physics.units import quantity_of
 from daskscreen.sky.several_maps import MapSet, OpenMap
 from daskscreen.sky.user_legs import same_grid
 
@@ -60,9 +61,11 @@ def _other(first: OpenMap, flag: str, source: Source, options: Mapping[str, Any]
         f"{own.grid} with {own.grid.shape}. Put it on the first map's pixels, as pixell's "
         "enmap.extract or reproject.healpix2map do.",
     )
+    held = {quantity_of(sky.attrs), quantity_of(first.sky.attrs)}
     refuse_if(
-        (unit := sky.attrs.get("unit", "uK")) != first.sky.attrs.get("unit", "uK"),
-        f"{flag}: {name} is in '{unit}', unlike the first map. Give maps of one kind.",
+        len(held) > 1 and ("other" not in held or "temperature" in held),
+        f"{flag}: {name} holds {quantity_of(sky.attrs)}, unlike the first map. Give maps of one "
+        "kind, or correct a header with --unit.",
     )
     try:
         settings, _ = leg_settings(sky, options, only_large=flag == "--large-from")

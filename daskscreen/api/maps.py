@@ -19,14 +19,17 @@ from daskscreen.io.curves import read_beam, read_curve
 from daskscreen.io.layout import grid_of
 from daskscreen.io.maps import read_map
 from daskscreen.io.maps.datasets import conformed
-from daskscreen.io.maps.frames import Frames
+from daskscreen.io.maps.frames import Frames, rows_for
+from daskscreen.io.maps.geometry import pixel_side
 from daskscreen.io.maps.sources import split_choices
+from daskscreen.io.maps.values import parse_unit
 from daskscreen.io.outputs import new_store
 from daskscreen.io.paths import PathLike
 from daskscreen.io.stores import is_store, open_store
 from daskscreen.options import Source, describe, flag, takes
 from daskscreen.options.inputs import MapOptions
 from daskscreen.physics.history import MapHistory, pixel_window
+from daskscreen.physics.units import unit_attrs
 from daskscreen.sky.stored import write_map
 from daskscreen.tasks import Scratch, check_workers
 
@@ -45,7 +48,8 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
     -------
     xarray.Dataset
         Over (dec, ra): `I`, and `Q`, `U`, `mask`, `ivar` where the map has them. Temperatures are
-        in µK, and NaN where unobserved. `mask` is 0 or 1; with an apodised mask, `apodisation` has
+        in µK, and NaN where unobserved. The attribute `quantity` is `temperature`, `y`, `tau` or
+        `other`. `mask` is 0 or 1; with an apodised mask, `apodisation` has
         the product of the masks' own values. The map's history is in `transfer`, by ℓ from 0, and
         in the attributes `fourier_cut` and `pixel_window`.
 
@@ -60,8 +64,13 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
     frames = Frames(given.frame, shared=others)
     if isinstance(source, xr.Dataset) or is_store(source):
         sky = source if isinstance(source, xr.Dataset) else open_store(source)
-        _check_adjustable(sky, given)
         sky = conformed(sky, sky.encoding.get("source", "The Dataset"))
+        # A dimensionless map can still be told what it holds, as that changes no value.
+        factor, quantity = parse_unit(given.unit or "") or (0, "")
+        if sky.attrs.get("unit") == "" and factor == 1 and quantity != "temperature":
+            sky.attrs |= unit_attrs(quantity)
+            given = replace(given, unit=None)
+        _check_adjustable(sky, given)
     else:
         sky = read_map(
             source,
@@ -126,18 +135,29 @@ def beam_of(sky: xr.Dataset, lmax: int) -> Any:
 
 def history_of(sky: xr.Dataset, lmax: int) -> MapHistory:
     """What the map-maker did to the signal, up to lmax."""
-    amplitude, grid = np.ones(lmax + 1), grid_of(sky)
+    amplitude = np.ones(lmax + 1)
     if "transfer" in sky:
         amplitude = np.interp(np.arange(lmax + 1), np.arange(sky["transfer"].size), sky["transfer"])
     if sky.attrs.get("pixel_window"):
-        dec = np.radians(grid.axes()[1])
-        height, width = np.ptp(dec) / (len(dec) - 1), np.radians(grid.ra_step) * np.cos(dec)
-        side = np.sqrt((height**2 + np.average(width**2, weights=np.cos(dec))) / 2)
-        if nside := sky.attrs.get("exact_to", 0) / 2:  # The map was resampled from HEALPix.
-            side = HEALPIX_SIDE * np.sqrt(np.pi / 3) / nside
-        amplitude = amplitude * pixel_window(lmax, side)
+        amplitude = amplitude * pixel_window(lmax, _file_pixel(sky))
     lx, ly = sky.attrs.get("fourier_cut", (0, 0))
     return MapHistory(amplitude, (lx, ly))
+
+
+def _file_pixel(sky: xr.Dataset) -> float:
+    """The rms side, in radians, of the pixels that the map had in its file."""
+    grid, attrs = grid_of(sky), sky.attrs
+    if nside := attrs.get("exact_to", 0) / 2:
+        return HEALPIX_SIDE * np.sqrt(np.pi / 3) / nside
+    cards, band = attrs.get("source_wcs"), attrs.get("band_limit", grid.lmax)
+    # An early store of a resampled image tells its pixels only by the band limit that they gave.
+    if (
+        cards is None
+        and attrs.get("kind") == "map"
+        and np.isclose(grid.y_step * rows_for(band), 180)
+    ):
+        return 0.9 * np.pi / band
+    return pixel_side(grid, cards, attrs.get("source_frame", "icrs"))
 
 
 def check_resampling(sky: xr.Dataset, lmax: int) -> None:

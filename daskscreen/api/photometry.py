@@ -59,7 +59,8 @@ def photometry(
     -------
     dask.dataframe.DataFrame
         The catalog's rows, in order, with `t_large`, `t_small_0` …, `stack_weight` and `status`.
-        Values are in µK, and NaN where the object was dropped.
+        Values are in the map's unit, times arcmin² for `cap_0` …, and NaN
+        where the object was dropped.
 
     Examples
     --------

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from daskscreen.api.info import open_result
 from daskscreen.errors import InputError, refuse_if
+from daskscreen.io.results import selections
 from daskscreen.io.stores import open_zarr
 from daskscreen.options import Names, each
 from daskscreen.plot import stack
@@ -96,7 +97,7 @@ def plot_split(
     1
     """
     return _points(
-        stack.split_panels, _stacks(result, estimator), ax, "bins. Stack with split_by", log
+        stack.split_panels, _stacks(result, estimator, "bin"), ax, "bins. Stack with split_by", log
     )
 
 
@@ -116,7 +117,9 @@ def plot_null(result: Any, *, ax: Any = None, estimator: Names | None = None) ->
     --------
     >>> ds.plot_null("stacked").savefig("null.pdf")
     """
-    return _points(stack.null_panels, _stacks(result, estimator), ax, "null test. Stack with null")
+    return _points(
+        stack.null_panels, _stacks(result, estimator, "null"), ax, "null test. Stack with null"
+    )
 
 
 @_documented
@@ -140,7 +143,7 @@ def plot_comparison(
     """
     return _points(
         stack.comparison_panels,
-        _stacks(result, estimator),
+        _stacks(result, estimator, "compare"),
         ax,
         "other map. Stack with compare",
         log,
@@ -259,7 +262,9 @@ def plot_fit(fit: Any, *, ax: Any = None) -> Figure:
         any("best_fit" not in one for _, one in named),
         "This is not a fit. Give what fit returned, or the folder that it wrote.",
     )
-    return draw_fit(named, given_axes(ax))
+    return draw_fit(
+        [(name, part) for name, one in named for part in selections(one)], given_axes(ax)
+    )
 
 
 @_documented
@@ -316,15 +321,16 @@ def _found(
     find: Callable[[xr.Dataset], list], named: Sequence[tuple[str, xr.Dataset]], lacking: str
 ) -> list[tuple[str, list]]:
     found = [(name, find(result)) for name, result in named]
-    for name, parts in found:
-        refuse_if(
-            not parts,
-            f"{name and f'{name}: '}There is nothing to plot, for the result has no {lacking}.",
-        )
+    for (name, parts), (_, result) in zip(found, named, strict=True):
+        cause = f"the result has no {lacking}"
+        if "selection" in result.attrs:
+            cause = f"this selection has no {lacking.partition('.')[0]}. Plot the whole result"
+        refuse_if(not parts, f"{name and f'{name}: '}There is nothing to plot, for {cause}.")
     return found
 
 
-def _stacks(source: Any, estimator: Names | None) -> list[tuple[str, xr.Dataset]]:
+def _stacks(source: Any, estimator: Names | None, but: str = "") -> list[tuple[str, xr.Dataset]]:
+    """The results or their selected parts, with labels. The plot itself runs over `but`."""
     named = _named(source, open_result, xr.Dataset)
     wanted = [name for word in each(estimator) for name in word.split(",")]
     known: list[str] = []
@@ -339,7 +345,14 @@ def _stacks(source: Any, estimator: Names | None) -> list[tuple[str, xr.Dataset]
             named[number] = label, result.sel(estimator=[name for name in wanted if name in own])
     if unknown := [name for name in wanted if name not in known]:
         raise InputError(f"There is no estimator '{unknown[0]}'. Choose from {', '.join(known)}.")
-    return named
+    parts = [(label, part) for label, result in named for part in selections(result, but)]
+    own = [stack.selection_of(part) for _, part in parts]
+    # Parts of one result need no numbers to tell them apart.
+    distinct = all(own) and len(set(own)) == len(own)
+    return [
+        (joined("" if distinct and label.startswith("result ") else label, name), part)
+        for (label, part), name in zip(parts, own, strict=True)
+    ]
 
 
 def _named(source: Any, read: Callable[[Any], Any], kind: type) -> list[tuple[str, Any]]:

@@ -228,7 +228,7 @@ def _header(
     # These describe the temperature map, and must not be taken for the τ map's own.
     theirs = ("unit", "fourier_cut", "pixel_window", "mask_sources", "mask_threshold")
     attrs = {f"map_{name}" if name in theirs else name: value for name, value in attrs.items()}
-    attrs |= {"unit": "", "band_limit": estimator.tau_lmax}
+    attrs |= {"unit": "", "quantity": "tau", "band_limit": estimator.tau_lmax}
     if settings.estimator == "qe":
         attrs["caution"] = CAUTIONS["qe"]
     noise = estimator.noise(HARDENINGS[settings.estimator]) * (

@@ -10,11 +10,12 @@ import xarray as xr
 from daskscreen import __version__
 from daskscreen.api.run_file import check_objects, objects_among, run_entries, run_text
 from daskscreen.api.stack_options import null_shift
-from daskscreen.io.results import portable
+from daskscreen.io.results import LENSING_CAUTION, portable
 from daskscreen.io.stores import stamp
 from daskscreen.options import Options, Source, commands, describe, each
+from daskscreen.physics.filters import CUTS
+from daskscreen.physics.units import quantity_of
 from daskscreen.settings import StackSettings
-from daskscreen.stacking.results import LENSING_CAUTION
 
 
 def recorded(
@@ -50,12 +51,18 @@ def with_record(
             "aperture": apertures.kind if settings.stacks_unfiltered_map else "ring",
             "null_shift": null_shift(settings, options),
             "map_unit": opened.attrs.get("unit", "uK"),
+            "map_quantity": quantity_of(opened.attrs),
         }
     )
+    if legs.origin == "none":  # Only lmax still acts: on the apertures' band, and the errors.
+        resolved |= dict.fromkeys({"filters", "disk", *CUTS} - {"lmax"})
+    elif legs.origin == "user":
+        resolved["filters"] = "user's"
     attrs = {"kind": "result", "map": describe(sky), "catalog": describe(catalog)}
     attrs |= recorded(commands.STACK, options, **resolved) | {"versions": _versions()}
     if legs.origin != "none" and not legs.filters.on_product:
-        attrs["caution"] = LENSING_CAUTION
+        subject = "schutt24" if legs.origin == "filtered" else "A product of two legs"
+        attrs["caution"] = f"{subject} {LENSING_CAUTION}"
     entries = run_entries(sky, catalog, options, result["n_input"].item())
     if options.get("config") is not None:
         check_objects(entries, options["config"])

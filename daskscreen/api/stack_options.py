@@ -25,6 +25,7 @@ from daskscreen.options.inputs import CatalogOptions
 from daskscreen.options.measurement import CovarianceOptions, FitOptions, StackOptions
 from daskscreen.physics.estimators import Channel
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.units import SYMBOLS, quantity_of
 from daskscreen.settings import LegSettings, StackSettings
 from daskscreen.sky.several_maps import MapSet
 from daskscreen.sky.user_legs import same_grid
@@ -47,6 +48,12 @@ def stack_settings(
     }
     settings = StackSettings(legs, aperture_settings(legs, options), channels, **resolved)
     _check_estimators(settings)
+    held = quantity_of(sky.attrs)
+    if held in ("y", "tau") and any(c.estimator.tracer != "none" for c in channels):
+        warn(
+            f"The map holds {SYMBOLS[held]}, and only a map of the CMB's temperature has screening "
+            "or a kSZ signal. For the objects' own profile, give --estimator mean."
+        )
     _check_errors(maps, settings, errors)
     return settings
 

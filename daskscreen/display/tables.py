@@ -9,7 +9,6 @@ from daskscreen.options.measurement import FitOptions
 
 BIASES = {"lensing": "lensing", "tsz_low": "tSZ, low model", "tsz_high": "tSZ, high model"}
 FITTED = {"width": "width [′]", "slope": "slope β", "kappa_amplitude": "κ amplitude"}
-UNFILTERED = {"mean", "ksz"}
 # Under this PTE, a model is said not to fit.
 POOR_FIT = 0.001
 
@@ -24,18 +23,33 @@ def _decimals(error: float) -> int:
     return max(1 - math.floor(math.log10(error)), 0) if 0 < error < math.inf else 2
 
 
+def _held(result: Any) -> str:
+    """The symbol of what the map of a result or a fit holds."""
+    from daskscreen.physics.units import SYMBOLS, quantity_of  # The command's help needs no numpy.
+
+    return SYMBOLS[quantity_of(result.attrs)]
+
+
+def _titled(title: str, result: Any) -> str:
+    part = f" of {result.attrs['selection']}" if "selection" in result.attrs else ""
+    return f"{title}{part} ({result.attrs['covariance']} errors)"
+
+
 def of_result(result: Any, *, stored: bool = False) -> Iterator[Block]:
     yield from _of_profiles(result)
     yield from _of_band_powers(result)
-    yield from _of_significance(result)
-    if result.sizes["radius"] != (rings := len(result.attrs["radii"])):
+    if "withheld" in result:
+        yield from _of_significance(result)
+    if "chi2" in result and result.sizes["radius"] != (rings := len(result.attrs["radii"])):
         yield Note(f"The χ² and any fit are those of all {rings} apertures.", "yellow")
     yield from _of_agreement(result)
-    counts = zip(result["reason"].values, result["n_dropped"].values, strict=True)
-    dropped = ", ".join(f"{count:,} {reason}" for reason, count in counts if count) or "none"
-    yield Note(
-        f"Used {result['n_used'].item():,} of {result['n_input'].item():,} rows; dropped {dropped}."
-    )
+    if "n_dropped" in result:
+        counts = zip(result["reason"].values.flat, result["n_dropped"].values.flat, strict=True)
+        dropped = ", ".join(f"{count:,} {reason}" for reason, count in counts if count) or "none"
+        used, rows = result["n_used"].item(), result["n_input"].item()
+        yield Note(f"Used {used:,} of {rows:,} rows; dropped {dropped}.")
+    else:
+        yield Note(f"Used {result['n_used'].item():,} objects.")
     yield from of_checks(result, in_full=stored)
     yield from of_caution(result)
 
@@ -89,7 +103,7 @@ def of_fit(fit: Any) -> Iterator[Block]:
         for label, own in samples
     ]
     header = ["", *(FITTED.get(name, name) for name in free), "95% limit", "χ²/dof", "PTE"]
-    yield Table(f"Fit ({fit.attrs['covariance']} errors)", header, rows)
+    yield Table(_titled("Fit", fit), header, rows)
 
     header, columns = [""], [[label for label, _ in samples]]
     for name in filter(fit.__contains__, ("tau_integral", "gas_mass")):
@@ -101,10 +115,11 @@ def of_fit(fit: Any) -> Iterator[Block]:
     rows = [[cell.replace("nan", "none") for cell in row] for row in zip(*columns, strict=True)]
     yield Table(f"Within {fit.attrs['within']:g}′", header, rows)
 
-    is_lensed = fit.attrs["filters"] != "hardened" and set(fit["estimator"].values) - UNFILTERED
-    yield Note(_model_in_words(fit.attrs) + _lensing_in_words(fit.attrs) * bool(is_lensed))
-    if "mean" in fit["estimator"]:
-        yield Note("For mean, τ stands for the halo's emission, in the map's unit.")
+    is_lensed, names = fit.attrs["filters"] not in ("hardened", ""), list(fit["estimator"].values)
+    model = _model_in_words(fit.attrs, _held(fit) if names == ["mean"] else "τ")
+    yield Note(model + _lensing_in_words(fit.attrs) * is_lensed)
+    if "mean" in names and len(names) > 1:
+        yield Note(f"For mean, τ stands for the halo's {_held(fit)}, in the map's unit.")
     if poor := [label.strip() for label, own in samples if own["pte"] < POOR_FIT]:
         yield Note(
             f"The model does not fit {', '.join(poor)} (PTE < {POOR_FIT}), so the errors "
@@ -124,7 +139,7 @@ def of_fit(fit: Any) -> Iterator[Block]:
 def _integral_of(fit: Any) -> tuple[str, str]:
     """What is integrated, and the integral's unit."""
     if list(fit["estimator"].values) == ["mean"]:
-        return "∫ map", f"{fit['unit'].values[0]} arcmin²".strip()
+        return f"∫{_held(fit)}", "uK arcmin²" if "K" in fit["unit"].item() else "arcmin²"
     return "∫τ", "arcmin²"
 
 
@@ -156,13 +171,13 @@ def _estimate(own: Mapping[str, Any], name: str, unit: float = 1) -> str:
     return next((f"{sign} {end:.2g}" for sign, end in ends if math.isfinite(end)), "unbounded")
 
 
-def _model_in_words(attrs: Mapping[str, Any]) -> str:
+def _model_in_words(attrs: Mapping[str, Any], symbol: str) -> str:
     tau = f"the gas of {_halo(attrs)}"
     if attrs["model"] == "gaussian":
         fwhm = "" if "width" in attrs["free"] else f" and FWHM {attrs['tau_fwhm']:g}′"
-        tau = f"a Gaussian τ of peak {attrs['tau_peak']:g}{fwhm}"
+        tau = f"a Gaussian {symbol} of peak {attrs['tau_peak']:g}{fwhm}"
     elif attrs["model"] != "gnfw":
-        tau = f"the τ of {attrs['tau_profile']}"
+        tau = f"the {symbol} of {attrs['tau_profile']}"
     return f"Amplitude 1 is {tau}, {'with' if attrs['neighbours'] else 'without'} its neighbours."
 
 
@@ -224,6 +239,8 @@ def _digits(value: float) -> str:
 
 
 def _of_profiles(result: Any) -> Iterator[Block]:
+    from daskscreen.physics.estimators import measured_by
+
     header, columns = ["outer radius"], [[f"{r:11.3f}′" for r in result["radius"].values]]
     profiles, errors, units = (result[name].values for name in ("profile", "error", "unit"))
     sizes = (abs(result["profile"]) + result["error"].fillna(0)).fillna(0).values
@@ -232,21 +249,20 @@ def _of_profiles(result: Any) -> Iterator[Block]:
         size = sizes[units == units[n]].max()
         power = math.floor(math.log10(size)) if 0 < size < 0.1 else 0
         unit = " ".join(filter(None, [f"1e{power}" if power else "", units[n]]))
-        header.append(f"{name} [{unit}]" if unit else name)
+        label = name if _held(result) == "T" else f"{name}: {measured_by(name, result.attrs)}"
+        header.append(f"{label} [{unit}]" if unit else label)
         pairs = zip(profiles[n] / 10**power, errors[n] / 10**power, strict=True)
         columns.append([f" {value:z.3f} ± {error:.3f}" for value, error in pairs])
-    title = result.attrs.get("title", "Stacked profile")
-    yield Table(
-        f"{title} ({result.attrs['covariance']} errors)", header, [*zip(*columns, strict=True)]
-    )
+    title = _titled(result.attrs.get("title", "Stacked profile"), result)
+    yield Table(title, header, [*zip(*columns, strict=True)])
 
 
 def _of_band_powers(result: Any) -> Iterator[Block]:
     if "band_power" not in result:
         return
-    values, errors = result["band_power"].values, result["band_power_error"].values
-    power = _power_of_ten(abs(values) + errors)
-    edges = zip(result["band_low"].values, result["band_high"].values, strict=True)
+    names = "band_power", "band_power_error", "band_low", "band_high"
+    values, errors, *ends = (result[name].values.ravel() for name in names)
+    power, edges = _power_of_ten(abs(values) + errors), zip(*ends, strict=True)
     pairs = zip(values / 10**power, errors / 10**power, strict=True)
     rows = [
         [f"{low} to {high}", f"{value:z.3f} ± {error:.3f}"]
@@ -262,8 +278,12 @@ def _of_agreement(result: Any) -> Iterator[Block]:
         chances = zip(names, map(_chance, result["split_consistency_pte"].values), strict=True)
         listed = ", ".join(f"{chance} for {name}" for name, chance in chances)
         yield Note(f"The PTE of one profile in all the bins is {listed}.")
+    if "compare_pte" in result and "compare" not in result.dims:
+        chances = zip(names, map(_chance, result["compare_pte"].values), strict=True)
+        listed = ", ".join(f"{chance} for {name}" for name, chance in chances)
+        yield Note(f"The PTE of its difference from the first map is {listed}.")
     rows = []
-    for number in range(result.sizes.get("compare", 0)):
+    for number in range(result.sizes.get("compare", 0) * ("compare_pte" in result)):
         rows.append([result["compare_name"].values[number].rstrip("/").rpartition("/")[2]])
         for name in names:
             own = result.isel(compare=number).sel(estimator=name)

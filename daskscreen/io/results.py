@@ -1,4 +1,4 @@
-"""A stack's result on disk: a zarr store for programs, and tables for people."""
+"""A stack's result or a fit: what a selection of it holds, its store, and its tables."""
 
 import io
 import json
@@ -14,6 +14,7 @@ from daskscreen.errors import InputError, plain
 from daskscreen.io.layout import ZARR_FORMAT
 from daskscreen.io.outputs import check_version
 from daskscreen.io.paths import PathLike, absolute
+from daskscreen.physics.estimators import is_filtered, measured_by
 
 # The most values that a variable may have, to stand in a table's header.
 HEADER_VALUES = 400
@@ -23,6 +24,75 @@ _CHI2_NOTE = (
     "Do not invert this as it is: neighbouring rings are nearly degenerate, and the result's",
     "chi2 keeps only the leading modes. daskscreen.log_likelihood uses the same ones.",
 )
+LENSING_CAUTION = (
+    "is biased by CMB lensing, by about 17% in the first ring for a CMASS halo; "
+    "--filters hardened removes that."
+)
+NO_LENSING = "Lensing biases these filters, and the model has none. Give --kappa or --halo."
+# By the dimension of some parts of a run: their variables' prefix, and the option that made them.
+PARTS = {"bin": ("split_", "bins"), "null": ("null_", "null"), "compare": ("compare_", "compare")}
+# What is still true of a part, and what else is true of another map at the same objects.
+OF_ANY_PART, OF_ANY_MAP = ("unit", "check_", "source_"), ("n_used", "n_input", "n_dropped")
+
+
+def selections(result: xr.Dataset, but: str = "") -> list[xr.Dataset]:
+    """The bins, null tests or compared maps that were selected, each as a result of its own.
+
+    `sel` and `isel` leave the whole catalog's `profile` beside the selected `split_profile`. Here
+    the part's variables take its place, and the attribute `selection` names the part. A result
+    with all its parts stays as it is, and so does the dimension `but`.
+    """
+    chosen = [dim for dim in PARTS if _is_selected(result, dim)]
+    if {"bin", "null"} <= set(chosen):  # A null test is of the whole catalog, and not of a bin.
+        apart = [_without(result, other) for other in ("null", "bin") if other != but]
+        return [part for some in apart for part in selections(some, but)]
+    found = [without_idle_filters(result)]
+    for dim in (dim for dim in chosen if dim != but):
+        if dim in result.dims:
+            found = [some.isel({dim: n}) for some in found for n in range(result.sizes[dim])]
+        found = [_part(some, dim) for some in found]
+    return found
+
+
+def without_idle_filters(result: xr.Dataset) -> xr.Dataset:
+    """A result or a fit. If it has only mean and ksz, it names no filters and no bias of theirs."""
+    if any(map(is_filtered, np.atleast_1d(result["estimator"]))):
+        return result
+    attrs = result.attrs | {"filters": ""}
+    caution = attrs.pop("caution", "").replace(NO_LENSING, "").strip()
+    plain = result.copy()
+    plain.attrs = attrs | ({"caution": caution} if caution and attrs.get("kind") == "fit" else {})
+    return plain
+
+
+def _without(result: xr.Dataset, dim: str) -> xr.Dataset:
+    return result.drop_vars([name for name in result if str(name).startswith(PARTS[dim][0])])
+
+
+def _is_selected(result: xr.Dataset, dim: str) -> bool:
+    prefix, option = PARTS[dim]
+    count = np.size(result.attrs.get(option, [])) - (dim == "bin")
+    return f"{prefix}profile" in result and result.sizes.get(dim, 0) < max(count, 1)
+
+
+def _part(result: xr.Dataset, dim: str) -> xr.Dataset:
+    prefix, names = PARTS[dim][0], list(map(str, result))
+    kept = [name for name in names if name.startswith(OF_ANY_PART)]
+    kept += [name for name in names if dim == "compare" and name.endswith(OF_ANY_MAP)]
+    # These are of the agreement between parts, and so keep their names.
+    kept += [name for name in names if dim == "compare" and name == "compare_pte"]
+    own = [n for n in names if prefix in n and n not in (*kept, "split_consistency_pte")]
+    part = result[kept + own].rename({name: name.replace(prefix, "") for name in own})
+    if dim == "bin":
+        label = f"{part['bin_low']:g} ≤ {part.attrs['split_by']} < {part['bin_high']:g}"
+    elif dim == "compare":
+        label = part["compare_name"].item().rstrip("/").rpartition("/")[2]
+    else:
+        label = f"{part['null'].item()} null"
+        if label == "shuffled null" and "estimator" in part.dims:  # Only ksz uses velocities.
+            part = part.sel(estimator=part["estimator"] == "ksz")
+    earlier = part.attrs.get("selection")
+    return part.assign_attrs(selection=f"{earlier}, {label}" if earlier else label)
 
 
 def with_joint_covariance(result: xr.Dataset) -> xr.Dataset:
@@ -86,7 +156,9 @@ def covariances_as_text(result: xr.Dataset) -> dict[str, bytes]:
         text = _commented(head, f"Outer radii in arcmin: {radii}", *_CHI2_NOTE)
         for own in blocks:
             unit = f", in ({own['unit'].item()})^2" if own["unit"].item() else ""
-            text += _commented(f"{own['estimator'].item()}{unit}") + _rows(own["covariance"])
+            name = own["estimator"].item()
+            text += _commented(f"{name}{unit}: {measured_by(name, own.attrs)}")
+            text += _rows(own["covariance"])
         files["covariance.txt"] = text
     if "joint_covariance" in _held(result) and result["joint_covariance"].notnull().any():
         labels = [result[f"entry_{n}"].values for n in ("sample", "map", "estimator", "radius")]
@@ -127,6 +199,7 @@ def as_ecsv(result: xr.Dataset) -> bytes:
         for column, values in columns.items():
             table[str(column)] = values.values
             table[str(column)].unit = own["unit"].item() or None
+            table[str(column)].description = measured_by(name, result.attrs)
     scalars = [
         name
         for name, value in result.items()
@@ -141,6 +214,24 @@ def as_ecsv(result: xr.Dataset) -> bytes:
     table.meta["settings"] = dict(result.attrs)
     table.write(text := io.StringIO(), format="ascii.ecsv")
     return text.getvalue().encode()
+
+
+def write_fit_table(fit: xr.Dataset, path: Path) -> None:
+    """One row for each estimator in the whole catalog, then in each bin."""
+    from astropy.table import Table
+
+    count, bins = fit.sizes["estimator"], fit.sizes.get("bin", 0)
+    table = Table({"estimator": np.tile(fit["estimator"].values.astype(str), 1 + bins)})
+    for edge in ("bin_low", "bin_high") if "bin_low" in fit.coords else ():
+        table[edge] = np.r_[[np.nan] * bool(bins), fit[edge].values].repeat(count)
+    for name, values in fit.items():
+        if values.dims == ("estimator",) and name != "unit":
+            column = np.r_[values.values, fit[f"split_{name}"].values.ravel() if bins else []]
+            table[name] = column.astype(str if name == "withheld" else float)
+            table[name].unit = values.attrs.get("units")
+            table[name].description = values.attrs.get("long_name")
+    table.meta["settings"] = dict(fit.attrs)
+    table.write(path, format="ascii.ecsv")
 
 
 def sources_as_ecsv(result: xr.Dataset) -> bytes:

@@ -1,30 +1,36 @@
 """Exact aperture values: a field's pixels, read around a place and handed to the kernels."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 from daskscreen.io.fields import Field, window
 from daskscreen.kernels.exact import sum_at_objects, sum_at_pixels
 from daskscreen.kernels.interpolation import filter_in_pairs
 from daskscreen.kernels.lanes import HALF, LANES, aligned, whole_lanes
+from daskscreen.objects.tiles import Objects
 from daskscreen.physics.grid import POLAR_ROWS, Grid
 from daskscreen.physics.quadrature import Kernel, pair_weights
 from daskscreen.physics.units import Array
 
 # Windows start and end on multiples of this many rows, so that neighbours share their geometry.
 ROW_GROUP = 16
+# A kernel's series whose weight lies mostly in the outer half of its disk.
+OUTSKIRTS = (Polynomial([1, -0.7]) ** 5).convert([0, 1], Chebyshev).coef[:, None]
+# However small an aperture is, its value depends on the pixels within this many.
+LEAST_REACH = 2.5
 
 
 @dataclass(frozen=True, eq=False)
 class ApertureSum:
     """One field's apertures, as a sum of a kernel over every `stride`-th row and column.
 
-    Its values go to a `span` of the photometer's columns.
+    Its values go to a `span` of the photometer's columns. Pixels go through `prepare` first.
     """
 
     field: Field
@@ -32,6 +38,7 @@ class ApertureSum:
     kernel: Kernel
     stride: int
     span: tuple[int, int]
+    prepare: Callable[[Array], Array] = np.asarray
 
     def fits(self, rows: range) -> bool:
         """Rows near a pole close on themselves and have corrected areas: none may be skipped."""
@@ -48,6 +55,24 @@ class ApertureSum:
         places = (y - rows.start) / stride, (x - left) / stride, np.radians(self.grid.dec(y))
         sum_at_objects(*self._arguments(rows, columns), tuple(halo), *places, values, self.span)
 
+    def about_mean(self, y: Array, x: Array, reach: float) -> Array:
+        """Values over (object, aperture), or NaN if a pixel within `reach` radians is unobserved.
+
+        The sum is of departures from the mean within that reach. So unobserved pixels in the
+        kernel's faint tail count as that mean, and the weights at a pole do not leak a monopole.
+        """
+
+        def summed(kernel: Kernel, prepare: Callable[[Array], Array]) -> Array:
+            values = np.zeros((len(y), kernel.coefficients.shape[1]), np.float32)
+            own = replace(self, kernel=kernel, span=(0, values.shape[1]), prepare=prepare)
+            own.at_objects(Objects.plain(y, x).box(), y, x, values)
+            return values
+
+        within = Kernel(max(reach, LEAST_REACH * self.grid.pixel), OUTSKIRTS)
+        mean = summed(within, np.asarray) / summed(within, np.ones_like)
+        missed = self.kernel.windows(np.zeros(1)).T - summed(self.kernel, np.isfinite)
+        return summed(self.kernel, np.nan_to_num) + mean * missed
+
     def at_pixels(self, box: tuple[range, range], values: Array) -> None:
         """Set values[row, column, span], for the pixels of a box, which may skip some."""
         step = box[0].step
@@ -61,7 +86,7 @@ class ApertureSum:
 
     def _arguments(self, rows: range, columns: range) -> tuple[Any, ...]:
         return (
-            window(self.field, self.grid, rows, columns, np.nan),
+            np.asarray(self.prepare(window(self.field, self.grid, rows, columns, np.nan)), "f4"),
             *_rows(self.grid, rows),
             math.radians(abs(self.grid.ra_step)) * columns.step,
             self.kernel.radius,
@@ -117,7 +142,8 @@ def _rows(grid: Grid, rows: range) -> tuple[Array, Array]:
     """The rows' Dec in radians, and the area that a pixel of each stands for."""
     numbers = np.arange(rows.start, rows.stop, rows.step)
     dec, area = np.radians(grid.dec(numbers)), _areas(grid).take(numbers, mode="clip")
-    return dec, area * rows.step**2
+    past_pole = ((numbers < 0) | (numbers >= grid.shape[0])) & (np.abs(dec) >= math.pi / 2)
+    return dec, np.where(past_pole, 0, area * rows.step**2)
 
 
 def _coefficients(kernel: Kernel) -> Array:

@@ -23,8 +23,9 @@ from daskscreen.physics import quadrature
 from daskscreen.physics.apertures import Annuli, Stamp
 from daskscreen.physics.estimators import Channel, field_of_map
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.margins import COARSE_PIXEL
 from daskscreen.physics.quadrature import Interpolation, Kernel, RadialModes, fit_kernel, stride_for
-from daskscreen.physics.units import Array
+from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.settings import ApertureSettings, LegSettings
 from daskscreen.sky.footprint import BORDER
 from daskscreen.sky.legs import Legs
@@ -147,6 +148,12 @@ class Photometer:
         """The number of columns, rounded up to whole lanes."""
         return whole_lanes(max(end for _, end in self.spans.values()), HALF)
 
+    @cached_property
+    def coarse_fields(self) -> list[str]:
+        """The fields with gaps whose kernels reach so far past the apertures that few miss one."""
+        coarse = not self.stamp_step and self.grid.pixel > 1.001 * COARSE_PIXEL * ARCMIN
+        return [name for name, some in self.measured.items() if coarse and not some.whole]
+
     def aperture_sum(self, name: str, thinned: bool) -> ApertureSum:
         """The sum over every pixel, or over as few as the field's band allows."""
         stride = stride_for(self.grid.nyquist, self.measured[name].band) if thinned else 1
@@ -207,13 +214,20 @@ class Patch:
         if self.dense is not None and rule is not None:
             finite = interpolate(*self.dense, rule.table, rule.taps, y, x, values)
             pending = wanted & ~finite
-        # Taps, and sums that skip pixels, reach further than the plain kernel, which alone
-        # decides who is dropped.
+        # Taps, and sums that skip pixels, reach further than the plain kernel, which
+        # decides who is dropped, unless the pixels are coarse.
         (index,) = pending.nonzero()
         for thinned in (True, False):
             if index.size:
                 values[index] = direct = self._at_objects(y[index], x[index], thinned)
                 index = index[np.isnan(direct @ np.ones(depth, np.float32))]
+        for name in self.photometer.coarse_fields:
+            summed = self.photometer.aperture_sum(name, False)
+            polar = np.radians(90 - np.abs(self.grid.dec(y))) < 1.3 * summed.kernel.radius
+            if (again := np.union1d(index, np.flatnonzero(wanted & polar))).size:
+                reach = self.photometer.measured[name].apertures.outer_arcmin * ARCMIN
+                values[again, slice(*summed.span)] = summed.about_mean(y[again], x[again], reach)
+                index = again[np.isnan(values[again]).any(axis=1)]
         status[index] = Status.unobserved
         if (index := np.flatnonzero(~wanted)).size:
             status[index], values[index] = self._why_unweighted(y[index], x[index]), np.nan

@@ -49,8 +49,8 @@ class MapOptions(Options, title="Map"):
     )
     unit: str | None = option(
         None,
-        "The map's unit, if its header has none or is wrong; 1 is for a τ map.",
-        metavar="K|mK|uK|1",
+        "The map's unit, if its header has none or is wrong: y for Compton y, 1 for any other.",
+        metavar="K|mK|uK|y|1",
     )
     frame: str | None = option(
         None,

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from daskscreen.physics.units import Array
+from daskscreen.physics.units import SYMBOLS, Array, quantity_of
 
 # A function of the tracer, and of the variance of T_L over the map.
 Weighting = Callable[[Array, float], Array]
@@ -101,6 +101,19 @@ ESTIMATORS = {
         lambda v, _: v, lambda v, _: v * v, "velocity", _velocity_weighted, needs=("mean",)
     ),
 }
+
+
+def is_filtered(name: str) -> bool:
+    """Whether a result's estimator read the legs. One that is no longer declared did."""
+    return name not in ESTIMATORS or ESTIMATORS[name].filtered
+
+
+def measured_by(name: str, attrs: Mapping[str, str]) -> str:
+    """The quantity in an estimator's profile, from the attributes of its result or fit."""
+    held = SYMBOLS[quantity_of(attrs)]
+    if not is_filtered(name):
+        return held
+    return "filtered τ" if held == "T" else f"modulation of {held}"
 
 
 def sampled(weighting: Weighting, points: int = 100_000) -> Array:

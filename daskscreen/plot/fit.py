@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from daskscreen.errors import refuse_if
+from daskscreen.physics.estimators import is_filtered
 from daskscreen.plot.layout import ShownFigure, joined, literal
 from daskscreen.plot.points import Curve, Panel, Series, draw_points, overlaid
-from daskscreen.plot.stack import LABELS, RADIUS
+from daskscreen.plot.stack import LABELS, RADIUS, quantity
 
 # Δχ² that holds 95% and 68% for two parameters.
 CONTOURS = (5.99, 2.30)
@@ -25,10 +26,11 @@ def draw_fit(named: Sequence[tuple[str, xr.Dataset]], given: Sequence[Axes] = ()
     """A panel for each estimator's profiles, then one for its contours if a shape is free."""
     shapes = {shape for _, fit in named for shape in SHAPES if shape in fit}
     refuse_if(len(shapes) > 1, "One fit has a free width, and another a slope. Plot them apart.")
-    groups: dict[tuple[str, str], list[tuple[str, xr.Dataset]]] = {}
+    groups: dict[tuple[str, ...], list[tuple[str, xr.Dataset]]] = {}
     for name, fit in named:
         for own in [fit.isel(estimator=n) for n in range(fit.sizes.get("estimator", 0))] or [fit]:
-            groups.setdefault((own["estimator"].item(), own["unit"].item()), []).append((name, own))
+            kind = own["estimator"].item(), quantity(own), own["unit"].item()
+            groups.setdefault(kind, []).append((name, own))
     count, rows = len(groups), 1 + len(shapes)
     refuse_if(
         len(given) not in (0, count, rows * count),
@@ -79,10 +81,10 @@ def _samples(fit: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
     def label(part: xr.Dataset) -> str:
         return f"{part['bin_low']:g} ≤ {literal(fit.attrs['split_by'])} < {part['bin_high']:g}"
 
+    if "bin" not in fit.dims:
+        return [(label(fit) if "bin_low" in fit.coords else "all", fit)]
     names = {name: str(name).removeprefix("split_") for name in fit if "split_" in str(name)}
     split = fit[list(names)].rename(names)
-    if "bin" not in fit.dims:
-        return [(label(fit) if "bin_low" in fit.coords else "all", split if names else fit)]
     bins = [split.isel(bin=n) for n in range(fit.sizes["bin"])]
     return [("all", fit), *((label(part), part) for part in bins)]
 
@@ -90,20 +92,20 @@ def _samples(fit: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
 def _panel(fit: xr.Dataset) -> Panel:
     series: list[Series] = []
     for label, own in _samples(fit):
-        curves = [Curve("", own["best_fit"].values)]
+        curves = [Curve("", own["best_fit"].values.ravel())]
         if not own["withheld"].item():
             label += f", χ²/dof = {own['chi2']:.1f}/{own['dof']:.0f}"
         if not series and (abs(own["lensing_bias"]) > VISIBLE * own["error"]).any():
-            curves.append(Curve("lensing bias, in the fit", own["lensing_bias"].values, ":"))
-        x, values, errors = (own[name].values for name in ("radius", "profile", "error"))
+            curves.append(
+                Curve("lensing bias, in the fit", own["lensing_bias"].values.ravel(), ":")
+            )
+        x, values, errors = (own[name].values.ravel() for name in ("radius", "profile", "error"))
         series.append(Series(label, x, values, errors, tuple(curves)))
     name, unit = fit["estimator"].item(), fit["unit"].item()
-    filtered = name not in ("mean", "ksz")
-    quantity = "filtered τ" if filtered else "T" if "K" in unit else "profile"
     model = {"gaussian": "Gaussian", "gnfw": "GNFW"}.get(fit.attrs["model"], "tabulated")
-    filters = f"{fit.attrs['filters']} filters" * filtered
+    filters = f"{fit.attrs['filters']} filters" * is_filtered(name)
     caption = joined(filters, f"{fit.attrs['covariance']} errors", model, "lines: best fit")
-    return Panel(LABELS.get(name, name), caption, RADIUS, quantity, unit, tuple(series))
+    return Panel(LABELS.get(name, name), caption, RADIUS, quantity(fit), unit, tuple(series))
 
 
 def _contours(ax: Axes, fit: xr.Dataset, shape: str, colour: Any) -> None:

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from daskscreen.physics.units import Array
+from daskscreen.physics.units import SYMBOLS, Array, quantity_of
 from daskscreen.plot.layout import (
     BAR,
     COLOURS,
@@ -31,12 +31,14 @@ def draw_maps(maps: xr.Dataset) -> Figure:
     for ax, (name, field) in zip(_sky_axes(len(maps), ra, dec), maps.items(), strict=True):
         values = field.transpose("dec", "ra").values.astype(float)
         seen = values[np.isfinite(values)]
+        label = ""
+        if name in (*NAMES, "Q", "U") and "unit" in maps.attrs:
+            symbol = str(name) if name in ("Q", "U") else SYMBOLS[quantity_of(maps.attrs)]
+            label = with_unit(symbol, maps.attrs["unit"])
         if name in SIGNLESS or not seen.size or seen.min() >= 0:
-            _colours(ax, ra, dec, values, "", cmap="viridis", vmin=0)
+            _colours(ax, ra, dec, values, label, cmap="viridis", vmin=0)
         else:
             peak = np.percentile(abs(seen), 99.5) or abs(seen).max()
-            unit = maps.attrs.get("unit")
-            label = with_unit("T", unit) if unit == "uK" else ""
             _colours(ax, ra, dec, values, label, cmap="RdBu_r", vmin=-peak, vmax=peak)
         ax.set_title(NAMES.get(str(name), literal(name)), fontsize="small", y=1)
         ax.set_facecolor("0.85")

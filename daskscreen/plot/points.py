@@ -75,11 +75,11 @@ class Panel:
 
 
 def overlaid(named: Sequence[tuple[str, Sequence[Panel]]]) -> list[Panel]:
-    """Several results' panels, with those of one title and unit made one."""
-    groups: dict[tuple[str, str], list[tuple[str, Panel]]] = {}
+    """Several results' panels, with those of one title, quantity and unit made one."""
+    groups: dict[tuple[str, ...], list[tuple[str, Panel]]] = {}
     for name, panels in named:
         for panel in panels:
-            groups.setdefault((panel.title, panel.unit), []).append((name, panel))
+            groups.setdefault((panel.title, panel.quantity, panel.unit), []).append((name, panel))
     return [_merged(group) for group in groups.values()]
 
 
@@ -90,7 +90,7 @@ def draw_points(
 
     Values are divided by a power of ten on a new figure, and on given axes that are `scaled`.
     """
-    if len(given) == 1 < len(panels) and len({panel.unit for panel in panels}) == 1:
+    if len(given) == 1 < len(panels) and len({(p.quantity, p.unit) for p in panels}) == 1:
         panels = [replace(_merged([(panel.title, panel) for panel in panels]), title="")]
     refuse_if(
         given and len(given) != len(panels),
@@ -100,8 +100,8 @@ def draw_points(
     entries = max(sum(1 + len(some.curves) for some in panel.series) for panel in panels)
     height = HEIGHT + LEGEND_ROW * max(entries - 4, 0)
     axes = given or new_axes([WIDTH] * len(panels), [0] * len(panels), height)
-    for unit in dict.fromkeys(panel.unit for panel in panels):
-        alike = {ax: panel for ax, panel in zip(axes, panels, strict=True) if panel.unit == unit}
+    for kind in dict.fromkeys((panel.quantity, panel.unit) for panel in panels):
+        alike = {ax: p for ax, p in zip(axes, panels, strict=True) if (p.quantity, p.unit) == kind}
         if (scaled or not given) and not log:
             sizes = [
                 abs(s.values) + np.nan_to_num(s.errors) for p in alike.values() for s in p.series

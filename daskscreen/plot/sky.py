@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from daskscreen.errors import refuse_if
-from daskscreen.physics.units import Array
+from daskscreen.physics.units import SYMBOLS, Array, quantity_of
 from daskscreen.plot.layout import COLOURS, ShownFigure, figure_of, with_unit
 
 UNOBSERVED = "0.85"
@@ -72,7 +72,7 @@ def _map(ax: Axes, view: xr.Dataset, x: Array, y: Array) -> None:
     values = view["sky"].values
     seen = values[np.isfinite(values)]
     low, high = np.percentile(seen, [0.5, 99.5]) if seen.size else (-1, 1)
-    label = with_unit("T" if view.attrs["unit"] else "τ", view.attrs["unit"])
+    label = with_unit(SYMBOLS[quantity_of(view.attrs)], view.attrs["unit"])
     _colours(ax, x, y, values, label, cmap="RdBu_r", vmin=low, vmax=high)
     title = "the map's large scales" if view["sky"].attrs["is_large_leg"] else "the map"
     ax.set_title(title, fontsize="small", y=1)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from daskscreen.physics.estimators import ESTIMATORS
+from daskscreen.physics.estimators import is_filtered, measured_by
 from daskscreen.physics.statistics import correlation
 from daskscreen.physics.units import Array
 from daskscreen.plot.layout import joined, literal, with_error
@@ -37,10 +37,10 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
 
 
 def profile_panels(result: xr.Dataset) -> list[Panel]:
-    """One panel for each unit, with the fits and the models."""
+    """One panel for each quantity and unit, with the fits and the models."""
     panels, rows = [], [own for own in _each(result, "estimator") if _has(own, "profile")]
-    for unit in dict.fromkeys(own["unit"].item() for own in rows):
-        alike = [own for own in rows if own["unit"] == unit]
+    for kind in dict.fromkeys((quantity(own), own["unit"].item()) for own in rows):
+        alike = [own for own in rows if (quantity(own), own["unit"].item()) == kind]
         models = [_values(own["model"]) for own in alike if _has(own, "model")]
         # Models that the eye could not tell apart are drawn as one.
         same = (
@@ -75,7 +75,7 @@ def null_panels(result: xr.Dataset) -> list[Panel]:
 
 def comparison_panels(result: xr.Dataset) -> list[Panel]:
     """Each map through its own beam. The PTE is of its difference, at a common beam."""
-    if "compare_name" not in result.coords:
+    if "compare_name" not in result.coords or "compare_profile" not in result:
         return []
     paths = [result.attrs["map"], *np.atleast_1d(result["compare_name"]).tolist()]
     parts = {path: PurePosixPath(path.strip("<>")).parts for path in paths}
@@ -128,10 +128,10 @@ def image_pictures(result: xr.Dataset) -> list[Picture]:
     for own in (own for own in _each(result, "estimator") if _has(own, "image")):
         image, unit = own["image"].values, own["unit"].item().replace("arcmin2", "").strip()
         method = _method(own)
-        if not _is_filtered(own):
+        if not is_filtered(own["estimator"].item()):
             image, method = _levelled(image), "less its offset and slope"
         noise = own["image_noise"].item() if "image_noise" in own else np.nan
-        axes = own["east"].values, own["north"].values, _quantity(own, unit), unit, noise
+        axes = own["east"].values, own["north"].values, quantity(own), unit, noise
         pictures.append(Picture(joined(_name(own), method), image, *axes))
     return pictures
 
@@ -154,6 +154,8 @@ def _parts(
     for own in _each(result, "estimator"):
         parts = [part for part in _each(own, dim) if _has(part, f"{prefix}profile")]
         if series := [_series(label(part), part, prefix) for part in parts]:
+            # The caption counts the objects of the bins that are shown.
+            own = own.assign(n_used=own["split_n_used"].sum()) if dim == "bin" else own
             panels.append(_panel(_name(own), own, [_series(first, own, "")] * bool(first) + series))
     return panels
 
@@ -188,7 +190,7 @@ def _fitted(own: xr.Dataset, model: str, bias: Any = 0) -> list[Curve]:
 
 def _panel(title: str, own: xr.Dataset, series: list[Series]) -> Panel:
     unit = own["unit"].item()
-    return Panel(title, _caption(own), RADIUS, _quantity(own, unit), unit, tuple(series))
+    return Panel(title, _caption(own), RADIUS, quantity(own), unit, tuple(series))
 
 
 def _pte(part: xr.Dataset, name: str) -> str:
@@ -199,17 +201,16 @@ def _name(own: xr.Dataset) -> str:
     return LABELS.get(name := own["estimator"].item(), name)
 
 
-def _is_filtered(own: xr.Dataset) -> bool:
-    estimator = ESTIMATORS.get(own["estimator"].item())
-    return estimator.filtered if estimator else not own["unit"].item()
+def quantity(own: xr.Dataset) -> str:
+    return measured_by(own["estimator"].item(), own.attrs)
 
 
-def _quantity(own: xr.Dataset, unit: str) -> str:
-    return "filtered τ" if _is_filtered(own) else "T" if "K" in unit else "optical depth τ"
+def selection_of(result: xr.Dataset) -> str:
+    return literal(result.attrs.get("selection", ""), 60)
 
 
 def _method(own: xr.Dataset) -> str:
-    if not _is_filtered(own):
+    if not is_filtered(own["estimator"].item()):
         return "disk minus ring" if own.attrs.get("aperture") == "cap" else "ring means"
     return "user's filters" if own.attrs.get("large") else f"{own.attrs['filters']} filters"
 

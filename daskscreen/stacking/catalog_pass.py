@@ -18,6 +18,7 @@ from daskscreen.objects.tiles import Objects, reduce_patches
 from daskscreen.physics.estimators import ESTIMATORS, Channel, Sums
 from daskscreen.physics.nodes import Nodes, relative_scale
 from daskscreen.physics.regions import MOST_REGIONS, Regions, narrowest_region
+from daskscreen.physics.units import quantity_of, unit_attrs
 from daskscreen.settings import StackSettings
 from daskscreen.sky.legs import Legs
 from daskscreen.sky.several_maps import MapSet, OpenMap
@@ -63,7 +64,7 @@ class CatalogPass:
         assert self.sums.draw is not None
         space = Workspace(self.scratch, "Drawing the sky")
         view = overview(space, self.legs, self.stacker.photometer, self.sums.draw)
-        return view.assign_attrs(unit=sky.attrs.get("unit", "uK"))
+        return view.assign_attrs(unit_attrs(quantity_of(sky.attrs)))
 
 
 @dataclass(frozen=True, eq=False)

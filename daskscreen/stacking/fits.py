@@ -14,7 +14,7 @@ from daskscreen.physics.fitting import ProfileFit
 from daskscreen.physics.physical_halo import gas_mass
 from daskscreen.physics.radial import Profile
 from daskscreen.physics.statistics import Modes, correlation
-from daskscreen.physics.units import Array
+from daskscreen.physics.units import SYMBOLS, Array, quantity_of
 from daskscreen.stacking.stored_response import StoredSample
 
 # Models are made at this many shapes, and interpolated in the shape's logarithm.
@@ -71,6 +71,12 @@ def fit_result(result: xr.Dataset, model: FitModel) -> xr.Dataset:
         fit = fit.merge(bins.rename({name: f"split_{name}" for name in bins}))
     labels = [name for name in ("estimator", "radius", "bin_low", "bin_high") if name in result]
     fit = fit.assign_coords({name: result[name].variable for name in labels})
+    if "mean" in result["estimator"].values:  # Its model is the map's own profile, and no τ.
+        held, alone = SYMBOLS[quantity_of(result.attrs)], result.sizes["estimator"] == 1
+        attrs = {"long_name": f"∫{held}" if alone else f"∫τ, or for mean ∫{held}"}
+        attrs |= {"units": "uK arcmin2"} if alone and held == "T" else {}
+        for name in (name for name in fit if "tau_integral" in str(name)):
+            fit[name].attrs |= attrs
     return fit.assign(unit=result["unit"].variable)
 
 
@@ -92,7 +98,8 @@ def _fit_sample(sample: StoredSample, model: FitModel) -> xr.Dataset:
         )
         if not withheld and fit.dof < 0:
             withheld = f"Too few modes ({len(modes)}) for {len(modes) - fit.dof} parameters."
-        found = {} if withheld else _values(fit, model, has_gas=name != "mean")
+        has_gas = name != "mean" and quantity_of(sample.result.attrs) == "temperature"
+        found = {} if withheld else _values(fit, model, has_gas)
         own = {"profile": fit.profile, "error": sample["error"][n], "withheld": withheld}
         rows.append(_row(model, found | own))
     return xr.concat(rows, "estimator", data_vars="all")

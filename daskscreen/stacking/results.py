@@ -25,11 +25,6 @@ from daskscreen.stacking.model import Halo, Response, noise_in_large_leg
 from daskscreen.stacking.neighbours import neighbour_spectra
 from daskscreen.stacking.summary import summary
 
-LENSING_CAUTION = (
-    "schutt24 is biased by CMB lensing, by about 17% in the first ring for a CMASS halo; "
-    "--filters hardened removes that."
-)
-
 
 def stack_result(stack: Stack, samples: list[Sample], halo: Halo | None) -> xr.Dataset:
     """The profiles of all the samples, the first of which is the whole catalog."""

@@ -90,7 +90,7 @@ def test_the_integral_of_a_mean_has_the_maps_unit(patch, capsys):
     mean = ds.stack(patch.map, patch.catalog, estimator="mean", beam=1.6)
     show(tables.of_fit(ds.fit(mean, tau_peak=-1)))
     shown = capsys.readouterr().out
-    assert f"{mean['unit'].item()} arcmin²]" in shown and "∫τ" not in shown
+    assert "∫T [" in shown and "uK arcmin²]" in shown and "τ" not in shown
 
 
 def test_a_flag_with_no_keyword_says_what_python_has_instead(patch):

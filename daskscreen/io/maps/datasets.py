@@ -3,14 +3,23 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from daskscreen.errors import InputError, log, refuse_if
 from daskscreen.io.hdus import equatorial_frame
 from daskscreen.io.layout import DIMS, grid_of
 from daskscreen.io.maps.frames import frame_named
-from daskscreen.io.maps.geometry import DEGREES
-from daskscreen.io.maps.values import UNSTATED, check_unweighted, parse_unit
+from daskscreen.io.maps.geometry import DEGREES, unthinned_wcs
+from daskscreen.io.maps.values import (
+    UNSTATED,
+    as_float32,
+    check_sample,
+    check_unweighted,
+    limits_of,
+    parse_unit,
+)
+from daskscreen.physics.units import quantity_of, unit_attrs
 
 TEMPERATURES = ("I", "Q", "U", "large", "small")
 # xarray leaves these among the attributes of a variable that it was told not to decode.
@@ -27,7 +36,8 @@ def conformed(sky: xr.Dataset, label: str) -> xr.Dataset:
     for axis in set(DIMS) & set(sky.coords):
         if (degrees := _in_degrees(sky.variables[axis], axis, label)) is not sky.variables[axis]:
             sky.coords[axis] = degrees
-    grid_of(sky)
+    if own := unthinned_wcs(grid_of(sky), sky.attrs.get("wcs")):
+        sky.attrs = {"source_wcs": own} | sky.attrs
     names = [str(name) for name, values in sky.items() if set(DIMS) <= set(values.dims)]
     for attrs in (sky.attrs, *(sky[name].attrs for name in (*DIMS, *names))):
         _check_frame(attrs, label)
@@ -80,6 +90,7 @@ def _plane(values: xr.Variable, name: str, label: str) -> xr.Variable:
 
 def _to_microkelvin(sky: xr.Dataset, names: list[str], label: str) -> None:
     """A variable's own unit outranks the Dataset's, which may only have been carried along."""
+    held = quantity_of(sky.attrs | {"unit": ""})
     shared, units = _pop_unit(sky.attrs), set()
     for name in names:
         check_unweighted(_cards(sky.attrs | sky[name].attrs), label)
@@ -87,17 +98,25 @@ def _to_microkelvin(sky: xr.Dataset, names: list[str], label: str) -> None:
         if (declared := shared if own is None else own) is None:
             log.info(f"{label} states no unit: taking µK. Its attribute `unit` names another.")
             declared = "uK"
-        scale, unit = parse_unit(declared or "1") or (None, None)
+        scale, quantity = unit = parse_unit(declared or "1") or (0, "")
         refuse_if(
-            scale is None or (scale != 1 and sky.attrs.get("kind") == "legs"),
+            not scale or (scale != 1 and sky.attrs.get("kind") == "legs"),
             f"{label} has {name} in {declared!r}. Convert it to µK of CMB temperature, or correct "
             "the attribute.",
         )
+        # Values in memory may be a user's own, and can be looked at for nothing.
+        if isinstance(values := sky[name].data, np.ndarray):
+            low, high = limits_of(unit)
+            if np.fmin.reduce(values, None) < low or np.fmax.reduce(values, None) > high:
+                values = as_float32(values, np.empty(values.shape, "f4"), (low, high))
+                sky[name] = sky[name].copy(data=values)
+            if name == "I" and declared not in ("uK", ""):
+                check_sample(values[:: len(values) // 32 + 1], declared, None, True, label)
         if scale != 1:
-            sky[name] = sky[name].copy(data=sky[name].data.astype("f4") * scale)
-        units.add(unit)
-    refuse_if(len(units) > 1, f"{label} has components with and without a unit. Give them one.")
-    sky.attrs["unit"] = units.pop()
+            sky[name] = sky[name].copy(data=values.astype("f4") * scale)
+        units.add(quantity if declared else held)
+    refuse_if(len(units) > 1, f"{label} has components of several kinds. Give them one unit.")
+    sky.attrs |= unit_attrs(units.pop())
 
 
 def _pop_unit(attrs: dict[Any, Any]) -> str | None:

@@ -124,14 +124,19 @@ def _rotate(matrix: Array, lon: Array, lat: Array) -> tuple[Array, Array]:
     return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.sqrt(x * x + y * y)))
 
 
+def rows_for(band_limit: int) -> int:
+    """The rings of the full-sky grid to which a map with this band limit is resampled."""
+    from ducc0.fft import good_size
+
+    return good_size(math.ceil((band_limit + 1) / BAND_OVER_NYQUIST), True)
+
+
 def covering_grid(ra: Array, dec: Array, margin: float, band_limit: int, label: str) -> Grid:
     """The part of a full-sky Fejér grid that holds everything within `margin` of these points.
 
     Angles are in degrees. The grid oversamples `band_limit`, and its rings suit an FFT.
     """
-    from ducc0.fft import good_size
-
-    rows = good_size(math.ceil((band_limit + 1) / BAND_OVER_NYQUIST), True)
+    rows = rows_for(band_limit)
     step = 180 / rows
     south = max(math.floor((dec.min() - margin + 90) / step), 0)
     north = min(math.ceil((dec.max() + margin + 90) / step), rows)

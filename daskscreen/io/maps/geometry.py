@@ -9,6 +9,7 @@ import numpy as np
 from astropy.io import fits
 
 from daskscreen.errors import InputError
+from daskscreen.io.layout import wcs_header
 from daskscreen.io.maps.frames import frame_named, from_icrs, to_icrs, with_equinox
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
@@ -117,6 +118,59 @@ def outline(geometry: Geometry) -> tuple[Array, Array, float]:
     ra, dec = np.broadcast_arrays(*geometry.position(y[:, None], x))
     on_sky = np.isfinite(ra + dec)
     return ra[on_sky], dec[on_sky], max(y[1], x[1]) * geometry.sides[1]
+
+
+def wcs_cards(geometry: Geometry) -> str:
+    """An image's pixels as a header, from which `pixel_side` finds their size later."""
+    if isinstance(geometry, Cylindrical):
+        header = wcs_header(geometry.grid)
+    else:
+        header = fits.Header.fromstring(geometry.cards)
+    header["NAXIS2"], header["NAXIS1"] = geometry.shape
+    return header.tostring(padding=False)
+
+
+def unthinned_wcs(grid: Grid, cards: Any) -> str | None:
+    """The header `cards`, if the grid is every n-th of its pixels, and no mean over blocks of n."""
+    try:
+        header = fits.Header.fromstring(cards)
+        steps = np.array([header["CDELT1"], header["CDELT2"]])
+        origin = [header[f"CRVAL{n}"] - (header[f"CRPIX{n}"] - 1) * steps[n - 1] for n in (1, 2)]
+    except (KeyError, TypeError):
+        return None
+    strides = np.abs([grid.ra_step, grid.y_step] / steps)
+    first = [(grid.ra0 - origin[0] + 180) % 360 - 180, grid.y0 - origin[1]] / steps
+    on_pixels = np.allclose([strides, first], np.round([strides, first]), rtol=0, atol=1e-3)
+    centred = np.allclose(np.round(first) % np.round(strides).clip(1), (strides - 1) / 2)
+    return cards if on_pixels and not centred else None
+
+
+def pixel_side(grid: Grid, cards: str | None, frame: str) -> float:
+    """The rms side, in radians, of the pixels of the header `cards` where a grid covers them.
+
+    With no header, they are the grid's own. A pixel spanned by the vectors a and b has the window
+    1 − ℓ²(a² + b²)/48 + …, averaged over direction, however it is sheared.
+    """
+    if cards is None:
+        dec = np.radians(grid.axes()[1])
+        height, width = np.ptp(dec) / (len(dec) - 1), np.radians(grid.ra_step) * np.cos(dec)
+        return math.sqrt((height**2 + np.average(width**2, weights=np.cos(dec))) / 2)
+    from astropy.coordinates import angular_separation
+
+    header = fits.Header.fromstring(cards)
+    image = Projected(cards, (0, 0), frame, False, (0, 0))
+    rows, columns = ((np.arange(100) + 0.5) * length / 100 - 0.5 for length in grid.shape)
+    y, x = image.locate(grid.ra(columns), grid.dec(rows)[:, None])
+    squares = sum(
+        angular_separation(*np.radians([*image.position(y, x), *image.position(y + dy, x + dx)]))
+        ** 2
+        for dy, dx in ((0.01, 0), (0, 0.01))
+    )
+    area = np.isfinite(squares) * grid.areas()[np.round(rows).astype(int), None]
+    height, width = header.get("NAXIS2", np.inf), header.get("NAXIS1", np.inf)
+    on_image = area * ((y > -0.5) & (y < height - 0.5) & (x > -0.5) & (x < width - 0.5))
+    weights = on_image if on_image.any() else area
+    return 100 * math.sqrt(np.average(np.nan_to_num(squares), weights=weights) / 2)
 
 
 def _upright_grid(

@@ -13,7 +13,7 @@ from daskscreen.errors import InputError, check_limit
 from daskscreen.io.files import damaged, open_bytes
 from daskscreen.io.hdus import DTYPES, Hdu
 from daskscreen.io.maps.geometry import Geometry, geometry_of
-from daskscreen.io.maps.values import as_float32
+from daskscreen.io.maps.values import LIMITS, as_float32
 from daskscreen.physics.units import Array
 
 # Reads the rows and columns of one plane, as they are stored.
@@ -35,6 +35,7 @@ class Image:
     geometry: Geometry
     reader: Reader
     quantised: bool = False
+    limits: tuple[float, float] = LIMITS
 
     def read(self, plane: int, rows: slice, columns: slice) -> Array:
         """A float32 rectangle. It wraps with the sky, and is NaN off the image or where blank."""
@@ -51,7 +52,7 @@ class Image:
                 box = slice(top, bottom), slice(left, right)
                 swapped = self.geometry.swapped
                 stored = self.reader(index, *box[::-1]).T if swapped else self.reader(index, *box)
-                as_float32(stored, out=window[inner_rows, left - first : right - first])
+                as_float32(stored, window[inner_rows, left - first : right - first], self.limits)
         return window
 
     def sample(self, plane: int) -> Array:
@@ -124,7 +125,11 @@ def _scaled(reader: Reader, scale: float, zero: float, blanks: list[float], *whe
     stored = reader(*where)
     values = stored if (scale, zero) == (1, 0) else stored * np.float64(scale) + zero
     for blank in blanks:
-        values = np.where(stored == blank, np.float32(np.nan), values)
+        marked = stored == blank
+        # Whoever changes the unit of a map of floats seldom changes its mark too.
+        for factor in (1e-6, 1e-3, 1e3, 1e6) if stored.dtype.kind == "f" and blank <= -99 else ():
+            marked |= np.abs(stored / np.float64(blank * factor) - 1) < 2e-7
+        values = np.where(marked, np.float32(np.nan), values)
     return values
 
 

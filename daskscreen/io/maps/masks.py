@@ -177,7 +177,7 @@ def _inverse(variance: Array) -> Array:
 def _power_of_temperature(unit: str) -> int | None:
     base = re.sub(r"(\^|\*\*)?[2²]$", "", unit)
     parsed = parse_unit(base) if "-" not in unit else None
-    return (1 if base == unit else 2) if parsed and parsed[1] else None
+    return (1 if base == unit else 2) if parsed and parsed[1] == "temperature" else None
 
 
 def _corner(own: Grid | None, grid: Grid) -> tuple[float, int] | None:

@@ -1,7 +1,9 @@
 """A user's map as a lazy Dataset."""
 
 import math
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -13,7 +15,7 @@ from daskscreen.io.layout import map_dataset
 from daskscreen.io.maps import healpix
 from daskscreen.io.maps.chunks import lazy_array, same
 from daskscreen.io.maps.frames import Frames, covering_grid
-from daskscreen.io.maps.geometry import native_grid, outline
+from daskscreen.io.maps.geometry import native_grid, outline, wcs_cards
 from daskscreen.io.maps.images import Image
 from daskscreen.io.maps.sampling import fill_by_tiles, interpolated
 from daskscreen.io.maps.sources import Opened, Source, open_source
@@ -24,11 +26,13 @@ from daskscreen.io.maps.values import (
     check_sample,
     check_unweighted,
     declared_unit,
+    limits_of,
     polarisation_convention,
     stated_unit,
+    unit_in_names,
 )
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.units import Array
+from daskscreen.physics.units import Array, unit_attrs
 
 SMALLEST_NSIDE = 8
 
@@ -46,7 +50,7 @@ def read_map(
 
     Values are float32 µK, or dimensionless, and NaN where the sky is unobserved.
 
-    unit: K, mK, uK or 1. It overrides the header's; with neither, the map is in µK.
+    unit: K, mK, uK, y or 1. It overrides the header's; with neither, the map is in µK.
     frame: icrs, galactic or ecliptic, for a HEALPix file that names none.
     hdu: the number or name of the HDU to read, in a file with several maps.
     field: the plane or column to read, alone, as `I`: its number from 0, its name, or I, Q or U.
@@ -75,9 +79,14 @@ def _from_image(
     image: Image, opened: Opened, unit: str | None, field: int | str | None, keep_zeros: bool
 ) -> xr.Dataset:
     planes, geometry = _planes(image, field), image.geometry
-    stated = stated_unit(declared_unit(image.header), unit, image.label)
-    scale, unit_name = stated or (1.0, "uK")
-    check_sample(image.sample(planes["I"]), stated is not None, keep_zeros, image.label)
+    header = image.header
+    declared = declared_unit(header, "BUNIT" if header.get("BUNIT") else "TUNIT1")
+    declared = unit_in_names(declared, header.get("BTYPE"), header.get("EXTNAME"))
+    stated = stated_unit(declared, unit, image.label)
+    scale, quantity = stated or (1.0, "temperature")
+    image = replace(image, limits=limits_of(stated))
+    check_sample(image.sample(planes["I"]), declared, unit, keep_zeros, image.label)
+    attrs: dict[str, Any] = unit_attrs(quantity) | {"source_frame": geometry.frame}
     if image.header.get("ZQUANTIZ") == "SUBTRACTIVE_DITHER_1" and image.quantised:
         warn(
             f"{image.label} was compressed with dithering, which turns zeros into noise. "
@@ -88,18 +97,18 @@ def _from_image(
     else:
         band_limit = round(0.9 * 180 / geometry.sides[1])
         grid = covering_grid(*outline(geometry), band_limit, image.label)
+        attrs["source_wcs"] = wcs_cards(geometry)
         log.info(f"{image.label} is resampled to ICRS CAR pixels of {60 * grid.y_step:.3g}′.")
 
     def component(plane: int) -> da.Array:
         flipped = plane == 2 and _is_stokes(image) and _u_is_flipped(image)
         settings = grid, plane, -scale if flipped else scale, keep_zeros
-        name = f"map-{tokenize(opened.token, settings)}"
+        name = f"map-{tokenize(opened.token, settings, image.limits)}"
         fill = partial(_image_chunk, *settings)
         return lazy_array(name, grid, np.float32, partial(same, image), fill, opened.origin)
 
     arrays = {stokes: component(plane) for stokes, plane in planes.items()}
-    attrs = {"unit": unit_name, "band_limit": band_limit, "source_frame": geometry.frame}
-    return map_dataset(grid, arrays, **attrs)
+    return map_dataset(grid, arrays, band_limit=band_limit, **attrs)
 
 
 def _is_stokes(image: Image) -> bool:
@@ -184,26 +193,27 @@ def _from_table(
         columns = {"I": table.column("map")}
     else:
         columns = {"I": columns.get(str(field).upper()) or table.column("map", field)}
-    stated = stated_unit(columns["I"].unit, unit, table.label)
+    declared = unit_in_names(columns["I"].unit, columns["I"].name, table.header.get("EXTNAME"))
+    stated = stated_unit(declared, unit, table.label)
+    table = replace(table, limits=limits_of(stated))
     found = healpix.find_coverage(table, columns["I"], skip_zeros=not keep_zeros)
-    check_sample(found.sample, stated is not None, keep_zeros, table.label)
+    check_sample(found.sample, declared, unit, keep_zeros, table.label)
     grid = covering_grid(*found.outline, band_limit, table.label)
     log.info(
         f"{table.label} (HEALPix, nside {table.nside}, {table.frame}) is resampled to ICRS CAR "
         f"pixels of {60 * grid.y_step:.3g}′."
     )
-    scale, unit_name = stated or (1.0, "uK")
+    scale, quantity = stated or (1.0, "temperature")
     arrays = {}
     for stokes, column in columns.items():
-        own = stated_unit(column.unit, None, table.label) if unit is None else None
+        own = stated if unit or stokes == "I" else stated_unit(column.unit, None, table.label)
         factor = own[0] if own else scale
         load = partial(healpix.load_sky, table, column, found.pixels, keep_zeros)
-        name = f"map-{tokenize(opened.token, grid, column.span.start, factor, keep_zeros)}"
-        fill = partial(_healpix_chunk, grid, factor)
+        token = tokenize(opened.token, grid, column.span.start, factor, keep_zeros, table.limits)
+        name, fill = f"map-{token}", partial(_healpix_chunk, grid, factor)
         arrays[stokes] = lazy_array(name, grid, np.float32, load, fill, opened.origin)
-    attrs = {"unit": unit_name, "band_limit": band_limit, "source_frame": table.frame}
-    attrs["exact_to"] = 2 * table.nside
-    return map_dataset(grid, arrays, **attrs)
+    attrs = {"band_limit": band_limit, "source_frame": table.frame, "exact_to": 2 * table.nside}
+    return map_dataset(grid, arrays, **unit_attrs(quantity), **attrs)
 
 
 def _healpix_chunk(

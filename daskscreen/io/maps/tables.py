@@ -16,7 +16,7 @@ from daskscreen.io.fits_tables import FitsColumn, table_columns
 from daskscreen.io.hdus import Hdu
 from daskscreen.io.maps.frames import Frames
 from daskscreen.io.maps.roles import USUAL_NAMES
-from daskscreen.io.maps.values import as_float32, declared_unit
+from daskscreen.io.maps.values import LIMITS, as_float32, declared_unit
 from daskscreen.physics.units import Array
 
 BLOCK_PIXELS = 2**20
@@ -34,6 +34,7 @@ class Table:
     index: FitsColumn | None  # The pixel numbers of a partial map.
     first_pixel: int
     columns: tuple[FitsColumn, ...]
+    limits: tuple[float, float] = LIMITS
 
     @property
     def label(self) -> str:
@@ -55,7 +56,10 @@ class Table:
                 listed = _numbers(self.index, raw.reshape(-1, width)) if self.index else None
                 for start in range(0, len(stored[0]), BLOCK_PIXELS):  # One row may hold it all.
                     part = slice(start, start + BLOCK_PIXELS)
-                    values = [as_float32(v[part], np.empty(len(v[part]), "f4")) for v in stored]
+                    values = [
+                        as_float32(v[part], np.empty(len(v[part]), "f4"), self.limits)
+                        for v in stored
+                    ]
                     implied = np.arange(done, done := done + len(values[0]))
                     yield self._in_ring_order(implied if listed is None else listed[part]), *values
 

@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -9,26 +11,44 @@ from astropy.io import fits
 from daskscreen.errors import InputError, log, warn
 from daskscreen.physics.units import Array
 
-# HEALPix's UNSEEN is −1.6375e30.
-LARGEST_VALUE = 1e29
+# Stored values outside these limits are blank. HEALPix's UNSEEN is −1.6375e30, and a change of
+# unit or a rotation leaves a small share of it. No temperature, y or τ comes near SKY_LIMITS.
+LIMITS, SKY_LIMITS, OTHER_LIMITS = (-1e29, 1e29), (-1e7, 1e12), (-1e12, 1e29)
 MICROKELVIN = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
 TEMPERATURE = re.compile(r"(m|milli|u|mu|micro|n|)k(?:elvins?)?(?:cmb|thermo(?:dynamic)?)?")
-DIMENSIONLESS = {"1", "none", "dimensionless", "unitless", "tau", "y", "comptony"}
+DIMENSIONLESS = {
+    "y": re.compile(r"(t?sz)?(y|ycompton|comptony?)(t?sz)?(param(eter)?|map)?"),
+    "tau": re.compile(r"(tau|τ|opticaldepth)(map)?"),
+    "other": re.compile(r"1|none|dimensionless|unitless"),
+}
+POWER_OF_TEN = re.compile(r"\s*(?:1(?:\.0*)?e|10\^|10\*\*)[({]?([-+]?\d\d?)[)}]?[\s*]*(.*)", re.I)
+UNIT_CARDS = ("BUNIT", "BUNITS", "UNITS", "UNIT", "TUNIT", "ZUNITS", "SIGUNIT", "MAPUNIT")
 UNSTATED = {"", "unknown", "n/a"}
 # In µK. A map in mK has about 0.1, a filtered leg 1 or more, the CMB 100, the dipole 2000.
 USUAL_RMS = (0.5, 2e4)
+# Outside these, a stated unit is wrong: the CMB in µK, taken for mK, has 7e4 µK or more.
+POSSIBLE_RMS = {"temperature": (0.01, 4e4), "y": (0, 0.01)}
+# The unit that a real map is likeliest to be in, if its numbers have an rms below each of these.
+LIKELY_UNITS = {2e-5: "y", 5e-3: "K", 2.0: "mK", np.inf: "uK"}
 # The pixels that `blank_zeros` needs around those that it judges.
 ZERO_HALO = 2
 
+# The factor from a map's numbers to µK, or to a pure number, and the quantity that they measure.
+Unit = tuple[float, str]
 
-def as_float32(stored: Array, out: Array) -> Array:
-    """Copy stored values, with NaN for infinities and UNSEEN."""
+
+def as_float32(stored: Array, out: Array, limits: tuple[float, float] = LIMITS) -> Array:
+    """Copy stored values, with NaN for those outside the limits."""
     with np.errstate(over="ignore", invalid="ignore"):
         out[...] = stored
-    for wild in (out > LARGEST_VALUE, out < -LARGEST_VALUE):
+    for wild in (out < limits[0], out > limits[1]):
         if wild.any():
             out[wild] = np.nan
     return out
+
+
+def limits_of(unit: Unit | None) -> tuple[float, float]:
+    return OTHER_LIMITS if unit and unit[1] == "other" else SKY_LIMITS
 
 
 def is_fractional(mask: Array) -> bool:
@@ -58,19 +78,22 @@ def _box_count(flags: Array) -> Array:
     return rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]
 
 
-def parse_unit(text: str) -> tuple[float, str] | None:
-    """The factor to the unit used here, and that unit; None if there is no such factor."""
-    word = unicodedata.normalize("NFKC", text).lower().replace("μ", "u")
+def parse_unit(text: str) -> Unit | None:
+    """What a spelling such as "mK_CMB" or "1e-6 Compton-y" means, or None if it is unknown."""
+    word, factor = unicodedata.normalize("NFKC", text).lower().replace("μ", "u"), 1.0
+    if scaled := POWER_OF_TEN.fullmatch(word):
+        word, factor = scaled[2] or "1", float(f"1e{scaled[1]}")
     word = re.sub(r"\\(?:math)?rm|[\s_,${}()\[\]\\-]", "", word)
-    if word in DIMENSIONLESS:
-        return 1.0, ""
-    match = TEMPERATURE.fullmatch(word)
-    return (MICROKELVIN[match[1]], "uK") if match else None
+    if match := TEMPERATURE.fullmatch(word):
+        return factor * MICROKELVIN[match[1]], "temperature"
+    return next(
+        ((factor, name) for name, own in DIMENSIONLESS.items() if own.fullmatch(word)), None
+    )
 
 
 def declared_unit(header: fits.Header, card: str = "BUNIT") -> str:
     """The unit in `card`, or else in the cards that speak for the whole HDU."""
-    cards = (str(header.get(key) or "").strip() for key in (card, "BUNIT", "UNITS", "UNIT"))
+    cards = (str(header.get(key) or "").strip() for key in (card, *UNIT_CARDS))
     unit = next((text for text in cards if text.lower() not in UNSTATED), "")
     if str(header.get("TEMPTYPE")).upper().startswith(("ANT", "RJ", "RAYL")):
         return f"{unit} antenna temperature".strip()
@@ -78,7 +101,7 @@ def declared_unit(header: fits.Header, card: str = "BUNIT") -> str:
     return "mK" if unit == "Tcmb" else unit
 
 
-def check_unweighted(header: fits.Header | dict[str, object], label: str) -> None:
+def check_unweighted(header: Mapping[str, Any], label: str) -> None:
     """SPT-3G's software stores a map times its weight, with the weights beside it."""
     for card, content in (("ISWEIGHT", "weights"), ("WEIGHTED", "the sky times its weight")):
         if str(header.get(card)).upper() in ("T", "TRUE", "1"):
@@ -88,29 +111,34 @@ def check_unweighted(header: fits.Header | dict[str, object], label: str) -> Non
             )
 
 
-def _option_unit(option: str) -> tuple[float, str]:
-    if (parsed := parse_unit(option or "1")) is None:
-        raise InputError(
-            f"--unit {option!r} is unknown. Choose K, mK or uK (CMB temperature), or 1 for a "
-            "dimensionless map. Convert any other map to one of these first."
-        )
-    return parsed
+def unit_in_names(declared: str, *names: object) -> str:
+    """The declared unit, unless a name such as "T [mK]", "MAP_UK" or "COMPTON_Y" says more."""
+    if declared and parse_unit(declared) != (1, "other"):
+        return declared
+    for name in (str(name or "").strip() for name in names):
+        ending = re.search(r"(?i)[\[(](.+?)[\])]|(?:^|[_ ])([mun]k(?:_?cmb)?|k_?cmb)$", name)
+        text = ending[1] or ending[2] if ending else name
+        # Alone, K may be the band's name, and a number says nothing.
+        quantity = (parse_unit(text) or (1, "other"))[1]
+        if quantity in ("y", "tau") or (quantity == "temperature" and ending and not declared):
+            return text
+    return declared
 
 
-def stated_unit(declared: str, option: str | None, label: str) -> tuple[float, str] | None:
-    """The same as `parse_unit`, from the option or else the header; None if both are silent."""
-    parsed = parse_unit(declared)
-    if option is not None:
-        if _option_unit(option) != parsed and declared.strip().lower() not in UNSTATED:
-            warn(f"{label} says that it is in {declared!r}; following --unit {option} instead.")
-        return _option_unit(option)
-    if parsed is None and declared.strip().lower() not in UNSTATED:
+def stated_unit(declared: str, option: str | None, label: str) -> Unit | None:
+    """The unit that --unit gives, or else the file; None if both are silent."""
+    if option is None and declared and parse_unit(declared) is None:
         raise InputError(
             f"{label} is in {declared!r}, which cannot be converted to µK of CMB temperature. "
-            "Convert the map to K_CMB; or, if the header is wrong, pass --unit (K, mK, uK, or 1 "
+            "Convert the map to K_CMB; or, if the header is wrong, pass --unit (K, mK, uK, y, or 1 "
             "to leave the values as they are)."
         )
-    return parsed
+    if option is not None and parse_unit(option or "1") is None:
+        raise InputError(
+            f"--unit {option!r} is unknown. Choose K, mK or uK (CMB temperature), y for Compton y, "
+            "or 1 for any other dimensionless map. Convert any other map to one of these first."
+        )
+    return parse_unit(declared if option is None else option or "1")
 
 
 def polarisation_convention(header: fits.Header) -> str | None:
@@ -118,21 +146,47 @@ def polarisation_convention(header: fits.Header) -> str | None:
     return str(header.get("POLCCONV") or header.get("POLCONV") or "").upper() or None
 
 
-def check_sample(sample: Array, has_unit: bool, keep_zeros: bool, label: str) -> None:
-    """Speak up if a sample of a map is empty, or unlike the µK that it is taken to be in."""
-    sky = sample[np.isfinite(sample) & (keep_zeros | (sample != 0))]
+def check_sample(
+    sample: Array, declared: str, option: str | None, keep_zeros: bool, label: str
+) -> None:
+    """Speak up if a sample of a map is empty, or unlike the unit that the file or --unit gives."""
+    sky = sample[np.isfinite(sample) & (keep_zeros | (sample != 0))].astype(float)
     if not sky.size:
         warn(
             f"{label} is zero or blank wherever it was sampled, and such pixels count as "
             "unobserved. Check the file; if its zeros are real values, pass --keep-zeros."
         )
-    elif not has_unit:
-        # From the median deviation, which neither a monopole nor the Galaxy can raise.
-        rms = 1.4826 * np.median(np.abs(sky - np.median(sky)))
-        if USUAL_RMS[0] < rms < USUAL_RMS[1]:
-            log.info(f"{label} states no unit: taking µK (rms {rms:.3g}). --unit names another.")
-        else:
-            warn(
-                f"{label} states no unit, so it is taken to be in µK, but its rms of {rms:.3g} is "
-                "far from the CMB's 100 µK. Pass --unit (K, mK, uK, or 1 if it is dimensionless)."
-            )
+        return
+    # From the median deviation, which neither a monopole nor the Galaxy can raise.
+    rms = 1.4826 * np.median(np.abs(sky - np.median(sky)))
+    likely = next(name for most, name in LIKELY_UNITS.items() if rms < most)
+    remedy = "Compton y: pass --unit y" if likely == "y" else f"in {likely}: pass --unit {likely}"
+
+    def is_possible(unit: Unit | None) -> bool:
+        low, high = POSSIBLE_RMS.get(unit[1], (0, np.inf)) if unit else (0, np.inf)
+        # A map of a few halos is nearly 0 in most pixels, so its plain rms must be too low.
+        return not unit or not (0 < sky.std() * unit[0] < low or rms * unit[0] > high)
+
+    own, taken = parse_unit(declared), stated_unit(declared, option, label)
+    if taken is None and USUAL_RMS[0] < rms < USUAL_RMS[1]:
+        log.info(f"{label} states no unit: taking µK (rms {rms:.3g}). --unit names another.")
+    elif taken is None:
+        warn(
+            f"{label} states no unit, so it is taken to be in µK, but its rms of {rms:.3g} is far "
+            f"from the CMB's 100 µK. It may be {remedy}, or any other --unit (K, mK, uK, y or 1)."
+        )
+    elif option is not None and declared and own != taken:
+        # It is no surprise to name a pure number, whose header has none or an impossible unit.
+        is_number = own and own[0] == taken[0] and own[1] != "temperature"
+        expected = taken[1] != "temperature" and (is_number or not is_possible(own))
+        (log.info if expected else warn)(
+            f"{label} says that it is in {declared!r}; following --unit {option} instead."
+        )
+    if taken and not is_possible(taken) and (option is None or own != taken):
+        name = declared if option is None else option
+        size = f"{rms * taken[0]:.2g}{' µK' * (taken[1] == 'temperature')}"
+        confirm = f" If the unit is right, --unit {name} confirms it." * (option is None)
+        warn(
+            f"{label} is taken to be in the unit {name!r}, but its rms is then {size}, which no "
+            f"real map has. It is likely {remedy}.{confirm}"
+        )

@@ -156,12 +156,12 @@ def test_a_stokes_axis_that_starts_at_q_is_a_question(write, noise):
 
 
 def test_the_primary_header_does_not_move_an_image_with_its_own_wcs(tmp_path, noise, header, write):
-    primary = fits.Header({"CD1_1": -1.0, "CD2_2": 1.0, "EPOCH": 2019.4, "BUNIT": "mK"})
+    primary = fits.Header({"CD1_1": -1.0, "CD2_2": 1.0, "EPOCH": 2019.4, "BUNIT": "nK"})
     sky = read_map(
         in_extension(fits.ImageHDU, primary=primary)(tmp_path, noise, header(BUNIT=None))
     )
     assert grid_of(sky) == grid_of(read_map(write(noise)))
-    assert_allclose(sky.I, 1e3 * noise, rtol=1e-6)
+    assert_allclose(sky.I, 1e-3 * noise, rtol=1e-6)
 
 
 @pytest.mark.parametrize(("count", "axis"), [(2, None), (4, None), (3, "FREQ")])
@@ -199,7 +199,7 @@ from daskscreen.io.maps import read_map
 print(read_map({str(path)!r}).I.data.name, "pixell" in sys.modules)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == f"{name} False\n"
-    others = [read_map(path, unit="mK"), read_map(path, keep_zeros=True), read_map(write(-noise))]
+    others = [read_map(path, unit="nK"), read_map(path, keep_zeros=True), read_map(write(-noise))]
     for values, cards in ((noise, header()), (-noise, header()), (noise, header(CRVAL1=31))):
         first, second = (read_map(enmap.ndmap(values.copy(), WCS(cards))) for _ in range(2))
         assert first.I.data.name == second.I.data.name
