@@ -12,8 +12,9 @@ from daskscreen.errors import InputError, log, warn
 from daskscreen.physics.units import Array
 
 # Stored values outside these limits are blank. HEALPix's UNSEEN is −1.6375e30, and a change of
-# unit or a rotation leaves a small share of it. No temperature, y or τ comes near SKY_LIMITS.
-LIMITS, SKY_LIMITS, OTHER_LIMITS = (-1e29, 1e29), (-1e7, 1e12), (-1e12, 1e29)
+# unit or a rotation leaves a small share of it. No real map of each quantity comes near its own.
+LIMITS = (-1e29, 1e29)
+OWN_LIMITS = {"temperature": (-1e7, 1e12), "y": (-1e5, 1e5), "tau": (-1e5, 1e5)}
 MICROKELVIN = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
 TEMPERATURE = re.compile(r"(m|milli|u|mu|micro|n|)k(?:elvins?)?(?:cmb|thermo(?:dynamic)?)?")
 DIMENSIONLESS = {
@@ -48,7 +49,7 @@ def as_float32(stored: Array, out: Array, limits: tuple[float, float] = LIMITS) 
 
 
 def limits_of(unit: Unit | None) -> tuple[float, float]:
-    return OTHER_LIMITS if unit and unit[1] == "other" else SKY_LIMITS
+    return OWN_LIMITS.get(unit[1] if unit else "temperature", (-1e12, LIMITS[1]))
 
 
 def is_fractional(mask: Array) -> bool:
