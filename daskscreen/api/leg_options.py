@@ -131,7 +131,7 @@ def aperture_settings(legs: LegSettings, options: Mapping[str, Any]) -> Aperture
 
 def _half_width(beam: Array) -> float:
     """Half the FWHM, in arcmin, of the Gaussian that has this b_ℓ where it has fallen to a half."""
-    ell = max(np.count_nonzero(beam > 0.5) - 1, 1)
+    ell = max(int(np.sum(beam > 0.5)) - 1, 1)
     variance = -2 * math.log(np.clip(beam[ell], 1e-9, 1)) / (ell * (ell + 1))
     return math.sqrt(variance) * FWHM_PER_SIGMA / ARCMIN / 2
 
