@@ -11,8 +11,14 @@ from typing import Annotated, Any
 import typer
 
 import daskscreen as ds
-from daskscreen.cli.flags import Command, OutputOptions, RunOptions, ScratchOptions, add_flags
-from daskscreen.cli.help import GroupedCommand
+from daskscreen.cli.flags import (
+    Command,
+    GroupedCommand,
+    OutputOptions,
+    RunOptions,
+    ScratchOptions,
+    add_flags,
+)
 from daskscreen.cli.session import prepare_process, session
 from daskscreen.cli.terminal import say, show, show_command
 from daskscreen.display import tables

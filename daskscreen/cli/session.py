@@ -18,8 +18,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
 from daskscreen.cli.flags import RunOptions
-from daskscreen.cli.symbols import spell_out_symbols
-from daskscreen.cli.terminal import say
+from daskscreen.cli.terminal import say, spell_out_symbols
 from daskscreen.errors import InputError, InputWarning, log, text_of, without_secrets
 
 DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS)

@@ -1,6 +1,10 @@
-"""Notes and tables, printed."""
+"""Notes and tables, printed, with symbols spelt out where the terminal's encoding lacks them."""
 
+import codecs
+import io
+import sys
 import textwrap
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,10 +15,13 @@ from daskscreen.errors import plain
 
 # Markup is off, so that names from users' files stay text.
 console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+SPELT = {"µ": "u", "μ": "u", "′": "'", "″": '"', "°": " deg", "²": "^2", "³": "^3", "√": "sqrt"}
+SPELT |= {"±": "+-", "×": "x", "·": "*", "≤": "<=", "≥": ">=", "−": "-", "–": "-", "─": "-"}
+SPELT |= {"☉": "sun", "∫": "integral of ", "⟨": "<", "⟩": ">", "→": "->", "≈": "~", "▶": ">>>"}
 
 
 def say(text: str, style: str | None = None, *, to: Console = console, indent: int = 0) -> None:
-    """In a terminal, lines break between words. In a log, a message stays on one line."""
+    """Print a message: wrapped between words in a terminal, and on one line in a log."""
     line = plain(text)
     if to.is_terminal:
         whole_words: Any = {"break_long_words": False, "break_on_hyphens": False}
@@ -23,7 +30,7 @@ def say(text: str, style: str | None = None, *, to: Console = console, indent: i
 
 
 def show_command(text: str) -> None:
-    """On one line, so that it can be copied."""
+    """Print a shell command on one line, so that it can be copied."""
     console.print(f"  {plain(text)}")
 
 
@@ -37,3 +44,25 @@ def show(blocks: Iterable[Block]) -> None:
         else:
             say(block.title, "bold")
             console.print("\n".join(block.lines()))
+
+
+def spell_out_symbols() -> None:
+    """Make the standard streams write `tau` for τ, and so on, where they would otherwise fail."""
+    codecs.register_error("daskscreen.spell", _spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="daskscreen.spell")
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    symbol = error.object[error.start]
+    name, simpler = unicodedata.name(symbol, ""), unicodedata.normalize("NFKC", symbol)
+    if symbol in SPELT:
+        spelt = SPELT[symbol]
+    elif name.startswith("GREEK"):
+        spelt = name.split()[-1].title() if symbol.isupper() else name.split()[-1].lower()
+    else:
+        spelt = simpler.encode("ascii", "backslashreplace").decode()
+    return spelt, error.start + 1
