@@ -1,7 +1,12 @@
 """Dask, the workspace in which tasks keep their arrays, and scratch."""
 
-from daskscreen.tasks.cluster import active_client, check_workers, compute, spare_threads
-from daskscreen.tasks.memory import reuse_freed_memory
+from daskscreen.tasks.cluster import (
+    active_client,
+    check_workers,
+    compute,
+    reuse_freed_memory,
+    spare_threads,
+)
 from daskscreen.tasks.scratch import Scratch, key_of, open_scratch
 from daskscreen.tasks.workspace import Workspace
 

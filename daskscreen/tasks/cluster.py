@@ -1,13 +1,16 @@
 """Where graphs run: on the active dask client if there is one, else on local threads."""
 
 import asyncio
+import ctypes
 import os
+import platform
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Executor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
+from functools import cache
 from typing import Any, NamedTuple
 
 import dask
@@ -15,17 +18,23 @@ import dask.system
 import dask.threaded
 from dask.callbacks import Callback
 from dask.utils import parse_timedelta
+from threadpoolctl import ThreadpoolController
 
 import daskscreen
 from daskscreen.errors import InputError, log
 from daskscreen.io.buckets import is_bucket
 from daskscreen.io.configuration import configured
 from daskscreen.io.paths import is_url
-from daskscreen.tasks.blas import one_blas_thread
 from daskscreen.tasks.scratch import Scratch
 
 # Given a label, opens a progress bar, which takes the counts of finished and of all tasks.
 Progress = Callable[[str], AbstractContextManager[Callable[[int, int], None]]]
+_libraries = cache(ThreadpoolController)
+_lock = threading.Lock()
+# The limits on BLAS that are in force, oldest first. Only the oldest knows what there was before.
+_limits: list[Any] = []
+DASK_TRIM_THRESHOLD = "65536"
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 
 class Sharing(NamedTuple):
@@ -245,3 +254,31 @@ def _compute_on_cluster(client: Any, work: Any, show: Callable[[int, int], None]
         show(done, total := max(total, known))
     show(total, total)
     return client.gather(futures)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, unless the user chose a number: more compete with dask's threads."""
+    if "OMP_NUM_THREADS" in os.environ:
+        yield
+        return
+    with _lock:
+        _limits.append(_libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            _limits.pop().restore_original_limits()
+
+
+def reuse_freed_memory() -> None:
+    """Keep the memory that one array frees for the next, which dask's workers turn off.
+
+    New pages for each array over 128 kB would double the time of a stack. These limits are the ones
+    that glibc reaches when left alone. A threshold that the user chose is kept.
+    """
+    as_dask_left_it = os.environ.get("MALLOC_TRIM_THRESHOLD_") == DASK_TRIM_THRESHOLD
+    if as_dask_left_it and platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(M_MMAP_THRESHOLD, 2**25)
+        mallopt(M_TRIM_THRESHOLD, 2**26)

@@ -3,7 +3,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from daskscreen.tasks import compute
-from daskscreen.tasks.blas import one_blas_thread
+from daskscreen.tasks.cluster import one_blas_thread
 
 
 def blas_threads():
