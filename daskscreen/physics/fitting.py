@@ -59,7 +59,7 @@ class ProfileFit:
 
     @cached_property
     def scan(self) -> Scan:
-        """Over all shapes, in steps that shrink towards the best, however well that is known."""
+        """The fit at every shape within the bounds, in steps that shrink towards the best one."""
         low, high = self.bounds
         if not self.has_shape:
             return self.at(np.array([low]))
@@ -92,7 +92,7 @@ class ProfileFit:
         return float(ends.min()), float(ends.max())
 
     def shape_interval(self, sigmas: float = 1) -> tuple[float, float]:
-        """The same for the shape. An end that the data do not set, but the bounds do, is NaN."""
+        """The range of shapes where Δχ² < sigmas². An end that only the bounds set is NaN."""
         allowed = self.scan.shape[self.scan.chi2 - self.scan.chi2[self.best] <= sigmas**2]
         low, high = (math.nan if end in self.bounds else float(end) for end in allowed[[0, -1]])
         return low, high
@@ -118,7 +118,7 @@ class ProfileFit:
 
     @cached_property
     def signal(self) -> Array:
-        """The best fit, without the lensing."""
+        """The best-fitting profile, without the lensing bias."""
         return self.scan.amplitude[self.best] * self.template(self.scan.shape[[self.best]])[0]
 
     @property
@@ -129,7 +129,7 @@ class ProfileFit:
         return 1 + float(residual @ self._nuisance / (self._nuisance @ self._nuisance))
 
     def covariance(self) -> Array:
-        """Of the free ones of (amplitude, shape, lensing), from the slopes at the best fit."""
+        """The Fisher covariance of the free parameters, in the order amplitude, shape, lensing."""
         shape, step = self.scan.shape[self.best], 1e-4
         before, here, after = self.template(shape + np.array([-step, 0, step])) @ self._whiten.T
         slopes = [here]
@@ -154,7 +154,7 @@ class ProfileFit:
 
     @cached_property
     def _whiten(self) -> Array:
-        """The modes, and a last row that holds only the lensing's prior."""
+        """The matrix that whitens a profile, with a last row of zeros for the lensing's prior."""
         return np.pad(self.modes.whiten, ((0, 1), (0, 0))) / math.sqrt(self._widening)
 
     @cached_property
@@ -163,7 +163,7 @@ class ProfileFit:
 
     @cached_property
     def _marginal(self) -> Array:
-        """The same, less whatever more or less lensing could explain."""
+        """The matrix that whitens a profile, and removes what a change in the lensing explains."""
         if not self.lensing_error:
             return self._whiten
         direction = self._nuisance / np.linalg.norm(self._nuisance)

@@ -1,11 +1,20 @@
-"""A round profile on the sky, as a table against the angle from its centre."""
+"""A round profile as a table against the angle from its centre, and a stack's response to it."""
 
 import math
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from daskscreen.physics.units import FWHM_PER_SIGMA, Array
+from daskscreen.physics.halos import tabulated_profile
+from daskscreen.physics.harmonics import multipoles, to_angles
+from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
+
+# A kernel reaches one of these radii, in arcmin. A wider table goes through its multipoles.
+REACHES = (32, 128, 512)
+# A kernel's step, in radians of its fastest wave. A cubic spline is then good to 1e-5.
+STEP = 0.25
 
 
 class Profile(NamedTuple):
@@ -36,3 +45,56 @@ class Profile(NamedTuple):
 
     def scaled(self, height: float = 1.0, stretch: float = 1.0) -> "Profile":
         return Profile(self.radii * stretch, self.values * height)
+
+
+def respond(response: Array, boost: Array | None, profile: Profile) -> Array:
+    """Σ_ℓ response·boost·profile_ℓ over the last axis, with profile_ℓ in sr.
+
+    This is ∫ K·profile dΩ, where K(θ) = Σ_ℓ response·boost·P_ℓ(cos θ). The profile is linear
+    between its radii, so integrating by parts twice leaves a sum over those radii.
+    """
+    (radii, values), rows = profile, response.reshape(-1, response.shape[-1])
+    boost = np.ones(rows.shape[1]) if boost is None else boost
+    reach = next((reach for reach in REACHES if radii[-1] <= reach), None)
+    if reach is None:
+        return response @ (boost * tabulated_profile(radii, values, rows.shape[1] - 1))
+    once, twice = _integrals(_Response.of(rows, boost), reach)
+    slopes = np.zeros(len(radii) + 1)
+    slopes[1:-1] = (values[1:] - values[:-1]) / (radii[1:] - radii[:-1])
+    total = values[-1] * once(radii[-1]) + (slopes[1:] - slopes[:-1]) @ twice(radii)
+    return total.reshape(response.shape[:-1])
+
+
+@dataclass(frozen=True)
+class _Response:
+    """A response that is known by its values, so that a copy of a result finds the same kernel."""
+
+    fingerprint: bytes
+    rows: Array = field(compare=False)
+    boost: Array = field(compare=False)
+
+    @classmethod
+    def of(cls, rows: Array, boost: Array) -> "_Response":
+        probe = (boost * _probe(len(boost))).astype(rows.dtype)
+        return cls((rows @ probe).tobytes(), rows, boost)
+
+
+@lru_cache(maxsize=16)
+def _probe(length: int) -> Array:
+    return np.random.default_rng(0).random(length)
+
+
+@lru_cache(maxsize=256)
+def _integrals(response: _Response, reach: int) -> tuple[Any, Any]:
+    """∫ K dΩ within a radius in arcmin, and the integral of that over the radius, as splines."""
+    from scipy.interpolate import CubicSpline
+
+    ell = multipoles(len(response.boost) - 1)
+    radii = np.linspace(0, reach, math.ceil(reach * ARCMIN * ell[-1] / STEP) + 4)
+    spectra = response.rows.astype(float) * response.boost * 4 * math.pi / (2 * ell + 1)
+    # A sample with no objects has no response.
+    known = np.isfinite(spectra).all(axis=1)
+    kernels = np.array([to_angles(row, radii * ARCMIN) for row in np.nan_to_num(spectra)])
+    spline = CubicSpline(radii, (kernels * 2 * math.pi * np.sin(radii * ARCMIN) * ARCMIN).T)
+    spline.c[..., ~known] = np.nan
+    return spline.antiderivative(), spline.antiderivative(2)

@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import InputError, refuse_if
-from daskscreen.physics.profile_response import respond
-from daskscreen.physics.radial import Profile
+from daskscreen.physics.radial import Profile, respond
 from daskscreen.physics.units import Array
 
 ORDER = ("estimator", "mode", "radius", "ell")
