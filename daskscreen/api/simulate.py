@@ -25,11 +25,15 @@ from daskscreen.io.maps import write_fits
 from daskscreen.io.outputs import FORMAT_VERSION, bring, new_entries, users_own
 from daskscreen.io.paths import PathLike, place
 from daskscreen.mocks.catalog import mock_catalog
-from daskscreen.mocks.fourier_cut import FourierCut
-from daskscreen.mocks.ksz import ksz_map
-from daskscreen.mocks.noise import Depth, Noise, atmosphere_spectrum, white_level
-from daskscreen.mocks.sky import mock_map
-from daskscreen.mocks.spots import Spots
+from daskscreen.mocks.sky import ksz_map, mock_map
+from daskscreen.mocks.survey import (
+    Depth,
+    FourierCut,
+    Noise,
+    Spots,
+    atmosphere_spectrum,
+    white_level,
+)
 from daskscreen.objects.selection import Selection, check_overlap
 from daskscreen.options import commands, flag, takes
 from daskscreen.options.inputs import CatalogOptions

@@ -7,10 +7,11 @@ import numpy as np
 
 from daskscreen.errors import warn
 from daskscreen.io.fields import Field, Formula
-from daskscreen.mocks.noise import Noise
+from daskscreen.mocks.survey import Noise
 from daskscreen.objects.gridding import grid_catalog
 from daskscreen.objects.selection import Selection
 from daskscreen.objects.tiles import Density
+from daskscreen.physics.estimators import KSZ_PER_VELOCITY
 from daskscreen.physics.units import Array
 from daskscreen.sky.gaussian import CMB
 from daskscreen.sky.transforms import Alm, Sphere
@@ -29,7 +30,11 @@ def mock_map(
     profiles: dict[str, Array],
     seed: int,
 ) -> Field:
-    """A map with these (beam, CMB) and noise, and a halo with these profiles at each object."""
+    """beam ∗ [T·exp(−δτ) + ∇φ·∇T + emission] + noise, in µK, with a halo at each object.
+
+    `spectra` are the beam's b_ℓ and the CMB's C_ℓ. `profiles` holds any of a halo's "tau",
+    "potential" and "emission", by ℓ.
+    """
     beam, cmb = spectra
     alm = sphere.draw(space, cmb, [seed, CMB])
     parts = [sphere.synthesise(space, alm, beam), *noise.draw(space)]
@@ -70,3 +75,17 @@ def _imprint(
 
 def _add(*parts: Array) -> Array:
     return np.sum(parts, axis=0)
+
+
+def ksz_map(
+    space: Workspace, sphere: Sphere, frame: dd.DataFrame, velocity: str, tau: Array
+) -> Field:
+    """The kSZ, ΔT = −T_CMB·(v/c)·τ in µK, for a τ_ℓ in sr and v in km/s, positive away from us."""
+    grid, speeds, moving = sphere.grid, frame[velocity].astype(float), []
+    # Weights must be positive, so the halos that approach and those that recede are gridded apart.
+    for sign in (-1, 1):
+        rows = frame.assign(speed=sign * speeds)
+        objects = grid_catalog(space, rows, Selection(grid, weight="speed"), sphere.lmax)
+        moving.append(Density(grid, sphere.lmax, objects))
+    approach = sphere.analyse(space, Formula(np.subtract, moving))
+    return sphere.synthesise(space, approach, KSZ_PER_VELOCITY * tau)

@@ -143,6 +143,12 @@ class Grid:
         return f"{ra}, Dec {south:.2f}° to {north:.2f}°"
 
 
+def unit_vectors(ra: Array, dec: Array) -> Array:
+    """Unit vectors over (point, axis), for RA and Dec in degrees."""
+    ra, dec = np.radians(ra), np.radians(dec)
+    return np.column_stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+
+
 def _step(axis: Array) -> float:
     return float(axis[-1] - axis[0]) / (len(axis) - 1)
 

@@ -14,10 +14,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from daskscreen.physics.estimators import SCALARS, Channel, ProfileRatio, Sums
-from daskscreen.physics.grid import Grid
+from daskscreen.physics.grid import Grid, unit_vectors
 from daskscreen.physics.harmonics import divide
 from daskscreen.physics.nodes import Nodes
-from daskscreen.physics.positions import unit_vectors
 from daskscreen.physics.statistics import degrees_of_freedom
 from daskscreen.physics.units import ARCMIN, Array
 
