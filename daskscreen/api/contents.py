@@ -20,7 +20,7 @@ from daskscreen.display import tables
 from daskscreen.display.blocks import Block, Table
 from daskscreen.display.info import Info
 from daskscreen.io.layout import DIMS, grid_of
-from daskscreen.io.results import selections
+from daskscreen.io.results import selections, without_lazy
 from daskscreen.physics.units import ARCMIN, quantity_of
 from daskscreen.tasks import compute
 
@@ -41,7 +41,7 @@ def of_dataset(data: xr.Dataset) -> Info:
     """A result, a fit or a map. Of what is only a part of one, the variables are listed."""
     kind, names = data.attrs.get("kind"), set(data.variables)
     if kind in WHOLE and names >= WHOLE[kind] | {"estimator", "radius"}:
-        return _of_result(data.compute())
+        return _of_result(without_lazy(data).compute())
     if set(DIMS) <= set(data.dims):
         return of_map(data)
     facts = {"kind": f"part of a {kind}" if kind else "dataset", "holds": list(map(str, data))}

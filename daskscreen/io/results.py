@@ -110,13 +110,13 @@ def with_joint_covariance(result: xr.Dataset) -> xr.Dataset:
     return result.assign(joint_covariance=(("entry", "entry_2"), rows.T @ rows))
 
 
-def _held(result: xr.Dataset) -> xr.Dataset:
+def without_lazy(result: xr.Dataset) -> xr.Dataset:
     """A result without its joint covariance, if that is lazy."""
     return result.drop_vars(["joint_covariance"] if "joint_deviations" in result else [])
 
 
 def write_result(result: xr.Dataset, path: Path) -> None:
-    _held(result).to_zarr(path, zarr_format=ZARR_FORMAT, consolidated=True)
+    without_lazy(result).to_zarr(path, zarr_format=ZARR_FORMAT, consolidated=True)
 
 
 def portable(attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -160,7 +160,7 @@ def covariances_as_text(result: xr.Dataset) -> dict[str, bytes]:
             text += _commented(f"{name}{unit}: {measured_by(name, own.attrs)}")
             text += _rows(own["covariance"])
         files["covariance.txt"] = text
-    if "joint_covariance" in _held(result) and result["joint_covariance"].notnull().any():
+    if "joint_covariance" in without_lazy(result) and result["joint_covariance"].notnull().any():
         labels = [result[f"entry_{n}"].values for n in ("sample", "map", "estimator", "radius")]
         rows = (
             f"{n}: {', '.join(map(str, row))}" for n, row in enumerate(zip(*labels, strict=True))

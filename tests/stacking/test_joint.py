@@ -4,6 +4,7 @@ import subprocess
 import sys
 import warnings
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -175,6 +176,8 @@ def test_a_lazy_covariance_is_the_matrix_and_is_stored_without_it(method, monkey
         lazy.to_netcdf(out / "result.nc")
         found += [ds.open_result(out), ds.open_result(out / "result.nc")]
         assert found[1]["joint_covariance"].chunks
+        with dask.config.set(scheduler=lambda *_, **__: pytest.fail("The matrix was made.")):
+            assert list(ds.info(out).pictures())
     assert lazy["joint_covariance"].chunks
     for result in found:
         xr.testing.assert_allclose(result[list(whole)], whole, rtol=1e-9, atol=1e-20)
