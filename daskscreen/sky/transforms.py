@@ -60,15 +60,17 @@ class Sphere:
 
     def analyse(self, space: Workspace, field: Field) -> Alm:
         """The coefficients of a field, which is read in bands of whole rows."""
-        rings, alm = self._ring_transforms(space, field), self.new_alm(space)
-        space.map(partial(self._analysis, rings, alm), self._blocks)
-        space.free(rings)
+        with space.chained() as space:
+            rings, alm = self._ring_transforms(space, field), self.new_alm(space)
+            space.write(partial(self._analysis, rings, alm), self._blocks)
+            space.free(rings)
         return alm
 
     def power_of(self, space: Workspace, field: Field) -> Array:
         """The `power` of one field, whose coefficients are never held."""
-        rings = self._ring_transforms(space, field)
-        parts = space.map(partial(self._power_of_rings, rings), self._blocks)
+        with space.chained() as space:
+            rings = self._ring_transforms(space, field)
+            parts = space.map(partial(self._power_of_rings, rings), self._blocks)
         space.free(rings)
         return np.sum(parts, axis=0)[0, 0]
 
@@ -77,20 +79,20 @@ class Sphere:
         return self._synthesised(space, alm, window, self.grid, 1)[0]
 
     def sample(self, space: Workspace, alm: Alm, window: Array | float = 1.0) -> "Synthesis":
-        """The same, but on the `sample_grid` if that holds all of it."""
+        """The field Σ window_ℓ a_ℓm Y_ℓm, on the `sample_grid` if that holds all of its band."""
         band, samples = len(self._trimmed(window)) - 1, sample_grid(self.grid)
         enough = can_half_sample(self.grid, band) and _is_whole(samples.circle / self.fold)
         return self._synthesised(space, alm, window, samples if enough else self.grid, 1)[0]
 
     def gradient(self, space: Workspace, alm: Alm, window: Array | float = 1.0) -> list[Field]:
-        """Two perpendicular components of the same field's gradient, per radian."""
+        """Two perpendicular components of the gradient of Σ window_ℓ a_ℓm Y_ℓm, per radian."""
         return list(self._synthesised(space, alm, window, self.grid, 2))
 
     def cut_modes(self, space: Workspace, field: "Synthesis", lx: float, ly: float) -> "Synthesis":
         """The field without its flat-sky modes with |ℓx| < lx or |ℓy| < ly, as map-makers cut."""
         count = field.rings.shape[1]
         rings = self._rings(space, self.grid.shape[0], count)
-        space.map(partial(self._cut_modes, field, lx, ly, rings), self._blocks_to(count))
+        space.write(partial(self._cut_modes, field, lx, ly, rings), self._blocks_to(count))
         space.free(field.rings)
         return Synthesis(self, self.grid, rings)
 
@@ -105,7 +107,7 @@ class Sphere:
 
     @cached_property
     def _blocks(self) -> list[slice]:
-        """Enough of them to share out, but no more: each is a file for every band of rows."""
+        """The blocks of m that tasks take. They are few, as each is a file for every band."""
         count = len(self.orders)
         return blocks(count, max(64, min(count // 8, 256), count // 48))
 
@@ -113,7 +115,7 @@ class Sphere:
         return blocks(count, self._blocks[0].stop)
 
     def _rings(self, space: Workspace, rings: int, orders: int, bands: int = 1) -> Any:
-        """So many rings for each band. A task that writes a block of m writes one chunk."""
+        """Allocate the Fourier coefficients over (ring, m), a chunk to a band and block of m."""
         return space.array(
             (bands * rings, orders), np.complex64, chunks=(rings, self._blocks[0].stop)
         )
@@ -121,16 +123,16 @@ class Sphere:
     def _synthesised(
         self, space: Workspace, alm: Alm, window: Array | float, grid: Grid, components: int
     ) -> list["Synthesis"]:
-        """Only the rings and the m that the window's band needs are held."""
+        """Run the Legendre synthesis, for only the rings and the m that the window needs."""
         window = self._trimmed(window)
         lmax, count = len(window) - 1, int(np.count_nonzero(self.orders < len(window)))
         shape = len(ring_sampling(grid, lmax).theta), count
         rings = [self._rings(space, *shape) for _ in range(components)]
-        space.map(partial(self._synthesis, alm, window, grid, rings), self._blocks_to(count))
+        space.write(partial(self._synthesis, alm, window, grid, rings), self._blocks_to(count))
         return [Synthesis(self, grid, component, lmax) for component in rings]
 
     def new_alm(self, space: Workspace) -> Alm:
-        """Half of them are 0, as no m is above its ℓ."""
+        """Allocate coefficients over (m, ℓ). They pack well, as those with m > ℓ are 0."""
         shape = len(self.orders), self.lmax + 1
         return space.array(
             shape, np.complex64, chunks=(self._blocks[0].stop, shape[1]), packed=True
@@ -145,7 +147,7 @@ class Sphere:
         """What each band of rows adds to the rings of the Legendre transform, band after band."""
         shares = band_shares(self.grid, self.lmax)
         rings = self._rings(space, shares[0].to_rings.shape[0], len(self.orders), len(shares))
-        space.map_bands(partial(self._ring_transform, field, rings), self.grid.shape[0])
+        space.write(partial(self._ring_transform, field, rings), blocks(self.grid.shape[0], CHUNK))
         return rings
 
     def _ring_transform(self, field: Field, rings: Any, rows: slice) -> None:

@@ -118,6 +118,10 @@ class Scratch:
             self.prefix.remove()
         else:
             shutil.rmtree(self.prefix, ignore_errors=True)
+        self.uncount()
+
+    def uncount(self) -> None:
+        """Take the arrays here off the job's use of scratch."""
         if usage := _usage.get():
             usage.drop(self.prefix)
 
@@ -125,8 +129,7 @@ class Scratch:
     def temporary(self) -> Iterator["Scratch"]:
         with draft_beside(self.prefix / "work") as folder:
             yield Scratch(folder)
-        if usage := _usage.get():
-            usage.drop(folder)
+        Scratch(folder).uncount()
 
     def finish_store(self, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
         """Make a zarr store of the arrays that were written here."""
