@@ -1,51 +1,85 @@
 """A measurement's settings, once its options have been resolved against the map and checked."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Literal
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
 
 from daskscreen.physics.estimators import Channel, ProfileRatio, Weighting
-from daskscreen.physics.filters import CUTS, Filters
+from daskscreen.physics.filters import CUTS, Filters, TransferFunction, gaussian
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.history import MapHistory
+from daskscreen.physics.harmonics import multipoles
+from daskscreen.physics.map_power import MapPower, cmb_spectrum
 from daskscreen.physics.margins import Margins
 from daskscreen.physics.units import Array
 
 
 @dataclass(frozen=True, eq=False)
 class LegSettings:
-    """All that decides the values of a map's legs, T_L and T_S, and so their key in scratch.
+    """What is declared of a map, and all that decides its legs, T_L and T_S, and their key.
 
-    The legs' `origin` is this program's filters, the user's own, or none for mean and ksz alone.
-    The map holds nothing above ℓ = `band_limit`. T_L is averaged within `disk` arcmin, and has no
-    response to the profile `foreground`. `products` gives the a(T_L) of each product map.
-    `history` is what the map-maker did to the signal. Apertures on the unfiltered map see past
-    lmax, so for them `smoothing` is the beam times the history, as far as the pixels go.
+    The map holds nothing above ℓ = `band_limit`. A run that `has_legs` screens; they are
+    `filtered` by this program, or else by the user. One that stacks the `unfiltered` map sees past
+    lmax, so its `smoothing` is the beam times the transfer function as far as the pixels go.
+    T_L is averaged within `disk` arcmin, and has no response to the profile `foreground`.
+    `products` gives the a(T_L) of each product map.
     """
 
     grid: Grid
     band_limit: int
-    origin: Literal["filtered", "user", "none"]
     stokes: str
     filters: Filters
     margins: Margins
-    disk: float
-    wiener: bool
-    foreground: Array | None
     beam: Array | None
-    spectrum: Array | None
-    products: Mapping[str, Weighting]
-    history: MapHistory
+    transfer: TransferFunction
+    spectrum: Array | None = None
+    has_legs: bool = False
+    filtered: bool = False
+    unfiltered: bool = False
+    disk: float = 0.0
+    wiener: bool = False
+    foreground: Array | None = None
+    products: Mapping[str, Weighting] = field(default_factory=dict)
     smoothing: Array | None = None
 
     @property
     def needs_spectrum(self) -> bool:
         """Whether the filters depend on the map's spectrum."""
-        return self.filters.is_hardened or self.wiener or self.foreground is not None
+        return self.filters.has_nuisances or self.wiener or self.foreground is not None
 
-    def band(self, field: str) -> float:
+    @property
+    def cmb(self) -> Array:
+        """The CMB's spectrum in this Stokes component, with no beam."""
+        return cmb_spectrum(self.stokes, self.filters.lmax)
+
+    @property
+    def divided_beam(self) -> Array:
+        """The beam that is divided out of the legs, or 1 if it is left in."""
+        divided = self.filters.on_product and self.beam is not None
+        return np.asarray(self.beam) if divided else np.ones(self.filters.lmax + 1)
+
+    @property
+    def assumed_beam(self) -> Array:
+        """The map's beam or, if it has none, one that suits --lmax as ACT's suits the default."""
+        lmax = self.filters.lmax
+        if self.beam is None:
+            return gaussian(multipoles(lmax), 1.6 * Filters.lmax / lmax)
+        return self.beam[: lmax + 1]
+
+    @property
+    def expected_cmb(self) -> Array:
+        """The CMB's power in the map, through its beam and its transfer function."""
+        return self.cmb * self.assumed_beam**2 * self.transfer.mean_square
+
+    def power(self, spectrum: Array, area: float) -> MapPower:
+        """The signal and the noise in a spectrum of the map that was measured on `area` sr."""
+        spectrum = spectrum[: self.filters.lmax + 1]
+        return MapPower.of(spectrum, self.expected_cmb, self.transfer.kept_share, area)
+
+    def band(self, name: str) -> float:
         """The multipole at which a leg or a product map ends."""
-        own = field == "large" and self.origin == "filtered"
+        own = name == "large" and self.filtered
         return self.filters.large_edge[1] if own else self.filters.lmax
 
     def as_options(self) -> dict[str, Any]:

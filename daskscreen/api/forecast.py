@@ -21,9 +21,8 @@ from daskscreen.physics import halos
 from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.filters import CUTS, Filters
 from daskscreen.physics.forecast import BIASES, Galaxies, QuadraticForecast, StackForecast
-from daskscreen.physics.hardened import MapWeights, hardened_legs, hardened_terms
 from daskscreen.physics.harmonics import integrate, multipoles
-from daskscreen.physics.quadratic import HARDENINGS, QuadraticEstimator
+from daskscreen.physics.quadratic import HARDENINGS, MapWeights, QuadraticEstimator
 from daskscreen.physics.response import StackModel
 from daskscreen.physics.spectra import cmb
 from daskscreen.physics.units import ARCMIN, Array
@@ -77,7 +76,7 @@ def forecast(
         own_curve = sources.noise is not None or sources.spectrum is not None
         settings = replace(settings, qe_lmax=QE_LMAX[:1] if own_curve else QE_LMAX)
     filters = Filters.preset(settings.filters, **{cut: getattr(settings, cut) for cut in CUTS})
-    if filters.is_hardened and "signed" in settings.estimator:
+    if filters.has_nuisances and "signed" in settings.estimator:
         refuse_if(
             options.get("estimator"), "signed has no hardened form. Leave it out of --estimator."
         )
@@ -151,24 +150,23 @@ def _methods(
             yield labels, StackForecast(model, name == "signed", tau, kappa, settings.mode_cut)
     if names := [name for name in QUADRATICS if name in settings.estimator]:
         for lmax in _qe_ends(settings):
-            tau_lmax = min(settings.tau_lmax or 2 * lmax, 2 * lmax - 2)
-            qe = QuadraticEstimator(
-                settings.qe_lmin, lmax, tau_lmax, survey.beam, sky, survey.observed
-            )
+            bands = (settings.qe_lmin, lmax), (2, min(settings.tau_lmax or 2 * lmax, 2 * lmax - 2))
+            weights = MapWeights(survey.beam[: lmax + 1], survey.observed[: lmax + 1])
             for name in names:
+                qe = QuadraticEstimator.on_one_band(*bands, sky, weights, HARDENINGS[name])
                 labels = {"estimator": name, "lmax": lmax}
-                yield labels, QuadraticForecast(qe, HARDENINGS[name], tau, kappa)
+                yield labels, QuadraticForecast(qe, survey.beam, tau, kappa)
 
 
 def _stack_model(filters: Filters, survey: Survey, sky: Array) -> StackModel:
     band, disk = slice(filters.lmax + 1), Annuli.disk(filters.default_disk)
     large = filters.large(multipoles(filters.lmax))
     model = StackModel(filters, survey.beam, large, Annuli.rings(), disk, sky, survey.observed)
-    if not filters.is_hardened:
+    if not filters.has_nuisances:
         return model
     weights = MapWeights(survey.beam[band], survey.observed[band])
-    large, _ = hardened_legs(filters, sky[band], weights)
-    terms, _ = hardened_terms(filters, sky[band], weights, weights)
+    large, _ = weights.legs(filters, sky[band])
+    terms = QuadraticEstimator.on_two_bands(filters, sky[band], weights, weights).terms
     return replace(model, large=large * weights.response, terms=terms)
 
 

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskscreen.api.maps import beam_of, check_resampling, history_of, open_map
+from daskscreen.api.maps import beam_of, check_resampling, transfer_of
 from daskscreen.api.profiles import profile_from
 from daskscreen.errors import InputError, NoBeamError, check_limit, log, refuse_if
 from daskscreen.io.curves import read_spectrum
 from daskscreen.io.layout import grid_of
-from daskscreen.options import Source, flag
-from daskscreen.options.inputs import MapOptions
+from daskscreen.options import flag
 from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
 from daskscreen.physics.apertures import RADII
 from daskscreen.physics.estimators import ESTIMATORS, Channel
@@ -24,22 +23,9 @@ from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.margins import Margins
 from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
 from daskscreen.settings import ApertureSettings, LegSettings
-from daskscreen.sky.user_legs import check_same_grid
 
-# The options that say how any map's file is read, and not what one map holds.
-READ_ALIKE = ("unit", "frame", "map_hdu", "map_field", "keep_zeros")
 # No beam that is smaller than this is divided out.
 FAINTEST_BEAM = 1e-3
-
-
-def open_maps(sky: Source, options: Mapping[str, Any]) -> tuple[xr.Dataset, xr.Dataset | None]:
-    """The map, and the large leg if it is given."""
-    opened = open_map(sky, **vars(MapOptions.pick(options)))
-    if options.get("large") is None:
-        return opened, None
-    large = open_map(options["large"], **{name: options.get(name) for name in READ_ALIKE})
-    check_same_grid(opened, large)
-    return opened, large
 
 
 def leg_settings(
@@ -81,7 +67,9 @@ def leg_settings(
     settings = LegSettings(
         grid=grid,
         band_limit=band_limit,
-        origin="filtered" if filtered else "user" if has_legs else "none",
+        has_legs=has_legs,
+        filtered=filtered,
+        unfiltered=any(channel.field == "map" for channel in channels),
         stokes=given.stokes,
         filters=filters,
         margins=Margins.suiting(filters, grid.pixel / ARCMIN, **margins),
@@ -91,14 +79,14 @@ def leg_settings(
         beam=beam_of(sky, filters.lmax),
         spectrum=None if given.spectrum is None else read_spectrum(given.spectrum, filters.lmax),
         products={c.field: ESTIMATORS[c.estimator.product].a for c in channels if c.in_product},
-        history=history_of(sky, filters.lmax),
+        transfer=transfer_of(sky, filters.lmax),
     )
     if settings.beam is not None and only_large:
         floor = FAINTEST_BEAM * (multipoles(filters.lmax) > filters.large_edge[1])
         settings = replace(settings, beam=np.maximum(settings.beam, floor))
-    if settings.beam is not None and any(channel.field == "map" for channel in channels):
+    if settings.beam is not None and settings.unfiltered:
         settings = replace(settings, smoothing=_smoothing(sky, min(band_limit, 4 * Filters.lmax)))
-    _check_legs(sky, settings, channels, PhotometryOptions.pick(options))
+    _check_legs(sky, settings, PhotometryOptions.pick(options))
     if filtered and not margins and settings.margins != Margins.suiting(Filters.preset(preset), 0):
         log.info(f"The edge margin is {settings.margins.edge_margin:.0f}′, to suit these scales.")
     return settings, channels
@@ -144,7 +132,7 @@ def _channels(names: tuple[str, ...], filters: Filters) -> tuple[Channel, ...]:
         estimator = ESTIMATORS[name]
         in_product = estimator.filtered and filters.on_product
         refuse_if(
-            in_product and filters.is_hardened and estimator.product != "ti",
+            in_product and filters.has_nuisances and estimator.product != "ti",
             f"{name} has no hardened form: lensing and emission cancel only in an estimator that "
             "is linear in T_L. Use ti, or leave out --estimator.",
         )
@@ -159,28 +147,25 @@ def _channels(names: tuple[str, ...], filters: Filters) -> tuple[Channel, ...]:
     return tuple(channels)
 
 
-def _check_legs(
-    sky: xr.Dataset, settings: LegSettings, channels: tuple[Channel, ...], given: PhotometryOptions
-) -> None:
+def _check_legs(sky: xr.Dataset, settings: LegSettings, given: PhotometryOptions) -> None:
     is_legs, has_large = sky.attrs.get("kind") == "legs", given.large is not None
-    unfiltered = any(channel.field == "map" for channel in channels)
     refuse_if(
         not is_legs and not all(part in sky for part in settings.stokes),
         f"The map has no Stokes {settings.stokes}. Give an IQU map, or change --stokes.",
     )
     refuse_if(is_legs and has_large, "A store from filter holds both legs. Leave out --large.")
     refuse_if(
-        unfiltered and (is_legs or has_large),
+        settings.unfiltered and (is_legs or has_large),
         "mean and ksz need the unfiltered map, and this one is filtered. Give the original, "
         "without --large.",
     )
     refuse_if(
-        given.aperture == "cap" and not unfiltered,
+        given.aperture == "cap" and not settings.unfiltered,
         "--aperture cap is for mean and ksz; the screening estimators use rings. Leave it out.",
     )
     name = settings.filters.name
     refuse_if(
-        settings.filters.is_hardened
+        settings.filters.has_nuisances
         and (settings.wiener or settings.disk or settings.foreground is not None),
         "hardened sets its own T_L, which is already Wiener-filtered and blind to emission. Leave "
         "out --wiener, --deproject and --disk.",
@@ -188,7 +173,7 @@ def _check_legs(
     if settings.needs_spectrum or name != "schutt24":
         which = "--wiener and --deproject" if name == "schutt24" else f"The filters of {name}"
         refuse_if(
-            settings.origin != "filtered",
+            not settings.filtered,
             f"{which} act while the map is filtered, and nothing is filtered with --large, or for "
             "mean and ksz alone. Leave out one or the other.",
         )
@@ -205,11 +190,11 @@ def _check_legs(
 
 
 def _smoothing(sky: xr.Dataset, lmax: int) -> Array:
-    """The beam times the history. A beam's table that ends early goes on as a Gaussian."""
+    """The beam times the transfer function. A table that ends early goes on as a Gaussian."""
     end = min(sky["beam"].size - 1, lmax) if "beam" in sky else lmax
     beam = beam_of(sky, end)
     tail = np.clip(beam[-1], 0, 1) ** ((np.arange(end + 1, lmax + 1) / end) ** 2)
-    return np.concatenate([beam, tail]) * history_of(sky, lmax).mean
+    return np.concatenate([beam, tail]) * transfer_of(sky, lmax).mean
 
 
 def _foreground(source: Any, lmax: int) -> Array | None:

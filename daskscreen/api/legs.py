@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from daskscreen.api.leg_options import leg_settings, open_maps
+from daskscreen.api.map_set import open_map_set
 from daskscreen.api.maps import input_paths
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import refuse_if
@@ -13,8 +13,6 @@ from daskscreen.io.paths import PathLike
 from daskscreen.io.stores import open_store
 from daskscreen.options import Source, commands, describe, takes
 from daskscreen.sky.legs import write_legs_store
-from daskscreen.sky.sources import without_sources
-from daskscreen.sky.stored import StoredMap
 from daskscreen.tasks import Scratch, check_workers, open_scratch
 
 
@@ -57,16 +55,14 @@ def filter_map(
         Scratch(draft.parent).temporary() as own,
         open_scratch(scratch, own.prefix) as kept,
     ):
-        opened, _ = open_maps(sky, options)
-        settings, channels = leg_settings(opened, options)
-        unfiltered = any(channel.field == "map" for channel in channels)
+        opened = open_map_set(sky, options)[0].first
+        settings = opened.settings
         refuse_if(
-            opened.attrs.get("kind") == "legs" or unfiltered or len(settings.stokes) > 1,
+            opened.is_legs_store or settings.unfiltered or len(settings.stokes) > 1,
             "filter takes an unfiltered map, one --stokes component, and screening estimators.",
         )
         check_workers(input_paths(sky, *options.values()), kept)
         if settings.foreground is not None:
-            opened.attrs["deproject"] = describe(options["deproject"])
-        stored = without_sources(StoredMap.of(opened, kept), settings.margins, kept)
-        write_legs_store(stored, settings, Scratch(draft))
+            opened.header.attrs["deproject"] = describe(options["deproject"])
+        write_legs_store(opened, kept, Scratch(draft))
     return open_store(out)

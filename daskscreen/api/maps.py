@@ -28,7 +28,7 @@ from daskscreen.io.paths import PathLike
 from daskscreen.io.stores import is_store, open_store
 from daskscreen.options import Source, describe, flag, takes
 from daskscreen.options.inputs import MapOptions
-from daskscreen.physics.history import MapHistory, pixel_window
+from daskscreen.physics.filters import TransferFunction, pixel_window
 from daskscreen.physics.units import unit_attrs
 from daskscreen.sky.stored import write_map
 from daskscreen.tasks import Scratch, check_workers
@@ -133,7 +133,7 @@ def beam_of(sky: xr.Dataset, lmax: int) -> Any:
     return read_beam(sky["beam"].values, lmax) if "beam" in sky else None
 
 
-def history_of(sky: xr.Dataset, lmax: int) -> MapHistory:
+def transfer_of(sky: xr.Dataset, lmax: int) -> TransferFunction:
     """What the map-maker did to the signal, up to lmax."""
     amplitude = np.ones(lmax + 1)
     if "transfer" in sky:
@@ -141,7 +141,7 @@ def history_of(sky: xr.Dataset, lmax: int) -> MapHistory:
     if sky.attrs.get("pixel_window"):
         amplitude = amplitude * pixel_window(lmax, _file_pixel(sky))
     lx, ly = sky.attrs.get("fourier_cut", (0, 0))
-    return MapHistory(amplitude, (lx, ly))
+    return TransferFunction(amplitude, (lx, ly))
 
 
 def _file_pixel(sky: xr.Dataset) -> float:

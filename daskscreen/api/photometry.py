@@ -80,8 +80,7 @@ def photometry(
     inputs = input_paths(sky, catalog, *options.values())
 
     def photometer(folder: Scratch) -> Photometer:
-        (legs,) = maps.legs(folder, not apertures.bilinear)
-        return Photometer.of(legs, apertures, channels)
+        return Photometer.of(maps.prepared(folder)[0], apertures, channels)
 
     def rows(task: Any) -> dd.DataFrame:
         names = _columns(field_apertures(settings, apertures, channels), apertures.kind)

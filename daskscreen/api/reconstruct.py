@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ from daskscreen.api.maps import (
     beam_of,
     catalog_name,
     check_resampling,
-    history_of,
     input_paths,
     open_map,
+    transfer_of,
 )
 from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.record import beam_used, history_used, recorded
@@ -22,8 +22,7 @@ from daskscreen.api.reports import figure_files, write_files
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, log
 from daskscreen.harmonic.cross_spectrum import CrossSpectrum
-from daskscreen.harmonic.null_skies import NullSkies
-from daskscreen.harmonic.tau_map import Reconstruction
+from daskscreen.harmonic.tau_map import Reconstruction, check_map, null_skies
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.curves import read_spectrum
 from daskscreen.io.fields import Formula
@@ -37,17 +36,16 @@ from daskscreen.options.inputs import CatalogOptions, MapOptions
 from daskscreen.options.measurement import MarginOptions
 from daskscreen.options.outputs import PlotOptions
 from daskscreen.options.theory import CrossOptions, ReconstructOptions, SignalOptions
-from daskscreen.physics.filters import Filters
+from daskscreen.physics.filters import Filters, pixel_window
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.history import MapHistory, pixel_window
+from daskscreen.physics.map_power import MapPower
 from daskscreen.physics.margins import Margins
-from daskscreen.physics.quadratic import HARDENINGS, QuadraticEstimator
-from daskscreen.physics.spectra import cmb
+from daskscreen.physics.quadratic import HARDENINGS, MapWeights, QuadraticEstimator
 from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.settings import LegSettings
 from daskscreen.sky.checks import report
-from daskscreen.sky.footprint import trace_footprint
+from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.sources import listed_sources, without_sources
-from daskscreen.sky.stored import StoredMap
 from daskscreen.tasks import Scratch, Workspace, check_workers, open_scratch
 
 FAINTEST_BEAM = 1e-6
@@ -99,9 +97,7 @@ def reconstruct(
     _check_map(opened, source)
     _check_multipoles(opened, source, settings)
     given = None if settings.spectrum is None else read_spectrum(settings.spectrum, settings.lmax)
-    margins = Margins.suiting(
-        Filters(), grid.pixel / ARCMIN, **MarginOptions.pick(options).changed()
-    )
+    observed = _observed(opened, settings.lmax, options)
     check_workers(input_paths(sky, *options.values()), Scratch(path.parent))
     if cross := _cross_spectrum(options, grid, settings.highest_tau_multipole):
         check_folder(path.parent, figure_files(path.parent, _plot_name(path)), overwrite)
@@ -113,21 +109,16 @@ def reconstruct(
         kept.temporary() as work,
     ):
         space = Workspace(work, "Reconstructing")
-        stored = without_sources(StoredMap.of(opened, kept), margins, kept)
-        field = stored.masked("I")
-        footprint = trace_footprint(space, grid, field, margins)
+        (observed,) = without_sources(observed.imported(kept), kept).components(kept)
+        observed = replace(observed, space=space)
+        footprint = observed.footprint
         edges = cross.bin_edges(footprint, settings.tau_lmin) if cross else np.empty(0)
-        # Inpainting, and telling the noise from the CMB, both need the smaller scales.
-        band = max(settings.lmax, min(Filters.lmax, _band_limit(opened)))
-        beam, history = beam_of(opened, settings.lmax), history_of(opened, band)
-        look = NullSkies.of(space, stored, footprint, beam[: settings.lmax + 1], history, given)
-        spectrum, model = look.spectrum, look.model
-        estimator = _estimator(settings, beam, history, look)
-        hardened = HARDENINGS[settings.estimator]
-        products = estimator.as_products(hardened, settings.tau_lmin)
-        method = Reconstruction(footprint, spectrum, products)
-        mean_field = method.mean_field(kept, stored.key, model, settings.n_sims, settings.seed)
-        tau = method.tau(space, field, mean_field)
+        model, spectrum = null_skies(observed, given, settings.lmax)
+        checks = check_map(observed, spectrum, settings.lmax)
+        estimator = _estimator(settings, observed, spectrum, checks[0].value)
+        method = Reconstruction(footprint, spectrum, estimator)
+        mean_field = method.mean_field(kept, observed.key, model, settings.n_sims, settings.seed)
+        tau = method.tau(space, observed.fields["map"], mean_field)
 
         resolved = {
             "tau_lmax": settings.highest_tau_multipole,
@@ -135,10 +126,10 @@ def reconstruct(
             "beam": beam_used(opened, options),
         }
         resolved |= history_used(opened, options)
-        attrs = recorded(commands.RECONSTRUCT, options, **asdict(margins), **resolved)
+        attrs = recorded(commands.RECONSTRUCT, options, **asdict(footprint.margins), **resolved)
         header = _header(grid, estimator, settings, attrs)
-        header = header.assign(report(look.checks).variables).assign(
-            listed_sources(stored.header).variables
+        header = header.assign(report(checks).variables).assign(
+            listed_sources(observed.header).variables
         )
         if cross:
             spectra = cross.measure(space, footprint, tau, edges)
@@ -152,6 +143,19 @@ def reconstruct(
     result = open_store(path)
     _replace_plot(result, path, overwrite, PlotOptions.pick(options))
     return result
+
+
+def _observed(sky: xr.Dataset, lmax: int, options: dict[str, Any]) -> ObservedMap:
+    """The temperature map, to be measured past `lmax`.
+
+    Inpainting, and telling the noise from the CMB, both need the smaller scales.
+    """
+    grid, limit, given = grid_of(sky), _band_limit(sky), MarginOptions.pick(options).changed()
+    margins = Margins.suiting(Filters(), grid.pixel / ARCMIN, **given)
+    band = max(lmax, min(Filters.lmax, limit))
+    beam = np.pad(beam_of(sky, lmax)[: lmax + 1], (0, band - lmax), "edge")
+    declared = margins, beam, transfer_of(sky, band)
+    return ObservedMap(sky, LegSettings(grid, limit, "I", Filters(lmax=band), *declared))
 
 
 def _check_map(sky: xr.Dataset, source: str) -> None:
@@ -203,23 +207,28 @@ def _cross_spectrum(options: dict[str, Any], grid: Grid, tau_lmax: int) -> Cross
 
 
 def _estimator(
-    settings: ReconstructOptions, beam: Array, history: MapHistory, look: NullSkies
+    settings: ReconstructOptions, sky: ObservedMap, spectrum: Array, cleanest: float
 ) -> QuadraticEstimator:
-    """Its normalisation takes the map to hold the CMB, through its beam and its history."""
-    band, size = slice(settings.lmin + 1, settings.lmax), settings.lmax + 1
-    if beam[band].min() <= FAINTEST_BEAM or not look.observed[band].any():
+    """Its normalisation takes the map to hold the CMB, through its beam and transfer function."""
+    band, used = slice(settings.lmin + 1, settings.lmax), slice(settings.lmax + 1)
+    beam, transfer, observed = sky.settings.assumed_beam, sky.settings.transfer, spectrum[used]
+    if settings.spectrum is None:  # Weights with its cosmic variance lower τ by several per cent.
+        cmb, kept = sky.settings.expected_cmb[used], transfer.kept_share[used]
+        observed = MapPower.of(observed, cmb, kept, sky.footprint.area).observed
+    if beam[band].min() <= FAINTEST_BEAM or not observed[band].any():
         raise InputError(
             f"The beam or the spectrum vanishes before ℓ = {settings.lmax}. "
             "Lower --lmax, or check that --beam is in arcmin."
         )
-    if look.cleanest < 0.01:
+    if cleanest < 0.01:
         raise InputError(
-            f"The map has {look.cleanest:.2g} times the CMB's power, so τ cannot be normalised. "
+            f"The map has {cleanest:.2g} times the CMB's power, so τ cannot be normalised. "
             "Give an unfiltered CMB map, and check --unit and --spectrum."
         )
-    limits = settings.lmin, settings.lmax, settings.highest_tau_multipole
-    response = beam[:size] * history.mean[:size]
-    return QuadraticEstimator(*limits, response, cmb(settings.lmax), look.observed)
+    bands = (settings.lmin, settings.lmax), (settings.tau_lmin, settings.highest_tau_multipole)
+    weights = MapWeights((beam * transfer.mean)[used], observed)
+    nuisances = HARDENINGS[settings.estimator]
+    return QuadraticEstimator.on_one_band(*bands, sky.settings.cmb, weights, nuisances)
 
 
 def _header(
@@ -231,9 +240,7 @@ def _header(
     attrs |= {"unit": "", "quantity": "tau", "band_limit": estimator.tau_lmax}
     if settings.estimator == "qe":
         attrs["caution"] = CAUTIONS["qe"]
-    noise = estimator.noise(HARDENINGS[settings.estimator]) * (
-        np.arange(estimator.tau_lmax + 1) >= settings.tau_lmin
-    )
+    noise = estimator.noise
     # The mean field brings the noise of its own skies.
     curves = {"normalisation": noise, "noise": noise * (1 + 1 / settings.n_sims)}
     header = map_dataset(grid, {}, **attrs)

@@ -54,14 +54,14 @@ def with_record(
             "map_quantity": quantity_of(opened.attrs),
         }
     )
-    if legs.origin == "none":  # Only lmax still acts: on the apertures' band, and the errors.
+    if not legs.has_legs:  # Only lmax still acts: on the apertures' band, and the errors.
         resolved |= dict.fromkeys({"filters", "disk", *CUTS} - {"lmax"})
-    elif legs.origin == "user":
+    elif not legs.filtered:
         resolved["filters"] = "user's"
     attrs = {"kind": "result", "map": describe(sky), "catalog": describe(catalog)}
     attrs |= recorded(commands.STACK, options, **resolved) | {"versions": _versions()}
-    if legs.origin != "none" and not legs.filters.on_product:
-        subject = "schutt24" if legs.origin == "filtered" else "A product of two legs"
+    if legs.has_legs and not legs.filters.on_product:
+        subject = "schutt24" if legs.filtered else "A product of two legs"
         attrs["caution"] = f"{subject} {LENSING_CAUTION}"
     entries = run_entries(sky, catalog, options, result["n_input"].item())
     if options.get("config") is not None:

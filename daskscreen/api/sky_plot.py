@@ -61,10 +61,10 @@ def plot_sky(
     with open_scratch(scratch) as kept:
         check_workers(input_paths(sky, catalog, *options.values()), kept)
         check_overlap(frame, selection.grid, catalog_name(catalog))
-        legs = maps.legs(kept, not apertures.bilinear)[0]
-        photometer = Photometer.of(legs, apertures, channels)
+        maps = maps.prepared(kept)[0]
+        photometer = Photometer.of(maps, apertures, channels)
         stacker = Stacker(photometer, channels, draws=True)
         rows = in_sky_order(frame, selection.grid)
         sums = sum_catalog(rows, selection, [Sample("all", "data", (0,))], stacker)
-        view = CatalogPass(legs, stacker, sums, kept).view(maps.first.sky)
+        view = CatalogPass(maps, stacker, sums, kept).view()
     return draw_sky(view, axes)

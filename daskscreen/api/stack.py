@@ -73,29 +73,30 @@ def stack(
     """
     folder = None if out is None else check_outputs(out, overwrite)
     maps, channels = open_map_set(sky, options)
-    opened, settings = maps.first.sky, stack_settings(maps, channels, options)
+    opened, settings = maps.first.header, stack_settings(maps, channels, options)
     selection, samples = stack_samples(settings, options)
     halo, grid = fitted_halo(maps, settings, options), settings.legs.grid
     frame = selection.columns(read_catalog(catalog, **vars(CatalogOptions.pick(options))))
 
     with open_scratch(scratch, folder and folder / "scratch") as kept, kept.temporary() as work:
         check_workers(input_paths(sky, catalog, *options.values()), kept)
-        if opened.attrs.get("kind") != "legs" and grid.size > QUICKLY_FILTERED:
+        if not maps.first.is_legs_store and grid.size > QUICKLY_FILTERED:
             check_overlap(frame, grid, catalog_name(catalog))
         rows = in_sky_order(frame, grid)
         passes: list[CatalogPass] = []
-        for legs in maps.legs(kept, not settings.apertures.bilinear):
-            stacker = stacker_for(settings, legs, samples, work)
+        for part in maps.prepared(kept):
+            stacker = stacker_for(settings, part, samples, work)
             stacker = replace(stacker, draws=folder is not None and not passes)
             if settings.clip:
                 limits = clip_limits(rows, selection, stacker.photometer, settings.clip)
                 stacker = replace(stacker, limits=limits)
             sums = sum_catalog(rows, selection, samples, stacker)
-            passes.append(CatalogPass(legs, stacker, sums, work))
+            part = part.around(sums.tiles, settings.apertures.ivar_weights, work)
+            passes.append(CatalogPass(part, stacker, sums, work))
         if not passes[0].sums.counts[Status.used]:
             check_overlap(frame, grid, catalog_name(catalog))
-        view = None if folder is None else passes[0].view(opened)
-        result = stack_result(Stack(settings, maps, frame, selection, passes, kept), samples, halo)
+        view = None if folder is None else passes[0].view()
+        result = stack_result(Stack(settings, frame, selection, passes, kept), samples, halo)
     if bins := list(selection.bins):
         result = result.assign_coords(bin_low=("bin", bins[:-1]), bin_high=("bin", bins[1:]))
     result = with_record(result, settings, (sky, catalog), opened, options)

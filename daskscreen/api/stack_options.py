@@ -27,7 +27,7 @@ from daskscreen.physics.estimators import Channel
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import SYMBOLS, quantity_of
 from daskscreen.settings import LegSettings, StackSettings
-from daskscreen.sky.several_maps import MapSet
+from daskscreen.sky.legs import MapSet
 from daskscreen.sky.user_legs import same_grid
 from daskscreen.stacking.model import Halo
 
@@ -36,7 +36,7 @@ def stack_settings(
     maps: MapSet, channels: tuple[Channel, ...], options: Mapping[str, Any]
 ) -> StackSettings:
     given, errors = StackOptions.pick(options), CovarianceOptions.pick(options)
-    sky, legs, _ = maps.first
+    sky, legs = maps.first.header, maps.first.settings
     resolved: Any = vars(errors) | {
         "n_sims": errors.n_sims if options.get("n_sims") else None,
         "sim_maps": _simulated_maps(sky, legs, errors, options),
@@ -66,7 +66,7 @@ def _check_estimators(settings: StackSettings) -> None:
             f"{channel.name} diverges where T_L = 0. Give --threshold, such as 20 µK.",
         )
     refuse_if(
-        settings.threshold and settings.legs.filters.is_hardened,
+        settings.threshold and settings.legs.filters.has_nuisances,
         "--threshold selects objects by T_L, which would let lensing and emission back into "
         "hardened. Leave it out.",
     )
@@ -236,7 +236,9 @@ def _simulated_maps(
     if not (sources := each(errors.sim_maps)):
         return []
     refuse_if(errors.covariance != "simulations", "--sim-maps needs --covariance simulations.")
-    refuse_if(legs.origin == "user", "--sim-maps are filtered here, so leave out --large.")
+    refuse_if(
+        legs.has_legs and not legs.filtered, "--sim-maps are filtered here, so leave out --large."
+    )
     refuse_if("n_sims" in errors.changed(), "--sim-maps and --n-sims both count skies. Give one.")
     maps = []
     for source in sources:

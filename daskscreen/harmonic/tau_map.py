@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 
 from daskscreen.io.fields import Field, Formula
-from daskscreen.physics.products import ProductEstimator
+from daskscreen.physics.harmonics import divide, multipoles
+from daskscreen.physics.map_power import completed
+from daskscreen.physics.quadratic import QuadraticEstimator
 from daskscreen.physics.units import Array
+from daskscreen.sky.checks import Check, check_dimming, check_end_of_power, check_sources, dimming
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.gaussian import MEAN_FIELD, SkyModel
 from daskscreen.sky.inpainting import HoleSolutions, inpaint
 from daskscreen.sky.monte_carlo import SKIES_PER_TASK, monte_carlo
+from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.products import FilteredMaps, filter_products, synthesised
 from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Scratch, Workspace, key_of
@@ -25,14 +29,15 @@ class Reconstruction:
 
     footprint: Footprint
     spectrum: Array
-    estimator: ProductEstimator
+    estimator: QuadraticEstimator
 
     def tau(self, space: Workspace, sky: Field, mean_field: Array | float = 0.0) -> Field:
         """The map of τ, less a mean field that is given as coefficients."""
-        sphere = Sphere(self.footprint.grid, self.estimator.lmax)
+        sphere = Sphere(self.footprint.grid, self.estimator.tau_lmax)
         alm = sphere.new_alm(space)
         alm[:, :] = self._filtered(space, self._products(space, sky, None)) - mean_field
-        return synthesised(space, sphere, alm)
+        with space.chained() as space:
+            return synthesised(space, sphere, alm)
 
     def mean_field(
         self, scratch: Scratch, map_key: str, model: SkyModel, count: int, seed: int
@@ -59,9 +64,49 @@ class Reconstruction:
         return self._filtered(space, sums)
 
     def _products(self, space: Workspace, sky: Field, kept: HoleSolutions | None) -> list[Field]:
-        sphere = Sphere(self.footprint.grid, len(self.estimator.terms[0].large) - 1)
-        alm = sphere.analyse(space, inpaint(space, self.footprint, sky, self.spectrum, kept))
-        return FilteredMaps(space, sphere, alm).products(self.estimator)
+        sphere = Sphere(self.footprint.grid, self.estimator.lmax)
+        with space.chained() as space:
+            alm = sphere.analyse(space, inpaint(space, self.footprint, sky, self.spectrum, kept))
+            return FilteredMaps(space, sphere, alm).products(self.estimator)
 
     def _filtered(self, space: Workspace, products: Sequence[Field]) -> Array:
         return filter_products(space, self.footprint.grid, self.estimator, products)[:, :]
+
+
+def null_skies(sky: ObservedMap, given: Array | None, lmax: int) -> tuple[SkyModel, Array]:
+    """Skies like a map but with no τ, and the spectrum that they have: `given`, or the map's.
+
+    The estimator ends at `lmax`. The noise is looked at as far as the map's settings go.
+    """
+    spectrum, parts = sky.measured, sky.parts
+    if given is not None:
+        spectrum = completed(given[: len(spectrum)], lambda: sky.measured)
+    level = sky.declared_level.corrected(sky.scales, parts, exact=given is None)
+    if level.is_even and not sky.footprint.has_holes:  # The smaller scales then play no part.
+        spectrum = spectrum[: lmax + 1]
+        if given is None:
+            spectrum = sky.spectrum_of("map", sky.footprint, lmax)
+    noise, settings = parts[1, : len(spectrum)], sky.settings
+    return SkyModel.like_map(spectrum, noise, level, settings.grid, settings.transfer), spectrum
+
+
+def check_map(sky: ObservedMap, spectrum: Array, lmax: int) -> list[Check]:
+    """What τ's normalisation assumes of a map. The first check is of its power over the CMB's."""
+    settings, used = sky.settings, slice(lmax + 1)
+    whole = settings.transfer.mean_square[used] > 0.3
+    whole &= multipoles(lmax) > min(60, (lmax + 1) / 4)
+    ratios = [divide(c[used], settings.expected_cmb[used])[whole] for c in (spectrum, sky.measured)]
+    lows = [np.quantile(ratio, 0.2) for ratio in ratios if ratio.size]
+    cleanest = max(lows, key=lambda low: abs(np.log(max(low, 1e-300))), default=0)
+    message = (
+        f"Where it is cleanest, the map has {cleanest:.2g} times the CMB's power. Unless that "
+        "is noise, τ's normalisation is wrong. Check --unit, --beam and --spectrum, and "
+        "declare a --fourier-cut or a --transfer."
+    )
+    cmb, (sources, _) = (settings.cmb * settings.assumed_beam**2)[used], check_sources(sky.scales)
+    checks = [
+        Check("large_scale_power", cleanest, 1, 0.7 < cleanest < 2, message),
+        check_end_of_power(sky.measured, cmb, len(cmb) / 4, "τ is then normalised wrongly."),
+        sources._replace(message=sources.message.format(effect="")),
+    ]
+    return checks if (found := dimming(sky)) is None else [*checks, check_dimming(found)]

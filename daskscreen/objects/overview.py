@@ -14,7 +14,8 @@ from daskscreen.objects.photometer import Photometer, Status
 from daskscreen.objects.tiles import scramble
 from daskscreen.physics.units import Array
 from daskscreen.sky.footprint import GAP, HOLE
-from daskscreen.sky.legs import Legs
+from daskscreen.sky.observed import ObservedMap
+from daskscreen.sky.sources import listed_sources
 from daskscreen.tasks import Workspace
 
 # The most pixels along a thumbnail's side, and the most objects that are shown.
@@ -45,15 +46,17 @@ class Draw(NamedTuple):
         return cls(*(column[kept] for column in joined))
 
 
-def overview(space: Workspace, legs: Legs, photometer: Photometer, draw: Draw) -> xr.Dataset:
+def overview(
+    space: Workspace, observed: ObservedMap, photometer: Photometer, draw: Draw
+) -> xr.Dataset:
     """The map or its T_L, its holes and an object's weight; and some objects, with their status.
 
     The images hold every so many pixels, so that most of a large map is never read.
     """
-    grid, name = photometer.grid, "map" if "map" in legs.fields else "large"
+    grid, name = photometer.grid, "map" if "map" in observed.fields else "large"
     stride = math.ceil(max(grid.shape) / SIDE)
     fields = [
-        legs.fields[name],
+        observed.fields[name],
         *photometer.weights,
         *([photometer.zone] if photometer.zone is not None else []),
     ]
@@ -78,10 +81,10 @@ def overview(space: Workspace, legs: Legs, photometer: Photometer, draw: Draw) -
         },
         {"ra": ra[::stride], "dec": dec[::stride]},
     )
-    if legs.sources and "source_ra" in legs.sources:
+    if sources := listed_sources(observed.header):
         # On the turn of the circle that the map's own axis takes.
-        view["source_ra"] = "source", grid.ra(grid.x(legs.sources["source_ra"].values))
-        view["source_dec"] = "source", legs.sources["source_dec"].values
+        view["source_ra"] = "source", grid.ra(grid.x(sources["source_ra"].values))
+        view["source_dec"] = "source", sources["source_dec"].values
     return view
 
 

@@ -28,7 +28,7 @@ from daskscreen.physics.quadrature import Interpolation, Kernel, RadialModes, fi
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.settings import ApertureSettings, LegSettings
 from daskscreen.sky.footprint import BORDER
-from daskscreen.sky.legs import Legs
+from daskscreen.sky.legs import MapSet
 
 # Above this many objects a pixel, it is quicker to sum at every pixel and interpolate.
 DENSE = 0.12
@@ -87,23 +87,24 @@ class Photometer:
     zone: Field | None = None
 
     @classmethod
-    def of(cls, legs: Legs, apertures: ApertureSettings, channels: Sequence[Channel]) -> Self:
+    def of(cls, maps: MapSet, apertures: ApertureSettings, channels: Sequence[Channel]) -> Self:
         """Objects keep clear of every map's holes and edges, and take the first map's depth."""
         fields: dict[str, Field] = {}
         measured: dict[str, FieldApertures] = {}
-        for number, some in enumerate((legs, *legs.compared)):
+        for number, some in enumerate((maps.first, *maps.compared)):
             own = field_apertures(some.settings, apertures, channels)
             for name in own.keys() - ({"large"} if number else set()):
                 fields[field_of_map(name, number)] = some.fields[name]
             measured |= {n: a for f, a in own.items() if (n := field_of_map(f, number)) in fields}
-        maps = filter(None, (legs, legs.large_from, *legs.compared))
-        weights, zone = [], None
-        if footprints := [some.footprint for some in maps if some.footprint]:
+        first, weights, zone = maps.first, [], None
+        if footprints := maps.footprints:
             weights = [_combined(np.minimum, [some.weight for some in footprints])]
             zone = _combined(np.maximum, [some.zone for some in footprints])
-        if legs.ivar is not None and apertures.ivar_weights:
-            weights.append(legs.ivar)
-        return cls(legs.settings.grid, measured, fields, apertures.stamp_step, tuple(weights), zone)
+        if first.ivar is not None and apertures.ivar_weights:
+            weights.append(first.ivar)
+        return cls(
+            first.settings.grid, measured, fields, apertures.stamp_step, tuple(weights), zone
+        )
 
     @cached_property
     def rules(self) -> dict[str, Kernel | Stamp]:
@@ -282,9 +283,9 @@ def field_apertures(
 ) -> dict[str, FieldApertures]:
     """The apertures on each field that these channels read."""
     grid, radii, measured = legs.grid, apertures.radii, {}
-    for name in ["large"] * (legs.origin != "none") + [channel.field for channel in channels]:
+    for name in ["large"] * legs.has_legs + [channel.field for channel in channels]:
         shape = Annuli.disk(legs.disk) if name == "large" else Annuli.rings(radii)
-        measured[name] = FieldApertures(shape, legs.band(name), whole=legs.origin == "filtered")
+        measured[name] = FieldApertures(shape, legs.band(name), whole=legs.filtered)
     if "map" in measured:
         shape = Annuli.caps(radii) if apertures.kind == "cap" else Annuli.rings(radii)
         band = np.clip(legs.filters.lmax / grid.nyquist, 0.3, 0.6) * grid.nyquist

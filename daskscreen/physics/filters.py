@@ -1,4 +1,4 @@
-"""The harmonic filters that split a map into its large- and small-scale legs."""
+"""Filters by ℓ: those that split a map into its legs, and those that it has been through."""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -36,7 +36,7 @@ class Filters:
         if name == "schutt24" and (filters.product_edge or filters.product_end):
             raise InputError("schutt24 has no product filter S′. Use --filters lensing-safe.")
         if filters.product_edge and not filters.product_end:
-            end = filters.lmax - (0 if filters.is_hardened else filters.large_edge[1])
+            end = filters.lmax - (0 if filters.has_nuisances else filters.large_edge[1])
             width = filters.product_edge[1] - filters.product_edge[0]
             filters = replace(filters, product_end=(end - width, end))
         filters._check()
@@ -47,7 +47,8 @@ class Filters:
         return self.product_edge is not None
 
     @property
-    def is_hardened(self) -> bool:
+    def has_nuisances(self) -> bool:
+        """Whether the legs feed an estimator that is hardened, and weights them by the spectrum."""
         return self.name == "hardened"
 
     @property
@@ -88,7 +89,7 @@ class Filters:
                 f"--lmax {self.lmax} leaves no small leg, which rises until ℓ = {small:g}. "
                 "Raise --lmax, or lower --small-edge and --large-edge."
             )
-        if self.product_edge and self.product_end and self.is_hardened:
+        if self.product_edge and self.product_end and self.has_nuisances:
             _check_edge("product_end", self.product_end)
             gap = self.small_edge[0] - large
             if (
@@ -132,6 +133,41 @@ PRESETS: dict[str, dict[str, Any]] = {
         "product_edge": (1500, 1600),
     },
 }
+
+
+@dataclass(frozen=True, eq=False)
+class TransferFunction:
+    """What a map-maker did to the signal beyond the beam: an `amplitude` by ℓ, and a `cut`.
+
+    The Fourier cut (LX, LY) removed the modes with |ℓx| < LX or |ℓy| < LY, of the noise too.
+    """
+
+    amplitude: Array
+    cut: tuple[float, float] = (0.0, 0.0)
+
+    @property
+    def kept_share(self) -> Array:
+        """The share of the modes at each ℓ that the cut leaves."""
+        ell = np.maximum(np.arange(len(self.amplitude)), 1e-9)
+        lx, ly = (np.minimum(limit / ell, 1) for limit in self.cut)
+        return np.maximum(np.arccos(lx) - np.arcsin(ly), 0) / (np.pi / 2)
+
+    @property
+    def mean(self) -> Array:
+        """The signal's amplitude, averaged over direction."""
+        return self.amplitude * self.kept_share
+
+    @property
+    def mean_square(self) -> Array:
+        """The share of the signal's power that is left, averaged over direction."""
+        return self.amplitude**2 * self.kept_share
+
+
+def pixel_window(lmax: int, side: float) -> Array:
+    """The window of a square pixel whose side is in radians, averaged over direction."""
+    ell, angle = np.arange(lmax + 1)[:, None], (np.arange(8) + 0.5) * np.pi / 32
+    x, y = (np.sinc(ell * side * f(angle) / (2 * np.pi)) for f in (np.cos, np.sin))
+    return np.mean(x * y, axis=1)
 
 
 def fine_window(lmax: int) -> Array:

@@ -63,13 +63,13 @@ class QuadraticForecast:
     """The forecast of the cross-spectrum of a quadratic estimator's τ map with the galaxies."""
 
     estimator: QuadraticEstimator
-    hardened: int
+    beam: Array
     tau: Array
     kappa: Array
 
     def figures(self, galaxies: Galaxies) -> dict[str, float]:
         power = galaxies.clustering[: self.estimator.tau_lmax + 1] + 1 / galaxies.density
-        weight = divide(galaxies.area, self.estimator.noise(self.hardened) * power)
+        weight = divide(galaxies.area, self.estimator.noise * power)
         return _figures(lambda a, b: integrate(weight * a * b), *self._signals)
 
     @cached_property
@@ -79,8 +79,8 @@ class QuadraticForecast:
         return [
             tau,
             tau,
-            estimator.lensing_bias(self.kappa, self.hardened),
-            *(estimator.foreground_bias(profile, self.hardened) for profile in tsz),
+            estimator.responses["kappa"] * self.kappa[: len(tau)],
+            *(estimator.foreground_bias(self.beam[: len(own)] * own) for own in tsz),
         ]
 
 

@@ -1,4 +1,4 @@
-"""How much of a map's power is the CMB, which halos screen, and how much is noise."""
+"""How much of a map's power is the CMB and how much is noise, and T_L's weights from that."""
 
 import math
 from collections.abc import Callable
@@ -9,9 +9,11 @@ import numpy as np
 from scipy.special import chdtr, chdtrc
 
 from daskscreen.physics.harmonics import divide, integrate, multipoles
-from daskscreen.physics.large_leg import noise_from, without_cosmic_variance
+from daskscreen.physics.spectra import cmb
 from daskscreen.physics.units import Array
 
+# Above this multipole, a map's excess over the CMB is its noise and not cosmic variance.
+NOISE_FROM = 2500
 # Calibration and cosmology leave the CMB's power uncertain by this share, in each bin.
 SYSTEMATIC = 0.02
 # No simple curve follows a map's noise to better than this share.
@@ -75,6 +77,40 @@ class MapPower:
     @property
     def observed(self) -> Array:
         return self.signal + self.noise
+
+
+def cmb_spectrum(stokes: str, lmax: int) -> Array:
+    """Averaged over direction, Q and U each hold half of the E modes' power."""
+    return cmb(lmax) if stokes == "I" else cmb(lmax, "EE") / 2
+
+
+def noise_from(length: int) -> int:
+    """NOISE_FROM, or less for a spectrum that is too short."""
+    return min(NOISE_FROM, length // 2)
+
+
+def without_cosmic_variance(measured: Array, signal: Array) -> Array:
+    """The CMB as observed, plus the measured noise, which is held constant on large scales."""
+    noise = np.maximum(measured - signal, 0)
+    start = noise_from(len(noise))
+    noise[:start] = noise[start : start + start // 10 + 1].mean()
+    return signal + noise
+
+
+def wiener(signal: Array, observed: Array) -> Array:
+    """C_ℓ / (C_ℓ + N_ℓ)."""
+    return np.minimum(divide(signal, observed), 1)
+
+
+def deprojected(large: Array, band: Array, disk: Array, foreground: Array, total: Array) -> Array:
+    """`large` less the foreground's matched filter, so that ∫ large·disk·foreground = 0.
+
+    The matched filter, foreground/total, is held to the large leg's `band`: the legs must not
+    share modes.
+    """
+    seen = disk * foreground
+    matched = band * divide(seen, total)
+    return large - matched * integrate(large * seen) / integrate(matched * seen)
 
 
 def completed(given: Array, own: Callable[[], Array]) -> Array:

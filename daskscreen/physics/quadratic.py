@@ -1,124 +1,297 @@
-"""The quadratic estimator of τ, plain and hardened against lensing and point sources.
+"""Quadratic estimators of τ: sums of products of two filtered copies of a map.
 
-A field x couples modes, ⟨T(ℓ₁)·T(ℓ₂)⟩ = f^x·x(L), with f^τ = −(C₁ + C₂), f^s = 1 and
-f^φ = C₁ L·ℓ₁ + C₂ L·ℓ₂. With w = 1/C^total inside the band, its raw estimate is
-½∫ f^x w₁w₂ T₁T₂, whose response to a field y is R^xy = ½∫ f^x f^y w₁w₂.
-In the legs A = w·T and B = C·w·T, the raw τ is −A·B, the raw φ is −∇·(A∇B), and the raw s is ½A².
+A field x couples modes, ⟨T(ℓ₁)·T(ℓ₂)⟩ = f^x·x(L). With w = 1/C^total inside each leg's band,
+
+    raw^x(L) = ∫ f^x w₁w₂ T₁T₂     R^xy(L) = ∫ f^x f^y w₁w₂     τ_L = Σ_y (R⁻¹)_τy raw^y
+
+and the noise of τ_L is N_L = (R⁻¹)_ττ. The sum is over the target, τ, and over the nuisances that
+it is hardened against: lensing, as in Sailer et al. (2025), point sources, and their widths. A
+source of width σ couples modes as a point source does, less σ²(ℓ₁² + ℓ₂²)/2.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from daskscreen.physics import harmonics
-from daskscreen.physics.halos import potential
-from daskscreen.physics.harmonics import divide, eigenvalues, multipoles
-from daskscreen.physics.products import ProductEstimator, ProductTerm
+from daskscreen.physics.filters import Filters
+from daskscreen.physics.harmonics import (
+    divide,
+    eigenvalues,
+    integrate,
+    multipoles,
+    quadrature,
+    to_angles,
+    to_spectrum,
+)
 from daskscreen.physics.units import Array
 
 # Toward L = 2·lmax the response vanishes. Under this part of its peak, rounding errors set it.
 FAINTEST = 1e-6
-# Each estimator, and how many of the fields φ and s it is `hardened` against.
+# The estimators of `reconstruct`, and how many of lensing and point sources are their nuisances.
 HARDENINGS = {"qe": 0, "lhqe": 1, "hardened": 2}
+# The share of the hardening against a source's width that is applied. The bias left goes as 1 less
+# this, and the added noise as its square.
+WIDTH_HARDENING = 0.7
+
+
+class ProductTerm(NamedTuple):
+    """One product: the filters of its two legs, and the filter on the product, each by ℓ from 0.
+
+    It is also the function large(ℓ₁)·small(ℓ₂)·on_product(L) of a pair of modes, L = ℓ₁ + ℓ₂.
+    """
+
+    large: Array
+    small: Array
+    on_product: Array
+
+
+Terms = Sequence[ProductTerm]
+
+
+class Couplings(NamedTuple):
+    """The f in ⟨T(ℓ₁)·T(ℓ₂)⟩ = f·x(L), for x = τ, for κ acting on each leg, and for point sources.
+
+    f^τ = −(C₁ + C₂), and f^κ = 2·(C₁ L·ℓ₁ + C₂ L·ℓ₂)/L², with 2 L·ℓ₁ = L² + (ℓ₁² − ℓ₂²).
+    """
+
+    tau: Terms
+    kappa_small: Terms
+    kappa_large: Terms
+    sources: Terms
+
+    @classmethod
+    def of(cls, large_cmb: Array, small_cmb: Array, highest: int) -> "Couplings":
+        """For the CMB's spectrum in each leg, and L up to `highest`."""
+        one, squared = np.ones(len(large_cmb)), eigenvalues(len(large_cmb) - 1)
+        flat, inverse = np.ones(highest + 1), divide(1, eigenvalues(highest))
+        first, second = ProductTerm(large_cmb, one, flat), ProductTerm(one, small_cmb, flat)
+        return cls(
+            [term._replace(on_product=-flat) for term in (first, second)],
+            [
+                first,
+                ProductTerm(large_cmb * squared, one, inverse),
+                ProductTerm(large_cmb, -squared, inverse),
+            ],
+            [
+                second,
+                ProductTerm(-squared, small_cmb, inverse),
+                ProductTerm(one, small_cmb * squared, inverse),
+            ],
+            [ProductTerm(one, one, flat)],
+        )
+
+
+class ModePairs:
+    """Sums over the pairs of modes that add up to each L ≤ `highest`, for ℓ₁ + ℓ₂ ≤ `reach`.
+
+    They are products of correlation functions. Keeping those `within` a few degrees is far
+    quicker, and changes nothing for a halo that is smaller.
+    """
+
+    def __init__(self, reach: int, highest: int, within: float = math.pi) -> None:
+        theta, areas = quadrature(reach + highest + 2)
+        self.theta, self.areas, self.highest = theta[theta < within], areas[theta < within], highest
+        if within < math.pi:
+            self.areas = self.areas * np.sin(np.pi * np.minimum(1 - self.theta / within, 0.5)) ** 2
+        self._correlations: dict[bytes, Array] = {}
+
+    def total(self, first: Terms, second: Terms) -> Array:
+        """∫ f·g d²ℓ₁/(2π)² by L, where f is the sum of the `first` terms and g of the `second`."""
+        groups: dict[bytes, Array] = {}
+        for f in first:
+            for g in second:
+                key = (f.on_product * g.on_product).tobytes()
+                both = self._correlation(f.large * g.large) * self._correlation(f.small * g.small)
+                groups[key] = groups.get(key, 0) + both
+        parts = (
+            np.frombuffer(key) * to_spectrum(both * self.areas, self.theta, self.highest)
+            for key, both in groups.items()
+        )
+        return sum(parts, np.zeros(self.highest + 1))
+
+    def _correlation(self, spectrum: Array) -> Array:
+        if (key := spectrum.tobytes()) not in self._correlations:
+            band = spectrum[: np.flatnonzero(spectrum).max(initial=0) + 1]
+            self._correlations[key] = to_angles(band, self.theta)
+        return self._correlations[key]
+
+
+def filtered(terms: Terms, large: Array, small: Array, on_product: Array | float = 1.0) -> Terms:
+    """The terms, each times these filters."""
+    return [ProductTerm(t.large * large, t.small * small, t.on_product * on_product) for t in terms]
+
+
+class MapWeights(NamedTuple):
+    """A map's `response` to the sky by ℓ (beam times transfer function), and its spectrum."""
+
+    response: Array
+    observed: Array
+
+    @property
+    def inverse_variance(self) -> Array:
+        """The filter that turns the map into w·T, with the beam divided out."""
+        return divide(self.response, self.observed)
+
+    def legs(self, filters: Filters, cmb: Array) -> tuple[Array, Array]:
+        """The filters of T_L, which is Wiener's, and of T_S, which is w over its largest value."""
+        ell = multipoles(filters.lmax)
+        small = filters.small(ell) * self.inverse_variance
+        large = filters.large(ell) * self.inverse_variance * cmb
+        return large, divide(small, np.max(small * self.response))
 
 
 @dataclass(frozen=True, eq=False)
 class QuadraticEstimator:
-    """The filters, noise and biases of the quadratic estimator (Schutt et al. 2024, eqs. 9–12).
+    """A map of τ that is Σ on_product ∗ [weighting(large ∗ T)·(small ∗ T)] over its `terms`.
 
-    Both legs lie in lmin < ℓ < lmax, and τ is estimated for 2 ≤ L ≤ `tau_lmax`, below 2·lmax.
-    `cmb` has no beam, and `observed` is the map's spectrum. They and `beam` run at least to lmax.
+    Its `responses`, where they are known, are the filters by L through which the map holds "tau"
+    and the convergence, "kappa". `noise` is N_L in sr, for one whose response to τ is 1.
     """
 
-    lmin: int
-    lmax: int
-    tau_lmax: int
-    beam: Array
-    cmb: Array
-    observed: Array
+    terms: Terms
+    weighting: Callable[[Array], Array] = np.asarray
+    noise: Array = field(default_factory=lambda: np.zeros(0))
+    responses: Mapping[str, Array] = field(default_factory=dict)
 
-    def noise(self, hardened: int) -> Array:
-        """N_L = (R⁻¹)_ττ, which is 1/R^ττ if not hardened. It is 0 where τ is not estimated."""
-        tau_tau, response = self._responses[0, 0], self._combined(self._responses[0], hardened)
-        measured = (multipoles(self.tau_lmax) >= 2) & (response > FAINTEST * tau_tau.max())
-        return divide(measured, response)
+    @classmethod
+    def on_one_band(
+        cls,
+        band: tuple[int, int],
+        tau_band: tuple[int, int],
+        cmb: Array,
+        weights: MapWeights,
+        nuisances: int,
+    ) -> Self:
+        """The estimator of Schutt et al. (2024), eqs. 9–12, whose legs both lie inside `band`.
 
-    def as_products(self, hardened: int, lowest: int) -> ProductEstimator:
-        """τ from L = `lowest` up, where the raw φ is ½[−∇²(A·B) + B∇²A − A∇²B]."""
-        a = divide(self._weight, self._cut(self.beam))
-        b, squared = a * self._cut(self.cmb), eigenvalues(self.lmax)
-        scale = -self.noise(hardened) * (multipoles(self.tau_lmax) >= lowest)
-        leak, of_sources = scale * self._leaks(hardened) / 2
-        terms = [ProductTerm(a, b, scale + leak * eigenvalues(self.tau_lmax))]
-        if hardened:
-            terms += [ProductTerm(a, b * squared, leak), ProductTerm(-a * squared, b, leak)]
-        if hardened > 1:
-            terms.append(ProductTerm(a, a, of_sources))
-        return ProductEstimator(terms)
-
-    def lensing_bias(self, kappa: Array, hardened: int) -> Array:
-        """The false τ_L from a convergence κ_L."""
-        response = self._combined(self._responses[1], hardened)
-        return self.noise(hardened) * response * potential(kappa[: self.tau_lmax + 1])
-
-    def foreground_bias(self, profile: Array, hardened: int) -> Array:
-        """The false τ_L of one object whose emission, in µK sr, is in both legs."""
-        emission = self._cut(profile)
-        a, b = self._in_angle(emission), self._cut(self.cmb) * emission
-        tau = -self._spectrum(a * self._in_angle(b))
-        phi = self._spectrum(a * self._in_angle(b, slope=True), slope=True)
-        raw = np.array([tau, phi, self._spectrum(a**2) / 2])
-        return self.noise(hardened) * self._combined(raw, hardened)
-
-    def _combined(self, raw: Array, hardened: int) -> Array:
-        """From the raw τ, φ and s to the hardened τ, before its normalisation."""
-        return raw[0] - np.sum(self._leaks(hardened) * raw[1:], axis=0)
-
-    def _leaks(self, hardened: int) -> Array:
-        """How much of the raw φ, and of the raw s, is taken from the raw τ."""
-        (_, tau_phi, tau_s), (_, phi_phi, phi_s), (_, _, s_s) = self._responses
-        # Sources are taken out of what is left once lensing is.
-        left = tau_s - divide(tau_phi * phi_s, phi_phi), s_s - divide(phi_s**2, phi_phi)
-        sources = (hardened > 1) * divide(*left)
-        return np.array([(hardened > 0) * divide(tau_phi - sources * phi_s, phi_phi), sources])
-
-    @cached_property
-    def _responses(self) -> Array:
-        """R^xy over (x, y, L) for τ, φ and s, from the correlation functions of A and B.
-
-        Gradients enter as slopes: as differences of Laplacians, they would lose R^φφ at low L.
+        It is hardened against so many `nuisances`, of lensing and then point sources. The ends of
+        `tau_band` are included, and are under twice the legs'. `cmb` has no beam.
         """
-        cmb, theta = self._cut(self.cmb), self._quadrature[0]
-        aa, ab, bb = (self._in_angle(cmb**power) for power in range(3))
-        ab_slope, bb_slope = (self._in_angle(cmb**power, slope=True) for power in (1, 2))
-        tau_tau = self._spectrum(aa * bb + ab**2)
-        tau_phi = -self._spectrum(aa * bb_slope + ab * ab_slope, slope=True)
-        # The correlations of the vector A∇B, along and across the line between two points.
-        bb_curvature = -self._in_angle(cmb**2 * eigenvalues(self.lmax)) - bb_slope / np.tan(theta)
-        along, across = -aa * bb_curvature - ab_slope**2, -aa * bb_slope / np.sin(theta)
-        phi_phi = eigenvalues(self.tau_lmax) * self._spectrum(along)
-        phi_phi += self._spectrum((along * np.cos(theta) - across) / np.sin(theta), slope=True)
-        tau_s, phi_s = -self._spectrum(aa * ab), self._spectrum(aa * ab_slope, slope=True)
-        s_s = self._spectrum(aa**2) / 2
-        return np.array([[tau_tau, tau_phi, tau_s], [tau_phi, phi_phi, phi_s], [tau_s, phi_s, s_s]])
+        (lmin, lmax), (lowest, highest) = band, tau_band
+        ell, cmb = multipoles(lmax), cmb[: lmax + 1]
+        leg = ((ell > lmin) & (ell < lmax)) * weights.inverse_variance[: lmax + 1]
+        responses = _responses_on_one_band(leg * weights.response[: lmax + 1], cmb, highest)
+        used = slice(nuisances + 1)
+        raw = tau_row(responses[used, used], multipoles(highest) >= max(lowest, 2))
+        shares = raw * ((raw[0] > 0) & (raw[0] * FAINTEST * responses[0, 0].max() < 1))
+        # The legs are alike, so one of each pair of mirrored terms is enough.
+        f = Couplings.of(cmb, cmb, highest)
+        terms = _combined([f.tau[1:], f.kappa_large, f.sources][used], shares)
+        tau, kappa, _ = np.einsum("xl,xyl->yl", shares, responses[used])
+        held = {"tau": tau, "kappa": kappa}
+        return cls(filtered(terms, leg, leg), noise=shares[0], responses=held)
 
-    def _in_angle(self, spectrum: Array, slope: bool = False) -> Array:
-        return harmonics.to_angles(self._weight * spectrum, self._quadrature[0], slope)
+    @classmethod
+    def on_two_bands(
+        cls,
+        filters: Filters,
+        cmb: Array,
+        large_map: MapWeights,
+        small_map: MapWeights,
+        tau_filter: Array | None = None,
+    ) -> Self:
+        """A stack's hardened estimator, on legs that share no mode and may be of two maps.
 
-    def _spectrum(self, correlation: Array, slope: bool = False) -> Array:
-        theta, areas = self._quadrature
-        return harmonics.to_spectrum(correlation * areas, theta, self.tau_lmax, slope)
+        Its map holds −⟨T_L²⟩·τ_L·tau_filter, which TI divides by ⟨T_L²⟩. Unless that filter is
+        given, it is N_L^(−1/2) over its largest value. Arrays end at `filters.lmax`.
+        """
+        ell, f = multipoles(filters.lmax), Couplings.of(cmb, cmb, filters.lmax)
+        large = filters.large(ell) * large_map.inverse_variance
+        _, small = small_map.legs(filters, cmb)
+        one, squared = np.ones(len(ell)), eigenvalues(filters.lmax)
+        widths = [ProductTerm(-squared, one, one), ProductTerm(one, -squared, one)]
+        fields = f.tau, [*f.kappa_small, *f.kappa_large], f.sources, widths
+        pairs = ModePairs(int(filters.large_edge[1]) + filters.lmax, filters.lmax)
+        seen = large * large_map.response, small * small_map.response
+        responses = np.zeros((4, 4, len(ell)))
+        for x, y in zip(*np.triu_indices(4), strict=True):
+            responses[x, y] = responses[y, x] = pairs.total(filtered(fields[x], *seen), fields[y])
+        # Beyond the legs' reach, R is rounding error.
+        band, own = filters.product(ell) > 0, np.einsum("xxl->lx", responses)
+        reached = own > 1e-10 * own[band].max(axis=0)
+        points = tau_row(responses[:3, :3], band & reached[:, :3].all(axis=1))
+        points = np.pad(points, [(0, 1), (0, 0)])
+        change = tau_row(responses, band & reached.all(axis=1)) - points
+        noise = np.maximum(points[0] + WIDTH_HARDENING**2 * change[0], 0)
+        if tau_filter is None:
+            tau_filter = filters.product(ell) * np.sqrt(divide(1, noise))
+            tau_filter /= tau_filter.max()
+        scale = -integrate((large * cmb) ** 2 * large_map.observed) * tau_filter
+        terms = _combined(fields, scale * (points + WIDTH_HARDENING * change))
+        return cls(filtered(terms, large, small), responses={"tau": tau_filter})
 
     @property
-    def _quadrature(self) -> tuple[Array, Array]:
-        return harmonics.quadrature(2 * self.lmax + self.tau_lmax)
+    def lmax(self) -> int:
+        """The highest multipole of its legs."""
+        return len(self.terms[0].large) - 1
 
-    @cached_property
-    def _weight(self) -> Array:
-        ell = multipoles(self.lmax)
-        inside = (ell > self.lmin) & (ell < self.lmax)
-        return divide(inside * self._cut(self.beam) ** 2, self._cut(self.observed))
+    @property
+    def tau_lmax(self) -> int:
+        return len(self.terms[0].on_product) - 1
 
-    def _cut(self, spectrum: Array) -> Array:
-        return spectrum[: self.lmax + 1]
+    def groups(self) -> list[list[ProductTerm]]:
+        """Terms with the same filter on their product, which can share a transform."""
+        groups: dict[bytes, list[ProductTerm]] = {}
+        for term in self.terms:
+            groups.setdefault(term.on_product.tobytes(), []).append(term)
+        return list(groups.values())
+
+    def foreground_bias(self, emission: Array) -> Array:
+        """The false τ_L of one object whose emission in the map, in µK sr by ℓ, is in both legs."""
+        own = emission[: self.lmax + 1]
+        source = ProductTerm(own, own, np.ones(self.tau_lmax + 1))
+        return ModePairs(2 * self.lmax, self.tau_lmax).total(self.terms, [source])
+
+
+def tau_row(responses: Array, wanted: Array) -> Array:
+    """(R⁻¹)_τy over (y, L), from R over (x, y, L) with τ first. It is 0 where L is not `wanted`.
+
+    Each nuisance in turn is taken out of the other fields' raw estimates.
+    """
+    rows = np.eye(len(responses))[..., None] * wanted
+    for last in range(len(responses) - 1, 0, -1):
+        leaks = divide(responses[:, last], responses[last, last])[:, None]
+        rows, responses = rows - leaks * rows[last], responses - leaks * responses[last]
+    return divide(rows[0], responses[0, 0])
+
+
+def _combined(couplings: Sequence[Terms], shares: Array) -> Terms:
+    """Σ share·coupling over the fields, in which terms that have the same legs are one."""
+    merged: dict[bytes, ProductTerm] = {}
+    for terms, share in zip(couplings, shares, strict=True):
+        for large, small, on_product in terms:
+            legs = large.tobytes() + small.tobytes()
+            earlier = merged[legs].on_product if legs in merged else 0
+            merged[legs] = ProductTerm(large, small, earlier + share * on_product)
+    return list(merged.values())
+
+
+def _responses_on_one_band(weight: Array, cmb: Array, highest: int) -> Array:
+    """R^xy over (x, y, L) for τ, κ and point sources, from the correlations of w·T and C·w·T.
+
+    Gradients enter as slopes. As the differences of Laplacians that `ModePairs` would take, they
+    would lose R^κκ at the low L which overlapping legs reach.
+    """
+    lmax, squared = len(weight) - 1, eigenvalues(highest)
+    theta, areas = quadrature(2 * lmax + highest)
+
+    def spectrum(correlation: Array, slope: bool = False) -> Array:
+        return to_spectrum(correlation * areas, theta, highest, slope)
+
+    aa, ab, bb = (to_angles(weight * cmb**power, theta) for power in range(3))
+    ab_slope, bb_slope = (to_angles(weight * cmb**power, theta, slope=True) for power in (1, 2))
+    tau_tau = spectrum(aa * bb + ab**2)
+    tau_phi = -spectrum(aa * bb_slope + ab * ab_slope, slope=True)
+    # The correlations of the vector A∇B, along and across the line between two points.
+    bb_curvature = -to_angles(weight * cmb**2 * eigenvalues(lmax), theta) - bb_slope / np.tan(theta)
+    along, across = -aa * bb_curvature - ab_slope**2, -aa * bb_slope / np.sin(theta)
+    phi_phi = squared * spectrum(along)
+    phi_phi += spectrum((along * np.cos(theta) - across) / np.sin(theta), slope=True)
+    tau_s, phi_s, s_s = -spectrum(aa * ab), spectrum(aa * ab_slope, slope=True), spectrum(aa**2) / 2
+    matrix = np.array([[tau_tau, tau_phi, tau_s], [tau_phi, phi_phi, phi_s], [tau_s, phi_s, s_s]])
+    # κ = L²φ/2, and a source's one term is its own mirror image, so it counts twice.
+    scale = np.array([np.ones(highest + 1), divide(2, squared), np.full(highest + 1, 2)])
+    return matrix * scale * scale[:, None]

@@ -1,7 +1,7 @@
 """What a stack is expected to measure around a halo, and with what noise.
 
-A halo couples the modes of the CMB, as `products.Couplings` has it. A profile is then linear in the
-halo's τ_L and κ_L: ∫_L kernel·τ_L, with one kernel for each ring.
+A halo couples the modes of the CMB, as `quadratic.Couplings` has it. A profile is then linear in
+the halo's τ_L and κ_L: ∫_L kernel·τ_L, with one kernel for each ring.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.estimators import Weighting
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.harmonics import convolve, divide, integrate, multipoles
-from daskscreen.physics.products import Couplings, ModePairs, ProductTerm, Terms, filtered
+from daskscreen.physics.quadratic import Couplings, ModePairs, ProductTerm, Terms, filtered
 from daskscreen.physics.units import Array
 
 # A stack feels nothing of a halo beyond this many radians, times 1/lmax: 14° for the paper's.

@@ -17,7 +17,7 @@ SPARE_SAMPLES = 5
 CHANCE = 5e-5
 
 
-def turned(own: Array, like: Array) -> Array:
+def procrustes_aligned(own: Array, like: Array) -> Array:
     """The deviations that have the covariance of one set, and are as near as can be to another.
 
     Both are over (resample, …). `like` needs at least as many rows as a row has entries.

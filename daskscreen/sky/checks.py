@@ -13,10 +13,8 @@ from daskscreen.io.fields import Field, blocks
 from daskscreen.io.layout import CHUNK
 from daskscreen.physics.map_power import end_of_power
 from daskscreen.physics.units import Array
-from daskscreen.sky.footprint import Footprint
+from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.small_scales import SmallScales
-from daskscreen.sky.stored import StoredMap
-from daskscreen.tasks import Workspace
 
 # A mask above this dims a map too little to matter.
 WHOLE = 0.985
@@ -77,17 +75,17 @@ def check_sources(scales: SmallScales) -> tuple[Check, Array]:
     return Check("bright_sources", snr, chance, snr < limit, message), np.array([y, x])
 
 
-def dimming(space: Workspace, stored: StoredMap, stokes: str, footprint: Footprint) -> Array | None:
+def dimming(sky: ObservedMap) -> Array | None:
     """Whether a map was multiplied by its apodised mask, as far as it is kept where that is < 1.
 
     Returns the share of such pixels, their mean mask, the number of them that could be tested, and
     their small-scale variance over that of their neighbours: as they are, and divided by the mask.
     """
-    if "apodisation" not in stored.fields:
+    if "apodisation" not in sky.fields:
         return None
-    fields = stored.masked(stokes), stored.fields["apodisation"], footprint.apodisation
-    task = partial(_band_dimming, fields, stored.fields.get("ivar"))
-    kept, dimmed, mask, *tested = np.sum(space.map_bands(task, footprint.grid.shape[0]), axis=0)
+    fields = sky.fields["map"], sky.fields["apodisation"], sky.footprint.apodisation
+    sums = sky.space.map_bands(partial(_band_dimming, fields, sky.ivar), sky.settings.grid.shape[0])
+    kept, dimmed, mask, *tested = np.sum(sums, axis=0)
     ratios = np.divide(tested[1:], max(tested[0], 1))
     return np.array([dimmed / max(kept, 1), mask / max(dimmed, 1), tested[0], *ratios])
 

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from daskscreen.io.fields import Box, Field
+from daskscreen.physics.filters import TransferFunction
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.history import MapHistory
 from daskscreen.physics.units import Array
 from daskscreen.sky.noise import NoiseLevel
 from daskscreen.sky.transforms import Sphere, Synthesis
@@ -23,7 +23,7 @@ class SkyModel:
     """A Gaussian sky, with spectra in µK² sr.
 
     Its `smooth` part is the same everywhere. `white` noise, and the `red` noise above that floor,
-    follow a `level`. A map with a `history` loses the modes of its Fourier cut.
+    follow a `level`. A map with a `transfer` loses the modes of its Fourier cut.
     """
 
     grid: Grid
@@ -31,7 +31,7 @@ class SkyModel:
     white: float = 0.0
     level: NoiseLevel | None = None
     red: Array | None = None
-    history: MapHistory | None = None
+    transfer: TransferFunction | None = None
 
     @classmethod
     def split(cls, grid: Grid, spectrum: Array) -> Self:
@@ -41,15 +41,20 @@ class SkyModel:
 
     @classmethod
     def like_map(
-        cls, spectrum: Array, noise: Array, level: NoiseLevel, grid: Grid, history: MapHistory
+        cls,
+        spectrum: Array,
+        noise: Array,
+        level: NoiseLevel,
+        grid: Grid,
+        transfer: TransferFunction,
     ) -> Self:
         """Skies with a map's `spectrum`, of which `noise` is the part that follows the level."""
         if level.is_even:
-            return replace(cls.split(grid, spectrum), history=history)
+            return replace(cls.split(grid, spectrum), transfer=transfer)
         noise = np.clip(np.concatenate([noise, spectrum[len(noise) :]]), 0, spectrum)
         white = _floor(noise)
         red = np.maximum(noise - white, 0)
-        return cls(grid, np.maximum(spectrum - white - red, 0), white, level, red, history)
+        return cls(grid, np.maximum(spectrum - white - red, 0), white, level, red, transfer)
 
     @property
     def noise(self) -> Array:
@@ -60,7 +65,7 @@ class SkyModel:
     def key(self) -> list[object]:
         correction = self.level and self.level.correction
         level = self.level and f"{self.level.mean_power:.9g}", correction and correction.values
-        return [self.smooth, self.white, self.red, level, self.history and self.history.cut]
+        return [self.smooth, self.white, self.red, level, self.transfer and self.transfer.cut]
 
     def draw(self, space: Workspace, seed: Sequence[int]) -> Field:
         smooth = self._field(space, self.smooth, [*seed, 0])
@@ -70,16 +75,18 @@ class SkyModel:
         return sky
 
     def _field(self, space: Workspace, spectrum: Array, seed: Sequence[int]) -> Synthesis:
-        sphere, history = Sphere(self.grid, len(spectrum) - 1), self.history
-        if history and any(history.cut):
+        sphere, transfer = Sphere(self.grid, len(spectrum) - 1), self.transfer
+        if transfer and any(transfer.cut):
             # The spectrum is a mean over all directions, those that were cut among them.
-            share = np.interp(sphere.ell, np.arange(len(history.amplitude)), history.kept_share)
+            share = np.interp(sphere.ell, np.arange(len(transfer.amplitude)), transfer.kept_share)
             spectrum = spectrum / np.maximum(share, 0.2)
         alm = sphere.draw(space, spectrum, seed)
         field = sphere.synthesise(space, alm)
         space.free(alm)
         return (
-            sphere.cut_modes(space, field, *history.cut) if history and any(history.cut) else field
+            sphere.cut_modes(space, field, *transfer.cut)
+            if transfer and any(transfer.cut)
+            else field
         )
 
 

@@ -1,7 +1,11 @@
-"""The fields that photometry reads: filtered here and cached, from a store, or the user's own."""
+"""The way of a run's maps to the fields that photometry reads.
+
+Each is imported, cleared of sources, traced, inpainted and filtered, and each of those steps is
+kept in scratch. A store from `filter_map` has been through them already.
+"""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,25 +17,22 @@ from daskscreen.errors import refuse_if
 from daskscreen.io.fields import ChunkFiles, Field, Thinned
 from daskscreen.io.half_sampled import HalfSampled
 from daskscreen.io.layout import map_dataset
-from daskscreen.io.stores import THINNED, last_writes, open_fields, open_zarr
+from daskscreen.io.stores import THINNED, open_fields, open_zarr
 from daskscreen.physics.estimators import sampled
 from daskscreen.physics.filters import fine_window
-from daskscreen.physics.hardened import MapWeights
-from daskscreen.physics.harmonics import multipoles
+from daskscreen.physics.quadratic import MapWeights
 from daskscreen.physics.quadrature import stride_for
 from daskscreen.physics.statistics import smoothed_spectrum
 from daskscreen.physics.units import Array
 from daskscreen.settings import LegSettings
 from daskscreen.sky.checks import dimming
-from daskscreen.sky.filtering import LegFilters, divided_beam, leg_filters, split_legs
+from daskscreen.sky.filtering import Legs, leg_weights
 from daskscreen.sky.footprint import Footprint, trace_footprint
 from daskscreen.sky.inpainting import inpaint, inpainted_by_own_spectrum, is_large
-from daskscreen.sky.products import synthesised
-from daskscreen.sky.small_scales import FineMap, SmallScales
+from daskscreen.sky.observed import ObservedMap
+from daskscreen.sky.products import RefilteredLegs, synthesised
 from daskscreen.sky.sources import listed_sources, without_sources
-from daskscreen.sky.stored import StoredMap
 from daskscreen.sky.transforms import Sphere
-from daskscreen.sky.user_legs import check_bands
 from daskscreen.tasks import Scratch, Workspace, key_of
 
 Fields = dict[str, Field]
@@ -41,158 +42,163 @@ BLOCKS = ("statistic", "block_row", "block_column")
 
 
 @dataclass(frozen=True, eq=False)
-class Legs:
-    """One Stokes component's fields: `large`, `small`, any product maps, and the unfiltered `map`.
+class MapSet:
+    """A run's maps, on one grid. T_S is the `first`'s, and that of each map `compared` with it.
 
-    `key` changes whenever their values do. Only legs that this program filtered have a footprint,
-    filters, the `spectrum` that inpainted their holes, and the one that was `measured`. `sources`
-    lists those that were masked, and `dimming` is what `checks.dimming` found. T_L may come from
-    the legs `large_from`, and those of other maps may be `compared`. A user's store brings the
-    `block_sums` of its small scales.
+    T_L is the first's too, unless it is taken `large_from` another.
     """
 
-    settings: LegSettings
-    key: str
-    fields: Fields
-    ivar: Field | None
-    footprint: Footprint | None = None
-    filters: LegFilters | None = None
-    spectrum: Array | None = None
-    measured: Array | None = None
-    dimming: Array | None = None
-    sources: xr.Dataset | None = None
-    block_sums: xr.DataArray | None = None
-    large_from: "Legs | None" = None
-    compared: tuple["Legs", ...] = ()
+    first: ObservedMap
+    large_from: ObservedMap | None = None
+    compared: tuple[ObservedMap, ...] = ()
 
     @property
-    def fine(self) -> FineMap:
-        """The best field for a look at the noise and the sources."""
-        filters = self.settings.filters
-        if "fine" in self.fields:
-            return FineMap(self.fields["fine"], fine_window(filters.lmax))
-        own = filters.small(multipoles(filters.lmax))
-        return FineMap(self.fields["small"], own if self.filters is None else self.filters.small)
+    def large(self) -> ObservedMap:
+        """The map of T_L."""
+        return self.large_from or self.first
 
-    def small_scales(
-        self, space: Workspace, tiles: Iterable[tuple[int, int]] | None = None
-    ) -> SmallScales:
-        """Stored sums serve only while no array that they were made from has been written."""
-        stored = self.block_sums
-        current = stored is not None and stored.attrs.get("made_from") == _state(self)
-        known = np.asarray(stored) if current else None
-        zone = self.footprint.zone if self.footprint else None
-        return SmallScales.of(space, self.settings.grid, self.fine, zone, self.ivar, tiles, known)
+    @property
+    def footprints(self) -> list[Footprint]:
+        """The footprints that the legs were filtered on, which objects must keep inside."""
+        maps = self.first, self.large_from, *self.compared
+        return [sky.legs.footprint for sky in maps if sky and sky.legs]
 
+    def pairs(self) -> list["MapSet"]:
+        """Each map of T_S with the map of its T_L, starting with the first."""
+        return [self, *(MapSet(sky, self.large) for sky in self.compared)]
 
-def legs_of(
-    sky: xr.Dataset, large: xr.Dataset | None, settings: LegSettings, scratch: Scratch, exact: bool
-) -> list[Legs]:
-    """The legs of each Stokes component. Only `exact` apertures need them to be band-limited."""
-    stored = StoredMap.of(sky, scratch)
-    if sky.attrs.get("kind") == "legs":
-        _check_legs_store(sky, settings)
-        footprint = _footprint(stored.fields, sky, settings)
-        return [_from_store(stored.key, stored.fields, sky, settings, footprint)]
-    stored = without_sources(stored, settings.margins, scratch)
-    if large is not None:
-        other, ivar = StoredMap.of(large, scratch), stored.fields.get("ivar")
-        pairs = [{"small": stored.masked(s), "large": other.masked(s)} for s in settings.stokes]
-        lmax, sources = settings.filters.lmax, listed_sources(stored.header)
-        check_bands(settings.grid, pairs[0]["small"], pairs[0]["large"], lmax, exact)
-        return [
-            Legs(settings, stored.key + other.key, pair, ivar, sources=sources) for pair in pairs
-        ]
-    return [_cached_legs(stored, part, settings, scratch) for part in settings.stokes]
+    def prepared(self, scratch: Scratch) -> list["MapSet"]:
+        """The maps with their legs and product maps, for each Stokes component."""
 
+        def apart(sky: ObservedMap) -> list[ObservedMap]:
+            return _prepared(replace(sky, settings=replace(sky.settings, products={})), scratch)
 
-def write_legs_store(stored: StoredMap, settings: LegSettings, store: Scratch) -> None:
-    """A store that stands in for the map: its legs, its footprint and its inverse variance."""
-    field, space = stored.masked(settings.stokes), Workspace(store, "Tracing edges and holes")
-    footprint = trace_footprint(space, settings.grid, field, settings.margins)
-    kept = dict(footprint.fields)
-    if "ivar" in stored.fields:
-        kept["ivar"] = space.keep(stored.fields["ivar"], settings.grid.shape, "ivar")
-    _write_legs(stored, settings, footprint, kept, store)
+        if self.large_from is None:
+            sets = [MapSet(sky) for sky in _prepared(self.first, scratch)]
+        else:
+            pairs = zip(apart(self.first), apart(self.large_from), strict=True)
+            sets = [MapSet(_with_large(self.first, *pair, scratch), pair[1]) for pair in pairs]
+        for sky in self.compared:
+            for part, (maps, own) in enumerate(zip(sets, apart(sky), strict=True)):
+                if maps.first.legs:
+                    own = _with_large(sky, own, maps.large, scratch, maps.first.legs.tau_filter)
+                sets[part] = replace(maps, compared=(*maps.compared, own))
+        return sets
+
+    def around(
+        self, tiles: frozenset[tuple[int, int]], ivar_weights: bool, work: Scratch
+    ) -> "MapSet":
+        """The maps, to be measured in `work`, around objects that lie in these tiles."""
+        near = partial(replace, tiles=tiles, space=Workspace(work, "Checking the map"))
+        first = near(self.first, ivar_weights=ivar_weights)
+        return MapSet(
+            first, self.large_from and near(self.large_from), tuple(map(near, self.compared))
+        )
 
 
-def cached_footprint(field: Field, key: str, settings: LegSettings, scratch: Scratch) -> Footprint:
-    def build(store: Scratch) -> None:
-        space = Workspace(store, "Tracing edges and holes")
-        footprint = trace_footprint(space, settings.grid, field, settings.margins)
+def write_legs_store(sky: ObservedMap, scratch: Scratch, store: Scratch) -> None:
+    """Write a store that stands in for a map: its legs, its footprint and its inverse variance."""
+    (sky,) = without_sources(sky.imported(scratch), scratch).components(scratch)
+    footprint = _traced(sky, store)
+    beside = dict(footprint.fields)
+    if sky.ivar is not None:
+        beside["ivar"] = Workspace(store, "Filtering").keep(sky.ivar, footprint.grid.shape, "ivar")
+    _write_legs(sky, footprint, beside, store)
+
+
+def _prepared(sky: ObservedMap, scratch: Scratch) -> list[ObservedMap]:
+    sky = sky.imported(scratch)
+    if sky.is_legs_store:
+        _check_legs_store(sky.header, sky.settings)
+        return [_with_legs(sky, sky.header, _footprint(sky.fields, sky.header, sky.settings))]
+    parts = without_sources(sky, scratch).components(scratch)
+    return [_filtered(part, scratch) for part in parts] if sky.settings.filtered else parts
+
+
+def _filtered(sky: ObservedMap, scratch: Scratch) -> ObservedMap:
+    """One component with its legs, which are made unless scratch holds them."""
+    settings = sky.settings
+
+    def trace(store: Scratch) -> None:
+        footprint = _traced(sky, store)
         header = map_dataset(settings.grid, {}, kind="footprint", **_footprint_attrs(footprint))
         store.finish_store(header, footprint.fields)
 
-    address = scratch.cached_store("footprint", key_of(key, settings.margins), build)
-    return _footprint(open_fields(address), open_zarr(address), settings)
-
-
-def _cached_legs(stored: StoredMap, stokes: str, settings: LegSettings, scratch: Scratch) -> Legs:
-    field, key = stored.masked(stokes), stored.key + stokes
-    if settings.origin == "none":
-        ivar, sources = stored.fields.get("ivar"), listed_sources(stored.header)
-        return Legs(settings, key, {"map": field}, ivar, sources=sources)
-    footprint = cached_footprint(field, key, settings, scratch)
+    address = scratch.cached_store("footprint", key_of(sky.key, settings.margins), trace)
+    footprint = _footprint(open_fields(address), open_zarr(address), settings)
     key = key_of(
-        key,
+        sky.key,
         settings.as_options(),
         {name: sampled(a) for name, a in settings.products.items()},
         settings.spectrum if settings.needs_spectrum or footprint.has_holes else None,
         settings.beam if settings.needs_spectrum or settings.filters.on_product else None,
-        settings.history if settings.needs_spectrum else None,
+        settings.transfer if settings.needs_spectrum else None,
         None if settings.foreground is None else (settings.foreground, settings.disk),
     )
-    build = partial(_write_legs, stored, replace(settings, stokes=stokes), footprint, {})
-    address = scratch.cached_store("legs", key, build)
-    fields = stored.fields | open_fields(address) | {"map": field}
-    return _from_store(key, fields, open_zarr(address), settings, footprint)
+    address = scratch.cached_store("legs", key, partial(_write_legs, sky, footprint, {}))
+    sky = replace(sky, key=key, fields={**sky.fields, **open_fields(address)})
+    return _with_legs(sky, open_zarr(address), footprint)
 
 
-def _write_legs(
-    stored: StoredMap, settings: LegSettings, footprint: Footprint, beside: Fields, store: Scratch
-) -> None:
-    """Only the user's own store has arrays `beside` its legs."""
-    space, sphere = Workspace(store, "Filtering"), Sphere(settings.grid, settings.filters.lmax)
-    sky, field = stored.header, stored.masked(settings.stokes)
+def _traced(sky: ObservedMap, store: Scratch) -> Footprint:
+    space = Workspace(store, "Tracing edges and holes")
+    return trace_footprint(space, sky.settings.grid, sky.fields["map"], sky.settings.margins)
+
+
+def _write_legs(sky: ObservedMap, footprint: Footprint, beside: Fields, store: Scratch) -> None:
+    """Inpaint and filter the map, and write T_L, T_S and their products.
+
+    A user's own store has every pixel of them, and the arrays `beside` them.
+    """
+    settings, field = sky.settings, sky.fields["map"]
+    sphere = Sphere(settings.grid, settings.filters.lmax)
     spectrum = None if settings.spectrum is None else settings.spectrum[: sphere.lmax + 1]
-    if spectrum is None and footprint.has_holes:
-        measuring = Workspace(store, "Measuring the spectrum")
-        inpainted = inpainted_by_own_spectrum(measuring, footprint, field, sphere.lmax)
-        spectrum = inpainted.spectrum
-    else:
-        inpainted = inpaint(space, footprint, field, spectrum)
-    alm = sphere.analyse(space, inpainted)
-    measured = smoothed_spectrum(sphere.power(space, [alm])[0, 0], footprint.area)
-    if spectrum is None or not (footprint.has_holes or settings.needs_spectrum):
-        spectrum = measured
-    from_strip = settings.spectrum is None and is_large(footprint)
-    filters = leg_filters(settings, measured if from_strip else spectrum, footprint.area)
-    legs: dict[str, Any] = split_legs(space, sphere, alm, filters)
-    if settings.filters.name == "lensing-safe":  # Its T_S is mostly CMB, which hides the noise.
-        legs["fine"] = synthesised(space, sphere, alm, fine_window(sphere.lmax), "fine")
-    space.tidy()
+    with Workspace(store, "Filtering").chained() as space:
+        if spectrum is None and footprint.has_holes:
+            measuring = replace(space, label="Measuring the spectrum")
+            inpainted = inpainted_by_own_spectrum(measuring, footprint, field, sphere.lmax)
+            spectrum = inpainted.spectrum
+        else:
+            inpainted = inpaint(space, footprint, field, spectrum)
+        alm = sphere.analyse(space, inpainted)
+        measured = smoothed_spectrum(sphere.power(space, [alm])[0, 0], footprint.area)
+        if spectrum is None or not (footprint.has_holes or settings.needs_spectrum):
+            spectrum = measured
+        from_strip = settings.spectrum is None and is_large(footprint)
+        weights = leg_weights(settings, measured if from_strip else spectrum, footprint.area)
+        legs = Legs.of(settings, footprint, spectrum, weights)
+        fields = legs.fields(space, sphere, alm)
+        if settings.filters.name == "lensing-safe":  # Its T_S is mostly CMB, which hides the noise.
+            fields["fine"] = synthesised(space, sphere, alm, fine_window(sphere.lmax), "fine")
+        if beside:
+            space.tidy()
+            fields = {name: _in_full(space, settings, name, leg) for name, leg in fields.items()}
+        sky = replace(sky, fields={**sky.fields, **fields, **beside}, legs=legs, space=space)
+        header = _header(sky, legs, measured)
+        space.tidy()
     if beside:
-        legs = {name: _in_full(space, settings, name, leg) for name, leg in legs.items()}
+        header["block_sums"].attrs["made_from"] = sky.state
+    store.finish_store(header, fields | beside)
 
+
+def _header(sky: ObservedMap, legs: Legs, measured: Array) -> xr.Dataset:
+    """What a store of legs holds besides its maps: how they were made, and what they showed."""
+    settings, source = sky.settings, sky.header
     options = settings.as_options()
     if settings.foreground is not None:
         options["disk"] = settings.disk  # The deprojection holds for this disk alone.
-    attrs = {"kind": "legs", "band_limit": sphere.lmax, "settings": json.dumps(options)}
-    header = map_dataset(settings.grid, {}, **sky.attrs | attrs | _footprint_attrs(footprint))
-    if (found := dimming(space, stored, settings.stokes, footprint)) is not None:
-        header.attrs["dimming"] = found.tolist()
-    beam = divided_beam(settings)
-    curves = {"spectrum": spectrum, "measured_spectrum": measured}
-    curves |= {"large_filter": filters.large * beam, "divided_beam": beam}
-    curves |= dict(zip(WEIGHTS, filters.weights or (), strict=False))
-    header = header.assign({name: ("ell", curve) for name, curve in curves.items()})
-    header = header.assign({name: ("tracer", a) for name, a in _weightings(settings).items()})
-    header = header.assign({name: sky[name] for name in ("beam", "transfer") if name in sky})
-    if beside:
-        own = Legs(settings, "", legs, beside.get("ivar"), footprint, filters)
-        sums = own.small_scales(Workspace(store, "Checking the map")).sums
-        header["block_sums"] = BLOCKS, sums, {"made_from": _state(own)}
-    store.finish_store(header.assign(listed_sources(sky).data_vars), legs | beside)
+    attrs = {"kind": "legs", "band_limit": settings.filters.lmax, "settings": json.dumps(options)}
+    curves = {"spectrum": legs.spectrum, "measured_spectrum": measured}
+    curves |= {"large_filter": sky.large_window, "divided_beam": settings.divided_beam}
+    curves |= dict(zip(WEIGHTS, legs.weights or (), strict=False))
+    values: dict[Any, Any] = {name: ("ell", curve) for name, curve in curves.items()}
+    values |= {name: ("tracer", a) for name, a in _weightings(settings).items()}
+    values |= {name: source[name] for name in ("beam", "transfer") if name in source}
+    values |= {"block_sums": (BLOCKS, sky.scales.sums), **listed_sources(source).data_vars}
+    if (found := dimming(sky)) is not None:
+        attrs["dimming"] = found.tolist()
+    attrs = source.attrs | attrs | _footprint_attrs(legs.footprint)
+    return map_dataset(settings.grid, {}, **attrs).assign(values)
 
 
 def _in_full(space: Workspace, settings: LegSettings, name: str, leg: Any) -> ChunkFiles:
@@ -207,26 +213,41 @@ def _in_full(space: Workspace, settings: LegSettings, name: str, leg: Any) -> Ch
     return replace(leg, thinned=(stride, space.keep(thinned, thinned.shape, f"{THINNED}/{name}")))
 
 
-def _from_store(
-    key: str, fields: Fields, header: xr.Dataset, settings: LegSettings, where: Footprint
-) -> Legs:
-    weights = None
-    if settings.filters.is_hardened:
+def _with_legs(sky: ObservedMap, header: xr.Dataset, footprint: Footprint) -> ObservedMap:
+    """A map whose fields hold the legs of a store, with what that store's `header` knows."""
+    weights: Array | MapWeights = header["large_filter"].values
+    if WEIGHTS[0] in header:
         weights = MapWeights(*(header[name].values for name in WEIGHTS))
-    filters = LegFilters.of(settings, header["large_filter"].values, weights)
-    names = {"large", "small", "fine", "map", *settings.products} & set(fields)
-    spectra = header["spectrum"].values, header.get("measured_spectrum", header["spectrum"]).values
-    found = np.array(header.attrs["dimming"]) if "dimming" in header.attrs else None
-    own = {name: fields[name] for name in names}, fields.get("ivar")
-    stored = listed_sources(header), header.get("block_sums")
-    return Legs(settings, key, *own, where, filters, *spectra, found, *stored)
+    legs = Legs.of(sky.settings, footprint, header["spectrum"].values, weights)
+    return replace(sky, legs=legs, known=header)
 
 
-def _state(legs: Legs) -> str:
-    """What changes with the arrays from which the small scales are measured, or a part of them."""
-    assert legs.footprint is not None
-    fields = legs.fine.field, legs.footprint.zone, legs.ivar
-    return " ".join(last_writes(f) if isinstance(f, ChunkFiles) else "-" for f in fields)
+def _with_large(
+    opened: ObservedMap,
+    own: ObservedMap,
+    large: ObservedMap,
+    scratch: Scratch,
+    tau_filter: Array | None = None,
+) -> ObservedMap:
+    """A map's `own` T_S with another's T_L, and the product maps that it was `opened` for."""
+    assert own.legs is not None and large.legs is not None
+    settings = replace(own.settings, products=opened.settings.products)
+    legs = own.legs.with_large(settings, large.legs, tau_filter)
+    weightings = {name: sampled(a) for name, a in settings.products.items()}
+    key = key_of(own.key, large.key, weightings, tau_filter)
+    fields = {**own.fields, "large": large.fields["large"]}
+
+    def build(store: Scratch) -> None:
+        sphere = Sphere(settings.grid, settings.filters.lmax)
+        finished = (legs.large, fields["large"]), (legs.small, fields["small"])
+        with Workspace(store, "Filtering").chained() as space:
+            maps = RefilteredLegs(space, sphere, finished).product_maps(legs.products)
+            space.tidy()
+        store.finish_store(map_dataset(settings.grid, {}, kind="products"), maps)
+
+    if legs.products:
+        fields |= open_fields(scratch.cached_store("products", key, build))
+    return replace(own, settings=settings, key=key, fields=fields, legs=legs)
 
 
 def _weightings(settings: LegSettings) -> dict[str, Array]:
@@ -243,11 +264,11 @@ def _check_legs_store(sky: xr.Dataset, settings: LegSettings) -> None:
     for name, values in _weightings(settings).items():
         same = np.allclose(sky.get(name, values), values, equal_nan=True)
         refuse_if(not same, f"{source} was made with another {name}. {again}.")
-    same = np.allclose(divided_beam(settings), sky["divided_beam"])
+    same = np.allclose(settings.divided_beam, sky["divided_beam"])
     refuse_if(not same, f"{source} was filtered with another beam. Leave out --beam.")
 
 
-def _footprint(fields: Fields, header: xr.Dataset, settings: LegSettings) -> Footprint:
+def _footprint(fields: Mapping[str, Field], header: xr.Dataset, settings: LegSettings) -> Footprint:
     apodisation, weight, zone = (fields[name] for name in ("taper", "weight", "zone"))
     area, has_holes = header.attrs["area"], header.attrs["has_holes"]
     return Footprint(settings.grid, settings.margins, apodisation, weight, zone, area, has_holes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
+from itertools import zip_longest
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.io.half_sampled import HalfSampled
 from daskscreen.io.stores import SAMPLES
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.products import ProductEstimator
+from daskscreen.physics.quadratic import QuadraticEstimator
 from daskscreen.physics.units import Array
 from daskscreen.sky.transforms import Alm, FilteredSum, Sphere
 from daskscreen.tasks import Workspace
@@ -22,12 +23,18 @@ class FilteredMaps:
         self.space, self.sphere, self.alm = space, sphere, alm
         self.made: dict[bytes, Field] = {}
 
-    def leg(self, window: Array, name: str | None = None) -> Field:
-        if (key := window.tobytes()) not in self.made:
-            self.made[key] = synthesised(self.space, self.sphere, *self._source(window), name)
-        return self.made[key]
+    def leg(self, window: Array) -> Field:
+        return self.legs([window])[0]
 
-    def product_maps(self, estimators: Mapping[str, ProductEstimator]) -> dict[str, Field]:
+    def legs(self, windows: Sequence[Array], names: Sequence[str] = ()) -> list[Field]:
+        """The map through each filter. Those with `names` outlive the work."""
+        named = {w.tobytes(): (w, name) for w, name in zip_longest(windows, names)}
+        new = {k: (*self._source(w), name) for k, (w, name) in named.items() if k not in self.made}
+        fields = self.space.each(lambda s, job: synthesised(s, self.sphere, *job), new.values())
+        self.made |= zip(new, fields, strict=True)
+        return [self.made[window.tobytes()] for window in windows]
+
+    def product_maps(self, estimators: Mapping[str, QuadraticEstimator]) -> dict[str, Field]:
         """Each estimator's map, under its name."""
         space, maps, before = self.space, {}, set(self.made)
         for name, estimator in estimators.items():
@@ -37,8 +44,9 @@ class FilteredMaps:
         space.free(*(self.made.pop(key) for key in set(self.made) - before))
         return maps
 
-    def products(self, estimator: ProductEstimator) -> list[Field]:
+    def products(self, estimator: QuadraticEstimator) -> list[Field]:
         """The sum of each group of terms, before its filter."""
+        self.legs([window for term in estimator.terms for window in (term.large, term.small)])
         return [
             Formula(
                 partial(sum_of_products, estimator.weighting),
@@ -52,18 +60,18 @@ class FilteredMaps:
 
 
 class RefilteredLegs(FilteredMaps):
-    """The same, made from finished legs, each of which comes with its filter."""
+    """Filtered copies of a map that are made from its finished legs, each with its filter."""
 
     def __init__(
         self, space: Workspace, sphere: Sphere, legs: Sequence[tuple[Array, Field]]
     ) -> None:
         super().__init__(space, sphere, {})
-        self.legs = legs
+        self.finished = legs
         self.made = {window.tobytes(): field for window, field in legs}
 
     def _source(self, window: Array) -> tuple[Alm, Array]:
-        number = int(np.argmax([np.count_nonzero(window * own) for own, _ in self.legs]))
-        own, field = self.legs[number]
+        number = int(np.argmax([np.count_nonzero(window * own) for own, _ in self.finished]))
+        own, field = self.finished[number]
         if number not in self.alm:
             self.alm[number] = self.sphere.analyse(self.space, field)
         # The map's border spreads a leg past its band, where a sharp cut would ring.
@@ -73,10 +81,10 @@ class RefilteredLegs(FilteredMaps):
 
 
 def filter_products(
-    space: Workspace, grid: Grid, estimator: ProductEstimator, products: Sequence[Field]
+    space: Workspace, grid: Grid, estimator: QuadraticEstimator, products: Sequence[Field]
 ) -> FilteredSum:
     """The coefficients of the estimator's map."""
-    alms = [Sphere(grid, estimator.lmax).analyse(space, product) for product in products]
+    alms = space.each(Sphere(grid, estimator.tau_lmax).analyse, products)
     windows = [group[0].on_product for group in estimator.groups()]
     return FilteredSum(list(zip(alms, windows, strict=True)))
 
@@ -97,10 +105,10 @@ def synthesised(
 
 
 def summed(space: Workspace, sphere: Sphere, alm: FilteredSum) -> Alm:
-    """The same coefficients, held in place of their parts."""
+    """Add up filtered coefficients, and hold the sum in place of its parts."""
     target = sphere.new_alm(space)
     orders = blocks(target.shape[0], getattr(target, "chunks", target.shape)[0])
-    space.map(partial(_copy, alm, target), orders)
+    space.write(partial(_copy, alm, target), orders)
     space.free(*(part for part, _ in alm.parts))
     return target
 

@@ -12,7 +12,6 @@ import numpy as np
 from daskscreen.io.fields import Box, Field, blocks, window
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.sums import block_statistics
-from daskscreen.physics.filters import fine_window
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import stride_for
 from daskscreen.physics.spectra import experiment
@@ -31,19 +30,14 @@ NEAR, QUANTILE, USUAL_QUANTILE = 3, 0.7, 1.17
 TILES_IN_TASK = 8
 
 
-class FineMap(NamedTuple):
-    """A map through a high-pass filter, and that filter by ℓ."""
-
-    field: Field
-    window: Array
-
-    @classmethod
-    def of(cls, space: Workspace, footprint: Footprint, sky: Field, lmax: int) -> Self:
-        sphere, guess = Sphere(footprint.grid, lmax), experiment("act").observed(lmax)
-        alm = sphere.analyse(space, inpaint(space, footprint, sky, guess))
-        field = synthesised(space, sphere, alm, fine_window(lmax))
-        space.free(alm)
-        return cls(field, fine_window(lmax))
+def high_passed(space: Workspace, footprint: Footprint, sky: Field, window: Array) -> Field:
+    """A masked map through a high-pass filter. Its holes are inpainted as if it were ACT's."""
+    sphere = Sphere(footprint.grid, len(window) - 1)
+    guess = experiment("act").observed(sphere.lmax)
+    alm = sphere.analyse(space, inpaint(space, footprint, sky, guess))
+    field = synthesised(space, sphere, alm, window)
+    space.free(alm)
+    return field
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +68,9 @@ class Peaks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SmallScales:
-    """Sums over the observed pixels of a FineMap, in square blocks of `side` pixels.
+    """Sums over the observed pixels of a high-passed map, in square blocks of `side` pixels.
 
-    Every `stride`-th row and column is read. `ivar` is 1 for a map that has none.
+    `window` is its filter. Every `stride`-th row and column is read. `ivar` is 1 if there is none.
     """
 
     grid: Grid
@@ -97,31 +91,32 @@ class SmallScales:
         cls,
         space: Workspace,
         grid: Grid,
-        fine: FineMap,
+        fine: Field,
+        high_pass: Array,
         zone: Field | None,
         ivar: Field | None,
         tiles: Iterable[tuple[int, int]] | None = None,
         known: Array | None = None,
     ) -> Self:
         """Over the whole map, or only its `tiles`. With the whole's `sums` known, none is read."""
-        lmax = len(fine.window) - 1
+        lmax = len(high_pass) - 1
         side = block_side(grid, lmax)
         stride = min(stride_for(grid.nyquist, lmax), side // 4)
         boxes = _boxes(grid, tiles)
         places = [np.s_[:, *(slice(p.start // side, -(-p.stop // side)) for p in b)] for b in boxes]
         if known is None:
-            task = partial(_block_sums, grid, [fine.field, zone, ivar], side, stride)
+            task = partial(_block_sums, grid, [fine, zone, ivar], side, stride)
             parts = space.map(task, boxes)
         else:
             parts = [known[place] for place in places]
         sums = np.zeros((8, *(-(-n // side) for n in grid.shape)), np.float32)
         for place, part in zip(places, parts, strict=True):
             sums[place] = part
-        return cls(grid, fine.window, side, stride, *sums)
+        return cls(grid, high_pass, side, stride, *sums)
 
     @property
     def sums(self) -> Array:
-        """All of them, over (statistic, row, column)."""
+        """Every statistic, over (statistic, row, column)."""
         return np.array([some for some in vars(self).values() if np.ndim(some) == 2])
 
     @property

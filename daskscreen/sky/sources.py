@@ -10,12 +10,12 @@ from daskscreen.errors import log
 from daskscreen.io.layout import DIMS, grid_of
 from daskscreen.io.maps.holes import outside_holes
 from daskscreen.io.stores import open_fields, open_zarr
-from daskscreen.physics.filters import Filters
-from daskscreen.physics.margins import Margins
+from daskscreen.physics.filters import Filters, fine_window
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.footprint import trace_footprint
-from daskscreen.sky.small_scales import FineMap, Peaks, SmallScales
-from daskscreen.sky.stored import StoredMap, write_map
+from daskscreen.sky.observed import ObservedMap
+from daskscreen.sky.small_scales import Peaks, SmallScales, high_passed
+from daskscreen.sky.stored import masked, write_map
 from daskscreen.tasks import Scratch, Workspace, key_of
 
 # Each search finds what the brighter sources of the one before hid.
@@ -27,17 +27,17 @@ RADIUS = 3.0
 COLUMNS = {"source_ra": "deg", "source_dec": "deg", "source_snr": "", "source_radius": "arcmin"}
 
 
-def without_sources(stored: StoredMap, margins: Margins, scratch: Scratch) -> StoredMap:
+def without_sources(stored: ObservedMap, scratch: Scratch) -> ObservedMap:
     """The map with holes at the sources that its attribute `mask_sources` asks for, if any.
 
     Its header then lists them. They are found in the temperature, where the map has one.
     """
     if not (least := stored.header.attrs.get("mask_sources")):
         return stored
-    sky, grid = stored.header, grid_of(stored.header)
+    sky, grid, margins = stored.header, grid_of(stored.header), stored.settings.margins
     lmax = min(Filters.lmax, grid.lmax, sky.attrs.get("band_limit", grid.lmax))
 
-    def masked(sources: Array) -> xr.Dataset:
+    def with_holes(sources: Array) -> xr.Dataset:
         keep = (
             da.asarray(sky["mask"].data) > 0 if "mask" in sky else da.ones(grid.shape, dtype=bool)
         )
@@ -55,11 +55,12 @@ def without_sources(stored: StoredMap, margins: Margins, scratch: Scratch) -> St
         for _ in range(SEARCHES):
             with scratch.temporary() as work:
                 space = Workspace(work, "Finding sources")
-                mask = write_map(masked(sources), work / "mask") if len(sources) else {}
-                field = replace(stored, fields=stored.fields | mask).masked(stokes)
+                mask = write_map(with_holes(sources), work / "mask") if len(sources) else {}
+                field = masked({**stored.fields, **mask}, stokes)
                 footprint = trace_footprint(space, grid, field, margins)
-                fine = FineMap.of(space, footprint, field, lmax)
-                scales = SmallScales.of(space, grid, fine, footprint.zone, None)
+                with space.chained() as space:
+                    fine = high_passed(space, footprint, field, window := fine_window(lmax))
+                    scales = SmallScales.of(space, grid, fine, window, footprint.zone, None)
             if not len(found := _brightest(scales, scales.peaks(least), least)):
                 break
             y, x, snr = found.T
@@ -67,13 +68,14 @@ def without_sources(stored: StoredMap, margins: Margins, scratch: Scratch) -> St
             radius = unit * np.ceil(RADIUS * np.cbrt(np.maximum(snr / 6, 1)))
             columns = grid.ra(x) % 360, grid.dec(y), snr, np.minimum(radius, 0.4 * margins.max_hole)
             sources = np.vstack([sources, np.column_stack(columns)])
-        write_map(masked(sources[np.argsort(-sources[:, 2])]), store)
+        write_map(with_holes(sources[np.argsort(-sources[:, 2])]), store)
 
     key = key_of(stored.key, least, margins, lmax)
     address = scratch.cached_store("sources", key, build)
     listed = open_zarr(address)[list(COLUMNS)].load()
     log.info(f"Masking {listed.sizes['source']:,} sources above {least:g} times the local rms.")
-    return StoredMap(sky.assign(listed.data_vars), stored.fields | open_fields(address), key)
+    fields = {**stored.fields, **open_fields(address)}
+    return replace(stored, header=sky.assign(listed.data_vars), fields=fields, key=key)
 
 
 def listed_sources(header: xr.Dataset) -> xr.Dataset:

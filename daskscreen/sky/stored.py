@@ -3,10 +3,10 @@
 import json
 import uuid
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import dask.array as da
 import xarray as xr
@@ -25,57 +25,50 @@ Origins = tuple[Origin, ...]
 PACKED = ("mask", "apodisation", "taper", "weight", "zone")
 
 
-@dataclass(frozen=True, eq=False)
-class StoredMap:
-    """A map's arrays by name, the Dataset that describes them, and a key that changes with them."""
+def stored_fields(sky: xr.Dataset, scratch: Scratch) -> tuple[dict[str, Field], str]:
+    """A map's arrays by name, and a key that changes with them.
 
-    header: xr.Dataset
-    fields: dict[str, Field]
-    key: str
+    Whatever tasks cannot read as it lies is imported into scratch.
+    A dask name goes into the key only if it stands for files that are proved to be as they were
+    when opened, or for values in memory. Any other array is imported and known by its checksum.
+    """
+    arrays, grid = _arrays(sky), asdict(grid_of(sky))
+    origins = {name: origins_of(sky, name) for name in arrays}
+    _check_unchanged(sky)
+    proved = {
+        name: arrays[name].name
+        for name, own in origins.items()
+        if own is not None and all(origin.proof for origin in own)
+    }
+    keys = [key_of(proved, grid)]
+    # An array that the user has not touched still has the name that its store gave it.
+    known = sky.encoding.get("fields", {})
+    fields = {name: known[array.name] for name, array in arrays.items() if array.name in known}
+    # A chunk in a bucket does not tell whether it is new, so its store is looked at afterwards.
+    scratch.watched.update(
+        origin for name in fields for origin in origins[name] or () if is_bucket(origin.address)
+    )
+    if remote := set(fields) - set(proved):
+        if sky.attrs.get("kind") == "legs":
+            keys.append(uuid.uuid4().hex)  # To fetch them whole would cost more than it saves.
+        else:
+            fields = {name: field for name, field in fields.items() if name not in remote}
+    if rest := sorted(set(proved) - set(fields)):
+        build = partial(write_map, sky[rest])
+        fields |= open_fields(scratch.cached_store("map", key_of(keys, rest), build))
+    if rest := sorted(set(arrays) - set(fields)):
+        address, key = scratch.store_by_content("map", partial(_write_and_sum, sky[rest]))
+        fields |= open_fields(address)
+        keys.append(key)
+    _check_products(sky, fields)
+    return fields, key_of(keys)
 
-    @classmethod
-    def of(cls, sky: xr.Dataset, scratch: Scratch) -> Self:
-        """Import into scratch whatever tasks cannot read as it lies.
 
-        A dask name goes into the key only if it stands for files that are proved to be as they were
-        when opened, or for values in memory. Any other array is imported and known by its checksum.
-        """
-        arrays, grid = _arrays(sky), asdict(grid_of(sky))
-        origins = {name: origins_of(sky, name) for name in arrays}
-        _check_unchanged(sky)
-        proved = {
-            name: arrays[name].name
-            for name, own in origins.items()
-            if own is not None and all(origin.proof for origin in own)
-        }
-        keys = [key_of(proved, grid)]
-        # An array that the user has not touched still has the name that its store gave it.
-        known = sky.encoding.get("fields", {})
-        fields = {name: known[array.name] for name, array in arrays.items() if array.name in known}
-        # A chunk in a bucket does not tell whether it is new, so its store is looked at afterwards.
-        scratch.watched.update(
-            origin for name in fields for origin in origins[name] or () if is_bucket(origin.address)
-        )
-        if remote := set(fields) - set(proved):
-            if sky.attrs.get("kind") == "legs":
-                keys.append(uuid.uuid4().hex)  # To fetch them whole would cost more than it saves.
-            else:
-                fields = {name: field for name, field in fields.items() if name not in remote}
-        if rest := sorted(set(proved) - set(fields)):
-            build = partial(write_map, sky[rest])
-            fields |= open_fields(scratch.cached_store("map", key_of(keys, rest), build))
-        if rest := sorted(set(arrays) - set(fields)):
-            address, key = scratch.store_by_content("map", partial(_write_and_sum, sky[rest]))
-            fields |= open_fields(address)
-            keys.append(key)
-        _check_products(sky, fields)
-        return cls(sky, fields, key_of(keys))
-
-    def masked(self, stokes: str) -> Field:
-        """One component, with NaN where the mask or the inverse variance is 0."""
-        refuse_if(stokes not in self.fields, f"The map has no Stokes {stokes}. Give an IQU map.")
-        keep = tuple(self.fields[name] for name in ("mask", "ivar") if name in self.fields)
-        return Masked(self.fields[stokes], keep) if keep else self.fields[stokes]
+def masked(fields: Mapping[str, Field], stokes: str) -> Field:
+    """One component of a map, with NaN where its mask or its inverse variance is 0."""
+    refuse_if(stokes not in fields, f"The map has no Stokes {stokes}. Give an IQU map.")
+    keep = tuple(fields[name] for name in ("mask", "ivar") if name in fields)
+    return Masked(fields[stokes], keep) if keep else fields[stokes]
 
 
 def origins_of(sky: xr.Dataset, name: str) -> Origins | None:

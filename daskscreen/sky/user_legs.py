@@ -1,16 +1,25 @@
-"""Checks on legs that the user filtered, and gave with --large."""
+"""Legs that the user filtered, and gave with --large, and the checks on them."""
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import xarray as xr
 
-from daskscreen.errors import InputError, warn
+from daskscreen.errors import warn
 from daskscreen.io.fields import Field, blocks
-from daskscreen.io.layout import grid_of
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.harmonics import multipoles
+from daskscreen.physics.map_power import MapPower
 from daskscreen.physics.units import Array
+from daskscreen.sky.footprint import Footprint
+from daskscreen.sky.gaussian import SkyModel
+from daskscreen.sky.observed import ObservedMap
+from daskscreen.sky.stored import masked, stored_fields
+from daskscreen.tasks import Scratch, Workspace
 
 # The side of the pieces that are looked at, in pixels.
 PIECE = 128
@@ -19,19 +28,61 @@ MOST_PIECES = 16
 LEAK = 0.01
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UserLegs(ObservedMap):
+    """A map that is T_S already, with its T_L in `large`. There is no unfiltered map to measure.
+
+    Only `exact` apertures need the legs to be band-limited.
+    """
+
+    large: xr.Dataset
+    exact: bool
+
+    def components(self, scratch: Scratch) -> list[Self]:
+        (fields, key), settings = stored_fields(self.large, scratch), self.settings
+        pairs = [
+            {"small": masked(self.fields, part), "large": masked(fields, part)}
+            for part in settings.stokes
+        ]
+        check_bands(settings.grid, **pairs[0], lmax=settings.filters.lmax, exact=self.exact)
+        return [replace(self, fields={**self.fields, **pair}, key=self.key + key) for pair in pairs]
+
+    @cached_property
+    def footprint(self) -> Footprint:
+        return self._traced("small")
+
+    @cached_property
+    def measured(self) -> Array:
+        """The CMB's spectrum stands in for the map's."""
+        return self.settings.expected_cmb
+
+    @cached_property
+    def power(self) -> MapPower:
+        return self.settings.power(self.spectrum, 4 * np.pi)
+
+    @cached_property
+    def sky_models(self) -> dict[str, SkyModel]:
+        if self.ivar is not None:
+            warn("With --large, the errors take the noise to be even. Give the unfiltered map.")
+        filters, models = self.settings.filters, {}
+        for name, window in (("large", filters.large), ("small", filters.small)):
+            if self.given is None:
+                spectrum = self.spectrum_of(name, self._traced(name), filters.lmax)
+            else:
+                spectrum = self.given * window(multipoles(filters.lmax)) ** 2
+            models[name] = SkyModel(self.settings.grid, spectrum)
+        return models
+
+    def _fine(self, space: Workspace) -> tuple[Field, Array, Field | None]:
+        filters = self.settings.filters
+        return self.fields["small"], filters.small(multipoles(filters.lmax)), None
+
+
 def same_grid(first: Grid, second: Grid) -> bool:
     if first.shape != second.shape:
         return False
     shifts = np.concatenate([a - b for a, b in zip(first.axes(), second.axes(), strict=True)])
     return bool(np.abs((shifts + 180) % 360 - 180).max() < 1e-6)
-
-
-def check_same_grid(small: xr.Dataset, large: xr.Dataset) -> None:
-    if not same_grid(first := grid_of(small), second := grid_of(large)):
-        raise InputError(
-            f"The two legs are on different grids: {first}, {first.shape} pixels, and {second}, "
-            f"{second.shape} pixels. Give --large on the map's own grid."
-        )
 
 
 def check_bands(grid: Grid, small: Field, large: Field, lmax: int, exact: bool) -> None:

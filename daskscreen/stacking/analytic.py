@@ -18,7 +18,7 @@ from daskscreen.objects.samples import Sample
 from daskscreen.objects.tiles import Density
 from daskscreen.physics.harmonics import divide
 from daskscreen.physics.nodes import Nodes
-from daskscreen.physics.products import ProductEstimator
+from daskscreen.physics.quadratic import QuadraticEstimator
 from daskscreen.physics.units import Array
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.products import RefilteredLegs, sum_of_products, summed, synthesised
@@ -40,13 +40,14 @@ class Weights(NamedTuple):
 def analytic_covariance(stack: Stack, group: Mapping[Sample, Nodes]) -> Array:
     """The covariance over (sample, channel, radius), twice."""
     ratio, total = stack.settings.ratio, np.zeros(())
-    for catalog_pass, analysis in zip(stack.passes, stack.maps, strict=True):
+    for catalog_pass in stack.passes:
         entries = [
             (channel.field, catalog_pass.linear_weights.objects(sample, slopes))
             for sample, nodes in group.items()
             for channel, slopes in zip(ratio.reported, ratio.slopes(nodes.total), strict=True)
         ]
-        model = analysis.sky_models.get("small") or analysis.sky_models["map"]
+        models = catalog_pass.maps.first.sky_models
+        model = models.get("small") or models["map"]
         with Workspace(catalog_pass.scratch, "Analytic covariance").inner() as space:
             total = total + _LinearStack(space, catalog_pass, model).covariance(entries)
     return total.reshape((len(group), len(ratio.reported), len(stack.settings.apertures.radii)) * 2)
@@ -80,15 +81,15 @@ class _LinearStack:
 
     @cached_property
     def _legs(self) -> RefilteredLegs:
-        legs = self.catalog_pass.legs
-        assert legs.filters is not None
-        sphere = Sphere(self.model.grid, legs.settings.filters.lmax)
-        return RefilteredLegs(self.space, sphere, [(legs.filters.large, legs.fields["large"])])
+        sky = self.catalog_pass.maps.first
+        assert sky.legs is not None
+        sphere = Sphere(self.model.grid, sky.settings.filters.lmax)
+        return RefilteredLegs(self.space, sphere, [(sky.legs.large, sky.fields["large"])])
 
     def _weights(self, field: str, objects: GriddedCatalog) -> Iterator[tuple[Weights, Weights]]:
         """The weights on the sky, and those times the noise's level."""
         space, sphere, level = self.space, self._sphere, self.model.level
-        filters = self.catalog_pass.legs.filters
+        filters = self.catalog_pass.maps.first.legs
         windows = self.catalog_pass.stacker.photometer.rules[field].windows(sphere.ell)
         alm = sphere.analyse(space, Density(sphere.grid, sphere.lmax, objects))
         if filters is not None and field in filters.products:
@@ -104,7 +105,7 @@ class _LinearStack:
         own = Weights(alm, windows)
         yield own, own if level is None else self._uneven(own, level)
 
-    def _on_small_leg(self, estimator: ProductEstimator, objects: Alm, ring: Array) -> Alm:
+    def _on_small_leg(self, estimator: QuadraticEstimator, objects: Alm, ring: Array) -> Alm:
         """Σ small ∗ [a(large ∗ T)·(on_product ∗ ring ∗ objects)] over the estimator's terms."""
         space, sphere = self.space, self._sphere
         factors: dict[bytes, list[Field]] = {}

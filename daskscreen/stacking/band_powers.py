@@ -36,9 +36,9 @@ def band_powers(
     The catalog has smoothed τ by `window`. For given objects, the bands are independent, and the
     variance is Σ_LM |n_LM|²·N_L, with N_L the map's own spectrum around the objects.
     """
-    settings, area = stack.settings, stack.maps[0].footprint.area
+    settings, area = stack.settings, stack.maps.first.footprint.area
     filters, channel = settings.legs.filters, next(c for c in settings.channels if c.in_product)
-    at_centre = replace(stack_model(settings, stack.maps[0], nodes), rings=Annuli.disk(0))
+    at_centre = replace(stack_model(settings, stack.maps, nodes), rings=Annuli.disk(0))
     response = at_centre.tau_kernel[0] * window[: filters.lmax + 1]
     ell = np.arange(filters.lmax + 1)
     band = np.flatnonzero((filters.product(ell) == 1) & (response > FAINTEST))
@@ -53,12 +53,13 @@ def band_powers(
     sphere, cross, variance = Sphere(settings.legs.grid, filters.lmax), 0 * response, 0 * response
     for own in stack.passes:
         with Workspace(own.scratch, "Band powers").inner() as space:
-            product = own.legs.fields[channel.field]
+            product = own.maps.first.fields[channel.field]
             near = product_of(_spread(nodes, sphere), *own.stacker.photometer.weights)
             objects = Density(sphere.grid, sphere.lmax, sample.among(own.objects))
             fields = objects, product, product_of(near, product)
-            power = sphere.power(space, [sphere.analyse(space, field) for field in fields])
-            share = stack.maps[0].footprint.integral(space, Formula(np.square, [near])) / area
+            with space.chained() as chain:
+                power = sphere.power(chain, chain.each(sphere.analyse, fields))
+            share = stack.maps.first.footprint.integral(space, Formula(np.square, [near])) / area
         cross += power[0, 1]
         variance += power[0, 0] * smoothed_spectrum(power[2, 2] / share, area)
 

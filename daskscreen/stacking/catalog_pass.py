@@ -20,10 +20,8 @@ from daskscreen.physics.nodes import Nodes, relative_scale
 from daskscreen.physics.regions import MOST_REGIONS, Regions, narrowest_region
 from daskscreen.physics.units import quantity_of, unit_attrs
 from daskscreen.settings import StackSettings
-from daskscreen.sky.legs import Legs
-from daskscreen.sky.several_maps import MapSet, OpenMap
+from daskscreen.sky.legs import MapSet
 from daskscreen.stacking.linear_weights import LinearWeights
-from daskscreen.stacking.map_analysis import MapAnalysis
 from daskscreen.stacking.sums import CatalogSums, Stacker
 from daskscreen.tasks import Scratch, Workspace
 
@@ -35,9 +33,9 @@ MOST_POOLED = 512
 
 @dataclass(frozen=True, eq=False)
 class CatalogPass:
-    """A finished pass over the catalog, on one Stokes component's legs."""
+    """A finished pass over the catalog, on one Stokes component's maps."""
 
-    legs: Legs
+    maps: MapSet
     stacker: Stacker
     sums: CatalogSums
     scratch: Scratch
@@ -59,49 +57,31 @@ class CatalogPass:
     def linear_weights(self) -> LinearWeights:
         return LinearWeights.of(self.scratch, self.gridded_stacker, self.objects)
 
-    def view(self, sky: xr.Dataset) -> xr.Dataset:
-        """What a figure of the map `sky` shows. The stacker must have drawn some objects."""
+    def view(self) -> xr.Dataset:
+        """What a figure of the first map shows. The stacker must have drawn some objects."""
         assert self.sums.draw is not None
         space = Workspace(self.scratch, "Drawing the sky")
-        view = overview(space, self.legs, self.stacker.photometer, self.sums.draw)
-        return view.assign_attrs(unit_attrs(quantity_of(sky.attrs)))
+        view = overview(space, self.maps.first, self.stacker.photometer, self.sums.draw)
+        return view.assign_attrs(unit_attrs(quantity_of(self.maps.first.header.attrs)))
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """A stack whose sums are taken: one pass for each Stokes component of the maps `skies`.
+    """A stack whose sums are taken: one pass for each Stokes component of its maps.
 
     `selection` reads the objects from the `catalog`. `kept` is the scratch that outlives the run.
     """
 
     settings: StackSettings
-    skies: MapSet
     catalog: dd.DataFrame
     selection: Selection
     passes: list[CatalogPass]
     kept: Scratch
 
     @property
-    def sky(self) -> xr.Dataset:
-        return self.skies.first.sky
-
-    @cached_property
-    def maps(self) -> list[MapAnalysis]:
-        """The first map, in each pass."""
-        analyses = []
-        for own in self.passes:
-            large = None
-            if self.skies.large_from and own.legs.large_from:
-                large = self._analysis(self.skies.large_from, own.legs.large_from, own)
-            analyses.append(self._analysis(self.skies.first, own.legs, own, large))
-        return analyses
-
-    @cached_property
-    def compared(self) -> list[MapAnalysis]:
-        """The other maps, in the first pass."""
-        own, large = self.passes[0], self.maps[0].large
-        pairs = zip(self.skies.compared, own.legs.compared, strict=True)
-        return [self._analysis(*pair, own, large) for pair in pairs]
+    def maps(self) -> MapSet:
+        """The maps' first Stokes component."""
+        return self.passes[0].maps
 
     def regions(self, nodes: Nodes, small_sample: bool = False) -> Regions:
         """The regions of one sample's jackknife, or those by which its simulations are pooled."""
@@ -119,20 +99,14 @@ class Stack:
             return None
         return Nodes.merged([parts[0], *(replace(c, counts=0 * c.counts) for c in parts[1:])])
 
-    def _analysis(
-        self, opened: OpenMap, legs: Legs, own: CatalogPass, large: MapAnalysis | None = None
-    ) -> MapAnalysis:
-        space, photometer = Workspace(own.scratch, "Checking the map"), own.stacker.photometer
-        return MapAnalysis(opened.sky, legs, photometer, own.sums.tiles, space, self.kept, large)
-
 
 def stacker_for(
-    settings: StackSettings, legs: Legs, samples: Sequence[Sample], scratch: Scratch
+    settings: StackSettings, maps: MapSet, samples: Sequence[Sample], scratch: Scratch
 ) -> Stacker:
-    photometer = Photometer.of(legs, settings.apertures, settings.channels)
+    photometer = Photometer.of(maps, settings.apertures, settings.channels)
     uses_variance = any(channel.estimator.uses_variance for channel in settings.channels)
     keeps_objects = settings.covariance in ("simulations", "analytic") or settings.image
-    keeps_objects |= settings.legs.filters.is_hardened  # For its band powers.
+    keeps_objects |= settings.legs.filters.has_nuisances  # For its band powers.
     return Stacker(
         photometer,
         settings.channels,

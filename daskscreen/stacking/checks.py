@@ -15,18 +15,20 @@ from daskscreen.physics import halos
 from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.estimators import Sums
 from daskscreen.physics.harmonics import divide, integrate, multipoles
-from daskscreen.physics.large_leg import cmb_spectrum, without_cosmic_variance
-from daskscreen.physics.map_power import departures, mode_area
+from daskscreen.physics.map_power import (
+    departures,
+    mode_area,
+    without_cosmic_variance,
+)
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.statistics import is_chance
 from daskscreen.physics.units import ARCMIN
 from daskscreen.sky.checks import Check, check_dimming, check_end_of_power, check_sources
-from daskscreen.sky.filtering import assumed_beam, divided_beam, expected_cmb
+from daskscreen.sky.observed import ObservedMap
 from daskscreen.stacking.catalog_pass import Stack
 from daskscreen.stacking.error_checks import check_modelled_errors
-from daskscreen.stacking.map_analysis import MapAnalysis
 from daskscreen.stacking.mean_field import NOTABLE_BIAS, check_mean_field
-from daskscreen.stacking.model import Response, large_window
+from daskscreen.stacking.model import Response
 
 # ∫κ in arcmin² of a halo of 2e13 M☉ at z = 0.55.
 TYPICAL_KAPPA = 0.088
@@ -45,51 +47,48 @@ class StackChecks:
         settings = self.stack.settings
         modelled = settings.covariance in ("analytic", "simulations")
         yield self.one_place()
-        for analysis, catalog_pass in zip(self.stack.maps, self.stack.passes, strict=True):
-            legs = analysis.legs
-            yield from self.of_map(analysis)
-            if legs.settings.origin != "filtered":
+        for catalog_pass in self.stack.passes:
+            maps = catalog_pass.maps
+            yield from self.of_map(maps.first)
+            if not maps.first.legs:
                 continue
             labels = range(max(len(self.stack.selection.bins) - 1, 1))
             if own := catalog_pass.sums.of("sky", labels):
-                yield from self.large_power(analysis.large, own)
+                yield from self.large_power(maps.large, own)
             if modelled and not settings.sim_maps:
-                yield self.small_power(analysis)
-            if legs.ivar is not None and settings.apertures.ivar_weights:
-                yield check_mean_field(settings, analysis, self.summary["error"].values[0, 0])
-        others = [*zip(self.stack.skies.compared, self.stack.compared, strict=True)]
-        if large_from := self.stack.skies.large_from:
-            others.append((large_from, self.stack.maps[0].large))
-        for opened, analysis in others:
-            for check in self.of_map(analysis, small_scales=opened is not large_from):
-                yield check._replace(message=f"In {opened.name}: {check.message}")
+                yield self.small_power(maps.first)
+            if maps.first.ivar is not None and settings.apertures.ivar_weights:
+                yield check_mean_field(settings, maps, self.summary["error"].values[0, 0])
+        maps = self.stack.maps
+        for sky in filter(None, (*maps.compared, maps.large_from)):
+            for check in self.of_map(sky, small_scales=sky is not maps.large_from):
+                yield check._replace(message=f"In {sky.name}: {check.message}")
         if modelled and self.summary["error"].min() > 0:
             yield from check_modelled_errors(settings, self.stack.regions(self.nodes), self.summary)
         if settings.threshold and settings.legs.filters.on_product:
             yield self.threshold()
 
-    def of_map(self, analysis: MapAnalysis, small_scales: bool = True) -> Iterator[Check]:
+    def of_map(self, sky: ObservedMap, small_scales: bool = True) -> Iterator[Check]:
         """What each map must pass. One that gives only T_L need have no `small_scales`."""
-        legs = analysis.legs
-        if legs.settings.origin != "none" and small_scales:
-            yield self.sources(analysis)
-        if legs.settings.origin == "filtered" and small_scales:
-            yield self.end_of_power(analysis)
-        if legs.dimming is not None:
-            yield check_dimming(legs.dimming)
+        if sky.settings.has_legs and small_scales:
+            yield self.sources(sky)
+        if sky.legs and small_scales:
+            yield self.end_of_power(sky)
+        if "dimming" in sky.known.attrs:
+            yield check_dimming(np.array(sky.known.attrs["dimming"]))
 
-    def large_power(self, analysis: MapAnalysis, nodes: Nodes) -> Iterator[Check]:
+    def large_power(self, sky: ObservedMap, nodes: Nodes) -> Iterator[Check]:
         """Σ u·T_L²/Σ u against that of --spectrum, or of the CMB and the small scales' noise."""
-        settings, legs = self.stack.settings, analysis.legs.settings
-        spectrum, lmax = analysis.given, legs.filters.lmax
+        settings, legs = self.stack.settings, sky.settings
+        spectrum, lmax = sky.given, legs.filters.lmax
         if legs.beam is None and spectrum is None and lmax < 3000:
             return  # On so coarse a map, the beam that is not known would decide.
         if spectrum is None:
-            cmb = expected_cmb(legs)
-            noise = without_cosmic_variance(analysis.measured[: lmax + 1], cmb) - cmb
-            spectrum = cmb + noise * legs.history.kept_share
+            cmb = legs.expected_cmb
+            noise = without_cosmic_variance(sky.measured[: lmax + 1], cmb) - cmb
+            spectrum = cmb + noise * legs.transfer.kept_share
         disk = Annuli.disk(legs.disk).windows(multipoles(lmax))[0]
-        power = (large_window(analysis) / divided_beam(legs) * disk) ** 2 * spectrum[: lmax + 1]
+        power = (sky.large_window / legs.divided_beam * disk) ** 2 * spectrum[: lmax + 1]
         expected = variance = float(integrate(power))
         if cut := settings.threshold / math.sqrt(max(variance, 1e-300)):
             expected *= 1 + cut * math.sqrt(2 / math.pi) / erfcx(cut / math.sqrt(2))
@@ -99,7 +98,7 @@ class StackChecks:
         # Each node holds one independent value of T_L, or a part of one. An object is in four.
         per_mode = np.maximum(mode_area(power) / ARCMIN**2 / nodes.areas(legs.grid), 2.25)
         modes, ratio = 1 / (share[:, 0] ** 2 @ per_mode), float(divide(found, np.array(expected)))
-        if analysis.given is not None:
+        if sky.given is not None:
             cause = "--spectrum gives. Check its unit and its beam, or leave it out"
         elif ratio < 1:
             cause = (
@@ -113,18 +112,18 @@ class StackChecks:
             )
         message = f"T_L has {ratio:.2f} times the variance that {cause}."
         # Bin by bin, the whole map's spectrum shows lost modes far better than their sum does.
-        low, _ = departures(analysis.measured, spectrum, analysis.footprint.area)
+        low, _ = departures(sky.measured, spectrum, sky.footprint.area)
         passed = is_chance(ratio, modes, 0.05) and not (low and ratio < 0.85)
         yield Check("large_scale_power", found, expected, passed, message)
 
-    def small_power(self, analysis: MapAnalysis) -> Check:
+    def small_power(self, sky: ObservedMap) -> Check:
         """The weighted variance of the small scales at the objects, against the errors' model."""
-        found, expected, _ = analysis.at_objects(self.nodes)
-        scales, ratio = analysis.scales, found / expected if expected else 1.0
+        found, expected, _ = sky.at_objects(self.nodes)
+        scales, ratio = sky.scales, found / expected if expected else 1.0
         counts = self.nodes.counts_at(*scales.centres) * scales.ivar / np.maximum(scales.count, 1)
         area = divide(np.sum(counts * scales.areas) ** 2, np.sum(counts**2 * scales.areas))
-        modes = area / mode_area(scales.window**2 * analysis.measured[: len(scales.window)])
-        remedy = "Leave out --spectrum, or use" if analysis.given is not None else "Use"
+        modes = area / mode_area(scales.window**2 * sky.measured[: len(scales.window)])
+        remedy = "Leave out --spectrum, or use" if sky.given is not None else "Use"
         message = (
             f"At the objects, the map's small scales have {ratio:.2f} times the variance that the "
             f"errors assume, so the true errors are about {math.sqrt(ratio):.2f} times these. "
@@ -133,12 +132,16 @@ class StackChecks:
         passed = not area or is_chance(ratio, float(modes), 0.15)
         return Check("small_scale_power", found, expected, passed, message)
 
-    def sources(self, analysis: MapAnalysis) -> Check:
-        check, pixel = check_sources(analysis.scales)
+    def sources(self, sky: ObservedMap) -> Check:
+        check, pixel = check_sources(sky.scales)
         nodes, effect = self.nodes, ""
         near = np.abs(nodes.places * nodes.spacing - pixel).max(axis=1)
-        near = near < max(2 * analysis.scales.side, nodes.spacing)
-        if not check.passed and not near.all() and analysis in self.stack.maps:
+        near = near < max(2 * sky.scales.side, nodes.spacing)
+        if (
+            not check.passed
+            and not near.all()
+            and any(sky is own.maps.first for own in self.stack.passes)
+        ):
             without = self.stack.settings.ratio.profile(nodes.sums[~near].sum(axis=0))[0, 0]
             shift = self.summary["profile"].values[0, 0] - without
             sigma = abs(shift / self.summary["error"].values[0, 0])
@@ -160,18 +163,18 @@ class StackChecks:
         )
         return Check("one_place", found[worst], expected[worst], passed, message)
 
-    def end_of_power(self, analysis: MapAnalysis) -> Check:
-        legs = analysis.legs.settings
+    def end_of_power(self, sky: ObservedMap) -> Check:
+        legs = sky.settings
         harm = "The filters then pass no signal above that."
         if legs.filters.name == "lensing-safe":
             harm = "That lets the lensing bias back in, at about −20% of a CMASS halo's signal."
-        cmb = cmb_spectrum(legs.stokes, legs.filters.lmax) * assumed_beam(legs) ** 2
+        cmb = legs.cmb * legs.assumed_beam**2
         start = max(legs.filters.small_edge[0], legs.filters.lmax / 4)
-        return check_end_of_power(analysis.measured, cmb, start, harm)
+        return check_end_of_power(sky.measured, cmb, start, harm)
 
     def threshold(self) -> Check:
         settings = self.stack.settings
-        response = Response.of(settings, self.stack.maps[:1], self.nodes)
+        response = Response.of(settings, {}, [self.stack.maps], self.nodes)
         kappa = halos.kappa_profile(response.lmax, TYPICAL_KAPPA)
         bias = max((response.kappa_small @ kappa)[:, 0], key=abs)
         message = (

@@ -14,13 +14,13 @@ from daskscreen.objects.samples import Sample
 from daskscreen.physics.estimators import Channel
 from daskscreen.physics.nodes import Nodes, relative_scale
 from daskscreen.physics.regions import Regions, changes
-from daskscreen.physics.statistics import Modes, turned
+from daskscreen.physics.statistics import Modes, procrustes_aligned
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
+from daskscreen.sky.observed import ObservedMap
 from daskscreen.stacking.analytic import analytic_covariance
-from daskscreen.stacking.catalog_pass import CatalogPass, Stack
+from daskscreen.stacking.catalog_pass import Stack
 from daskscreen.stacking.simulations import SimulatedSums, simulated_sums
-from daskscreen.tasks import Workspace
 
 FEWEST_REGIONS, FEWEST_OBJECTS = 4, 20
 FILTERED_MODE_CUT, UNFILTERED_MODE_CUT = 3e-3, 1e-6
@@ -84,8 +84,8 @@ def covariance_method(stack: Stack, groups: list[Group]) -> Callable[[Group], Jo
     name = stack.settings.covariance
     if name in ("jackknife", "bootstrap"):
         return partial(_resampled, stack, _jackknife if name == "jackknife" else _bootstrap)
-    if stack.sky.attrs.get("kind") == "legs":
-        _check_whole(name, stack.passes[0], stack.sky.encoding.get("source", "The store"))
+    if stack.maps.first.is_legs_store:
+        _check_whole(name, stack.maps.first)
     if name == "analytic":
         return lambda group: JointCovariance.of(analytic_covariance(stack, group))
     wholes = [next(iter(group.items())) for group in groups if stack.settings.pool]
@@ -101,12 +101,12 @@ def modes_of(
     return Modes.of(covariance, n_samples, settings.mode_cut or default)
 
 
-def _check_whole(name: str, catalog_pass: CatalogPass, source: str) -> None:
+def _check_whole(name: str, sky: ObservedMap) -> None:
     """A slice of legs has an edge that the data never had, and the whole map's mean noise."""
-    legs, space = catalog_pass.legs, Workspace(catalog_pass.scratch, "Checking the legs")
-    if legs.footprint and (name == "simulations" or legs.ivar is not None):
+    source = sky.header.encoding.get("source", "The store")
+    if name == "simulations" or sky.ivar is not None:
         refuse_if(
-            legs.footprint.is_cut(space),
+            sky.footprint.is_cut(sky.space),
             f"{source} was sliced after it was filtered, and --covariance {name} needs all of it. "
             "Select the objects instead, or slice the map before it is filtered.",
         )
@@ -133,7 +133,7 @@ def _resampled(
         errors.append(Errors(matrix, n_samples, None, reason, small))
         if not is_common and common.deviations is not None:
             deviations[:, number] = (
-                np.nan if own is None else turned(own[:, 0], deviations[:, number])
+                np.nan if own is None else procrustes_aligned(own[:, 0], deviations[:, number])
             )
     if names := [
         sample.name for sample, own in zip(group, errors, strict=True) if own.small_sample

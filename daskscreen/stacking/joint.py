@@ -56,7 +56,7 @@ def joint_results(
             for n in range(len(settings.ratio.reported))
         ]
         result["split_consistency_pte"] = "estimator", chances
-    if stack.skies.compared:
+    if stack.maps.compared:
         result = result.merge(
             _differences(stack, profiles[0], deviations[:, 0], counts[0], response)
         )
@@ -110,13 +110,13 @@ def _differences(
             "compare_difference_error": (dims, errors[own:].reshape(-1, own, size)),
             "compare_pte": (dims[:2], chances[own:].reshape(-1, own)),
         },
-        {"compare_name": ("compare", [some.name for some in stack.skies.compared])},
+        {"compare_name": ("compare", [some.name for some in stack.maps.compared])},
     )
 
 
 def _mixing(stack: Stack, number: int, responses: Array, channel: int) -> Array | None:
     """The matrix from two maps' profiles to their difference, or None if only one has a beam."""
-    first, other = stack.skies.first, stack.skies.compared[number - 1]
+    first, other = stack.maps.first, stack.maps.compared[number - 1]
     if np.isfinite(responses).all():
         return difference_at_common_beam(
             responses[0], responses[1], stack.settings.apertures.radii[-1]

@@ -14,8 +14,8 @@ from daskscreen.physics.harmonics import divide
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.sky.checks import Check
+from daskscreen.sky.legs import MapSet
 from daskscreen.sky.noise import NoiseLevel
-from daskscreen.stacking.map_analysis import MapAnalysis
 from daskscreen.stacking.model import stack_model
 
 # A false τ above this is worth a warning: it is 3% of the paper's signal, and never averages down.
@@ -24,18 +24,19 @@ NOTABLE_BIAS = 2e-6
 MOST_TILES = 32
 
 
-def check_mean_field(settings: StackSettings, analysis: MapAnalysis, error: float) -> Check:
+def check_mean_field(settings: StackSettings, maps: MapSet, error: float) -> Check:
     """The false τ in the first ring, for white noise, against that ring's `error`."""
-    scales, legs, bias = analysis.scales, analysis.legs, 0.0
+    sky, scales, bias = maps.first, maps.first.scales, 0.0
     roughness = divide(scales.ivar * scales.inverse_ivar, scales.count**2) - 1
     if scales.count.any() and np.average(roughness, weights=scales.count) > 1e-4:
-        assert legs.footprint is not None
-        kernel = stack_model(settings, analysis, None).mean_field_kernel()
-        white = np.average(analysis.power.noise, weights=scales.window**2)
-        level = NoiseLevel.of(analysis.space, analysis.sky, legs.ivar, legs.footprint)
-        task = partial(_tile_mean_field, scales.grid, level, legs.footprint.weight, kernel)
-        tiles = sorted(analysis.tiles)[:: len(analysis.tiles) // MOST_TILES + 1]
-        bias = white * float(divide(*np.sum(analysis.space.map(task, tiles), axis=0)))
+        assert sky.tiles is not None
+        kernel = stack_model(settings, maps, None).mean_field_kernel()
+        white = np.average(sky.power.noise, weights=scales.window**2)
+        task = partial(
+            _tile_mean_field, scales.grid, sky.declared_level, sky.footprint.weight, kernel
+        )
+        tiles = sorted(sky.tiles)[:: len(sky.tiles) // MOST_TILES + 1]
+        bias = white * float(divide(*np.sum(sky.space.map(task, tiles), axis=0)))
     message = (
         "--ivar varies within arcminutes, so its weights follow the noise's own T_L·T_S. That "
         f"adds {bias:.1e} to the first ring. Smooth --ivar over 30′, or give --no-ivar-weights."

@@ -10,11 +10,12 @@ from daskscreen.errors import InputError, log
 from daskscreen.objects.photometer import Status
 from daskscreen.objects.samples import Sample
 from daskscreen.objects.selection import count_pixel
-from daskscreen.physics.history import pixel_window
+from daskscreen.physics.filters import pixel_window
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.sky.checks import report
+from daskscreen.sky.sources import listed_sources
 from daskscreen.stacking.band_powers import band_powers
 from daskscreen.stacking.catalog_pass import Stack
 from daskscreen.stacking.checks import StackChecks, check_neighbours
@@ -51,7 +52,9 @@ def stack_result(stack: Stack, samples: list[Sample], halo: Halo | None) -> xr.D
     }
     for sample, boost in models.boosts.items():
         summaries[sample]["neighbour_spectrum"] = "ell", boost.astype(np.float32)
-    result = _assembled(settings, summaries, counts, stack.sky.attrs.get("unit", "uK"))
+    result = _assembled(
+        settings, summaries, counts, stack.maps.first.header.attrs.get("unit", "uK")
+    )
     checks = list(StackChecks(stack, whole, summaries[samples[0]]))
     if halo is not None:
         checks.append(check_neighbours(result["neighbour_boost"].max().item(), settings.neighbours))
@@ -59,7 +62,7 @@ def stack_result(stack: Stack, samples: list[Sample], halo: Halo | None) -> xr.D
         result.assign(object_density=whole.density(settings.legs.grid)),
         joint_results(stack, real, groups[0], joints[0], models.response),
         report(checks),
-        stack.passes[0].legs.sources or xr.Dataset(),
+        listed_sources(stack.maps.first.header),
         models.band_powers(),
     ]
     if settings.image:
@@ -82,12 +85,14 @@ class _Models:
     @cached_property
     def response(self) -> Response:
         stack = self.stack
-        response = Response.of(stack.settings, [stack.maps[0], *stack.compared], self.whole)
-        filtered = stack.settings.legs.origin != "none"
+        response = Response.of(
+            stack.settings, stack.passes[0].stacker.photometer.rules, stack.maps.pairs(), self.whole
+        )
+        filtered = stack.settings.legs.has_legs
         if (
             self.halo
             and filtered
-            and (share := noise_in_large_leg(stack.maps[0], self.whole)) > 0.02
+            and (share := noise_in_large_leg(stack.maps.large, self.whole)) > 0.02
         ):
             log.info(f"The model allows for noise in T_L, with {share:.0%} of the CMB's variance.")
         return response.times(self._window(response.lmax))
@@ -121,7 +126,7 @@ class _Models:
     def band_powers(self) -> xr.Dataset:
         """Those of a hardened stack, and the filter through which its profile holds τ."""
         stack, sample, lmax = self.stack, self.real[0], self.response.lmax
-        filters = stack.passes[0].legs.filters
+        filters = stack.maps.first.legs
         if filters is None or filters.tau_filter is None:
             return xr.Dataset()
         tau = None if self.halo is None else self.halo.tau[: lmax + 1]

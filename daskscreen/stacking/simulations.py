@@ -17,12 +17,9 @@ from daskscreen.physics.estimators import SCALARS, sampled
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.regions import Regions
 from daskscreen.physics.units import Array
-from daskscreen.sky.filtering import split_legs
+from daskscreen.sky.filtering import Legs
 from daskscreen.sky.gaussian import SkyModel
-from daskscreen.sky.inpainting import inpaint
-from daskscreen.sky.legs import Legs
 from daskscreen.sky.monte_carlo import monte_carlo
-from daskscreen.sky.transforms import Sphere
 from daskscreen.sky.user_skies import UserSkies
 from daskscreen.stacking.catalog_pass import Stack
 from daskscreen.stacking.sums import Stacker
@@ -47,7 +44,8 @@ class Simulations:
     Gaussian realisation n is seeded by (*seed, n). Labels that have `regions` are summed in each.
     """
 
-    legs: Legs
+    legs: Legs | None
+    map_key: str
     models: dict[str, SkyModel] | UserSkies
     stacker: Stacker
     objects: GriddedCatalog
@@ -61,7 +59,7 @@ class Simulations:
             models.key if isinstance(models, UserSkies) else {n: m.key for n, m in models.items()}
         )
         key = key_of(
-            [self.legs.key, checksum, self.seed],
+            [self.map_key, checksum, self.seed],
             skies,
             [list(stacker.photometer.measured.items()), stacker.photometer.stamp_step],
             [
@@ -89,10 +87,8 @@ class Simulations:
         if common is not None:
             cached = {tile: cache(load) for tile, load in tiles.items()}
             tiles, holes = common.setdefault("read", (cached, {}))
-        if legs.footprint is not None and legs.filters is not None:
-            sphere = Sphere(legs.footprint.grid, legs.settings.filters.lmax)
-            inpainted = inpaint(space, legs.footprint, fields["map"], legs.spectrum, holes)
-            fields |= split_legs(space, sphere, sphere.analyse(space, inpainted), legs.filters)
+        if legs is not None:
+            fields |= legs.split(space, fields["map"], holes)
         stacker = replace(self.stacker, photometer=replace(self.stacker.photometer, fields=fields))
         spacings = {label: some.nodes.spacing for label, some in self.regions.items()}
         parts = space.map_tiles(partial(_tile_sums, stacker, spacings), tiles)
@@ -117,15 +113,16 @@ def simulated_sums(stack: Stack, pools: Mapping[Sample, Regions]) -> SimulatedSu
     bare = {s: replace(r, nodes=replace(r.nodes, sums=np.zeros(0))) for s, r in pools.items()}
     regions = {label: own for sample, own in bare.items() for label in sample.labels}
     sums: Any = 0
-    for part, (own, analysis) in enumerate(zip(stack.passes, stack.maps, strict=True)):
+    for part, own in enumerate(stack.passes):
+        sky = own.maps.first
         skies: dict[str, SkyModel] | UserSkies
         if settings.sim_maps:
-            skies = UserSkies(settings.sim_maps, settings.legs.stokes[part], analysis.footprint)
+            skies = UserSkies(settings.sim_maps, settings.legs.stokes[part], sky.footprint)
         else:
-            skies = analysis.sky_models
+            skies = sky.sky_models
         stacker = replace(own.gridded_stacker, groupings=("sky" if pools else "whole",))
         simulations = Simulations(
-            own.legs, skies, stacker, own.objects, (settings.seed, part), regions
+            sky.legs, sky.key, skies, stacker, own.objects, (settings.seed, part), regions
         )
         sums = sums + simulations.sums(stack.kept, own.sums.checksum, count)
     return SimulatedSums(sums[:, 0], sums[:, 1:])

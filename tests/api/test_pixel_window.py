@@ -7,7 +7,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import daskscreen as ds
-from daskscreen.api.maps import history_of
+from daskscreen.api.maps import transfer_of
 
 STEP, SHAPE = 0.05, (90, 141)
 
@@ -33,7 +33,7 @@ def spread(wcs):
 
 def spread_in_window(sky, ell=10):
     """At low ℓ, a window is 1 − ℓ²⟨θ²⟩/4."""
-    return 4 * (1 - history_of(ds.open_map(sky, pixel_window=True), ell).amplitude[-1]) / ell**2
+    return 4 * (1 - transfer_of(ds.open_map(sky, pixel_window=True), ell).amplitude[-1]) / ell**2
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from daskscreen.physics.filters import gaussian
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import divide
 from daskscreen.physics.margins import Margins
-from daskscreen.physics.quadratic import QuadraticEstimator
+from daskscreen.physics.quadratic import MapWeights, QuadraticEstimator
 from daskscreen.physics.spectra import cmb, experiment
 from daskscreen.sky import monte_carlo
 from daskscreen.sky.footprint import trace_footprint
@@ -73,9 +73,10 @@ def test_the_transforms_equal_the_plain_double_sum(hardened):
     expected = to_map(alm_tau)
 
     sky = to_map(alm).astype(np.float32)
-    estimator = QuadraticEstimator(2, lmax, reach, beam, signal, observed)
+    weights = MapWeights(beam, observed)
+    estimator = QuadraticEstimator.on_one_band((2, lmax), (2, reach), signal, weights, hardened)
     footprint = trace_footprint(space, grid, sky, Margins())
-    method = Reconstruction(footprint, observed, estimator.as_products(hardened, 2))
+    method = Reconstruction(footprint, observed, estimator)
     tau = method.tau(space, sky)
     np.testing.assert_allclose(tau, expected, atol=1e-3 * expected.std())
 
@@ -216,9 +217,10 @@ def test_lensing_biases_the_qe_as_predicted_and_the_hardened_qe_not_at_all(tmp_p
     )
     lensing = sphere.analyse(space, sum(a[:, :] * b[:, :] for a, b in zip(*slopes, strict=True)))
     skies = [sphere.synthesise(space, sky[:, :] + sign * lensing, BEAM)[:, :] for sign in (1, -1)]
-    estimator = QuadraticEstimator(60, 3000, 3000, BEAM, cmb(3000), OBSERVED)
-    bias = estimator.lensing_bias(np.ones(3001), False) * (np.arange(3001) >= 100)
-    windows = bias, divide(bias, estimator.noise(False))
+    weights = MapWeights(BEAM[:3001], OBSERVED[:3001])
+    estimator = QuadraticEstimator.on_one_band((60, 3000), (100, 3000), cmb(3000), weights, 0)
+    bias = estimator.responses["kappa"]
+    windows = bias, divide(bias, estimator.noise)
     template, weighted = (sphere.synthesise(space, kappa, window)[:, :] for window in windows)
     for name, expected in (("qe", 1), ("lhqe", 0), ("hardened", 0)):
         options = {"estimator": name, "beam": 1.6, "spectrum": OBSERVED, "n_sims": 1}

@@ -23,7 +23,7 @@ from daskscreen.io.layout import map_dataset
 from daskscreen.io.outputs import new_entries, new_store
 from daskscreen.io.paths import matches
 from daskscreen.physics.grid import Grid
-from daskscreen.sky.stored import StoredMap
+from daskscreen.sky.stored import stored_fields
 from daskscreen.tasks import open_scratch
 from tests.cluster.checks import assert_same_result
 from tests.cluster.processes import free_ports
@@ -256,14 +256,14 @@ def test_a_damaged_store_in_scratch_is_made_again(bucket, patch):
 def test_tags_prove_a_store_unchanged_so_it_is_read_in_place(s3, traffic):
     def stored():
         with open_scratch(s3 / "scratch") as scratch:
-            return StoredMap.of(ds.open_map(s3 / "map.zarr"), scratch).key
+            return stored_fields(ds.open_map(s3 / "map.zarr"), scratch)[1]
 
     ds.import_map(sky(), s3 / "map.zarr")
     before = traffic()["bytes sent"]
     assert (key := stored()) == stored()
     assert 0 < traffic()["bytes sent"] - before < 2**20 and not (s3 / "scratch").exists()
     with pytest.raises(ds.InputError, match="changed since"), open_scratch(None) as scratch:
-        StoredMap.of(ds.open_map(s3 / "map.zarr"), scratch)
+        stored_fields(ds.open_map(s3 / "map.zarr"), scratch)
         (s3 / "map.zarr/I/0.1").write_bytes(bytes((s3 / "map.zarr/I").files()["0.1"]["size"]))
     assert stored() != key
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from pixell import enmap
 
+from daskscreen.physics.filters import TransferFunction, pixel_window
 from daskscreen.physics.harmonics import integrate
-from daskscreen.physics.history import MapHistory, pixel_window
 from daskscreen.physics.map_power import MapPower, end_of_power
 from daskscreen.physics.spectra import experiment
 from daskscreen.physics.statistics import smoothed_spectrum
@@ -44,7 +44,7 @@ def test_an_atmosphere_is_taken_for_noise():
 
 
 def test_a_fourier_cut_keeps_the_share_of_modes_that_a_plain_grid_has():
-    flat, history = RealSky(30), MapHistory(WHOLE, (90, 50))
+    flat, history = RealSky(30), TransferFunction(WHOLE, (90, 50))
     for low in (120, 300, 2000):
         ring = (flat.ell > low) & (flat.ell < 1.5 * low)
         expected = history.kept_share[flat.ell[ring].round().astype(int)].mean()

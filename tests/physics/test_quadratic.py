@@ -4,12 +4,17 @@ from ducc0.misc import wigner3j_int
 
 from daskscreen.physics import halos
 from daskscreen.physics.filters import gaussian
-from daskscreen.physics.quadratic import QuadraticEstimator
+from daskscreen.physics.quadratic import MapWeights, QuadraticEstimator
 from daskscreen.physics.spectra import cmb, experiment
 
 ELL = np.arange(6001.0)
 BEAM, CMB, OBSERVED = gaussian(ELL, 1.6), cmb(6000), experiment("act").observed(6000)
 KAPPA, TSZ = halos.kappa_profile(6000, 0.05), halos.tsz_profile("high", 6000)
+
+
+def estimator(lmax, tau_lmax, nuisances):
+    weights = MapWeights(BEAM, OBSERVED)
+    return QuadraticEstimator.on_one_band((60, lmax), (2, tau_lmax), CMB, weights, nuisances)
 
 
 @pytest.mark.parametrize("big_l", [100, 1000, 2500, 4000])
@@ -28,7 +33,6 @@ def test_noise_and_biases_equal_plain_sums_over_a_flat_grid(big_l):
     def response(a, b):
         return np.sum(a * b * weight) / 2 * (step / (2 * np.pi)) ** 2
 
-    estimator = QuadraticEstimator(60, 3000, 5000, BEAM, CMB, OBSERVED)
     hardened = tau - phi * response(tau, phi) / response(phi, phi)
     fields = np.array([tau, phi / big_l**2, np.ones_like(tau)])
     shares = np.linalg.inv([[response(a, b) for a in fields] for b in fields])[0]
@@ -36,18 +40,18 @@ def test_noise_and_biases_equal_plain_sums_over_a_flat_grid(big_l):
     for harden, kernel in enumerate((tau, hardened, blind)):
         noise = 1 / response(kernel, tau)
         lensing = noise * response(kernel, phi) * 2 * KAPPA[big_l] / big_l**2
-        assert estimator.noise(harden)[big_l] == pytest.approx(noise, rel=0.01)
-        assert estimator.lensing_bias(KAPPA, harden)[big_l] == pytest.approx(
+        own = estimator(3000, 5000, harden)
+        assert own.noise[big_l] == pytest.approx(noise, rel=0.01)
+        assert own.responses["kappa"][big_l] * KAPPA[big_l] == pytest.approx(
             lensing, rel=0.02, abs=1e-20
         )
-        assert estimator.foreground_bias(TSZ, harden)[big_l] == pytest.approx(
+        assert own.foreground_bias(BEAM * TSZ)[big_l] == pytest.approx(
             noise * response(kernel, tsz), rel=0.02, abs=0
         )
 
 
 def test_hardening_never_lowers_the_noise_even_where_the_response_vanishes():
-    estimator = QuadraticEstimator(60, 6000, 11_998, BEAM, CMB, OBSERVED)
-    plain, hardened = estimator.noise(False), estimator.noise(True)
+    plain, hardened = (estimator(6000, 11_998, nuisances).noise for nuisances in (0, 1))
     measured = hardened != 0
     assert measured[2:6000].all()
     assert (hardened[measured] >= plain[measured]).all()
@@ -66,5 +70,5 @@ def test_hardened_noise_equals_the_double_sum_on_the_sphere_at_low_l(big_l):
         total, contrast = CMB[l1] + CMB[l2], (CMB[l1] - CMB[l2]) * (squared[l1] - squared[l2])
         couplings = np.array([-total, (squared[big_l] * total + contrast) / 2])
         responses += couplings * pairs * weight[l1] * weight[l2] @ couplings.T
-    noise = QuadraticEstimator(60, 6000, 100, BEAM, CMB, OBSERVED).noise(hardened=True)
+    noise = estimator(6000, 100, 1).noise
     assert noise[big_l] == pytest.approx(np.linalg.inv(responses)[0, 0], rel=0.01 / big_l**2, abs=0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
-from daskscreen.physics.statistics import Modes, degrees_of_freedom, turned
+from daskscreen.physics.statistics import Modes, degrees_of_freedom, procrustes_aligned
 
 # Nine rings that hold only four modes.
 MIXING = np.random.default_rng(0).normal(size=(4, 9))
@@ -34,7 +34,7 @@ def test_turned_deviations_keep_one_covariance_and_follow_the_other_set():
     rng = np.random.default_rng(0)
     like = rng.normal(size=(400, 5)) * [1, 2, 3, 4, 1e-6]
     own = 1.1 * rng.normal(size=(300, 5)) * [1, 2, 3, 4, 1e-6]
-    found = turned(own, like)
+    found = procrustes_aligned(own, like)
     np.testing.assert_allclose(found.T @ found, own.T @ own, rtol=1e-9)
     assert np.diag(np.corrcoef(found.T, like.T), 5).min() > 0.99
 

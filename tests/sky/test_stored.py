@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pixell import enmap
 
 import daskscreen as ds
-from daskscreen.sky.stored import StoredMap
+from daskscreen.sky.stored import masked, stored_fields
 from daskscreen.tasks.cluster import reporting
 from daskscreen.tasks.scratch import Scratch
 from tests.skies import geometry, positions
@@ -33,8 +33,8 @@ def read(tmp_path):
     """The map as the tasks see it, and its key."""
 
     def as_stored(source, **options):
-        stored = StoredMap.of(ds.open_map(source, **options), Scratch(tmp_path / "scratch"))
-        return stored.masked("I")[:, :], stored.key
+        fields, key = stored_fields(ds.open_map(source, **options), Scratch(tmp_path / "scratch"))
+        return masked(fields, "I")[:, :], key
 
     return as_stored
 

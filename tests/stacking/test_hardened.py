@@ -7,7 +7,7 @@ from scipy.special import j1
 
 import daskscreen as ds
 from daskscreen.physics.filters import Filters, gaussian
-from daskscreen.physics.hardened import MapWeights, hardened_terms
+from daskscreen.physics.quadratic import MapWeights, QuadraticEstimator
 from daskscreen.physics.spectra import cmb, experiment
 from tests.hardened_by_hand import CELL, Pairs, at, tau_map
 from tests.real_skies import BEAM, SIGNAL, WHITE, RealSky, failed, stack
@@ -54,7 +54,8 @@ def test_by_an_exact_sum_over_modes_it_is_blind_to_lensing_and_to_emission(name)
     survey, knots = experiment(name), np.arange(1650, 5850, 200.0)
     beam = gaussian(np.arange(5951), survey.beam)
     weights = MapWeights(beam, survey.observed(5950))
-    terms, tau_filter = hardened_terms(Filters.preset("hardened"), CMB, weights, weights)
+    estimator = QuadraticEstimator.on_two_bands(Filters.preset("hardened"), CMB, weights, weights)
+    terms, tau_filter = estimator.terms, estimator.responses["tau"]
     widths, found = np.array([0, 1, 2, 4, 6]) / 2.355 * ARCMIN, []
     for big_l in knots:
         pairs = Pairs(big_l, CMB)
@@ -123,7 +124,7 @@ def test_a_declared_fourier_cut_is_in_the_response(tmp_path):
     )
     result = stack(legs, flat.rows(flat.counts(0.02, 0)))
     weights = MapWeights(legs["sky_response"].values, legs["weighting_spectrum"].values)
-    terms, _ = hardened_terms(Filters.preset("hardened"), CMB, weights, weights)
+    terms = QuadraticEstimator.on_two_bands(Filters.preset("hardened"), CMB, weights, weights).terms
     large = legs["large_filter"].values / BEAM[:5951]
     first = Pairs(2000, CMB)
     variance = CELL * np.sum(first.kept(90, 50, both=False) * at(large**2 * SPECTRUM, first.first))

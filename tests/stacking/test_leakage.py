@@ -5,7 +5,7 @@ import pytest
 
 from daskscreen.physics.spectra import cmb
 from daskscreen.sky import leakage
-from daskscreen.stacking.map_analysis import MapAnalysis
+from daskscreen.sky.observed import ObservedMap
 from tests.real_skies import RealSky, stack
 from tests.skies import FlatSky
 
@@ -29,7 +29,7 @@ def leaked_by_ffts(side, lmin, inside, skies=300):
 
 @pytest.mark.parametrize(("lmin", "inside"), [(30, 35), (30, 240), (80, 35)])
 def test_the_model_holds_the_power_that_leaks_at_the_objects(lmin, inside, monkeypatch):
-    flat, found, leaked_power = RealSky(12), [], MapAnalysis.leaked_power
+    flat, found, leaked_power = RealSky(12), [], ObservedMap.leaked_power
     depth = np.minimum(*(np.minimum(axis, 719 - axis) for axis in (flat.y, flat.x)))
     inputs = flat.sky(0), flat.rows(flat.counts(0.1, 0) * (depth > inside))
 
@@ -39,7 +39,7 @@ def test_the_model_holds_the_power_that_leaks_at_the_objects(lmin, inside, monke
 
     models = []
     for function in (recorded, lambda *_: 0):
-        monkeypatch.setattr(MapAnalysis, "leaked_power", function)
+        monkeypatch.setattr(ObservedMap, "leaked_power", function)
         result = stack(*inputs, lmin=lmin, estimator="ti", fit=True, tau_peak=2.45e-4, tau_fwhm=5)
         models.append(result["model"].values[0, 0])
     expected, error = leaked_by_ffts(12, lmin, inside)

@@ -22,13 +22,13 @@ from daskscreen.physics.estimators import ProfileRatio
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.halos import TAU_PEAK, gaussian_profile
-from daskscreen.physics.hardened import MapWeights, hardened_legs, hardened_terms
 from daskscreen.physics.harmonics import integrate
 from daskscreen.physics.margins import Margins
+from daskscreen.physics.quadratic import MapWeights, QuadraticEstimator
 from daskscreen.physics.spectra import cmb, experiment
 from daskscreen.physics.units import ARCMIN
 from daskscreen.settings import ApertureSettings
-from daskscreen.sky.filtering import leg_filters, split_legs
+from daskscreen.sky.filtering import Legs, leg_weights
 from daskscreen.sky.footprint import trace_footprint
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.inpainting import inpaint, measure_spectrum
@@ -121,11 +121,12 @@ def _estimator(preset, name, ell):
         return [(large, filters.small(ell) / beam, 1e6 * product)], large
     lmax = filters.lmax
     weights = MapWeights(gaussian(np.arange(lmax + 1), survey.beam), survey.observed(lmax))
-    terms, tau_filter = hardened_terms(filters, cmb(lmax), weights, weights)
+    estimator = QuadraticEstimator.on_two_bands(filters, cmb(lmax), weights, weights)
+    terms, tau_filter = estimator.terms, estimator.responses["tau"]
     signal = tau_filter * gaussian_profile(TAU_PEAK, 5, lmax)
     matched = 100 * signal / integrate(signal**2)
     terms = [[on_tile(c) for c in (t.large, t.small, t.on_product * matched)] for t in terms]
-    return terms, on_tile(hardened_legs(filters, cmb(lmax), weights)[0])
+    return terms, on_tile(weights.legs(filters, cmb(lmax))[0])
 
 
 def expected_bias(keep, name="act", presets=PRESETS):
@@ -196,20 +197,21 @@ def hole_bias(grid, keep, skies, **options):
     blank = map_dataset(grid, {"I": np.zeros(grid.shape)}, beam_fwhm=act.beam)
     settings, channels = leg_settings(blank, {"estimator": "ti", **options})
     sphere, model = Sphere(grid, settings.filters.lmax), SkyModel.split(grid, act.observed(5950))
-    filters = leg_filters(settings, act.observed(5950))
+    weights = leg_weights(settings, act.observed(5950), np.inf)
     masked, whole = (
         trace_footprint(space, grid, np.where(mask, 0, np.nan), settings.margins)
         for mask in (keep, np.ones_like(keep))
     )
     spectrum = measure_spectrum(space, masked, model.draw(space, [0, 0]), sphere.lmax)
+    filters = Legs.of(settings, masked, spectrum, weights)
     measured = field_apertures(settings, ApertureSettings((1.0,)), channels)
     photometer = Photometer(grid, measured, {}, weights=(masked.weight,))
     y, x = np.mgrid[: grid.shape[0] : 2, : grid.shape[1] : 2].reshape(2, -1)
     objects, fills = Objects.plain(y + 0.0, x + 0.0), {}
 
     def first_ring(sky, footprint):
-        alm = sphere.analyse(space, inpaint(space, footprint, sky, spectrum, fills))
-        legs = replace(photometer, fields=split_legs(space, sphere, alm, filters))
+        fields = replace(filters, footprint=footprint).split(space, sky, fills)
+        legs = replace(photometer, fields=fields)
         sums = reduce_patches(Stacker(legs, channels).sum_patch, CatalogSums.merged, grid, objects)
         return ProfileRatio(channels).profile(sums.of("whole", [0]).sums[0])[0, 0]
 
