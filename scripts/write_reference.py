@@ -6,7 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 
 import daskscreen as ds
-from daskscreen.cli.flags import OutputOptions, RunOptions, ScratchOptions, help_of, metavar_of
+from daskscreen.cli.flags import help_of, metavar_of, running
 from daskscreen.options import commands, flag
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
@@ -67,7 +67,7 @@ def page():
             links = (f"[{title}](#{title.lower().replace(' ', '-')}-options)" for title in titles)
             lines.append(f"Options: {', '.join(links)}.\n")
         groups |= {group.title: fields(group) for group in own}
-    groups["Running"] = fields(ScratchOptions) + fields(OutputOptions) + fields(RunOptions)
+    groups["Running"] = running("scratch", "overwrite")
     for title, entries in groups.items():
         lines += [f"## {title} options\n", "| flag | |\n|---|---|"]
         for entry in entries:

@@ -4,21 +4,14 @@ import functools
 import gc
 import re
 import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import daskscreen as ds
-from daskscreen.cli.flags import (
-    Command,
-    GroupedCommand,
-    OutputOptions,
-    RunOptions,
-    ScratchOptions,
-    add_flags,
-)
+from daskscreen.cli.flags import Command, GroupedCommand, add_flags
 from daskscreen.cli.session import prepare_process, session
 from daskscreen.cli.terminal import say, show, show_command
 from daskscreen.display import tables
@@ -53,8 +46,13 @@ NewStore = Annotated[str, typer.Option("--out", metavar="OUT.zarr", help="The st
 Folder = Annotated[str, typer.Option("--out", metavar="DIR", help="The folder to write in.")]
 
 
-def command(*groups: type[Options], common: str = "") -> Callable[[Command], Command]:
-    """A command with these options. Its help begins with the `common` ones."""
+def command(
+    groups: Sequence[type[Options]] = (), own: str = "overwrite", common: str = ""
+) -> Callable[[Command], Command]:
+    """A command with flags for these groups, and for its function's `own` arguments.
+
+    Its help begins with the `common` options.
+    """
 
     def register(function: Command) -> Command:
         @functools.wraps(function)
@@ -62,7 +60,7 @@ def command(*groups: type[Options], common: str = "") -> Callable[[Command], Com
             with session(options):
                 function(**{name: value for name, value in options.items() if value is not None})
 
-        add_flags(run, (*groups, RunOptions), common.split())
+        add_flags(run, groups, common.split(), own.split())
         return app.command(cls=GroupedCommand)(run)
 
     return register
@@ -88,7 +86,7 @@ def overview(
     """
 
 
-@command(OutputOptions)
+@command()
 def demo(
     out: Folder,
     seed: Annotated[int, typer.Option(metavar="N", help="Seeds the sky. Default: 0.")] = 0,
@@ -111,9 +109,8 @@ def demo(
 
 
 @command(
-    *commands.STACK,
-    ScratchOptions,
-    OutputOptions,
+    commands.STACK,
+    own="scratch overwrite",
     common="beam filters estimator mask ivar mask_sources where weight radii covariance null fit",
 )
 def stack(sky: Map, catalog: Catalogs, out: Folder, **options: Any) -> None:
@@ -133,7 +130,7 @@ def stack(sky: Map, catalog: Catalogs, out: Folder, **options: Any) -> None:
     say(f"Wrote result.zarr, the tables, the plots and run.toml in {out}.")
 
 
-@command(*commands.FIT, OutputOptions, common="halo model free estimator")
+@command(commands.FIT, common="halo model free estimator")
 def fit(
     result: Annotated[str, typer.Argument(metavar="RESULT", help="The folder that stack wrote.")],
     out: Annotated[
@@ -155,7 +152,7 @@ def fit(
     say("Give --out DIR to save this with a plot." if out is None else wrote)
 
 
-@command(*commands.IMPORT_MAP, OutputOptions)
+@command(commands.IMPORT_MAP)
 def import_map(sky: Map, out: Store, **options: Any) -> None:
     """Store a map with its mask, noise and beam, for reuse.
 
@@ -169,7 +166,7 @@ def import_map(sky: Map, out: Store, **options: Any) -> None:
     _show_written(out)
 
 
-@command(*commands.IMPORT_CATALOG, OutputOptions)
+@command(commands.IMPORT_CATALOG)
 def import_catalog(
     catalog: Catalogs,
     out: Annotated[str, typer.Argument(metavar="OUT.parquet", help="The folder to write.")],
@@ -187,9 +184,7 @@ def import_catalog(
     _show_written(out)
 
 
-@command(
-    *commands.FILTER, ScratchOptions, OutputOptions, common="beam filters mask ivar mask_sources"
-)
+@command(commands.FILTER, own="scratch overwrite", common="beam filters mask ivar mask_sources")
 def filter(sky: Map, out: Store, **options: Any) -> None:
     """Split a map into its large and small scales, for reuse.
 
@@ -205,9 +200,8 @@ def filter(sky: Map, out: Store, **options: Any) -> None:
 
 
 @command(
-    *commands.PHOTOMETRY,
-    ScratchOptions,
-    OutputOptions,
+    commands.PHOTOMETRY,
+    own="scratch overwrite",
     common="beam filters estimator mask ivar mask_sources where radii",
 )
 def photometry(
@@ -233,9 +227,7 @@ def photometry(
 
 
 @command(
-    *commands.SIMULATE,
-    OutputOptions,
-    common="ra_range dec_range experiment sample density halo tau_peak seed",
+    commands.SIMULATE, common="ra_range dec_range experiment sample density halo tau_peak seed"
 )
 def simulate(out: Folder, **options: Any) -> None:
     """Simulate a screened CMB map and its halos' catalog.
@@ -253,9 +245,7 @@ def simulate(out: Folder, **options: Any) -> None:
     )
 
 
-@command(
-    *commands.RECONSTRUCT, ScratchOptions, OutputOptions, common="beam estimator mask lmax catalog"
-)
+@command(commands.RECONSTRUCT, own="scratch overwrite", common="beam estimator mask lmax catalog")
 def reconstruct(sky: Map, out: NewStore, **options: Any) -> None:
     """Make a τ map with the quadratic estimator.
 
@@ -273,7 +263,7 @@ def reconstruct(sky: Map, out: NewStore, **options: Any) -> None:
         say(f"The plot is {out.rstrip('/').removesuffix('.zarr')}.{tau.plot_format[0]}.")
 
 
-@command(*commands.FORECAST, OutputOptions, common="experiment sample halo filters estimator")
+@command(commands.FORECAST, common="experiment sample halo filters estimator")
 def forecast(out: Folder, **options: Any) -> None:
     """Forecast the SNR and biases of a CMB and a galaxy survey.
 
@@ -287,7 +277,7 @@ def forecast(out: Folder, **options: Any) -> None:
     say(f"Wrote forecast.csv, biases.csv and the plot in {out}.")
 
 
-@command(*commands.INFO)
+@command(commands.INFO, own="")
 def info(path: Anything, **options: Any) -> None:
     """Say what a map, a catalog, a result or a fit holds."""
     show(ds.info(path, **options).blocks)

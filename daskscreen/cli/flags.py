@@ -26,29 +26,19 @@ class RunOptions(Options, title="Running"):
     quiet: bool = option(False, "Show no progress or notes.")
 
 
-class OutputOptions(Options, title="Running"):
-    """Options for replacing outputs."""
-
-    overwrite: bool = option(False, "Replace an earlier output.")
-
-
-class ScratchOptions(Options, title="Running"):
-    """Options for the files that are kept between runs."""
-
-    scratch: str | None = option(
-        None,
-        "A folder or a URL (s3://…) that keeps filtered maps and simulations for later runs; "
-        "safe to delete. "
-        "Default: scratch/ beside the outputs of stack and photometry; others keep nothing.",
-        metavar="DIR",
-    )
+def running(*arguments: str) -> list[Field[Any]]:
+    """Some of a function's own arguments as options, such as `overwrite`, and then RunOptions."""
+    return [entry for entry in fields(Arguments) if entry.name in arguments] + [*fields(RunOptions)]
 
 
-def add_flags(command: Command, groups: tuple[type[Options], ...], common: Sequence[str]) -> None:
+def add_flags(
+    command: Command, groups: Sequence[type[Options]], common: list[str], arguments: list[str]
+) -> None:
     """Replace a command's `**options` by one flag for each option, with the `common` ones first."""
     signature = inspect.signature(command)
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     others = {entry.name: (entry, group.title) for group in groups for entry in fields(group)}
+    others |= {entry.name: (entry, RunOptions.title) for entry in running(*arguments)}
     entries = [(others.pop(name)[0], "Common options") for name in common] + [*others.values()]
     flags = [_parameter(*entry, configurable=ConfigOptions in groups) for entry in entries]
     command.__signature__ = signature.replace(parameters=own + flags)  # type: ignore[attr-defined]
@@ -95,16 +85,13 @@ def _configure(context: typer.Context, path: str | None) -> str | None:
         return None
     try:
         config = Config.read(path)
-        own = [entry for entry in fields(Arguments) if entry.name == "out"] + [*fields(RunOptions)]
-        defaults = {e.name: config.value(e) for e in own if e.name in config.entries}
+        defaults = {e.name: config.value(e) for e in running("out") if e.name in config.entries}
     except InputError as error:
         raise typer.BadParameter(error.text) from None
     # The function fills in an empty map or catalog, or says why it cannot.
-    required = {parameter.name for parameter in context.command.params if parameter.required}
-    empty = {"sky": "", "catalog": [""]}
-    context.default_map = defaults | {
-        n: empty[n] for n in empty.keys() & required & {*config.entries}
-    }
+    required = {p.name for p in context.command.params if p.required} & config.entries.keys()
+    empty = {name: blank for name, blank in (("sky", ""), ("catalog", [""])) if name in required}
+    context.default_map = defaults | empty
     return path
 
 

@@ -1,6 +1,7 @@
 """What surrounds every command: its workers, its progress bars, its notes and its errors."""
 
 import errno
+import functools
 import json
 import logging
 import os
@@ -9,7 +10,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -66,31 +67,27 @@ def _fail(message: str) -> None:
 @contextmanager
 def _messages(quiet: bool) -> Iterator[None]:
     """Show each note and warning once, without Python's decoration."""
-    shown = set()
 
+    @functools.cache
     def show(text: str, style: str) -> None:
-        if text not in shown:
-            shown.add(text)
-            say(text, style, to=notes)
+        say(text, style, to=notes)
 
-    class Notes(logging.Handler):
-        """A handler that prints the log's notes."""
+    def show_note(record: logging.LogRecord) -> bool:
+        show(vars(record)["text"], "dim")
+        return True
 
-        def emit(self, record: logging.LogRecord) -> None:
-            show(vars(record)["text"], "dim")
+    def show_warning(message: object, *_: object) -> None:
+        show(f"Warning: {text_of(message)}", "yellow")
 
-    handler, level = Notes(), log.level
-    log.addHandler(handler)
+    level = log.level
+    log.addFilter(show_note)
     log.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", InputWarning)
-            warnings.showwarning = lambda message, *_: show(
-                f"Warning: {text_of(message)}", "yellow"
-            )  # type: ignore[assignment]
+        with warnings.catch_warnings(action="always", category=InputWarning):
+            warnings.showwarning = show_warning  # type: ignore[assignment]
             yield
     finally:
-        log.removeHandler(handler)
+        log.removeFilter(show_note)
         log.setLevel(level)
 
 
@@ -100,17 +97,12 @@ def _workers(run: RunOptions) -> Iterator[None]:
 
     from daskscreen.tasks.cluster import reporting
 
-    with ExitStack() as stack:
-        if run.scheduler and run.workers:
-            raise InputError("--workers counts local cores, and --scheduler uses none. Give one.")
-        if run.scheduler:
-            stack.enter_context(_cluster(run.scheduler))
-        else:
-            # Given its scheduler, dask does not import `distributed` to look for a cluster.
-            local = {"num_workers": run.workers, "scheduler": dask.threaded.get}
-            stack.enter_context(dask.config.set({k: v for k, v in local.items() if v}))
-        if not run.quiet:
-            stack.enter_context(reporting(_bar))
+    if run.scheduler and run.workers:
+        raise InputError("--workers counts local cores, and --scheduler uses none. Give one.")
+    # Given its scheduler, dask does not import `distributed` to look for a cluster.
+    local = {"scheduler": dask.threaded.get} | ({"num_workers": run.workers} if run.workers else {})
+    workers = _cluster(run.scheduler) if run.scheduler else dask.config.set(local)
+    with workers, reporting(None if run.quiet else _bar):
         yield
 
 

@@ -25,7 +25,13 @@ class Arguments(Options, title="Arguments"):
     sky: Source = option(None, "The map.", metavar="FILE")
     catalog: Source = option(None, "The catalog.", metavar="FILE", repeatable=True)
     out: Source = option(None, "The output.", metavar="DIR")
-    scratch: Source = option(None, "The folder of files to reuse.", metavar="DIR")
+    scratch: Source = option(
+        None,
+        "A folder or a URL (s3://…) that keeps filtered maps and simulations for later runs; "
+        "safe to delete. "
+        "Default: scratch/ beside the outputs of stack and photometry; others keep nothing.",
+        metavar="DIR",
+    )
     overwrite: bool = option(False, "Replace an earlier output.")
 
 
