@@ -45,8 +45,8 @@ def monte_carlo(
     if grid.size <= MOST_PIXELS_IN_TASK:
         tasks = [missing[part] for part in blocks(len(missing), SKIES_PER_TASK // together)]
         pace = Pace(len(tasks), count - done, hint)
-        with also_reporting(lambda finished: pace.note(finished, thread_count())):
-            Workspace(scratch, "Simulating").map(partial(_in_memory, scratch, measure), tasks)
+        with also_reporting("Simulating", lambda finished: pace.note(finished, thread_count())):
+            Workspace(scratch).map(partial(_in_memory, scratch, measure), tasks)
     else:
         side_by_side(
             scratch,

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Executor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Any
 
 import dask
 import dask.system
@@ -27,72 +27,49 @@ from daskscreen.io.configuration import configured
 from daskscreen.io.paths import is_url
 from daskscreen.tasks.scratch import Scratch
 
-# Given a label, opens a progress bar, which takes the counts of finished and of all tasks.
-Progress = Callable[[str], AbstractContextManager[Callable[[int, int], None]]]
+# A progress bar takes the counts of finished and of all tasks, and is opened with its label.
+Show = Callable[[int, int], None]
+Progress = Callable[[str], AbstractContextManager[Show]]
 _libraries = cache(ThreadpoolController)
 _lock = threading.Lock()
 # The limits on BLAS that are in force, oldest first. Only the oldest knows what there was before.
 _limits: list[Any] = []
 DASK_TRIM_THRESHOLD = "65536"
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
-
-
-class Sharing(NamedTuple):
-    """What graphs that run side by side share: the local cores, and a signal to give up."""
-
-    cores: Executor
-    stop: threading.Event
-
-    def check(self, *_: object) -> None:
-        if self.stop.is_set():
-            raise CancelledError
-
-
 _progress: ContextVar[Progress | None] = ContextVar("progress", default=None)
-_sharing: ContextVar[Sharing | None] = ContextVar("sharing", default=None)
+# For graphs that run side by side: the local cores, and a check that raises if they are to stop.
+sharing: ContextVar[tuple[Executor, Callable[..., None]]] = ContextVar("sharing")
 
 
 @contextmanager
-def _setting(variable: ContextVar[Any], value: object) -> Iterator[None]:
-    token = variable.set(value)
+def reporting(progress: Progress | None) -> Iterator[None]:
+    """Show the progress of the graphs that run in this block."""
+    token = _progress.set(progress)
     try:
         yield
     finally:
-        variable.reset(token)
-
-
-def reporting(progress: Progress) -> AbstractContextManager[None]:
-    return _setting(_progress, progress)
+        _progress.reset(token)
 
 
 def is_reported() -> bool:
     return _progress.get() is not None
 
 
-def sharing(shared: Sharing) -> AbstractContextManager[None]:
-    return _setting(_sharing, shared)
-
-
-def progress_bar(label: str) -> AbstractContextManager[Callable[[int, int], None]]:
+def progress_bar(label: str) -> AbstractContextManager[Show]:
     progress = _progress.get()
     return progress(label) if progress else nullcontext(lambda done, total: None)
 
 
-def also_reporting(finished: Callable[[int], None]) -> AbstractContextManager[None]:
-    """Pass the count of each graph's finished tasks to a function, as well as to any bar."""
-    outer = _progress.get()
+@contextmanager
+def also_reporting(label: str, finished: Callable[[int], None]) -> Iterator[None]:
+    """Pass the count of a graph's finished tasks to a function, as well as to any bar."""
 
-    @contextmanager
-    def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-        def both(done: int, total: int) -> None:
-            finished(done)
-            if show:
-                show(done, total)
+    def both(done: int, total: int) -> None:
+        finished(done)
+        show(done, total)
 
-        with outer(label) if outer else nullcontext() as show:
-            yield both
-
-    return reporting(progress)
+    with progress_bar(label) as show, reporting(lambda _: nullcontext(both)):
+        yield
 
 
 def active_client() -> Any:
@@ -129,29 +106,19 @@ def spare_threads(partitions: int) -> int:
 
 def compute(work: Any, *, label: str) -> Any:
     """The value of a dask collection, or of a list of them."""
-    with one_blas_thread() if _on_threads() else nullcontext():
-        return _compute(work, label)
-
-
-def _compute(work: Any, label: str) -> Any:
     # dask.compute leaves a dataframe's steps apart, so a partition could hop between workers.
     if hasattr(type(work), "optimize"):
         work = work.optimize(fuse=True)
-    if (shared := _sharing.get()) is not None:
-        return _compute_beside_others(work, shared)
-    progress = _progress.get()
-    if progress is None:
-        return dask.compute(work)[0]
-    with progress(label) as show:
-        if (client := active_client()) is not None:
-            return _compute_on_cluster(client, work, show)
-
-        def finished(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
-            counts = [len(state[stage]) for stage in ("finished", "ready", "waiting", "running")]
-            show(counts[0], sum(counts))
-
-        with Callback(posttask=finished):
+    with one_blas_thread() if _on_threads() else nullcontext():
+        if shared := sharing.get(None):
+            return _compute_beside_others(work, *shared)
+        if not is_reported():
             return dask.compute(work)[0]
+        with progress_bar(label) as show:
+            if (client := active_client()) is not None:
+                return _compute_on_cluster(client, work, show)
+            with Callback(posttask=partial(_count_tasks, show)):
+                return dask.compute(work)[0]
 
 
 def check_workers(inputs: Iterable[str], scratch: Scratch) -> None:
@@ -210,17 +177,22 @@ def _on_threads() -> bool:
     return dask.base.get_scheduler() in (None, dask.threaded.get)
 
 
-def _compute_beside_others(work: Any, shared: Sharing) -> Any:
-    shared.check()
+def _count_tasks(show: Show, key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+    counts = [len(state[stage]) for stage in ("finished", "ready", "waiting", "running")]
+    show(counts[0], sum(counts))
+
+
+def _compute_beside_others(work: Any, cores: Executor, check: Callable[..., None]) -> Any:
+    check()
     if (client := active_client()) is None:
         # The callbacks are named, since dask's global ones are not safe for threads.
-        before_each_task = None, None, shared.check, None, None
-        local = {"pool": shared.cores} if _on_threads() else {}
+        before_each_task = None, None, check, None, None
+        local = {"pool": cores} if _on_threads() else {}
         return dask.compute(work, callbacks=[before_each_task], **local)[0]
     futures = client.compute(work)
     try:
         while not _has_ended(futures, 0.5):
-            shared.check()
+            check()
         return client.gather(futures)
     except CancelledError:
         client.cancel(futures)
@@ -237,7 +209,7 @@ def _has_ended(futures: Any, seconds: float) -> bool:
     return any(future.status == "error" for future in futures_of(futures))
 
 
-def _compute_on_cluster(client: Any, work: Any, show: Callable[[int, int], None]) -> Any:
+def _compute_on_cluster(client: Any, work: Any, show: Show) -> Any:
     from distributed import futures_of, span
 
     def count(name: str, dask_scheduler: Any) -> tuple[int, int]:

@@ -48,16 +48,8 @@ class Usage:
         self.arrays = {at: n for at, n in self.arrays.items() if not at.startswith(f"{folder}/")}
 
 
-_usage: ContextVar[Usage | None] = ContextVar("usage", default=None)
-
-
-@contextmanager
-def counting(usage: Usage) -> Iterator[None]:
-    token = _usage.set(usage)
-    try:
-        yield
-    finally:
-        _usage.reset(token)
+# Set by a job that runs beside others, in a context of its own.
+job_usage: ContextVar[Usage | None] = ContextVar("usage", default=None)
 
 
 @dataclass(frozen=True)
@@ -79,7 +71,7 @@ class Scratch:
         """An array is `packed` only in a bucket, where bytes are costly."""
         packed = packed and isinstance(self.prefix, Url)
         files = ChunkFiles(str(self.prefix), shape, chunks, np.dtype(dtype), packed=packed)
-        if usage := _usage.get():
+        if usage := job_usage.get():
             usage.add(files)
         return files
 
@@ -122,7 +114,7 @@ class Scratch:
 
     def uncount(self) -> None:
         """Take the arrays here off the job's use of scratch."""
-        if usage := _usage.get():
+        if usage := job_usage.get():
             usage.drop(self.prefix)
 
     @contextmanager

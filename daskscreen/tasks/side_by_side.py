@@ -5,14 +5,14 @@ import math
 import shutil
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 
 from dask.utils import parse_bytes
 
 from daskscreen.io.configuration import configured
-from daskscreen.tasks.cluster import Sharing, progress_bar, sharing, thread_count
-from daskscreen.tasks.scratch import Scratch, Usage, counting
+from daskscreen.tasks.cluster import progress_bar, sharing, thread_count
+from daskscreen.tasks.scratch import Scratch, Usage, job_usage
 from daskscreen.tasks.workspace import Workspace
 
 SCRATCH_LIMIT = 10**12
@@ -45,8 +45,14 @@ def side_by_side(
         # Twice the tasks that the workers can take, since each job pauses between its graphs.
         return max(min(math.ceil(2 * thread_count() / tasks), room, len(jobs), MOST_AT_ONCE), 1)
 
+    def check(*_: object) -> None:
+        if stop.is_set():
+            raise CancelledError
+
     def run(job: Callable[[Workspace], object], usage: Usage) -> None:
-        with sharing(Sharing(cores, stop)), counting(usage), scratch.temporary() as own:
+        sharing.set((cores, check))
+        job_usage.set(usage)
+        with scratch.temporary() as own:
             job(Workspace(own, label, one_of_many=True))
 
     with (
