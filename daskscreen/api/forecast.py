@@ -20,7 +20,7 @@ from daskscreen.options.theory import ForecastOptions, SignalOptions, SurveyOpti
 from daskscreen.physics import halos
 from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.filters import CUTS, Filters
-from daskscreen.physics.forecast import BIASES, Galaxies, QuadraticForecast, StackForecast
+from daskscreen.physics.forecast import BIASES, Forecast, quadratic_forecast, stack_forecast
 from daskscreen.physics.harmonics import integrate, multipoles
 from daskscreen.physics.quadratic import HARDENINGS, MapWeights, QuadraticEstimator
 from daskscreen.physics.response import StackModel
@@ -99,11 +99,10 @@ def forecast(
         for labels, method in _methods(settings, filters, survey, tau, kappa):
             for sample, clustering in product(galaxies, (True, False)):
                 density, spectrum = galaxies[sample]
-                tracers = Galaxies(density / ARCMIN**2, clustering * spectrum, survey.area)
-                figures = method.figures(tracers)
-                checked = settings.simulate and clustering and labels["estimator"] == "ti"
-                if checked and isinstance(method, StackForecast):
-                    figures |= simulated_snr(method, survey, sample, density, settings, folder)
+                figures = method(density / ARCMIN**2, clustering * spectrum, survey.area)
+                if settings.simulate and clustering and labels["estimator"] == "ti":
+                    model = _stack_model(filters, survey)
+                    figures |= simulated_snr(model, tau, survey, sample, density, settings, folder)
                 cell = {"experiment": experiment, "sample": sample, "clustering": clustering}
                 rows.append(cell | labels | figures | {"fsky": survey.fsky, "density": density})
     table = pd.DataFrame(rows).assign(assumed_tau_peak=float(integrate(halo)))
@@ -139,26 +138,26 @@ def _qe_ends(settings: ForecastOptions) -> list[int]:
 
 def _methods(
     settings: ForecastOptions, filters: Filters, survey: Survey, tau: Array, kappa: Array
-) -> Iterator[tuple[dict[str, Any], StackForecast | QuadraticForecast]]:
-    """Each estimator on one map, and the columns that name it."""
-    sky = cmb(len(survey.beam) - 1)
+) -> Iterator[tuple[dict[str, Any], Forecast]]:
+    """The forecast of each estimator on one map, after the columns that name it."""
     for name in STACKS:
         if name in settings.estimator:
             _check_beam(survey.beam, filters)
-            model = _stack_model(filters, survey, sky)
+            model = _stack_model(filters, survey)
             labels = {"estimator": name, "lmax": filters.lmax, "filters": filters.name}
-            yield labels, StackForecast(model, name == "signed", tau, kappa, settings.mode_cut)
+            yield labels, stack_forecast(model, name == "signed", tau, kappa, settings.mode_cut)
     if names := [name for name in QUADRATICS if name in settings.estimator]:
         for lmax in _qe_ends(settings):
             bands = (settings.qe_lmin, lmax), (2, min(settings.tau_lmax or 2 * lmax, 2 * lmax - 2))
             weights = MapWeights(survey.beam[: lmax + 1], survey.observed[: lmax + 1])
             for name in names:
-                qe = QuadraticEstimator.on_one_band(*bands, sky, weights, HARDENINGS[name])
+                qe = QuadraticEstimator.on_one_band(*bands, cmb(lmax), weights, HARDENINGS[name])
                 labels = {"estimator": name, "lmax": lmax}
-                yield labels, QuadraticForecast(qe, survey.beam, tau, kappa)
+                yield labels, quadratic_forecast(qe, survey.beam, tau, kappa)
 
 
-def _stack_model(filters: Filters, survey: Survey, sky: Array) -> StackModel:
+def _stack_model(filters: Filters, survey: Survey) -> StackModel:
+    sky = cmb(len(survey.beam) - 1)
     band, disk = slice(filters.lmax + 1), Annuli.disk(filters.default_disk)
     large = filters.large(multipoles(filters.lmax))
     model = StackModel(filters, survey.beam, large, Annuli.rings(), disk, sky, survey.observed)

@@ -13,10 +13,10 @@ from daskscreen.io.layout import grid_of
 from daskscreen.io.paths import PathLike
 from daskscreen.options.theory import ForecastOptions, SurveyOptions
 from daskscreen.physics.filters import CUTS
-from daskscreen.physics.forecast import StackForecast
 from daskscreen.physics.margins import Margins
+from daskscreen.physics.response import StackModel
 from daskscreen.physics.statistics import SPARE_SAMPLES, Modes
-from daskscreen.physics.units import ARCMIN
+from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.footprint import trace_footprint
 from daskscreen.tasks import Workspace, open_scratch
 
@@ -34,7 +34,8 @@ def check_cell(settings: ForecastOptions, sources: SurveyOptions, cells: int) ->
 
 
 def simulated_snr(
-    method: StackForecast,
+    model: StackModel,
+    tau: Array,
     survey: Survey,
     sample: str,
     density: float,
@@ -42,7 +43,7 @@ def simulated_snr(
     scratch: PathLike | None,
 ) -> dict[str, float]:
     """The SNR with clustering and its sampling error. `density` is per arcmin²."""
-    filters = method.model.filters
+    filters = model.filters
     cuts = {"filters": filters.name} | {cut: getattr(filters, cut) for cut in CUTS}
     with open_scratch(scratch) as kept, kept.temporary() as work:
         folder = work.prefix
@@ -59,7 +60,7 @@ def simulated_snr(
     area = (weight.sum(axis=1) @ grid.areas()) ** 2 / ((weight**2).sum(axis=1) @ grid.areas())
     covariance = result["covariance"].values[0] * area / survey.area
     modes = Modes.of(covariance, settings.n_sims, settings.mode_cut)
-    snr = math.sqrt(modes.test(method.model.filtered_profile(method.tau))[0])
+    snr = math.sqrt(modes.test(model.filtered_profile(tau))[0])
     # An inverse sample variance scatters by √(2/(n − p − 4)), and its root by half of that.
     error = snr / math.sqrt(2 * (settings.n_sims - len(modes) - 4))
     return {"snr_simulated": snr, "snr_simulated_error": error}

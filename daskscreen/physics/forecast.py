@@ -5,8 +5,6 @@ amplitude. Stacks measure v in rings, and quadratic estimators in multipoles.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -19,69 +17,41 @@ from daskscreen.physics.units import Array
 
 BIASES = ("lensing", *(f"tsz_{model}" for model in halos.TSZ))
 
-
-@dataclass(frozen=True, eq=False)
-class Galaxies:
-    """A galaxy sample: its number per sr, its C_ℓ without shot noise, and its area in sr."""
-
-    density: float
-    clustering: Array
-    area: float
+# The SNRs and the biases, for the galaxies' number per sr, their C_ℓ without shot noise, and their
+# area in sr.
+Forecast = Callable[[float, Array, float], dict[str, float]]
 
 
-@dataclass(frozen=True, eq=False)
-class StackForecast:
+def stack_forecast(
+    model: StackModel, signed: bool, tau: Array, kappa: Array, mode_cut: float
+) -> Forecast:
     """The forecast of TI or the signed estimator, for the mean τ and κ around a galaxy."""
+    signals = [model.filtered_profile(tau), model.tau_response(tau)]
+    signals.append(np.add(*model.lensing_bias(kappa)))
+    signals += [model.foreground_bias(halos.tsz_profile(n, model.halo_lmax)) for n in halos.TSZ]
 
-    model: StackModel
-    signed: bool
-    tau: Array
-    kappa: Array
-    mode_cut: float
+    def forecast(density: float, clustering: Array, area: float) -> dict[str, float]:
+        covariance = model.covariance(density, clustering, signed) / area
+        whiten = Modes.of(covariance, np.inf, mode_cut).whiten
+        return _figures(lambda a, b: (whiten @ a) @ (whiten @ b), *signals)
 
-    def figures(self, galaxies: Galaxies) -> dict[str, float]:
-        covariance = self.model.covariance(galaxies.density, galaxies.clustering, self.signed)
-        whiten = Modes.of(covariance / galaxies.area, np.inf, self.mode_cut).whiten
-        return _figures(lambda a, b: (whiten @ a) @ (whiten @ b), *self._signals)
-
-    @cached_property
-    def _signals(self) -> list[Array]:
-        model = self.model
-        return [
-            model.filtered_profile(self.tau),
-            model.tau_response(self.tau),
-            np.add(*model.lensing_bias(self.kappa)),
-            *(
-                model.foreground_bias(halos.tsz_profile(name, model.halo_lmax))
-                for name in halos.TSZ
-            ),
-        ]
+    return forecast
 
 
-@dataclass(frozen=True, eq=False)
-class QuadraticForecast:
+def quadratic_forecast(
+    estimator: QuadraticEstimator, beam: Array, tau: Array, kappa: Array
+) -> Forecast:
     """The forecast of the cross-spectrum of a quadratic estimator's τ map with the galaxies."""
+    band = slice(estimator.tau_lmax + 1)
+    tsz = [halos.tsz_profile(name, estimator.lmax) for name in halos.TSZ]
+    signals = [tau[band], tau[band], estimator.responses["kappa"] * kappa[band]]
+    signals += [estimator.foreground_bias(beam[: len(own)] * own) for own in tsz]
 
-    estimator: QuadraticEstimator
-    beam: Array
-    tau: Array
-    kappa: Array
+    def forecast(density: float, clustering: Array, area: float) -> dict[str, float]:
+        weight = divide(area, estimator.noise * (clustering[band] + 1 / density))
+        return _figures(lambda a, b: integrate(weight * a * b), *signals)
 
-    def figures(self, galaxies: Galaxies) -> dict[str, float]:
-        power = galaxies.clustering[: self.estimator.tau_lmax + 1] + 1 / galaxies.density
-        weight = divide(galaxies.area, self.estimator.noise * power)
-        return _figures(lambda a, b: integrate(weight * a * b), *self._signals)
-
-    @cached_property
-    def _signals(self) -> list[Array]:
-        estimator, tau = self.estimator, self.tau[: self.estimator.tau_lmax + 1]
-        tsz = [halos.tsz_profile(name, estimator.lmax) for name in halos.TSZ]
-        return [
-            tau,
-            tau,
-            estimator.responses["kappa"] * self.kappa[: len(tau)],
-            *(estimator.foreground_bias(self.beam[: len(own)] * own) for own in tsz),
-        ]
+    return forecast
 
 
 def _figures(
