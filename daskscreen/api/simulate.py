@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 from astropy.table import Table
 
 from daskscreen import __version__
@@ -19,21 +18,13 @@ from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, refuse_if
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.curves import read_beam, read_spectrum
-from daskscreen.io.fields import Field, Formula, blocks
-from daskscreen.io.layout import CHUNK
+from daskscreen.io.fields import Field, Formula
 from daskscreen.io.maps import write_fits
 from daskscreen.io.outputs import FORMAT_VERSION, bring, new_entries, users_own
 from daskscreen.io.paths import PathLike, place
 from daskscreen.mocks.catalog import mock_catalog
 from daskscreen.mocks.sky import ksz_map, mock_map
-from daskscreen.mocks.survey import (
-    Depth,
-    FourierCut,
-    Noise,
-    Spots,
-    atmosphere_spectrum,
-    white_level,
-)
+from daskscreen.mocks.survey import Depth, Spots, atmosphere_spectrum, fourier_cut, mock_noise
 from daskscreen.objects.selection import Selection, check_overlap
 from daskscreen.options import commands, flag, takes
 from daskscreen.options.inputs import CatalogOptions
@@ -43,6 +34,7 @@ from daskscreen.physics.filters import Filters
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import divide
 from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Scratch, Workspace, check_workers, compute
 
@@ -96,7 +88,9 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
     sphere = Sphere(grid, min(SKY_LMAX, grid.lmax))
     beam, cmb, noise_spectrum = _spectra(sky, sphere.lmax)
     effects = _effects(SurveyEffectOptions.pick(options), grid, beam)
-    noise = _noise(sky, effects, sphere, noise_spectrum)
+    white = SkyModel.split(grid, noise_spectrum).white
+    atmosphere = _atmosphere(effects, white, sphere.ell)
+    noise_seed = sky.seed if sky.noise_seed is None else sky.noise_seed
     profiles = _profiles(options, sphere.lmax)
     refuse_if(halo.ksz and "tau" not in profiles, "--ksz needs gas, and τ is 0. Raise --tau-peak.")
     with new_entries(out, _outputs(out, effects), overwrite) as draft:
@@ -114,25 +108,25 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
                 Selection(grid, velocity=halo.velocity if halo.ksz else None).columns(frame)
             rows = compute(write_catalog(frame, folder), label="Writing the catalog").sum()
 
+            noise = mock_noise(space, grid, noise_spectrum, atmosphere, noise_seed)
             if effects.depth_contrast:
                 depth = Depth.normalised(space, grid, effects.depth_contrast)
-                noise = replace(noise, depth=depth)
-                _write_map(draft / "ivar.fits", grid, noise.inverse_variance(depth), "uK-2")
-            total = mock_map(
-                space, sphere, (beam, cmb), noise, read_catalog(folder), profiles, sky.seed
-            )
+                noise = [Formula(np.multiply, [part, depth]) for part in noise]
+                write_fits(draft / "ivar.fits", grid, depth.inverse_variance(white), "uK-2")
+            frame = read_catalog(folder)
+            total = mock_map(space, sphere, (beam, cmb), noise, frame, profiles, sky.seed)
             if halo.ksz:
-                total = Formula(np.add, [total, _ksz(space, grid, options, beam, folder)])
-            power = cmb * beam**2 + noise.spectrum
+                total = Formula(np.add, [total, _ksz(space, grid, options, beam, frame)])
+            power = cmb * beam**2 + noise_spectrum + atmosphere
             total, power = _with_effects(
                 space, sphere, total, power, beam, effects, sky.seed, draft
             )
-            _write_map(draft / "map.fits", grid, total, "uK")
+            write_fits(draft / "map.fits", grid, total, "uK")
             bring(folder, draft / "catalog.parquet")
 
         observed = np.column_stack([sphere.ell, power])
         np.savetxt(draft / "spectrum.txt", observed, "%d %.6e", header="ell C_ell [uK^2 sr]")
-        resolved = {"beam": _beam_source(sky), "noise_seed": noise.seed, **vars(effects)}
+        resolved = {"beam": _beam_source(sky), "noise_seed": noise_seed, **vars(effects)}
         truth = recorded((SkyOptions, HaloOptions), options, **resolved) | {
             "n_objects": int(rows),
             "lmax": sphere.lmax,
@@ -144,14 +138,14 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
     return truth
 
 
-def _ksz(space: Workspace, grid: Grid, options: dict[str, Any], beam: Array, catalog: Any) -> Field:
+def _ksz(space: Workspace, grid: Grid, options: dict[str, Any], beam: Array, frame: Any) -> Field:
     """kSZ is stacked unfiltered, so it runs as far as the pixels, the beam and its table allow."""
     sky, halo = SkyOptions.pick(options), HaloOptions.pick(options)
     with suppress(InputError):
         beam = read_beam(_beam_source(sky), grid.lmax)
     lmax = int(np.flatnonzero(beam > 1e-4).max(initial=2))
     tau = assumed_halo(options, lmax)[0] * beam[: lmax + 1]
-    return ksz_map(space, Sphere(grid, lmax), read_catalog(catalog), halo.velocity, tau)
+    return ksz_map(space, Sphere(grid, lmax), frame, halo.velocity, tau)
 
 
 def _with_effects(
@@ -173,20 +167,14 @@ def _with_effects(
         Table(columns, units=("deg", "deg", "uK")).write(folder / "sources.ecsv")
         sky, power = Formula(np.add, [sky, sources]), power + sources.spectrum(sphere.lmax)
     if effects.fourier_cut:
-        cut = FourierCut(grid, *map(float, effects.fourier_cut))
-        sky, power = cut.apply(space, sky), power * cut.kept_share(sphere.ell)
+        sky, kept = fourier_cut(space, sphere, sky, *map(float, effects.fourier_cut))
+        power = power * kept
     # Holes come last, so that the Fourier cut does not smear what they hide over the kept pixels.
     if effects.hole_radius:
         holes = Spots.holes(grid, effects.holes, effects.hole_radius, seed)
-        _write_map(folder / "mask.fits", grid, Formula(np.logical_not, [holes]), "")
+        write_fits(folder / "mask.fits", grid, Formula(np.logical_not, [holes]), "")
         sky = Formula(np.add, [sky, holes])
     return sky, power
-
-
-def _write_map(path: Path, grid: Grid, field: Field, unit: str) -> None:
-    write_fits(path, grid, (field[band, :] for band in blocks(grid.shape[0], CHUNK)))
-    if unit != "uK":
-        fits.setval(path, "BUNIT", value=unit)
 
 
 def _outputs(out: PathLike, effects: SurveyEffectOptions) -> list[str]:
@@ -233,9 +221,8 @@ def _effects(given: SurveyEffectOptions, grid: Grid, beam: Array) -> SurveyEffec
     return given
 
 
-def _noise(sky: SkyOptions, effects: SurveyEffectOptions, sphere: Sphere, spectrum: Array) -> Noise:
-    """The noise, as yet of even depth."""
-    white, atmosphere = white_level(sphere.grid, spectrum), np.zeros_like(spectrum)
+def _atmosphere(effects: SurveyEffectOptions, white: float, ell: Array) -> Array:
+    """The atmosphere's spectrum, once the effects that scale with the `white` noise are checked."""
     for name in ("depth_contrast", "atmosphere"):
         refuse_if(
             getattr(effects, name) and not white,
@@ -246,16 +233,15 @@ def _noise(sky: SkyOptions, effects: SurveyEffectOptions, sphere: Sphere, spectr
         (effects.depth_contrast or 1) > 1000,
         f"--depth-contrast is {effects.depth_contrast}. Give a ratio of rms, from 1 to 1000.",
     )
-    if effects.atmosphere:
-        knee, slope = map(float, effects.atmosphere)
-        refuse_if(
-            not (10 <= knee <= 20_000 and 0 < abs(slope) <= 6),
-            f"--atmosphere is {knee:g},{slope:g}. Give a knee from ℓ = 10 to 20000 and then a "
-            "slope of up to 6, such as 3000,3.",
-        )
-        atmosphere = atmosphere_spectrum(white, knee, slope, sphere.ell)
-    seed = sky.seed if sky.noise_seed is None else sky.noise_seed
-    return Noise(sphere.grid, spectrum, atmosphere, seed)
+    if not effects.atmosphere:
+        return 0 * ell
+    knee, slope = map(float, effects.atmosphere)
+    refuse_if(
+        not (10 <= knee <= 20_000 and 0 < abs(slope) <= 6),
+        f"--atmosphere is {knee:g},{slope:g}. Give a knee from ℓ = 10 to 20000 and then a "
+        "slope of up to 6, such as 3000,3.",
+    )
+    return atmosphere_spectrum(white, knee, slope, ell)
 
 
 def _grid(sky: SkyOptions) -> Grid:

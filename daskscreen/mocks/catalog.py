@@ -27,7 +27,7 @@ def mock_catalog(
     Each has a random `velocity` in km/s, and a random `z` that affects nothing.
     """
     grid = sphere.grid
-    if (count := density * grid.areas().sum() * grid.shape[1] / ARCMIN**2) > 1e11 or density > 1e3:
+    if (count := density * grid.area / ARCMIN**2) > 1e11 or density > 1e3:
         raise InputError(
             f"--density {density:g} per arcmin² would be {count:.2g} objects. Lower it."
         )

@@ -7,7 +7,6 @@ import numpy as np
 
 from daskscreen.errors import warn
 from daskscreen.io.fields import Field, Formula
-from daskscreen.mocks.survey import Noise
 from daskscreen.objects.gridding import grid_catalog
 from daskscreen.objects.selection import Selection
 from daskscreen.objects.tiles import Density
@@ -25,7 +24,7 @@ def mock_map(
     space: Workspace,
     sphere: Sphere,
     spectra: tuple[Array, Array],
-    noise: Noise,
+    noise: list[Field],
     frame: dd.DataFrame,
     profiles: dict[str, Array],
     seed: int,
@@ -37,7 +36,7 @@ def mock_map(
     """
     beam, cmb = spectra
     alm = sphere.draw(space, cmb, [seed, CMB])
-    parts = [sphere.synthesise(space, alm, beam), *noise.draw(space)]
+    parts = [sphere.synthesise(space, alm, beam), *noise]
     if profiles:
         parts.append(sphere.synthesise(space, _imprint(space, sphere, alm, frame, profiles), beam))
     return space.keep(Formula(_add, parts), sphere.grid.shape)

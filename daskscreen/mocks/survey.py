@@ -10,11 +10,13 @@ import scipy.fft
 
 from daskscreen.io.fields import Box, Field, Formula, blocks
 from daskscreen.io.layout import CHUNK
+from daskscreen.physics.filters import share_outside_cut
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.halos import tabulated_profile
 from daskscreen.physics.harmonics import multipoles, to_angles
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.gaussian import NOISE, POSITIONS, SkyModel
+from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Workspace
 
 # The atmosphere's power is flat below this multipole.
@@ -42,7 +44,7 @@ class Depth:
     def normalised(cls, space: Workspace, grid: Grid, contrast: float) -> Self:
         """The pattern whose mean square over the patch is 1, so that it keeps the mean spectrum."""
         total = sum(space.map_bands(cls(grid, contrast)._integrated_square, grid.shape[0]))
-        return cls(grid, contrast, math.sqrt(grid.areas().sum() * grid.shape[1] / total))
+        return cls(grid, contrast, math.sqrt(grid.area / total))
 
     def __getitem__(self, box: Box) -> Array:
         y, x = (np.arange(n)[part] / n - 0.5 for n, part in zip(self.grid.shape, box, strict=True))
@@ -50,55 +52,30 @@ class Depth:
         ripples = 0.75 + 0.25 * np.outer(np.cos(4 * np.pi * y), np.cos(4 * np.pi * x))
         return (self.deepest * self.contrast ** (outside * ripples)).astype(np.float32)
 
+    def inverse_variance(self, white: float) -> Field:
+        """1/σ² of each pixel in 1/µK², for white noise whose mean power is `white`, in µK² sr."""
+        areas = np.broadcast_to(self.grid.areas()[:, None], self.grid.shape)
+        return Formula(lambda area, depth: area / (white * depth**2), [areas, self])
+
     def _integrated_square(self, rows: slice) -> float:
         return float(np.sum(self[rows, :] ** 2, axis=1, dtype=float) @ self.grid.areas()[rows])
 
 
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """All of a map that is neither CMB nor halos nor sources. Its spectra are in µK² sr."""
-
-    grid: Grid
-    experiment: Array
-    atmosphere: Array
-    seed: int
-    depth: Depth | None = None
-
-    @property
-    def spectrum(self) -> Array:
-        return self.experiment + self.atmosphere
-
-    def draw(self, space: Workspace) -> list[Field]:
-        """Maps of the experiment's noise and of the atmosphere, each from its own random stream."""
-        parts = []
-        if self.experiment.any():
-            model = SkyModel.split(self.grid, self.experiment)
-            parts.append(model.draw(space, [self.seed, NOISE]))
-        if self.atmosphere.any():
-            parts.append(SkyModel(self.grid, self.atmosphere).draw(space, [self.seed, NOISE, 2]))
-        if self.depth is None:
-            return parts
-        return [Formula(np.multiply, [part, self.depth]) for part in parts]
-
-    def inverse_variance(self, depth: Depth) -> Field:
-        """1/σ² of each pixel's white noise, in 1/µK²."""
-        areas = np.broadcast_to(self.grid.areas()[:, None], self.grid.shape)
-        white = white_level(self.grid, self.experiment)
-        return Formula(partial(_inverse_variance, white), [areas, depth])
-
-
-def white_level(grid: Grid, spectrum: Array) -> float:
-    """The power of the part of a noise spectrum that is drawn pixel by pixel."""
-    return SkyModel.split(grid, spectrum).white
+def mock_noise(
+    space: Workspace, grid: Grid, experiment: Array, atmosphere: Array, seed: int
+) -> list[Field]:
+    """Maps of an experiment's noise and of the atmosphere, from their spectra in µK² sr."""
+    parts = []
+    if experiment.any():
+        parts.append(SkyModel.split(grid, experiment).draw(space, [seed, NOISE]))
+    if atmosphere.any():
+        parts.append(SkyModel(grid, atmosphere).draw(space, [seed, NOISE, 2]))
+    return parts
 
 
 def atmosphere_spectrum(white: float, knee: float, slope: float, ell: Array) -> Array:
     """1/f noise that equals the white noise at the knee. The slope's sign is only a convention."""
     return white * (knee / np.maximum(ell, ATMOSPHERE_FLAT)) ** abs(slope)
-
-
-def _inverse_variance(white: float, areas: Array, depth: Array) -> Array:
-    return areas / (white * depth**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,8 +112,7 @@ class Spots:
 
     def spectrum(self, lmax: int) -> Array:
         """The spots' mean power over the patch, in µK² sr."""
-        density = len(self.ra) / (self.grid.areas().sum() * self.grid.shape[1])
-        return density * tabulated_profile(self.radii, self.values, lmax) ** 2
+        return len(self.ra) / self.grid.area * tabulated_profile(self.radii, self.values, lmax) ** 2
 
     def __getitem__(self, box: Box) -> Array:
         ra, dec = np.radians(self.grid.axes()[0][box[1]]), np.radians(self.grid.axes()[1][box[0]])
@@ -165,55 +141,36 @@ def _random_places(grid: Grid, count: int, seed: list[int]) -> tuple[Array, Arra
     return grid.ra(x * grid.shape[1] - 0.5) % 360, dec
 
 
-@dataclass(frozen=True)
-class FourierCut:
-    """The removal of the modes with |ℓx| < `lx` or |ℓy| < `ly` from the FFT of a whole CAR map.
+def fourier_cut(
+    space: Workspace, sphere: Sphere, field: Field, lx: float, ly: float
+) -> tuple[Field, Array]:
+    """A CAR map without its FFT's modes of |ℓx| < lx or |ℓy| < ly, and the power's share left by ℓ.
 
     As in pixell's `enmap.lmap`, a pixel's width is its mean over the map.
     """
+    grid, shape = sphere.grid, sphere.grid.shape
+    ends = np.radians(grid.dec([-0.5, shape[0] - 0.5]))
+    mean_cosine = np.diff(np.sin(ends))[0] / np.diff(ends)[0]
+    steps = 360 / np.abs([grid.y_step * shape[0], grid.ra_step * mean_cosine * shape[1]])
+    # A mode that is on the cut, to within rounding, stays.
+    removed = np.ceil(np.array([ly, lx]) * (1 - 1e-12) / steps).astype(int)
+    # Rows and columns are cut in turn, so that no task needs the whole map.
+    by_rows, by_both = space.array(shape), space.array(shape)
+    space.map_bands(partial(_high_pass, 1, removed[1], field, by_rows), shape[0])
+    space.map(partial(_high_pass, 0, removed[0], by_rows, by_both), blocks(shape[1], CHUNK))
+    space.free(by_rows)
 
-    grid: Grid
-    lx: float
-    ly: float
+    # Each mode that is removed stands for a strip one step wide.
+    ly, lx = np.maximum(removed - 0.5, 0) * steps
+    # In a row nearer the pole, the same wave along RA is a higher multipole.
+    widths = np.cos(np.radians(grid.dec((np.arange(64) + 0.5) * shape[0] / 64)))
+    shares = share_outside_cut(sphere.ell[:, None], lx * mean_cosine / widths, ly)
+    return by_both, np.average(shares, axis=1, weights=widths)
 
-    def apply(self, space: Workspace, field: Field) -> Field:
-        """A map without these modes. Rows and columns are cut in turn, so no task needs it all."""
-        shape = self.grid.shape
-        by_rows, by_both = space.array(shape), space.array(shape)
-        space.map_bands(partial(self._filter, 1, field, by_rows), shape[0])
-        space.map(partial(self._filter, 0, by_rows, by_both), blocks(shape[1], CHUNK))
-        space.free(by_rows)
-        return by_both
 
-    def kept_share(self, ell: Array) -> Array:
-        """The share of an isotropic field's power that is left at each multipole."""
-        # Each mode that is removed stands for a strip one step wide.
-        ly, lx = (max(self._removed(axis) - 0.5, 0) * self._step(axis) for axis in (0, 1))
-        # In a row nearer the pole, the same wave along RA is a higher multipole.
-        widths = np.cos(np.radians(self.grid.dec((np.arange(64) + 0.5) * self.grid.shape[0] / 64)))
-        ell = np.maximum(ell, 1e-9)[:, None]
-        first = np.arcsin(np.minimum(ly / ell, 1))
-        last = np.arccos(np.minimum(lx * self._mean_cosine / widths / ell, 1))
-        return np.average(np.maximum(last - first, 0), axis=1, weights=widths) / (np.pi / 2)
-
-    @property
-    def _mean_cosine(self) -> float:
-        ends = np.radians(self.grid.dec([-0.5, self.grid.shape[0] - 0.5]))
-        return float(np.diff(np.sin(ends))[0] / np.diff(ends)[0])
-
-    def _step(self, axis: int) -> float:
-        """The step in ℓ between the modes along Dec (0) or RA (1)."""
-        side = self.grid.ra_step * self._mean_cosine if axis else self.grid.y_step
-        return 360 / abs(side * self.grid.shape[axis])
-
-    def _removed(self, axis: int) -> int:
-        """How many of a real FFT's first modes go."""
-        ell = self._step(axis) * np.arange(self.grid.shape[axis] // 2 + 1)
-        # A mode that is on the cut, to within rounding, stays.
-        return int(np.sum(ell < (self.ly, self.lx)[axis] * (1 - 1e-12)))
-
-    def _filter(self, axis: int, field: Field, target: Any, part: slice) -> None:
-        box = (part, slice(None)) if axis else (slice(None), part)
-        modes = scipy.fft.rfft(field[box], axis=axis)
-        np.moveaxis(modes, axis, 0)[: self._removed(axis)] = 0
-        target[box] = scipy.fft.irfft(modes, self.grid.shape[axis], axis=axis)
+def _high_pass(axis: int, removed: int, field: Field, target: Any, part: slice) -> None:
+    """Write some rows (axis 1) or columns (0) without their first modes along that axis."""
+    box = (part, slice(None)) if axis else (slice(None), part)
+    modes = scipy.fft.rfft(values := field[box], axis=axis)
+    np.moveaxis(modes, axis, 0)[:removed] = 0
+    target[box] = scipy.fft.irfft(modes, values.shape[axis], axis=axis)

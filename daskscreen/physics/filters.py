@@ -148,9 +148,7 @@ class TransferFunction:
     @property
     def kept_share(self) -> Array:
         """The share of the modes at each ℓ that the cut leaves."""
-        ell = np.maximum(np.arange(len(self.amplitude)), 1e-9)
-        lx, ly = (np.minimum(limit / ell, 1) for limit in self.cut)
-        return np.maximum(np.arccos(lx) - np.arcsin(ly), 0) / (np.pi / 2)
+        return share_outside_cut(np.arange(len(self.amplitude)), *self.cut)
 
     @property
     def mean(self) -> Array:
@@ -161,6 +159,12 @@ class TransferFunction:
     def mean_square(self) -> Array:
         """The share of the signal's power that is left, averaged over direction."""
         return self.amplitude**2 * self.kept_share
+
+
+def share_outside_cut(ell: Array, lx: Array | float, ly: float) -> Array:
+    """The share of the flat sky's modes at each ℓ that have |ℓx| ≥ lx and |ℓy| ≥ ly."""
+    x, y = (np.minimum(limit / np.maximum(ell, 1e-9), 1) for limit in (lx, ly))
+    return np.maximum(np.arccos(x) - np.arcsin(y), 0) / (np.pi / 2)
 
 
 def pixel_window(lmax: int, side: float) -> Array:

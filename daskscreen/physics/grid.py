@@ -56,6 +56,11 @@ class Grid:
         return self.shape[0] * self.shape[1]
 
     @property
+    def area(self) -> float:
+        """The whole map's area, in sr."""
+        return float(self.areas().sum() * self.shape[1])
+
+    @property
     def circle(self) -> float:
         """Columns in 360° of RA."""
         return 360 / abs(self.ra_step)
