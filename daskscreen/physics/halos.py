@@ -32,8 +32,6 @@ def kappa_profile(lmax: int, integral: float) -> Array:
 
 def tsz_profile(model: str, lmax: int) -> Array:
     """The thermal Sunyaev–Zel'dovich decrement, in µK sr."""
-    if model not in TSZ:
-        raise InputError(f"--tsz: '{model}' is unknown. Choose {' or '.join(TSZ)}.")
     return _gaussian(*TSZ[model], lmax)
 
 

@@ -4,20 +4,16 @@ scripts/fit_builtin_spectra.py names the public curves behind the parameters, an
 Beams, sky fractions and densities are those of Schutt et al. (2024).
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 
-from daskscreen.errors import InputError
 from daskscreen.physics.filters import gaussian
 from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.units import ARCMIN, Array
-
-T = TypeVar("T")
 
 
 def cmb(lmax: int, field: Literal["TT", "EE"] = "TT") -> Array:
@@ -91,17 +87,7 @@ SAMPLES = {
 
 
 def experiment(name: str) -> Experiment:
-    return _look_up(EXPERIMENTS, name, "--experiment")
-
-
-def sample(name: str) -> GalaxySample:
-    return _look_up(SAMPLES, name, "--sample")
-
-
-def _look_up(known: Mapping[str, T], name: str, flag: str) -> T:
-    if name.lower() not in known:
-        raise InputError(f"{flag}: '{name}' is unknown. Choose from {', '.join(known)}.")
-    return known[name.lower()]
+    return EXPERIMENTS[name]
 
 
 @cache

@@ -4,8 +4,8 @@ import pytest
 
 from daskscreen.api.forecast import KEYS, forecast
 from daskscreen.errors import InputError
+from daskscreen.physics import spectra
 from daskscreen.physics.filters import gaussian
-from daskscreen.physics.spectra import sample
 
 EXPERIMENTS, SAMPLES = ["spt", "act", "so", "cmb-s4"], ["cmass", "unwise", "lsst"]
 # Schutt et al. (2024). A row is an experiment: CMASS, unWISE and LSST, each TI, QE and LHQE.
@@ -115,7 +115,7 @@ def test_own_files_of_the_built_in_curves_give_the_built_in_forecast(cell, share
     binned = np.unique(np.geomspace(2, 7999, 60).astype(int))
     curves = {
         "beam": (ell, 7 * gaussian(ell, 1.6)),
-        "galaxy_spectrum": (binned, sample("unwise").clustering(8000)[binned]),
+        "galaxy_spectrum": (binned, spectra.SAMPLES["unwise"].clustering(8000)[binned]),
         "tau_profile": (radius, 2.45e-4 * 2 ** -((radius / 2.5) ** 2)),
     }
     for name, columns in curves.items():

@@ -178,6 +178,9 @@ def test_an_earlier_skys_mask_goes_and_the_users_own_stays(tmp_path):
     [
         ({"source_peak": 3000}, "only with `sources`"),
         ({"ksz": True}, "needs gas"),
+        ({"experiment": "planck"}, "spt, act, so, cmb-s4"),
+        ({"sample": "desi"}, "cmass, unwise, lsst"),
+        ({"tsz": "medium"}, "low, high"),
         ({"velocity": "v"}, "only with `ksz=True`"),
         ({"halo": (2e13, 0.55)}, "both set τ"),
         ({"hole_radius": 5}, "only with `holes`"),

@@ -45,8 +45,6 @@ def test_contaminants_look_on_the_sky_as_the_paper_describes_them():
         centre, outside = on_the_sky(spectrum, [0, sigma])
         assert outside / centre == pytest.approx(np.exp(-0.5), abs=0.005)
     assert enclosed(kappa)[-1] == pytest.approx(0.05, rel=1e-3)
-    with pytest.raises(InputError, match="low or high"):
-        halos.tsz_profile("medium", 9)
 
 
 @pytest.mark.parametrize(("mass", "z"), [(2e13, 0.55), (3e12, 1.2), (5e14, 0.3)])

@@ -9,7 +9,7 @@ from daskscreen.physics import halos
 from daskscreen.physics.apertures import RADII, Annuli
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.response import StackModel
-from daskscreen.physics.spectra import cmb, experiment, sample
+from daskscreen.physics.spectra import SAMPLES, cmb, experiment
 from daskscreen.physics.units import ARCMIN
 
 LMAX = 10_000
@@ -100,7 +100,7 @@ def test_the_covariance_is_the_scatter_of_flat_skies_at_lsst_density(preset):
     """Both estimators on 400 periodic skies. A variance from them has σ = 7%; this allows 3σ."""
     model = replace(noiseless(preset), observed=experiment("act").observed(LMAX))
     filters, size, rng = model.filters, 256, np.random.default_rng(0)
-    density, clustering = 34.1 / ARCMIN**2, sample("lsst").clustering(LMAX)
+    density, clustering = 34.1 / ARCMIN**2, SAMPLES["lsst"].clustering(LMAX)
     axes = np.fft.fftfreq(size, ARCMIN), np.fft.rfftfreq(size, ARCMIN)
     ell = 2 * np.pi * np.hypot(*np.meshgrid(*axes, indexing="ij"))
 

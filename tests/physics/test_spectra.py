@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
 
-from daskscreen.errors import InputError
 from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.harmonics import integrate, multipoles
-from daskscreen.physics.spectra import EXPERIMENTS, cmb, experiment, sample
+from daskscreen.physics.spectra import EXPERIMENTS, SAMPLES, cmb, experiment
 
 
 def rms_misfit(spectrum, ell, reference):
@@ -55,16 +54,9 @@ def test_noise_is_white_past_the_fit(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "file"), [("cmass", "cmass"), ("unWISE", "wise"), ("lsst", "lsstgold")]
+    ("name", "file"), [("cmass", "cmass"), ("unwise", "wise"), ("lsst", "lsstgold")]
 )
 def test_clustering_follows_the_halo_model(shared, name, file):
     table = np.loadtxt(shared / f"data/spectra/p2d_{file}.txt")
     ell, one, two = table[(table[:, 0] > 10) & (table[:, 0] < 12_000), :3].T
-    assert rms_misfit(sample(name).clustering(12_000), ell, one + two) < 0.04
-
-
-def test_an_unknown_name_lists_the_choices():
-    with pytest.raises(InputError, match=r"`experiment`.*planck.*spt, act, so, cmb-s4"):
-        experiment("planck")
-    with pytest.raises(InputError, match=r"`sample`.*cmass, unwise, lsst"):
-        sample("desi")
+    assert rms_misfit(SAMPLES[name].clustering(12_000), ell, one + two) < 0.04
