@@ -92,7 +92,7 @@ def import_catalog(
 
 
 def _gather_by_sky(frame: dd.DataFrame) -> dd.DataFrame:
-    """As many partitions as before, of about equal size, each a run of pixels."""
+    """Move the rows into as many partitions of about equal size, each a run of HEALPix pixels."""
     sampled = frame[["ra", "dec"]].map_partitions(_sample, meta={_KEY: "i8", "rows": "f8"})
     sample = compute(sampled, label="Looking at the catalog")
     if sample.empty:
@@ -101,16 +101,13 @@ def _gather_by_sky(frame: dd.DataFrame) -> dd.DataFrame:
     cuts = np.quantile(sample[_KEY], shares, weights=sample["rows"], method="inverted_cdf")
     cuts = np.unique(cuts)
     labelled = frame.map_partitions(_label, cuts, meta=_label(frame._meta, cuts, {"number": 0}))
-    return _shuffle(labelled, len(cuts) + 1)
-
-
-def _shuffle(frame: dd.DataFrame, count: int) -> dd.DataFrame:
-    """Send each row to the partition that its label numbers."""
     # A cluster's default shuffle cannot rebuild pandas' arrow dtypes, which vectors have.
     has_vectors = any(isinstance(kind, pd.ArrowDtype) for kind in frame.dtypes)
     method = "tasks" if has_vectors and active_client() is not None else None
-    gathered = frame.set_index(_PART, divisions=[*range(count), count - 1], shuffle_method=method)
-    return gathered.reset_index(drop=True)
+    divisions = [*range(len(cuts) + 1), len(cuts)]
+    return labelled.set_index(_PART, divisions=divisions, shuffle_method=method).reset_index(
+        drop=True
+    )
 
 
 def _keys(rows: pd.DataFrame) -> Array:
@@ -139,9 +136,6 @@ def _label(rows: pd.DataFrame, cuts: Array, partition_info: dict | None = None) 
 
 
 def _sort(rows: pd.DataFrame) -> pd.DataFrame:
-    """Rows in one pixel, or with no position, keep the input's order, however they arrived."""
-    order = (
-        np.argsort(rows[_ROW].to_numpy(), kind="stable") if _ROW in rows else np.arange(len(rows))
-    )
-    order = order[np.argsort(_keys(rows)[order], kind="stable")]
+    """Sort by HEALPix pixel. Ties keep the input's order, however the rows arrived."""
+    order = np.lexsort([rows[_ROW], _keys(rows)] if _ROW in rows else [_keys(rows)])
     return rows.drop(columns=_ROW, errors="ignore").iloc[order]
