@@ -31,7 +31,7 @@ class Stamp:
 
     @classmethod
     def at(cls, east: Array, north: Array, weights: Array, pixel: float) -> Self:
-        """From offsets in arcmin, on an equal-area grid that is centred on the object."""
+        """The stamp with these offsets in arcmin, on an equal-area grid centred on the object."""
         longitude, height = east * ARCMIN, north * ARCMIN
         width = np.sqrt(1 - height**2)
         points = np.column_stack([width * np.cos(longitude), width * np.sin(longitude), height])

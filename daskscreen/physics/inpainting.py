@@ -12,31 +12,31 @@ from daskscreen.physics.units import Array
 FINEST_CELL = 1.75
 
 
-class Correlation:
-    """A map's correlation function, for a spectrum that keeps its last value out to Nyquist."""
+def pixel_covariance(spectrum: Array, longest: float) -> Callable[..., Array]:
+    """The covariance of pixels up to `longest` radians apart, as a function of a stamp.
 
-    def __init__(self, spectrum: Array, longest: float) -> None:
-        from scipy.interpolate import CubicSpline
+    It takes the stamp's shape and a pixel's sides in radians, and gives µK² over (Δy, Δx), with
+    (0, 0) in the middle. The spectrum keeps its last value out to Nyquist.
+    """
+    from scipy.interpolate import CubicSpline
 
-        self.lmax, self.white = len(spectrum) - 1, spectrum[-1]
-        theta = np.arange(0, min(longest, math.pi), 0.05 / self.lmax)
-        values = to_angles(spectrum - self.white, theta)
-        # A constant term stands for the unknown mean level around a hole.
-        self.smooth: Callable[[Array], Array] = CubicSpline(
-            theta, values + abs(values[0]), bc_type=((1, 0.0), "not-a-knot")
-        )
+    white, theta = spectrum[-1], np.arange(0, min(longest, math.pi), 0.05 / (len(spectrum) - 1))
+    values = to_angles(spectrum - white, theta)
+    # A constant term stands for the unknown mean level around a hole.
+    smooth = CubicSpline(theta, values + abs(values[0]), bc_type=((1, 0.0), "not-a-knot"))
 
-    def on_pixels(self, shape: tuple[int, ...], sides: tuple[float, float]) -> Array:
-        """In µK², over a stamp's (Δy, Δx) with (0, 0) in the middle. `sides` are in radians."""
+    def on_stamp(shape: tuple[int, ...], sides: tuple[float, float]) -> Array:
         dy, dx = np.ogrid[: shape[0], : shape[1]]
-        table = self.smooth(np.hypot(dy * sides[0], dx * sides[1]))
+        table = smooth(np.hypot(dy * sides[0], dx * sides[1]))
         # The last term keeps the solve stable for a map with no noise.
-        table[0, 0] += self.white / (sides[0] * sides[1]) + 1e-8 * table[0, 0]
+        table[0, 0] += white / (sides[0] * sides[1]) + 1e-8 * table[0, 0]
         return np.pad(table, [(n - 1, 0) for n in shape], "reflect")
+
+    return on_stamp
 
 
 def conditional_mean(covariance: Array, reused: bool) -> Callable[[Array], Array]:
-    """From the cells' sums s to a hole's pixels: C_hs·C_ss⁻¹·s.
+    """The function C_hs·C_ss⁻¹·s, which fills a hole's pixels h from the sums s in the cells.
 
     `covariance` holds the upper part of C_ss, and C_sh beside it. Only a function that is `reused`
     repays their product.

@@ -46,7 +46,7 @@ class Margins:
 
     @classmethod
     def suiting(cls, filters: Filters, pixel: float, **given: Any) -> Self:
-        """Those given, or the preset's, widened for a lowered small-scale cut or a coarse pixel."""
+        """The margins given, or else the preset's, widened for a lower cut or a coarse pixel."""
         lowered = Filters.preset(filters.name).small_edge[0] / filters.small_edge[0]
         scale = max(1.0, lowered, pixel / COARSE_PIXEL)
         base = cls(**PRESETS[filters.name])
@@ -68,12 +68,12 @@ class Margins:
         return margins
 
     def apodisation(self, distance: Array) -> Array:
-        """What multiplies the map. Its first two derivatives are continuous, so it rings little."""
+        """The map's taper at a distance from an edge. Two smooth derivatives limit its ringing."""
         x = np.clip(distance / (APODISATION_END * self.edge_margin), 0, 1)
         return x - np.sin(2 * np.pi * x) / (2 * np.pi)
 
     def edge_weight(self, distance: Array, pixel: float) -> Array:
-        """Full a little early, since an object takes its weight from the four pixels around it."""
+        """An object's weight near an edge. It is 1 a little early, as four pixels share in it."""
         end = max(self.edge_margin - 2 * pixel, 0.7 * self.edge_margin)
         return _half_cosine(distance, WEIGHT_START * self.edge_margin, end)
 
@@ -98,7 +98,7 @@ class Margins:
         return (kernel / kernel.sum(axis=-1, keepdims=True)).astype(np.float32)
 
     def needs_smooth_margin(self, radii: Array, directions: Array) -> Array:
-        """Which holes do, from the radii of disks of their areas, and unit vectors to them."""
+        """Whether each hole is wide or crowded, from its equal-area radius and its unit vector."""
         if not self.smooth_scale or not len(radii):
             return np.zeros(len(radii), bool)
         from scipy.spatial import KDTree

@@ -1,7 +1,6 @@
 """A round profile as a table against the angle from its centre, and a stack's response to it."""
 
 import math
-from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
@@ -15,6 +14,8 @@ from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
 REACHES = (32, 128, 512)
 # A kernel's step, in radians of its fastest wave. A cubic spline is then good to 1e-5.
 STEP = 0.25
+# Kernels are kept by their response's values, so that a copy of a result finds the same ones.
+_kernels: dict[tuple[bytes, int], tuple[Any, Any]] = {}
 
 
 class Profile(NamedTuple):
@@ -58,25 +59,14 @@ def respond(response: Array, boost: Array | None, profile: Profile) -> Array:
     reach = next((reach for reach in REACHES if radii[-1] <= reach), None)
     if reach is None:
         return response @ (boost * tabulated_profile(radii, values, rows.shape[1] - 1))
-    once, twice = _integrals(_Response.of(rows, boost), reach)
+    key = (rows @ (boost * _probe(len(boost))).astype(rows.dtype)).tobytes(), reach
+    if len(_kernels) > 256:
+        _kernels.clear()
+    once, twice = _kernels[key] = _kernels.get(key) or _integrals(rows.astype(float) * boost, reach)
     slopes = np.zeros(len(radii) + 1)
     slopes[1:-1] = (values[1:] - values[:-1]) / (radii[1:] - radii[:-1])
     total = values[-1] * once(radii[-1]) + (slopes[1:] - slopes[:-1]) @ twice(radii)
     return total.reshape(response.shape[:-1])
-
-
-@dataclass(frozen=True)
-class _Response:
-    """A response that is known by its values, so that a copy of a result finds the same kernel."""
-
-    fingerprint: bytes
-    rows: Array = field(compare=False)
-    boost: Array = field(compare=False)
-
-    @classmethod
-    def of(cls, rows: Array, boost: Array) -> "_Response":
-        probe = (boost * _probe(len(boost))).astype(rows.dtype)
-        return cls((rows @ probe).tobytes(), rows, boost)
 
 
 @lru_cache(maxsize=16)
@@ -84,14 +74,13 @@ def _probe(length: int) -> Array:
     return np.random.default_rng(0).random(length)
 
 
-@lru_cache(maxsize=256)
-def _integrals(response: _Response, reach: int) -> tuple[Any, Any]:
+def _integrals(response: Array, reach: int) -> tuple[Any, Any]:
     """∫ K dΩ within a radius in arcmin, and the integral of that over the radius, as splines."""
     from scipy.interpolate import CubicSpline
 
-    ell = multipoles(len(response.boost) - 1)
+    ell = multipoles(response.shape[1] - 1)
     radii = np.linspace(0, reach, math.ceil(reach * ARCMIN * ell[-1] / STEP) + 4)
-    spectra = response.rows.astype(float) * response.boost * 4 * math.pi / (2 * ell + 1)
+    spectra = response * 4 * math.pi / (2 * ell + 1)
     # A sample with no objects has no response.
     known = np.isfinite(spectra).all(axis=1)
     kernels = np.array([to_angles(row, radii * ARCMIN) for row in np.nan_to_num(spectra)])

@@ -11,7 +11,7 @@ from daskscreen.io.fields import Box, Field, widened, window
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.holes import summed_covariance
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.inpainting import Correlation, conditional_mean, surrounding_cells
+from daskscreen.physics.inpainting import conditional_mean, pixel_covariance, surrounding_cells
 from daskscreen.physics.spectra import experiment
 from daskscreen.physics.statistics import smoothed_spectrum
 from daskscreen.physics.units import ARCMIN, Array
@@ -178,7 +178,7 @@ def _band_solutions(
     boxes = ndimage.find_objects(labels)
     inner = labels[halo[0] : -halo[0], halo[1] : -halo[1]]
     longest = footprint.margins.max_hole * ARCMIN + 2 * radius + 8 * grid.pixel
-    correlation = Correlation(spectrum, 1.5 * longest)
+    covariance = pixel_covariance(spectrum, 1.5 * longest)
 
     for label in np.unique(inner[inner > 0]):
         box = boxes[label - 1]
@@ -190,9 +190,9 @@ def _band_solutions(
             slice(max(s.start - n, 0), s.stop + n) for s, n in zip(box, pads, strict=True)
         )
         hole, observed = labels[stamp] == label, zone[stamp] & (HOLE | GAP) == 0
-        cells = surrounding_cells(hole, observed, sides, radius, correlation.lmax)
+        cells = surrounding_cells(hole, observed, sides, radius, len(spectrum) - 1)
         inside = np.column_stack([*np.nonzero(hole), np.arange(hole.sum())])
-        table, count = correlation.on_pixels(hole.shape, sides), cells[-1, 2] + 1
+        table, count = covariance(hole.shape, sides), cells[-1, 2] + 1
         pixels = np.vstack([cells, inside + np.array([0, 0, count])])
         mean = conditional_mean(summed_covariance(table, pixels, count), reused)
         places = [(p[:, 0] + stamp[0].start, p[:, 1] + stamp[1].start) for p in (inside, cells)]
