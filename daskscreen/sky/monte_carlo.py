@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
@@ -13,7 +14,7 @@ from daskscreen.io.layout import CHUNK
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 from daskscreen.tasks import Scratch, Workspace
-from daskscreen.tasks.cluster import also_reporting, thread_count
+from daskscreen.tasks.cluster import progress_bar, reporting, thread_count
 from daskscreen.tasks.side_by_side import side_by_side
 
 # Up to this many pixels a task holds whole skies. Above it, each sky is spread over the workers.
@@ -42,20 +43,22 @@ def monte_carlo(
     missing = [numbers for numbers in batches if _name(numbers) not in saved]
     if done := count - sum(map(len, missing)):
         log.info(f"Reusing {done} of {count} realisations.")
-    if grid.size <= MOST_PIXELS_IN_TASK:
-        tasks = [missing[part] for part in blocks(len(missing), SKIES_PER_TASK // together)]
-        pace = Pace(len(tasks), count - done, hint)
-        with also_reporting("Simulating", lambda finished: pace.note(finished, thread_count())):
-            Workspace(scratch).map(partial(_in_memory, scratch, measure), tasks)
-    else:
-        side_by_side(
-            scratch,
-            [partial(_spread, scratch, measure, numbers) for numbers in missing],
-            label="Simulating",
-            tasks=math.ceil(grid.shape[0] / CHUNK),
-            size=BYTES_PER_PIXEL * grid.size,
-            finished=Pace(len(missing), count - done, hint).note,
-        )
+    is_small = grid.size <= MOST_PIXELS_IN_TASK
+    tasks = [missing[part] for part in blocks(len(missing), SKIES_PER_TASK // together)]
+    pace = Pace(len(tasks if is_small else missing), count - done, hint)
+
+    def finished(jobs: int, at_once: int) -> None:
+        show(min(jobs, pace.jobs), pace.jobs)
+        pace.note(jobs, at_once)
+
+    with progress_bar("Simulating") as show:
+        if is_small:
+            with reporting(lambda _: nullcontext(lambda jobs, _: finished(jobs, thread_count()))):
+                Workspace(scratch).map(partial(_in_memory, scratch, measure), tasks)
+        else:
+            skies = [partial(_spread, scratch, measure, numbers) for numbers in missing]
+            bands, size = math.ceil(grid.shape[0] / CHUNK), BYTES_PER_PIXEL * grid.size
+            side_by_side(scratch, skies, tasks=bands, size=size, finished=finished)
     return (next((scratch / _name(numbers)).load()) for numbers in batches)
 
 

@@ -60,18 +60,6 @@ def progress_bar(label: str) -> AbstractContextManager[Show]:
     return progress(label) if progress else nullcontext(lambda done, total: None)
 
 
-@contextmanager
-def also_reporting(label: str, finished: Callable[[int], None]) -> Iterator[None]:
-    """Pass the count of a graph's finished tasks to a function, as well as to any bar."""
-
-    def both(done: int, total: int) -> None:
-        finished(done)
-        show(done, total)
-
-    with progress_bar(label) as show, reporting(lambda _: nullcontext(both)):
-        yield
-
-
 def active_client() -> Any:
     # No client can exist before `distributed` is imported, and importing it takes time.
     if "distributed" not in sys.modules:

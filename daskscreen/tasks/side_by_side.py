@@ -11,7 +11,7 @@ from pathlib import Path
 from dask.utils import parse_bytes
 
 from daskscreen.io.configuration import configured
-from daskscreen.tasks.cluster import progress_bar, sharing, thread_count
+from daskscreen.tasks.cluster import sharing, thread_count
 from daskscreen.tasks.scratch import Scratch, Usage, job_usage
 from daskscreen.tasks.workspace import Workspace
 
@@ -24,7 +24,6 @@ def side_by_side(
     scratch: Scratch,
     jobs: Sequence[Callable[[Workspace], object]],
     *,
-    label: str,
     tasks: int,
     size: int,
     finished: Callable[[int, int], None],
@@ -53,10 +52,9 @@ def side_by_side(
         sharing.set((cores, check))
         job_usage.set(usage)
         with scratch.temporary() as own:
-            job(Workspace(own, label, one_of_many=True))
+            job(Workspace(own, one_of_many=True))
 
     with (
-        progress_bar(label) as show,
         ThreadPoolExecutor(max(thread_count(), 1)) as cores,
         ThreadPoolExecutor(MOST_AT_ONCE) as drivers,
     ):
@@ -71,7 +69,6 @@ def side_by_side(
                 ended, running = wait(running, 1, FIRST_COMPLETED)
                 for future in ended:
                     future.result()
-                show(done + len(ended), len(jobs))
                 finished(done + len(ended), at_once)
         finally:
             stop.set()
