@@ -20,7 +20,7 @@ STEPS = 2000
 
 
 class Scan(NamedTuple):
-    """At each shape: the best amplitude, its error, and χ² on the scale on which 1 is 1σ."""
+    """The best amplitude at each shape, its error, and χ² on the scale on which 1 is 1σ."""
 
     shape: Array
     amplitude: Array
@@ -97,24 +97,22 @@ class ProfileFit:
         low, high = (math.nan if end in self.bounds else float(end) for end in allowed[[0, -1]])
         return low, high
 
-    def upper_limit(self, factor: Array, level: float = 0.95) -> float:
-        """The CLs limit on amplitude × `factor`, which a low fluctuation cannot make negative.
+    def upper_limit(self, factor: Array) -> float:
+        """The 95% CLs limit on amplitude × `factor`, which a low fluctuation cannot make negative.
 
         At a fixed shape it is also the limit from a flat prior on amplitudes above 0. Against a
         sample covariance, deviations follow Student's t.
         """
         detection = self.scan.amplitude[self.best] / self.scan.error[self.best]
         # Past −30σ the tail underflows, and the limit is as good as 0.
-        tail = (1 - level) * stdtr(self._spare, max(detection, -30))
+        tail = 0.05 * stdtr(self._spare, max(detection, -30))
         sigmas = max(-float(stdtrit(self._spare, tail)), -detection)
         return math.copysign(self.interval(np.abs(factor), sigmas)[1], factor[self.best])
 
     def goodness(self) -> tuple[float, float]:
         """The residual's χ², with the Hartlap factor, and the probability to exceed it."""
-        square = self.scan.chi2[self.best] * self._widening
-        # Only the residual's length counts, so it is spread evenly over the modes that are left.
-        residual = np.full(self.dof, math.sqrt(square / max(self.dof, 1)))
-        return Modes(np.eye(self.dof), self.modes.n_samples).test(residual)
+        square = float(self.scan.chi2[self.best]) * self.modes.widening(self.dof)
+        return self.modes.goodness(square, self.dof)
 
     @cached_property
     def signal(self) -> Array:
@@ -146,16 +144,10 @@ class ProfileFit:
         """The degrees of freedom of Student's t."""
         return min(self.modes.n_samples - 1 - self.dof, 1e9)
 
-    @property
-    def _widening(self) -> float:
-        """The factor on a variance for the noise in a sample covariance, as in `Modes.fit`."""
-        n, dof = self.modes.n_samples, self.dof
-        return (1 + dof / (n - 1 - dof)) * (1 + dof / (n - 2 - dof))
-
     @cached_property
     def _whiten(self) -> Array:
         """The matrix that whitens a profile, with a last row of zeros for the lensing's prior."""
-        return np.pad(self.modes.whiten, ((0, 1), (0, 0))) / math.sqrt(self._widening)
+        return np.pad(self.modes.whiten, ((0, 1), (0, 0))) / self.modes.widening(self.dof) ** 0.5
 
     @cached_property
     def _nuisance(self) -> Array:

@@ -84,21 +84,31 @@ class Modes:
 
     def test(self, profile: Array) -> tuple[float, float]:
         """χ² against zero, with the Hartlap factor, and the probability to exceed it."""
-        square = float(np.sum((self.whiten @ profile) ** 2))
-        return self.hartlap * square, _probability(square, len(self), self.n_samples)
+        return self.goodness(float(np.sum((self.whiten @ profile) ** 2)), len(self))
+
+    def goodness(self, square: float, dof: int) -> tuple[float, float]:
+        """χ² with the Hartlap factor, and its PTE, for a whitened residual's squared length.
+
+        Against a sample covariance, that length follows Hotelling's T², not χ².
+        """
+        n = self.n_samples
+        if math.isinf(n):
+            probability = chdtrc(dof, square)
+        else:
+            probability = fdtrc(dof, n - dof, square * (n - dof) / (max(dof, 1) * (n - 1)))
+        return (1 - (dof + 1) / (n - 1)) * square, float(probability) if dof else math.nan
+
+    def widening(self, dof: int) -> float:
+        """The factor on a fit's variance for a sample covariance (Dodelson and Schneider 2013)."""
+        return (1 + dof / (self.n_samples - 1 - dof)) * (1 + dof / (self.n_samples - 2 - dof))
 
     def fit(self, profile: Array, model: Array) -> tuple[float, float, float, float]:
-        """The model's amplitude and its error, and the residual's χ² and its probability.
-
-        The error includes the noise in a sample covariance (Dodelson and Schneider 2013).
-        """
-        data, template = self.whiten @ profile, self.whiten @ model
+        """The model's amplitude and its error, and the residual's χ² and its probability."""
+        data, template, dof = self.whiten @ profile, self.whiten @ model, len(self) - 1
         amplitude = float(data @ template / (template @ template))
         square = float(np.sum((data - amplitude * template) ** 2))
-        free, n = len(self) - 1, self.n_samples
-        widening = (1 + free / (n - 1 - free)) * (1 + free / (n - 2 - free))
-        error = math.sqrt(widening / (template @ template))
-        return amplitude, error, (1 - (free + 1) / (n - 1)) * square, _probability(square, free, n)
+        error = math.sqrt(self.widening(dof) / (template @ template))
+        return amplitude, error, *self.goodness(square, dof)
 
 
 def in_sigmas(probability: float, chi2: float) -> float:
@@ -127,13 +137,3 @@ def smoothed_spectrum(power: Array, area: float) -> Array:
     centres = np.add.reduceat((2 * ell + 1.0) * ell, starts) / modes
     means = np.add.reduceat(power, starts) / modes * 4 * math.pi / area
     return np.exp(np.interp(ell, centres, np.log(np.maximum(means, 1e-60))))
-
-
-def _probability(square: float, modes: int, n_samples: float) -> float:
-    """Against a sample covariance, the quadratic form follows Hotelling's T², not χ²."""
-    if modes == 0:
-        return math.nan
-    if math.isinf(n_samples):
-        return float(chdtrc(modes, square))
-    spare = n_samples - modes
-    return float(fdtrc(modes, spare, square * spare / (modes * (n_samples - 1))))
