@@ -127,9 +127,10 @@ def open_fields(address: str) -> dict[str, Field]:
         group = zarr.open_group(_for_zarr(address), mode="r")
     fields: dict[str, Field] = {}
     for name, array in [(name, array) for name, array in group.arrays() if array.ndim == 2]:
-        field = _chunk_files(address, group, array) or array
+        field: Any = _chunk_files(address, group, array) or array
         if name.endswith(SAMPLES):
-            field = HalfSampled(field, tuple(array.attrs["map_shape"]))
+            shape: Any = array.attrs["map_shape"]
+            field = HalfSampled(field, tuple(shape))
         fields[name.removesuffix(SAMPLES)] = field
     return fields
 

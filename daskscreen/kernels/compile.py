@@ -46,9 +46,10 @@ def level_of(features: str) -> str | None:
 
 
 # numba is told to compile for the level and not the model, so that unlike nodes share one cache.
-LEVEL = numba.config.CPU_NAME or level_of(codegen.get_host_cpu_features())
-if numba.config.CPU_FEATURES is None and LEVEL in (*_X86_LEVELS, "generic"):
-    numba.config.CPU_NAME, numba.config.CPU_FEATURES = LEVEL, _TUNING.get(LEVEL, "")
+_config: Any = numba.config
+LEVEL = _config.CPU_NAME or level_of(codegen.get_host_cpu_features())
+if _config.CPU_FEATURES is None and LEVEL in (*_X86_LEVELS, "generic"):
+    _config.CPU_NAME, _config.CPU_FEATURES = LEVEL, _TUNING.get(LEVEL, "")
 
 
 def kernel(function: Function) -> Function:
