@@ -89,34 +89,29 @@ class Filters:
                 f"--lmax {self.lmax} leaves no small leg, which rises until ℓ = {small:g}. "
                 "Raise --lmax, or lower --small-edge and --large-edge."
             )
-        if self.product_edge and self.product_end and self.has_nuisances:
-            _check_edge("product_end", self.product_end)
-            gap = self.small_edge[0] - large
-            if (
-                not gap
-                < self.product_edge[0]
-                < self.product_end[0]
-                < self.product_end[1]
-                <= self.lmax
-            ):
-                raise InputError(
-                    f"hardened measures τ from L = {gap:g} to --lmax {self.lmax}. Put "
-                    "--product-edge, and then --product-end, inside that."
-                )
-        elif self.product_edge and self.product_end:
-            low, high = large + small, self.lmax - large
-            window = f"ℓ_large + ℓ_small = {low:g} < L < lmax − ℓ_large = {high:g}"
-            if low >= high or self.product_edge[1] > self.product_end[0]:
-                raise InputError(
-                    f"The S′ window is empty: it needs {window}, with room for its edges. "
-                    "Lower --large-edge or --small-edge, or raise --lmax."
-                )
-            _check_edge("product_end", self.product_end)
-            if self.product_edge[0] < low or self.product_end[1] > high:
-                raise InputError(
-                    f"S′ lets lensing in unless {window}. "
-                    "Move --product-edge and --product-end inside that window."
-                )
+        if self.product_edge and self.product_end:
+            self._check_product(self.product_edge, self.product_end)
+
+    def _check_product(self, rise: Edge, fall: Edge) -> None:
+        large, small = self.large_edge[1], self.small_edge[1]
+        gap, low, high = self.small_edge[0] - large, large + small, self.lmax - large
+        window = f"ℓ_large + ℓ_small = {low:g} < L < lmax − ℓ_large = {high:g}"
+        if not self.has_nuisances and (low >= high or rise[1] > fall[0]):
+            raise InputError(
+                f"The S′ window is empty: it needs {window}, with room for its edges. "
+                "Lower --large-edge or --small-edge, or raise --lmax."
+            )
+        _check_edge("product_end", fall)
+        if self.has_nuisances and not gap < rise[0] < fall[0] < fall[1] <= self.lmax:
+            raise InputError(
+                f"hardened measures τ from L = {gap:g} to --lmax {self.lmax}. Put "
+                "--product-edge, and then --product-end, inside that."
+            )
+        if not self.has_nuisances and (rise[0] < low or fall[1] > high):
+            raise InputError(
+                f"S′ lets lensing in unless {window}. "
+                "Move --product-edge and --product-end inside that window."
+            )
 
 
 CUTS = tuple(field.name for field in fields(Filters) if field.name != "name")
