@@ -9,7 +9,7 @@ from astropy.table import Table
 from pixell import enmap
 
 import daskscreen as ds
-from daskscreen.physics.physical_halo import PhysicalHalo
+from daskscreen.physics.halos import PhysicalHalo
 
 # Each halo has this many times its τ, so that a small patch shows it.
 BOOST = 50

@@ -22,8 +22,8 @@ from daskscreen.errors import InputError, refuse_if
 from daskscreen.options import flag
 from daskscreen.options.fitting import ModelOptions, ParameterOptions
 from daskscreen.options.measurement import FitOptions
-from daskscreen.physics.halos import KAPPA_SIGMA, check_radii
-from daskscreen.physics.radial import Profile
+from daskscreen.physics.halos import KAPPA_SIGMA
+from daskscreen.physics.radial import Profile, check_radii
 from daskscreen.physics.units import FWHM_PER_SIGMA
 from daskscreen.stacking.fits import FitModel
 from daskscreen.stacking.stored_response import StoredSample

@@ -8,9 +8,8 @@ from daskscreen.errors import InputError, refuse_if
 from daskscreen.io.curves import read_curve
 from daskscreen.options import Source, describe, flag
 from daskscreen.options.simulation import HaloOptions
-from daskscreen.physics.halos import gaussian_profile, kappa_profile, tabulated_profile
-from daskscreen.physics.physical_halo import PhysicalHalo
-from daskscreen.physics.radial import Profile
+from daskscreen.physics.halos import PhysicalHalo, gaussian_profile, kappa_profile
+from daskscreen.physics.radial import Profile, tabulated_profile
 from daskscreen.physics.units import Array
 
 MASSES, REDSHIFTS = (1e10, 1e16), (0.005, 10)

@@ -12,8 +12,8 @@ from daskscreen.io.fields import Box, Field, Formula, blocks
 from daskscreen.io.layout import CHUNK
 from daskscreen.physics.filters import share_outside_cut
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.halos import tabulated_profile
 from daskscreen.physics.harmonics import multipoles, to_angles
+from daskscreen.physics.radial import tabulated_profile
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.gaussian import NOISE, POSITIONS, SkyModel
 from daskscreen.sky.transforms import Sphere

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from daskscreen.physics.halos import tabulated_profile
-from daskscreen.physics.harmonics import multipoles, to_angles
+from daskscreen.errors import InputError
+from daskscreen.physics.harmonics import multipoles, to_angles, to_spectrum
 from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
 
 # A kernel reaches one of these radii, in arcmin. A wider table goes through its multipoles.
@@ -46,6 +46,28 @@ class Profile(NamedTuple):
 
     def scaled(self, height: float = 1.0, stretch: float = 1.0) -> "Profile":
         return Profile(self.radii * stretch, self.values * height)
+
+
+def check_radii(radii: Array) -> Array:
+    """A profile's radii in arcmin, if they can be that."""
+    if radii[0] < 0 or not 0 < radii[-1] <= 180 * 60 or (radii[1:] <= radii[:-1]).any():
+        raise InputError(
+            f"A profile's radii run from {radii[0]:g} to {radii[-1]:g}. "
+            "Give them in arcmin, from 0 or more, in rising order."
+        )
+    return radii
+
+
+def tabulated_profile(radius_arcmin: Array, values: Array, lmax: int) -> Array:
+    """A profile that is flat inside its first radius, linear between radii, and 0 past the last."""
+    radii = check_radii(np.asarray(radius_arcmin)) * ARCMIN
+    # Four Gauss nodes on steps that span neither a kink nor over two radians of the fastest wave.
+    edges = np.union1d(radii, np.arange(0, radii[-1], 2 / (lmax + 1)))
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    half = np.diff(edges)[:, None] / 2
+    theta = (edges[:-1, None] + half * (1 + nodes)).ravel()
+    areas = 2 * math.pi * np.sin(theta) * (half * weights).ravel()
+    return to_spectrum(np.interp(theta, radii, values) * areas, theta, lmax)
 
 
 def respond(response: Array, boost: Array | None, profile: Profile) -> Array:

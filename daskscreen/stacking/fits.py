@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from daskscreen.physics.fitting import ProfileFit
-from daskscreen.physics.physical_halo import gas_mass
+from daskscreen.physics.halos import gas_mass
 from daskscreen.physics.radial import Profile
 from daskscreen.physics.statistics import Modes, correlation
 from daskscreen.physics.units import SYMBOLS, Array, quantity_of

@@ -4,7 +4,7 @@ import xarray as xr
 from astropy.table import Table
 
 import daskscreen as ds
-from daskscreen.physics.physical_halo import PhysicalHalo
+from daskscreen.physics.halos import PhysicalHalo
 from tests.real_skies import RealSky, stack
 from tests.studies.fits import neighbours_amplitudes, paired_fits, scores, two_parameter_fits
 

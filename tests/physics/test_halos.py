@@ -8,9 +8,9 @@ from daskscreen.api.profiles import assumed_halo
 from daskscreen.errors import InputError
 from daskscreen.physics import halos
 from daskscreen.physics.apertures import Annuli
+from daskscreen.physics.halos import PhysicalHalo, gas_mass
 from daskscreen.physics.harmonics import integrate, multipoles
-from daskscreen.physics.physical_halo import PhysicalHalo, gas_mass
-from daskscreen.physics.radial import Profile
+from daskscreen.physics.radial import Profile, tabulated_profile
 from daskscreen.physics.units import ARCMIN
 
 
@@ -92,13 +92,13 @@ def test_a_physical_halo_is_the_fourier_transform_of_its_spheres(mass, z):
 
 def test_a_tabulated_gaussian_equals_the_formula():
     radius = np.linspace(0, 15, 301)
-    table = halos.tabulated_profile(radius, 2.0 ** -((radius / 2.5) ** 2), 8000)
+    table = tabulated_profile(radius, 2.0 ** -((radius / 2.5) ** 2), 8000)
     formula = halos.gaussian_profile(1, 5, 8000)
     np.testing.assert_allclose(table, formula, atol=1e-4 * formula[0])
 
 
 def test_a_coarse_flat_table_is_a_disk():
-    table = halos.tabulated_profile(np.array([4.0, 20.0]), np.ones(2), 8000)
+    table = tabulated_profile(np.array([4.0, 20.0]), np.ones(2), 8000)
     disk = 4 * np.pi * np.sin(10 * ARCMIN) ** 2 * Annuli.disk(20).windows(multipoles(8000))[0]
     np.testing.assert_allclose(table, disk, atol=1e-5 * disk[0])
 
@@ -106,7 +106,7 @@ def test_a_coarse_flat_table_is_a_disk():
 @pytest.mark.parametrize("radius", [[2, 1], [-1, 1], [1, 1], [1, 1e5]])
 def test_impossible_radii_are_refused(radius):
     with pytest.raises(InputError, match="rising order"):
-        halos.tabulated_profile(np.array(radius), np.ones(2), 100)
+        tabulated_profile(np.array(radius), np.ones(2), 100)
 
 
 def test_a_physical_halo_has_the_values_that_were_worked_out_apart():
