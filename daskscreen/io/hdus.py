@@ -7,14 +7,15 @@ import io
 import math
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING
 
 from daskscreen.errors import warn
-from daskscreen.io.files import damaged
+from daskscreen.io.files import damaged, open_bytes
 
 if TYPE_CHECKING:
-    from astropy.io.fits import Header
+    from astropy.io.fits import HDUList, Header
 
 BLOCK = 2880
 DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
@@ -61,6 +62,10 @@ class Hdu:
         marked = self.header.get("PIXTYPE") == "HEALPIX" or "ORDERING" in self.header
         return self.header.get("XTENSION") == "BINTABLE" and (marked or "NSIDE" in self.header)
 
+    @property
+    def is_healsparse(self) -> bool:
+        return self.header.get("PIXTYPE") == "HEALSPARSE"
+
 
 def walk_hdus(path: str, file: IO[bytes]) -> Iterator[Hdu]:
     """Each HDU in turn. That its data is all there is checked before the next is read."""
@@ -87,6 +92,21 @@ def walk_hdus(path: str, file: IO[bytes]) -> Iterator[Hdu]:
         if hdu.is_table and not header.get("PCOUNT"):
             _check_last_row(hdu, file)
         start, index = end + -hdu.length % BLOCK, index + 1
+
+
+@contextmanager
+def open_fits(path: str, **options: bool) -> Iterator["HDUList"]:
+    """The file as astropy opens it, which can unpack tiles. A failure becomes an InputError."""
+    from astropy.io import fits
+
+    with open_bytes(path, jumping=True) as stream:
+        try:
+            with fits.open(stream, **options) as file:
+                yield file
+        except MemoryError:
+            raise
+        except Exception as error:  # Each codec has exceptions of its own.
+            raise damaged(path, error) from error
 
 
 def _check_last_row(hdu: Hdu, file: IO[bytes]) -> None:

@@ -41,6 +41,8 @@ def open_fits(address: str, file: IO[bytes], request: Request) -> Contents:
     if not can_jump(file):
         file = io.BytesIO(file.read())
     hdus = list(walk_hdus(address, file))
+    if hdus[-1].is_healsparse:
+        raise InputError(f"{address} is a HealSparse map, not a catalog. Give it as --mask.")
     tables = {hdu.aliases: hdu for hdu in hdus if hdu.is_table}
     if any(hdu.header.get("ZTABLE") for hdu in tables.values()):
         raise InputError(f"{address} holds a tile-compressed table. Unpack it with funpack.")

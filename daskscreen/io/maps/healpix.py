@@ -1,15 +1,21 @@
-"""HEALPix values in memory, and their value at any position."""
+"""HEALPix and HealSparse values in memory, and their value at any position."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from daskscreen.errors import InputError
+from daskscreen.errors import InputError, refuse_if
 from daskscreen.io.fits_tables import FitsColumn
-from daskscreen.io.maps.frames import from_icrs, rotation, to_icrs
+from daskscreen.io.hdus import Hdu, open_fits
+from daskscreen.io.maps.frames import frame_named, from_icrs, rotation, to_icrs
 from daskscreen.io.maps.tables import BLOCK_PIXELS, Table, pixelisation
-from daskscreen.io.maps.values import is_fractional, polarisation_convention
+from daskscreen.io.maps.values import as_float32, is_fractional, polarisation_convention
 from daskscreen.physics.units import Array
 
 OUTLINE_NSIDE = 256
@@ -49,12 +55,12 @@ class Rings:
 
     def nearest(self, ra: Array, dec: Array) -> Array:
         """The value of the pixel under ICRS positions in degrees."""
-        return self._under(*self._angles(ra, dec))
+        return self._under(*_angles(self.frame, ra, dec))
 
     def interpolated(self, ra: Array, dec: Array) -> Array:
         from daskscreen.kernels.resampling import REACH, interpolate, tap_weights
 
-        theta, phi = self._angles(ra, dec)
+        theta, phi = _angles(self.frame, ra, dec)
         starts, lengths, phases, _ = ring_layout(self.nside)
         # Past a pole the rings come again, half a turn round.
         rings = np.arange(-REACH, 4 * self.nside + REACH + 1)
@@ -72,12 +78,141 @@ class Rings:
         held = (place >= 0) & (place < len(self.values))
         return np.where(held, self.values[np.where(held, place, 0), 0], np.float32(np.nan))
 
-    def _angles(self, ra: Array, dec: Array) -> tuple[Array, ...]:
-        lon, lat = from_icrs(self.frame, ra, dec)
-        return tuple(np.broadcast_arrays(np.radians(90 - lat), np.radians(lon % 360)))
-
     def _under(self, theta: Array, phi: Array) -> Array:
         return self.at(pixelisation(self.nside).ang2pix(np.stack([theta, phi], axis=-1)))
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """A HealSparse file: a block of fine NESTED pixels for each coarse pixel that is covered.
+
+    With `as_flags`, whole numbers are bits: a pixel is 1 if any is set. The healsparse library
+    is not used to read it: through astropy it fails on unsigned integers, or makes them signed.
+    """
+
+    hdu: Hdu
+    starts: Array  # of each coarse pixel's block among the values; 0 if it is not covered
+    field: str | None  # of a map of records
+    as_flags: bool
+
+    @classmethod
+    def of(cls, hdu: Hdu, choice: str | None, as_flags: bool) -> "Sparse":
+        fields = list(hdu.header["TTYPE*"].values()) if hdu.is_table else []
+        named = {name.upper(): name for name in fields}
+        refuse_if(
+            choice is not None and choice.upper() not in named,
+            f"{hdu.path} is a HealSparse map with no field {choice}. "
+            + (f"Choose one of: {', '.join(fields)}." if fields else "Remove the brackets."),
+        )
+        with open_fits(hdu.path) as file:
+            field = named[(choice or hdu.header["PRIMARY"]).upper()] if fields else None
+            size = (hdu.header["NSIDE"] // file["COV"].header["NSIDE"]) ** 2
+            starts = file["COV"].data + size * np.arange(12 * file["COV"].header["NSIDE"] ** 2)
+        refuse_if(not starts.any(), f"{hdu.path} is empty. Check the file.")
+        return cls(hdu, starts, field, as_flags)
+
+    @cached_property
+    def covered(self) -> Array:
+        return self.starts > 0
+
+    @property
+    def coarse(self) -> int:
+        """The nside of the blocks."""
+        return math.isqrt(len(self.starts) // 12)
+
+    @property
+    def nside(self) -> int:
+        return self.hdu.header["NSIDE"]
+
+    @property
+    def frame(self) -> str:
+        """The format is equatorial, so it does not follow the map's frame as HEALPix does."""
+        return frame_named(self.hdu.header.get("COORDSYS")) or "icrs"
+
+    def outline(self) -> tuple[Array, Array, float]:
+        theta, phi = pixelisation(self.coarse, "NEST").pix2ang(np.flatnonzero(self.covered)).T
+        ra, dec = to_icrs(self.frame, np.degrees(phi), 90 - np.degrees(theta))
+        return ra, dec, PIXEL_RADIUS / self.coarse
+
+    def is_fractional(self, at_most: int) -> bool:
+        """Whether a value may be between 0 and 1. Of floats, `at_most` are read to find out."""
+        if not self.field and self.hdu.header.get("ZBITPIX", self.hdu.header["BITPIX"]) > 0:
+            return False
+        blocks = np.flatnonzero(self.covered)
+        is_large = len(blocks) * (self.nside // self.coarse) ** 2 > at_most
+        return is_large or any(map(is_fractional, self.runs(blocks, BLOCK_PIXELS)))
+
+    def runs(self, blocks: Array, length: int) -> Iterator[Array]:
+        """The float32 values of rising, covered blocks, NaN where blank, `length` at a time."""
+        size = (self.nside // self.coarse) ** 2
+        if not len(blocks):
+            return
+        with open_fits(self.hdu.path) as file:
+            for start in self.starts[blocks].tolist():
+                stored = self._block(file[self.hdu.index], start, size)
+                for first in range(0, size, length):
+                    yield self._values(stored[first : first + length])
+
+    def lookup(
+        self, nside: int, meaning: Callable[[Array], Array]
+    ) -> Callable[[Array, Array], Array]:
+        """A function from ICRS positions to meaning(value), with the map degraded to `nside`.
+
+        A degraded pixel is the least of its flags or the mean of its other values. The function
+        holds only the blocks of its last call, so memory does not grow with the file.
+        """
+        sky, coarse = pixelisation(nside, "NEST"), pixelisation(self.coarse, "NEST")
+        merged, size = (self.nside // nside) ** 2, (nside // self.coarse) ** 2
+        length, merge = max(BLOCK_PIXELS, merged), np.min if self.as_flags else np.mean
+        blank = meaning(np.full(size, np.nan, np.float32))
+        held: dict[int, Array] = {}
+
+        def value_at(ra: Array, dec: Array) -> Array:
+            reach = np.radians((np.ptp(ra) + np.ptp(dec)) / 2 + PIXEL_RADIUS / self.coarse)
+            centre = _angles(self.frame, *((at.min() + at.max())[None] / 2 for at in (ra, dec)))
+            near = coarse.query_disc(np.ravel(centre), min(reach, np.pi))
+            if not any(self.covered[start:stop].any() for start, stop in near):
+                return np.broadcast_to(blank[0], np.broadcast(ra, dec).shape)
+            pixels = sky.ang2pix(np.stack(_angles(self.frame, ra, dec), axis=-1))
+            which, blocks = pd.factorize(pixels.ravel() // size)
+            for block in held.keys() - set(blocks):
+                del held[block]
+            new = np.setdiff1d(blocks[self.covered[blocks]], list(held)).astype(int)
+            runs = (merge(meaning(run).reshape(-1, merged), 1) for run in self.runs(new, length))
+            for block in new:
+                held[block] = np.concatenate(list(islice(runs, max(size * merged // length, 1))))
+            values = np.stack([held.get(block, blank) for block in blocks])
+            return values[which.reshape(pixels.shape), pixels & (size - 1)]
+
+        return value_at
+
+    def _block(self, hdu: Any, start: int, size: int) -> Array:
+        header = self.hdu.header
+        if self.field:
+            return hdu.data[start : start + size]
+        # A wide mask has several bytes of bits for each pixel, and a packed one has one bit.
+        width = header["WWIDTH"] if header.get("WIDEMASK") else 1
+        count = size * width // (8 if header.get("BITPACK") else 1)
+        index = start // size
+        where = index if header.get("RESHAPED") else slice(index * count, (index + 1) * count)
+        if header.get("BITPACK"):
+            return np.unpackbits(hdu.section[where], bitorder="little")
+        stored = hdu.section[where]
+        return stored.reshape(size, width).any(axis=1) if header.get("WIDEMASK") else stored
+
+    def _values(self, stored: Array) -> Array:
+        marks = stored[self.hdu.header["PRIMARY"]] if self.field else stored
+        stored = stored[self.field] if self.field else stored
+        is_flag = self.as_flags and stored.dtype.kind != "f"
+        values = as_float32(stored != 0 if is_flag else stored, np.empty(len(stored), "f4"))
+        values[marks == self.hdu.header.get("SENTINEL", np.nan)] = np.nan
+        return values
+
+
+def _angles(frame: str, ra: Array, dec: Array) -> tuple[Array, ...]:
+    """θ and φ in a frame, in radians, of ICRS positions in degrees."""
+    lon, lat = from_icrs(frame, ra, dec)
+    return tuple(np.broadcast_arrays(np.radians(90 - lat), np.radians(lon % 360)))
 
 
 def ring_layout(nside: int) -> tuple[Array, Array, Array, Array]:

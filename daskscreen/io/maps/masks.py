@@ -78,7 +78,7 @@ def read_ivar(source: Source, grid: Grid, frames: Frames = NO_FRAME) -> tuple[da
         values = values.map_blocks(_inverse, dtype=np.float32)
     elif power == 1:  # Many a noise map has just kept the header of its map.
         warn(f"{said}. Check that it holds 1/σ².")
-    own = None if isinstance(opened.content, Table) else native_grid(opened.content.geometry)
+    own = native_grid(opened.content.geometry) if isinstance(opened.content, Image) else None
     return values, own is None or own.equal_area
 
 
@@ -115,6 +115,7 @@ def _open(source: Any, grid: Grid, role: str, frames: Frames) -> Opened:
 def _read(opened: Opened, grid: Grid, role: str, meaning: Meaning) -> tuple[da.Array, _Survey]:
     """`meaning` turns stored values, which may be NaN, into those that are put on the grid."""
     content = opened.content
+    part: object
     if isinstance(content, Table):
         column = content.column(role, opened.part)
         found = healpix.find_coverage(content, column, skip_zeros=False)
@@ -124,6 +125,21 @@ def _read(opened: Opened, grid: Grid, role: str, meaning: Meaning) -> tuple[da.A
         load: Callable[[], Any] = partial(healpix.load_pixels, content, column, found.pixels)
         split = _split(grid, HEALPIX_SIDE / content.nside, HEALPIX_WIDTH / content.nside, role)
         fill, part = partial(_healpix_chunk, grid, split, meaning), column.span.start
+    elif isinstance(content, healpix.Sparse):
+        label, unit = content.hdu.path, declared_unit(content.hdu.header)
+        sample = next(content.runs(np.flatnonzero(content.covered)[:1], 2**20))
+        fractional = partial(content.is_fractional, READ_AT_ONCE)
+        survey = _Survey(label, unit, content.outline(), sample, fractional)
+        # Pixels under half of the grid's are merged, or the work would grow as nside².
+        enough = 2 ** math.ceil(math.log2(2 * HEALPIX_SIDE / math.degrees(grid.pixel)))
+        nside = min(max(enough, content.coarse), content.nside)
+        split = _split(grid, HEALPIX_SIDE / nside, HEALPIX_WIDTH / nside, role)
+        load, part = partial(same, content), content.field
+        fill = partial(_sparse_chunk, grid, nside, split, meaning)
+        log.info(
+            f"{label} (HealSparse, nside {content.nside}{f', field {part}' if part else ''}) is "
+            "put on the map's grid. --mask keeps the pixels that it sets; --exclude drops them."
+        )
     else:
         part, geometry = _plane(content, opened.part, role), content.geometry
         unit, fractional = declared_unit(content.header), partial(_may_be_fractional, content, part)
@@ -247,6 +263,20 @@ def _healpix_chunk(
 ) -> Array:
     tile = (math.ceil(TILE / split),) * 2
     return fill_by_tiles(lambda *at: meaning(rings.nearest(*at)), grid, rows, columns, tile, split)
+
+
+def _sparse_chunk(
+    grid: Grid,
+    nside: int,
+    split: int,
+    meaning: Meaning,
+    sparse: healpix.Sparse,
+    rows: slice,
+    columns: slice,
+) -> Array:
+    # Upright strips, taken from left to right, need few blocks at a time, and each only once.
+    strip = TILE, math.ceil(TILE / split**2)
+    return fill_by_tiles(sparse.lookup(nside, meaning), grid, rows, columns, strip, split)
 
 
 def _misses(survey: _Survey, grid: Grid, role: str) -> str | None:

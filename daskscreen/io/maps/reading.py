@@ -62,6 +62,7 @@ def read_map(
         refuse_if(field is not None, f"{source} and --map-field both choose a field. Give one.")
         field = opened.part
     content = opened.content
+    assert not isinstance(content, healpix.Sparse)
     check_unweighted(content.header, content.label)
     if isinstance(content, Table):
         sky = _from_table(content, opened, unit, field, keep_zeros)

@@ -25,6 +25,8 @@ def find_hdu(
     `choice` is the number or name of an HDU, or else the name of a column.
     """
     hdus = _list_hdus(path)
+    if hdus[-1].is_healsparse:
+        return hdus[-1], part or choice
     maps = [hdu for hdu in hdus if hdu.is_image or hdu.is_healpix]
     if not maps:
         raise InputError(

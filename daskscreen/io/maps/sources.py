@@ -12,6 +12,7 @@ from daskscreen.errors import InputError, refuse_if
 from daskscreen.io.choices import split_choice
 from daskscreen.io.files import open_bytes
 from daskscreen.io.maps.frames import Frames
+from daskscreen.io.maps.healpix import Sparse
 from daskscreen.io.maps.images import Image, fits_image, hdf_image, memory_image
 from daskscreen.io.maps.roles import find_hdu
 from daskscreen.io.maps.tables import Table, healpix_table
@@ -25,7 +26,7 @@ Source = PathLike | Array
 class Opened:
     """A map, a mask or a noise map whose header has been read."""
 
-    content: Image | Table
+    content: Image | Table | Sparse
     token: str  # It changes with the content.
     origin: Origin | None = None
     part: str | None = None  # the column or plane that FILE[NAME] chose
@@ -60,6 +61,13 @@ def open_source(source: Any, role: str, frames: Frames, hdu: int | str | None = 
         cause = "is neither FITS nor HDF5" if magic else "is empty"
         raise InputError(f"{path} {cause}. Give a FITS image, a HEALPix file or a pixell map.")
     found, part = find_hdu(path, role, *names)
+    if found.is_healsparse:
+        refuse_if(
+            role == "map",
+            f"{path} is a HealSparse map, which is read only as --mask, --exclude or --ivar. "
+            "To stack on it, convert it to HEALPix.",
+        )
+        return Opened(Sparse.of(found, part, as_flags=role == "mask"), origin.state, origin)
     if found.is_healpix:
         table = healpix_table(found, frames)
         return Opened(table, tokenize(origin.state, found.index, table.frame), origin, part)

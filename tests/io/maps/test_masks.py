@@ -1,3 +1,5 @@
+import tracemalloc
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -5,11 +7,13 @@ import xarray as xr
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
+from healsparse import WIDE_MASK, HealSparseMap
 from numpy.testing import assert_allclose, assert_array_equal
 from pixell import enmap
 
 from daskscreen.errors import InputError, InputWarning
 from daskscreen.io import maps
+from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.layout import grid_of, wcs_header
 from daskscreen.io.maps import read_exclusion, read_map
 from daskscreen.io.maps.frames import Frames
@@ -274,3 +278,114 @@ def test_brackets_choose_an_hdu_and_a_column(planck, tmp_path):
             planck(name)
     hp.write_map(tmp_path / "one.fits[GAL040]", np.ones(768), coord="G")
     assert planck("one.fits[GAL040]") == 1
+
+
+def write_sparse(path, nside, pixels, value, dtype, coarse=32, compress=True, **kind):
+    sparse = HealSparseMap.make_empty(coarse, nside, dtype, **kind)
+    if "wide_mask_maxbits" in kind:
+        sparse.set_bits_pix(pixels, [value])
+    else:
+        values = np.broadcast_to(np.asarray(value, dtype), pixels.shape).copy()
+        # By blocks, since the library allocates for the whole range of the pixels that it sets.
+        blocks = pixels // (nside // coarse) ** 2
+        for block in np.unique(blocks):
+            sparse[pixels[blocks == block]] = values[blocks == block]
+    sparse.write(str(path), nocompress=not compress)
+    return path
+
+
+def nested(nside, grid):
+    return hp.ang2pix(nside, *np.meshgrid(*grid.axes()), nest=True, lonlat=True)
+
+
+SPARSE_KINDS = {
+    "float32": (0.75, "f4", {}),
+    "uncompressed": (0.75, "f8", {"compress": False}),
+    "floats with a sentinel of 9": (1, "f4", {"sentinel": 9.0}),
+    "int8": (3, "i1", {}),
+    "uint8": (128, "u1", {}),
+    "the top bit of int16": (-(2**15), "i2", {"sentinel": 0}),
+    "uint16": (2**15, "u2", {}),
+    "uint16 with a sentinel at the top": (1, "u2", {"sentinel": 2**16 - 1}),
+    "int32": (4, "i4", {}),
+    "int64": (2**40, "i8", {}),
+    "boolean": (True, bool, {}),
+    "bit-packed": (True, bool, {"bit_packed": True}),
+    "wide": (17, WIDE_MASK, {"wide_mask_maxbits": 24}),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", SPARSE_KINDS)
+def test_every_kind_of_healsparse_mask_keeps_or_drops_the_pixels_that_it_sets(kind, tmp_path):
+    value, dtype, options = SPARSE_KINDS[kind]
+    pixels = hp.query_disc(128, hp.ang2vec(359, 23, lonlat=True), 0.05, nest=True)[::2]
+    path = write_sparse(tmp_path / "mask.hsp", 128, pixels, value, dtype, **options)
+    expected = np.isin(nested(128, GRID), pixels)
+    # The frame is that of a HEALPix map beside it.
+    values, is_apodised = maps.read_mask(path, GRID, Frames("galactic"))
+    assert_array_equal(values, expected * (0.75 if value == 0.75 else 1))
+    assert is_apodised == (value == 0.75)
+    assert_array_equal(read_exclusion(path, GRID), ~expected)
+
+
+def test_a_healsparse_file_with_a_row_for_each_block_and_unsigned_values(tmp_path):
+    pixels = hp.query_disc(128, hp.ang2vec(359, 23, lonlat=True), 0.05, nest=True)
+    path = write_sparse(tmp_path / "hits.hsp", 128, pixels, 40_000 + pixels % 7, "u2", 32, False)
+    with fits.open(path, memmap=False) as file:
+        # As the library saves a map of over 2³¹ pixels.
+        rows = fits.ImageHDU(file[1].data.reshape(-1, 16), file[1].header)
+        rows.header["RESHAPED"] = True
+        fits.HDUList([file[0], rows]).writeto(tmp_path / "rows.hsp.gz")
+    under = nested(128, GRID)
+    for name in "hits.hsp", "rows.hsp.gz":
+        expected = np.isin(under, pixels) * (40_000 + under % 7)
+        assert_array_equal(read_ivar(tmp_path / name, GRID), expected)
+
+
+def test_healsparse_records_give_their_primary_field_or_a_chosen_one(tmp_path, small_chunks):
+    pixels = hp.query_disc(128, hp.ang2vec(359, 23, lonlat=True), 0.05, nest=True)
+    records = np.rec.fromarrays([pixels % 7 + 1.0, pixels % 2 * 1.0], names="exptime,fracgood")
+    path = write_sparse(
+        tmp_path / "depth.hs", 128, pixels, records, records.dtype, primary="exptime"
+    )
+    under = nested(128, GRID)
+    assert_array_equal(read_ivar(path, GRID), np.isin(under, pixels) * (under % 7 + 1))
+    assert_array_equal(read_mask(f"{path}[FRACGOOD]", GRID), np.isin(under, pixels) * (under % 2))
+    with pytest.raises(InputError, match=r"no field depth.*exptime, fracgood"):
+        read_mask(f"{path}[depth]", GRID)
+
+
+def test_the_holes_of_a_healsparse_mask_at_nside_131072_survive_in_little_memory(tmp_path):
+    nside, grid = 2**17, Grid.covering((359.7, 0.4), (-60.2, -59.9), pixel=0.5)
+    random = np.random.default_rng(2)
+    ra, dec = random.uniform(-0.25, 0.35, 20), random.uniform(-60.18, -59.92, 20)
+    holes = np.unique(hp.ang2pix(nside, ra, dec, nest=True, lonlat=True))
+    # Far from the map, a block that would stretch a band of rings over most of the sky.
+    pixels = np.r_[0, holes]
+    path = write_sparse(tmp_path / "stars.hsp", nside, pixels, True, bool, 128, bit_packed=True)
+    tracemalloc.start()
+    dropped = ~read_exclusion(path, grid).compute(scheduler="sync")
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 100e6
+    stars = SkyCoord(ra, dec, unit="deg")
+    assert centres(grid)[dropped].separation(stars[:, None]).arcmin.min(axis=0).max() < 0.65
+    assert centres(grid)[dropped].separation(stars[:, None]).arcmin.min(axis=1).max() < 0.35
+
+
+def test_redmappers_healsparse_mask_is_what_its_format_says(shared):
+    path = shared / "data/maps/redmagic_test_mask_hs.fit"
+    offsets, fine = fits.getdata(path, "COV"), fits.getdata(path, "SPARSE")
+    blocks = np.flatnonzero(offsets + 256 * np.arange(len(offsets)))
+    ra, dec = np.median(hp.pix2ang(32, blocks, nest=True, lonlat=True), axis=1)
+    grid = Grid.covering((ra - 4, ra + 5), (dec - 3, dec + 3), pixel=2)
+    under = nested(512, grid)
+    expected = np.fmax(fine[under + offsets[under // 256]], 0)
+    assert 0.01 < expected.mean() < 0.5
+    assert_array_equal(maps.read_mask(path, grid)[0], expected)
+    with pytest.raises(InputError, match="misses the map"):
+        read_mask(path, Grid.covering((ra, ra + 1), (dec - 20, dec - 19), pixel=2))
+    for read in (read_map, read_catalog):
+        with pytest.raises(InputError, match="is a HealSparse map"):
+            read(path)
