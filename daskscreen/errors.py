@@ -108,9 +108,15 @@ def without_secrets(text: str) -> str:
     return _QUERY.sub(r"\1?***", _LOGIN.sub("", text))
 
 
+def as_unicode(name: str) -> str:
+    r"""A file's name as any text can hold it: a byte that is not UTF-8 is spelt out, as \xe9."""
+    return re.sub("[\udc80-\udcff]", lambda byte: f"\\x{ord(byte[0]) - 0xDC00:x}", name)
+
+
 def plain(text: object) -> str:
     """One line that is safe to show: no secrets, and control characters spelt out."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in without_secrets(str(text)))
+    line = as_unicode(without_secrets(str(text)))
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
 
 
 def text_of(error: object) -> str:

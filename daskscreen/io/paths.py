@@ -24,6 +24,7 @@ _LITTER = re.compile(
     r"|\.Trash(es|-\d+)|\.fseventsd|\.TemporaryItems|\.directory|(eh)?thumbs\.db|desktop\.ini"
     r"|\$RECYCLE\.BIN|System Volume Information|[^/]*[:\uf03a]Zone\.Identifier)(/|\Z)"
 )
+_SPELT_BYTE = re.compile(r"\\x([89a-f][0-9a-f])")
 Place = Path | Url
 
 
@@ -37,10 +38,16 @@ def is_litter(name: str) -> bool:
 
 
 def absolute(address: PathLike) -> str:
-    """An address that means the same on a worker with another working directory."""
+    """An address that means the same on a worker with another working directory.
+
+    The bytes that `as_unicode` spelt out are restored, unless a file or folder is so named.
+    """
     if is_url(address):
         return str(address).rstrip("/")
-    return str(Path(os.fspath(address).removeprefix("file://")).expanduser().resolve())
+    path = Path(os.fspath(address).removeprefix("file://")).expanduser()
+    if not any(_SPELT_BYTE.search(at.name) and os.path.lexists(at) for at in (path, *path.parents)):
+        path = Path(_SPELT_BYTE.sub(lambda byte: chr(0xDC00 + int(byte[1], 16)), str(path)))
+    return str(path.resolve())
 
 
 def place(address: PathLike) -> Place:

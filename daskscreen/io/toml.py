@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from daskscreen.errors import as_unicode
+
 
 def as_toml(entries: Mapping[str, Any], comments: Sequence[str]) -> str:
     """One line for each entry, whose value is a string, a number, a list or a mapping of these."""
@@ -12,7 +14,7 @@ def as_toml(entries: Mapping[str, Any], comments: Sequence[str]) -> str:
 
 def _written(value: Any) -> str:
     if isinstance(value, str):
-        return f'"{"".join(map(_escaped, value))}"'
+        return f'"{"".join(map(_escaped, as_unicode(value)))}"'
     if isinstance(value, Mapping):
         return f"{{ {', '.join(f'{key} = {_written(item)}' for key, item in value.items())} }}"
     if isinstance(value, Sequence):

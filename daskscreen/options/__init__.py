@@ -13,7 +13,7 @@ from dataclasses import Field, dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
-from daskscreen.errors import InputError, in_python, refuse_if, without_secrets
+from daskscreen.errors import InputError, as_unicode, in_python, refuse_if, without_secrets
 
 # A file on the command line; in Python, also the object that the file would hold.
 Source = Any
@@ -94,7 +94,7 @@ def describe(value: Any) -> Any:
     if isinstance(value, list | tuple) and len(value) < 1000:
         return [describe(item) for item in value]
     if isinstance(value, str | os.PathLike):
-        return without_secrets(os.fspath(value))
+        return as_unicode(without_secrets(os.fspath(value)))
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, Real):

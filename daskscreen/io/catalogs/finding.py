@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import fsspec
 
-from daskscreen.errors import InputError, log, warn
+from daskscreen.errors import InputError, as_unicode, log, warn
 from daskscreen.io.buckets import file_system
 from daskscreen.io.catalogs.folders import (
     choose_parts,
@@ -25,6 +25,7 @@ from daskscreen.io.files import damaged, open_bytes
 from daskscreen.io.outputs import MANIFEST, check_version
 from daskscreen.io.paths import absolute, is_litter, is_url, reaching
 
+_LABEL = re.compile(r"([^/=]+)=([^/]*)/")
 _WEB = ("http://", "https://")
 
 
@@ -205,9 +206,7 @@ def _parts(folder: str, names: list[str], skipped: list[str]) -> list[File]:
             f"Name the files, or give a pattern such as '{folder}/*.txt'."
         )
     skipped += [f"{folder}/{name}" for name in set(names).difference(parts)]
-    return [
-        File(f"{folder}/{name}", tuple(re.findall(r"([^/=]+)=([^/]*)/", name))) for name in parts
-    ]
+    return [File(f"{folder}/{name}", tuple(_LABEL.findall(as_unicode(name)))) for name in parts]
 
 
 def _text_of(address: str) -> str | None:

@@ -1,6 +1,7 @@
 """Parquet files, read by row groups."""
 
 import json
+import os
 from functools import partial
 from typing import IO
 
@@ -74,10 +75,11 @@ def with_metadata(contents: Contents, schema: pa.Schema) -> Contents:
 
 def _read(address: str, groups: range, columns: list[str]) -> pa.Table:
     with open_bytes(address) as file:
-        # Arrow maps a path into memory, and reads it without taking the GIL.
-        source = file if is_url(address) or not can_jump(file) else address
-        # From a server, it joins neighbouring columns into one request.
-        with pq.ParquetFile(source, pre_buffer=is_url(address), memory_map=True) as parquet:
+        # Arrow reads a mapped file without taking the GIL. It takes any name only as bytes.
+        is_local = not is_url(address) and can_jump(file)
+        with pa.memory_map(os.fsencode(address)) if is_local else file as source:
+            # From a server, it joins neighbouring columns into one request.
+            parquet = pq.ParquetFile(source, pre_buffer=is_url(address))
             return parquet.read_row_groups(groups, columns, use_threads=False)
 
 

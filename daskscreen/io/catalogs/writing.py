@@ -1,6 +1,7 @@
 """A dataframe as a folder of parquet parts."""
 
 import json
+import os
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -37,14 +38,15 @@ def _write_part(
     # Measurements hardly repeat, so a dictionary or compression of them only costs time.
     measured = [at.name for at in table.schema if pa.types.is_floating(at.type)]
     path = place(folder) / f"part-{partition_info['number']:0{digits}}.parquet"
-    target = path if isinstance(path, Path) else pa.BufferOutputStream()
-    pq.write_table(
-        table.replace_schema_metadata(notes),
-        target,
-        row_group_size=_GROUP_ROWS,
-        use_dictionary=[name for name in table.column_names if name not in measured],
-        compression={name: "none" if name in measured else "snappy" for name in table.column_names},
-    )
-    if not isinstance(target, Path):
-        write_whole(path, memoryview(target.getvalue()))
+    names, is_local = table.column_names, isinstance(path, Path)
+    with pa.OSFile(os.fsencode(path), "wb") if is_local else pa.BufferOutputStream() as target:
+        pq.write_table(
+            table.replace_schema_metadata(notes),
+            target,
+            row_group_size=_GROUP_ROWS,
+            use_dictionary=[name for name in names if name not in measured],
+            compression={name: "none" if name in measured else "snappy" for name in names},
+        )
+        if not is_local:
+            write_whole(path, memoryview(target.getvalue()))
     return pd.Series([len(rows)], name="rows")

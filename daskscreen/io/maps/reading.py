@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
-from daskscreen.errors import InputError, log, refuse_if, warn, without_secrets
+from daskscreen.errors import InputError, as_unicode, log, refuse_if, warn, without_secrets
 from daskscreen.io.layout import map_dataset
 from daskscreen.io.maps import healpix
 from daskscreen.io.maps.chunks import lazy_array, same
@@ -73,7 +73,7 @@ def read_map(
     origins = (opened.origin,) if opened.origin else ()
     names = [values.data.name for values in sky.values()]
     sky.encoding = {"source": content.label, "origins": dict.fromkeys(names, origins)}
-    return sky.assign_attrs(source=without_secrets(content.label))
+    return sky.assign_attrs(source=as_unicode(without_secrets(content.label)))
 
 
 def _from_image(
