@@ -68,6 +68,9 @@ def find_dialect(
     judged = [line for line in body if re.search(r"\d", line)][-_JUDGED_ROWS:]
     unquoted = [_QUOTED.sub(_number_or_nothing, line) for line in judged]
     delimiter = max(DELIMITERS, key=lambda mark: _score(unquoted, mark))
+    if delimiter == " ":  # Spaces also make numbers of names such as "Abell 1689".
+        headed = (mark for mark in " \t|;" if _has_header(lines, judged, mark, is_expected))
+        delimiter = next(headed, " ")
     rows = _typical([split(line, delimiter) for line in judged])
     numeric = [
         index
@@ -218,6 +221,16 @@ def _score(lines: list[str], delimiter: str) -> int:
         return 0 if delimiter == " " else -1
     # Spaces also pad other delimiters and part sexagesimal fields, so they must win clearly.
     return sum(map(_numeric_length, rows)) * (9 if delimiter == " " else 10)
+
+
+def _has_header(
+    lines: Sequence[str], judged: list[str], delimiter: str, is_expected: Callable
+) -> bool:
+    """Whether a delimiter gives one of the first lines the expected names, one for each column."""
+    rows = _typical([split(line, delimiter) for line in judged])
+    width = len(rows[0]) if rows else 0
+    headers = (_header_fields(line, delimiter, width, rows) for line in lines[:_JUDGED_ROWS])
+    return width > 1 and any(len(names) == width and is_expected(names) for names in headers)
 
 
 def _is_numbering(fields: list[str]) -> bool:

@@ -35,7 +35,7 @@ def find_encoding(address: str, start: bytes, stated: str | None = None) -> str:
             return codec
     if b"\0" in start:
         raise InputError(
-            f"{address} is neither text nor a known kind of table. "
+            f"{address} has NUL bytes, so it is neither text nor a known kind of table. "
             "Check that it is the right file, or save it as FITS or CSV."
         )
     if "\ufffd" in start.decode("utf-8", "replace")[:-1]:

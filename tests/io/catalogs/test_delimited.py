@@ -270,3 +270,11 @@ def test_marks_for_arcseconds_and_ditto_open_no_quote(sep, mark, save, small_pie
 def test_rows_between_two_stray_quotes_are_named(save):
     with pytest.warns(InputWarning, match="stray quotes"):
         read_catalog(save('ra,dec,name\n1.5,2.5,A\n1.5,2.5,"B\n3.5,4.5,C\n5.5,6.5,D"\n'))
+
+
+@pytest.mark.parametrize("mark", ["\t", " | ", " ; "])
+def test_a_number_within_a_name_is_no_column(mark, tmp_path):
+    rows = [["name", "ra", "dec"], ["Abell 1689", "197.9", "-1.3"], ["Abell 2744", "3.6", "-30.4"]]
+    (tmp_path / "clusters.txt").write_text("".join(mark.join(row) + "\n" for row in rows))
+    found = rows_of(tmp_path / "clusters.txt")
+    assert found.to_numpy().tolist() == [["Abell 1689", 197.9, -1.3], ["Abell 2744", 3.6, -30.4]]
