@@ -43,7 +43,14 @@ def to_ndmap(source: Any, name: Names | None = None) -> Any:
     (2, 25, 25)
     """
     from astropy.wcs import WCS
-    from pixell import enmap
+
+    try:
+        from pixell import enmap
+    except ModuleNotFoundError as error:
+        raise ImportError(
+            "to_ndmap needs pixell, which is installed with daskscreen only where it has wheels. "
+            "Run `pip install pixell`, which needs C and Fortran compilers."
+        ) from error
 
     if isinstance(source, str | os.PathLike):
         source = open_result(source) if info(source)["kind"] == "result" else open_map(source)

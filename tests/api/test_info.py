@@ -106,3 +106,9 @@ def test_a_script_gets_no_progress_and_no_ipython(patch):
     code += "; assert 'IPython' not in sys.modules"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True)
     assert (run.returncode, run.stdout, run.stderr) == (0, b"", b"")
+
+
+def test_without_pixell_to_ndmap_says_how_to_get_it(patch, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pixell", None)
+    with pytest.raises(ImportError, match="pip install pixell"):
+        ds.to_ndmap(patch.map)

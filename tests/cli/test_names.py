@@ -49,10 +49,8 @@ def test_a_file_that_is_really_named_with_a_backslash_is_not_mistaken(folder):
 
 @pytest.mark.slow
 def test_a_stack_records_such_names_and_can_be_repeated_from_them(cli, patch, folder):
-    sky, catalog = (
-        shutil.copy(patch.map, f"{ODD}.fits"),
-        shutil.copytree(patch.catalog, f"{ODD}.pq"),
-    )
+    sky = shutil.copy(patch.map, f"{ODD}.fits")
+    catalog = shutil.copytree(patch.catalog, f"{ODD}.pq")
     ell = np.arange(7000)
     np.savetxt(beam := f"{ODD}.txt", np.c_[ell, np.exp(-2e-8 * ell**2)])
     flags = ["--beam", beam, "--compare", sky, "--estimator", "mean", "--scratch", f"{ODD} scratch"]

@@ -20,8 +20,8 @@ Kind = Literal["condition", "whole", "real", "text"]
 
 COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 COMPARISONS |= {"==": operator.eq, "!=": operator.ne}
-_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "%": np.mod}
-_ARITHMETIC |= {"//": np.floor_divide, "**": np.power, "real power": np.power}
+_ARITHMETIC: dict[str, Any] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
+_ARITHMETIC |= {"%": np.mod, "//": np.floor_divide, "**": np.power, "real power": operator.pow}
 FUNCTIONS = {"abs": np.abs, "log10": np.log10, "log": np.log, "exp": np.exp, "sqrt": np.sqrt}
 _BITS = {"&": np.bitwise_and, "|": np.bitwise_or}
 

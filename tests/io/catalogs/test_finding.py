@@ -47,7 +47,7 @@ def test_folders_globs_and_lists_keep_the_order_of_their_parts(clean, tmp_path):
 def test_folders_named_by_a_column_give_it_back(clean, tmp_path):
     labelled = clean.assign(field=["north"] * 20 + ["south"] * 40, bin=[2] * 30 + [10] * 30)
     labelled.to_parquet(tmp_path, partition_cols=["field", "bin"])
-    assert_same(rows_of(tmp_path), labelled.astype({"field": "string"}))
+    assert_same(rows_of(tmp_path), labelled.astype({"field": "string[pyarrow]"}))
     assert read_catalog(tmp_path).bin.sum().compute() == 360
 
 
@@ -155,7 +155,7 @@ def test_written_parts_open_with_pandas_and_say_what_they_are(clean, tmp_path):
     path = store(rows, tmp_path / "rows.parquet", kind="photometry")
     plain = pd.read_parquet(path)
     assert plain.to_dict("list") == rows.to_dict("list")
-    assert_same(rows_of(path), rows.astype({"status": "string"}))
+    assert_same(rows_of(path), rows.astype({"status": "string[pyarrow]"}))
     notes = pq.read_schema(path / "part-00011.parquet").metadata
     assert (notes[b"kind"], int(notes[b"format_version"])) == (b"photometry", FORMAT_VERSION)
 

@@ -23,7 +23,7 @@ from tests.io.catalogs.checks import assert_same, rows_of
 
 
 def as_table(frame):
-    text = frame.select_dtypes("string").columns
+    text = frame.select_dtypes("string[pyarrow]").columns
     return Table({name: frame[name].to_numpy("S" if name in text else None) for name in frame})
 
 
@@ -101,7 +101,8 @@ def test_a_big_endian_frame_gives_the_clean_catalog(convert, clean):
 def test_an_lsdb_catalog_keeps_its_cuts_and_its_position_columns(clean):
     lsdb = pytest.importorskip("lsdb")
     renamed = clean.rename(columns={"ra": "x", "dec": "y"})
-    catalog = lsdb.from_dataframe(renamed, ra_column="x", dec_column="y", margin_threshold=600)
+    layout = {"highest_order": 3, "margin_threshold": 600}
+    catalog = lsdb.from_dataframe(renamed, ra_column="x", dec_column="y", **layout)
     rows = rows_of(catalog.query("z < 1")).sort_values("id")
     assert rows.to_dict("list") == clean[clean.z < 1].to_dict("list")
     with pytest.raises(InputError, match="lists no objects"):
@@ -129,7 +130,8 @@ def test_a_name_with_a_line_end_stays_one_line_of_a_message(clean):
     )
 )
 def test_random_catalogs_survive_every_format(rows):
-    frame = pd.DataFrame(rows, columns=["id", "ra", "dec", "name"]).astype({"name": "string"})
+    frame = pd.DataFrame(rows, columns=["id", "ra", "dec", "name"])
+    frame = frame.astype({"name": "string[pyarrow]"})
     with tempfile.TemporaryDirectory() as folder:
         for form in ("csv", "tsv", "txt", "ecsv", "parquet", "fits", "binary.vot", "h5"):
             WRITERS[form](frame, Path(folder, form))
