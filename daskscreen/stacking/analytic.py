@@ -26,8 +26,8 @@ from daskscreen.sky.transforms import Alm, FilteredSum, Sphere
 from daskscreen.stacking.catalog_pass import CatalogPass, Stack
 from daskscreen.tasks import Workspace
 
-# Orders m that a task reads, and those that it multiplies at once.
-ORDERS_IN_TASK, ORDERS_AT_ONCE = 64, 4
+# The orders m that a task reads, and the values that it holds at once.
+ORDERS_IN_TASK, VALUES_AT_ONCE = 64, 2**21
 
 
 class Weights(NamedTuple):
@@ -149,7 +149,7 @@ class _LinearStack:
     def _products(self, weights: Sequence[Weights], spectrum: Array) -> Array:
         """Σ_ℓm W_i·W_j*·spectrum_ℓ."""
         sphere = self._sphere
-        task = partial(_block_products, sphere, weights, np.sqrt(spectrum))
+        task = partial(_block_products, sphere, weights, spectrum)
         return sphere.fold * np.sum(
             self.space.map(task, blocks(len(sphere.orders), ORDERS_IN_TASK)), axis=0
         )
@@ -158,18 +158,23 @@ class _LinearStack:
         return np.pad(window, (0, self._sphere.lmax + 1 - len(window)))
 
 
-def _block_products(sphere: Sphere, weights: Sequence[Weights], root: Array, block: slice) -> Array:
-    windows = [np.repeat(some.windows * root, 2, axis=-1)[:, None] for some in weights]
-    total = np.zeros(())
-    for part in blocks(block.stop - block.start, ORDERS_AT_ONCE):
-        orders = slice(block.start + part.start, block.start + part.stop)
-        both_signs = np.where(sphere.orders[orders] == 0, 1, math.sqrt(2))[:, None]
-        # No coefficient has an ℓ below its m.
-        first = int(sphere.orders[orders.start])
-        alms = ((some.alm[orders, slice(first, None)] * both_signs).view(float) for some in weights)
-        rows = np.concatenate([a * w[..., 2 * first :] for a, w in zip(alms, windows, strict=True)])
-        rows = rows.reshape(len(rows), -1)
-        total = total + rows @ rows.T
+def _block_products(sphere: Sphere, weights: Sequence[Weights], power: Array, rows: slice) -> Array:
+    """Σ_ℓm W_i·W_j*·power_ℓ over some m. The sum over m comes first, and serves every window."""
+    orders, count = sphere.orders[rows], len(weights)
+    both_signs = np.where(orders == 0, 1, math.sqrt(2))
+    owner = np.repeat(range(count), [len(some.windows) for some in weights])
+    total = np.zeros((len(owner), len(owner)))
+    step = math.ceil(VALUES_AT_ONCE / count / max(count, 2 * len(orders)))
+    # No coefficient has an ℓ below its m.
+    for first in range(orders[0], len(power), step):
+        ell = slice(first, first + step)
+        alms = np.empty((len(power[ell]), count, len(orders)), complex)
+        for n, some in enumerate(weights):
+            alms[:, n] = some.alm[rows, ell].T * both_signs
+        cross = alms.view(float) @ alms.view(float).swapaxes(1, 2) * power[ell, None, None]
+        windows = np.concatenate([some.windows[:, ell] for some in weights]).T
+        for n, some in enumerate(weights):
+            total[owner == n] += some.windows[:, ell] @ (cross[:, n, owner] * windows)
     return total
 
 
