@@ -153,7 +153,7 @@ def _check_model(result: xr.Dataset, chosen: dict[str, Any], own: dict[str, Any]
 
 
 def _check_stacks_table(result: xr.Dataset, name: str, source: Any) -> None:
-    """A result holds only the table's name, which may now be that of another file."""
+    """Refuse a table that no longer gives the stack's model. A result holds only its name."""
     sample, kind = StoredSample(result), name.removesuffix("_profile")
     parts = ["model"] if kind == "tau" else ["lensing_bias_small", "lensing_bias_large"]
     stacks, same = np.nan_to_num(sum(sample[part] for part in parts)), False

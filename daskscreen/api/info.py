@@ -112,7 +112,7 @@ def info(source: Any, **options: Any) -> Info:
 
 
 def _of_ndmap(sky: Any, reading: MapOptions) -> Info:
-    """pixell's map may be a mask or a stacked image, so unasked it is not judged as the CMB."""
+    """Describe a pixell map. It may be a mask or an image, so only options make it a CMB map."""
     if reading.changed() or not sky.wcs.wcs.ctype[0].startswith("RA---CAR") or sky.wcs.wcs.crval[1]:
         return contents.of_map(open_map(sky, **vars(reading)))
     dec, ra = np.degrees(sky.posaxes())

@@ -118,7 +118,7 @@ def log_likelihood(
 
 
 def _table(kind: str, source: Source) -> Profile:
-    """Two plain columns that are in order skip the reader, which would take most of the time."""
+    """A table as a Profile. Two plain, ordered columns skip the reader, which is the slow part."""
     plain = isinstance(source, tuple) and len(source) == 2
     if plain and all(type(column) is np.ndarray and column.dtype == float for column in source):
         radii, values = source

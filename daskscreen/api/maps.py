@@ -179,7 +179,7 @@ def input_paths(*sources: Any) -> list[str]:
 
 
 def _first_match(path: str) -> str | None:
-    """A pattern's first match stands for the rest."""
+    """A path if it exists, or the first file that it matches as a pattern, or None."""
     if is_bucket(path):
         system, name = file_system(path)
         return path if system.exists(name) else None
@@ -228,7 +228,7 @@ def _with_beam(sky: xr.Dataset, beam: Source) -> xr.Dataset:
 
 
 def _with_history(sky: xr.Dataset, given: MapOptions) -> xr.Dataset:
-    """What the map-maker did to the signal. A new declaration replaces the map's own."""
+    """A map with its Fourier cut, pixel window and transfer function. New ones replace its own."""
     if given.fourier_cut is not None:
         sky.attrs["fourier_cut"] = list(given.fourier_cut)
         if not any(given.fourier_cut):

@@ -72,7 +72,7 @@ def assign(sky: xr.Dataset, name: str, values: da.Array, origins: Origins | None
 
 
 def file_origins(source: Any) -> Origins:
-    """An array in memory has none: it is copied, and named after its values."""
+    """The file that a source names, with its state. An array in memory has none."""
     is_file = isinstance(source, str | os.PathLike)
     return (Origin.of(split_choices(source)[0]),) if is_file else ()
 

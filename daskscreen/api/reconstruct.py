@@ -209,7 +209,7 @@ def _cross_spectrum(options: dict[str, Any], grid: Grid, tau_lmax: int) -> Cross
 def _estimator(
     settings: ReconstructOptions, sky: ObservedMap, spectrum: Array, cleanest: float
 ) -> QuadraticEstimator:
-    """Its normalisation takes the map to hold the CMB, through its beam and transfer function."""
+    """The estimator, normalised for the CMB as seen through the beam and the transfer function."""
     band, used = slice(settings.lmin + 1, settings.lmax), slice(settings.lmax + 1)
     beam, transfer, observed = sky.settings.assumed_beam, sky.settings.transfer, spectrum[used]
     if settings.spectrum is None:  # Weights with its cosmic variance lower τ by several per cent.
@@ -248,7 +248,7 @@ def _header(
 
 
 def _inside(tau: Array, apodisation: Array, weight: Array) -> Array:
-    """Where the map was apodised or inpainted, τ does not have its normalisation."""
+    """τ, blanked where the map was apodised or inpainted, since it is not normalised there."""
     return np.where((apodisation >= 1) & (weight > 0), tau, np.nan)
 
 

@@ -86,7 +86,7 @@ def beam_used(sky: xr.Dataset, options: Mapping[str, Any]) -> Any:
 
 
 def history_used(sky: xr.Dataset, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The declarations that a map's store may have brought along."""
+    """The options that a map's store brought along, such as its Fourier cut, for the record."""
     names = ("fourier_cut", "pixel_window", "mask_threshold", "mask_sources")
     used = {name: sky.attrs[name] for name in names if name in sky.attrs}
     if options.get("transfer") is None and "transfer" in sky:

@@ -139,7 +139,7 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
 
 
 def _ksz(space: Workspace, grid: Grid, options: dict[str, Any], beam: Array, frame: Any) -> Field:
-    """kSZ is stacked unfiltered, so it runs as far as the pixels, the beam and its table allow."""
+    """The kSZ map. It is stacked unfiltered, so it runs to the ℓ that pixels and beam allow."""
     sky, halo = SkyOptions.pick(options), HaloOptions.pick(options)
     with suppress(InputError):
         beam = read_beam(_beam_source(sky), grid.lmax)

@@ -111,7 +111,7 @@ class GroupedCommand(TyperCommand):
             raise
 
     def _refuse_repeats(self, ctx: Any, args: list[str]) -> None:
-        """Typer keeps only a flag's last value, so the words are first read keeping them all."""
+        """Refuse a flag that is given twice with different values: typer would keep the last."""
         parser = self.make_parser(ctx)
         single = [
             copy.copy(p) for p in self.params if isinstance(p, TyperOption) and not p.multiple

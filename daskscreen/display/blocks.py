@@ -41,7 +41,7 @@ class Facts(NamedTuple):
 
 
 class Table(NamedTuple):
-    """The first column names the row. A row may stop short, and no cell is ever folded."""
+    """A table whose first column names the row. A row may stop short, and no cell is folded."""
 
     title: str
     header: Sequence[str]

@@ -46,7 +46,7 @@ class Columns:
         return f"{self.descriptions.get(label, '')}\n{self.comments}"
 
     def numbered(self) -> "Columns":
-        """The same columns without their names, which become a comment."""
+        """These columns under numbers, with their names kept as a comment."""
         numbers = {label: str(index) for index, label in enumerate(self.values)}
         return Columns(
             {numbers[label]: values for label, values in self.values.items()},
@@ -71,7 +71,7 @@ def read_columns(address: str, choice: str | None = None) -> tuple[Columns, str 
 
 
 def columns_of(name: str, table: Any) -> Columns:
-    """For a table, a list of columns or of pairs, or an array with its columns either way."""
+    """The Columns of a table, a list of columns or pairs, or an array that lies either way."""
     values = _values_of(name, table)
     units, descriptions = {}, {}
     for label, column in values.items():
@@ -190,7 +190,7 @@ def _numpy_columns(address: str, data: bytes) -> Columns:
 
 
 def _fits_columns(address: str, file: IO[bytes], choice: str | None) -> tuple[Columns, str | None]:
-    """Only the chosen HDU is read, since a beam may follow a map of gigabytes."""
+    """The columns of one HDU. No other is read, since a beam may follow a map of gigabytes."""
     hdu, column = _choose_hdu(address, list(walk_hdus(address, file)), choice)
     _check_size(address, hdu.length)
     file.seek(hdu.offset)

@@ -230,14 +230,14 @@ def is_bucket(address: object) -> bool:
 
 
 def file_system(address: str) -> tuple[Any, str]:
-    """As `fsspec.url_to_fs`, but a bucket's is a `Bucket`."""
+    """The file system at an address, and the path in it. A bucket's is a `Bucket`."""
     if not is_bucket(address):
         return fsspec.url_to_fs(address)
     return Bucket(str(address)), _connect(str(address))[1]
 
 
 def at_once(request: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Requests side by side, since each mostly waits for the store."""
+    """Make a request for each item, side by side, since each mostly waits for the store."""
     if len(items := list(items)) < 2:
         return [request(item) for item in items]
     with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
@@ -261,7 +261,7 @@ def _connect(address: str) -> tuple[Any, str]:
 
 
 def _s3_settings(protocol: str) -> dict[str, Any]:
-    """A request's signature covers its bytes already, and a second checksum costs a third more."""
+    """S3 options without the checksum that a signature makes needless: it costs a third more."""
     if protocol not in ("s3", "s3a"):
         return {}
     names = ("request_checksum_calculation", "response_checksum_validation")

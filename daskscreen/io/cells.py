@@ -109,7 +109,7 @@ def _text(value: str) -> pa.Scalar:
 
 
 def _has_doubtful_points(cells: pa.ChunkedArray) -> bool:
-    """Among decimal commas 1.656 is a thousand, unless all of its column looks like decimals."""
+    """Whether, among decimal commas, a column's 1.656 may be a decimal and not a thousand."""
     either = _share(cells, r"[+−-]?[1-9]\d{0,2}\.\d{3}")
     return either == 1 or (either > 0 and _share(cells, r".*\..*") > _share(cells, _GROUPED))
 
@@ -165,7 +165,7 @@ def _ragged(address: str, lines: pa.Array, dialect: Dialect, error: Exception) -
 
 
 def _check_folded(address: str, lines: pa.Array, dialect: Dialect) -> None:
-    """Two stray quotes make one cell of the rows between them, which then all look alike."""
+    """Warn of a cell that looks like several rows, as two stray quotes would make it."""
     for line in lines.filter(pc.match_substring(lines, FOLD))[:100].to_pylist():
         parts = line.replace('"', "").split(FOLD)
         kinds = {tuple(map(is_number, split(part, dialect.delimiter))) for part in parts}

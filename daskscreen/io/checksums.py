@@ -15,7 +15,7 @@ from daskscreen.io.layout import CHUNK
 
 
 def lazy_checksums(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """For each field, a dask task that gives its checksum, whatever its chunks are."""
+    """A dask task for each field's checksum, which does not depend on its chunks."""
     return {
         name: dask.delayed(_combined)(
             [

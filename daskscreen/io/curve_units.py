@@ -98,7 +98,7 @@ def number_factor(name: str, columns: Columns, label: str) -> float:
 
 
 def check_beam_scale(name: str, columns: Columns, label: str) -> None:
-    """A beam is normalised, so any unit will do that is linear in b_ℓ."""
+    """Refuse a beam in b_ℓ² or decibels. Any linear unit will do, since it is normalised."""
     text = f"{label} {declared_unit(columns, label)} {columns.descriptions.get(label, '')}"
     if re.search(rf"\bdB\b|(?i:\bb(_?{_ELL}|\({_ELL}\))?({_POWER}|(?<=l)2\b)|TT_2_TT)", text):
         raise InputError(
@@ -112,7 +112,7 @@ def is_angle(unit: str | None) -> bool:
 
 
 def _check_no_factor(name: str, label: str) -> None:
-    """A name such as 1e5*tau may mean that the numbers were multiplied by it, or should be."""
+    """Refuse a name such as 1e5*tau: the factor may have been applied, or may be still due."""
     if re.search(rf"^{_FACTOR}|[*x×/] ?{_FACTOR}", re.sub(r"\[.*\]|\(.*\)", "", label)):
         raise InputError(
             f"{name}: column {label!r} has a factor in its name. Give the plain values, or their "

@@ -157,7 +157,7 @@ def _check_multipoles(curve: _Curve, lmax: int) -> None:
 
 
 def _check_power_unit(name: str, ell: Array, power: Array, is_converted: bool) -> None:
-    """Over 100 < ℓ < 1500 the CMB has D_ℓ of 700 to 5700 µK², so C_ℓ of 0.002 to 2 µK² sr."""
+    """Refuse or doubt a D_ℓ or a K². Over 100 < ℓ < 1500 the CMB's C_ℓ is 0.002 to 2 µK² sr."""
     remedy = "Give C_ℓ = 2π D_ℓ / ℓ(ℓ+1), in µK² sr."
     low, peak, tail = np.interp([30, 220, 1500], ell, power)
     peaked = ell[0] < 200 and ell[-1] >= 1500 and peak > 2 * low and peak > 2 * tail
@@ -288,7 +288,7 @@ def _chosen(name: str, labels: list[str], allowed: list[str], choice: str) -> st
 
 
 def _implied_axis(name: str, columns: Columns, count: int, is_radial: bool, is_file: bool) -> Array:
-    """0, 1, 2, …, or from the header's LMIN."""
+    """The x of a table that has no such column: 0, 1, 2, …, or from the header's LMIN."""
     settings = settings_in(columns.comments)
     stated = [settings[key] for key in ("LMIN", "L_MIN", "ELL_MIN") if key in settings]
     first = int(stated[0]) if stated and stated[0].isdecimal() and not is_radial else 0

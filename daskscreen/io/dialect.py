@@ -88,7 +88,7 @@ def find_dialect(
         return 2 * sum(is_number(fields[index]) for index in numeric) > len(numeric)
 
     def is_row_without_numbers(line: str) -> bool:
-        """Such as an object with a name and no position."""
+        """Whether a line is a row all the same, such as an object's name with no position."""
         fields = split(line, delimiter)
         if _is_comment(line) or len(fields) != width or (_is_empty(line) and width > 2):
             return False
@@ -176,12 +176,12 @@ def is_number(cell: str) -> bool:
 
 
 def _number_or_nothing(quoted: re.Match[str]) -> str:
-    """Separators and digits within quoted text say nothing of the table's own delimiter."""
+    """A quoted cell, emptied unless it is a number: its text says nothing of the delimiter."""
     return quoted[0] if _NUMBER.fullmatch(quoted[1].strip()) else '""'
 
 
 def _has_decimal_commas(address: str, delimiter: str, rows: list[list[str]]) -> bool:
-    """A number such as 1,656 or 1.656 could have either mark, so the others must settle it."""
+    """Whether the decimal mark is a comma. 1,656 could be either, so other numbers settle it."""
     numbers = [cell for row in rows for cell in row if _NUMBER.fullmatch(cell)]
     commas = [cell for cell in numbers if "," in cell]
     points = [cell for cell in numbers if "." in cell and "," not in cell]
@@ -289,7 +289,7 @@ def _find_header(
 
 
 def _aligned_units(units: list[str], width: int) -> list[str]:
-    """Between spaces, a row with fewer units than columns does not say whose they are."""
+    """The columns' units from a row with too few. One that may not be degrees stays in doubt."""
     row = " ".join(units).lower()
     if re.search(r"rad|\b(h|h(ou)?rs?)\b(?![:^/-])", row) or ("arc" in row and "deg" not in row):
         return ["one of " + " ".join(units)] * width

@@ -135,7 +135,7 @@ def _is_idle(draft: Path) -> bool:
 
 @cache
 def _this_machine() -> str:
-    """A host's name may not be unique, so Linux's own name for this boot is added."""
+    """A digest of the host's name, which may not be unique, and of Linux's name for this boot."""
     boot = Path("/proc/sys/kernel/random/boot_id")
     names = socket.gethostname(), boot.read_bytes() if boot.exists() else None
     return hashlib.sha256(repr(names).encode()).hexdigest()[:12]

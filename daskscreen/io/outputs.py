@@ -44,7 +44,7 @@ def check_store(out: PathLike, overwrite: bool) -> Place:
 
 
 def check_folder(out: PathLike, names: Sequence[str], overwrite: bool) -> Place:
-    """The same for the entries `names` of a folder, which may hold the user's files too."""
+    """Refuse a folder whose entries `names` could not be written. It may hold other files too."""
     folder = place(out)
     check_writable(folder)
     manifest = read_manifest(folder)
@@ -55,7 +55,7 @@ def check_folder(out: PathLike, names: Sequence[str], overwrite: bool) -> Place:
 
 
 def users_own(out: PathLike, names: Sequence[str]) -> set[str]:
-    """Those of some entries of a folder that exist, and that this program did not write."""
+    """The entries among `names` that exist in a folder, and that this program did not write."""
     return set(_present(folder := place(out), names)).difference(_listed(folder))
 
 
@@ -156,7 +156,7 @@ def write_whole(path: Place, content: bytes | memoryview) -> None:
 
 
 def _upload_entries(draft: Path, folder: Url, names: Sequence[str]) -> None:
-    """The earlier entries all go first, so that none is ever seen beside a new one."""
+    """Replace a bucket's entries. The old all go first, so none is ever seen beside a new one."""
     written, listed = [name for name in names if (draft / name).exists()], set(_listed(folder))
     both = [name for name in names if name in listed or name in written]
     write_whole(folder / MANIFEST, manifest_bytes([*listed.union(written)], unfinished=both))

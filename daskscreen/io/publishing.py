@@ -16,7 +16,7 @@ _ZARR_ROOTS = (".zgroup", ".zmetadata")
 
 
 def manifest_bytes(entries: Sequence[str], unfinished: Sequence[str] = ()) -> bytes:
-    """`unfinished` are the entries that are still being copied, or whose copying was cut short."""
+    """A manifest's JSON. The `unfinished` entries are being copied, or their copy was cut short."""
     manifest = {"format_version": FORMAT_VERSION, "entries": sorted(entries)}
     return json.dumps(manifest | ({"unfinished": unfinished} if unfinished else {})).encode()
 

@@ -30,7 +30,7 @@ class ChunkCache:
         return memoryview(content)
 
     def whole(self, key: Key) -> bytes:
-        """A chunk that is never read in part."""
+        """The bytes of a chunk that is never read in part."""
         with self.lock:
             _, content = self.runs.get(key, (0, b""))
         # Without a start, s3fs would first ask for the size.

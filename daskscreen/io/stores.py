@@ -209,7 +209,7 @@ def _for_zarr(source: PathLike) -> Any:
 
 
 def _of_version(files: ChunkFiles, origin: Origin) -> ChunkFiles:
-    """The same chunks, not to be taken for any that a process holds from an earlier store."""
+    """Chunk files marked with their store's version, so that no cache serves an earlier one's."""
     version = origin.state if origin.proof else uuid.uuid4().hex
     thinned = files.thinned and (files.thinned[0], replace(files.thinned[1], version=version))
     return replace(files, thinned=thinned, version=version)
@@ -283,7 +283,7 @@ def last_writes(field: ChunkFiles) -> str:
 
 
 def _check_unreadable_version(source: PathLike) -> None:
-    """A later format may not open at all; then its version is the cause to report."""
+    """Refuse a store that does not open because its format is a later one."""
     try:
         with reaching(source):
             attrs = zarr.open_group(_for_zarr(source), mode="r", use_consolidated=False).attrs

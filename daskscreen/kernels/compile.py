@@ -68,7 +68,7 @@ def inline(function: Function) -> Function:
 
 
 def read_only(values: Array) -> Array:
-    """Like pandas' columns and mapped files, so that one compiled kernel serves them all."""
+    """A read-only view, as pandas' columns and mapped files are, so one compiled kernel serves."""
     view = np.ascontiguousarray(values).view()
     view.flags.writeable = False
     return view
@@ -103,7 +103,7 @@ class _KernelCache(caching.FunctionCache):
             super().save_overload(sig, data)
 
     def _choose_files(self, sig: Any, generator: Any) -> None:
-        """numba holds its compiler's lock here, so no other thread is using the files."""
+        """Name the files for a signature. numba's lock is held, so no other thread uses them."""
         types, _ = sigutils.normalize_signature(sig)
         key = _SOURCE, numba.__version__, generator.magic_tuple(), [str(kind) for kind in types]
         name = f"{self._impl.filename_base}-{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}"

@@ -44,7 +44,7 @@ class Config:
 
     @classmethod
     def read(cls, source: Any) -> Self:
-        """`source` is a file or a folder that `stack` wrote, here or in a bucket."""
+        """Read a TOML file, or the one in a folder that `stack` wrote, here or in a bucket."""
         # Imported here, so that `--help` stays quick.
         from daskscreen.io.buckets import is_bucket
         from daskscreen.io.paths import is_url, place

@@ -57,7 +57,7 @@ def quadratic_forecast(
 def _figures(
     weigh: Callable[[Array, Array], Array], profile: Array, response: Array, *biases: Array
 ) -> dict[str, float]:
-    """`snr` is that of the filtered profile; `snr_exact` and the biases use the whole response."""
+    """The SNRs and biases. `snr` is the filtered profile's; the rest use the whole response."""
     norm = weigh(response, response)
     figures = {"snr": np.sqrt(weigh(profile, profile)), "snr_exact": np.sqrt(norm)}
     for name, bias in zip(BIASES, biases, strict=True):

@@ -145,7 +145,7 @@ class PhysicalHalo:
         return self._projected(lambda x: self._gas(x, beta), self.gas_edge, total)
 
     def kappa(self) -> Profile:
-        """The convergence with which it lenses the CMB."""
+        """The convergence with which the halo lenses the CMB."""
         then = epoch(self.redshift)
         total = self.mass / then.lensing_density / (ARCMIN * then.distance) ** 2
         return self._projected(lambda x: 1 / (x * (1 + CONCENTRATION * x) ** 2), 1.0, total)

@@ -41,7 +41,7 @@ class MapPower:
 
     @classmethod
     def of(cls, spectrum: Array, expected: Array, kept_share: Array, area: float) -> Self:
-        """From a `spectrum` that was measured on `area` sr, and the CMB that is `expected` in it.
+        """Split a `spectrum` that was measured on `area` sr, given the CMB `expected` in it.
 
         The signal is never more than the map's power, and an excess is noise. On large scales,
         though, a small excess is the CMB's own cosmic variance. So the noise there is a smooth
@@ -80,12 +80,12 @@ class MapPower:
 
 
 def cmb_spectrum(stokes: str, lmax: int) -> Array:
-    """Averaged over direction, Q and U each hold half of the E modes' power."""
+    """The CMB's C_ℓ in one Stokes component. Q and U each hold half of the E modes' power."""
     return cmb(lmax) if stokes == "I" else cmb(lmax, "EE") / 2
 
 
 def noise_from(length: int) -> int:
-    """NOISE_FROM, or less for a spectrum that is too short."""
+    """The ℓ above which an excess over the CMB is noise: NOISE_FROM, or half of `length`."""
     return min(NOISE_FROM, length // 2)
 
 
@@ -179,7 +179,7 @@ class _Bins:
 
 
 def _lost_strip(spectrum: Array, expected: Array, start: int) -> float:
-    """c, where the spectrum lacks a share c/ℓ: a Fourier cut, which small scales then have too."""
+    """The c for which a spectrum lacks a share c/ℓ of its power, as after a Fourier cut."""
     ell = np.arange(start // 8, start // 2)
     lost = np.median((1 - divide(spectrum[ell], expected[ell])) * ell)
     return float(lost) if 0 < lost < start / 10 else 0.0
@@ -195,7 +195,7 @@ def _noise_curve(spectrum: Array, cmb: Array, kept_share: Array, bins: _Bins) ->
     excess, white = (measured - signal) / sigma, bins.means(kept_share) / sigma
 
     def fit(shapes: Callable[[Array], Array]) -> tuple[Array, Array, Array]:
-        """For each shape, the misfit and the levels of the white and of the red noise."""
+        """The misfit of each shape of red noise, and the levels of white and red that fit."""
         red = shapes(bins.centres) * white
         apart = red - np.outer(red @ white, white) / (white @ white)
         level = np.maximum(divide(apart @ excess, np.sum(apart**2, axis=1)), 0)

@@ -64,7 +64,7 @@ class Couplings(NamedTuple):
 
     @classmethod
     def of(cls, large_cmb: Array, small_cmb: Array, highest: int) -> "Couplings":
-        """For the CMB's spectrum in each leg, and L up to `highest`."""
+        """The couplings for the CMB's spectrum in each leg, and L up to `highest`."""
         one, squared = np.ones(len(large_cmb)), eigenvalues(len(large_cmb) - 1)
         flat, inverse = np.ones(highest + 1), divide(1, eigenvalues(highest))
         first, second = ProductTerm(large_cmb, one, flat), ProductTerm(one, small_cmb, flat)

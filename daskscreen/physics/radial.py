@@ -49,7 +49,7 @@ class Profile(NamedTuple):
 
 
 def check_radii(radii: Array) -> Array:
-    """A profile's radii in arcmin, if they can be that."""
+    """A profile's radii in arcmin, refused unless they rise from 0 or more."""
     if radii[0] < 0 or not 0 < radii[-1] <= 180 * 60 or (radii[1:] <= radii[:-1]).any():
         raise InputError(
             f"A profile's radii run from {radii[0]:g} to {radii[-1]:g}. "
@@ -59,7 +59,7 @@ def check_radii(radii: Array) -> Array:
 
 
 def tabulated_profile(radius_arcmin: Array, values: Array, lmax: int) -> Array:
-    """A profile that is flat inside its first radius, linear between radii, and 0 past the last."""
+    """∫ profile·P_ℓ dΩ in sr, for a table of values that is read as a `Profile` is."""
     radii = check_radii(np.asarray(radius_arcmin)) * ARCMIN
     # Four Gauss nodes on steps that span neither a kink nor over two radians of the fastest wave.
     edges = np.union1d(radii, np.arange(0, radii[-1], 2 / (lmax + 1)))

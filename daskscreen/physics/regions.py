@@ -70,7 +70,7 @@ class Regions:
         return self.windows.shape[0]
 
     def over(self, part: Nodes) -> "Regions":
-        """The same windows, on the sums of some of the objects."""
+        """These windows, on the sums of some of the objects."""
         return self if part is self.nodes else replace(self, nodes=part.on(self.nodes))
 
     @property
@@ -80,7 +80,7 @@ class Regions:
         return (self.windows @ sums.reshape(len(sums), -1)).reshape(-1, *sums.shape[1:])
 
     def changes(self, statistic: Callable[[Array], Array]) -> Array:
-        """s_r, for any function of the sums."""
+        """The change in any statistic of the sums, for each region's window: s_r."""
         return changes(statistic, self.nodes.total, self.sums)
 
     def covariance(self, ratio: ProfileRatio) -> tuple[Array, float]:
@@ -130,7 +130,7 @@ def _noise(squared_windows: csr_array, sums: Sums, channel: Channel) -> Array:
 
 
 def changes(statistic: Callable[[Array], Array], total: Array, in_windows: Array) -> Array:
-    """s_r, from the sums of all the objects and those in each window."""
+    """A statistic's change s_r in each window, from the whole's sums and the windows' own."""
     step = STEP * in_windows
     return (statistic(total + step) - statistic(total - step)) / (2 * STEP)
 

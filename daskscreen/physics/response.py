@@ -219,13 +219,13 @@ class StackModel:
 
     @cached_property
     def _large_filter(self) -> Array:
-        """From the map to t_large."""
+        """The filter by ℓ that takes the map to t_large."""
         window = self._cut(self.large) * self.disk.windows(multipoles(self.filters.lmax))[0]
         return divide(window, self._maps[0].beam) if self.filters.on_product else window
 
     @cached_property
     def _terms(self) -> Terms:
-        """From the map to the product of the legs, before the rings."""
+        """The terms that take the map to the product of the legs, before the rings."""
         ell, beam = multipoles(self.filters.lmax), self._maps[1].beam
         small = self.filters.small(ell)
         if not self.filters.on_product:

@@ -52,7 +52,7 @@ class FitModel:
         return [self.tau(math.exp(node)) for node in self.nodes]
 
     def interpolated(self, values: Array) -> Callable[[Array], Array]:
-        """From values at the nodes, a function of the shape's logarithm."""
+        """A function of the shape's logarithm, which passes through `values` at the nodes."""
         if self.shape:
             return CubicSpline(self.nodes, values)
         return lambda shapes: values.repeat(len(shapes), axis=0)
@@ -133,7 +133,7 @@ def _values(fit: ProfileFit, model: FitModel, has_gas: bool) -> dict[str, Any]:
 
 
 def _estimate(name: str, best: float, one_sigma: Any, interval: Any) -> dict[str, float]:
-    """From the ends of the range where Δχ² < 1, and of the 68% interval."""
+    """A parameter's value, its error from the range where Δχ² < 1, and its 68% interval."""
     low, high = interval
     error = math.inf if math.isnan(high - low) else (one_sigma[1] - one_sigma[0]) / 2
     return {name: best, f"{name}_error": error, f"{name}_low": low, f"{name}_high": high}

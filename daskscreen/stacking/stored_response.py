@@ -55,7 +55,7 @@ class StoredSample:
 
     @property
     def whitening(self) -> Array:
-        """Over (estimator, mode, radius): it gives each mode of a profile unit variance."""
+        """The matrix over (estimator, mode, radius) that gives each mode unit variance."""
         whitening, sizes = self["whitening"], self.result.sizes
         refuse_if(
             not sizes.get("radius") == sizes["mode"] == sizes.get("radius_2", sizes["mode"])

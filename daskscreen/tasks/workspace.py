@@ -211,7 +211,7 @@ def _call(task: Callable[[Item], Result], item: Item, *barriers: None) -> Result
 
 
 def _barrier(*results: object) -> None:
-    """It runs once all the tasks of a step have."""
+    """A task that does nothing, and so only waits for all the tasks of a step."""
 
 
 @keeping_rows()

@@ -136,7 +136,7 @@ def _packing(contents: Contents, name: str, attributes: Attributes) -> Packing:
 
 
 def _number(value: Any) -> float:
-    """A whole number stays exact."""
+    """An attribute as a number. A whole one stays an int, and so exact."""
     return int(value) if str(value).lstrip("-").isdecimal() else float(value)
 
 

@@ -45,7 +45,7 @@ def from_pandas(name: str, frame: pd.DataFrame) -> Contents:
 
 
 def in_native_order(frame: pd.DataFrame) -> pd.DataFrame:
-    """A frame that was made from FITS columns is big-endian, which pandas and arrow cannot use."""
+    """A frame in native byte order: pandas and arrow cannot use FITS's big-endian columns."""
     swapped = {
         label: kind.newbyteorder("=")
         for label, kind in frame.dtypes.items()

@@ -63,7 +63,7 @@ def find_count_map(
 
 
 def open_count_map(hdu: Hdu, request: Request) -> Contents:
-    """The columns `ra`, `dec`, COUNT and PIXEL_SIDE. Only a few stretches are read on opening."""
+    """A map of counts as a table of `ra`, `dec`, COUNT and PIXEL_SIDE. Opening reads little."""
     field = None if request.table is None or is_alias(request.table, hdu.aliases) else request.table
     stretches = _healpix(hdu, field, request.frame) if hdu.is_healpix else _image(hdu, field)
     sampled = np.unique(np.linspace(0, len(stretches) - 1, _SAMPLED_PIECES).round().astype(int))
@@ -87,7 +87,7 @@ def _read(address: str, stretch: Stretch, columns: list[str]) -> pa.Table:
 
 
 def _check_counts(address: str, values: Array) -> None:
-    """A few negative pixels may be markers, and hold no objects."""
+    """Refuse a map with many negative pixels. A few may be markers, and hold no objects."""
     negative, positive = np.count_nonzero(values < 0), np.count_nonzero(values > 0)
     if negative > max(0.05 * (negative + positive), 3):
         raise InputError(

@@ -55,7 +55,7 @@ class Declared:
     def of(
         cls, table: Mapping[str, Any], columns: Mapping[str, Mapping[str, Any]], comments: str
     ) -> "Declared":
-        """From the attributes of a table and of each column, whose keys are in upper case."""
+        """What the attributes of a table and its columns declare. Their keys are in upper case."""
         frames, units, descriptions = {}, {}, {}
         for name, attributes in columns.items():
             if frame := stated_frame(attributes):

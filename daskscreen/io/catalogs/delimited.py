@@ -175,7 +175,7 @@ def _spread(body: range, count: int, size: int) -> list[range]:
 
 
 def _is_thumbstack(text: _Text) -> bool:
-    """Its width, with an RA, a Dec and a redshift in front: not, say, an ID."""
+    """Whether a table has ThumbStack's width, and begins with an RA, a Dec and a redshift."""
     if len(text.dialect.names) not in (19, 24) or text.dialect.delimiter != " ":
         return False
     cells = next(text.cells(None, ["0", "1", "2"]))

@@ -63,7 +63,7 @@ class Expression:
 
     @classmethod
     def parse(cls, text: str, dtypes: pd.Series, option: str, *, condition: bool = False) -> Self:
-        """A number for each row, or else a `condition`. `dtypes` are the catalog's."""
+        """Parse a number for each row, or a `condition`, for a catalog with these `dtypes`."""
         parser = _Parser(str(text), dict(dtypes.items()), option)
         try:
             term = parser.whole_text()
@@ -89,7 +89,7 @@ class Expression:
         return list(dict.fromkeys(name for step, name in self.steps if step == "column"))
 
     def numbers(self, rows: pd.DataFrame) -> Array:
-        """Its values as float64, with NaN where they are unknown."""
+        """The value in each row as float64, with NaN where it is unknown."""
         values, unknown = self._evaluate(rows)
         return (
             np.where(unknown, np.nan, values.astype(float))
@@ -98,7 +98,7 @@ class Expression:
         )
 
     def holds(self, rows: pd.DataFrame) -> pd.Series:
-        """Where the condition is known to be true."""
+        """The rows in which the condition is known to be true."""
         values, unknown = self._evaluate(rows)
         return pd.Series(values & ~unknown, rows.index)
 
@@ -167,7 +167,7 @@ class _Parser:
             yield token
 
     def _term(self, weakest: int) -> _Term:
-        """What follows, as far as its operators are stronger than `weakest`."""
+        """Read the next term, as far as its operators are stronger than `weakest`."""
         left = self._operand()
         while self._next_strength() > weakest:
             if self._next_strength() == _COMPARISON:
@@ -182,7 +182,7 @@ class _Parser:
         return _STRENGTHS.get(self.tokens[-1].text, 0)
 
     def _comparisons(self, left: _Term) -> _Term:
-        """a < b < c is a < b and b < c."""
+        """Read a chain of comparisons: a < b < c is a < b and b < c."""
         chain = None
         while self._next_strength() == _COMPARISON:
             token = self.tokens.pop()

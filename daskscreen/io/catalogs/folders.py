@@ -49,7 +49,7 @@ def is_bookkeeping(name: str) -> bool:
 
 
 def is_set_aside(name: str) -> bool:
-    """By the convention of parquet folders, a name that starts with _ is no part of the table."""
+    """Whether a part of a path starts with _, which in a parquet folder marks it as no data."""
     return any(part.startswith("_") for part in name.split("/"))
 
 
@@ -63,7 +63,7 @@ def natural(name: str) -> list[str]:
 
 
 def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
-    """os.walk would go round a link to a folder above, and pass over one that it cannot read."""
+    """The files under a folder. Unlike os.walk, it stops at a loop, and refuses the unreadable."""
     if (real := folder.resolve()) in above:
         return
     try:

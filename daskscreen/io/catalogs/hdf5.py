@@ -74,7 +74,7 @@ def _of_one_length(address: str, datasets: dict[str, Any]) -> dict[str, Array]:
 
 
 def _column_attributes(dataset: Any) -> Attributes:
-    """HDF5's own fill value marks rows that were never written, but 0 and 1 are real defaults."""
+    """A dataset's attributes, with HDF5's fill value as a blank unless it is a plain 0 or 1."""
     is_marker = dataset.dtype.kind in "iuf" and dataset.fillvalue not in (0, 1)
     return dict(dataset.attrs) | ({"fill_value": dataset.fillvalue} if is_marker else {})
 

@@ -91,7 +91,7 @@ def is_text(column: Column) -> bool:
 
 
 def _in_range(ra: Array, dec: Array) -> bool:
-    """NaN fails too. Most catalogs pass, and are then used without a copy."""
+    """Whether every position is known and in range, so that the columns need no copy."""
     return not len(ra) or (
         ra.min() >= 0 and ra.max() < 360 and dec.min() >= -90 and dec.max() <= 90
     )

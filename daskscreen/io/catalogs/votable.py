@@ -60,7 +60,7 @@ def _system(system: Any) -> Attributes:
 
 
 def _field_attributes(document: Any, element: Any) -> dict[str, Attributes]:
-    """A FIELD refers to its COOSYS itself, or through a GROUP."""
+    """Each FIELD's attributes, with the COOSYS that it or its GROUP refers to."""
     systems = {system.ID: _system(system) for system in document.iter_coosys()}
     grouped: dict[str | None, Attributes] = {}
     for group in element.iter_groups():

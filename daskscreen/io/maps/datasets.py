@@ -89,7 +89,7 @@ def _plane(values: xr.Variable, name: str, label: str) -> xr.Variable:
 
 
 def _to_microkelvin(sky: xr.Dataset, names: list[str], label: str) -> None:
-    """A variable's own unit outranks the Dataset's, which may only have been carried along."""
+    """Convert temperatures to µK. A variable's own unit outranks the Dataset's."""
     held = quantity_of(sky.attrs | {"unit": ""})
     shared, units = _pop_unit(sky.attrs), set()
     for name in names:

@@ -80,7 +80,7 @@ class Frames:
 
 
 def with_equinox(frame: str, header: Any) -> str:
-    """One of SPELLINGS, or such as "fk4 1950" if the header dates the axes. Else a ValueError."""
+    """A frame's name, dated as in "fk4 1950" if the header says so. A ValueError if unknown."""
     dated = equatorial_frame(header)
     if frame == "icrs" and not dated.startswith(("icrs", "fk4 ", "fk5 ")):
         raise ValueError(f"{dated.upper()} is not ICRS, FK5 or FK4")
