@@ -124,6 +124,7 @@ class StackSettings:
     mode_cut: float | None
     sim_maps: Sequence[Any] = ()
     pool: bool = False
+    fit: bool = False
     neighbours: bool = False
     clip: float | None = None
     velocity_correlation: float = 1.0

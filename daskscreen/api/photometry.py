@@ -18,10 +18,10 @@ from daskscreen.errors import InputError, warn
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.outputs import check_store, new_store
 from daskscreen.io.paths import PathLike
-from daskscreen.kernels.sorting import put_rows
-from daskscreen.objects.photometer import FieldApertures, Photometer, Status, field_apertures
+from daskscreen.kernels.spreading import put_rows
+from daskscreen.objects.apertures import Apertures, FieldApertures, field_apertures
 from daskscreen.objects.selection import Selection, check_overlap
-from daskscreen.objects.tiles import Objects, reduce_patches
+from daskscreen.objects.tiles import Objects, Status, reduce_patches
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.tasks import Scratch, check_workers, compute, open_scratch, spare_threads
@@ -79,8 +79,8 @@ def photometry(
     selection.columns(frame)
     inputs = input_paths(sky, catalog, *options.values())
 
-    def photometer(folder: Scratch) -> Photometer:
-        return Photometer.of(maps.prepared(folder)[0], apertures, channels)
+    def on_legs(folder: Scratch) -> Apertures:
+        return Apertures.of(maps.prepared(folder)[0], apertures, channels)
 
     def rows(task: Any) -> dd.DataFrame:
         names = _columns(field_apertures(settings, apertures, channels), apertures.kind)
@@ -98,11 +98,11 @@ def photometry(
         atexit.register(lasting.close)
         folder = lasting.enter_context(open_scratch(scratch))
         check_workers(inputs, folder)
-        return rows(dask.delayed(partial(photometer, folder))())
+        return rows(dask.delayed(partial(on_legs, folder))())
     with open_scratch(scratch, path.parent / "scratch") as folder:
         check_workers(inputs, folder)
         check_overlap(frame, settings.grid, catalog_name(catalog))
-        measured = rows(dask.delayed(photometer(folder), traverse=False))
+        measured = rows(dask.delayed(on_legs(folder), traverse=False))
         with new_store(path, overwrite) as draft:
             compute(write_catalog(measured, draft, "photometry"), label="Photometry")
     return read_catalog(path)
@@ -113,13 +113,13 @@ def _columns(measured: dict[str, FieldApertures], kind: str) -> list[str]:
     return [
         "t_large" if name == "large" else f"{prefixes.get(name, name)}_{ring}"
         for name, some in measured.items()
-        for ring in range(len(some.apertures))
+        for ring in range(len(some.annuli))
     ]
 
 
 def _measure(
     rows: pd.DataFrame,
-    photometer: Photometer | None,
+    apertures: Apertures | None,
     selection: Selection,
     names: list[str],
     threads: int,
@@ -128,15 +128,15 @@ def _measure(
     values, weight = np.empty((len(rows), len(names)), np.float32), np.empty(len(rows))
 
     def measure(patch: Objects, _: object) -> None:
-        assert photometer is not None
-        for batch in photometer.measure(patch):
-            means = batch.values[:, : len(photometer.to_apertures)] @ photometer.to_apertures
+        assert apertures is not None
+        for batch in apertures.at_objects(patch):
+            means = batch.values[:, : len(apertures.to_apertures)] @ apertures.to_apertures
             found = means, batch.objects.weight, batch.status
             put_rows(found, batch.objects.row, (values, weight, status))
 
-    if photometer is not None:
+    if apertures is not None:
         numbered = objects._replace(row=np.arange(len(rows), dtype=np.uint32))
-        reduce_patches(measure, lambda _: None, photometer.grid, numbered, threads)
+        reduce_patches(measure, lambda _: None, apertures.grid, numbered, threads)
     dropped = np.flatnonzero(status)
     values[dropped], weight[dropped] = np.nan, np.nan
     named = pd.Categorical.from_codes(status, dtype=STATUS, validate=False)

@@ -7,19 +7,18 @@ from matplotlib.figure import Figure
 from daskscreen.api.leg_options import aperture_settings
 from daskscreen.api.map_set import open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
-from daskscreen.api.stack_options import in_sky_order
 from daskscreen.display.notebook import with_progress
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.paths import PathLike
-from daskscreen.objects.photometer import Photometer
-from daskscreen.objects.samples import Sample
+from daskscreen.objects.apertures import Apertures
+from daskscreen.objects.catalog_grid import Gridding
 from daskscreen.objects.selection import Selection, check_overlap
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.plot.layout import given_axes
 from daskscreen.plot.sky import draw_sky
 from daskscreen.stacking.catalog_pass import CatalogPass
-from daskscreen.stacking.sums import Stacker, sum_catalog
+from daskscreen.stacking.sums import Stacker
 from daskscreen.tasks import check_workers, open_scratch
 
 
@@ -62,9 +61,9 @@ def plot_sky(
         check_workers(input_paths(sky, catalog, *options.values()), kept)
         check_overlap(frame, selection.grid, catalog_name(catalog))
         maps = maps.prepared(kept)[0]
-        photometer = Photometer.of(maps, apertures, channels)
-        stacker = Stacker(photometer, channels, draws=True)
-        rows = in_sky_order(frame, selection.grid)
-        sums = sum_catalog(rows, selection, [Sample("all", "data", (0,))], stacker)
-        view = CatalogPass(maps, stacker, sums, kept).view()
+        stacker = Stacker(Apertures.of(maps, apertures, channels), channels, draws=True)
+        gridding = Gridding(selection, stacker.apertures, stacker.stride)
+        with kept.temporary() as work:
+            sums = stacker.sum_catalog(gridding.of(frame, work))
+        view = CatalogPass(maps, stacker, sums, {}, kept).view()
     return draw_sky(view, axes)

@@ -1,6 +1,5 @@
 """The whole measurement: from a map and a catalog to a profile with errors."""
 
-from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -11,21 +10,17 @@ from daskscreen.api.record import with_record
 from daskscreen.api.reports import check_outputs, write_outputs
 from daskscreen.api.stack_options import (
     fitted_halo,
-    in_sky_order,
     stack_samples,
     stack_settings,
 )
 from daskscreen.display.notebook import with_progress
-from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.paths import PathLike
-from daskscreen.objects.clipping import clip_limits
-from daskscreen.objects.photometer import Status
+from daskscreen.objects.catalog_grid import is_kept
 from daskscreen.objects.selection import check_overlap
+from daskscreen.objects.tiles import Status
 from daskscreen.options import Source, commands, takes
-from daskscreen.options.inputs import CatalogOptions
-from daskscreen.stacking.catalog_pass import CatalogPass, Stack, stacker_for
+from daskscreen.stacking.catalog_pass import CatalogPass, Stack
 from daskscreen.stacking.results import stack_result
-from daskscreen.stacking.sums import sum_catalog
 from daskscreen.tasks import check_workers, open_scratch
 
 # A catalog that misses a map of more pixels than this is refused before the map is filtered.
@@ -74,25 +69,18 @@ def stack(
     folder = None if out is None else check_outputs(out, overwrite)
     maps, channels = open_map_set(sky, options)
     opened, settings = maps.first.header, stack_settings(maps, channels, options)
-    selection, samples = stack_samples(settings, options)
     halo, grid = fitted_halo(maps, settings, options), settings.legs.grid
-    frame = selection.columns(read_catalog(catalog, **vars(CatalogOptions.pick(options))))
+    frame, selection, samples = stack_samples(catalog, settings, options)
 
     with open_scratch(scratch, folder and folder / "scratch") as kept, kept.temporary() as work:
         check_workers(input_paths(sky, catalog, *options.values()), kept)
-        if not maps.first.is_legs_store and grid.size > QUICKLY_FILTERED:
+        is_slow = not maps.first.is_legs_store and grid.size > QUICKLY_FILTERED
+        if is_slow and not is_kept(frame, selection, kept):
             check_overlap(frame, grid, catalog_name(catalog))
-        rows = in_sky_order(frame, grid)
-        passes: list[CatalogPass] = []
-        for part in maps.prepared(kept):
-            stacker = stacker_for(settings, part, samples, work)
-            stacker = replace(stacker, draws=folder is not None and not passes)
-            if settings.clip:
-                limits = clip_limits(rows, selection, stacker.photometer, settings.clip)
-                stacker = replace(stacker, limits=limits)
-            sums = sum_catalog(rows, selection, samples, stacker)
-            part = part.around(sums.tiles, settings.apertures.ivar_weights, work)
-            passes.append(CatalogPass(part, stacker, sums, work))
+        passes = [
+            CatalogPass.of(settings, part, samples, work, kept, draws=folder is not None)
+            for part in maps.prepared(kept)
+        ]
         if not passes[0].sums.counts[Status.used]:
             check_overlap(frame, grid, catalog_name(catalog))
         view = None if folder is None else passes[0].view()

@@ -18,13 +18,18 @@ from daskscreen.errors import InputError, check_limit, log, refuse_if, warn
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.layout import grid_of
 from daskscreen.io.paths import matches
-from daskscreen.objects.samples import Sample, shifted, shuffled, with_random_velocities
-from daskscreen.objects.selection import Selection, check_overlap, is_scattered, shuffled_by_tile
-from daskscreen.options import each, flag
+from daskscreen.objects.selection import (
+    Sample,
+    Selection,
+    check_overlap,
+    shifted,
+    shuffled,
+    with_random_velocities,
+)
+from daskscreen.options import Source, each, flag
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.options.measurement import CovarianceOptions, FitOptions, StackOptions
 from daskscreen.physics.estimators import Channel
-from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import SYMBOLS, quantity_of
 from daskscreen.settings import LegSettings, StackSettings
 from daskscreen.sky.legs import MapSet
@@ -40,6 +45,7 @@ def stack_settings(
     resolved: Any = vars(errors) | {
         "n_sims": errors.n_sims if options.get("n_sims") else None,
         "sim_maps": _simulated_maps(sky, legs, errors, options),
+        "fit": FitOptions.pick(options).fit,
         "neighbours": FitOptions.pick(options).neighbours,
     }
     resolved |= {
@@ -127,9 +133,9 @@ def _check_errors(maps: MapSet, settings: StackSettings, errors: CovarianceOptio
 
 
 def stack_samples(
-    settings: StackSettings, options: Mapping[str, Any]
-) -> tuple[Selection, list[Sample]]:
-    """The columns to read, and the samples: the whole catalog, its bins, then its null tests."""
+    catalog: Source, settings: StackSettings, options: Mapping[str, Any]
+) -> tuple[dd.DataFrame, Selection, list[Sample]]:
+    """The rows, the way to their objects, and the samples: the whole, its bins, its null tests."""
     given, grid = StackOptions.pick(options), settings.legs.grid
     moving = any(channel.estimator.tracer == "velocity" for channel in settings.channels)
     bins = tuple(map(float, given.bins or ()))
@@ -149,22 +155,28 @@ def stack_samples(
     )
     if given.null_shift and "shifted" not in given.null:
         warn("--null-shift acts only with --null shifted.")
-    labels = range(max(len(bins) - 1, 1))
-    samples = [Sample("all", "data", tuple(labels))]
-    samples += [Sample(f"bin {label}", "bin", (label,)) for label in labels if bins]
-    shift = partial(shifted, grid=grid, arcmin=null_shift(settings, options))
     velocity = given.velocity if moving else None
     selection = Selection(grid, options.get("weight"), velocity, given.split_by, bins)
-    for label, name in enumerate(given.null, len(labels)):
-        derive = partial(shift if name == "shifted" else shuffled, seed=settings.seed)
-        null = Sample(name, "null", (label,), derive)
-        samples.append(
-            _randoms(null, selection, settings.seed, options) if name == "randoms" else null
-        )
-    return selection, samples
+    frame = selection.columns(read_catalog(catalog, **vars(CatalogOptions.pick(options))))
+    samples = [Sample("all", "data", selection.labels, (frame, selection))]
+    samples += [Sample(f"bin {label}", "bin", (label,)) for label in selection.labels if bins]
+    derived = {
+        "shifted": partial(
+            shifted, grid=grid, arcmin=null_shift(settings, options), seed=settings.seed
+        ),
+        "shuffled": partial(shuffled, seed=settings.seed),
+    }
+    for label, name in enumerate(given.null, len(selection.labels)):
+        rows, own = frame, replace(selection, derive=derived.get(name))
+        if name == "randoms":
+            rows, own = _randoms(selection, settings.seed, options)
+        samples.append(Sample(name, "null", (label,), (rows, replace(own, label=label))))
+    return frame, selection, samples
 
 
-def _randoms(null: Sample, selection: Selection, seed: int, options: Mapping[str, Any]) -> Sample:
+def _randoms(
+    selection: Selection, seed: int, options: Mapping[str, Any]
+) -> tuple[dd.DataFrame, Selection]:
     """A random catalog is read, cut and weighted as the objects are, where it has the columns."""
     source, reading = options["randoms"], vars(CatalogOptions.pick(options))
     frame, grid = read_catalog(source, **reading | {"where": None}), selection.grid
@@ -179,18 +191,13 @@ def _randoms(null: Sample, selection: Selection, seed: int, options: Mapping[str
     except InputError:
         own = Selection(grid)
         log.info("The randoms lack a column of --weight, so they count equally.")
-    derive = None
     if selection.velocity in frame.columns:
         own = replace(own, velocity=selection.velocity)
     elif selection.velocity:
-        derive = partial(with_random_velocities, seed=seed)
+        own = replace(own, derive=partial(with_random_velocities, seed=seed))
     frame = own.columns(frame)
     check_overlap(frame, grid, f"--randoms: {catalog_name(source)}")
-    return replace(null, derive=derive, catalog=(in_sky_order(frame, grid), own))
-
-
-def in_sky_order(frame: dd.DataFrame, grid: Grid) -> dd.DataFrame:
-    return shuffled_by_tile(frame, grid) if is_scattered(frame, grid) else frame
+    return frame, own
 
 
 def null_shift(settings: StackSettings, options: Mapping[str, Any]) -> float:

@@ -10,9 +10,8 @@ import xarray as xr
 
 from daskscreen.errors import InputError
 from daskscreen.io.fields import Field, Formula
-from daskscreen.objects.gridding import grid_catalog
+from daskscreen.objects.catalog_grid import grid_catalog
 from daskscreen.objects.selection import Selection
-from daskscreen.objects.tiles import Density
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 from daskscreen.sky.footprint import Footprint
@@ -50,8 +49,9 @@ class CrossSpectrum:
     ) -> xr.Dataset:
         """C_L of τ with n/n̄ − 1, both under the footprint's weight W, and A in C_L = A·model."""
         grid, weight, lmax = footprint.grid, footprint.weight, int(edges[-1])
-        objects = grid_catalog(space, self.frame, self.selection, lmax)
-        density = space.keep(Density(grid, lmax, objects), grid.shape)
+        assert space.scratch is not None
+        objects = grid_catalog(self.frame, self.selection, lmax, space.scratch)
+        density = space.keep(objects.density(lmax), grid.shape)
         integrals = space.map_bands(partial(_integrals, grid, weight, density), grid.shape[0])
         count, spread, area, squared, fourth = np.sum(integrals, axis=0).tolist()
         # Objects just outside W leave only the ripples of their interpolation kernel.

@@ -190,11 +190,11 @@ def sum_at_pixels(
     channels: Floats,
     span: tuple[int, int],
 ) -> None:
-    """Set the `span` of channels[row, column, :], for the pixels inside the halo.
+    """Set the `span` of channels[:, row, column], for the pixels inside the halo.
 
     The pixels of a row share one stencil, which takes every `stride`-th row and column.
     """
-    (height, columns, _), width = channels.shape, pixels.shape[1]
+    (_, height, columns), width = channels.shape, pixels.shape[1]
     scale, count = 1 / math.sin(radius / 2) ** 2, span[1] - span[0]
     across = np.sin(np.arange(0, halo[1] + 1, stride) * step / 2) ** 2
     most = (2 * halo[0] + 1) * len(across) + LANES
@@ -233,10 +233,10 @@ def sum_at_pixels(
                     b0, b1, b2 = b0 + w0 * b, b1 + w1 * b, b2 + w2 * b
                 for index, summed in enumerate((a0, b0, a1, b1, a2, b2)):
                     store(sums, (2 * first + index) * LANES, summed)
-            for lane in range(min(2 * LANES, columns - start)):
-                for aperture in range(count):
-                    place = np.uintp(start + lane), np.uintp(span[0] + aperture)
-                    channels[line, place[0], place[1]] = sums[aperture, lane]
+            for aperture in range(count):
+                target, own = channels[span[0] + aperture, line, start:], sums[aperture]
+                for lane in range(min(2 * LANES, columns - start)):
+                    target[lane] = own[lane]
 
 
 @kernel

@@ -4,6 +4,7 @@
 Positions are fractional pixels of the given array, and must leave room for the taps.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -174,18 +175,36 @@ def _weighted_sum(values: Floats, corner: int, weights: Floats, own: int, taps: 
     return summed
 
 
+@inline
+def _tap_weights(table: Floats, position: float) -> Any:
+    """The weights of the pixels around a position along one axis, one in each lane."""
+    offset, weights = position - int(position) - 0.5, load(table, 0)
+    for power in range(1, len(table)):
+        weights = weights * offset + load(table, power * LANES)
+    return weights
+
+
+@kernel
+def values_at(table: Floats, taps: int, y: Floats, x: Floats, pixels: Floats) -> Floats:
+    """The value at each position, from pixels[row, column], which has LANES spare columns."""
+    down, back, out = np.empty(LANES, np.float32), taps // 2 - 1, np.empty(len(y), np.float32)
+    for i in range(len(y)):
+        store(down, 0, _tap_weights(table, y[i]))
+        at, summed = (int(y[i]) - back) * pixels.shape[1] + int(x[i]) - back, splat(0)
+        for row in range(taps):
+            summed += scalar(down, row) * load(pixels, at + row * pixels.shape[1])
+        store(down, 0, summed * _tap_weights(table, x[i]))
+        out[i] = down[:taps].sum()
+    return out
+
+
 @kernel
 def spread(table: Floats, taps: int, y: Floats, x: Floats, weight: Floats, out: Floats) -> None:
     """Add each object's weight to out[row, column], which has LANES spare columns."""
     down, back = np.empty(LANES, np.float32), taps // 2 - 1
     for i in range(len(y)):
-        dy, dx = y[i] - int(y[i]) - 0.5, x[i] - int(x[i]) - 0.5
-        along = across = load(table, 0)
-        for power in range(1, len(table)):
-            coefficient = load(table, power * LANES)
-            along, across = along * dy + coefficient, across * dx + coefficient
-        store(down, 0, along)
-        across = weight[i] * across
+        store(down, 0, _tap_weights(table, y[i]))
+        across = weight[i] * _tap_weights(table, x[i])
         for row in range(taps):
             at = (int(y[i]) - back + row) * out.shape[1] + int(x[i]) - back
             store(out, at, load(out, at) + down[row] * across)
@@ -216,3 +235,34 @@ def add_bilinear(
                 for column in range(int(across), min(int(across + 1) + 1, width)):
                     share = (1 - abs(down - row)) * (1 - abs(across - column))
                     out[i] += share * pixels[row, column]
+
+
+@kernel
+def sample_stamps(
+    pixels: Floats,
+    steps: tuple[float, float],
+    equal_area: bool,
+    points: Floats,
+    y: Floats,
+    x: Floats,
+    dec: Floats,
+) -> Floats:
+    """A map sampled bilinearly at fixed offsets, over (object, point).
+
+    `points` are unit vectors (towards the object, east, north); `steps` are the grid's signed
+    steps in height and in RA. Angles are in radians. Successive objects with the same `dec` share
+    their offsets.
+    """
+    out = np.empty((len(y), len(points)), np.float32)
+    dy, dx = np.empty(len(points)), np.empty(len(points))
+    for i in range(len(y)):
+        if i == 0 or dec[i] != dec[i - 1]:
+            sin, cos = math.sin(dec[i]), math.cos(dec[i])
+            for p in range(len(points)):
+                forward, east, north = points[p, 0], points[p, 1], points[p, 2]
+                height = forward * sin + north * cos
+                dy[p] = (height - sin if equal_area else math.asin(height) - dec[i]) / steps[0]
+                dx[p] = math.atan2(east, forward * cos - north * sin) / steps[1]
+        for p in range(len(points)):
+            out[i, p] = bilinear_at(pixels, y[i] + dy[p], x[i] + dx[p])
+    return out

@@ -1,4 +1,4 @@
-"""Adding up objects' sums, and a map's small-scale power."""
+"""Adding up the sums of objects and of grids, and a map's small-scale power."""
 
 import numpy as np
 
@@ -82,6 +82,25 @@ def _share_out(waiting: Floats, slot: int, cell: int, between: int, sums: Floats
             for lane in range(0, width, HALF):
                 add_doubles(sums, at + lane, waiting, slot * width + lane, share / between**2)
     waiting[slot] = 0
+
+
+@kernel
+def share_rows(weights: Floats, values: Floats, places: Floats, nodes: int) -> Floats:
+    """Σ weights[row, column]·values[k, row, column] down the rows, over (node, k, column).
+
+    Each row is shared linearly between the two nodes around its place.
+    """
+    out = np.zeros((nodes, len(values), weights.shape[1]), np.float32)
+    for row in range(len(weights)):
+        node, line = int(places[row]), weights[row]
+        up = np.float32(places[row] - node)
+        for k in range(len(values)):
+            below, above, own = out[node, k], out[node + 1, k], values[k, row]
+            for column in range(len(line)):
+                term = line[column] * own[column]
+                below[column] += term - up * term
+                above[column] += up * term
+    return out
 
 
 @kernel

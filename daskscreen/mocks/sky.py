@@ -7,9 +7,9 @@ import numpy as np
 
 from daskscreen.errors import warn
 from daskscreen.io.fields import Field, Formula
-from daskscreen.objects.gridding import grid_catalog
+from daskscreen.objects.catalog_grid import CatalogGrid, grid_catalog
 from daskscreen.objects.selection import Selection
-from daskscreen.objects.tiles import Density
+from daskscreen.objects.tiles import Objects
 from daskscreen.physics.estimators import KSZ_PER_VELOCITY
 from daskscreen.physics.units import Array
 from daskscreen.sky.gaussian import CMB
@@ -47,10 +47,15 @@ def _imprint(
 ) -> Alm:
     """What the halos add to the sky, before the beam."""
     grid = sphere.grid
-    objects = grid_catalog(space, frame, Selection(grid), sphere.lmax)
-    count = sum(space.map(lambda load: load().weight.sum(), objects.values()))
-    mean_density = float(count / grid.areas().sum() / grid.shape[1])
-    density = Density(grid, sphere.lmax, objects)
+    assert space.scratch is not None
+    objects = grid_catalog(frame, Selection(grid), sphere.lmax, space.scratch)
+    density = objects.density(sphere.lmax, objects.unit)
+    mean_density = float(
+        objects.unit
+        * sum(space.map(_total_weight, objects.parts()))
+        / grid.areas().sum()
+        / grid.shape[1]
+    )
     # The mean τ is already in the CMB's observed spectrum, and a uniform sheet lenses nothing.
     excess = sphere.analyse(space, Formula(partial(np.add, -mean_density), [density]))
     parts: list[Field] = []
@@ -72,6 +77,12 @@ def _imprint(
     return sphere.analyse(space, Formula(_add, parts))
 
 
+def _total_weight(part: CatalogGrid) -> float:
+    return sum(
+        float(np.sum(c.weight if isinstance(c, Objects) else c.total, dtype=float)) for c in part
+    )
+
+
 def _add(*parts: Array) -> Array:
     return np.sum(parts, axis=0)
 
@@ -80,11 +91,12 @@ def ksz_map(
     space: Workspace, sphere: Sphere, frame: dd.DataFrame, velocity: str, tau: Array
 ) -> Field:
     """The kSZ, ΔT = −T_CMB·(v/c)·τ in µK, for a τ_ℓ in sr and v in km/s, positive away from us."""
+    assert space.scratch is not None
     grid, speeds, moving = sphere.grid, frame[velocity].astype(float), []
     # Weights must be positive, so the halos that approach and those that recede are gridded apart.
     for sign in (-1, 1):
         rows = frame.assign(speed=sign * speeds)
-        objects = grid_catalog(space, rows, Selection(grid, weight="speed"), sphere.lmax)
-        moving.append(Density(grid, sphere.lmax, objects))
+        objects = grid_catalog(rows, Selection(grid, weight="speed"), sphere.lmax, space.scratch)
+        moving.append(objects.density(sphere.lmax, objects.unit))
     approach = sphere.analyse(space, Formula(np.subtract, moving))
     return sphere.synthesise(space, approach, KSZ_PER_VELOCITY * tau)

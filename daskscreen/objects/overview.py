@@ -10,8 +10,8 @@ import xarray as xr
 
 from daskscreen.io.fields import Field, blocks
 from daskscreen.io.layout import CHUNK
-from daskscreen.objects.photometer import Photometer, Status
-from daskscreen.objects.tiles import scramble
+from daskscreen.objects.apertures import Apertures
+from daskscreen.objects.tiles import Status, scramble
 from daskscreen.physics.units import Array
 from daskscreen.sky.footprint import GAP, HOLE
 from daskscreen.sky.observed import ObservedMap
@@ -30,16 +30,20 @@ class Draw(NamedTuple):
     status: Array
     rank: Array
 
+    @staticmethod
+    def step(among: int) -> int:
+        """One in how many objects is a candidate, in a group of `among`."""
+        return among // (2 * SHOWN) + 1
+
     @classmethod
-    def of(cls, y: Array, x: Array, status: Array, among: int) -> Self:
-        """Every so many of some objects, which are a part of a group of `among`."""
-        step = among // (2 * SHOWN) + 1
-        y, x, status = (column[::step].copy() for column in (y, x, status))
-        return cls(y, x, status, scramble(y, x) / 2**64 / step)
+    def of(cls, y: Array, x: Array, status: Array, step: int) -> Self:
+        """From candidates that were each taken from `step` objects."""
+        return cls(y.copy(), x.copy(), status.copy(), scramble(y, x) / 2**64 / step)
 
     @classmethod
     def merged(cls, parts: Sequence["Draw"]) -> Self:
-        joined = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        nothing = np.zeros(0), np.zeros(0), np.zeros(0, np.uint8), np.zeros(0)
+        joined = cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
         if len(joined.rank) <= SHOWN:
             return joined
         kept = np.argpartition(joined.rank, SHOWN)[:SHOWN]
@@ -47,22 +51,22 @@ class Draw(NamedTuple):
 
 
 def overview(
-    space: Workspace, observed: ObservedMap, photometer: Photometer, draw: Draw
+    space: Workspace, observed: ObservedMap, apertures: Apertures, draw: Draw
 ) -> xr.Dataset:
     """The map or its T_L, its holes and an object's weight; and some objects, with their status.
 
     The images hold every so many pixels, so that most of a large map is never read.
     """
-    grid, name = photometer.grid, "map" if "map" in observed.fields else "large"
+    grid, name = apertures.grid, "map" if "map" in observed.fields else "large"
     stride = math.ceil(max(grid.shape) / SIDE)
     fields = [
         observed.fields[name],
-        *photometer.weights,
-        *([photometer.zone] if photometer.zone is not None else []),
+        *apertures.weights,
+        *([apertures.zone] if apertures.zone is not None else []),
     ]
     bands = blocks(grid.shape[0], stride * math.ceil(CHUNK / stride))
     sky, *others = np.concatenate(space.map(partial(_thinned, fields, stride), bands), axis=1)
-    zone = np.zeros(sky.shape, int) if photometer.zone is None else others.pop().astype(int)
+    zone = np.zeros(sky.shape, int) if apertures.zone is None else others.pop().astype(int)
     unseen = (zone & (HOLE | GAP) > 0) | np.isnan(sky)
     weight = np.prod([np.ones(sky.shape), *others], axis=0)
     ra, dec = grid.axes()

@@ -1,20 +1,20 @@
-"""From a catalog's rows to objects on the map, with a reason for every row that is left out."""
+"""From a catalog's rows to the objects of each sample, with a reason for every row left out."""
 
 import functools
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs import COUNT, PIXEL_SIDE
 from daskscreen.io.catalogs.expressions import Expression
 from daskscreen.io.layout import CHUNK
-from daskscreen.objects.photometer import Status
-from daskscreen.objects.tiles import Objects, locate, tile_counts, tile_numbers
+from daskscreen.objects.tiles import Objects, Status, locate, scramble, tile_counts, tile_numbers
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.tasks import compute
@@ -30,7 +30,8 @@ class Selection:
     """The way from a catalog's rows to objects: the columns that are read beside `ra` and `dec`.
 
     Each is a column's name or an expression. An object's label is the number of its bin. Bins
-    include their lower edge.
+    include their lower edge. A null test has one `label` for all, and may `derive` other objects
+    from those of each partition.
     """
 
     grid: Grid
@@ -38,6 +39,22 @@ class Selection:
     velocity: str | None = None
     split_by: str | None = None
     bins: tuple[float, ...] = ()
+    label: int | None = None
+    derive: functools.partial[Objects] | None = None
+
+    @property
+    def labels(self) -> tuple[int, ...]:
+        return tuple(range(max(len(self.bins) - 1, 1))) if self.label is None else (self.label,)
+
+    @property
+    def moving(self) -> bool:
+        """Whether the objects have velocities."""
+        return bool(self.velocity or (self.derive and self.derive.func is with_random_velocities))
+
+    @property
+    def key(self) -> dict[str, Any]:
+        derive = self.derive and (self.derive.func.__name__, self.derive.keywords)
+        return vars(self) | {"derive": derive}
 
     def columns(self, frame: dd.DataFrame) -> dd.DataFrame:
         needed = [name for some in self._expressions(frame).values() for name in some.columns]
@@ -66,6 +83,9 @@ class Selection:
             status[~((objects.weight > 0) & (objects.weight < np.inf))] = Status.bad_value
         status[np.isnan(ra)] = Status.bad_position  # A catalog has NaN in both, or in neither.
         objects.y[status != int(Status.off_map)] = np.nan
+        if self.label is not None:
+            objects = self.derive(objects) if self.derive else objects
+            objects = objects._replace(label=np.broadcast_to(np.int16(self.label), len(objects.y)))
         return objects, status
 
     def unselected(self, rows: pd.DataFrame, status: Array) -> tuple[Array, Array, Array]:
@@ -82,6 +102,46 @@ class Selection:
             for option, text in given.items()
             if text is not None
         }
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A set of objects that gets a profile of its own: those that have one of its `labels`.
+
+    They are selected from the `rows` of a catalog. A bin has none of its own, as it is a part of
+    the data.
+    """
+
+    name: str
+    role: Literal["data", "bin", "null"]
+    labels: tuple[int, ...]
+    rows: tuple[dd.DataFrame, Selection] | None = field(default=None, compare=False)
+
+
+def shifted(objects: Objects, *, grid: Grid, arcmin: float, seed: int) -> Objects:
+    """Each object moved by a fixed distance, in a direction that its position and the seed pick."""
+    angle = 2 * np.pi / 2**64 * scramble(objects.y, objects.x, np.full(len(objects.y), seed))
+    dec = grid.dec(objects.y)
+    ra = grid.ra(objects.x) + arcmin / 60 * np.sin(angle) / np.cos(np.radians(dec))
+    dec = np.where(tile_numbers(grid, objects) >= 0, dec + arcmin / 60 * np.cos(angle), np.nan)
+    moved = locate(grid, ra, np.where(np.abs(dec) <= 90, dec, np.nan))
+    return objects._replace(y=moved.y, x=moved.x)
+
+
+def shuffled(objects: Objects, *, seed: int) -> Objects:
+    """The objects of a partition, with their velocities permuted."""
+    objects = objects.take(np.flatnonzero(np.isfinite(objects.y)))
+    # After a shuffle by tile, rows are in whatever order they arrived.
+    objects = objects.take(np.argsort(scramble(objects.y, objects.x, objects.velocity)))
+    own = scramble(objects.y[:1], objects.x[:1]).tolist()
+    velocity = np.random.default_rng([seed, *own]).permutation(objects.velocity)
+    return objects._replace(velocity=velocity)
+
+
+def with_random_velocities(objects: Objects, *, seed: int) -> Objects:
+    """Gaussian velocities of unit variance. A kSZ profile does not depend on their scale."""
+    bits = scramble(objects.y, objects.x, np.full(len(objects.y), seed))
+    return objects._replace(velocity=ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52))
 
 
 def is_count_map(rows: pd.DataFrame | dd.DataFrame) -> bool:
@@ -105,8 +165,15 @@ def check_overlap(frame: dd.DataFrame, grid: Grid, name: str) -> None:
             raise InputError(_no_overlap(everything, grid, name))
 
 
-def is_scattered(frame: dd.DataFrame, grid: Grid) -> bool:
-    """Whether a shuffle by tile would pay."""
+def in_sky_order(frame: dd.DataFrame, grid: Grid) -> dd.DataFrame:
+    """The rows with each tile whole in one partition, if they are scattered enough to repay it."""
+    if not _is_scattered(frame, grid):
+        return frame
+    numbered = frame.map_partitions(_with_tile, grid, meta=frame._meta.assign(__tile__=np.int32(0)))
+    return numbered.shuffle("__tile__", ignore_index=True)
+
+
+def _is_scattered(frame: dd.DataFrame, grid: Grid) -> bool:
     if frame.npartitions <= 2 or np.prod(tile_counts(grid)) <= FEW_TILES:
         return False
     looks = _look(frame[["ra", "dec"]].partitions[[0, frame.npartitions // 2]], grid, GLANCE)
@@ -117,12 +184,6 @@ def is_scattered(frame: dd.DataFrame, grid: Grid) -> bool:
     shared = np.intersect1d(first, second).size / first.size
     per_pixel = looks[0]["on_map"] / min(first.size * CHUNK**2, grid.size)
     return first.size > FEW_TILES and shared > 0.5 and per_pixel < 1
-
-
-def shuffled_by_tile(frame: dd.DataFrame, grid: Grid) -> dd.DataFrame:
-    """The same rows, with each tile whole in one partition."""
-    numbered = frame.map_partitions(_with_tile, grid, meta=frame._meta.assign(__tile__=np.int32(0)))
-    return numbered.shuffle("__tile__", ignore_index=True)
 
 
 def _with_tile(rows: pd.DataFrame, grid: Grid) -> pd.DataFrame:

@@ -1,27 +1,22 @@
-"""Objects by sky tile, and objects spread onto pixels."""
+"""Objects on a map's pixels, and by sky tile."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from daskscreen.io.fields import Box, keeping_chunks
+from daskscreen.io.fields import keeping_chunks
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.compile import read_only
-from daskscreen.kernels.interpolation import spread
-from daskscreen.kernels.sorting import cell_numbers, places_by_key, put, to_pixels
+from daskscreen.kernels.spreading import cell_numbers, places_by_key, put, to_pixels
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.quadrature import Interpolation, fit_interpolation
 from daskscreen.physics.units import Array
 
-# Objects are sorted into cells of this side, in pixels.
+# Objects are sorted into cells of this side, in pixels, so that neighbours meet in the cache.
 CELL = 16
-CELLS_IN_TILE = (CHUNK // CELL) ** 2
-# Pixels around a tile that weights may be spread onto, with room for the widest store.
-BRIM = 32
 # Up to STRIP tiles of a row are measured as one, if each holds a count of objects in SPARSE.
 # With fewer, most of the pixels between them would be read for nothing.
 STRIP, SPARSE = 6, range(16, 3000)
@@ -32,10 +27,34 @@ Tile = tuple[int, int]
 Result = TypeVar("Result")
 
 
+class Status(IntEnum):
+    """What became of a catalog's row."""
+
+    used = 0
+    bad_position = 1
+    bad_value = 2
+    outside_bins = 3
+    off_map = 4
+    near_edge = 5
+    near_hole = 6
+    unobserved = 7
+    below_threshold = 8
+    clipped = 9
+
+
+def count_statuses(status: Array, usual: Status = Status.used) -> Array:
+    """How many rows have each status. It is quickest if most have the `usual` one."""
+    # As a plain int, it is compared byte by byte.
+    counts = np.bincount(others := status[status != int(usual)], minlength=len(Status))
+    counts[usual] = len(status) - len(others)
+    return counts
+
+
 class Objects(NamedTuple):
     """Objects on a map: their fractional pixel positions, weights and velocities.
 
-    `label` tells the samples apart, and `row` is an object's place in its partition.
+    `label` tells the samples apart, and `row` is an object's place in its partition. `t_large` is
+    its T_L, once that has been measured.
     """
 
     y: Array
@@ -44,16 +63,17 @@ class Objects(NamedTuple):
     velocity: Array
     label: Array
     row: Array
+    t_large: Array
 
     @classmethod
     def plain(cls, y: Array, x: Array) -> Self:
         one, zero = np.broadcast_to(1.0, len(y)), np.broadcast_to(0.0, len(y))
         first = np.broadcast_to(np.int16(0), len(y))
-        return cls(y, x, one, zero, first, first)
+        return cls(y, x, one, zero, first, first, zero)
 
     @classmethod
     def joined(cls, parts: list["Objects"]) -> Self:
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return cls(*map(_joined, zip(*parts, strict=True)))
 
     def box(self) -> tuple[range, range]:
         """The rows and the columns on either side of every object."""
@@ -80,25 +100,30 @@ def locate(grid: Grid, ra: Array, dec: Array) -> Objects:
 
 def tile_numbers(grid: Grid, objects: Objects) -> Array:
     """Each object's tile, counted along rows, or −1 if it is off the map."""
-    numbers = (_cell_numbers(grid, objects) // CELLS_IN_TILE).astype(np.int32)
+    numbers = _cell_numbers(grid, objects, CHUNK).astype(np.int32)
     return np.where(numbers < math.prod(tile_counts(grid)), numbers, np.int32(-1))
 
 
 def by_tile(grid: Grid, objects: Objects) -> dict[Tile, Objects]:
-    """The objects of each tile, cell by cell so that neighbours meet in the cache."""
-    ordered, places = _in_order(grid, objects)
+    """The objects of each tile, in the order in which they came."""
+    ordered, places = _in_order(grid, objects, CHUNK)
     return {tile: ordered.take(place) for tile, place in places.items()}
 
 
+def reading_order(tile: Tile) -> tuple[int, int, int]:
+    """A key by which tiles follow each other so that their chunks stay open."""
+    return tile[1] // STRIP, *tile
+
+
 def by_patch(grid: Grid, objects: Objects) -> list[Objects]:
-    """The same, with sparse neighbours joined, and in an order that keeps their chunks open."""
-    ordered, places = _in_order(grid, objects)
+    """The objects of each tile, or of a strip of sparse tiles, cell by cell."""
+    ordered, places = _in_order(grid, objects, CELL)
     patches: dict[tuple[int, ...], slice] = {}
     key: tuple[int, ...] = ()
     for (row, column), place in places.items():
         before = places.get((row, column - 1)) if column % STRIP else None
         if before is None or any(p.stop - p.start not in SPARSE for p in (before, place)):
-            key = column // STRIP, row, column
+            key = reading_order((row, column))
         patches[key] = slice(patches.get(key, place).start, place.stop)
     return [ordered.take(patches[key]) for key in sorted(patches)]
 
@@ -134,48 +159,9 @@ def reduce_patches(
         return merge(list(pool.map(in_turn, runs)))
 
 
-def spread_on_tile(rule: Interpolation, tile: Tile, y: Array, x: Array, weight: Array) -> Array:
-    """Weights on the tile's pixels and BRIM more all round, such that Σ weight·f(object) is
-    Σ pixel·f(pixel) for every band-limited f."""
-    pixels = np.zeros((CHUNK + 2 * BRIM, CHUNK + 2 * BRIM), np.float32)
-    y, x = y - (tile[0] * CHUNK - BRIM), x - (tile[1] * CHUNK - BRIM)
-    spread(rule.table, rule.taps, y, x, np.array(weight, float), pixels)
-    return pixels
-
-
-@dataclass(frozen=True, eq=False)
-class Density:
-    """A map of weighted objects per sr: a field whose transform is exact up to `lmax`.
-
-    `tiles` gives, for each tile, a function that returns its objects.
-    """
-
-    grid: Grid
-    lmax: float
-    tiles: Mapping[Tile, Callable[[], Objects]]
-
-    def __getitem__(self, box: Box) -> Array:
-        grid, rule = self.grid, fit_interpolation(self.lmax / self.grid.nyquist)
-        top, bottom, _ = box[0].indices(grid.shape[0])
-        width = grid.shape[1]
-        band = np.zeros((bottom - top, width + 2 * CHUNK), np.float32)
-        for tile, load in self.tiles.items():
-            first, left = tile[0] * CHUNK - BRIM, tile[1] * CHUNK
-            start, stop = max(first, top), min(first + CHUNK + 2 * BRIM, bottom)
-            if start < stop:
-                objects = load()
-                near = objects.take(
-                    np.flatnonzero((top - BRIM < objects.y) & (objects.y < bottom + BRIM))
-                )
-                pixels = spread_on_tile(rule, tile, near.y, near.x, near.weight)
-                band[start - top : stop - top, left : left + pixels.shape[1]] += pixels[
-                    start - first : stop - first
-                ]
-        values = band[:, BRIM : BRIM + width]
-        if grid.wraps:
-            values[:, :BRIM] += band[:, BRIM + width : 2 * BRIM + width]
-            values[:, -BRIM:] += band[:, :BRIM]
-        return (values / grid.areas()[top:bottom, None].astype(np.float32))[:, box[1]]
+def distinct(column: Array) -> Array:
+    """A column, or its one value if it is a constant."""
+    return column if column.strides[0] else column[:1]
 
 
 def scramble(*columns: Array) -> Array:
@@ -193,11 +179,11 @@ def tile_counts(grid: Grid) -> tuple[int, int]:
     return -(-grid.shape[0] // CHUNK), -(-grid.shape[1] // CHUNK)
 
 
-def _in_order(grid: Grid, objects: Objects) -> tuple[Objects, dict[Tile, slice]]:
+def _in_order(grid: Grid, objects: Objects, cell: int) -> tuple[Objects, dict[Tile, slice]]:
     """The objects sorted by tile and cell, and where those of each occupied tile are."""
-    down, across = tile_counts(grid)
-    places = _cell_numbers(grid, objects)
-    starts = places_by_key(places, down * across * CELLS_IN_TILE + 1)[::CELLS_IN_TILE]
+    (down, across), cells = tile_counts(grid), (CHUNK // cell) ** 2
+    places = _cell_numbers(grid, objects, cell)
+    starts = places_by_key(places, down * across * cells + 1)[:-1:cells]
     ordered = Objects(*(np.empty_like(c) if c.strides[0] else c for c in objects))
     for column, target in zip(objects, ordered, strict=True):
         if target is not column:
@@ -206,8 +192,18 @@ def _in_order(grid: Grid, objects: Objects) -> tuple[Objects, dict[Tile, slice]]
     return ordered, {divmod(n, across): slice(*starts[n : n + 2].tolist()) for n in occupied}
 
 
-def _cell_numbers(grid: Grid, objects: Objects) -> Array:
+def _cell_numbers(grid: Grid, objects: Objects, cell: int) -> Array:
     numbers, ends = np.empty(len(objects.y), np.uint32), (grid.shape[0] - 0.5, grid.shape[1] - 0.5)
-    bits = CELL.bit_length() - 1, CHUNK.bit_length() - 1
-    cell_numbers(objects.y, objects.x, ends, tile_counts(grid), bits, numbers)
+    bits = cell.bit_length() - 1, CHUNK.bit_length() - 1
+    cell_numbers(read_only(objects.y), read_only(objects.x), ends, tile_counts(grid), bits, numbers)
     return numbers
+
+
+def _joined(columns: tuple[Array, ...]) -> Array:
+    """Columns end to end. If they are all one constant, that stays one number in memory."""
+    filled = [column for column in columns if len(column)] or [columns[0]]
+    if len(filled) == 1:
+        return filled[0]
+    if all(not column.strides[0] and column[0] == filled[0][0] for column in filled):
+        return np.broadcast_to(filled[0][:1], sum(map(len, filled)))
+    return np.concatenate(filled)

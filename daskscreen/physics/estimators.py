@@ -68,6 +68,8 @@ class Estimator:
 
     `finish` turns sums into a numerator and a denominator, and may read those of `needs`.
     `product` names the estimator whose map S′[a(T_L)·T_S] it uses under a product filter.
+    `powers` says that a and b go as these powers of the tracer, on each side of its zero. Only
+    such an estimator can be summed on a grid; any other is summed object by object.
     """
 
     a: Weighting
@@ -78,6 +80,19 @@ class Estimator:
     needs: tuple[str, ...] = ()
     uses_variance: bool = False
     needs_threshold: bool = False
+    powers: tuple[int, int] | None = None
+
+    def factors(self, sign: int, variance: float) -> tuple[float, float]:
+        """a and b over their powers of the tracer, where that has this sign."""
+        assert self.powers is not None
+        pairs = zip((self.a, self.b), self.powers, strict=True)
+        a, b = (float(f(np.array([sign + 0.0]), variance)[0]) * sign**n for f, n in pairs)
+        return a, b
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether a and b are the same powers on both sides of zero, so that no sign is needed."""
+        return self.powers is not None and self.factors(1, 1) == self.factors(-1, 1)
 
     @property
     def filtered(self) -> bool:
@@ -85,10 +100,16 @@ class Estimator:
 
 
 ESTIMATORS = {
-    "ti": Estimator(lambda t, _: t, lambda t, _: t * t, product="ti"),
-    "signed": Estimator(lambda t, _: np.sign(t), lambda t, _: np.abs(t), product="signed"),
+    "ti": Estimator(lambda t, _: t, lambda t, _: t * t, product="ti", powers=(1, 2)),
+    "signed": Estimator(
+        lambda t, _: np.sign(t), lambda t, _: np.abs(t), product="signed", powers=(0, 1)
+    ),
     "qe": Estimator(
-        lambda t, _: t, lambda t, var: np.full_like(t, var), product="ti", uses_variance=True
+        lambda t, _: t,
+        lambda t, var: np.full_like(t, var),
+        product="ti",
+        uses_variance=True,
+        powers=(1, 0),
     ),
     "qe-local": Estimator(
         lambda t, var: var / t,
@@ -96,9 +117,14 @@ ESTIMATORS = {
         uses_variance=True,
         needs_threshold=True,
     ),
-    "mean": Estimator(lambda one, _: one, lambda one, _: one, "none", _average),
+    "mean": Estimator(lambda one, _: one, lambda one, _: one, "none", _average, powers=(0, 0)),
     "ksz": Estimator(
-        lambda v, _: v, lambda v, _: v * v, "velocity", _velocity_weighted, needs=("mean",)
+        lambda v, _: v,
+        lambda v, _: v * v,
+        "velocity",
+        _velocity_weighted,
+        needs=("mean",),
+        powers=(1, 2),
     ),
 }
 

@@ -78,11 +78,6 @@ class Interpolation:
         return self.error < 2 * TOLERANCE
 
 
-# Linear interpolation, which is exact at the pixel centres themselves.
-_LINEAR = np.pad(np.array([[-1, 1], [0.5, 0.5]], np.float32), [(0, 0), (0, MOST_TAPS - 2)])
-AT_CENTRES = Interpolation(2, _LINEAR, 0.0, np.ones(1, np.float32))
-
-
 @lru_cache(maxsize=64)
 def fit_kernel(
     apertures: Annuli, band: float, nyquist: float, group: int, band_limited: bool = True
@@ -145,6 +140,12 @@ def fit_sharpened(band: float) -> Interpolation:
     """The same, but with fewer taps where sharpening the pixels beforehand allows it."""
     plain, sharpened = fit_interpolation(band), _fit_taps(band, *SHARPENED)
     return sharpened if sharpened.taps < plain.taps and sharpened.error < TOLERANCE else plain
+
+
+@lru_cache(maxsize=1)
+def fit_spreading() -> Interpolation:
+    """The rule by which a catalog goes onto a grid: good to 1e-4, up to 0.65 of its Nyquist."""
+    return _fit_taps(0.65, 6, 17)
 
 
 def pair_weights(sharpening: Array, step: int) -> Array:

@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from daskscreen.io.fields import Field, Formula, blocks
-from daskscreen.objects.gridding import GriddedCatalog
-from daskscreen.objects.samples import Sample
-from daskscreen.objects.tiles import Density
+from daskscreen.objects.catalog_grid import CatalogGrid
+from daskscreen.objects.selection import Sample
 from daskscreen.physics.harmonics import divide
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.quadratic import QuadraticEstimator
@@ -42,7 +41,7 @@ def analytic_covariance(stack: Stack, group: Mapping[Sample, Nodes]) -> Array:
     ratio, total = stack.settings.ratio, np.zeros(())
     for catalog_pass in stack.passes:
         entries = [
-            (channel.field, catalog_pass.linear_weights.objects(sample, slopes))
+            (channel.field, catalog_pass.linear_weights(sample, slopes))
             for sample, nodes in group.items()
             for channel, slopes in zip(ratio.reported, ratio.slopes(nodes.total), strict=True)
         ]
@@ -61,7 +60,7 @@ class _LinearStack:
     catalog_pass: CatalogPass
     model: SkyModel
 
-    def covariance(self, entries: Sequence[tuple[str, GriddedCatalog]]) -> Array:
+    def covariance(self, entries: Sequence[tuple[str, CatalogGrid]]) -> Array:
         """For the apertures of each field, on its weighted objects."""
         model, by_entry = self.model, [list(self._weights(*entry)) for entry in entries]
         even, noisy = zip(*itertools.chain(*by_entry), strict=True)
@@ -86,12 +85,12 @@ class _LinearStack:
         sphere = Sphere(self.model.grid, sky.settings.filters.lmax)
         return RefilteredLegs(self.space, sphere, [(sky.legs.large, sky.fields["large"])])
 
-    def _weights(self, field: str, objects: GriddedCatalog) -> Iterator[tuple[Weights, Weights]]:
+    def _weights(self, field: str, objects: CatalogGrid) -> Iterator[tuple[Weights, Weights]]:
         """The weights on the sky, and those times the noise's level."""
         space, sphere, level = self.space, self._sphere, self.model.level
         filters = self.catalog_pass.maps.first.legs
-        windows = self.catalog_pass.stacker.photometer.rules[field].windows(sphere.ell)
-        alm = sphere.analyse(space, Density(sphere.grid, sphere.lmax, objects))
+        windows = self.catalog_pass.stacker.apertures.rules[field].windows(sphere.ell)
+        alm = sphere.analyse(space, objects.density(sphere.lmax))
         if filters is not None and field in filters.products:
             # The rings act before a(T_L) does, so each has a map of weights of its own.
             for ring in windows:
@@ -137,7 +136,7 @@ class _LinearStack:
 
     def _beyond(self, weights: Sequence[Weights]) -> Array:
         """White noise goes on past the transform, where the weights are shot noise."""
-        ell, rule = self._sphere.ell, self.catalog_pass.stacker.photometer.rules["map"]
+        ell, rule = self._sphere.ell, self.catalog_pass.stacker.apertures.rules["map"]
         tail = ell > 0.9 * ell[-1]
         seen = [Weights(alm, np.sqrt(np.mean(w**2, axis=0))[None]) for alm, w in weights]
         modes = np.sum(tail * (2 * ell + 1) * np.mean(rule.windows(ell) ** 2, axis=0))

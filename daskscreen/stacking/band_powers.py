@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.io.fields import Field, Formula
-from daskscreen.objects.samples import Sample
-from daskscreen.objects.tiles import Density
+from daskscreen.objects.selection import Sample
 from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.estimators import Sums
 from daskscreen.physics.harmonics import divide, mode_density
@@ -54,8 +53,8 @@ def band_powers(
     for own in stack.passes:
         with Workspace(own.scratch, "Band powers").inner() as space:
             product = own.maps.first.fields[channel.field]
-            near = product_of(_spread(nodes, sphere), *own.stacker.photometer.weights)
-            objects = Density(sphere.grid, sphere.lmax, sample.among(own.objects))
+            near = product_of(_spread(nodes, sphere), *own.stacker.apertures.weights)
+            objects = own.used.among(sample.labels).density(sphere.lmax)
             fields = objects, product, product_of(near, product)
             with space.chained() as chain:
                 power = sphere.power(chain, chain.each(sphere.analyse, fields))

@@ -1,27 +1,25 @@
-"""The one pass over the catalog: its stacker, and what it leaves for the covariance and image."""
+"""The pass over a catalog's grid, and what it leaves for the covariance and the image."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Self
 
 import dask.dataframe as dd
 import numpy as np
 import xarray as xr
 
-from daskscreen.objects.gridding import GriddedCatalog, Gridder
+from daskscreen.objects.apertures import Apertures
+from daskscreen.objects.catalog_grid import CROWDED, CatalogGrid, Gridding
 from daskscreen.objects.overview import overview
-from daskscreen.objects.photometer import Photometer
-from daskscreen.objects.samples import Sample
-from daskscreen.objects.selection import Selection
-from daskscreen.objects.tiles import Objects, reduce_patches
+from daskscreen.objects.selection import Sample, Selection
+from daskscreen.objects.tiles import Objects
 from daskscreen.physics.estimators import ESTIMATORS, Channel, Sums
 from daskscreen.physics.nodes import Nodes, relative_scale
 from daskscreen.physics.regions import MOST_REGIONS, Regions, narrowest_region
-from daskscreen.physics.units import quantity_of, unit_attrs
+from daskscreen.physics.units import Array, quantity_of, unit_attrs
 from daskscreen.settings import StackSettings
 from daskscreen.sky.legs import MapSet
-from daskscreen.stacking.linear_weights import LinearWeights
 from daskscreen.stacking.sums import CatalogSums, Stacker
 from daskscreen.tasks import Scratch, Workspace
 
@@ -33,35 +31,65 @@ MOST_POOLED = 512
 
 @dataclass(frozen=True, eq=False)
 class CatalogPass:
-    """A finished pass over the catalog, on one Stokes component's maps."""
+    """A finished pass over the catalog, on one Stokes component's maps.
+
+    Each label's sums are for its weights divided by one of the `units`.
+    """
 
     maps: MapSet
     stacker: Stacker
     sums: CatalogSums
+    units: Mapping[int, float]
     scratch: Scratch
 
-    @cached_property
-    def objects(self) -> GriddedCatalog:
-        """The used objects, with their whole weights."""
-        assert self.stacker.gridder is not None
-        return self.stacker.gridder.merge(self.sums.files)
+    @classmethod
+    def of(
+        cls,
+        settings: StackSettings,
+        maps: MapSet,
+        samples: Sequence[Sample],
+        work: Scratch,
+        kept: Scratch,
+        draws: bool,
+    ) -> Self:
+        """Grid each sample's rows, unless their grid is `kept`, and sum them on these maps."""
+        stacker = replace(_stacker(settings, maps, samples, work), draws=draws)
+        at_objects = bool(settings.clip) or stacker.needs_objects
+        stride, crowded = None if at_objects else stacker.stride, CROWDED
+        if stride and stacker.by_sign and settings.covariance == "simulations":
+            # On a simulated sky, weights take the sign of T_L from their pixels: keep those small.
+            stride, crowded = 1, 1.0
+        footprints = settings.legs.margins, [footprint.area for footprint in maps.footprints]
+        skies = [sky.key for sky in (maps.first, maps.large, *maps.compared)]
+        likenesses = footprints, (skies, settings.apertures.ivar_weights)
+        catalogs, units = [], dict[int, float]()
+        for frame, selection in (sample.rows for sample in samples if sample.rows):
+            gridding = Gridding(selection, stacker.apertures, stride, stacker.by_sign, crowded)
+            catalogs.append(gridding.of(frame, work, None if at_objects else kept, likenesses))
+            units |= dict.fromkeys(selection.labels, catalogs[-1].unit)
+        if settings.clip:
+            limits = stacker.clip_limits(catalogs[0], settings.clip, work)
+            stacker = replace(stacker, limits=limits)
+        tiles = frozenset().union(*(catalog.tiles for catalog in catalogs))
+        maps = maps.around(tiles, settings.apertures.ivar_weights, work)
+        return cls(maps, stacker, stacker.sum_catalog(*catalogs), units, work)
 
-    @cached_property
-    def gridded_stacker(self) -> Stacker:
-        """The stacker for the gridded catalog, whose weights already include the mask's."""
-        photometer = replace(self.stacker.photometer, weights=(), zone=None)
-        plain: Any = {"groupings": ("whole",), "gridder": None, "limits": None, "draws": False}
-        return replace(self.stacker, photometer=photometer, **plain)
+    @property
+    def used(self) -> CatalogGrid:
+        """The objects that were used, with their whole weights."""
+        assert self.sums.used is not None
+        return self.sums.used
 
-    @cached_property
-    def linear_weights(self) -> LinearWeights:
-        return LinearWeights.of(self.scratch, self.gridded_stacker, self.objects)
+    def linear_weights(self, sample: Sample, slopes: Array) -> CatalogGrid:
+        """A sample's objects, weighted as in the profile with these slopes by (sign, channel)."""
+        return replace(
+            self.used, change=partial(self.stacker.linear_weights, sample.labels, slopes)
+        )
 
     def view(self) -> xr.Dataset:
-        """What a figure of the first map shows. The stacker must have drawn some objects."""
-        assert self.sums.draw is not None
+        """What a figure of the first map shows, with the objects that were drawn."""
         space = Workspace(self.scratch, "Drawing the sky")
-        view = overview(space, self.maps.first, self.stacker.photometer, self.sums.draw)
+        view = overview(space, self.maps.first, self.stacker.apertures, self.sums.draw)
         return view.assign_attrs(unit_attrs(quantity_of(self.maps.first.header.attrs)))
 
 
@@ -100,39 +128,41 @@ class Stack:
         return Nodes.merged([parts[0], *(replace(c, counts=0 * c.counts) for c in parts[1:])])
 
 
-def stacker_for(
-    settings: StackSettings, maps: MapSet, samples: Sequence[Sample], scratch: Scratch
+def _stacker(
+    settings: StackSettings, maps: MapSet, samples: Sequence[Sample], work: Scratch
 ) -> Stacker:
-    photometer = Photometer.of(maps, settings.apertures, settings.channels)
-    uses_variance = any(channel.estimator.uses_variance for channel in settings.channels)
+    apertures = Apertures.of(maps, settings.apertures, settings.channels)
+    estimators = [channel.estimator for channel in settings.channels]
+    uses_variance = any(estimator.uses_variance for estimator in estimators)
     keeps_objects = settings.covariance in ("simulations", "analytic") or settings.image
     keeps_objects |= settings.legs.filters.has_nuisances  # For its band powers.
+    keeps_objects |= settings.fit or settings.neighbours
     return Stacker(
-        photometer,
+        apertures,
         settings.channels,
         n_labels=len({label for sample in samples for label in sample.labels}),
         groupings=("sky", "random") if settings.covariance == "bootstrap" else ("sky",),
         threshold=settings.threshold,
-        large_variance=_large_variance(scratch, photometer) if uses_variance else np.nan,
-        gridder=Gridder(scratch, photometer.grid, photometer.smoothness) if keeps_objects else None,
+        large_variance=_large_variance(work, apertures) if uses_variance else np.nan,
+        by_sign=settings.balance or not all(estimator.is_linear for estimator in estimators),
+        keep=work if keeps_objects else None,
     )
 
 
-def _large_variance(scratch: Scratch, photometer: Photometer) -> float:
+def _large_variance(scratch: Scratch, apertures: Apertures) -> float:
     """The weighted mean of T_L² over the footprint, whatever the catalog."""
-    stacker = Stacker(photometer, (Channel("ti", ESTIMATORS["ti"], "large"),))
-    task, rows = partial(_lattice_sums, stacker), photometer.grid.shape[0]
+    stacker = Stacker(apertures, (Channel("ti", ESTIMATORS["ti"], "large"),))
+    task, rows = partial(_lattice_sums, stacker), apertures.grid.shape[0]
     parts = Workspace(scratch, "Stacking").map_bands(task, rows)
-    if (nodes := CatalogSums.merged(parts).of("whole", [0])) is None:
+    if (nodes := stacker.merged(parts).of("whole", [0])) is None:
         return np.nan
     sums = Sums.unpack(nodes.sums)
     return float(sums.b.sum() / sums.weight.sum())
 
 
 def _lattice_sums(stacker: Stacker, rows: slice) -> CatalogSums:
-    grid = stacker.photometer.grid
+    grid = stacker.apertures.grid
     step = max(int(np.sqrt(grid.size / LATTICE_POINTS)), 1)
     first = -(-rows.start // step) * step
     y, x = np.mgrid[first : rows.stop : step, 0 : grid.shape[1] : step].reshape(2, -1)
-    lattice = Objects.plain(y + 0.0, x + 0.0)._replace(weight=grid.areas()[y])
-    return reduce_patches(stacker.sum_patch, CatalogSums.merged, grid, lattice)
+    return stacker.sum_part([Objects.plain(y + 0.0, x + 0.0)._replace(weight=grid.areas()[y])])

@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dpstrf
 
 from daskscreen.errors import log, refuse_if, warn
 from daskscreen.io.fields import blocks
-from daskscreen.objects.samples import Sample
+from daskscreen.objects.selection import Sample
 from daskscreen.physics.estimators import Channel
 from daskscreen.physics.nodes import Nodes, relative_scale
 from daskscreen.physics.regions import Regions, changes

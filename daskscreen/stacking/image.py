@@ -1,13 +1,14 @@
 """The stacked image: each profile before its rings are taken."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from daskscreen.objects.photometer import Patch, Photometer
-from daskscreen.objects.samples import Sample
+from daskscreen.objects.apertures import Apertures
+from daskscreen.objects.catalog_grid import CatalogGrid
+from daskscreen.objects.selection import Sample
 from daskscreen.objects.tiles import Objects
 from daskscreen.physics.apertures import Stamp
 from daskscreen.physics.units import ARCMIN, Array
@@ -40,8 +41,8 @@ def stacked_images(stack: Stack, sample: Sample, sums: Array) -> xr.Dataset:
     for channel, slopes in zip(ratio.reported, ratio.slopes(sums), strict=True):
         parts = []
         for catalog_pass in stack.passes:
-            task = partial(_stamp_sums, catalog_pass.stacker.photometer, channel.field, stamps)
-            tiles = catalog_pass.linear_weights.objects(sample, slopes).values()
+            task = partial(_stamp_sums, catalog_pass.stacker.apertures, channel.field, stamps)
+            tiles = catalog_pass.linear_weights(sample, slopes).by_tile().values()
             parts += Workspace(catalog_pass.scratch, "Stacking the image").map(task, tiles)
         image, copies = np.split(np.sum(parts, axis=0), [len(square)])
         if not channel.estimator.filtered:
@@ -56,14 +57,14 @@ def stacked_images(stack: Stack, sample: Sample, sums: Array) -> xr.Dataset:
 
 
 def _stamp_sums(
-    photometer: Photometer, field: str, stamps: Sequence[Stamp], load: Callable[[], Objects]
+    apertures: Apertures, field: str, stamps: Sequence[Stamp], tile: CatalogGrid
 ) -> Array:
-    objects, totals = load(), [np.zeros(len(stamp.points)) for stamp in stamps]
-    if len(objects.y):
-        patch = Patch(photometer, objects, objects.box())
+    totals = [np.zeros(len(stamp.points)) for stamp in stamps]
+    for some in tile:
+        y, x, weight = some[:3] if isinstance(some, Objects) else some.points
         for stamp, total in zip(stamps, totals, strict=True):
-            for index, values in patch.stamps(field, stamp, objects.y, objects.x):
-                total += objects.weight[index] @ _filled(values)
+            for index, values in apertures.stamps(field, stamp, y, x) if len(y) else ():
+                total += weight[index] @ _filled(values)
     return np.concatenate(totals)
 
 

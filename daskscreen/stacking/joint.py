@@ -8,7 +8,7 @@ import xarray as xr
 
 from daskscreen.errors import log, warn
 from daskscreen.io.results import with_joint_covariance
-from daskscreen.objects.samples import Sample
+from daskscreen.objects.selection import Sample
 from daskscreen.physics.differences import consistency, difference_at_common_beam
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings

@@ -8,9 +8,8 @@ from functools import partial
 import numpy as np
 
 from daskscreen.io.fields import Field, Formula
-from daskscreen.objects.gridding import grid_catalog
-from daskscreen.objects.samples import Sample
-from daskscreen.objects.tiles import Density
+from daskscreen.objects.catalog_grid import grid_catalog
+from daskscreen.objects.selection import Sample
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 from daskscreen.sky.products import product_of
@@ -33,30 +32,28 @@ def neighbour_spectra(stack: Stack, samples: Sequence[Sample], lmax: int) -> dic
     settings, selection = stack.settings.legs, stack.selection
     grid, space = settings.grid, Workspace(stack.passes[0].scratch, "Counting neighbours")
     sphere = Sphere(grid, min(settings.filters.lmax, int(0.6 * grid.nyquist)))
-    halos = grid_catalog(space, stack.catalog, replace(selection, weight=None), sphere.lmax)
-    weighted = halos
-    if selection.weight:
-        weighted = grid_catalog(space, stack.catalog, selection, sphere.lmax)
-    density = space.keep(Density(grid, sphere.lmax, halos), grid.shape)
+    work, used = stack.passes[0].scratch, stack.passes[0].used
+    halos = grid_catalog(
+        stack.catalog, replace(selection, weight=None), sphere.lmax, work, stack.kept
+    )
+    density = space.keep(halos.density(sphere.lmax, halos.unit), grid.shape)
     inside = _inside_catalog(space, grid, density, block_side(grid, sphere.lmax))
-    window = product_of(inside, *stack.passes[0].stacker.photometer.weights)
+    window = product_of(inside, *stack.passes[0].stacker.apertures.weights)
 
     def integral(*fields: Field) -> float:
-        task = partial(_block_sums, grid, product_of(window, *fields), grid.shape[1])
+        task = partial(_block_sums, grid, product_of(*fields), grid.shape[1])
         return float(np.sum([part.sum() for part in space.map_bands(task, grid.shape[0])]))
 
-    mean = integral(density) / max(integral(), 1e-300)
+    mean = integral(window, density) / max(integral(window), 1e-300)
     around, spectra = sphere.analyse(space, Formula(partial(np.add, -mean), [density])), {}
     for sample in samples:
-        own: Field = density
-        if selection.weight or selection.bins:
-            own = space.keep(Density(grid, sphere.lmax, sample.among(weighted)), grid.shape)
-        alm, total = sphere.analyse(space, product_of(window, own)), integral(own)
+        own = space.keep(used.among(sample.labels).density(sphere.lmax), grid.shape)
+        alm, total = sphere.analyse(space, product_of(inside, own)), integral(inside, own)
         cross = sphere.power(space, [alm, around])[0, 1] * 4 * math.pi / (2 * sphere.ell + 1)
         boost = cross / total if total > 0 else np.ones(len(cross))
         beyond = boost[-len(boost) // 10 :].mean()
         spectra[sample] = np.pad(boost, (0, lmax - sphere.lmax), constant_values=beyond)
-        space.free(alm)
+        space.free(alm, own)
     return spectra
 
 

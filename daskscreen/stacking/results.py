@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import InputError, log
-from daskscreen.objects.photometer import Status
-from daskscreen.objects.samples import Sample
-from daskscreen.objects.selection import count_pixel
+from daskscreen.objects.selection import Sample, count_pixel
+from daskscreen.objects.tiles import Status
 from daskscreen.physics.filters import pixel_window
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.units import Array
@@ -50,6 +49,9 @@ def stack_result(stack: Stack, samples: list[Sample], halo: Halo | None) -> xr.D
         sample: summary(settings, sample, nodes.get(sample), errors[sample], models.of(sample))
         for sample in samples
     }
+    for sample in samples:
+        for name in ("numerator", "denominator"):
+            summaries[sample][name].values *= stack.passes[0].units[sample.labels[0]]
     for sample, boost in models.boosts.items():
         summaries[sample]["neighbour_spectrum"] = "ell", boost.astype(np.float32)
     result = _assembled(
@@ -86,7 +88,7 @@ class _Models:
     def response(self) -> Response:
         stack = self.stack
         response = Response.of(
-            stack.settings, stack.passes[0].stacker.photometer.rules, stack.maps.pairs(), self.whole
+            stack.settings, stack.passes[0].stacker.apertures.rules, stack.maps.pairs(), self.whole
         )
         filtered = stack.settings.legs.has_legs
         if (

@@ -2,17 +2,16 @@
 
 import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from daskscreen.io.fields import Field
-from daskscreen.objects.gridding import GriddedCatalog
-from daskscreen.objects.samples import Sample
-from daskscreen.objects.tiles import Objects
+from daskscreen.objects.catalog_grid import CatalogGrid, Content
+from daskscreen.objects.selection import Sample
 from daskscreen.physics.estimators import SCALARS, sampled
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.regions import Regions
@@ -48,7 +47,7 @@ class Simulations:
     map_key: str
     models: dict[str, SkyModel] | UserSkies
     stacker: Stacker
-    objects: GriddedCatalog
+    objects: CatalogGrid
     seed: tuple[int, ...]
     regions: Mapping[int, Regions]
 
@@ -61,7 +60,7 @@ class Simulations:
         key = key_of(
             [self.map_key, checksum, self.seed],
             skies,
-            [list(stacker.photometer.measured.items()), stacker.photometer.stamp_step],
+            [list(stacker.apertures.measured.items()), stacker.apertures.stamp_step],
             [
                 (c.field, c.estimator.tracer, sampled(c.estimator.a), sampled(c.estimator.b))
                 for c in stacker.channels
@@ -70,7 +69,7 @@ class Simulations:
             [(label, some.windows.toarray().round(4)) for label, some in self.regions.items()],
         )
         kept = scratch / f"realisations-{key}"
-        hint, grid = "" if self.regions else POOL_HINT, stacker.photometer.grid
+        hint, grid = "" if self.regions else POOL_HINT, stacker.apertures.grid
         return np.array(list(monte_carlo(kept, grid, self._measure, count, hint=hint)))
 
     def sky(self, space: Workspace, number: int) -> dict[str, Field]:
@@ -83,16 +82,18 @@ class Simulations:
 
     def _measure(self, space: Workspace, numbers: range, common: dict[str, Any] | None) -> Array:
         fields, legs = self.sky(space, numbers[0]), self.legs
-        tiles, holes = self.objects, None
+        tiles: Mapping[Any, Iterable[Content]] = self.objects.by_tile()
+        holes = None
         if common is not None:
-            cached = {tile: cache(load) for tile, load in tiles.items()}
-            tiles, holes = common.setdefault("read", (cached, {}))
+            if "read" not in common:
+                common["read"] = {tile: list(part) for tile, part in tiles.items()}, {}
+            tiles, holes = common["read"]
         if legs is not None:
             fields |= legs.split(space, fields["map"], holes)
-        stacker = replace(self.stacker, photometer=replace(self.stacker.photometer, fields=fields))
+        stacker = replace(self.stacker, apertures=replace(self.stacker.apertures, fields=fields))
         spacings = {label: some.nodes.spacing for label, some in self.regions.items()}
         parts = space.map_tiles(partial(_tile_sums, stacker, spacings), tiles)
-        shape = stacker.n_labels, 2, len(stacker.channels), stacker.apertures + SCALARS
+        shape = stacker.n_labels, 2, len(stacker.channels), stacker.n_apertures + SCALARS
         sums = np.zeros((1 + max(map(len, self.regions.values()), default=0), *shape))
         for label in {label for part in parts for label in part}:
             nodes = Nodes.merged([part[label] for part in parts if label in part], sys.maxsize)
@@ -120,17 +121,17 @@ def simulated_sums(stack: Stack, pools: Mapping[Sample, Regions]) -> SimulatedSu
             skies = UserSkies(settings.sim_maps, settings.legs.stokes[part], sky.footprint)
         else:
             skies = sky.sky_models
-        stacker = replace(own.gridded_stacker, groupings=("sky" if pools else "whole",))
+        stacker = own.stacker.on_other_skies("sky" if pools else "whole")
         simulations = Simulations(
-            sky.legs, sky.key, skies, stacker, own.objects, (settings.seed, part), regions
+            sky.legs, sky.key, skies, stacker, own.used, (settings.seed, part), regions
         )
         sums = sums + simulations.sums(stack.kept, own.sums.checksum, count)
     return SimulatedSums(sums[:, 0], sums[:, 1:])
 
 
 def _tile_sums(
-    stacker: Stacker, spacings: Mapping[int, int], load: Callable[[], Objects]
+    stacker: Stacker, spacings: Mapping[int, int], tile: Iterable[Content]
 ) -> dict[int, Nodes]:
     """Each label's sums, on nodes as far apart as its regions'."""
-    found = stacker.sum_patch(load()).nodes.items()
+    found = stacker.sum_part(tile).nodes.items()
     return {n: Nodes.merged([some], sys.maxsize, spacings.get(n, 1)) for (_, n), some in found}

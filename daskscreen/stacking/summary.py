@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import warn
-from daskscreen.objects.samples import Sample
+from daskscreen.objects.selection import Sample
 from daskscreen.physics.estimators import SCALARS, Channel
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.statistics import in_sigmas

@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any
+from uuid import uuid4
 
 import dask
 import dask.system
@@ -90,6 +91,20 @@ def spare_threads(partitions: int) -> int:
     if not _on_threads():
         return 1
     return max((dask.config.get("num_workers", None) or dask.system.CPU_COUNT) // partitions, 1)
+
+
+def reduction(task: Callable[[Any], Any], merge: Callable[[Any], Any], items: Iterable[Any]) -> Any:
+    """A task's results on some items, merged eight at a time, as one dask object."""
+
+    def step(function: Callable[..., Any], name: str, *parts: Any) -> Any:
+        # As an opaque callable, a task is neither searched for dask objects nor hashed.
+        return dask.delayed(function)(*parts, dask_key_name=f"{name}-{uuid4().hex}")
+
+    level = [step(partial(task, item), task.__name__) for item in items]
+    while len(level) != 1:
+        groups = [level[start : start + 8] for start in range(0, len(level), 8)] or [[]]
+        level = [step(partial(merge), "merge", group) for group in groups]
+    return level[0]
 
 
 def compute(work: Any, *, label: str) -> Any:

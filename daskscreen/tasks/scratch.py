@@ -29,7 +29,9 @@ from daskscreen.io.stores import INDEX, finish_store, is_whole
 from daskscreen.physics.units import Array
 
 # In a bucket a store cannot be renamed, so it has a name of its own, which a marker gives.
-_STORE_IN_BUCKET = re.compile(r"[a-z]+-[0-9a-f]{32}\.zarr")
+_STORE_IN_BUCKET = re.compile(r"[a-z]+-[0-9a-f]{32}(\.zarr)?")
+# A catalog's grid is no zarr store. Its files' names and sizes are in one that is written last.
+CATALOG, LISTING = "catalog", "listing.json"
 
 
 @dataclass
@@ -75,12 +77,21 @@ class Scratch:
             usage.add(files)
         return files
 
-    def save(self, *arrays: Array) -> None:
-        """Write small arrays here, one after another, whole or not at all."""
+    def save(self, *arrays: Array) -> int:
+        """Write small arrays here, one after another, whole or not at all. It returns the bytes."""
         content = io.BytesIO()
         for array in arrays:
             np.save(content, array)
         write_whole(self.prefix, content.getbuffer())
+        return content.tell()
+
+    def read(self, start: int, stop: int) -> bytes:
+        """A run of a file's bytes."""
+        if isinstance(self.prefix, Url):
+            return self.prefix.read_bytes(start, stop)
+        with self.prefix.open("rb") as file:
+            file.seek(start)
+            return file.read(stop - start)
 
     def load(self) -> Iterator[Array]:
         path = self.prefix
@@ -127,6 +138,13 @@ class Scratch:
         """Make a zarr store of the arrays that were written here."""
         finish_store(self.prefix, header, fields)
 
+    def finish_listing(self, sizes: Mapping[str, int], content: Any) -> None:
+        """Make a store of the files that were written here, with what JSON can say of them."""
+        write_whole(self.prefix / LISTING, json.dumps([sizes, content]).encode())
+
+    def listing(self) -> Any:
+        return json.loads((self.prefix / LISTING).read_bytes())[1]
+
     def cached_store(self, kind: str, key: str, build: Callable[["Scratch"], object]) -> str:
         """The address of a store, which is built first unless a whole one is there."""
 
@@ -139,7 +157,7 @@ class Scratch:
     def store_by_content(self, kind: str, build: Callable[["Scratch"], str]) -> tuple[str, str]:
         """The address and key of a store whose key is known only once `build` has returned it."""
         if isinstance(self.prefix, Url):
-            with holding(store := self.prefix / f"{kind}-{uuid.uuid4().hex}.zarr"):
+            with holding(store := self.prefix / _name(kind, uuid.uuid4().hex)):
                 key = build(Scratch(store))
                 self.check_watched()
                 if earlier := self._reused(kind, key):
@@ -151,17 +169,17 @@ class Scratch:
             key = build(Scratch(draft))
             self.check_watched()
             if not self._reused(kind, key):
-                _publish(draft, self.prefix / f"{kind}-{key}.zarr")
-        return str(self.prefix / f"{kind}-{key}.zarr"), key
+                _publish(draft, self.prefix / _name(kind, key))
+        return str(self.prefix / _name(kind, key)), key
 
     def check_watched(self) -> None:
         # A lazy result's scratch closes as Python exits, when no request can be made any more.
         for origin in self.watched if threading.main_thread().is_alive() else ():
             origin.check()
 
-    def _reused(self, kind: str, key: str) -> str | None:
+    def find_store(self, kind: str, key: str) -> str | None:
         """The address of a whole store, if one is there. A damaged one is removed."""
-        path = self.prefix / f"{kind}-{key}.zarr"
+        path = self.prefix / _name(kind, key)
         if isinstance(path, Url):
             try:
                 name = path.with_name(f"{kind}-{key}.whole").read_bytes().decode(errors="replace")
@@ -172,11 +190,31 @@ class Scratch:
             path = path.with_name(name)
         elif not path.exists():
             return None
-        if not is_whole(path):
+        if not _is_whole(path):
             Scratch(path).remove()
             return None
-        log.info(f"Reusing the {kind} in {path}.")
         return str(path)
+
+    def _reused(self, kind: str, key: str) -> str | None:
+        if address := self.find_store(kind, key):
+            log.info(f"Reusing the {kind} in {address}.")
+        return address
+
+
+def _name(kind: str, key: str) -> str:
+    return f"{kind}-{key}" + ("" if kind == CATALOG else ".zarr")
+
+
+def _is_whole(store: Place) -> bool:
+    if store.name.endswith(".zarr"):
+        return is_whole(store)
+    try:
+        sizes, _ = json.loads((store / LISTING).read_bytes())
+        if isinstance(store, Url):
+            return sizes.items() <= {n: file["size"] for n, file in store.files().items()}.items()
+        return all((store / name).stat().st_size == size for name, size in sizes.items())
+    except (FileNotFoundError, ValueError):
+        return False
 
 
 def _publish(draft: Path, path: Path) -> None:
@@ -184,7 +222,7 @@ def _publish(draft: Path, path: Path) -> None:
     try:
         draft.rename(path)
     except OSError:
-        if not is_whole(path):
+        if not _is_whole(path):
             raise
 
 
@@ -202,7 +240,8 @@ def open_scratch(scratch: PathLike | None, default: Place | None = None) -> Iter
     new = []
     if isinstance(folder, Url):
         for store in folder.iterdir():
-            if _STORE_IN_BUCKET.fullmatch(store.name) and not (store / INDEX).is_file():
+            last = INDEX if store.name.endswith(".zarr") else LISTING
+            if _STORE_IN_BUCKET.fullmatch(store.name) and not (store / last).is_file():
                 clear_if_abandoned(store)
     else:
         new = [path for path in (folder, *folder.parents) if not path.exists()]

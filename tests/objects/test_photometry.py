@@ -8,7 +8,7 @@ from pixell import enmap
 
 import daskscreen as ds
 from daskscreen.io.layout import grid_of
-from daskscreen.objects import photometer
+from daskscreen.objects import apertures
 from daskscreen.objects.tiles import locate
 from daskscreen.physics.apertures import Annuli
 from tests.skies import DISK, RADII, SMALL, Harmonics, error_over_rms, geometry, positions
@@ -73,13 +73,13 @@ def test_sums_that_skip_pixels_are_exact_and_drop_the_same_objects(ra, dec, opti
     legs = {"large": Harmonics(ra, dec, LARGE_ELLS, 1), "small": Harmonics(ra, dec, SMALL_ELLS, 2)}
     fields = {name: np.asarray(leg.map(shape, wcs)) for name, leg in legs.items()}
     probes = {
-        "large": photometer.FieldApertures(Annuli.disk(DISK), 2150, whole=True),
-        "small": photometer.FieldApertures(Annuli.rings(), 5950, whole=True),
+        "large": apertures.FieldApertures(Annuli.disk(DISK), 2150, whole=True),
+        "small": apertures.FieldApertures(Annuli.rings(), 5950, whole=True),
     }
     grid = grid_of(ds.open_map(legs["large"].map(shape, wcs)))
-    measurer = photometer.Photometer(grid, probes, fields)
-    assert [measurer.aperture_sum(name, True).stride for name in probes] == [4, 2]
-    (batch,) = measurer.measure(locate(grid, objects["ra"].values, objects["dec"].values))
+    measurer = apertures.Apertures(grid, probes, fields)
+    assert [measurer.stride(name) for name in probes] == [4, 2]
+    (batch,) = measurer.at_objects(locate(grid, objects["ra"].values, objects["dec"].values))
     used = batch.status == 0
     assert used.tolist() == (rows["status"] == "used").tolist()
     assert error_over_rms(batch.values[used] @ measurer.to_apertures, true[used]) < 5e-5
@@ -107,7 +107,7 @@ def test_direct_and_dense_evaluation_agree_and_drop_the_same_objects(monkeypatch
     mask[70, 60] = 0
     rows = {}
     for name, threshold in (("direct", np.inf), ("dense", 0)):
-        monkeypatch.setattr(photometer, "DENSE", threshold)
+        monkeypatch.setattr(apertures, "DENSE", threshold)
         rows[name], _ = analytic(10, 40, shape, wcs, objects, mask=mask)
     direct, dense = rows["direct"], rows["dense"]
     assert direct["status"].equals(dense["status"])
@@ -135,14 +135,12 @@ def test_no_pixels_are_skipped_near_a_pole():
     leg = sky.map(shape, wcs)
     grid, probe = (
         grid_of(ds.open_map(leg)),
-        photometer.FieldApertures(Annuli.rings(tuple(radii)), 141),
+        apertures.FieldApertures(Annuli.rings(tuple(radii)), 141),
     )
-    measurer = photometer.Photometer(
-        grid, {"t": probe._replace(whole=True)}, {"t": np.asarray(leg)}
-    )
+    measurer = apertures.Apertures(grid, {"t": probe._replace(whole=True)}, {"t": np.asarray(leg)})
     objects = pd.DataFrame({"ra": np.linspace(0, 360, 60), "dec": 90 - np.linspace(0, 14, 60)})
     placed = locate(grid, objects["ra"].values, objects["dec"].values)
-    modes = [next(measurer.measure(placed.take(slice(n, n + 1)))).values[0] for n in range(60)]
+    modes = [next(measurer.at_objects(placed.take(slice(n, n + 1)))).values[0] for n in range(60)]
     found = np.array(modes)[:, : len(measurer.to_apertures)] @ measurer.to_apertures
     assert error_over_rms(found, sky.ring_means(objects, radii)) < 1e-3
 

@@ -36,9 +36,7 @@ def exact_errors(flat, spectrum, objects):
 @pytest.mark.filterwarnings("ignore:The catalog is:daskscreen.InputWarning")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("count", [3000, 60_000], ids=["sparse", "more objects than pixels"])
-def test_ksz_has_the_exact_errors(count, method, request):
-    if count > 3000 and method in ("analytic", "simulations"):
-        request.applymarker(pytest.mark.xfail(reason="Gridding loses velocities.", strict=True))
+def test_ksz_has_the_exact_errors(count, method):
     flat, ell = FlatSky(8, pixel=2), np.arange(8000)
     spectrum = 1e-2 * np.exp(-((ell / 800) ** 2)) * (ell <= 2400)
     objects, _ = flat.on_pixels(count, 25)

@@ -10,7 +10,6 @@ from pixell import enmap
 
 import daskscreen as ds
 from daskscreen.io.layout import DIMS
-from daskscreen.objects import selection
 from daskscreen.stacking.sums import CatalogSums
 from tests.skies import RESPONSE, SMALL, FlatSky, positions
 
@@ -165,10 +164,9 @@ def test_a_catalog_in_random_order_is_shuffled_by_tile_and_nothing_is_lost(monke
     leg = enmap.ndmap(np.random.default_rng(0).normal(0, 50, flat.shape), flat.wcs)
     objects = positions(flat.shape, flat.wcs, 5000, -100)
     shuffles = []
-    shuffle = selection.shuffled_by_tile
+    shuffle = dd.DataFrame.shuffle
     monkeypatch.setattr(
-        "daskscreen.api.stack_options.shuffled_by_tile",
-        lambda *a: shuffles.append(1) or shuffle(*a),
+        dd.DataFrame, "shuffle", lambda *a, **k: shuffles.append(1) or shuffle(*a, **k)
     )
     whole = ds.stack(leg, objects, estimator="mean")
     in_order = ds.stack(

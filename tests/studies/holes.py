@@ -16,8 +16,8 @@ from scipy import fft, ndimage, special
 import daskscreen as ds
 from daskscreen.api.leg_options import leg_settings
 from daskscreen.io.layout import grid_of, map_dataset
-from daskscreen.objects.photometer import Photometer, field_apertures
-from daskscreen.objects.tiles import Objects, reduce_patches
+from daskscreen.objects.apertures import Apertures, field_apertures
+from daskscreen.objects.tiles import Objects
 from daskscreen.physics.estimators import ProfileRatio
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.grid import Grid
@@ -33,7 +33,7 @@ from daskscreen.sky.footprint import trace_footprint
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.inpainting import inpaint, measure_spectrum
 from daskscreen.sky.transforms import Sphere
-from daskscreen.stacking.sums import CatalogSums, Stacker
+from daskscreen.stacking.sums import Stacker
 from daskscreen.tasks.workspace import Workspace
 
 SHARED = Path(os.environ.get("DASKSCREEN_SHARED", "../shared"))
@@ -205,14 +205,13 @@ def hole_bias(grid, keep, skies, **options):
     spectrum = measure_spectrum(space, masked, model.draw(space, [0, 0]), sphere.lmax)
     filters = Legs.of(settings, masked, spectrum, weights)
     measured = field_apertures(settings, ApertureSettings((1.0,)), channels)
-    photometer = Photometer(grid, measured, {}, weights=(masked.weight,))
+    apertures = Apertures(grid, measured, {}, weight=masked.weight)
     y, x = np.mgrid[: grid.shape[0] : 2, : grid.shape[1] : 2].reshape(2, -1)
     objects, fills = Objects.plain(y + 0.0, x + 0.0), {}
 
     def first_ring(sky, footprint):
         fields = replace(filters, footprint=footprint).split(space, sky, fills)
-        legs = replace(photometer, fields=fields)
-        sums = reduce_patches(Stacker(legs, channels).sum_patch, CatalogSums.merged, grid, objects)
+        sums = Stacker(replace(apertures, fields=fields), channels).sum_part([objects])
         return ProfileRatio(channels).profile(sums.of("whole", [0]).sums[0])[0, 0]
 
     drawn = (model.draw(space, [1, number]) for number in range(skies))

@@ -8,10 +8,22 @@ import pandas as pd
 import pyarrow as pa
 
 from daskscreen.errors import InputError, log, warn
+from daskscreen.io.buckets import is_bucket
 from daskscreen.io.catalogs.columns import common_field, to_pandas
 from daskscreen.io.catalogs.contents import Contents, Read, even_runs
 from daskscreen.io.catalogs.guessing import Stated, find_positions
 from daskscreen.io.catalogs.positions import Positions
+from daskscreen.io.paths import is_url
+
+_PURE_STEPS = {
+    "FromPandas",
+    "FromMap",
+    "Elemwise",
+    "Filter",
+    "MapPartitions",
+    "Concat",
+    "Partitions",
+}
 
 
 @dataclass(frozen=True)
@@ -50,6 +62,23 @@ def lazy_frame(files: list[Contents], stated: Stated, stamp: str) -> dd.DataFram
         label="read-catalog",
         enforce_metadata=False,
     )
+
+
+def identity_of(frame: dd.DataFrame) -> str | None:
+    """A name that changes whenever the frame's rows do, or None if dask's name is no proof of it.
+
+    It is one for a table in memory, for files that we opened on a disk or in a bucket, and for
+    what pandas' operators make of those. A user's function could give other rows each time.
+    """
+    for step in frame.expr.walk():
+        kinds = {kind.__name__ for kind in type(step).__mro__}
+        owners = (getattr(f, "__module__", "") or "" for f in step.operands if callable(f))
+        if not (kinds & _PURE_STEPS and all(owner.startswith("daskscreen.") for owner in owners)):
+            return None
+        partitions = step.operand("iterables")[0] if "FromMap" in kinds else ()
+        if any(is_url(at) and not is_bucket(at) for some in partitions for at, *_ in some.pieces):
+            return None
+    return frame._name
 
 
 def whole_frame(contents: Contents, stated: Stated) -> pd.DataFrame:
