@@ -70,15 +70,6 @@ def test_only_a_reconstructed_map_is_tau_unasked(inputs):
     assert ds.info(sky.assign_attrs(map_unit="uK"))["quantity"] == "optical depth τ"
 
 
-def test_spts_map_is_stacked_as_y(shared, cli, tmp_path):
-    files = shared / "data/maps/ymv_full_proj0.fits", shared / "data/catalogs/spt3Gdeep.csv.gz"
-    with pytest.warns(ds.InputWarning, match='likely Compton y: pass `unit="y"`'):
-        ds.open_map(files[0])
-    run = cli("stack", *files, "--estimator", "mean", "--unit", "y", "--out", tmp_path / "spt")
-    assert "mean: y [1e-5 arcmin2]" in run.output and "Warning" not in run.output
-    assert ds.plot_profile(tmp_path / "spt").axes[0].get_ylabel() == "y [10⁻⁵ arcmin²]"
-
-
 @pytest.mark.parametrize(
     ("chosen", "name", "label"),
     [

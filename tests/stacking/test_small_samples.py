@@ -95,36 +95,43 @@ def test_small_samples_have_uniform_probabilities_on_null_skies(kind, estimator,
 
 
 @pytest.fixture
-def spt(shared):
-    """The path of one of SPT's y maps, by its name."""
-    return lambda name: shared / f"data/maps/ymv_{name}_proj0.fits"
+def spt(shared, cli, tmp_path):
+    """Runs the command on one of SPT's y maps, and gives what it printed and its result."""
+
+    def run(name, catalog, *more):
+        inputs = shared / f"data/maps/ymv_{name}_proj0.fits", shared / "data/catalogs" / catalog
+        done = cli("stack", *inputs, "--estimator", "mean", "--unit", "y", *more, "--out", tmp_path)
+        assert done.exit_code == 0 and "Warning" not in done.output
+        return done.output, ds.open_result(tmp_path)
+
+    return run
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*says that it is in:daskscreen.InputWarning")
-class TestOnSptsMap:
-    def test_its_own_clusters_are_detected_and_shifted_ones_are_not(
-        self, spt, shared, cli, tmp_path
-    ):
-        inputs = spt("full"), shared / "data/catalogs/spt3Gdeep.csv.gz"
-        options = "--estimator", "mean", "--unit", "1", "--null", "shifted"
-        run = cli("stack", *inputs, *options, "--out", tmp_path / "spt")
-        result = xr.open_zarr(tmp_path / "spt/result.zarr").load()
-        assert run.exit_code == 0 and f"{result['significance'].item():.1f}" in run.output
-        assert result["n_used"] == 179 and result["significance"] > 4 and result["small_sample"]
-        np.testing.assert_allclose(1e5 * result["profile"][0], SPT_PROFILE, rtol=2e-4)
-        assert result["null_significance"] < 3
+def test_spts_own_clusters_are_detected_in_y(spt, shared):
+    printed, result = spt("full", "spt3Gdeep.csv.gz")
+    assert result["n_used"] == 179 and result["significance"] > 4 and result["small_sample"]
+    assert f" {result['significance'].item():.1f} " in printed
+    assert "mean: y [1e-5 arcmin2]" in printed and "says that it is in 'Tcmb'" in printed
+    (axes,) = ds.plot_profile(result).axes
+    assert axes.get_ylabel() == "y [10⁻⁵ arcmin²]"
+    drawn = axes.containers[0][0].get_ydata().astype(float)
+    np.testing.assert_allclose(drawn, SPT_PROFILE, rtol=2e-4)
+    with pytest.warns(ds.InputWarning, match='likely Compton y: pass `unit="y"`'):
+        ds.open_map(shared / "data/maps/ymv_full_proj0.fits")
 
-    def test_des_clusters_are_detected_on_the_usual_regions(self, spt, shared):
-        objects = shared / "data/catalogs/DESy3_redmapper.csv.gz"
-        result = ds.stack(spt("full"), objects, estimator="mean", unit="1")
-        assert result["n_used"] == 154 and result["significance"] > 3
-        assert not result["small_sample"]
 
-    def test_its_halves_agree(self, spt, shared):
-        first, second = (ds.open_map(spt(half), unit="1") for half in ("half1", "half2"))
-        objects = shared / "data/catalogs/spt3Gdeep.csv.gz"
-        result = ds.stack(first, objects, estimator="mean", compare=second)
-        assert result["compare_pte"] > 0.003  # 3σ
-        # The test would tell halves that differ by a quarter.
-        assert result["compare_difference_error"][0, 0, 1] < result["profile"][0, 1] / 12
+@pytest.mark.slow
+def test_des_clusters_are_detected_on_the_usual_regions(spt):
+    _, result = spt("full", "DESy3_redmapper.csv.gz")
+    assert result["n_used"] == 154 and result["significance"] > 3 and not result["small_sample"]
+
+
+@pytest.mark.slow
+def test_spts_halves_agree_and_shifted_clusters_are_not_detected(spt, shared):
+    other = shared / "data/maps/ymv_half2_proj0.fits"
+    _, result = spt("half1", "spt3Gdeep.csv.gz", "--compare", other, "--null", "shifted")
+    assert result["compare_pte"] > 0.003  # 3σ
+    assert result["null_significance"] < 3 and result["significance"] > 4
+    # The test would tell halves that differ by a quarter.
+    assert result["compare_difference_error"][0, 0, 1] < result["profile"][0, 1] / 12

@@ -81,6 +81,8 @@ def _box_count(flags: Array) -> Array:
 
 def parse_unit(text: str) -> Unit | None:
     """What a spelling such as "mK_CMB" or "1e-6 Compton-y" means, or None if it is unknown."""
+    if text == "Tcmb":  # SPT-3G's software names the kind of unit, and holds temperatures in mK.
+        return MICROKELVIN["m"], "temperature"
     word, factor = unicodedata.normalize("NFKC", text).lower().replace("μ", "u"), 1.0
     if scaled := POWER_OF_TEN.fullmatch(word):
         word, factor = scaled[2] or "1", float(f"1e{scaled[1]}")
@@ -98,8 +100,7 @@ def declared_unit(header: fits.Header, card: str = "BUNIT") -> str:
     unit = next((text for text in cards if text.lower() not in UNSTATED), "")
     if str(header.get("TEMPTYPE")).upper().startswith(("ANT", "RJ", "RAYL")):
         return f"{unit} antenna temperature".strip()
-    # SPT-3G's software names the kind of unit, and holds temperatures in mK.
-    return "mK" if unit == "Tcmb" else unit
+    return unit
 
 
 def check_unweighted(header: Mapping[str, Any], label: str) -> None:

@@ -120,7 +120,7 @@ def test_an_impossible_rms_names_the_likely_unit(write, noise, stated, rms, like
     with pytest.warns(InputWarning, match=f'likely.*`unit="{likely}"`'):
         read_map(write(noise * rms / 100, BUNIT=stated))
     with pytest.warns(InputWarning, match=f'likely.*`unit="{likely}"`'):
-        read_map(write(noise * rms / 100, BUNIT=None), unit=stated.replace("Tcmb", "mK"))
+        read_map(write(noise * rms / 100, BUNIT=None), unit=stated)
 
 
 def test_real_and_faint_maps_pass_as_their_unit(shared, write, noise):
