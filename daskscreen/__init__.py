@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from daskscreen.api.demo import demo
     from daskscreen.api.fit import fit
     from daskscreen.api.forecast import forecast
-    from daskscreen.api.info import info, open_result
+    from daskscreen.api.info import info
     from daskscreen.api.legs import filter_map
     from daskscreen.api.likelihood import expected_profile, log_likelihood
     from daskscreen.api.maps import import_map, open_map
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
         plot_split,
     )
     from daskscreen.api.reconstruct import reconstruct
+    from daskscreen.api.reports import open_result
     from daskscreen.api.simulate import simulate
     from daskscreen.api.sky_plot import plot_sky
     from daskscreen.api.stack import stack
@@ -71,7 +72,7 @@ __all__ = [
 
 # The functions that are not in a module of their own name.
 _HOMES = {"api.maps": ["open_map", "import_map"], "api.legs": ["filter_map"]}
-_HOMES |= {"api.catalogs": ["open_catalog", "import_catalog"], "api.info": ["open_result"]}
+_HOMES |= {"api.catalogs": ["open_catalog", "import_catalog"], "api.reports": ["open_result"]}
 _HOMES |= {"api.ndmaps": ["to_ndmap"], "api.sky_plot": ["plot_sky"]}
 _HOMES |= {"api.plots": [name for name in __all__ if name.startswith("plot_")]}
 _HOMES |= {"api.likelihood": ["expected_profile", "log_likelihood"]}

@@ -28,7 +28,7 @@ BELOW = {
     "sky": {"tasks", *MIDDLE},
     "tasks": {"io", "physics.units", "errors"},
     "settings": {"physics"},
-    "plot": {"physics", "errors"},
+    "plot": {"display.parts", "display.tables", "physics", "errors"},
     "io": {
         "kernels",
         "physics.estimators",

@@ -7,20 +7,14 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.api.fit_options import fit_model, selected
-from daskscreen.api.info import open_result
 from daskscreen.api.record import recorded
-from daskscreen.api.reports import figure_files, write_files
+from daskscreen.api.reports import figure_files, open_result, write_entries
 from daskscreen.display.notebook import with_progress
+from daskscreen.display.parts import NO_LENSING, without_idle_filters
 from daskscreen.errors import InputError, warn
-from daskscreen.io.outputs import check_folder, new_entries
+from daskscreen.io.outputs import check_folder
 from daskscreen.io.paths import PathLike
-from daskscreen.io.results import (
-    NO_LENSING,
-    portable,
-    without_idle_filters,
-    write_fit_table,
-    write_result,
-)
+from daskscreen.io.results import fit_table, portable
 from daskscreen.io.stores import stamp
 from daskscreen.options import commands, takes
 from daskscreen.options.fitting import ParameterOptions
@@ -30,7 +24,6 @@ from daskscreen.stacking.checks import check_neighbours
 from daskscreen.stacking.fits import fit_result
 from daskscreen.stacking.stored_response import StoredSample
 
-OUTPUTS = ("fit.ecsv", "fit.zarr")
 # What a fit repeats of the stack's attributes.
 INHERITED = ("map", "catalog", "filters", "covariance", "split_by", "bins", "map_unit")
 # Objects per arcmin² above which a real catalog's neighbours add a tenth to the amplitude.
@@ -75,7 +68,7 @@ def fit(
     True
     """
     if out is not None:
-        check_folder(out, _outputs(out), overwrite)
+        check_folder(out, names := [*figure_files(out, "fit"), "fit.ecsv", "fit.zarr"], overwrite)
     stored: Any = open_result(result) if isinstance(result, str | os.PathLike) else result
     StoredSample(stored).require("tau_response")
     chosen = selected(stored, ParameterOptions.pick(options))
@@ -89,15 +82,15 @@ def fit(
     biased = "caution" in stored.attrs and chosen["kappa_response"].any()
     if biased and not model.kappa.values.any():
         attrs["caution"] = NO_LENSING
-    if (
-        not model.neighbours
-        and options.get("neighbours") is None
-        and (doubt := _neighbours(stored))
-    ):
+    unconsidered = not model.neighbours and options.get("neighbours") is None
+    if unconsidered and (doubt := _neighbours(stored)):
         attrs["caution"] = f"{attrs.get('caution', '')} {doubt}".strip()
     found = stamp(without_idle_filters(found.assign_attrs(portable(attrs))))
     if out is not None:
-        _write(found, out, PlotOptions.pick(options), overwrite)
+        from daskscreen.plot.fit import draw_fit
+
+        entries = {"fit.ecsv": fit_table(found), "fit": draw_fit([("", found)]), "fit.zarr": found}
+        write_entries(out, names, overwrite, entries, PlotOptions.pick(options).plot_format)
     return found if "estimator" in stored.dims else found.squeeze("estimator")
 
 
@@ -112,17 +105,3 @@ def _neighbours(result: xr.Dataset) -> str:
             "amplitude: 1.4 times one halo's for unWISE, and 6 for LSST. Stack with --neighbours."
         )
     return ""
-
-
-def _outputs(out: PathLike) -> list[str]:
-    return [*figure_files(out, "fit"), *OUTPUTS]
-
-
-def _write(found: xr.Dataset, out: PathLike, plots: PlotOptions, overwrite: bool) -> None:
-    from daskscreen.plot.fit import draw_fit
-    from daskscreen.plot.layout import as_files
-
-    with new_entries(out, names := _outputs(out), overwrite) as draft:
-        write_fit_table(found, draft / "fit.ecsv")
-        write_files(as_files("fit", draw_fit([("", found)]), plots.plot_format), draft, names)
-        write_result(found, draft / "fit.zarr")

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from daskscreen.api.profiles import assumed_halo
-from daskscreen.api.reports import figure_files, write_files
+from daskscreen.api.reports import figure_files, write_entries
 from daskscreen.api.surveys import Survey, samples, surveys
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, refuse_if
-from daskscreen.io.outputs import check_folder, new_entries
+from daskscreen.io.outputs import check_folder
 from daskscreen.io.paths import PathLike
 from daskscreen.options import commands, takes
 from daskscreen.options.outputs import PlotOptions
@@ -86,7 +86,8 @@ def forecast(
     signal = SignalOptions.pick(options)
     halo, lens = assumed_halo(options, 2 * lmax, kappa=ForecastOptions.kappa)
     tau, kappa = map(halos.with_neighbours, (halo, lens))
-    folder = None if out is None else check_folder(out, _outputs(out), overwrite)
+    names = [] if out is None else [*OUTPUTS, *figure_files(out, "forecast")]
+    folder = None if out is None else check_folder(out, names, overwrite)
     if settings.simulate:
         from daskscreen.api.forecast_check import check_cell, simulated_snr
 
@@ -110,7 +111,7 @@ def forecast(
     withdrawn = "" if signal.halo else f" {WITHDRAWN}"
     table.attrs["caution"] = CAUTION.format(peak=integrate(halo)) + withdrawn
     if out is not None:
-        _write(table, out, overwrite, PlotOptions.pick(options))
+        write_entries(out, names, overwrite, _files(table), PlotOptions.pick(options).plot_format)
     return table
 
 
@@ -178,18 +179,9 @@ def _check_beam(beam: Array, filters: Filters) -> None:
         )
 
 
-def _outputs(out: PathLike) -> list[str]:
-    return [*OUTPUTS, *figure_files(out, "forecast")]
-
-
-def _write(table: pd.DataFrame, out: PathLike, overwrite: bool, plots: PlotOptions) -> None:
+def _files(table: pd.DataFrame) -> dict[str, Any]:
     from daskscreen.plot.forecast import draw_forecast
-    from daskscreen.plot.layout import as_files
 
-    with new_entries(out, names := _outputs(out), overwrite) as folder:
-        snrs, biases = table.drop(columns=list(BIASES)), table[[*KEYS, *BIASES]]
-        snrs.to_csv(folder / "forecast.csv", index=False, float_format="%.4g")
-        biases.to_csv(folder / "biases.csv", index=False, float_format="%.4g")
-        write_files(
-            as_files("forecast", draw_forecast([("", table)]), plots.plot_format), folder, names
-        )
+    halves = table.drop(columns=list(BIASES)), table[[*KEYS, *BIASES]]
+    texts = (half.to_csv(index=False, float_format="%.4g").encode() for half in halves)
+    return dict(zip(OUTPUTS, texts, strict=True)) | {"forecast": draw_forecast([("", table)])}

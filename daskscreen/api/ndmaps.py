@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskscreen.api.info import info, open_result
+from daskscreen.api.info import info
 from daskscreen.api.maps import open_map
+from daskscreen.api.reports import open_result
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, refuse_if
 from daskscreen.io.layout import DIMS, grid_of, wcs_header

@@ -2,8 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,43 +11,51 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from daskscreen.api.info import open_result
+from daskscreen.api.reports import open_result
+from daskscreen.display.parts import selections
 from daskscreen.errors import InputError, refuse_if
-from daskscreen.io.results import selections
 from daskscreen.io.stores import open_zarr
 from daskscreen.options import Names, each
 from daskscreen.plot import stack
-from daskscreen.plot.cross_spectrum import cross_spectrum_panels
 from daskscreen.plot.fit import draw_fit
 from daskscreen.plot.forecast import COLUMNS, draw_forecast
 from daskscreen.plot.layout import given_axes, joined, literal
-from daskscreen.plot.pictures import Picture, draw_pictures
-from daskscreen.plot.points import Panel, draw_points, overlaid
+from daskscreen.plot.pictures import draw_pictures
+from daskscreen.plot.points import draw_points, overlaid
 
 # The settings by which several results are told apart, if one of them does so.
 _TELLING = ("filters", "where", "weight", "catalog", "map", "covariance", "model")
 _PARAMETERS = {
-    "result": """result : path, xarray.Dataset, or a list or dict of these
+    "result": """path, xarray.Dataset, or a list or dict of these
     What `stack` returned or wrote, or a selection from it. A dict's keys label the results.""",
-    "ax": """ax : matplotlib.axes.Axes or a sequence of them, optional
+    "tau": """path, xarray.Dataset, or a list or dict of these
+    What `reconstruct` returned or wrote, given a catalog. A dict's keys label the maps.""",
+    "fit": """path, xarray.Dataset, or a list or dict of these
+    What `fit` returned or wrote, or a selection from it. A dict's keys label the fits.""",
+    "table": """path, pandas.DataFrame, or a list or dict of these
+    What `forecast` returned or wrote, or some of its rows. A dict's keys label the tables.""",
+    "ax": """matplotlib.axes.Axes or a sequence of them, optional
     Where to draw. By default, on a new figure.""",
-    "estimator": """estimator : str or list of str, optional
+    "estimator": """str or list of str, optional
     The estimators to show. By default, all.""",
-    "log": """log : bool, default False
+    "log": """bool, default False
     Show absolute values on a logarithmic axis, with open markers where they are negative.""",
-    "returns": """Returns
+}
+_RETURNS = """Returns
 -------
 matplotlib.figure.Figure
-    The figure, which a notebook displays and `savefig` writes.""",
-}
+    The figure, which a notebook displays and `savefig` writes."""
 
-
+# Inputs, each with the label that tells it from the others.
+Named = list[tuple[str, Any]]
 Plot = TypeVar("Plot", bound=Callable[..., Figure])
 
 
 def _documented(function: Plot) -> Plot:
-    """Put in the paragraphs that these functions share."""
-    function.__doc__ = inspect.cleandoc(function.__doc__ or "").format(**_PARAMETERS)
+    """Describe a plot's parameters and what it returns, before the examples in its docstring."""
+    own = (f"{name} : {_PARAMETERS[name]}" for name in inspect.signature(function).parameters)
+    sections = "\n".join(["Parameters", "----------", *own, "", _RETURNS, "", "Examples"])
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("Examples", sections)
     return function
 
 
@@ -57,15 +64,6 @@ def plot_profile(
     result: Any, *, ax: Any = None, estimator: Names | None = None, log: bool = False
 ) -> Figure:
     """Plot the profiles of a stack, with its model and its fits if it has them.
-
-    Parameters
-    ----------
-    {result}
-    {ax}
-    {estimator}
-    {log}
-
-    {returns}
 
     Examples
     --------
@@ -82,44 +80,25 @@ def plot_split(
 ) -> Figure:
     """Plot the profile of each bin of `split_by`, with a panel for each estimator.
 
-    Parameters
-    ----------
-    {result}
-    {ax}
-    {estimator}
-    {log}
-
-    {returns}
-
     Examples
     --------
     >>> len(ds.plot_split("stacked", estimator="ti").axes)
     1
     """
-    return _points(
-        stack.split_panels, _stacks(result, estimator, "bin"), ax, "bins. Stack with split_by", log
-    )
+    named = _stacks(result, estimator, "bin")
+    return _points(stack.split_panels, named, ax, "bins. Stack with split_by", log)
 
 
 @_documented
 def plot_null(result: Any, *, ax: Any = None, estimator: Names | None = None) -> Figure:
     """Plot the null tests of a stack, with their PTEs.
 
-    Parameters
-    ----------
-    {result}
-    {ax}
-    {estimator}
-
-    {returns}
-
     Examples
     --------
     >>> ds.plot_null("stacked").savefig("null.pdf")
     """
-    return _points(
-        stack.null_panels, _stacks(result, estimator, "null"), ax, "null test. Stack with null"
-    )
+    named = _stacks(result, estimator, "null")
+    return _points(stack.null_panels, named, ax, "null test. Stack with null")
 
 
 @_documented
@@ -128,38 +107,17 @@ def plot_comparison(
 ) -> Figure:
     """Plot the profile of each compared map, with the PTE of its difference from the first.
 
-    Parameters
-    ----------
-    {result}
-    {ax}
-    {estimator}
-    {log}
-
-    {returns}
-
     Examples
     --------
     >>> ds.plot_comparison("stacked").savefig("compare.pdf")
     """
-    return _points(
-        stack.comparison_panels,
-        _stacks(result, estimator, "compare"),
-        ax,
-        "other map. Stack with compare",
-        log,
-    )
+    named = _stacks(result, estimator, "compare")
+    return _points(stack.comparison_panels, named, ax, "other map. Stack with compare", log)
 
 
 @_documented
 def plot_bands(result: Any, *, ax: Any = None) -> Figure:
     """Plot a hardened stack's band powers: the mean τ_L in bands of L, in arcmin².
-
-    Parameters
-    ----------
-    {result}
-    {ax}
-
-    {returns}
 
     Examples
     --------
@@ -167,9 +125,8 @@ def plot_bands(result: Any, *, ax: Any = None) -> Figure:
     >>> ds.plot_bands(result).axes[0].get_xlabel()
     'multipole L'
     """
-    return _points(
-        stack.band_panels, _stacks(result, None), ax, "band powers. Stack with filters='hardened'"
-    )
+    named = _stacks(result, None)
+    return _points(stack.band_panels, named, ax, "band powers. Stack with filters='hardened'")
 
 
 @_documented
@@ -179,35 +136,18 @@ def plot_image(result: Any, *, ax: Any = None, estimator: Names | None = None) -
     Images of one quantity share a colour scale. For `mean` and `ksz`, the plane through the border
     is removed. A single `ax` gets the first image.
 
-    Parameters
-    ----------
-    {result}
-    {ax}
-    {estimator}
-
-    {returns}
-
     Examples
     --------
     >>> ds.plot_image("stacked").axes[0].get_xlabel()
     'east [arcmin]'
     """
-    return _pictures(
-        stack.image_pictures, _stacks(result, estimator), ax, "image. Stack with image=True"
-    )
+    named = _stacks(result, estimator)
+    return _pictures(stack.image_pictures, named, ax, "image. Stack with image=True")
 
 
 @_documented
 def plot_correlation(result: Any, *, ax: Any = None, estimator: Names | None = None) -> Figure:
     """Plot the correlation matrix of each estimator's rings. A single `ax` gets the first.
-
-    Parameters
-    ----------
-    {result}
-    {ax}
-    {estimator}
-
-    {returns}
 
     Examples
     --------
@@ -220,21 +160,15 @@ def plot_correlation(result: Any, *, ax: Any = None, estimator: Names | None = N
 def plot_cross_spectrum(tau: Any, *, ax: Any = None) -> Figure:
     """Plot the cross-spectrum of a τ map with a catalog, as L·C_L, with its model and its fit.
 
-    Parameters
-    ----------
-    tau : path, xarray.Dataset, or a list or dict of these
-        What `reconstruct` returned or wrote, given a catalog. A dict's keys label the maps.
-    {ax}
-
-    {returns}
-
     Examples
     --------
     >>> tau = ds.reconstruct("act.fits", "tau.zarr", beam=1.6, n_sims=1, catalog="galaxies.fits")
     >>> ds.plot_cross_spectrum(tau).savefig("cross.pdf")
     """
     named = _named(tau, open_zarr, xr.Dataset)
-    return _points(cross_spectrum_panels, named, ax, "cross-spectrum. Reconstruct with a catalog")
+    return _points(
+        stack.cross_spectrum_panels, named, ax, "cross-spectrum. Reconstruct with a catalog"
+    )
 
 
 @_documented
@@ -242,14 +176,6 @@ def plot_fit(fit: Any, *, ax: Any = None) -> Figure:
     """Plot a fit: the profiles with their best models, and the contours of a free width or slope.
 
     One `ax` for each estimator gets the profiles alone.
-
-    Parameters
-    ----------
-    fit : path, xarray.Dataset, or a list or dict of these
-        What `fit` returned or wrote, or a selection from it. A dict's keys label the fits.
-    {ax}
-
-    {returns}
 
     Examples
     --------
@@ -262,9 +188,8 @@ def plot_fit(fit: Any, *, ax: Any = None) -> Figure:
         any("best_fit" not in one for _, one in named),
         "This is not a fit. Give what fit returned, or the folder that it wrote.",
     )
-    return draw_fit(
-        [(name, part) for name, one in named for part in selections(one)], given_axes(ax)
-    )
+    chosen = [(name, part) for name, one in named for part in selections(one)]
+    return draw_fit(chosen, given_axes(ax))
 
 
 @_documented
@@ -272,14 +197,6 @@ def plot_forecast(table: Any, *, ax: Any = None) -> Figure:
     """Plot a forecast's SNRs, and the factor by which ignoring clustering overstates them.
 
     A single `ax` gets the SNRs alone. Each estimator is shown at the lowest `lmax` in the table.
-
-    Parameters
-    ----------
-    table : path, pandas.DataFrame, or a list or dict of these
-        What `forecast` returned or wrote, or some of its rows. A dict's keys label the tables.
-    {ax}
-
-    {returns}
 
     Examples
     --------
@@ -296,41 +213,30 @@ def plot_forecast(table: Any, *, ax: Any = None) -> Figure:
     return draw_forecast(named, given_axes(ax))
 
 
-def _points(
-    find: Callable[[xr.Dataset], list[Panel]],
-    named: Sequence[tuple[str, xr.Dataset]],
-    ax: Any,
-    lacking: str,
-    log: bool = False,
-) -> Figure:
+def _points(find: Callable, named: Named, ax: Any, lacking: str, log: bool = False) -> Figure:
     return draw_points(overlaid(_found(find, named, lacking)), given_axes(ax), log)
 
 
-def _pictures(
-    find: Callable[[xr.Dataset], list[Picture]],
-    named: Sequence[tuple[str, xr.Dataset]],
-    ax: Any,
-    lacking: str,
-) -> Figure:
+def _pictures(find: Callable, named: Named, ax: Any, lacking: str) -> Figure:
     found = _found(find, named, lacking)
-    titled = [replace(one, title=joined(name, one.title)) for name, some in found for one in some]
+    titled = [one._replace(title=joined(name, one.title)) for name, some in found for one in some]
     return draw_pictures(titled, given_axes(ax))
 
 
-def _found(
-    find: Callable[[xr.Dataset], list], named: Sequence[tuple[str, xr.Dataset]], lacking: str
-) -> list[tuple[str, list]]:
-    found = [(name, find(result)) for name, result in named]
-    for (name, parts), (_, result) in zip(found, named, strict=True):
+def _found(find: Callable[[xr.Dataset], list], named: Named, lacking: str) -> Named:
+    """Each result's panels or pictures. `lacking` says what one with none lacks, and the remedy."""
+    found = []
+    for name, result in named:
         cause = f"the result has no {lacking}"
         if "selection" in result.attrs:
             cause = f"this selection has no {lacking.partition('.')[0]}. Plot the whole result"
-        refuse_if(not parts, f"{name and f'{name}: '}There is nothing to plot, for {cause}.")
+        found.append((name, panels := find(result)))
+        refuse_if(not panels, f"{name and f'{name}: '}There is nothing to plot, for {cause}.")
     return found
 
 
-def _stacks(source: Any, estimator: Names | None, but: str = "") -> list[tuple[str, xr.Dataset]]:
-    """The results or their selected parts, with labels. The plot itself runs over `but`."""
+def _stacks(source: Any, estimator: Names | None, but: str = "") -> Named:
+    """The results or their selected parts. The dimension `but` is left for the plot to show."""
     named = _named(source, open_result, xr.Dataset)
     wanted = [name for word in each(estimator) for name in word.split(",")]
     known: list[str] = []
@@ -346,7 +252,7 @@ def _stacks(source: Any, estimator: Names | None, but: str = "") -> list[tuple[s
     if unknown := [name for name in wanted if name not in known]:
         raise InputError(f"There is no estimator '{unknown[0]}'. Choose from {', '.join(known)}.")
     parts = [(label, part) for label, result in named for part in selections(result, but)]
-    own = [stack.selection_of(part) for _, part in parts]
+    own = [literal(part.attrs.get("selection", ""), 60) for _, part in parts]
     # Parts of one result need no numbers to tell them apart.
     distinct = all(own) and len(set(own)) == len(own)
     return [
@@ -355,7 +261,7 @@ def _stacks(source: Any, estimator: Names | None, but: str = "") -> list[tuple[s
     ]
 
 
-def _named(source: Any, read: Callable[[Any], Any], kind: type) -> list[tuple[str, Any]]:
+def _named(source: Any, read: Callable[[Any], Any], kind: type) -> Named:
     """Each input, opened, with its label. A lone one has none."""
     is_labelled = isinstance(source, Mapping) and not isinstance(source, xr.Dataset)
     sources = list(source.values()) if is_labelled else each(source)

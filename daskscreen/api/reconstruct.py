@@ -18,7 +18,7 @@ from daskscreen.api.maps import (
 )
 from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.record import beam_used, history_used, recorded
-from daskscreen.api.reports import figure_files, write_files
+from daskscreen.api.reports import figure_files, write_entries
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, log
 from daskscreen.harmonic.cross_spectrum import CrossSpectrum
@@ -259,13 +259,10 @@ def _plot_name(store: Place) -> str:
 def _replace_plot(result: xr.Dataset, store: Place, overwrite: bool, plots: PlotOptions) -> None:
     names = figure_files(store.parent, name := _plot_name(store))
     if "cross" in result:
-        from daskscreen.plot.cross_spectrum import cross_spectrum_panels
-        from daskscreen.plot.layout import as_files
-        from daskscreen.plot.points import draw_points
+        from daskscreen.api.plots import plot_cross_spectrum
 
-        files = as_files(name, draw_points(cross_spectrum_panels(result)), plots.plot_format)
-        with new_entries(store.parent, names, overwrite) as folder:
-            write_files(files, folder, names)
+        figure = {name: plot_cross_spectrum(result)}
+        write_entries(store.parent, names, overwrite, figure, plots.plot_format)
     elif any((store.parent / file).exists() for file in names):
         # This removes the plot of a replaced store, and leaves a user's own file alone.
         with suppress(InputError), new_entries(store.parent, names, overwrite):

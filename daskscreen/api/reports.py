@@ -1,18 +1,20 @@
-"""A stack's output folder: its store, tables and figures, beside any files of the user's."""
+"""Output folders, whose stores, tables and figures may stand beside files of the user's."""
 
-from collections.abc import Collection, Sequence
+import tempfile
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from daskscreen.errors import warn
+from daskscreen.errors import InputError, warn
+from daskscreen.io import results
+from daskscreen.io.buckets import Url, file_system, is_bucket
 from daskscreen.io.outputs import check_folder, new_entries, users_own
-from daskscreen.io.results import as_ecsv, covariances_as_text, sources_as_ecsv, write_result
+from daskscreen.io.paths import PathLike, absolute, is_url, place, reaching
+from daskscreen.io.stores import INDEX, open_zarr
 from daskscreen.options.config import RUN_FILE
 from daskscreen.options.outputs import PLOT_FORMATS
-
-Files = dict[str, bytes]
 
 FIGURES = ("profile", "correlation", "split", "null", "image", "bands", "compare", "sky")
 OUTPUTS = (
@@ -38,11 +40,35 @@ def write_outputs(
     result: xr.Dataset, folder: Any, overwrite: bool, view: xr.Dataset | None = None
 ) -> None:
     """Write a result with its tables and figures. `view` is what the figure of the sky shows."""
-    files = _tables(result) | _figures(result, view) | {RUN_FILE: result.encoding["run"].encode()}
+    # A stack that writes nothing does not wait for matplotlib.
+    from daskscreen.plot import sky, stack
+
+    entries = {"result.zarr": result, RUN_FILE: result.encoding["run"].encode()}
+    entries |= results.as_tables(result) | stack.figures(result)
+    entries |= {} if view is None else {"sky": sky.draw_sky(view)}
     names = free_names(folder, OUTPUTS, _ALWAYS_OURS)
-    with new_entries(folder, names, overwrite) as draft:
-        write_result(result, draft / "result.zarr")
-        write_files(files, draft, names)
+    write_entries(folder, names, overwrite, entries, result.attrs["plot_format"])
+
+
+def write_entries(
+    out: Any, names: list[str], overwrite: bool, entries: Mapping[str, Any], formats: Iterable[str]
+) -> None:
+    """Replace the `names` in a folder by bytes, by Datasets as stores, and by figures.
+
+    A figure's entry has no suffix, and is written in each of the `formats`.
+    """
+    with new_entries(out, names, overwrite) as draft:
+        for stem, content in entries.items():
+            is_figure = not isinstance(content, bytes | xr.Dataset)
+            for name in [f"{stem}.{suffix}" for suffix in formats] if is_figure else [stem]:
+                if name not in names:
+                    warn(f"{name} was not written, as a file of yours has that name.")
+                elif is_figure:
+                    content.write(draft / name, dpi=110 if stem == "sky" else 200)
+                elif isinstance(content, bytes):
+                    (draft / name).write_bytes(content)
+                else:
+                    results.write_result(content, draft / name)
 
 
 def figure_files(folder: Any, name: str) -> list[str]:
@@ -56,29 +82,46 @@ def free_names(folder: Any, names: Sequence[str], needed: Collection[str]) -> li
     return [name for name in names if name in needed or name not in taken]
 
 
-def write_files(files: Files, draft: Path, free: Collection[str]) -> None:
-    for name, content in files.items():
-        if name in free:
-            (draft / name).write_bytes(content)
-        else:
-            warn(f"{name} was not written, as the output folder has a file of yours by that name.")
+def open_result(source: PathLike) -> xr.Dataset:
+    """Read a stack's result into memory.
+
+    Parameters
+    ----------
+    source : path
+        The folder that `stack` wrote, or its result.zarr, which may be at a URL; or a local file
+        that `to_netcdf` saved.
+
+    Returns
+    -------
+    xarray.Dataset
+        What `stack` returned.
+
+    Examples
+    --------
+    >>> result = ds.stack("act.fits", "galaxies.parquet", out="out")
+    >>> ds.open_result("out")["profile"].equals(result["profile"])
+    True
+    """
+    if is_bucket(source) and (saved := Url(absolute(source))).is_file():
+        with tempfile.TemporaryDirectory(prefix="daskscreen-") as folder:
+            saved.download(copy := Path(folder, saved.name))
+            try:
+                return open_result(copy)
+            except InputError as error:
+                raise InputError(error.text.replace(str(copy), saved)) from None
+    is_file = not is_url(source) and Path(absolute(source)).is_file()
+    result = results.read_netcdf(source) if is_file else open_zarr(result_inside(source) or source)
+    if result.attrs.get("kind") != "result":
+        raise InputError(f"{source} is not a result. Give the folder that stack wrote.")
+    return results.with_joint_covariance(result.load())
 
 
-def _tables(result: xr.Dataset) -> Files:
-    files = {"profile.ecsv": as_ecsv(result)} | covariances_as_text(result)
-    if "source" in result.dims:
-        files["masked_sources.ecsv"] = sources_as_ecsv(result)
-    return files
-
-
-def _figures(result: xr.Dataset, view: xr.Dataset | None) -> Files:
-    # A stack that writes nothing does not wait for matplotlib.
-    from daskscreen.plot.layout import as_files
-    from daskscreen.plot.sky import draw_sky
-    from daskscreen.plot.stack import figures
-
-    formats = result.attrs["plot_format"]
-    files = {} if view is None else as_files("sky", draw_sky(view), formats, dpi=110)
-    for name, figure in figures(result).items():
-        files |= as_files(name, figure, formats)
-    return files
+def result_inside(folder: PathLike) -> str | None:
+    """The address of a folder's result.zarr, if it has one."""
+    inside = f"{absolute(folder)}/result.zarr"
+    if is_bucket(inside) or not is_url(inside):
+        return inside if place(inside).exists() else None
+    # A web server need not list its folders, and may ignore what follows a query.
+    with reaching(folder):
+        system, path = file_system(inside)
+        return inside if "?" not in inside and system.exists(f"{path}/{INDEX}") else None

@@ -30,10 +30,7 @@ class Facts(NamedTuple):
     values: Mapping[str, Any]
 
     def rows(self) -> list[tuple[str, str]]:
-        return [
-            (name, plain(", ".join(map(str, fact)) if isinstance(fact, list) else fact))
-            for name, fact in self.values.items()
-        ]
+        return [(name, plain(_in_words(fact))) for name, fact in self.values.items()]
 
     def lines(self) -> list[str]:
         width = max(map(len, self.values))
@@ -58,6 +55,12 @@ class Table(NamedTuple):
 
 
 Block = Note | Facts | Table
+
+
+def _in_words(fact: Any) -> str:
+    if isinstance(fact, list):
+        return ", ".join(map(_in_words, fact))
+    return f"{fact:.12g}" if isinstance(fact, float) else str(fact)
 
 
 def as_text(blocks: Iterable[Block]) -> str:

@@ -1,4 +1,4 @@
-"""A notebook's view of a running function: its progress, and the notes that a terminal prints."""
+"""What a notebook shows: a running function's progress and notes, and the report of `info`."""
 
 import contextvars
 import functools
@@ -8,12 +8,12 @@ import multiprocessing
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from time import monotonic
 from typing import Any, TypeVar, cast
 
-from daskscreen.display.blocks import Note, as_html, as_text
+from daskscreen.display.blocks import Block, Facts, Note, as_html, as_text
 from daskscreen.errors import log
 from daskscreen.tasks.cluster import is_reported, reporting
 
@@ -132,3 +132,38 @@ class Watch:
             self.handle.update(bundle, raw=True)
         else:
             self.handle = display(bundle, raw=True, display_id=True)
+
+
+class Info(dict[str, Any]):
+    """A dict of facts, with the tables and the notes that follow them.
+
+    Its `pictures` are drawn only when a notebook displays it, as they may need a map's pixels.
+    """
+
+    def __init__(
+        self,
+        facts: Mapping[str, Any],
+        more: Iterable[Block] = (),
+        pictures: Callable[[], Iterable[Any]] = tuple,
+    ) -> None:
+        super().__init__(facts)
+        more = list(more)
+        self.blocks, self.pictures = [Facts(facts), *[Note("")] * bool(more), *more], pictures
+
+    def __repr__(self) -> str:
+        return as_text(self.blocks).rstrip()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    def _repr_html_(self) -> str:
+        return as_html(self.blocks)
+
+    def _ipython_display_(self) -> None:
+        from IPython.display import display
+
+        display({"text/plain": repr(self), "text/html": self._repr_html_()}, raw=True)
+        if in_notebook():
+            with watching("ds.info"):
+                figures = list(self.pictures())
+            display(*figures)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from daskscreen.display.blocks import Block, Note, Table
+from daskscreen.display.parts import along, label, parts
 from daskscreen.options.measurement import FitOptions
 
 BIASES = {"lensing": "lensing", "tsz_low": "tSZ, low model", "tsz_high": "tSZ, high model"}
@@ -14,7 +15,7 @@ POOR_FIT = 0.001
 
 
 def with_error(value: float, error: float) -> str:
-    """Both to the error's second significant digit."""
+    """A value ± its error, both to the error's second significant digit."""
     decimals = _decimals(error)
     return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
 
@@ -40,7 +41,7 @@ def of_result(result: Any, *, stored: bool = False) -> Iterator[Block]:
     yield from _of_band_powers(result)
     if "withheld" in result:
         yield from _of_significance(result)
-    if "chi2" in result and result.sizes["radius"] != (rings := len(result.attrs["radii"])):
+    if "chi2" in result and result["radius"].size != (rings := len(result.attrs["radii"])):
         yield Note(f"The χ² and any fit are those of all {rings} apertures.", "yellow")
     yield from _of_agreement(result)
     if "n_dropped" in result:
@@ -69,7 +70,7 @@ def of_cross_spectrum(tau: Any) -> Iterator[Block]:
 
 
 def of_checks(result: Any, *, in_full: bool = False) -> Iterator[Block]:
-    """One line. A run has already warned of its failures; a stored result shows them `in_full`."""
+    """Which checks failed. A run has warned of them; a stored result explains them `in_full`."""
     if "source" in result.dims:
         yield Note(f"Masked {result.sizes['source']:,} sources.")
     if "check" not in result.dims:
@@ -88,39 +89,32 @@ def of_checks(result: Any, *, in_full: bool = False) -> Iterator[Block]:
 
 def of_fit(fit: Any) -> Iterator[Block]:
     """The parameters and the goodness of fit, then what follows from them."""
-    samples = list(_fitted_samples(fit))
+    samples, names = _samples(fit), list(fit["estimator"].values.flat)
+    if "bin_low" in fit.coords and "bin" not in fit.dims:
+        samples = [(f"{name}, {label(fit, 'bin')}", own) for name, own in samples]
     free = [name for name in ("amplitude", "width", "slope", "kappa_amplitude") if name in fit]
-    rows = [
-        [label, "none"]
-        if own["withheld"]
-        else [
-            label,
-            *(_estimate(own, name) for name in free),
-            _digits(own["upper_limit_95"]),
-            f"{own['chi2']:.1f}/{own['dof']:.0f}",
-            f"{own['pte']:.2g}",
-        ]
-        for label, own in samples
-    ]
+    rows = [[name, *_fitted(own, free)] for name, own in samples]
     header = ["", *(FITTED.get(name, name) for name in free), "95% limit", "χ²/dof", "PTE"]
     yield Table(_titled("Fit", fit), header, rows)
 
-    header, columns = [""], [[label for label, _ in samples]]
-    for name in filter(fit.__contains__, ("tau_integral", "gas_mass")):
+    header, columns = [""], [[name for name, _ in samples]]
+    symbol = _held(fit) if names == ["mean"] else "τ"
+    area = "uK arcmin²" if symbol == "T" else "arcmin²"
+    integrals = {"tau_integral": (f"∫{symbol}", area), "gas_mass": ("gas", "M☉")}
+    for name in filter(fit.__contains__, integrals):
         power = _power_of_ten(abs(own[name]) for _, own in samples)
-        title, unit = _integral_of(fit) if name == "tau_integral" else ("gas", "M☉")
-        header += [f"{title} [1e{power} {unit}]".replace("1e0 ", ""), "95% limit"]
+        title, unit = integrals[name]
+        header += [_heading(title, power, unit), "95% limit"]
         columns.append([_estimate(own, name, 10**power) for _, own in samples])
         columns.append([_digits(own[f"{name}_upper_limit_95"] / 10**power) for _, own in samples])
     rows = [[cell.replace("nan", "none") for cell in row] for row in zip(*columns, strict=True)]
     yield Table(f"Within {fit.attrs['within']:g}′", header, rows)
 
-    is_lensed, names = fit.attrs["filters"] not in ("hardened", ""), list(fit["estimator"].values)
-    model = _model_in_words(fit.attrs, _held(fit) if names == ["mean"] else "τ")
-    yield Note(model + _lensing_in_words(fit.attrs) * is_lensed)
+    is_lensed = fit.attrs["filters"] not in ("hardened", "")
+    yield Note(_model_in_words(fit.attrs, symbol) + _lensing_in_words(fit.attrs) * is_lensed)
     if "mean" in names and len(names) > 1:
         yield Note(f"For mean, τ stands for the halo's {_held(fit)}, in the map's unit.")
-    if poor := [label.strip() for label, own in samples if own["pte"] < POOR_FIT]:
+    if poor := [name.strip() for name, own in samples if own["pte"] < POOR_FIT]:
         yield Note(
             f"The model does not fit {', '.join(poor)} (PTE < {POOR_FIT}), so the errors "
             "understate the doubt. Try another shape, with --free or --tau-profile.",
@@ -136,23 +130,24 @@ def of_fit(fit: Any) -> Iterator[Block]:
     yield from of_caution(fit)
 
 
-def _integral_of(fit: Any) -> tuple[str, str]:
-    """What is integrated, and the integral's unit."""
-    if list(fit["estimator"].values) == ["mean"]:
-        return f"∫{_held(fit)}", "uK arcmin²" if "K" in fit["unit"].item() else "arcmin²"
-    return "∫τ", "arcmin²"
+def _samples(result: Any) -> list[tuple[str, dict[str, Any]]]:
+    """A row's name and numbers: for each estimator, and below it for its bins and null tests."""
+    found = []
+    for own in along(result, "estimator"):
+        found.append((name := own["estimator"].item(), own))
+        found += [(f"  {label(part, 'bin')}", part) for part in parts(own, "bin")]
+        for part in parts(own, "null"):
+            # Only ksz uses the velocities, so shuffling them tests nothing else.
+            if (null := part["null"].item()) != "shuffled" or name == "ksz":
+                found.append((f"  null: {null}", part.drop_vars("snr", errors="ignore")))
+    return [(name, {n: v.item() for n, v in own.items() if not v.dims}) for name, own in found]
 
 
-def _fitted_samples(fit: Any) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each estimator's numbers, and those of its bins, with a label."""
-    for name in fit["estimator"].values:
-        own = fit.sel(estimator=name)
-        keys = [key for key, value in own.items() if not value.dims and key != "unit"]
-        one_bin = "bin_low" in own.coords and "bin" not in own.dims
-        yield f"{name}, {_edges(own)}" if one_bin else name, {key: own[key].item() for key in keys}
-        for number in range(fit.sizes.get("bin", 0)):
-            part = own.isel(bin=number)
-            yield f"  {_edges(part)}", {key: part[f"split_{key}"].item() for key in keys}
+def _fitted(own: Mapping[str, Any], free: Iterable[str]) -> list[str]:
+    if own["withheld"]:
+        return ["none"]
+    goodness = f"{own['chi2']:.1f}/{own['dof']:.0f}", f"{own['pte']:.2g}"
+    return [*(_estimate(own, name) for name in free), _digits(own["upper_limit_95"]), *goodness]
 
 
 def _estimate(own: Mapping[str, Any], name: str, unit: float = 1) -> str:
@@ -194,35 +189,31 @@ def _halo(attrs: Mapping[str, Any]) -> str:
     return attrs["halo"] and "a halo of {:g} M☉ at z = {:g}".format(*attrs["halo"])
 
 
-def _edges(part: Any) -> str:
-    return f"{part['bin_low']:g} ≤ {part.attrs['split_by']} < {part['bin_high']:g}"
-
-
 def of_forecast(table: Any) -> Iterator[Block]:
     """SNRs with and without clustering, then the biases."""
     experiments, samples = list(table["experiment"].unique()), list(table["sample"].unique())
     cells: dict[str, dict[str, dict[tuple[str, bool], Any]]] = {name: {} for name in samples}
     for row in table.itertuples():
-        label = f"  {row.estimator:<6} ℓ < {row.lmax}"
-        cells[row.sample].setdefault(label, {})[row.experiment, row.clustering] = row
+        method = f"  {row.estimator:<6} ℓ < {row.lmax}"
+        cells[row.sample].setdefault(method, {})[row.experiment, row.clustering] = row
 
     snrs = []
     for sample in samples:
         snrs.append([sample])
-        for label, own in cells[sample].items():
+        for method, own in cells[sample].items():
             pairs = [
                 [_digits(own[name, on].snr) if (name, on) in own else "–" for on in (True, False)]
                 for name in experiments
             ]
-            snrs.append([label, *(f"{a} ({b})" for a, b in pairs)])
+            snrs.append([method, *(f"{a} ({b})" for a, b in pairs)])
     yield Table("SNR with galaxy clustering (and without)", ["", *experiments], snrs)
 
     biases = []
     for bias, title in BIASES.items():
         biases.append([title])
-        for label, own in cells[samples[0]].items():
+        for method, own in cells[samples[0]].items():
             rows = (own.get((name, True)) or own.get((name, False)) for name in experiments)
-            biases.append([label, *(f"{getattr(r, bias):z.1%}" if r else "–" for r in rows)])
+            biases.append([method, *(f"{getattr(r, bias):z.1%}" if r else "–" for r in rows)])
     yield Table(f"Bias, as a share of the signal, for {samples[0]}", ["", *experiments], biases)
 
     if "snr_simulated" in table:
@@ -241,89 +232,85 @@ def _digits(value: float) -> str:
 def _of_profiles(result: Any) -> Iterator[Block]:
     from daskscreen.physics.estimators import measured_by
 
-    header, columns = ["outer radius"], [[f"{r:11.3f}′" for r in result["radius"].values]]
-    profiles, errors, units = (result[name].values for name in ("profile", "error", "unit"))
-    sizes = (abs(result["profile"]) + result["error"].fillna(0)).fillna(0).values
-    for n, name in enumerate(result["estimator"].values):
+    header, columns = ["outer radius"], [[f"{r:11.3f}′" for r in result["radius"].values.flat]]
+    sizes = (abs(result["profile"]) + result["error"].fillna(0)).fillna(0)
+    for own in along(result, "estimator"):
         # Columns of one unit share a power of ten, so that they can be compared by eye.
-        size = sizes[units == units[n]].max()
-        power = math.floor(math.log10(size)) if 0 < size < 0.1 else 0
-        unit = " ".join(filter(None, [f"1e{power}" if power else "", units[n]]))
-        label = name if _held(result) == "T" else f"{name}: {measured_by(name, result.attrs)}"
-        header.append(f"{label} [{unit}]" if unit else label)
-        pairs = zip(profiles[n] / 10**power, errors[n] / 10**power, strict=True)
-        columns.append([f" {value:z.3f} ± {error:.3f}" for value, error in pairs])
+        name, unit = own["estimator"].item(), own["unit"].item()
+        size = sizes.where(result["unit"] == unit, 0).max().item()
+        power = _power_of_ten([size]) if size < 0.1 else 0
+        title = name if _held(result) == "T" else f"{name}: {measured_by(name, result.attrs)}"
+        header.append(_heading(title, power, unit))
+        columns.append([f" {cell}" for cell in _cells(own["profile"], own["error"], power)])
     title = _titled(result.attrs.get("title", "Stacked profile"), result)
     yield Table(title, header, [*zip(*columns, strict=True)])
 
 
 def _of_band_powers(result: Any) -> Iterator[Block]:
-    if "band_power" not in result:
-        return
-    names = "band_power", "band_power_error", "band_low", "band_high"
-    values, errors, *ends = (result[name].values.ravel() for name in names)
-    power, edges = _power_of_ten(abs(values) + errors), zip(*ends, strict=True)
-    pairs = zip(values / 10**power, errors / 10**power, strict=True)
-    rows = [
-        [f"{low} to {high}", f"{value:z.3f} ± {error:.3f}"]
-        for (low, high), (value, error) in zip(edges, pairs, strict=True)
-    ]
-    yield Table("Band powers", ["L", f"τ_L [1e{power} arcmin²]".replace("1e0 ", "")], rows)
+    if "band_power" in result:
+        values, errors = result["band_power"], result["band_power_error"]
+        power = _power_of_ten((abs(values) + errors).values.flat)
+        edges = result["band_low"].values.flat, result["band_high"].values.flat
+        bands = zip(*edges, _cells(values, errors, power), strict=True)
+        rows = [[f"{low} to {high}", cell] for low, high, cell in bands]
+        title = "τ_L" if _held(result) == "T" else f"modulation of {_held(result)}"
+        yield Table("Band powers", ["L", _heading(title, power, "arcmin²")], rows)
+
+
+def _heading(title: str, power: int, unit: str) -> str:
+    unit = f"1e{power} {unit}".strip() if power else unit
+    return f"{title} [{unit}]" if unit else title
+
+
+def _cells(values: Any, errors: Any, power: int) -> list[str]:
+    pairs = zip(values.values.flat, errors.values.flat, strict=True)
+    return [f"{value / 10**power:z.3f} ± {error / 10**power:.3f}" for value, error in pairs]
 
 
 def _of_agreement(result: Any) -> Iterator[Block]:
     """Whether the bins agree with each other, and each compared map with the first."""
-    names = result["estimator"].values
+
+    def chances(name: str) -> str:
+        rows = along(result, "estimator")
+        return ", ".join(f"{_chance(own[name])} for {own['estimator'].item()}" for own in rows)
+
     if "split_consistency_pte" in result:
-        chances = zip(names, map(_chance, result["split_consistency_pte"].values), strict=True)
-        listed = ", ".join(f"{chance} for {name}" for name, chance in chances)
-        yield Note(f"The PTE of one profile in all the bins is {listed}.")
-    if "compare_pte" in result and "compare" not in result.dims:
-        chances = zip(names, map(_chance, result["compare_pte"].values), strict=True)
-        listed = ", ".join(f"{chance} for {name}" for name, chance in chances)
-        yield Note(f"The PTE of its difference from the first map is {listed}.")
+        yield Note(f"The PTE of one profile in all the bins is {chances('split_consistency_pte')}.")
+    if "compare_pte" not in result:
+        return
+    if "compare" not in result.dims:
+        yield Note(f"The PTE of its difference from the first map is {chances('compare_pte')}.")
+        return
     rows = []
-    for number in range(result.sizes.get("compare", 0) * ("compare_pte" in result)):
-        rows.append([result["compare_name"].values[number].rstrip("/").rpartition("/")[2]])
-        for name in names:
-            own = result.isel(compare=number).sel(estimator=name)
-            first = [own[key].values[0] for key in ("compare_profile", "compare_error")]
-            power = _power_of_ten([size]) if (size := abs(first[0]) + first[1]) < 0.1 else 0
-            value = with_error(first[0] / 10**power, first[1] / 10**power)
-            value = f"({value})e{power}" if power else value
-            value = f"{value} {own['unit'].item()}".strip()
-            rows.append([f"  {name}", value, _chance(own["compare_pte"].item())])
-    if rows:
-        header = ["", "its own first aperture", "PTE of the difference, at a common beam"]
-        yield Table("Compared maps", header, rows)
+    for other in parts(result, "compare"):
+        rows.append([label(other, "compare")])
+        for own in along(other, "estimator"):
+            value, error = own["profile"].values.flat[0], own["error"].values.flat[0]
+            power = _power_of_ten([size]) if (size := abs(value) + error) < 0.1 else 0
+            cell = with_error(value / 10**power, error / 10**power)
+            cell = f"({cell})e{power}" if power else cell
+            cell = f"{cell} {own['unit'].item()}".strip()
+            rows.append([f"  {own['estimator'].item()}", cell, _chance(own["compare_pte"])])
+    first = f"its own profile at {result['radius'].values.flat[0]:g}′"
+    yield Table("Compared maps", ["", first, "PTE of the difference, at a common beam"], rows)
 
 
-def _chance(probability: float) -> str:
-    return "none" if math.isnan(probability) else f"{probability:.2g}"
+def _chance(probability: Any) -> str:
+    return f"{probability.item():.2g}".replace("nan", "none")
 
 
 def _power_of_ten(sizes: Iterable[float]) -> int:
-    """That of the largest finite size."""
+    """The power of ten of the largest finite size."""
     return math.floor(math.log10(max((size for size in sizes if 0 < size < math.inf), default=1)))
 
 
 def _of_significance(result: Any) -> Iterator[Block]:
-    rows, withheld = [], []
-    tests = result["null"].values if "null" in result.dims else ()
-    for name in result["estimator"].values:
-        own = result.sel(estimator=name)
-        parts = [(name, own, "")]
-        for number in range(result.sizes.get("bin", 0)):
-            part = own.isel(bin=number)
-            parts.append((f"  {_edges(part)}", part, "split_"))
-        # Only ksz uses the velocities, so shuffling them tests nothing else.
-        nulls = [null for null in tests if null != "shuffled" or name == "ksz"]
-        parts += [(f"  null: {null}", own.sel(null=null), "null_") for null in nulls]
-        rows += [[label, *_significance(part, prefix)] for label, part, prefix in parts]
-        withheld += [part[prefix + "withheld"].item() for _, part, prefix in parts]
+    samples = _samples(result)
+    withheld = [own["withheld"] for _, own in samples]
     if not all(withheld):
         fit = ["amplitude", "fit PTE"] if "amplitude" in result else []
         header = ["", "objects", "χ²/modes", "PTE", "in σ", "SNR", *fit]
+        rows = [[name, f"{own['n_used']:,}", *_significance(own)] for name, own in samples]
         yield Table(f"Significance against zero{', and the fit' if fit else ''}", header, rows)
         yield Note(
             "Quote the PTE, or its equivalent in σ. SNR is √(χ² − modes), for use in forecasts."
@@ -332,20 +319,12 @@ def _of_significance(result: Any) -> Iterator[Block]:
         yield Note(f"No χ² or SNR: {reason}")
 
 
-def _significance(own: Any, prefix: str) -> list[str]:
-    def value(name: str) -> Any:
-        return own[prefix + name].item()
-
-    cells = [f"{value('n_used'):,}"]
-    if value("withheld"):
-        return [*cells, "none"]
-    cells += [f"{value('chi2'):.1f}/{value('n_modes'):.0f}", f"{value('pte'):.2g}"]
-    # A result of the first release has no significance of its own.
-    cells.append(f"{value('significance'):.1f}" if "significance" in own else "")
-    if prefix == "null_":
-        return cells
-    cells.append(f"{value('snr'):.1f}")
-    if "amplitude" in own:
-        amplitude = with_error(value("amplitude"), value("amplitude_error"))
-        cells += [amplitude, f"{value('fit_pte'):.2g}"]
+def _significance(own: Mapping[str, Any]) -> list[str]:
+    if own["withheld"]:
+        return ["none"]
+    cells = [f"{own['chi2']:.1f}/{own['n_modes']:.0f}", f"{own['pte']:.2g}"]
+    # A result of the first release has no significance, and a null test needs no SNR.
+    cells += [f"{own[name]:.1f}" if name in own else "" for name in ("significance", "snr")]
+    if "amplitude" in own and "snr" in own:
+        cells += [with_error(own["amplitude"], own["amplitude_error"]), f"{own['fit_pte']:.2g}"]
     return cells

@@ -7,11 +7,18 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
+from daskscreen.display.parts import along, label, parts
 from daskscreen.errors import refuse_if
 from daskscreen.physics.estimators import is_filtered
-from daskscreen.plot.layout import ShownFigure, joined, literal
+from daskscreen.plot.layout import (
+    check_panels,
+    joined,
+    literal,
+    log_scale,
+    new_axes,
+    set_title,
+)
 from daskscreen.plot.points import Curve, Panel, Series, draw_points, overlaid
 from daskscreen.plot.stack import LABELS, RADIUS, quantity
 
@@ -28,30 +35,19 @@ def draw_fit(named: Sequence[tuple[str, xr.Dataset]], given: Sequence[Axes] = ()
     refuse_if(len(shapes) > 1, "One fit has a free width, and another a slope. Plot them apart.")
     groups: dict[tuple[str, ...], list[tuple[str, xr.Dataset]]] = {}
     for name, fit in named:
-        for own in [fit.isel(estimator=n) for n in range(fit.sizes.get("estimator", 0))] or [fit]:
+        for own in along(fit, "estimator"):
             kind = own["estimator"].item(), quantity(own), own["unit"].item()
             groups.setdefault(kind, []).append((name, own))
     count, rows = len(groups), 1 + len(shapes)
-    refuse_if(
-        len(given) not in (0, count, rows * count),
-        f"This plot has {rows * count} panels, and ax has {len(given)}. Give one for each.",
-    )
-    axes = list(given) or _new_axes(rows, count)
+    check_panels(given, count, rows * count)
+    axes = list(given) or new_axes([0] * count, rows=rows)
     panels = overlaid([(name, [_panel(own)]) for fits in groups.values() for name, own in fits])
     figure = draw_points(panels, axes[:count], scaled=not given)
     for fits, above, ax in zip(groups.values(), axes, axes[count:], strict=False):
-        samples = [sample for _, own in fits for _, sample in _samples(own)]
+        samples = [sample for _, own in fits for sample in (own, *parts(own, "bin"))]
         colours = [bars[0].get_color() for bars in above.containers[-len(samples) :]]
         _regions(ax, samples, colours, min(shapes))
     return figure
-
-
-def _new_axes(rows: int, columns: int) -> list[Axes]:
-    width, height = 5.3 * columns, 4.0 * rows
-    margins = {"left": 0.85 / width, "right": 1 - 0.2 / width, "wspace": 0.22}
-    margins |= {"bottom": 0.55 / height, "top": 1 - 0.5 / height, "hspace": 0.28}
-    figure = ShownFigure((width, height))
-    return list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins).flat)
 
 
 def _regions(ax: Axes, samples: list[xr.Dataset], colours: list[Any], shape: str) -> None:
@@ -63,49 +59,32 @@ def _regions(ax: Axes, samples: list[xr.Dataset], colours: list[Any], shape: str
     sizes = [abs(own["scan_error"]).min().item() for own in samples if shape in own]
     least = min((size for size in sizes if size > 0), default=np.inf)
     if 0 < 10 * low < high:
-        ax.set_yscale("log")
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_formatter(NullFormatter())
+        log_scale(ax, (1, 2, 5) if high < 1000 * low else (1,))
     elif low <= 0 and high - low > 100 * least:
         ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(least)))
-        ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
+        ax.yaxis.set_major_formatter(lambda value, _: f"{value:.4g}".replace("-", "−"))
     ax.set(xlabel=SHAPES[shape], ylabel="amplitude")
-    ax.set_title("best fit (+), and 68% and 95% regions", fontsize="small")
+    set_title(ax, "best fit (+), and 68% and 95% regions")
     ax.tick_params(which="both", direction="in", top=True, right=True)
-
-
-def _samples(fit: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
-    """The whole catalog's fit and each bin's, under the same names, with their labels."""
-
-    def label(part: xr.Dataset) -> str:
-        return f"{part['bin_low']:g} ≤ {literal(fit.attrs['split_by'])} < {part['bin_high']:g}"
-
-    if "bin" not in fit.dims:
-        return [(label(fit) if "bin_low" in fit.coords else "all", fit)]
-    names = {name: str(name).removeprefix("split_") for name in fit if "split_" in str(name)}
-    split = fit[list(names)].rename(names)
-    bins = [split.isel(bin=n) for n in range(fit.sizes["bin"])]
-    return [("all", fit), *((label(part), part) for part in bins)]
 
 
 def _panel(fit: xr.Dataset) -> Panel:
     series: list[Series] = []
-    for label, own in _samples(fit):
+    for own in (fit, *parts(fit, "bin")):
+        is_bin = "bin_low" in own.coords and "bin" not in own.dims
+        name = literal(label(own, "bin"), 60) if is_bin else "all"
         curves = [Curve("", own["best_fit"].values.ravel())]
         if not own["withheld"].item():
-            label += f", χ²/dof = {own['chi2']:.1f}/{own['dof']:.0f}"
-        if not series and (abs(own["lensing_bias"]) > VISIBLE * own["error"]).any():
-            curves.append(
-                Curve("lensing bias, in the fit", own["lensing_bias"].values.ravel(), ":")
-            )
-        x, values, errors = (own[name].values.ravel() for name in ("radius", "profile", "error"))
-        series.append(Series(label, x, values, errors, tuple(curves)))
+            name += f", χ²/dof = {own['chi2']:.1f}/{own['dof']:.0f}"
+        if not series and (abs(bias := own["lensing_bias"]) > VISIBLE * own["error"]).any():
+            curves.append(Curve("lensing bias, in the fit", bias.values.ravel(), ":"))
+        x, values, errors = (own[key].values.ravel() for key in ("radius", "profile", "error"))
+        series.append(Series(name, x, values, errors, curves))
     name, unit = fit["estimator"].item(), fit["unit"].item()
     model = {"gaussian": "Gaussian", "gnfw": "GNFW"}.get(fit.attrs["model"], "tabulated")
     filters = f"{fit.attrs['filters']} filters" * is_filtered(name)
     caption = joined(filters, f"{fit.attrs['covariance']} errors", model, "lines: best fit")
-    return Panel(LABELS.get(name, name), caption, RADIUS, quantity(fit), unit, tuple(series))
+    return Panel(LABELS.get(name, name), caption, RADIUS, quantity(fit), unit, series)
 
 
 def _contours(ax: Axes, fit: xr.Dataset, shape: str, colour: Any) -> None:

@@ -9,10 +9,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from daskscreen.errors import refuse_if
-from daskscreen.plot.layout import COLOURS, ShownFigure, figure_of, joined, legend_above
+from daskscreen.plot import layout
+from daskscreen.plot.layout import COLOURS, joined
 
 COLUMNS = ("experiment", "sample", "estimator", "lmax", "clustering", "snr")
 NAMES = {"unwise": "unWISE", "custom": "custom", "signed": "signed", "lhqe": "lens-hardened QE"}
@@ -28,8 +28,11 @@ def draw_forecast(named: Sequence[tuple[str, pd.DataFrame]], given: Sequence[Axe
     clustered = bool(rows["clustering"].any())
     snr = cells.xs(clustered)
     ratio = (cells.xs(False) / snr).dropna() if rows["clustering"].nunique() > 1 else snr[:0]
-    refuse_if(len(given) > 2, f"This plot has 2 panels, and ax has {len(given)}. Give one or two.")
-    axes = list(given) or _new_axes(1 if ratio.empty else 2)
+    layout.check_panels(given, 1, 2)
+    axes, count = list(given), 1 if ratio.empty else 2
+    if not given:
+        new = layout.ShownFigure(figsize=(3 + 3.8 * count, 4.8), layout="constrained")
+        axes = list(new.subplots(1, count, squeeze=False)[0])
     colours = dict(zip(rows["group"].unique(), itertools.cycle(COLOURS)))
     places = {name: place for place, name in enumerate(rows["experiment"].unique())}
 
@@ -38,10 +41,7 @@ def draw_forecast(named: Sequence[tuple[str, pd.DataFrame]], given: Sequence[Axe
     left.set(ylabel=f"SNR, {'with' if clustered else 'without'} galaxy clustering")
     limits = 0, 1.08 * snr.max()
     if snr.max() > 10 * snr.min() > 0:
-        left.set_yscale("log")
-        left.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        left.yaxis.set_major_formatter("{x:g}")
-        left.yaxis.set_minor_formatter(NullFormatter())
+        layout.log_scale(left)
         limits = snr.min() / 1.3, 1.3 * snr.max()
     left.set_ylim(*limits)
     for right in axes[1:]:
@@ -49,9 +49,9 @@ def draw_forecast(named: Sequence[tuple[str, pd.DataFrame]], given: Sequence[Axe
         right.set(ylabel="SNR without clustering / SNR with it")
         right.axhline(1, color="0.7", lw=0.8, zorder=0)
 
-    figure, handles = figure_of(left), _handles(rows, colours)
+    figure, handles = layout.figure_of(left), _handles(rows, colours)
     if given:
-        left.set_ylim(top=legend_above(left, handles, limits))
+        left.set_ylim(top=layout.legend_above(left, handles, limits))
         return figure
     figure.legend(handles=handles, loc="outside right upper", frameon=False, handlelength=3)
     cautions = dict.fromkeys(table.attrs.get("caution", "") for _, table in named)
@@ -72,11 +72,6 @@ def _rows(name: str, table: pd.DataFrame) -> pd.DataFrame:
     ]
     groups = [joined(name, _name(sample)) for sample in lowest["sample"]]
     return lowest.assign(group=groups, method=methods)
-
-
-def _new_axes(count: int) -> list[Axes]:
-    figure = ShownFigure(figsize=(3 + 3.8 * count, 4.8), layout="constrained")
-    return list(figure.subplots(1, count, squeeze=False)[0])
 
 
 def _draw(axes: Axes, values: pd.Series, colours: dict[str, str], places: dict[str, int]) -> None:

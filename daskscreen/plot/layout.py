@@ -6,20 +6,23 @@ its mathtext would take longer than all the rest.
 
 import io
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from daskscreen.errors import plain, refuse_if
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-# In inches: a panel's height, the margins around it, and the room for a colour bar.
-HEIGHT, LEFT, RIGHT, BELOW, ABOVE, BAR = 2.9, 0.8, 0.2, 0.55, 0.5, 0.9
+# In inches: a panel's size, the margins around it, and the room for a colour bar.
+WIDTH, HEIGHT = 4.3, 2.9
+LEFT, RIGHT, BELOW, ABOVE, BAR = 0.8, 0.2, 0.55, 0.5, 0.9
 
 
 class ShownFigure(Figure):
@@ -29,16 +32,37 @@ class ShownFigure(Figure):
         self.savefig(picture := io.BytesIO(), format="png", dpi=110, bbox_inches="tight")
         return picture.getvalue()
 
+    def write(self, path: Path, dpi: int) -> None:
+        """Save as PNG or PDF, by the path's suffix. The same figure gives the same bytes."""
+        undated = {"CreationDate": None} if path.suffix == ".pdf" else None
+        with matplotlib.rc_context({"pdf.fonttype": 42}):  # Journals refuse Type 3 fonts.
+            self.savefig(path, dpi=dpi, metadata=undated)
 
-def new_axes(widths: Sequence[float], rooms: Sequence[float], height: float = HEIGHT) -> list[Axes]:
-    """A row of panels on a new figure, each with some more room to its right."""
-    ends = np.cumsum([0, *(LEFT + w + RIGHT + room for w, room in zip(widths, rooms, strict=True))])
-    across, up = ends[-1], BELOW + height + ABOVE
+
+def new_axes(
+    rooms: Sequence[float],
+    width: float = WIDTH,
+    height: float = HEIGHT,
+    rows: int = 1,
+    below: float = BELOW,
+) -> list[Axes]:
+    """Rows of panels on a new figure. Each column has one of the `rooms` free to its right."""
+    ends = np.cumsum([0, *(LEFT + width + RIGHT + room for room in rooms)])
+    across, up = ends[-1], (below + height + ABOVE) * rows
     figure = ShownFigure((across, up))
     return [
-        figure.add_axes(((start + LEFT) / across, BELOW / up, width / across, height / up))
-        for start, width in zip(ends, widths, strict=False)
+        figure.add_axes((left / across, row / rows + below / up, width / across, height / up))
+        for row in reversed(range(rows))
+        for left in ends[:-1] + LEFT
     ]
+
+
+def check_panels(given: Sequence[Axes], *counts: int) -> None:
+    """Refuse a user's axes, unless their number is one of those that the plot can fill."""
+    refuse_if(
+        len(given) not in (0, *counts),
+        f"This plot has {max(counts)} panels, and ax has {len(given)}. Give one for each.",
+    )
 
 
 def given_axes(ax: Any) -> list[Axes]:
@@ -50,17 +74,7 @@ def given_axes(ax: Any) -> list[Axes]:
 
 def figure_of(ax: Axes) -> Figure:
     figure: Any = ax.figure
-    return figure.figure  # That of a subfigure is the whole one.
-
-
-def as_files(name: str, figure: Figure, formats: Iterable[str], dpi: int = 200) -> dict[str, bytes]:
-    files = {}
-    for suffix in formats:
-        undated = {"CreationDate": None} if suffix == "pdf" else None
-        with matplotlib.rc_context({"pdf.fonttype": 42}):  # Journals refuse Type 3 fonts.
-            figure.savefig(picture := io.BytesIO(), format=suffix, dpi=dpi, metadata=undated)
-        files[f"{name}.{suffix}"] = picture.getvalue()
-    return files
+    return figure.figure  # The whole figure, even if the axes are in a subfigure.
 
 
 def literal(text: object, longest: int = 40) -> str:
@@ -88,9 +102,22 @@ def scaled_unit(unit: str, power: int) -> str:
     return f"10{str(power).translate(SUPERSCRIPTS)} {unit}".strip() if power else unit
 
 
-def with_error(value: float, error: float) -> str:
-    digits = max(1 - math.floor(math.log10(error)), 0) if 0 < error < math.inf else 2
-    return f"{value:z.{digits}f} ± {error:.{digits}f}".replace("-", "−")
+def set_title(ax: Axes, title: str) -> None:
+    ax.set_title(title, fontsize="small", y=1)
+
+
+def colour_bar(ax: Axes, colours: Any, label: str, **style: Any) -> None:
+    inches = ax.bbox.width / figure_of(ax).dpi
+    bar = ax.inset_axes((1 + 0.1 / inches, 0, 0.12 / inches, 1))
+    figure_of(ax).colorbar(colours, bar, label=label, **style)
+
+
+def log_scale(ax: Axes, ticks: Sequence[float] = (1, 2, 5)) -> None:
+    """A logarithmic y axis, with plain numbers at these `ticks` in each decade."""
+    ax.set_yscale("log")
+    ax.yaxis.set_major_locator(LogLocator(subs=ticks))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 def legend_above(ax: Axes, handles: Sequence[Any], limits: Sequence[float]) -> float:

@@ -1,30 +1,21 @@
-"""Panels in colour: stacked images and correlation matrices."""
+"""Stacked images and correlation matrices in colour, and any array of a result at a glance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from daskscreen.errors import refuse_if
 from daskscreen.physics.units import Array
-from daskscreen.plot.layout import (
-    BAR,
-    HEIGHT,
-    figure_of,
-    new_axes,
-    power_of_ten,
-    scaled_unit,
-    with_unit,
-)
+from daskscreen.plot import layout
+from daskscreen.plot.layout import literal, power_of_ten, scaled_unit, with_unit
 
 CORRELATION = "correlation"
 
 
-@dataclass(frozen=True)
-class Picture:
+class Picture(NamedTuple):
     """An image with its offsets `x` to the east and `y` to the north, and its rms `noise`.
 
     With no `y` it is a correlation matrix, and `x` holds the edges of its rings.
@@ -42,24 +33,20 @@ class Picture:
 def draw_pictures(pictures: Sequence[Picture], given: Sequence[Axes] = ()) -> Figure:
     """Pictures of one quantity stand together, on one scale. A lone axes gets the first."""
     pictures = pictures[:1] if len(given) == 1 else pictures
-    refuse_if(
-        given and len(given) != len(pictures),
-        f"This plot has {len(pictures)} panels, and ax has {len(given)}. Give one for each.",
-    )
+    layout.check_panels(given, len(pictures))
     groups: dict[tuple[str, str], list[Picture]] = {}
     for picture in pictures:
         groups.setdefault((picture.quantity, picture.unit), []).append(picture)
-    rooms = [BAR * (own is group[-1]) for group in groups.values() for own in group]
-    axes = iter(given or new_axes([HEIGHT] * len(pictures), rooms))
+    rooms = [layout.BAR * (own is group[-1]) for group in groups.values() for own in group]
+    axes = iter(given or layout.new_axes(rooms, width=layout.HEIGHT))
     for (quantity, unit), group in groups.items():
         peak = 1 if quantity == CORRELATION else max(np.nanmax(abs(p.values)) for p in group) or 1
         power = power_of_ten(peak)
         for picture, ax in zip(group, axes, strict=False):
             colours = _draw(ax, picture, peak, power)
-        bar = ax.inset_axes((1.04, 0, 0.045, 1))
         ticks = (-1, 0, 1) if quantity == CORRELATION else None
-        figure_of(ax).colorbar(colours, bar, ticks=ticks, label=with_unit(quantity, unit, power))
-    return figure_of(ax)
+        layout.colour_bar(ax, colours, with_unit(quantity, unit, power), ticks=ticks)
+    return layout.figure_of(ax)
 
 
 def _draw(ax: Axes, picture: Picture, peak: float, power: int) -> Any:
@@ -84,5 +71,27 @@ def _draw(ax: Axes, picture: Picture, peak: float, power: int) -> Any:
         times = "× " * bool(power)
         noise = f"{picture.noise / scale:.2g} {times}{scaled_unit(picture.unit, power)}"
         title += f"\nnoise {noise.strip()} rms at the centre"
-    ax.set_title(title, fontsize="small", y=1)
+    layout.set_title(ax, title)
     return colours
+
+
+def draw_array(array: xr.DataArray) -> Figure | None:
+    """Stacked images, or up to ten curves along the last axis. Other arrays have no figure."""
+    if array.dims[-2:] == ("north", "east"):
+        axes = array["east"].values, array["north"].values
+        images = array.values.reshape(-1, *array.shape[-2:])[:3]
+        labels = np.atleast_1d(array.coords.get("estimator", [""] * 3))
+        # Estimators differ in their units, so each has a scale of its own.
+        pairs = zip(labels, images, strict=False)
+        return draw_pictures([Picture("", image, *axes, str(name)) for name, image in pairs])
+    curves, along = np.atleast_2d(array.values), array.dims[-1]
+    if array.ndim > 2 or len(curves) > 10 or array[along].dtype.kind not in "fi":
+        return None
+    (ax,) = layout.new_axes([1.2])
+    names: Any = array[array.dims[0]].values if array.ndim > 1 else [""]
+    for name, curve in zip(names, curves, strict=True):
+        ax.plot(array[along], curve, ".-" if curve.size < 100 else "-", label=literal(name))
+    ax.set(xlabel=literal(along), ylabel=literal(array.name or ""))
+    if array.ndim > 1:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    return layout.figure_of(ax)

@@ -1,7 +1,6 @@
 """Panels of measured points with error bars, and of the curves that go with them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -11,21 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from daskscreen.errors import refuse_if
 from daskscreen.physics.units import Array
-from daskscreen.plot.layout import (
-    COLOURS,
-    HEIGHT,
-    figure_of,
-    joined,
-    legend_above,
-    new_axes,
-    power_of_ten,
-    with_unit,
-)
+from daskscreen.plot import layout
+from daskscreen.plot.layout import COLOURS, joined
 
 MARKERS = "os^Dv<>"
-WIDTH, LEGEND_ROW = 4.3, 0.17
+LEGEND_ROW = 0.17  # in inches
 NEGATIVE = "open: negative"
 
 # The power of ten that values are divided by on each of our own axes, for a later plot on them.
@@ -41,29 +31,26 @@ class Curve(NamedTuple):
     shared: bool = False
 
 
-@dataclass(frozen=True)
-class Series:
+class Series(NamedTuple):
     """One set of points. Bands have `widths`, below and above their x."""
 
     label: str
     x: Array
     values: Array
     errors: Array
-    curves: tuple[Curve, ...] = ()
+    curves: Sequence[Curve] = ()
     widths: Array | None = None
 
     def named(self, name: str) -> "Series":
-        curves = tuple(
-            curve._replace(
-                label=curve.label and joined(name, curve.label), shared=curve.shared and not name
-            )
-            for curve in self.curves
-        )
-        return replace(self, label=joined(name, self.label), curves=curves)
+        """The series with a name before its labels, by which it is told from others."""
+        curves = [
+            Curve(label and joined(name, label), values, style, shared and not name)
+            for label, values, style, shared in self.curves
+        ]
+        return self._replace(label=joined(name, self.label), curves=curves)
 
 
-@dataclass(frozen=True)
-class Panel:
+class Panel(NamedTuple):
     """Series that share axes. The `caption` says how they were measured."""
 
     title: str
@@ -71,7 +58,7 @@ class Panel:
     xlabel: str
     quantity: str
     unit: str
-    series: tuple[Series, ...]
+    series: Sequence[Series]
 
 
 def overlaid(named: Sequence[tuple[str, Sequence[Panel]]]) -> list[Panel]:
@@ -91,53 +78,47 @@ def draw_points(
     Values are divided by a power of ten on a new figure, and on given axes that are `scaled`.
     """
     if len(given) == 1 < len(panels) and len({(p.quantity, p.unit) for p in panels}) == 1:
-        panels = [replace(_merged([(panel.title, panel) for panel in panels]), title="")]
-    refuse_if(
-        given and len(given) != len(panels),
-        f"This plot has {len(panels)} panels, and ax has {len(given)}. Give one for each, or "
-        "choose an estimator.",
-    )
+        panels = [_merged([(panel.title, panel) for panel in panels])._replace(title="")]
+    layout.check_panels(given, len(panels))
     entries = max(sum(1 + len(some.curves) for some in panel.series) for panel in panels)
-    height = HEIGHT + LEGEND_ROW * max(entries - 4, 0)
-    axes = given or new_axes([WIDTH] * len(panels), [0] * len(panels), height)
+    height = layout.HEIGHT + LEGEND_ROW * max(entries - 4, 0)
+    axes = given or layout.new_axes([0] * len(panels), height=height)
     for kind in dict.fromkeys((panel.quantity, panel.unit) for panel in panels):
         alike = {ax: p for ax, p in zip(axes, panels, strict=True) if (p.quantity, p.unit) == kind}
         if (scaled or not given) and not log:
-            sizes = [
-                abs(s.values) + np.nan_to_num(s.errors) for p in alike.values() for s in p.series
-            ]
-            largest = max(size.max(where=np.isfinite(size), initial=0) for size in sizes)
-            _powers.update(dict.fromkeys(alike, power_of_ten(largest)))
+            series = [some for panel in alike.values() for some in panel.series]
+            sizes = np.concatenate([abs(s.values) + np.nan_to_num(s.errors) for s in series])
+            largest = sizes.max(where=np.isfinite(sizes), initial=0)
+            _powers.update(dict.fromkeys(alike, layout.power_of_ten(largest)))
         for ax, panel in alike.items():
             _draw(ax, panel, log)
         limits = _limits(list(alike), log)
-        top = max(legend_above(ax, _handles(ax), limits) for ax in alike)
+        top = max(layout.legend_above(ax, _handles(ax), limits) for ax in alike)
         for ax in alike:
             ax.set_ylim(limits[0], top)
-    return figure_of(axes[0])
+    return layout.figure_of(axes[0])
 
 
 def _merged(group: Sequence[tuple[str, Panel]]) -> Panel:
-    """What the captions share stays in the caption, and the rest joins the series' names."""
+    """Named panels as one. Its caption has what theirs share; other filters go in the legend."""
     facts = [panel.caption.split(", ") for _, panel in group]
     common = [fact for fact in facts[0] if all(fact in own for own in facts)]
     series = []
     for (name, panel), own in zip(group, facts, strict=True):
         filters = _filters(own, common)
-        name = (
-            name if any(fact.startswith(f"{name} ") for fact in filters) else joined(name, *filters)
-        )
+        if not any(fact.startswith(f"{name} ") for fact in filters):
+            name = joined(name, *filters)
         series += [some.named(name) for some in panel.series]
-    return replace(group[0][1], caption=joined(*common), series=tuple(series))
+    return group[0][1]._replace(caption=joined(*common), series=series)
 
 
 def _draw(ax: Axes, panel: Panel, log: bool) -> None:
     power, earlier, count = _powers.get(ax, 0), len(ax.containers), len(panel.series)
     quantity = f"|{panel.quantity}|" if log else panel.quantity
-    ax.set(xlabel=panel.xlabel, ylabel=with_unit(quantity, panel.unit, power))
+    ax.set(xlabel=panel.xlabel, ylabel=layout.with_unit(quantity, panel.unit, power))
     if earlier and ax.get_title() != _heading(panel):
         panel = _beside_earlier(ax, panel)
-    ax.set_title(_heading(panel), fontsize="small", y=1)
+    layout.set_title(ax, _heading(panel))
     ax.tick_params(which="both", direction="in", top=True, right=True)
     if log:
         ax.set_yscale("log")
@@ -165,8 +146,8 @@ def _beside_earlier(ax: Axes, panel: Panel) -> Panel:
     old, new = ax.get_title().rpartition("\n")[2].split(", "), panel.caption.split(", ")
     for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
         handle.set_label(joined(*_filters(old, new), label))
-    series = tuple(some.named(joined(*_filters(new, old))) for some in panel.series)
-    return replace(panel, title="", caption=joined(*(f for f in new if f in old)), series=series)
+    series = [some.named(joined(*_filters(new, old))) for some in panel.series]
+    return panel._replace(title="", caption=joined(*(f for f in new if f in old)), series=series)
 
 
 def _filters(facts: Sequence[str], others: Sequence[str]) -> list[str]:
@@ -195,9 +176,8 @@ def _limits(axes: Sequence[Axes], log: bool) -> tuple[float, float]:
     if log:  # An error bar may reach down to nothing, so the points set the lower limit.
         points = [bars[0].get_ydata() for ax in axes for bars in ax.containers]
         values = np.concatenate(points).astype(float)
-        return (
-            (values.min(where=values > 0, initial=high) / 3, 1.3 * high) if high > 0 else (0.1, 1)
-        )
+        low = values.min(where=values > 0, initial=high)
+        return (low / 3, 1.3 * high) if high > 0 else (0.1, 1)
     low, high = min(0, *(ax.dataLim.y0 for ax in axes)), max(high, 0)
     margin = 0.06 * (high - low) or 1
     return low - margin, high + margin
@@ -208,7 +188,6 @@ def _handles(ax: Axes) -> list[Any]:
     handles, _ = ax.get_legend_handles_labels()
     handles.sort(key=lambda handle: isinstance(handle, Line2D))
     if any(line.get_gid() == NEGATIVE for line in ax.lines):
-        handles.append(
-            Line2D([], [], color="0.3", marker="o", mfc="white", ms=4, ls="", label=NEGATIVE)
-        )
+        key = Line2D([], [], color="0.3", marker="o", mfc="white", ms=4, ls="", label=NEGATIVE)
+        handles.append(key)
     return handles

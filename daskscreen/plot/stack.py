@@ -1,6 +1,6 @@
-"""What each figure of a stack shows. A result may be whole, or any selection from one."""
+"""What each figure of a stack or of a τ map shows. A result may be whole, or a selection."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -8,15 +8,17 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from daskscreen.display.parts import along, label, parts
+from daskscreen.display.tables import with_error
 from daskscreen.physics.estimators import is_filtered, measured_by
 from daskscreen.physics.statistics import correlation
-from daskscreen.physics.units import Array
-from daskscreen.plot.layout import joined, literal, with_error
+from daskscreen.physics.units import Array, quantity_of
+from daskscreen.plot.layout import joined, literal
 from daskscreen.plot.pictures import Picture, draw_pictures
 from daskscreen.plot.points import Curve, Panel, Series, draw_points
-from daskscreen.plot.sky import draw_sky
 
 LABELS = {"ti": "TI", "qe": "QE", "qe-local": "local QE", "ksz": "kSZ"}
+QUADRATICS = {"qe": "QE", "lhqe": "lens-hardened QE", "hardened": "hardened QE"}
 RADIUS = "outer radius [arcmin]"
 
 
@@ -31,46 +33,36 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
         "bands": (band_panels, draw_points),
         "compare": (comparison_panels, draw_points),
     }
-    made = {name: draw(parts) for name, (find, draw) in kinds.items() if (parts := find(result))}
-    # The view of the sky is no part of a result, and travels beside it only to be drawn.
-    return made | ({"sky": draw_sky(result.encoding["sky"])} if "sky" in result.encoding else {})
+    return {name: draw(found) for name, (find, draw) in kinds.items() if (found := find(result))}
 
 
 def profile_panels(result: xr.Dataset) -> list[Panel]:
     """One panel for each quantity and unit, with the fits and the models."""
-    panels, rows = [], [own for own in _each(result, "estimator") if _has(own, "profile")]
+    panels, rows = [], [own for own in along(result, "estimator") if _has(own, "profile")]
     for kind in dict.fromkeys((quantity(own), own["unit"].item()) for own in rows):
         alike = [own for own in rows if (quantity(own), own["unit"].item()) == kind]
         models = [_values(own["model"]) for own in alike if _has(own, "model")]
         # Models that the eye could not tell apart are drawn as one.
-        same = (
-            len(models) == len(alike) and np.ptp(models, axis=0).max() < 0.02 * np.abs(models).max()
-        )
+        same = len(models) == len(alike)
+        same = same and np.ptp(models, axis=0).max() < 0.02 * np.abs(models).max()
         series = []
         for own in alike:
-            curves = _fitted(
-                own, "model", sum(own.get(f"lensing_bias_{leg}", 0) for leg in ("small", "large"))
-            )
+            bias = sum(own.get(f"lensing_bias_{leg}", 0) for leg in ("small", "large"))
+            curves = _fitted(own, "model", bias)
             if _has(own, "model") and (not same or own is alike[-1]):
-                label = "model, A = 1" if same else f"{_name(own)} model, A = 1"
-                curves.append(Curve(label, _values(own["model"]), "--", same))
-            series.append(_series(_name(own), own, "", *curves))
+                name = "model, A = 1" if same else f"{_name(own)} model, A = 1"
+                curves.append(Curve(name, _values(own["model"]), "--", same))
+            series.append(_series(_name(own), own, curves))
         panels.append(_panel(result.attrs.get("title", ""), alike[0], series))
     return panels
 
 
 def split_panels(result: xr.Dataset) -> list[Panel]:
-    def label(part: xr.Dataset) -> str:
-        column = literal(part.attrs["split_by"], 24)
-        return f"{part['bin_low'].item():g} ≤ {column} < {part['bin_high'].item():g}"
-
-    return _parts(result, "split_", "bin", label)
+    return _by_part(result, "bin", lambda part: literal(label(part, "bin"), 60))
 
 
 def null_panels(result: xr.Dataset) -> list[Panel]:
-    return _parts(
-        result, "null_", "null", lambda n: joined(f"{n['null'].item()} null", _pte(n, "null_pte"))
-    )
+    return _by_part(result, "null", lambda part: joined(label(part, "null"), _pte(part, "pte")))
 
 
 def comparison_panels(result: xr.Dataset) -> list[Panel]:
@@ -78,54 +70,63 @@ def comparison_panels(result: xr.Dataset) -> list[Panel]:
     if "compare_name" not in result.coords or "compare_profile" not in result:
         return []
     paths = [result.attrs["map"], *np.atleast_1d(result["compare_name"]).tolist()]
-    parts = {path: PurePosixPath(path.strip("<>")).parts for path in paths}
+    steps = {path: PurePosixPath(path.strip("<>")).parts for path in paths}
     # Maps that have one name in several folders are told apart by those.
-    depth = 1 if len({own[-1:] for own in parts.values()}) == len(parts) else 2
-    names = {path: literal("/".join(own[-depth:]), 32) for path, own in parts.items()}
+    depth = 1 if len({own[-1:] for own in steps.values()}) == len(steps) else 2
+    names = {path: literal("/".join(own[-depth:]), 32) for path, own in steps.items()}
 
-    def label(part: xr.Dataset) -> str:
+    def named(part: xr.Dataset) -> str:
         pte = _pte(part, "compare_pte")
         return joined(names[part["compare_name"].item()], pte and f"difference {pte}")
 
-    return _parts(result, "compare_", "compare", label, first=names[paths[0]])
+    return _by_part(result, "compare", named, first=names[paths[0]])
 
 
 def band_panels(result: xr.Dataset) -> list[Panel]:
     if not _has(result, "band_power"):
         return []
-    own = next(_each(result, "estimator"))
-    ell, low, high, *measured = (
-        _values(own[name])
-        for name in ("band", "band_low", "band_high", "band_power", "band_power_error")
-    )
+    own = along(result, "estimator")[0]
+    names = "band", "band_low", "band_high", "band_power", "band_power_error"
+    ell, low, high, values, errors = (_values(own[name]) for name in names)
     curves = _fitted(own, "band_power_model")
     if _has(own, "band_power_model"):
         curves.append(Curve("model, A = 1", _values(own["band_power_model"]), "--", True))
-    widths = np.array([ell - low, high - ell])
-    series = Series("band powers", ell, measured[0], measured[1], tuple(curves), widths)
+    series = Series("band powers", ell, values, errors, curves, np.array([ell - low, high - ell]))
     caption = joined(_method(own), f"{own['n_used'].item():,} objects")
-    axes = "multipole L", r"mean $\tau_L$", "arcmin2"
-    return [Panel(result.attrs.get("title", ""), caption, *axes, (series,))]
+    held = r"mean $\tau_L$" if quantity_of(own.attrs) == "temperature" else quantity(own)
+    return [Panel(result.attrs.get("title", ""), caption, "multipole L", held, "arcmin2", [series])]
+
+
+def cross_spectrum_panels(tau: xr.Dataset) -> list[Panel]:
+    """L·C_L of what `reconstruct` returns, with the model at A = 1 and at the fitted A."""
+    if "cross" not in tau:
+        return []
+    ell, attrs = np.atleast_1d(tau["L"]), tau.attrs
+    measured, error, model = (ell * tau[n].values for n in ("cross", "cross_error", "cross_model"))
+    fitted = Curve(_fit_label(attrs), attrs["amplitude"] * model)
+    curves = fitted, Curve("model, A = 1", model, "--", True)
+    series = Series(QUADRATICS[attrs["estimator"]], ell, measured, error, curves)
+    caption = f"from the map's {attrs['lmin']} < ℓ < {attrs['lmax']}"
+    return [Panel("", caption, "multipole L", r"$L\,C_L^{\tau g}$", "sr", [series])]
 
 
 def correlation_pictures(result: xr.Dataset) -> list[Picture]:
     pictures = []
-    for own in _each(result, "estimator"):
+    for own in along(result, "estimator"):
         if "covariance" in own and "radius" in own.dims:
             covariance = own["covariance"].sel(radius_2=own["radius"].values).values
             if np.isfinite(values := correlation(covariance)).any():
                 # A selection of rings may not start at 0, but the other axis has them all.
                 every = np.r_[0, own["radius_2"].values]
                 edges = np.r_[every[every < own["radius"].values[0]][-1], own["radius"].values]
-                pictures.append(
-                    Picture(f"{_name(own)}\n{_caption(own, objects=False)}", values, edges)
-                )
+                title = f"{_name(own)}\n{_caption(own, objects=False)}"
+                pictures.append(Picture(title, values, edges))
     return pictures
 
 
 def image_pictures(result: xr.Dataset) -> list[Picture]:
     pictures = []
-    for own in (own for own in _each(result, "estimator") if _has(own, "image")):
+    for own in (own for own in along(result, "estimator") if _has(own, "image")):
         image, unit = own["image"].values, own["unit"].item().replace("arcmin2", "").strip()
         method = _method(own)
         if not is_filtered(own["estimator"].item()):
@@ -146,24 +147,20 @@ def _levelled(image: Array) -> Array:
     return image - terms @ np.linalg.lstsq(terms[rim], image[rim])[0]
 
 
-def _parts(
-    result: xr.Dataset, prefix: str, dim: str, label: Callable[[xr.Dataset], str], first: str = ""
+def _by_part(
+    result: xr.Dataset, dim: str, named: Callable[[xr.Dataset], str], first: str = ""
 ) -> list[Panel]:
-    """One panel for each estimator, with a series for each bin, null test or map."""
+    """One panel for each estimator, with a series for each bin, null test or compared map.
+
+    `first` names the result's own profile, if that is shown too.
+    """
     panels = []
-    for own in _each(result, "estimator"):
-        parts = [part for part in _each(own, dim) if _has(part, f"{prefix}profile")]
-        if series := [_series(label(part), part, prefix) for part in parts]:
+    for own in along(result, "estimator"):
+        if series := [_series(named(p), p) for p in parts(own, dim) if _has(p, "profile")]:
             # The caption counts the objects of the bins that are shown.
             own = own.assign(n_used=own["split_n_used"].sum()) if dim == "bin" else own
-            panels.append(_panel(_name(own), own, [_series(first, own, "")] * bool(first) + series))
+            panels.append(_panel(_name(own), own, [_series(first, own)] * bool(first) + series))
     return panels
-
-
-def _each(result: xr.Dataset, dim: str) -> Iterator[xr.Dataset]:
-    if dim not in result.dims:
-        return iter([result])
-    return (result.isel({dim: number}) for number in range(result.sizes[dim]))
 
 
 def _has(own: xr.Dataset, name: str) -> bool:
@@ -174,23 +171,24 @@ def _values(array: xr.DataArray) -> Array:
     return np.atleast_1d(array.values).astype(float)
 
 
-def _series(label: str, own: xr.Dataset, prefix: str, *curves: Curve) -> Series:
-    measured = (_values(own[name]) for name in ("radius", f"{prefix}profile", f"{prefix}error"))
-    return Series(label, *measured, curves=curves)  # type: ignore[misc, arg-type]
+def _series(name: str, own: xr.Dataset, curves: Sequence[Curve] = ()) -> Series:
+    radii, values, errors = (_values(own[key]) for key in ("radius", "profile", "error"))
+    return Series(name, radii, values, errors, curves)
 
 
 def _fitted(own: xr.Dataset, model: str, bias: Any = 0) -> list[Curve]:
     if not (_has(own, "amplitude") and _has(own, model)):
         return []
-    amplitude = with_error(own["amplitude"].item(), own["amplitude_error"].item())
-    return [
-        Curve(f"{_name(own)} fit, A = {amplitude}", _values(own["amplitude"] * own[model] + bias))
-    ]
+    return [Curve(f"{_name(own)} {_fit_label(own)}", _values(own["amplitude"] * own[model] + bias))]
+
+
+def _fit_label(fit: Any) -> str:
+    amplitude = with_error(float(fit["amplitude"]), float(fit["amplitude_error"]))
+    return f"fit, A = {amplitude.replace('-', '−')}"
 
 
 def _panel(title: str, own: xr.Dataset, series: list[Series]) -> Panel:
-    unit = own["unit"].item()
-    return Panel(title, _caption(own), RADIUS, quantity(own), unit, tuple(series))
+    return Panel(title, _caption(own), RADIUS, quantity(own), own["unit"].item(), series)
 
 
 def _pte(part: xr.Dataset, name: str) -> str:
@@ -203,10 +201,6 @@ def _name(own: xr.Dataset) -> str:
 
 def quantity(own: xr.Dataset) -> str:
     return measured_by(own["estimator"].item(), own.attrs)
-
-
-def selection_of(result: xr.Dataset) -> str:
-    return literal(result.attrs.get("selection", ""), 60)
 
 
 def _method(own: xr.Dataset) -> str:

@@ -80,14 +80,14 @@ def test_a_map_is_the_same_in_any_form_and_has_east_to_the_left(patch):
         assert info["covers"] == ds.info(patch.map)["covers"]
         (ax,) = pictures(info)[0]
         assert np.mod(ax.get_xlim(), 360) == pytest.approx((204.5, 200), abs=0.02)
-        assert np.array_equal(ax.collections[0].get_array(), sky["I"])
+        assert np.array_equal(ax.images[0].get_array(), sky["I"].sortby("ra"))
 
 
 def test_a_catalog_and_its_photometry_are_counted_and_drawn(patch):
     rows = pd.read_parquet(patch.catalog)
     assert ds.info(rows) == ds.info(patch.catalog) and ds.info(rows)["rows"] == len(rows)
     (ax,) = pictures(ds.info(rows))[0]
-    assert ax.collections[0].get_array().mean() == pytest.approx(0.085, rel=0.05)  # As simulated.
+    assert ax.images[0].get_array().mean() == pytest.approx(0.085, rel=0.05)  # As simulated.
     measured = ds.photometry(patch.map, rows, scratch=patch.scratch).compute()
     used = (measured["status"] == "used").sum()
     assert f"used {used:,}" in " ".join(str(ds.info(measured)).split())

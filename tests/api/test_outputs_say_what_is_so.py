@@ -59,6 +59,9 @@ def test_screening_of_a_y_map_is_not_called_tau(inputs):
     sky, _, objects = inputs
     with pytest.warns(ds.InputWarning) as caught:
         result = ds.stack(sky / 1e8, objects, unit="y", estimator="ti", **SCALES, **RINGS)
+    bands = {"band_low": 400, "band_high": 900, "band_power": 1.0, "band_power_error": 1.0}
+    result = result.assign(bands).assign_coords(band=650)
+    assert "τ" not in str(ds.info(result)) and "tau" not in words(ds.plot_bands(result))
     assert any('estimator="mean"' in str(warning.message) for warning in caught)
     assert ds.plot_profile(result).axes[0].get_ylabel().startswith("modulation of y")
 
@@ -110,3 +113,11 @@ def test_a_bin_has_its_own_count_correlation_and_fit_but_no_image(result):
         assert f"{fit['split_chi2'][1, 0]:.1f}/" in str(info := ds.info(selection))
         assert f"{fit['chi2'][0]:.1f}/" not in str(info) and list(info.pictures())
     assert ds.plot_fit(fit.isel(radius=0)) and ds.info(fit.isel(radius=0))["kind"] == "fit"
+
+
+def test_a_null_test_of_ksz_alone_names_no_filters(inputs):
+    sky, _, objects = inputs
+    objects = objects.assign(velocity=np.random.default_rng(0).normal(0, 300, len(objects)))
+    result = ds.stack(sky, objects, estimator="ti,ksz", null="shuffled", **SCALES, **RINGS)
+    assert "schutt24" in str(ds.info(result))
+    assert "schutt24" not in str(ds.info(result.sel(null="shuffled")))
