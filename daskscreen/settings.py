@@ -23,7 +23,7 @@ class LegSettings:
     `filtered` by this program, or else by the user. One that stacks the `unfiltered` map sees past
     lmax, so its `smoothing` is the beam times the transfer function as far as the pixels go.
     T_L is averaged within `disk` arcmin, and has no response to the profile `foreground`.
-    `products` gives the a(T_L) of each product map.
+    `products` gives the a(T_L) of each product map. With `needs_spectrum`, filters follow the map.
     """
 
     grid: Grid
@@ -39,14 +39,10 @@ class LegSettings:
     unfiltered: bool = False
     disk: float = 0.0
     wiener: bool = False
+    needs_spectrum: bool = False
     foreground: Array | None = None
     products: Mapping[str, Weighting] = field(default_factory=dict)
     smoothing: Array | None = None
-
-    @property
-    def needs_spectrum(self) -> bool:
-        """Whether the filters depend on the map's spectrum."""
-        return self.filters.has_nuisances or self.wiener or self.foreground is not None
 
     @property
     def cmb(self) -> Array:

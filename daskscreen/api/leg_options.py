@@ -38,13 +38,16 @@ def leg_settings(
     options = with_stored_settings(sky, options)
     given, grid = FilterOptions.pick(options), grid_of(sky)
     names, preset = tuple(given.estimator), given.filters or "schutt24"
-    if preset == "hardened" and not options.get("estimator"):
+    hardened = preset == "hardened"
+    if hardened and not options.get("estimator"):
         names = ("ti",)
     if unknown := [name for name in names if name not in ESTIMATORS]:
         remedy = f"Choose {', '.join(ESTIMATORS)}."
         if unknown[0].lower() in ("tsz", "sz", "y"):
             remedy = "For tSZ, give --estimator mean, which stacks the unfiltered map."
         raise InputError(f"--estimator: '{unknown[0]}' is unknown. {remedy}")
+    if hardened:
+        _check_hardened(names, given, options.get("threshold"))
     has_legs = any(ESTIMATORS[name].filtered for name in names)
     filtered = has_legs and options.get("large") is None
     cuts = {cut: getattr(given, cut) for cut in CUTS if getattr(given, cut) is not None}
@@ -75,6 +78,7 @@ def leg_settings(
         margins=Margins.suiting(filters, grid.pixel / ARCMIN, **margins),
         disk=filters.default_disk if given.disk is None else given.disk,
         wiener=given.wiener,
+        needs_spectrum=hardened or given.wiener or given.deproject is not None,
         foreground=_foreground(given.deproject, filters.lmax),
         beam=beam_of(sky, filters.lmax),
         spectrum=None if given.spectrum is None else read_spectrum(given.spectrum, filters.lmax),
@@ -132,11 +136,6 @@ def _channels(names: tuple[str, ...], filters: Filters) -> tuple[Channel, ...]:
         estimator = ESTIMATORS[name]
         in_product = estimator.filtered and filters.on_product
         refuse_if(
-            in_product and filters.has_nuisances and estimator.product != "ti",
-            f"{name} has no hardened form: lensing and emission cancel only in an estimator that "
-            "is linear in T_L. Use ti, or leave out --estimator.",
-        )
-        refuse_if(
             in_product and not estimator.product,
             f"{name} has no lensing-safe form: its a(T_L) diverges across the product map. "
             "Use schutt24, or another estimator.",
@@ -145,6 +144,26 @@ def _channels(names: tuple[str, ...], filters: Filters) -> tuple[Channel, ...]:
         field = leg if estimator.filtered else "map"
         channels.append(Channel(name, estimator, field, in_product, reported=name in names))
     return tuple(channels)
+
+
+def _check_hardened(names: tuple[str, ...], given: FilterOptions, threshold: float | None) -> None:
+    """Refuse what would undo the hardening, or has no meaning with it."""
+    for name in names:
+        refuse_if(
+            ESTIMATORS[name].filtered and ESTIMATORS[name].product != "ti",
+            f"{name} has no hardened form: lensing and emission cancel only in an estimator that "
+            "is linear in T_L. Use ti, or leave out --estimator.",
+        )
+    refuse_if(
+        given.wiener or given.disk or given.deproject is not None,
+        "hardened sets its own T_L, which is already Wiener-filtered and blind to emission. Leave "
+        "out --wiener, --deproject and --disk.",
+    )
+    refuse_if(
+        threshold,
+        "--threshold selects objects by T_L, which would let lensing and emission back into "
+        "hardened. Leave it out.",
+    )
 
 
 def _check_legs(sky: xr.Dataset, settings: LegSettings, given: PhotometryOptions) -> None:
@@ -164,12 +183,6 @@ def _check_legs(sky: xr.Dataset, settings: LegSettings, given: PhotometryOptions
         "--aperture cap is for mean and ksz; the screening estimators use rings. Leave it out.",
     )
     name = settings.filters.name
-    refuse_if(
-        settings.filters.has_nuisances
-        and (settings.wiener or settings.disk or settings.foreground is not None),
-        "hardened sets its own T_L, which is already Wiener-filtered and blind to emission. Leave "
-        "out --wiener, --deproject and --disk.",
-    )
     if settings.needs_spectrum or name != "schutt24":
         which = "--wiener and --deproject" if name == "schutt24" else f"The filters of {name}"
         refuse_if(

@@ -17,7 +17,7 @@ from daskscreen.physics.estimators import Channel
 from daskscreen.physics.units import quantity_of
 from daskscreen.sky.legs import MapSet
 from daskscreen.sky.observed import ObservedMap
-from daskscreen.sky.user_legs import UserLegs, same_grid
+from daskscreen.sky.user_maps import UserLegs, same_grid
 
 # The options that say how any map's file is read, and not what one map holds.
 READ_ALIKE = ("unit", "frame", "map_hdu", "map_field", "keep_zeros")

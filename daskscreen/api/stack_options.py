@@ -33,7 +33,7 @@ from daskscreen.physics.estimators import Channel
 from daskscreen.physics.units import SYMBOLS, quantity_of
 from daskscreen.settings import LegSettings, StackSettings
 from daskscreen.sky.legs import MapSet
-from daskscreen.sky.user_legs import same_grid
+from daskscreen.sky.user_maps import same_grid
 from daskscreen.stacking.model import Halo
 
 
@@ -71,11 +71,6 @@ def _check_estimators(settings: StackSettings) -> None:
             channel.estimator.needs_threshold and not settings.threshold,
             f"{channel.name} diverges where T_L = 0. Give --threshold, such as 20 µK.",
         )
-    refuse_if(
-        settings.threshold and settings.legs.filters.has_nuisances,
-        "--threshold selects objects by T_L, which would let lensing and emission back into "
-        "hardened. Leave it out.",
-    )
     refuse_if(
         settings.stacks_unfiltered_map and (settings.balance or settings.threshold),
         "--balance and --threshold concern T_L, which mean and ksz do not use. Stack those two in "

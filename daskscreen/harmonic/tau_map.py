@@ -12,7 +12,7 @@ from daskscreen.physics.harmonics import divide, multipoles
 from daskscreen.physics.map_power import completed
 from daskscreen.physics.quadratic import QuadraticEstimator
 from daskscreen.physics.units import Array
-from daskscreen.sky.checks import Check, check_dimming, check_end_of_power, check_sources, dimming
+from daskscreen.sky.checks import Check, check_dimming, check_end_of_power, check_sources
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.gaussian import MEAN_FIELD, SkyModel
 from daskscreen.sky.inpainting import HoleSolutions, inpaint
@@ -109,4 +109,4 @@ def check_map(sky: ObservedMap, spectrum: Array, lmax: int) -> list[Check]:
         check_end_of_power(sky.measured, cmb, len(cmb) / 4, "τ is then normalised wrongly."),
         sources._replace(message=sources.message.format(effect="")),
     ]
-    return checks if (found := dimming(sky)) is None else [*checks, check_dimming(found)]
+    return checks if (found := sky.dimming) is None else [*checks, check_dimming(found)]

@@ -179,6 +179,16 @@ class Formula:
 
 
 @dataclass(frozen=True, eq=False)
+class Computed:
+    """A field whose values are `read` by a function of the box."""
+
+    read: Callable[[Box], Array]
+
+    def __getitem__(self, box: Box) -> Array:
+        return self.read(box)
+
+
+@dataclass(frozen=True, eq=False)
 class Thinned:
     """A view of every `stride`-th row and column of chunk files."""
 

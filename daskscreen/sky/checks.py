@@ -2,22 +2,15 @@
 
 import math
 from collections.abc import Iterable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from daskscreen.errors import warn
-from daskscreen.io.fields import Field, blocks
-from daskscreen.io.layout import CHUNK
 from daskscreen.physics.map_power import end_of_power
 from daskscreen.physics.units import Array
-from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.small_scales import SmallScales
-
-# A mask above this dims a map too little to matter.
-WHOLE = 0.985
 
 
 class Check(NamedTuple):
@@ -64,30 +57,15 @@ def check_sources(scales: SmallScales) -> tuple[Check, Array]:
     """The highest peak over the local rms, against the highest of Gaussian noise; and its pixel."""
     chance = math.sqrt(2 * math.log(max(scales.count.sum(), 2)))
     peaks = scales.peaks(limit := max(chance + 2, 6))
-    if not len(peaks.snr):
+    if not len(peaks):
         return Check("bright_sources", 0, chance, True, ""), np.zeros(2)
-    snr, (y, x) = peaks.snr.max(), peaks.pixels[peaks.snr.argmax()]
+    y, x, snr = peaks[peaks[:, 2].argmax()]
     message = (
         f"The map has an unmasked source or cluster of {snr:.0f} times the local rms, at RA "
         f"{scales.grid.ra(x) % 360:.3f}°, Dec {scales.grid.dec(y):.3f}°. A source is in both legs, "
         "and so fakes a τ that null tests miss.{effect} Give --mask-sources 6, or mask it."
     )
     return Check("bright_sources", snr, chance, snr < limit, message), np.array([y, x])
-
-
-def dimming(sky: ObservedMap) -> Array | None:
-    """Whether a map was multiplied by its apodised mask, as far as it is kept where that is < 1.
-
-    Returns the share of such pixels, their mean mask, the number of them that could be tested, and
-    their small-scale variance over that of their neighbours: as they are, and divided by the mask.
-    """
-    if "apodisation" not in sky.fields:
-        return None
-    fields = sky.fields["map"], sky.fields["apodisation"], sky.footprint.apodisation
-    sums = sky.space.map_bands(partial(_band_dimming, fields, sky.ivar), sky.settings.grid.shape[0])
-    kept, dimmed, mask, *tested = np.sum(sums, axis=0)
-    ratios = np.divide(tested[1:], max(tested[0], 1))
-    return np.array([dimmed / max(kept, 1), mask / max(dimmed, 1), tested[0], *ratios])
 
 
 def check_dimming(found: Array) -> Check:
@@ -103,23 +81,3 @@ def check_dimming(found: Array) -> Check:
         "there, and it biases a profile by up to 1e-4. Give --mask-threshold 0.99."
     )
     return Check("apodised_mask", share, 0, passed, message)
-
-
-def _band_dimming(fields: tuple, ivar: Field | None, rows: slice) -> Array:
-    sums = np.zeros(6)
-    sky, mask, apodisation = (field[rows, :] for field in fields)
-    kept = np.isfinite(sky) & (apodisation > 0.5)
-    dimmed = kept & (mask < WHOLE)
-    sums[:3] = kept.sum(), dimmed.sum(), mask[dimmed].sum()
-    for part in blocks(sky.shape[1], CHUNK):
-        if not dimmed[:, part].any():
-            continue
-        weight = np.ones(sky[:, part].shape) if ivar is None else ivar[rows, part]
-        both = np.array([sky[:, part], sky[:, part] / np.maximum(mask[:, part], 1e-6)])
-        for axis, inner in ((1, np.s_[1:-1]), (2, np.s_[:, 1:-1])):
-            rough = np.diff(both, 2, axis) ** 2 * weight[inner]
-            known = np.isfinite(rough[0]) & kept[:, part][inner]
-            tested = known & dimmed[:, part][inner]
-            if (usual := rough[0][known & ~tested]).any():
-                sums[3:] += tested.sum(), *rough[:, tested].sum(axis=1) / usual.mean()
-    return sums

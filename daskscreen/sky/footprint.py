@@ -20,6 +20,8 @@ from daskscreen.tasks import Workspace
 HOLE, GAP, BORDER = 1, 2, 4
 # Towards a pole a hole spans ever more columns; past this many times its due, it is a gap.
 MOST_STRETCH = 10
+# A mask above this dims a map too little to matter.
+WHOLE = 0.985
 
 # The rows and the columns that a window has on each side of its box.
 Halo = tuple[int, int]
@@ -50,9 +52,20 @@ class Footprint:
         return sum(space.map_bands(partial(self._band_integral, field), self.grid.shape[0]))
 
     def is_cut(self, space: Workspace) -> bool:
-        """Whether it has lost some of the area that it was traced with."""
+        """Whether the store was sliced after filtering."""
         area = self.integral(space, Formula(np.square, [self.apodisation]))
         return not math.isclose(area, self.area, rel_tol=1e-6)
+
+    def dimming(self, space: Workspace, sky: Field, mask: Field, ivar: Field | None) -> Array:
+        """The evidence that a map was multiplied by its apodised mask, where that is below 1.
+
+        That is the share of such pixels, their mean mask, the number that could be tested, and
+        their small-scale variance over their neighbours': as they are, and divided by the mask.
+        """
+        task = partial(_band_dimming, (sky, mask, self.apodisation), ivar)
+        kept, dimmed, total, *tested = np.sum(space.map_bands(task, self.grid.shape[0]), axis=0)
+        ratios = np.divide(tested[1:], max(tested[0], 1))
+        return np.array([dimmed / max(kept, 1), total / max(dimmed, 1), tested[0], *ratios])
 
     def _band_integral(self, field: Field, rows: slice) -> float:
         observed = self.zone[rows, :] & (HOLE | GAP) == 0
@@ -190,3 +203,23 @@ def _holes(missing: Array, grid: Grid, rows: range, margins: Margins) -> tuple[A
 
 def _most_columns(grid: Grid, margins: Margins) -> int:
     return int(MOST_STRETCH * margins.max_hole * ARCMIN / grid.pixel)
+
+
+def _band_dimming(fields: tuple, ivar: Field | None, rows: slice) -> Array:
+    sums = np.zeros(6)
+    sky, mask, apodisation = (field[rows, :] for field in fields)
+    kept = np.isfinite(sky) & (apodisation > 0.5)
+    dimmed = kept & (mask < WHOLE)
+    sums[:3] = kept.sum(), dimmed.sum(), mask[dimmed].sum()
+    for part in blocks(sky.shape[1], CHUNK):
+        if not dimmed[:, part].any():
+            continue
+        weight = np.ones(sky[:, part].shape) if ivar is None else ivar[rows, part]
+        both = np.array([sky[:, part], sky[:, part] / np.maximum(mask[:, part], 1e-6)])
+        for axis, inner in ((1, np.s_[1:-1]), (2, np.s_[:, 1:-1])):
+            rough = np.diff(both, 2, axis) ** 2 * weight[inner]
+            known = np.isfinite(rough[0]) & kept[:, part][inner]
+            tested = known & dimmed[:, part][inner]
+            if (usual := rough[0][known & ~tested]).any():
+                sums[3:] += tested.sum(), *rough[:, tested].sum(axis=1) / usual.mean()
+    return sums

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
-from daskscreen.io.fields import Box, Field
+from daskscreen.io.fields import Box, Computed, Field
 from daskscreen.physics.filters import TransferFunction
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
-from daskscreen.sky.noise import NoiseLevel
+from daskscreen.sky.small_scales import NoiseLevel
 from daskscreen.sky.transforms import Sphere, Synthesis
 from daskscreen.tasks import Workspace
 
@@ -35,7 +36,7 @@ class SkyModel:
 
     @classmethod
     def split(cls, grid: Grid, spectrum: Array) -> Self:
-        """An even sky. The floor is the spectrum's least value, past its first twentieth."""
+        """An even sky with this spectrum, whose least value is drawn as white noise."""
         white = _floor(spectrum)
         return cls(grid, np.maximum(spectrum - white, 0), white)
 
@@ -70,46 +71,33 @@ class SkyModel:
     def draw(self, space: Workspace, seed: Sequence[int]) -> Field:
         smooth = self._field(space, self.smooth, [*seed, 0])
         red = None if self.red is None else self._field(space, self.red, [*seed, 2])
-        sky = space.keep(_WithNoise(self, smooth, red, (*seed, 1)), self.grid.shape)
+        noisy = Computed(partial(self._with_noise, smooth, red, (*seed, 1)))
+        sky = space.keep(noisy, self.grid.shape)
         space.free(smooth.rings, red and red.rings)
         return sky
 
     def _field(self, space: Workspace, spectrum: Array, seed: Sequence[int]) -> Synthesis:
-        sphere, transfer = Sphere(self.grid, len(spectrum) - 1), self.transfer
-        if transfer and any(transfer.cut):
+        sphere = Sphere(self.grid, len(spectrum) - 1)
+        if transfer := self.transfer if self.transfer and any(self.transfer.cut) else None:
             # The spectrum is a mean over all directions, those that were cut among them.
             share = np.interp(sphere.ell, np.arange(len(transfer.amplitude)), transfer.kept_share)
             spectrum = spectrum / np.maximum(share, 0.2)
-        alm = sphere.draw(space, spectrum, seed)
-        field = sphere.synthesise(space, alm)
-        space.free(alm)
-        return (
-            sphere.cut_modes(space, field, *transfer.cut)
-            if transfer and any(transfer.cut)
-            else field
-        )
+        field = sphere.synthesise(space, sphere.draw(space, spectrum, seed))
+        return sphere.cut_modes(space, field, *transfer.cut) if transfer else field
 
-
-@dataclass(frozen=True, eq=False)
-class _WithNoise:
-    """A smooth field plus its noise, whose white part is drawn as each band of rows is read."""
-
-    model: SkyModel
-    smooth: Field
-    red: Field | None
-    seed: tuple[int, ...]
-
-    def __getitem__(self, box: Box) -> Array:
-        values, model = self.smooth[box], self.model
-        rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[box[0].start]))
+    def _with_noise(self, smooth: Field, red: Field | None, seed: Sequence[int], box: Box) -> Array:
+        """A band of the smooth field plus its noise, whose white part is drawn here."""
+        values = smooth[box]
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[box[0].start]))
         noise = rng.standard_normal(values.shape, np.float32)
-        noise *= np.sqrt(model.white / np.abs(model.grid.areas()[box[0], None])).astype(np.float32)
-        if self.red is not None:
-            noise += self.red[box]
-        if model.level is not None:
-            noise *= model.level[box]
+        noise *= np.sqrt(self.white / np.abs(self.grid.areas()[box[0], None])).astype(np.float32)
+        if red is not None:
+            noise += red[box]
+        if self.level is not None:
+            noise *= self.level[box]
         return np.add(noise, values, out=noise)
 
 
 def _floor(spectrum: Array) -> float:
+    """A spectrum's least value, past its first twentieth."""
     return float(spectrum[len(spectrum) // 20 :].min())

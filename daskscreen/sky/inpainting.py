@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from daskscreen.io.fields import Box, Field, widened, window
+from daskscreen.io.fields import Box, Computed, Field, widened, window
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.holes import summed_covariance
 from daskscreen.physics.grid import Grid
@@ -87,16 +87,23 @@ def inpaint(
     spectrum: Array | None,
     kept: HoleSolutions | None = None,
 ) -> InpaintedMap:
-    """`spectrum` inpaints the holes, and may be None where there are none."""
+    """A masked map, ready for a transform. Holes are filled for a sky of this `spectrum`."""
     sums = np.array(space.map_bands(partial(_band_sum, footprint, sky), footprint.grid.shape[0]))
     mean, spectrum = np.divide(*sums.sum(axis=0)), spectrum if footprint.has_holes else None
     return InpaintedMap(footprint, sky, mean, sums[:, 1], spectrum, kept)
 
 
+def roughly_inpainted(
+    space: Workspace, footprint: Footprint, sky: Field, lmax: int
+) -> InpaintedMap:
+    """A map whose spectrum is not known yet, with its holes inpainted as if it were ACT's."""
+    return inpaint(space, footprint, sky, experiment("act").observed(lmax))
+
+
 def measure_spectrum(space: Workspace, footprint: Footprint, sky: Field, lmax: int) -> Array:
-    """C_ℓ of a masked map, smoothed. Its holes are inpainted as if it were an ACT map."""
-    guess = experiment("act").observed(lmax)
-    return _spectrum(space, footprint, inpaint(space, footprint, sky, guess), lmax)
+    """The smoothed C_ℓ of a masked map."""
+    rough = roughly_inpainted(space, footprint, sky, lmax)
+    return smoothed_spectrum(Sphere(footprint.grid, lmax).power_of(space, rough), footprint.area)
 
 
 def inpainted_by_own_spectrum(
@@ -106,41 +113,30 @@ def inpainted_by_own_spectrum(
 
     That is enough for the holes, and spares a large map a whole transform. A small one is all used.
     """
-    guessed = inpaint(space, footprint, sky, experiment("act").observed(lmax))
-    grid, areas = footprint.grid, np.convolve(guessed.areas, np.ones(STRIP_BANDS), "valid")
-    if not is_large(footprint):
-        return replace(guessed, spectrum=_spectrum(space, footprint, guessed, lmax))
-    top = int(areas.argmax()) * CHUNK
-    height = min(STRIP_BANDS * CHUNK, grid.shape[0] - top)
-    strip = replace(grid, shape=(height, grid.shape[1]), y0=grid.y0 + top * grid.y_step)
-    taper = np.sin(np.pi / 2 * np.minimum(2 - np.abs(np.linspace(-2, 2, height)), 1)) ** 2
-    squares = space.map_bands(
-        partial(_square_sum, _Strip(footprint.apodisation, top, taper), strip), height
-    )
-    part = replace(footprint, grid=strip, area=sum(squares))
-    return replace(guessed, spectrum=_spectrum(space, part, _Strip(guessed, top, taper), lmax))
+    rough = roughly_inpainted(space, footprint, sky, lmax)
+    field: Field = rough
+    grid, area = footprint.grid, footprint.area
+    if is_large(footprint):
+        top = int(np.convolve(rough.areas, np.ones(STRIP_BANDS), "valid").argmax()) * CHUNK
+        height = min(STRIP_BANDS * CHUNK, grid.shape[0] - top)
+        grid = replace(grid, shape=(height, grid.shape[1]), y0=grid.y0 + top * grid.y_step)
+        taper = np.sin(np.pi / 2 * np.minimum(2 - np.abs(np.linspace(-2, 2, height)), 1)) ** 2
+        field, apodisation = (
+            Computed(partial(_strip, whole, top, taper)) for whole in (rough, footprint.apodisation)
+        )
+        area = sum(space.map_bands(partial(_square_sum, apodisation, grid), height))
+    power = Sphere(grid, lmax).power_of(space, field)
+    return replace(rough, spectrum=smoothed_spectrum(power, area))
 
 
 def is_large(footprint: Footprint) -> bool:
     return footprint.grid.shape[0] > 3 * STRIP_BANDS * CHUNK
 
 
-@dataclass(frozen=True, eq=False)
-class _Strip:
-    """The rows of a field from `top` on, each times its `taper`."""
-
-    field: Field
-    top: int
-    taper: Array
-
-    def __getitem__(self, box: Box) -> Array:
-        rows = slice(self.top + box[0].start, self.top + box[0].stop)
-        return self.field[rows, box[1]] * self.taper[box[0], None].astype(np.float32)
-
-
-def _spectrum(space: Workspace, footprint: Footprint, inpainted: Field, lmax: int) -> Array:
-    power = Sphere(footprint.grid, lmax).power_of(space, inpainted)
-    return smoothed_spectrum(power, footprint.area)
+def _strip(field: Field, top: int, taper: Array, box: Box) -> Array:
+    """A piece of a field's rows from `top` on, each times its `taper`."""
+    rows = slice(top + box[0].start, top + box[0].stop)
+    return field[rows, box[1]] * taper[box[0], None].astype(np.float32)
 
 
 def _square_sum(field: Field, grid: Grid, rows: slice) -> float:

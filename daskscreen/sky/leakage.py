@@ -54,7 +54,7 @@ def leaked_by_block(
 
 
 def leaked_power(points: Array, areas: Array, side: float, spectrum: Array, lmin: float) -> Array:
-    """The same in cells that are `side` radians wide, around the unit vectors `points`.
+    """⟨T_L·(T − T_L)⟩ in µK², in cells `side` radians wide around the unit vectors `points`.
 
     `areas` are the cells' in sr, times the apodisation. T − T_L is linear in the map: its mean, and
     the modes of the rest up to `lmin`. With that as a matrix S, and ξ the CMB's correlation

@@ -25,7 +25,6 @@ from daskscreen.physics.quadrature import stride_for
 from daskscreen.physics.statistics import smoothed_spectrum
 from daskscreen.physics.units import Array
 from daskscreen.settings import LegSettings
-from daskscreen.sky.checks import dimming
 from daskscreen.sky.filtering import Legs, leg_weights
 from daskscreen.sky.footprint import Footprint, trace_footprint
 from daskscreen.sky.inpainting import inpaint, inpainted_by_own_spectrum, is_large
@@ -195,7 +194,7 @@ def _header(sky: ObservedMap, legs: Legs, measured: Array) -> xr.Dataset:
     values |= {name: ("tracer", a) for name, a in _weightings(settings).items()}
     values |= {name: source[name] for name in ("beam", "transfer") if name in source}
     values |= {"block_sums": (BLOCKS, sky.scales.sums), **listed_sources(source).data_vars}
-    if (found := dimming(sky)) is not None:
+    if (found := sky.dimming) is not None:
         attrs["dimming"] = found.tolist()
     attrs = source.attrs | attrs | _footprint_attrs(legs.footprint)
     return map_dataset(settings.grid, {}, **attrs).assign(values)

@@ -24,8 +24,7 @@ from daskscreen.sky.footprint import Footprint, trace_footprint
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.inpainting import measure_spectrum
 from daskscreen.sky.leakage import leaked_by_block
-from daskscreen.sky.noise import NoiseLevel
-from daskscreen.sky.small_scales import SmallScales, high_passed
+from daskscreen.sky.small_scales import NoiseLevel, SmallScales, high_passed
 from daskscreen.sky.stored import masked, stored_fields
 from daskscreen.tasks import Scratch, Workspace
 
@@ -141,6 +140,13 @@ class ObservedMap:
         with self.space.chained() as space:
             grid, (fine, window, zone) = self.settings.grid, self._fine(space)
             return SmallScales.of(space, grid, fine, window, zone, self.ivar, self.tiles, known)
+
+    @property
+    def dimming(self) -> Array | None:
+        """What `Footprint.dimming` finds, if the map has an apodised mask."""
+        if (mask := self.fields.get("apodisation")) is None:
+            return None
+        return self.footprint.dimming(self.space, self.fields["map"], mask, self.ivar)
 
     @property
     def state(self) -> str:

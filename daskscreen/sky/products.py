@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from daskscreen.io.fields import Field, Formula, blocks
+from daskscreen.io.fields import Field, Formula
 from daskscreen.io.half_sampled import HalfSampled
 from daskscreen.io.stores import SAMPLES
 from daskscreen.physics.grid import Grid
@@ -106,15 +106,9 @@ def synthesised(
 
 def summed(space: Workspace, sphere: Sphere, alm: FilteredSum) -> Alm:
     """Add up filtered coefficients, and hold the sum in place of its parts."""
-    target = sphere.new_alm(space)
-    orders = blocks(target.shape[0], getattr(target, "chunks", target.shape)[0])
-    space.write(partial(_copy, alm, target), orders)
+    target = sphere.held(space, alm)
     space.free(*(part for part, _ in alm.parts))
     return target
-
-
-def _copy(source: Field, target: Alm, orders: slice) -> None:
-    target[orders, :] = source[orders, :]
 
 
 def product_of(*fields: Field) -> Field:

@@ -1,23 +1,25 @@
-"""A map's smallest scales, block by block. They show its pattern of noise, and its sources."""
+"""A map's smallest scales, block by block. They show its sources, and the pattern of its noise."""
 
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
+import xarray as xr
 
-from daskscreen.io.fields import Box, Field, blocks, window
+from daskscreen.io.fields import Box, Field, Formula, blocks, window
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.sums import block_statistics
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.harmonics import divide, integrate
+from daskscreen.physics.map_power import mode_area
 from daskscreen.physics.quadrature import stride_for
-from daskscreen.physics.spectra import experiment
 from daskscreen.physics.units import Array
 from daskscreen.sky.footprint import Footprint
-from daskscreen.sky.inpainting import inpaint
+from daskscreen.sky.inpainting import roughly_inpainted
 from daskscreen.sky.products import synthesised
 from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Workspace
@@ -28,13 +30,14 @@ BLOCK_SIDE = 13.8
 # So a source does not raise it, and a deep field next door does not lower it.
 NEAR, QUANTILE, USUAL_QUANTILE = 3, 0.7, 1.17
 TILES_IN_TASK = 8
+# The Gaussian widths, in blocks, over which the noise is measured and over which it is tested.
+SMOOTHING, TEST_SMOOTHING = 1.0, 2.0
 
 
 def high_passed(space: Workspace, footprint: Footprint, sky: Field, window: Array) -> Field:
-    """A masked map through a high-pass filter. Its holes are inpainted as if it were ACT's."""
+    """A masked map through a high-pass filter."""
     sphere = Sphere(footprint.grid, len(window) - 1)
-    guess = experiment("act").observed(sphere.lmax)
-    alm = sphere.analyse(space, inpaint(space, footprint, sky, guess))
+    alm = sphere.analyse(space, roughly_inpainted(space, footprint, sky, sphere.lmax))
     field = synthesised(space, sphere, alm, window)
     space.free(alm)
     return field
@@ -56,14 +59,6 @@ class Upsampled:
             low, high = (values.take(f(place).astype(int), axis) for f in (np.floor, np.ceil))
             values = low + (high - low) * np.expand_dims(place % 1, 1 - axis).astype(np.float32)
         return values
-
-
-class Peaks(NamedTuple):
-    """The highest pixel of some blocks: the blocks' (row, column), its (y, x), and its S/N."""
-
-    blocks: Array
-    pixels: Array
-    snr: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +93,7 @@ class SmallScales:
         tiles: Iterable[tuple[int, int]] | None = None,
         known: Array | None = None,
     ) -> Self:
-        """Over the whole map, or only its `tiles`. With the whole's `sums` known, none is read."""
+        """Measure the field `fine`, or only its `tiles`, unless the whole's `sums` are `known`."""
         lmax = len(high_pass) - 1
         side = block_side(grid, lmax)
         stride = min(stride_for(grid.nyquist, lmax), side // 4)
@@ -135,8 +130,8 @@ class SmallScales:
         """The observed sky in each block, in sr."""
         return self.count * self.stride**2 * self.grid.areas()[self.rows]
 
-    def peaks(self, least: float) -> Peaks:
-        """The peaks of at least about `least` times the local rms, and the highest in any case."""
+    def peaks(self, least: float) -> Array:
+        """Rows (y, x, S/N) of the peaks over about `least` times the local rms, and the highest."""
         from scipy.ndimage import uniform_filter
 
         size, seen = 2 * NEAR + 1, self.count > 0
@@ -150,8 +145,8 @@ class SmallScales:
         around = np.sort(around.reshape(len(y), size**2))
         rank = (QUANTILE * np.isfinite(around).sum(axis=1)).astype(int)
         local = np.maximum(around[np.arange(len(y)), rank], 1e-30) / USUAL_QUANTILE
-        pixels = np.column_stack([self.peak_y[y, x], self.peak_x[y, x]]).astype(float)
-        return Peaks(np.column_stack([y, x]), pixels, np.sqrt(self.peak_square[y, x] / local))
+        snr = np.sqrt(self.peak_square[y, x] / local)
+        return np.column_stack([self.peak_y[y, x], self.peak_x[y, x], snr]).astype(float)
 
 
 def block_side(grid: Grid, lmax: int) -> int:
@@ -182,3 +177,99 @@ def _block_sums(grid: Grid, fields: list[Field | None], side: int, stride: int, 
     block_statistics(values, zone, ivar, side // stride, sums)
     sums[..., -2:] = stride * sums[..., -2:] + [rows.start, columns.start]
     return np.moveaxis(sums, -1, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseLevel:
+    """The pattern of a map's noise: √(N/⟨N⟩), where N is its power around a pixel.
+
+    N is area/`ivar`, or even without one. `areas` are those of the pixels that `ivar` refers to,
+    by row and in any unit, and `mean_power` is ⟨N⟩ across the footprint.
+
+    Where the map shows otherwise, its small-scale variance is `correction` times that. The part
+    of that variance that is the same everywhere is `even` times ⟨N⟩'s.
+    """
+
+    areas: Array
+    ivar: Field | None = None
+    mean_power: float = 1.0
+    correction: Upsampled | None = None
+    even: float = 0.0
+
+    @classmethod
+    def of(
+        cls, space: Workspace, sky: xr.Dataset, ivar: Field | None, footprint: Footprint
+    ) -> Self:
+        grid = footprint.grid
+        equal = ivar is None or sky.attrs.get("ivar_equal_area", grid.equal_area)
+        areas = np.ones(grid.shape[0]) if equal else np.cos(np.radians(grid.axes()[1]))
+        level = cls(areas, ivar)
+        if ivar is None:
+            return level
+        apodised = Formula(np.multiply, [level, footprint.apodisation])
+        power = footprint.integral(space, Formula(np.square, [apodised]))
+        return replace(level, mean_power=power / footprint.area)
+
+    @property
+    def is_even(self) -> bool:
+        return self.ivar is None and self.correction is None
+
+    def block_sums(self, scales: SmallScales, weighted: bool = False) -> Array:
+        """Each block's sum of the level² that `ivar` gives, `weighted` by it if asked."""
+        plain = scales.count if weighted else scales.inverse_ivar
+        return plain * self.areas[scales.rows] / self.mean_power
+
+    def corrected(self, scales: SmallScales, parts: Array, exact: bool) -> Self:
+        """Made to agree with the map's small scales, if they differ by more than chance.
+
+        `parts` are the map's spectrum: what is the same everywhere, and the noise. One that was
+        measured should be `exact`; of a given one, only the pattern is put right.
+        """
+        fine = scales.window**2 * parts[:, : len(scales.window)]
+        steady, varying = integrate(fine)
+        if varying <= 1e-3 * steady or not scales.count.any():
+            return self
+        ratio = divide(scales.square, steady * scales.count + varying * self.block_sums(scales))
+        modes = scales.areas / mode_area(fine.sum(axis=0))
+        if not _is_uneven(ratio, modes, exact):
+            return self
+        correction = Upsampled(_smoothed(ratio, modes, SMOOTHING), scales.side, scales.grid.shape)
+        return replace(self, correction=correction, even=steady / varying)
+
+    def __getitem__(self, box: Box) -> Array:
+        power: Array = np.ones(1, np.float32)
+        if self.ivar is not None:
+            ivar, scale = self.ivar[box], self.areas[box[0], None] / self.mean_power
+            power = scale.astype(np.float32) / np.where(ivar > 0, ivar, np.inf)
+        if self.correction is not None:
+            even = np.float32(self.even)
+            power = np.maximum(self.correction[box] * (even + power) - even, 0)
+        return np.sqrt(power)
+
+
+def _smoothed(ratio: Array, modes: Array, width: float) -> Array:
+    """A weighted mean around each block. One with no data near it takes the nearest one's."""
+    from scipy.ndimage import distance_transform_edt, gaussian_filter
+
+    total, weight = (gaussian_filter(a, width, mode="constant") for a in (ratio * modes, modes))
+    nearest = distance_transform_edt(weight <= 0, return_distances=False, return_indices=True)
+    return divide(total, weight)[tuple(nearest)]
+
+
+def _is_uneven(ratio: Array, modes: Array, exact: bool) -> bool:
+    """Whether blocks with so many modes scatter, or stray from 1, more than Gaussian noise does."""
+    from scipy.ndimage import gaussian_filter
+
+    mean = np.average(ratio, weights=modes)
+    if exact and abs(mean - 1) > 0.02 + 5 * math.sqrt(2 / modes.sum()):
+        return True
+    blocks = 4 * math.pi * TEST_SMOOTHING**2
+    weight, squared = (
+        gaussian_filter(modes, width, mode="constant")[modes > 0]
+        for width in (TEST_SMOOTHING, TEST_SMOOTHING / math.sqrt(2))
+    )
+    # The cube root of a χ² is nearly Gaussian.
+    local = np.cbrt(divide(_smoothed(ratio, modes, TEST_SMOOTHING)[modes > 0], mean))
+    pulls = 3 * (local - 1) * weight * np.sqrt(blocks / (2 * squared))
+    scatter = 1.1 + 5 * math.sqrt(blocks / len(pulls))
+    return bool(np.mean(pulls**2) > scatter or np.abs(pulls).max() > 6)

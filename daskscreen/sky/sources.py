@@ -14,7 +14,7 @@ from daskscreen.physics.filters import Filters, fine_window
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.footprint import trace_footprint
 from daskscreen.sky.observed import ObservedMap
-from daskscreen.sky.small_scales import Peaks, SmallScales, high_passed
+from daskscreen.sky.small_scales import SmallScales, high_passed
 from daskscreen.sky.stored import masked, write_map
 from daskscreen.tasks import Scratch, Workspace, key_of
 
@@ -61,7 +61,7 @@ def without_sources(stored: ObservedMap, scratch: Scratch) -> ObservedMap:
                 with space.chained() as space:
                     fine = high_passed(space, footprint, field, window := fine_window(lmax))
                     scales = SmallScales.of(space, grid, fine, window, footprint.zone, None)
-            if not len(found := _brightest(scales, scales.peaks(least), least)):
+            if not len(found := _brightest(scales, least)):
                 break
             y, x, snr = found.T
             unit = max(Filters.lmax / lmax, grid.pixel / ARCMIN / 2)
@@ -82,12 +82,13 @@ def listed_sources(header: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({name: header[name].variable.load() for name in COLUMNS if name in header})
 
 
-def _brightest(scales: SmallScales, peaks: Peaks, least: float) -> Array:
+def _brightest(scales: SmallScales, least: float) -> Array:
     """(y, x, S/N) of the peaks above `least` that cannot be the ringing of a brighter one."""
     from scipy.ndimage import maximum_filter
 
-    real, at = peaks.snr > least, tuple(peaks.blocks.T)
+    peaks = scales.peaks(least)
+    real, at = peaks[:, 2] > least, tuple(peaks[:, :2].T.astype(int) // scales.side)
     for distance, share in RINGING.items():
         highest = maximum_filter(scales.peak_square, 2 * distance + 1)
         real &= scales.peak_square[at] >= share**2 * highest[at]
-    return np.column_stack([peaks.pixels, peaks.snr])[real]
+    return peaks[real]

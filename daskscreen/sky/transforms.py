@@ -7,19 +7,22 @@ every fold-th m is then needed, which makes a patch as cheap as a flat FFT with 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import ducc0
 import numpy as np
 import scipy.fft
+import scipy.sparse
+import scipy.special
 
-from daskscreen.io.fields import Box, Field, blocks, overlaps, read_by_rows
+from daskscreen.io.fields import Box, Computed, Field, blocks, overlaps, read_by_rows
 from daskscreen.io.half_sampled import can_half_sample, sample_grid
 from daskscreen.io.layout import CHUNK
+from daskscreen.kernels.interpolation import combine_rows
+from daskscreen.kernels.lanes import LANES
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
-from daskscreen.sky.rings import band_shares, legendre_layout, resampled, ring_sampling
 from daskscreen.tasks import Workspace
 
 # Copies of a patch are a fifth of its width apart, and this many degrees more.
@@ -29,6 +32,10 @@ FFT_ROWS = 32
 
 # Coefficients a_ℓm = ∫ f Y*_ℓm of one copy, as an array over (m / fold, ℓ).
 Alm = Any
+# lmax over the Nyquist multipole of the rings on which Legendre functions are evaluated.
+RING_BAND = 0.8
+# From them, a sinc in a Kaiser window of this length and shape gives the rows to 1e-6.
+RING_TAPS, KAISER = 44, 13.7
 
 
 @dataclass(frozen=True)
@@ -61,18 +68,18 @@ class Sphere:
     def analyse(self, space: Workspace, field: Field) -> Alm:
         """The coefficients of a field, which is read in bands of whole rows."""
         with space.chained() as space:
-            rings, alm = self._ring_transforms(space, field), self.new_alm(space)
-            space.write(partial(self._analysis, rings, alm), self._blocks)
+            rings = self._ring_transforms(space, field)
+            alm = self.held(space, Computed(partial(self._coefficients, rings)))
             space.free(rings)
         return alm
 
     def power_of(self, space: Workspace, field: Field) -> Array:
-        """The `power` of one field, whose coefficients are never held."""
+        """Σ_m |a_ℓm|² of one field, whose coefficients are never held."""
         with space.chained() as space:
             rings = self._ring_transforms(space, field)
-            parts = space.map(partial(self._power_of_rings, rings), self._blocks)
+            power = self.power(space, [Computed(partial(self._coefficients, rings))])[0, 0]
         space.free(rings)
-        return np.sum(parts, axis=0)[0, 0]
+        return power
 
     def synthesise(self, space: Workspace, alm: Alm, window: Array | float = 1.0) -> "Synthesis":
         """The field Σ window_ℓ a_ℓm Y_ℓm, whose rows are made when they are read."""
@@ -99,7 +106,7 @@ class Sphere:
     def draw(self, space: Workspace, spectrum: Array, seed: Sequence[int]) -> Alm:
         """A Gaussian sky, which is drawn as it is read and takes no room in the workspace."""
         sigma = np.sqrt(spectrum[: self.lmax + 1] / (2 * self.fold)).astype(np.float32)
-        return Drawn(self.orders, sigma, tuple(seed))
+        return Computed(partial(_drawn, self.orders, sigma, tuple(seed)))
 
     def power(self, space: Workspace, alms: Sequence[Alm]) -> Array:
         """Σ_m a^i_ℓm a^j*_ℓm, over (i, j, ℓ). For a full sky this is (2ℓ + 1)·C_ℓ."""
@@ -126,7 +133,7 @@ class Sphere:
         """Run the Legendre synthesis, for only the rings and the m that the window needs."""
         window = self._trimmed(window)
         lmax, count = len(window) - 1, int(np.count_nonzero(self.orders < len(window)))
-        shape = len(ring_sampling(grid, lmax).theta), count
+        shape = len(_ring_sampling(grid, lmax)[0]), count
         rings = [self._rings(space, *shape) for _ in range(components)]
         space.write(partial(self._synthesis, alm, window, grid, rings), self._blocks_to(count))
         return [Synthesis(self, grid, component, lmax) for component in rings]
@@ -138,6 +145,12 @@ class Sphere:
             shape, np.complex64, chunks=(self._blocks[0].stop, shape[1]), packed=True
         )
 
+    def held(self, space: Workspace, alm: Alm) -> Alm:
+        """Work out lazy coefficients once, and hold their values."""
+        target = self.new_alm(space)
+        space.write(partial(_copy, alm, target), self._blocks)
+        return target
+
     def _trimmed(self, window: Array | float) -> Array:
         values = np.full(self.lmax + 1, window) if np.ndim(window) == 0 else np.asarray(window)
         values = self.fold * values[: self.lmax + 1].astype(np.float32)
@@ -145,8 +158,8 @@ class Sphere:
 
     def _ring_transforms(self, space: Workspace, field: Field) -> Any:
         """What each band of rows adds to the rings of the Legendre transform, band after band."""
-        shares = band_shares(self.grid, self.lmax)
-        rings = self._rings(space, shares[0].to_rings.shape[0], len(self.orders), len(shares))
+        shares = _band_shares(self.grid, self.lmax)
+        rings = self._rings(space, shares[0][1].shape[0], len(self.orders), len(shares))
         space.write(partial(self._ring_transform, field, rings), blocks(self.grid.shape[0], CHUNK))
         return rings
 
@@ -160,29 +173,26 @@ class Sphere:
             else:
                 out[part] = _fourier_sum(values[part], count, -1 / period)
         out *= self.grid.areas()[rows, None].astype(np.float32)
-        to_rings = band_shares(self.grid, self.lmax)[band := rows.start // CHUNK].to_rings
+        _, to_rings = _band_shares(self.grid, self.lmax)[band := rows.start // CHUNK]
         own = slice(band * to_rings.shape[0], (band + 1) * to_rings.shape[0])
-        rings[own, :] = resampled(to_rings, slice(None), out, slice(None))
+        rings[own, :] = _resampled(to_rings, slice(None), out, slice(None))
 
-    def _analysis(self, rings: Any, alm: Alm, block: slice) -> None:
-        alm[block, :] = self._coefficients(rings, block)
-
-    def _coefficients(self, rings: Any, block: slice) -> Array:
-        orders = self.orders[block]
+    def _coefficients(self, rings: Any, box: Box) -> Array:
+        orders = self.orders[block := box[0]]
         out = np.zeros((1, len(orders) * (self.lmax + 1)), np.complex64)
-        leg = np.zeros((len(ring_sampling(self.grid, self.lmax).theta), len(orders)), np.complex64)
-        shares = band_shares(self.grid, self.lmax)
-        for share, part in zip(shares, np.split(rings[:, block], len(shares)), strict=True):
-            leg[share.rings] += part
-        ducc0.sht.leg2alm(leg=leg[None], alm=out, **legendre_layout(self.grid, orders, self.lmax))
-        return out.reshape(len(orders), -1)
+        leg = np.zeros((len(_ring_sampling(self.grid, self.lmax)[0]), len(orders)), np.complex64)
+        shares = _band_shares(self.grid, self.lmax)
+        for (own, _), part in zip(shares, np.split(rings[:, block], len(shares)), strict=True):
+            leg[own] += part
+        ducc0.sht.leg2alm(leg=leg[None], alm=out, **_legendre_layout(self.grid, orders, self.lmax))
+        return out.reshape(len(orders), -1)[:, box[1]]
 
     def _synthesis(
         self, alm: Alm, window: Array, grid: Grid, rings: list[Any], block: slice
     ) -> None:
         filtered = alm[block, slice(len(window))] * window
         transform = ducc0.sht.alm2leg if len(rings) == 1 else ducc0.sht.alm2leg_deriv1
-        layout = legendre_layout(grid, self.orders[block], len(window) - 1)
+        layout = _legendre_layout(grid, self.orders[block], len(window) - 1)
         for target, leg in zip(
             rings, transform(alm=filtered.reshape(1, -1), **layout), strict=True
         ):
@@ -199,14 +209,8 @@ class Sphere:
         target[:, block] = scipy.fft.ifft(modes, axis=0)
 
     def _power(self, alms: Sequence[Alm], block: slice) -> Array:
-        return self._products([alm[block, :] for alm in alms], block)
-
-    def _power_of_rings(self, rings: Any, block: slice) -> Array:
-        return self._products([self._coefficients(rings, block)], block)
-
-    def _products(self, alms: Sequence[Array], block: slice) -> Array:
         both_signs = np.where(self.orders[block] == 0, 1, math.sqrt(2))[:, None]
-        parts = np.stack([(alm * both_signs).view(np.float64) for alm in alms])
+        parts = np.stack([(alm[block, :] * both_signs).view(np.float64) for alm in alms])
         products = np.einsum("iml,jml->ijl", parts, parts)
         return self.fold * (products[..., ::2] + products[..., 1::2])
 
@@ -230,7 +234,8 @@ class Synthesis:
     def on_rows(self, rows: slice, orders: slice) -> Array:
         if self.lmax is None:
             return self.rings[rows, orders]
-        return resampled(ring_sampling(self.grid, self.lmax).to_rows, rows, self.rings, orders)
+        _, to_rows = _ring_sampling(self.grid, self.lmax)
+        return _resampled(to_rows, rows, self.rings, orders)
 
     def _pixels(self, rows: slice) -> Array:
         rings = self.on_rows(rows, slice(None))
@@ -249,25 +254,6 @@ class Synthesis:
 
 
 @dataclass(frozen=True, eq=False)
-class Drawn:
-    """Gaussian coefficients. Each m has its own random stream, so scheduling changes nothing."""
-
-    orders: Array
-    sigma: Array
-    seed: tuple[int, ...]
-
-    def __getitem__(self, box: Box) -> Array:
-        orders = self.orders[box[0]]
-        out = np.zeros((len(orders), len(self.sigma)), np.complex64)
-        for row, m in zip(out, orders.tolist(), strict=True):
-            rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[m]))
-            rng.standard_normal(dtype=np.float32, out=row[m:].view(np.float32))
-            if m == 0:
-                row[:] = math.sqrt(2) * row.real
-        return out[:, box[1]] * self.sigma[box[1]]
-
-
-@dataclass(frozen=True, eq=False)
 class FilteredSum:
     """The coefficients Σ window_ℓ·a_ℓm of several fields, worked out as they are read."""
 
@@ -275,6 +261,21 @@ class FilteredSum:
 
     def __getitem__(self, box: Box) -> Array:
         return np.sum([alm[box] * w[box[1]].astype(np.float32) for alm, w in self.parts], axis=0)
+
+
+def _copy(source: Alm, target: Alm, orders: slice) -> None:
+    target[orders, :] = source[orders, :]
+
+
+def _drawn(orders: Array, sigma: Array, seed: tuple[int, ...], box: Box) -> Array:
+    """Gaussian coefficients. Each m has its own random stream, so scheduling changes nothing."""
+    out = np.zeros((len(orders[box[0]]), len(sigma)), np.complex64)
+    for row, m in zip(out, orders[box[0]].tolist(), strict=True):
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[m]))
+        rng.standard_normal(dtype=np.float32, out=row[m:].view(np.float32))
+        if m == 0:
+            row[:] = math.sqrt(2) * row.real
+    return out[:, box[1]] * sigma[box[1]]
 
 
 def _is_whole(columns: float) -> bool:
@@ -286,3 +287,60 @@ def _fourier_sum(rows: Array, count: int, frequency: float) -> Array:
     from scipy.signal import czt
 
     return czt(rows, count, np.exp(2j * np.pi * frequency))
+
+
+@lru_cache(maxsize=16)
+def _ring_sampling(grid: Grid, lmax: int) -> tuple[Array, Any]:
+    """The colatitudes of the Legendre transform's rings, and the matrix from them to the rows.
+
+    A transform's cost grows with its rings, and rows are usually far closer than lmax needs.
+    """
+    theta, step = np.radians(90 - grid.axes()[1]), RING_BAND * math.pi / (lmax + 1)
+    # Counted from the equator, so that ducc0 can pair the rings north and south of it.
+    position = (theta[:, None] - math.pi / 2) / step
+    near = np.floor(position).astype(int) + np.arange(RING_TAPS) - (RING_TAPS // 2 - 1)
+    rings = math.pi / 2 + step * np.arange(near.min(), near.max() + 1)
+    if len(rings) >= len(theta) or rings[0] < 0 or rings[-1] > math.pi:
+        return theta, scipy.sparse.eye_array(len(theta), dtype=np.float32, format="csr")
+    shape = np.sqrt(1 - (2 * (position - near) / RING_TAPS) ** 2)
+    weights = np.sinc(position - near) * scipy.special.i0(KAISER * shape) / scipy.special.i0(KAISER)
+    starts = RING_TAPS * np.arange(len(theta) + 1)
+    entries = weights.astype(np.float32).ravel(), (near - near.min()).ravel(), starts
+    return rings, scipy.sparse.csr_array(entries)
+
+
+@lru_cache(maxsize=16)
+def _band_shares(grid: Grid, lmax: int) -> list[tuple[slice, Any]]:
+    """For each band of rows, the rings that it adds to, and the matrix from its rows to them.
+
+    Every band takes the same number of rings, so that each fills its own chunks.
+    """
+    theta, to_rows = _ring_sampling(grid, lmax)
+    bands = [to_rows[rows] for rows in blocks(grid.shape[0], CHUNK)]
+    count = int(max(np.ptp(band.indices) for band in bands)) + 1
+    starts = (min(int(band.indices.min()), len(theta) - count) for band in bands)
+    spans = [slice(start, start + count) for start in starts]
+    return [(own, band[:, own].T.tocsr()) for own, band in zip(spans, bands, strict=True)]
+
+
+def _legendre_layout(grid: Grid, orders: Array, lmax: int) -> dict[str, Any]:
+    """ducc0's arguments for coefficients that are held over (m, ℓ)."""
+    return {
+        "lmax": lmax,
+        "theta": _ring_sampling(grid, lmax)[0],
+        "mval": orders.astype(np.uintp),
+        "mstart": np.arange(len(orders), dtype=np.uintp) * (lmax + 1),
+    }
+
+
+def _resampled(matrix: Any, rows: slice, rings: Any, orders: slice) -> Array:
+    """matrix[rows] @ rings[:, orders], for which only the rings that count are read."""
+    part = matrix[rows]
+    near = slice(part.indices.min(), part.indices.max() + 1) if part.nnz else slice(0, 0)
+    values = np.ascontiguousarray(rings[near, orders]).view(np.float32)
+    if values.shape[1] < 4 * LANES:
+        return (part[:, near] @ values).view(np.complex64)
+    out = np.empty((part.shape[0], values.shape[1]), np.float32)
+    entries = part.indptr.astype(int), part.indices.astype(int), part.data
+    combine_rows(entries, values, int(near.start), out)
+    return out.view(np.complex64)

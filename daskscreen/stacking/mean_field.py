@@ -15,7 +15,7 @@ from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.sky.checks import Check
 from daskscreen.sky.legs import MapSet
-from daskscreen.sky.noise import NoiseLevel
+from daskscreen.sky.small_scales import NoiseLevel
 from daskscreen.stacking.model import stack_model
 
 # A false τ above this is worth a warning: it is 3% of the paper's signal, and never averages down.

@@ -19,7 +19,7 @@ from daskscreen.physics.units import Array
 from daskscreen.sky.filtering import Legs
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.monte_carlo import monte_carlo
-from daskscreen.sky.user_skies import UserSkies
+from daskscreen.sky.user_maps import UserSkies
 from daskscreen.stacking.catalog_pass import Stack
 from daskscreen.stacking.sums import Stacker
 from daskscreen.tasks import Scratch, Workspace, key_of

@@ -4,7 +4,7 @@ import pytest
 from daskscreen.errors import InputWarning
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.spectra import experiment
-from daskscreen.sky.user_legs import check_bands
+from daskscreen.sky.user_maps import check_bands
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -18,7 +18,7 @@ from daskscreen.physics.margins import Margins
 from daskscreen.physics.spectra import experiment
 from daskscreen.sky import monte_carlo
 from daskscreen.sky.footprint import trace_footprint
-from daskscreen.sky.noise import NoiseLevel
+from daskscreen.sky.small_scales import NoiseLevel
 from daskscreen.stacking import simulations
 from daskscreen.tasks.workspace import Workspace
 from tests.compatibility import stores

@@ -1,16 +1,18 @@
-"""Legs that the user filtered, and gave with --large, and the checks on them."""
+"""Maps that the user made: legs that were given with --large, and simulated skies."""
 
 import itertools
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskscreen.errors import warn
-from daskscreen.io.fields import Field, blocks
+from daskscreen.errors import refuse_if, warn
+from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.map_power import MapPower
@@ -18,7 +20,7 @@ from daskscreen.physics.units import Array
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.observed import ObservedMap
-from daskscreen.sky.stored import masked, stored_fields
+from daskscreen.sky.stored import masked, origins_of, stored_fields, write_map
 from daskscreen.tasks import Scratch, Workspace
 
 # The side of the pieces that are looked at, in pixels.
@@ -147,3 +149,37 @@ def _correlation(grid: Grid, pieces: list[tuple[slice, Array]]) -> float:
         if (both := own * other > 0).any():
             found.append(np.sum(cross[both] * np.sqrt(own[both] / other[both])) / own.sum())
     return float(np.mean(found)) if found else 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class UserSkies:
+    """Lazy maps on the data's grid. They must cover its `footprint`, and take on its mask."""
+
+    maps: Sequence[xr.Dataset]
+    stokes: str
+    footprint: Footprint
+
+    @property
+    def key(self) -> list[str]:
+        """Only the name of an array that stands for unchanged files proves its values."""
+        names = []
+        for sky in self.maps:
+            origins = origins_of(sky, self.stokes)
+            proved = origins is not None and all(file.proof for file in origins)
+            for file in origins or ():
+                file.check()
+            names.append(da.asarray(sky[self.stokes].data).name if proved else uuid.uuid4().hex)
+        return names
+
+    def read(self, space: Workspace, number: int) -> Field:
+        sky = self.maps[number][[self.stokes]]
+        if space.scratch is None:
+            field: Field = sky[self.stokes].compute(scheduler="synchronous").values
+        else:
+            field = write_map(sky, space.scratch / "map")[self.stokes]
+        refuse_if(
+            self.footprint.integral(space, Formula(np.isnan, [field])) > 0,
+            f"--sim-maps: {sky.attrs.get('source', 'a map')} lacks pixels that the data have. "
+            "Give simulations that cover all the observed sky, or mask the rest.",
+        )
+        return field
