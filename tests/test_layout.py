@@ -10,6 +10,7 @@ BELOW = {
     "cli": {"display.blocks", "display.tables", "options", "errors", "tasks.cluster"},
     "api": {
         "stacking",
+        "sums",
         "harmonic",
         "mocks",
         "objects",
@@ -21,7 +22,8 @@ BELOW = {
         *MIDDLE,
     },
     "display": {"physics.estimators", "physics.units", "tasks.cluster", "options", "errors"},
-    "stacking": {"objects", "sky", "tasks", *MIDDLE},
+    "sums": {"objects", "sky", "tasks", *MIDDLE},
+    "stacking": {"sums", "objects", "sky", "tasks", *MIDDLE},
     "harmonic": {"objects", "sky", "tasks", *MIDDLE},
     "mocks": {"objects", "sky", "tasks", *MIDDLE},
     "objects": {"sky", "tasks", *MIDDLE},

@@ -18,7 +18,7 @@ from daskscreen.options.inputs import CatalogOptions
 from daskscreen.plot.layout import given_axes
 from daskscreen.plot.sky import draw_sky
 from daskscreen.stacking.catalog_pass import CatalogPass
-from daskscreen.stacking.sums import Stacker
+from daskscreen.sums.stacker import Stacker
 from daskscreen.tasks import check_workers, open_scratch
 
 

@@ -20,7 +20,7 @@ from daskscreen.physics.regions import MOST_REGIONS, Regions, narrowest_region
 from daskscreen.physics.units import Array, quantity_of, unit_attrs
 from daskscreen.settings import StackSettings
 from daskscreen.sky.legs import MapSet
-from daskscreen.stacking.sums import CatalogSums, Stacker
+from daskscreen.sums.stacker import CatalogSums, Stacker
 from daskscreen.tasks import Scratch, Workspace
 
 # The points at which the variance of T_L over the map is measured.

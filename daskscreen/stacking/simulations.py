@@ -21,7 +21,7 @@ from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.monte_carlo import monte_carlo
 from daskscreen.sky.user_maps import UserSkies
 from daskscreen.stacking.catalog_pass import Stack
-from daskscreen.stacking.sums import Stacker
+from daskscreen.sums.stacker import Stacker
 from daskscreen.tasks import Scratch, Workspace, key_of
 
 # Skies by default. Pooled, there are as many as give POOLED_SAMPLES, and two at least.

@@ -10,7 +10,7 @@ from pixell import enmap
 
 import daskscreen as ds
 from daskscreen.io.layout import DIMS
-from daskscreen.stacking.sums import CatalogSums
+from daskscreen.sums.stacker import CatalogSums
 from tests.skies import RESPONSE, SMALL, FlatSky, positions
 
 pytestmark = pytest.mark.filterwarnings("ignore:The catalog is:daskscreen.InputWarning")

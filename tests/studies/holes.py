@@ -33,7 +33,7 @@ from daskscreen.sky.footprint import trace_footprint
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.inpainting import inpaint, measure_spectrum
 from daskscreen.sky.transforms import Sphere
-from daskscreen.stacking.sums import Stacker
+from daskscreen.sums.stacker import Stacker
 from daskscreen.tasks.workspace import Workspace
 
 SHARED = Path(os.environ.get("DASKSCREEN_SHARED", "../shared"))
