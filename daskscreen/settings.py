@@ -136,5 +136,7 @@ class StackSettings:
         return replace(self.ratio, map=None)
 
     @property
-    def stacks_unfiltered_map(self) -> bool:
-        return any(channel.field == "map" for channel in self.channels)
+    def shares_largest_scales(self) -> bool:
+        """Ring means of an unfiltered map share the CMB over degrees, even in a sparse catalog."""
+        plain = any(channel.estimator.tracer == "none" for channel in self.ratio.reported)
+        return plain and self.apertures.kind == "ring"

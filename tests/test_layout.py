@@ -6,26 +6,19 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "daskscreen"
 MIDDLE = {"settings", "io", "kernels", "physics", "errors"}
+GROUND = {"objects", "sky", "tasks", *MIDDLE}
+STACKING = {"checks", "harmonic", "models", "covariances", "sums", *GROUND}
 BELOW = {
     "cli": {"display.blocks", "display.tables", "options", "errors", "tasks.cluster"},
-    "api": {
-        "stacking",
-        "sums",
-        "harmonic",
-        "mocks",
-        "objects",
-        "sky",
-        "tasks",
-        "plot",
-        "options",
-        "display",
-        *MIDDLE,
-    },
+    "api": {"results", "mocks", "plot", "options", "display", *STACKING},
     "display": {"physics.estimators", "physics.units", "tasks.cluster", "options", "errors"},
-    "sums": {"objects", "sky", "tasks", *MIDDLE},
-    "stacking": {"sums", "objects", "sky", "tasks", *MIDDLE},
-    "harmonic": {"objects", "sky", "tasks", *MIDDLE},
-    "mocks": {"objects", "sky", "tasks", *MIDDLE},
+    "results": STACKING,
+    "checks": {"models", "covariances", "sums", *GROUND},
+    "harmonic": {"models", "sums", *GROUND},
+    "models": {"sums", *GROUND},
+    "covariances": {"sums", *GROUND},
+    "sums": GROUND,
+    "mocks": GROUND,
     "objects": {"sky", "tasks", *MIDDLE},
     "sky": {"tasks", *MIDDLE},
     "tasks": {"io", "physics.units", "errors"},

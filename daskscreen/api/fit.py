@@ -9,6 +9,7 @@ import xarray as xr
 from daskscreen.api.fit_options import fit_model, selected
 from daskscreen.api.record import recorded
 from daskscreen.api.reports import figure_files, open_result, write_entries
+from daskscreen.checks.stacks import check_neighbours
 from daskscreen.display.notebook import with_progress
 from daskscreen.display.parts import NO_LENSING, without_idle_filters
 from daskscreen.errors import InputError, warn
@@ -16,13 +17,11 @@ from daskscreen.io.outputs import check_folder
 from daskscreen.io.paths import PathLike
 from daskscreen.io.results import fit_table, portable
 from daskscreen.io.stores import stamp
+from daskscreen.models.fits import StoredSample, fit_result
 from daskscreen.options import commands, takes
 from daskscreen.options.fitting import ParameterOptions
 from daskscreen.options.outputs import PlotOptions
 from daskscreen.physics.units import quantity_of
-from daskscreen.stacking.checks import check_neighbours
-from daskscreen.stacking.fits import fit_result
-from daskscreen.stacking.stored_response import StoredSample
 
 # What a fit repeats of the stack's attributes.
 INHERITED = ("map", "catalog", "filters", "covariance", "split_by", "bins", "map_unit")

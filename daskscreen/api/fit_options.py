@@ -19,14 +19,13 @@ from daskscreen.api.profiles import (
     refuse_contradictions,
 )
 from daskscreen.errors import InputError, refuse_if
+from daskscreen.models.fits import FitModel, StoredSample
 from daskscreen.options import flag
 from daskscreen.options.fitting import ModelOptions, ParameterOptions
 from daskscreen.options.measurement import FitOptions
 from daskscreen.physics.halos import KAPPA_SIGMA
 from daskscreen.physics.radial import Profile, check_radii
 from daskscreen.physics.units import FWHM_PER_SIGMA
-from daskscreen.stacking.fits import FitModel
-from daskscreen.stacking.stored_response import StoredSample
 
 # The other names by which the parameters are known.
 SYNONYMS = {"fwhm": "width", "tau_fwhm": "width", "beta": "slope", "tau_peak": "amplitude"}

@@ -9,10 +9,10 @@ import xarray as xr
 from daskscreen.api.profiles import NO_HALO_FOR_MEAN, physical_halo
 from daskscreen.errors import InputError, refuse_if
 from daskscreen.io.curves import read_curve
+from daskscreen.models.fits import StoredSample
 from daskscreen.options import Numbers, Source
 from daskscreen.physics.radial import Profile, check_radii
 from daskscreen.physics.units import Array
-from daskscreen.stacking.stored_response import StoredSample
 
 
 def expected_profile(

@@ -19,10 +19,12 @@ from daskscreen.api.maps import (
 from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.record import beam_used, history_used, recorded
 from daskscreen.api.reports import figure_files, write_entries
+from daskscreen.checks import report
+from daskscreen.checks.maps import tau_map_checks
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, log
 from daskscreen.harmonic.cross_spectrum import CrossSpectrum
-from daskscreen.harmonic.tau_map import Reconstruction, check_map, null_skies
+from daskscreen.harmonic.tau_map import Reconstruction, null_skies
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.curves import read_spectrum
 from daskscreen.io.fields import Formula
@@ -43,7 +45,6 @@ from daskscreen.physics.margins import Margins
 from daskscreen.physics.quadratic import HARDENINGS, MapWeights, QuadraticEstimator
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.settings import LegSettings
-from daskscreen.sky.checks import report
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.sources import listed_sources, without_sources
 from daskscreen.tasks import Scratch, Workspace, check_workers, open_scratch
@@ -114,7 +115,7 @@ def reconstruct(
         footprint = observed.footprint
         edges = cross.bin_edges(footprint, settings.tau_lmin) if cross else np.empty(0)
         model, spectrum = null_skies(observed, given, settings.lmax)
-        checks = check_map(observed, spectrum, settings.lmax)
+        checks = tau_map_checks(observed, spectrum, settings.lmax)
         estimator = _estimator(settings, observed, spectrum, checks[0].value)
         method = Reconstruction(footprint, spectrum, estimator)
         mean_field = method.mean_field(kept, observed.key, model, settings.n_sims, settings.seed)

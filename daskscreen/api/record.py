@@ -48,7 +48,7 @@ def with_record(
             "estimator": [channel.name for channel in settings.ratio.reported],
             "disk": legs.disk,
             "radii": apertures.radii,
-            "aperture": apertures.kind if settings.stacks_unfiltered_map else "ring",
+            "aperture": apertures.kind if legs.unfiltered else "ring",
             "null_shift": null_shift(settings, options),
             "map_unit": opened.attrs.get("unit", "uK"),
             "map_quantity": quantity_of(opened.attrs),

@@ -12,12 +12,12 @@ from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.paths import PathLike
 from daskscreen.objects.apertures import Apertures
 from daskscreen.objects.catalog_grid import Gridding
+from daskscreen.objects.overview import overview
 from daskscreen.objects.selection import Selection, check_overlap
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.plot.layout import given_axes
 from daskscreen.plot.sky import draw_sky
-from daskscreen.stacking.catalog_pass import CatalogPass
 from daskscreen.sums.stacker import Stacker
 from daskscreen.tasks import check_workers, open_scratch
 
@@ -65,5 +65,5 @@ def plot_sky(
         gridding = Gridding(selection, stacker.apertures, stacker.stride)
         with kept.temporary() as work:
             sums = stacker.sum_catalog(gridding.of(frame, work))
-        view = CatalogPass(maps, stacker, sums, {}, kept).view()
+        view = overview(kept, maps.first, stacker.apertures, sums.draw)
     return draw_sky(view, axes)

@@ -16,11 +16,12 @@ from daskscreen.api.stack_options import (
 from daskscreen.display.notebook import with_progress
 from daskscreen.io.paths import PathLike
 from daskscreen.objects.catalog_grid import is_kept
+from daskscreen.objects.overview import overview
 from daskscreen.objects.selection import check_overlap
 from daskscreen.objects.tiles import Status
 from daskscreen.options import Source, commands, takes
-from daskscreen.stacking.catalog_pass import CatalogPass, Stack
-from daskscreen.stacking.results import stack_result
+from daskscreen.results import stack_result
+from daskscreen.sums.catalog_pass import CatalogPass
 from daskscreen.tasks import check_workers, open_scratch
 
 # A catalog that misses a map of more pixels than this is refused before the map is filtered.
@@ -77,14 +78,15 @@ def stack(
         is_slow = not maps.first.is_legs_store and grid.size > QUICKLY_FILTERED
         if is_slow and not is_kept(frame, selection, kept):
             check_overlap(frame, grid, catalog_name(catalog))
-        passes = [
+        first, *_ = passes = [
             CatalogPass.of(settings, part, samples, work, kept, draws=folder is not None)
             for part in maps.prepared(kept)
         ]
-        if not passes[0].sums.counts[Status.used]:
+        if not first.sums.counts[Status.used]:
             check_overlap(frame, grid, catalog_name(catalog))
-        view = None if folder is None else passes[0].view()
-        result = stack_result(Stack(settings, frame, selection, passes, kept), samples, halo)
+        drawn = first.maps.first, first.stacker.apertures, first.sums.draw
+        view = None if folder is None else overview(work, *drawn)
+        result = stack_result(passes, samples, halo)
     if bins := list(selection.bins):
         result = result.assign_coords(bin_low=("bin", bins[:-1]), bin_high=("bin", bins[1:]))
     result = with_record(result, settings, (sky, catalog), opened, options)

@@ -30,11 +30,10 @@ from daskscreen.options import Source, each, flag
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.options.measurement import CovarianceOptions, FitOptions, StackOptions
 from daskscreen.physics.estimators import Channel
-from daskscreen.physics.units import SYMBOLS, quantity_of
+from daskscreen.physics.units import SYMBOLS, Array, quantity_of
 from daskscreen.settings import LegSettings, StackSettings
 from daskscreen.sky.legs import MapSet
 from daskscreen.sky.user_maps import same_grid
-from daskscreen.stacking.model import Halo
 
 
 def stack_settings(
@@ -72,12 +71,12 @@ def _check_estimators(settings: StackSettings) -> None:
             f"{channel.name} diverges where T_L = 0. Give --threshold, such as 20 µK.",
         )
     refuse_if(
-        settings.stacks_unfiltered_map and (settings.balance or settings.threshold),
+        settings.legs.unfiltered and (settings.balance or settings.threshold),
         "--balance and --threshold concern T_L, which mean and ksz do not use. Stack those two in "
         "a run of their own.",
     )
     refuse_if(
-        settings.stacks_unfiltered_map and len(settings.legs.stokes) > 1,
+        settings.legs.unfiltered and len(settings.legs.stokes) > 1,
         "Averaging Q with U has no meaning for mean and ksz. Give --stokes Q, then U.",
     )
     refuse_if(
@@ -111,9 +110,7 @@ def _check_errors(maps: MapSet, settings: StackSettings, errors: CovarianceOptio
     )
     refuse_if(errors.pool and name != "simulations", "--pool needs --covariance simulations.")
     refuse_if(
-        errors.pool
-        and settings.apertures.kind == "ring"
-        and any(channel.estimator.tracer == "none" for channel in settings.ratio.reported),
+        errors.pool and settings.shares_largest_scales,
         "Ring means of an unfiltered map share the largest scales, so a sky's regions are not "
         "independent samples of them. Leave out --pool, or use --aperture cap.",
     )
@@ -199,7 +196,8 @@ def null_shift(settings: StackSettings, options: Mapping[str, Any]) -> float:
     return StackOptions.pick(options).null_shift or 5 * settings.apertures.radii[-1]
 
 
-def fitted_halo(maps: MapSet, settings: StackSettings, options: Mapping[str, Any]) -> Halo | None:
+def fitted_halo(maps: MapSet, settings: StackSettings, options: Mapping[str, Any]) -> Array | None:
+    """The τ_ℓ and κ_ℓ, in sr, that --fit assumes around each object."""
     given, legs = FitOptions.pick(options), settings.legs
     if not given.fit:
         refuse_if(
@@ -228,7 +226,7 @@ def fitted_halo(maps: MapSet, settings: StackSettings, options: Mapping[str, Any
         for m in (maps.first, *maps.compared)
         if m.settings.smoothing is not None
     ]
-    return Halo(*assumed_halo(options, max([2 * legs.filters.lmax, *widest])))
+    return np.array(assumed_halo(options, max([2 * legs.filters.lmax, *widest])))
 
 
 def _simulated_maps(

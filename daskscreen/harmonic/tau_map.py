@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from daskscreen.io.fields import Field, Formula
-from daskscreen.physics.harmonics import divide, multipoles
 from daskscreen.physics.map_power import completed
 from daskscreen.physics.quadratic import QuadraticEstimator
 from daskscreen.physics.units import Array
-from daskscreen.sky.checks import Check, check_dimming, check_end_of_power, check_sources
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.gaussian import MEAN_FIELD, SkyModel
 from daskscreen.sky.inpainting import HoleSolutions, inpaint
@@ -88,25 +86,3 @@ def null_skies(sky: ObservedMap, given: Array | None, lmax: int) -> tuple[SkyMod
             spectrum = sky.spectrum_of("map", sky.footprint, lmax)
     noise, settings = parts[1, : len(spectrum)], sky.settings
     return SkyModel.like_map(spectrum, noise, level, settings.grid, settings.transfer), spectrum
-
-
-def check_map(sky: ObservedMap, spectrum: Array, lmax: int) -> list[Check]:
-    """What τ's normalisation assumes of a map. The first check is of its power over the CMB's."""
-    settings, used = sky.settings, slice(lmax + 1)
-    whole = settings.transfer.mean_square[used] > 0.3
-    whole &= multipoles(lmax) > min(60, (lmax + 1) / 4)
-    ratios = [divide(c[used], settings.expected_cmb[used])[whole] for c in (spectrum, sky.measured)]
-    lows = [np.quantile(ratio, 0.2) for ratio in ratios if ratio.size]
-    cleanest = max(lows, key=lambda low: abs(np.log(max(low, 1e-300))), default=0)
-    message = (
-        f"Where it is cleanest, the map has {cleanest:.2g} times the CMB's power. Unless that "
-        "is noise, τ's normalisation is wrong. Check --unit, --beam and --spectrum, and "
-        "declare a --fourier-cut or a --transfer."
-    )
-    cmb, (sources, _) = (settings.cmb * settings.assumed_beam**2)[used], check_sources(sky.scales)
-    checks = [
-        Check("large_scale_power", cleanest, 1, 0.7 < cleanest < 2, message),
-        check_end_of_power(sky.measured, cmb, len(cmb) / 4, "τ is then normalised wrongly."),
-        sources._replace(message=sources.message.format(effect="")),
-    ]
-    return checks if (found := sky.dimming) is None else [*checks, check_dimming(found)]

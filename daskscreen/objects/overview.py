@@ -12,11 +12,11 @@ from daskscreen.io.fields import Field, blocks
 from daskscreen.io.layout import CHUNK
 from daskscreen.objects.apertures import Apertures
 from daskscreen.objects.tiles import Status, scramble
-from daskscreen.physics.units import Array
+from daskscreen.physics.units import Array, quantity_of, unit_attrs
 from daskscreen.sky.footprint import GAP, HOLE
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.sources import listed_sources
-from daskscreen.tasks import Workspace
+from daskscreen.tasks import Scratch, Workspace
 
 # The most pixels along a thumbnail's side, and the most objects that are shown.
 SIDE, SHOWN = 600, 6000
@@ -51,7 +51,7 @@ class Draw(NamedTuple):
 
 
 def overview(
-    space: Workspace, observed: ObservedMap, apertures: Apertures, draw: Draw
+    scratch: Scratch, observed: ObservedMap, apertures: Apertures, draw: Draw
 ) -> xr.Dataset:
     """The map or its T_L, its holes and an object's weight; and some objects, with their status.
 
@@ -64,6 +64,7 @@ def overview(
         *apertures.weights,
         *([apertures.zone] if apertures.zone is not None else []),
     ]
+    space = Workspace(scratch, "Drawing the sky")
     bands = blocks(grid.shape[0], stride * math.ceil(CHUNK / stride))
     sky, *others = np.concatenate(space.map(partial(_thinned, fields, stride), bands), axis=1)
     zone = np.zeros(sky.shape, int) if apertures.zone is None else others.pop().astype(int)
@@ -84,6 +85,7 @@ def overview(
             "object_status": ("object", np.array([some.name for some in Status])[draw.status]),
         },
         {"ra": ra[::stride], "dec": dec[::stride]},
+        unit_attrs(quantity_of(observed.header.attrs)),
     )
     if sources := listed_sources(observed.header):
         # On the turn of the circle that the map's own axis takes.

@@ -54,11 +54,6 @@ class Legs:
             own = cls(footprint, spectrum, weights / beam, small / beam, {}, None)
         return own.with_large(settings, own)
 
-    @property
-    def tau_filter(self) -> Array | None:
-        """The filter through which a hardened product map holds τ."""
-        return next((some.responses.get("tau") for some in self.products.values()), None)
-
     def with_large(
         self, settings: LegSettings, other: "Legs", tau_filter: Array | None = None
     ) -> Self:

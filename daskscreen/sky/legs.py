@@ -80,7 +80,7 @@ class MapSet:
         for sky in self.compared:
             for part, (maps, own) in enumerate(zip(sets, apart(sky), strict=True)):
                 if maps.first.legs:
-                    own = _with_large(sky, own, maps.large, scratch, maps.first.legs.tau_filter)
+                    own = _with_large(sky, own, maps.large, scratch, maps.first.tau_filter)
                 sets[part] = replace(maps, compared=(*maps.compared, own))
         return sets
 

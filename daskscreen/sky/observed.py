@@ -85,6 +85,12 @@ class ObservedMap:
             return self.settings.filters.large(multipoles(self.settings.filters.lmax))
         return self.legs.large * self.settings.divided_beam
 
+    @property
+    def tau_filter(self) -> Array | None:
+        """The filter through which a hardened product map holds τ."""
+        products = self.legs.products.values() if self.legs else ()
+        return next((some.responses.get("tau") for some in products), None)
+
     @cached_property
     def footprint(self) -> Footprint:
         return self.legs.footprint if self.legs else self._traced("map")

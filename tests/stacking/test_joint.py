@@ -12,8 +12,8 @@ import xarray as xr
 from scipy.stats import kstest
 
 import daskscreen as ds
+from daskscreen.covariances.analytic import cholesky_rows
 from daskscreen.physics.statistics import correlation
-from daskscreen.stacking.covariance import JointCovariance
 from tests.compatibility.stores import RINGS, SCALES, inputs
 from tests.real_skies import SIGNAL, WHITE, RealSky, stack
 from tests.skies import positions
@@ -143,7 +143,7 @@ def test_a_pooled_covariance_of_two_skies_gives_uniform_probabilities():
 
 
 def test_pooling_takes_as_many_skies_as_it_needs_and_changes_none_of_them(patch, monkeypatch):
-    monkeypatch.setattr("daskscreen.stacking.simulations.POOLED_SAMPLES", 60)
+    monkeypatch.setattr("daskscreen.covariances.simulations.POOLED_SAMPLES", 60)
     options = {"covariance": "simulations", "scratch": patch.scratch, "null": "shifted"}
     pooled = stack(patch.map, patch.catalog, pool=True, **options)
     skies = pooled.sizes["realisation"]
@@ -187,11 +187,9 @@ def test_an_exact_covariance_survives_as_deviations_whatever_its_rank_units_and_
     rows = np.random.default_rng(0).normal(size=(7, 24)) * np.geomspace(1e-12, 1e6, 24)
     rows[:, 3], rows[:, 8:12] = 0, np.nan
     matrix = rows.T @ rows
-    joint = JointCovariance.of(matrix.reshape((3, 2, 4) * 2).copy())
-    found = joint.deviations.reshape(-1, 24)
+    found = cholesky_rows(matrix.copy())
     assert len(found) < 10
     np.testing.assert_allclose(found.T @ found, matrix, rtol=1e-9)
-    np.testing.assert_array_equal(joint.errors[2].matrix.reshape(8, 8), matrix[16:, 16:])
 
 
 MANY_BINS = """

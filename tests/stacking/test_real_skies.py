@@ -6,7 +6,7 @@ from pixell import enmap
 from scipy.stats import kstest
 
 import daskscreen as ds
-from daskscreen.stacking import simulations
+from daskscreen.covariances import simulations
 from daskscreen.tasks import Workspace
 from tests.real_skies import ATMOSPHERE, PRESETS, SIGNAL, WHITE, RealSky, failed, stack
 from tests.studies import troubled_skies

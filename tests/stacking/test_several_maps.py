@@ -7,7 +7,7 @@ from scipy.stats import kstest
 
 import daskscreen as ds
 from daskscreen.physics.apertures import Annuli
-from daskscreen.physics.differences import difference_at_common_beam
+from daskscreen.physics.data_vector import difference_at_common_beam
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.halos import gaussian_profile
 from daskscreen.physics.harmonics import mode_density

@@ -5,24 +5,25 @@ An entry of the data vector is then ∫ W·T, and the covariance is Σ_ℓm W_i�
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.objects.catalog_grid import CatalogGrid
 from daskscreen.objects.selection import Sample
+from daskscreen.physics.data_vector import DataVector
 from daskscreen.physics.harmonics import divide
-from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.quadratic import QuadraticEstimator
 from daskscreen.physics.units import Array
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.products import RefilteredLegs, sum_of_products, summed, synthesised
 from daskscreen.sky.transforms import Alm, FilteredSum, Sphere
-from daskscreen.stacking.catalog_pass import CatalogPass, Stack
+from daskscreen.sums.catalog_pass import CatalogPass, Group, data_vector
 from daskscreen.tasks import Workspace
 
 # The orders m that a task reads, and the values that it holds at once.
@@ -36,10 +37,11 @@ class Weights(NamedTuple):
     windows: Array
 
 
-def analytic_covariance(stack: Stack, group: Mapping[Sample, Nodes]) -> Array:
-    """The covariance over (sample, channel, radius), twice."""
-    ratio, total = stack.settings.ratio, np.zeros(())
-    for catalog_pass in stack.passes:
+def analytic(passes: Sequence[CatalogPass], group: Group) -> dict[Sample, DataVector]:
+    """The data vectors of a catalog and its bins, with their exact joint covariance."""
+    settings = passes[0].settings
+    ratio, total = settings.ratio, np.zeros(())
+    for catalog_pass in passes:
         entries = [
             (channel.field, catalog_pass.linear_weights(sample, slopes))
             for sample, nodes in group.items()
@@ -49,7 +51,12 @@ def analytic_covariance(stack: Stack, group: Mapping[Sample, Nodes]) -> Array:
         model = models.get("small") or models["map"]
         with Workspace(catalog_pass.scratch, "Analytic covariance").inner() as space:
             total = total + _LinearStack(space, catalog_pass, model).covariance(entries)
-    return total.reshape((len(group), len(ratio.reported), len(stack.settings.apertures.radii)) * 2)
+    shape = len(group), len(ratio.reported), len(settings.apertures.radii)
+    rows = cholesky_rows(total).reshape(-1, *shape)
+    return {
+        sample: data_vector(settings, nodes, deviations=rows[:, number])
+        for number, (sample, nodes) in enumerate(group.items())
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,3 +186,18 @@ def _block_products(sphere: Sphere, weights: Sequence[Weights], power: Array, ro
 
 def _change(weights: Array, level: Array) -> Array:
     return weights * (level - 1)
+
+
+def cholesky_rows(covariance: Array) -> Array:
+    """As few rows d as give a covariance as Σ d·dᵀ, to rounding. The covariance is overwritten."""
+    sigma = np.sqrt(np.diag(covariance))
+    for scale in (sigma, sigma[:, None]):  # Entries differ in their units.
+        np.divide(covariance, scale, out=covariance, where=scale > 0)
+    unknown = ~np.isfinite(sigma)
+    covariance[unknown] = covariance[:, unknown] = 0
+    factor, order, rank, _ = dpstrf(covariance.T, lower=True, overwrite_a=True)
+    rows = np.zeros((max(rank, 1), len(sigma)))
+    for n in range(rank):
+        rows[n, order[n:] - 1] = factor[n:, n]
+    rows *= sigma
+    return rows

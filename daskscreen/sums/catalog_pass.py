@@ -3,21 +3,18 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
-import dask.dataframe as dd
 import numpy as np
-import xarray as xr
 
 from daskscreen.objects.apertures import Apertures
 from daskscreen.objects.catalog_grid import CROWDED, CatalogGrid, Gridding
-from daskscreen.objects.overview import overview
-from daskscreen.objects.selection import Sample, Selection
+from daskscreen.objects.selection import Sample
 from daskscreen.objects.tiles import Objects
-from daskscreen.physics.estimators import ESTIMATORS, Channel, Sums
-from daskscreen.physics.nodes import Nodes, relative_scale
-from daskscreen.physics.regions import MOST_REGIONS, Regions, narrowest_region
-from daskscreen.physics.units import Array, quantity_of, unit_attrs
+from daskscreen.physics.data_vector import DataVector
+from daskscreen.physics.estimators import ESTIMATORS, SCALARS, Channel, Sums
+from daskscreen.physics.nodes import Nodes
+from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.sky.legs import MapSet
 from daskscreen.sums.stacker import CatalogSums, Stacker
@@ -25,22 +22,26 @@ from daskscreen.tasks import Scratch, Workspace
 
 # The points at which the variance of T_L over the map is measured.
 LATTICE_POINTS = 100_000
-# The most regions by which a simulated sky is pooled. Each needs several nodes.
-MOST_POOLED = 512
+
+# Samples with their sums: a catalog and any bins of it, or one null test.
+Group = dict[Sample, Nodes]
 
 
 @dataclass(frozen=True, eq=False)
 class CatalogPass:
     """A finished pass over the catalog, on one Stokes component's maps.
 
-    Each label's sums are for its weights divided by one of the `units`.
+    Each label's sums are for its weights divided by one of the `units`. Its `scratch` lasts for
+    the run, and what is in `kept` outlives it.
     """
 
+    settings: StackSettings
     maps: MapSet
     stacker: Stacker
     sums: CatalogSums
     units: Mapping[int, float]
     scratch: Scratch
+    kept: Scratch
 
     @classmethod
     def of(
@@ -72,7 +73,7 @@ class CatalogPass:
             stacker = replace(stacker, limits=limits)
         tiles = frozenset().union(*(catalog.tiles for catalog in catalogs))
         maps = maps.around(tiles, settings.apertures.ivar_weights, work)
-        return cls(maps, stacker, stacker.sum_catalog(*catalogs), units, work)
+        return cls(settings, maps, stacker, stacker.sum_catalog(*catalogs), units, work, kept)
 
     @property
     def used(self) -> CatalogGrid:
@@ -86,46 +87,26 @@ class CatalogPass:
             self.used, change=partial(self.stacker.linear_weights, sample.labels, slopes)
         )
 
-    def view(self) -> xr.Dataset:
-        """What a figure of the first map shows, with the objects that were drawn."""
-        space = Workspace(self.scratch, "Drawing the sky")
-        view = overview(space, self.maps.first, self.stacker.apertures, self.sums.draw)
-        return view.assign_attrs(unit_attrs(quantity_of(self.maps.first.header.attrs)))
+
+def total_nodes(passes: Sequence[CatalogPass], sample: Sample, kind: str = "sky") -> Nodes | None:
+    """A sample's sums over all Stokes components, with each object counted once."""
+    if not (parts := [nodes for own in passes if (nodes := own.sums.of(kind, sample.labels))]):
+        return None
+    return Nodes.merged([parts[0], *(replace(c, counts=0 * c.counts) for c in parts[1:])])
 
 
-@dataclass(frozen=True, eq=False)
-class Stack:
-    """A stack whose sums are taken: one pass for each Stokes component of its maps.
+def packed_total(settings: StackSettings, nodes: Nodes | None) -> Array:
+    """A sample's packed Sums over (sign, channel). They are 0 if it has no objects."""
+    shape = 2, len(settings.channels), len(settings.apertures.radii) + SCALARS
+    return np.zeros(shape) if nodes is None else nodes.total
 
-    `selection` reads the objects from the `catalog`. `kept` is the scratch that outlives the run.
-    """
 
-    settings: StackSettings
-    catalog: dd.DataFrame
-    selection: Selection
-    passes: list[CatalogPass]
-    kept: Scratch
-
-    @property
-    def maps(self) -> MapSet:
-        """The maps' first Stokes component."""
-        return self.passes[0].maps
-
-    def regions(self, nodes: Nodes, small_sample: bool = False) -> Regions:
-        """The regions of one sample's jackknife, or those by which its simulations are pooled."""
-        settings, grid = self.settings, self.settings.legs.grid
-        scale = relative_scale(settings.apertures.radii[-1], settings.legs.filters.lmax)
-        narrowest = narrowest_region(nodes.density(grid), scale, settings.stacks_unfiltered_map)
-        count = settings.n_regions if settings.covariance == "jackknife" else None
-        most = MOST_POOLED if settings.pool else MOST_REGIONS
-        return Regions.of(nodes, grid, narrowest, count, most, small_sample)
-
-    def nodes(self, sample: Sample, grouping: str = "sky") -> Nodes | None:
-        """A sample's sums over all Stokes components, with each object counted once."""
-        found = [catalog_pass.sums.of(grouping, sample.labels) for catalog_pass in self.passes]
-        if not (parts := [nodes for nodes in found if nodes is not None]):
-            return None
-        return Nodes.merged([parts[0], *(replace(c, counts=0 * c.counts) for c in parts[1:])])
+def data_vector(settings: StackSettings, nodes: Nodes | None, **errors: Any) -> DataVector:
+    """A sample's profiles on all the maps, with what is known of their `errors`."""
+    ratio, sums = settings.joint_ratio, packed_total(settings, nodes)
+    values = ratio.profile(sums)
+    known: Any = {"deviations": np.nan * values[None], "gain": ratio.response(sums)} | errors
+    return DataVector(ratio.reported, values, mode_cut=settings.mode_cut, **known)
 
 
 def _stacker(
@@ -135,7 +116,7 @@ def _stacker(
     estimators = [channel.estimator for channel in settings.channels]
     uses_variance = any(estimator.uses_variance for estimator in estimators)
     keeps_objects = settings.covariance in ("simulations", "analytic") or settings.image
-    keeps_objects |= settings.legs.filters.has_nuisances  # For its band powers.
+    keeps_objects |= maps.first.tau_filter is not None  # For its band powers.
     keeps_objects |= settings.fit or settings.neighbours
     return Stacker(
         apertures,

@@ -1,12 +1,15 @@
 """The mean τ_L around the objects, in bands of L: the hardened map's cross-spectrum with them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from daskscreen.io.fields import Field, Formula
+from daskscreen.models.response import stack_model
 from daskscreen.objects.selection import Sample
 from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.estimators import Sums
@@ -17,8 +20,7 @@ from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.products import product_of
 from daskscreen.sky.small_scales import Upsampled
 from daskscreen.sky.transforms import Sphere
-from daskscreen.stacking.catalog_pass import Stack
-from daskscreen.stacking.model import stack_model
+from daskscreen.sums.catalog_pass import CatalogPass
 from daskscreen.tasks import Workspace
 
 # There are this many bands, unless they would be narrower than NARROWEST of the map's resolutions.
@@ -28,21 +30,26 @@ FAINTEST = 3e-3
 
 
 def band_powers(
-    stack: Stack, sample: Sample, nodes: Nodes, window: Array, model: Array | None
+    passes: Sequence[CatalogPass], sample: Sample, nodes: Nodes, window: Array, model: Array | None
 ) -> xr.Dataset:
-    """τ_L in arcmin², where every mode of a band counts the same, and the same for a `model`.
+    """τ_L in arcmin², where every mode of a band counts the same, and likewise a `model` of it.
 
+    Only a hardened stack has them, beside the `tau_filter` through which its profile holds τ.
     The catalog has smoothed τ by `window`. For given objects, the bands are independent, and the
     variance is Σ_LM |n_LM|²·N_L, with N_L the map's own spectrum around the objects.
     """
-    settings, area = stack.settings, stack.maps.first.footprint.area
+    settings, maps = passes[0].settings, passes[0].maps
+    if (tau_filter := maps.first.tau_filter) is None:
+        return xr.Dataset()
+    tau_filter = np.pad(tau_filter, (0, len(window) - len(tau_filter)))
+    result, area = xr.Dataset({"tau_filter": ("ell", tau_filter)}), maps.first.footprint.area
     filters, channel = settings.legs.filters, next(c for c in settings.channels if c.in_product)
-    at_centre = replace(stack_model(settings, stack.maps, nodes), rings=Annuli.disk(0))
+    at_centre = replace(stack_model(settings, maps, nodes), rings=Annuli.disk(0))
     response = at_centre.tau_kernel[0] * window[: filters.lmax + 1]
     ell = np.arange(filters.lmax + 1)
     band = np.flatnonzero((filters.product(ell) == 1) & (response > FAINTEST))
     if not band.size:
-        return xr.Dataset()
+        return result
     count = np.clip(np.ptp(band) // (NARROWEST * 2 * math.pi / math.sqrt(area)), 1, BANDS)
     edges = np.linspace(band[0], band[-1], int(count) + 1).round().astype(int)
 
@@ -50,7 +57,7 @@ def band_powers(
         return np.add.reduceat(values[: edges[-1]], edges[:-1])
 
     sphere, cross, variance = Sphere(settings.legs.grid, filters.lmax), 0 * response, 0 * response
-    for own in stack.passes:
+    for own in passes:
         with Workspace(own.scratch, "Band powers").inner() as space:
             product = own.maps.first.fields[channel.field]
             near = product_of(_spread(nodes, sphere), *own.stacker.apertures.weights)
@@ -58,7 +65,7 @@ def band_powers(
             fields = objects, product, product_of(near, product)
             with space.chained() as chain:
                 power = sphere.power(chain, chain.each(sphere.analyse, fields))
-            share = stack.maps.first.footprint.integral(space, Formula(np.square, [near])) / area
+            share = maps.first.footprint.integral(space, Formula(np.square, [near])) / area
         cross += power[0, 1]
         variance += power[0, 0] * smoothed_spectrum(power[2, 2] / share, area)
 
@@ -69,15 +76,10 @@ def band_powers(
     values = {"band_power": -in_bands(divide(cross, response)) / scale, "band_power_error": errors}
     if model is not None:
         values["band_power_model"] = in_bands(modes * model[: len(ell)]) * total / scale
-    return xr.Dataset(
-        {name: ("band", row, {"units": "arcmin2"}) for name, row in values.items()}
-        | {"band_power_covariance": (("band", "band_2"), np.diag(errors**2))},
-        {
-            "band": in_bands(modes * ell) / in_bands(modes),
-            "band_low": ("band", edges[:-1]),
-            "band_high": ("band", edges[1:]),
-        },
-    )
+    result["band_power_covariance"] = ("band", "band_2"), np.diag(errors**2)
+    result.update({name: ("band", row, {"units": "arcmin2"}) for name, row in values.items()})
+    ends: Any = {"band_low": ("band", edges[:-1]), "band_high": ("band", edges[1:])}
+    return result.assign_coords(band=in_bands(modes * ell) / in_bands(modes), **ends)
 
 
 def _spread(nodes: Nodes, sphere: Sphere) -> Field:

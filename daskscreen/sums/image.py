@@ -12,7 +12,7 @@ from daskscreen.objects.selection import Sample
 from daskscreen.objects.tiles import Objects
 from daskscreen.physics.apertures import Stamp
 from daskscreen.physics.units import ARCMIN, Array
-from daskscreen.stacking.catalog_pass import Stack
+from daskscreen.sums.catalog_pass import CatalogPass
 from daskscreen.tasks import Workspace
 
 SIDE = 25
@@ -21,13 +21,13 @@ SIDE = 25
 COPIES, AWAY = 48, (2.5, 4.0)
 
 
-def stacked_images(stack: Stack, sample: Sample, sums: Array) -> xr.Dataset:
+def stacked_images(passes: Sequence[CatalogPass], sample: Sample, sums: Array) -> xr.Dataset:
     """Σ weight·T at offsets in arcmin, on a square out to the outer radius, and its rms noise.
 
     The noise is that of the same sum far from the objects, so it allows for their overlaps.
     On the unfiltered map, it is that of a point less the mean of the border around it.
     """
-    settings, ratio = stack.settings, stack.settings.ratio
+    settings, ratio = passes[0].settings, passes[0].settings.ratio
     radius, pixel = settings.apertures.radii[-1], settings.legs.grid.pixel
     offsets = np.linspace(-1, 1, SIDE) * radius
     square = (offsets + 1j * offsets[:, None]).ravel()
@@ -40,7 +40,7 @@ def stacked_images(stack: Stack, sample: Sample, sums: Array) -> xr.Dataset:
     images, noises = [], []
     for channel, slopes in zip(ratio.reported, ratio.slopes(sums), strict=True):
         parts = []
-        for catalog_pass in stack.passes:
+        for catalog_pass in passes:
             task = partial(_stamp_sums, catalog_pass.stacker.apertures, channel.field, stamps)
             tiles = catalog_pass.linear_weights(sample, slopes).by_tile().values()
             parts += Workspace(catalog_pass.scratch, "Stacking the image").map(task, tiles)

@@ -2,38 +2,34 @@
 
 import math
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from daskscreen.covariances.resampling import FEWEST_REGIONS, regions_of, scatter
 from daskscreen.io.fields import Field
 from daskscreen.objects.catalog_grid import CatalogGrid, Content
 from daskscreen.objects.selection import Sample
+from daskscreen.physics.data_vector import DataVector
 from daskscreen.physics.estimators import SCALARS, sampled
 from daskscreen.physics.nodes import Nodes
-from daskscreen.physics.regions import Regions
+from daskscreen.physics.regions import Regions, changes
 from daskscreen.physics.units import Array
+from daskscreen.settings import StackSettings
 from daskscreen.sky.filtering import Legs
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.monte_carlo import monte_carlo
 from daskscreen.sky.user_maps import UserSkies
-from daskscreen.stacking.catalog_pass import Stack
+from daskscreen.sums.catalog_pass import CatalogPass, Group, data_vector
 from daskscreen.sums.stacker import Stacker
 from daskscreen.tasks import Scratch, Workspace, key_of
 
 # Skies by default. Pooled, there are as many as give POOLED_SAMPLES, and two at least.
 SKIES, POOLED_SAMPLES = 128, 400
 POOL_HINT = "With --pool, far fewer skies give a better covariance."
-
-
-class SimulatedSums(NamedTuple):
-    """Packed Sums over (realisation, label, sign, channel), and by (realisation, region, …)."""
-
-    totals: Array
-    in_windows: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +99,31 @@ class Simulations:
         return sums
 
 
-def simulated_sums(stack: Stack, pools: Mapping[Sample, Regions]) -> SimulatedSums:
-    """The sums on every simulated sky, and in the regions by which some samples are pooled."""
-    settings = stack.settings
+def simulated(passes: Sequence[CatalogPass], groups: list[Group]) -> dict[Sample, DataVector]:
+    """Data vectors with the scatter of the skies or, pooled, the mean of their jackknives."""
+    settings, ratio, vectors = passes[0].settings, passes[0].settings.joint_ratio, {}
+    wholes = [next(iter(group.items())) for group in groups if settings.pool]
+    pools = {sample: regions_of(settings, nodes) for sample, nodes in wholes}
+    skies = len(sums := _sums(settings, passes, pools))
+    for group in groups:
+        regions = pools.get(next(iter(group)))
+        for sample, nodes in group.items():
+            own = sums[:, :, sample.labels].sum(axis=2)
+            profiles = ratio.profile(own[:, 0])
+            rows, n_samples = scatter(profiles), float(skies)
+            if regions is not None and len(regions) >= FEWEST_REGIONS:
+                factors, count = regions.over(nodes).calibration(ratio, pooled=True)
+                by_sky = changes(ratio.profile, own[:, :1], own[:, 1:]) * factors
+                rows, n_samples = np.concatenate(by_sky) / math.sqrt(skies), 1 + skies * (count - 1)
+            errors = {"deviations": rows, "n_samples": n_samples, "simulated": profiles}
+            vectors[sample] = data_vector(settings, nodes, **errors)
+    return vectors
+
+
+def _sums(
+    settings: StackSettings, passes: Sequence[CatalogPass], pools: Mapping[Sample, Regions]
+) -> Array:
+    """`Simulations.sums` over all Stokes components, with the regions of the pooled samples."""
     count = len(settings.sim_maps) or settings.n_sims or SKIES
     if pools and not (settings.sim_maps or settings.n_sims):
         _, samples = next(iter(pools.values())).calibration(settings.ratio, pooled=True)
@@ -114,7 +132,7 @@ def simulated_sums(stack: Stack, pools: Mapping[Sample, Regions]) -> SimulatedSu
     bare = {s: replace(r, nodes=replace(r.nodes, sums=np.zeros(0))) for s, r in pools.items()}
     regions = {label: own for sample, own in bare.items() for label in sample.labels}
     sums: Any = 0
-    for part, own in enumerate(stack.passes):
+    for part, own in enumerate(passes):
         sky = own.maps.first
         skies: dict[str, SkyModel] | UserSkies
         if settings.sim_maps:
@@ -125,8 +143,8 @@ def simulated_sums(stack: Stack, pools: Mapping[Sample, Regions]) -> SimulatedSu
         simulations = Simulations(
             sky.legs, sky.key, skies, stacker, own.used, (settings.seed, part), regions
         )
-        sums = sums + simulations.sums(stack.kept, own.sums.checksum, count)
-    return SimulatedSums(sums[:, 0], sums[:, 1:])
+        sums = sums + simulations.sums(own.kept, own.sums.checksum, count)
+    return sums
 
 
 def _tile_sums(

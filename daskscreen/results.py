@@ -1,0 +1,281 @@
+"""A stack's result: each sample's data vector, its significance and its fit, as a Dataset."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from daskscreen.checks import report
+from daskscreen.checks.stacks import check_neighbours, stack_checks
+from daskscreen.covariances import data_vectors
+from daskscreen.errors import InputError, log, warn
+from daskscreen.harmonic.band_powers import band_powers
+from daskscreen.io.results import with_joint_covariance
+from daskscreen.models.response import (
+    catalog_window,
+    log_large_noise,
+    neighbour_spectra,
+    stack_response,
+)
+from daskscreen.objects.selection import Sample
+from daskscreen.objects.tiles import Status
+from daskscreen.physics.data_vector import DataVector, consistency, joint_deviations
+from daskscreen.physics.nodes import Nodes
+from daskscreen.physics.statistics import in_sigmas
+from daskscreen.physics.units import Array
+from daskscreen.settings import StackSettings
+from daskscreen.sky.legs import MapSet
+from daskscreen.sky.sources import listed_sources
+from daskscreen.sums.catalog_pass import CatalogPass, data_vector, packed_total, total_nodes
+from daskscreen.sums.image import stacked_images
+
+PROFILE = ("estimator", "radius")
+SIGNIFICANCE = ("chi2", "pte", "significance", "snr", "n_modes", "hartlap")
+FIT = ("amplitude", "amplitude_error", "fit_chi2", "fit_pte", "neighbour_boost")
+MODEL = ("model", "lensing_bias_small", "lensing_bias_large")
+# What is kept of each compared map.
+COMPARED = ("profile", "error", "covariance", "model", "amplitude", "amplitude_error")
+# What each method can have too few of for a χ², and the remedy.
+SHORTAGES = {
+    "jackknife": ("regions", "Give fewer --radii, or --covariance analytic."),
+    "bootstrap": ("objects", "Give fewer --radii, or --covariance analytic."),
+    "simulations": ("realisations", "Raise --n-sims."),
+}
+
+
+def stack_result(
+    passes: Sequence[CatalogPass], samples: Sequence[Sample], halo: Array | None
+) -> xr.Dataset:
+    """The profiles of a catalog, its bins and its null tests, fitted with any `halo`, (τ_ℓ, κ_ℓ).
+
+    The `passes` of all the Stokes components are averaged. They share the first's model.
+    """
+    (first, *_), (catalog, *_) = passes, samples
+    settings, maps = first.settings, first.maps
+    nodes = {sample: own for sample in samples if (own := total_nodes(passes, sample))}
+    if (whole := nodes.get(catalog)) is None:
+        counts = zip(Status, first.sums.counts, strict=True)
+        raise InputError(
+            f"No object can be used: {', '.join(f'{n:,} {s.name}' for s, n in counts if n)}. "
+            "Objects need observed, unmasked sky around them; see --edge-margin and --hole-margin."
+        )
+    empty = data_vector(settings, None, reason="There are no objects.")
+    vectors = dict.fromkeys(samples, empty) | data_vectors(passes, nodes)
+
+    response = stack_response(first, whole)
+    response *= (window := catalog_window(first, catalog, response.shape[-1] - 1))
+    vectors = {sample: replace(own, response=response) for sample, own in vectors.items()}
+    real, boosts = [sample for sample in samples if sample.role != "null"], {}
+    if halo is not None and settings.legs.has_legs:
+        log_large_noise(maps.large, whole)
+    if halo is not None or settings.neighbours:
+        boosts = neighbour_spectra(first, real, len(window) - 1)
+
+    summaries = {
+        sample: _summary(first, sample, nodes.get(sample), own, halo, boosts.get(sample))
+        for sample, own in vectors.items()
+    }
+    result = _assembled(first, summaries).assign(object_density=whole.density(settings.legs.grid))
+    checks = list(stack_checks(passes, catalog, whole, vectors[catalog]))
+    tau = None
+    if halo is not None:
+        checks.append(check_neighbours(result["neighbour_boost"].max().item(), settings.neighbours))
+        tau = halo[0, : len(window)] * (boosts[catalog] if settings.neighbours else 1)
+    parts = [
+        result,
+        _joint(settings, {sample.name: vectors[sample] for sample in real}),
+        _differences(settings, maps, vectors[catalog]),
+        report(checks),
+        listed_sources(maps.first.header),
+        band_powers(passes, catalog, whole, window, tau),
+    ]
+    if settings.image:
+        parts.append(stacked_images(passes, catalog, whole.total))
+    result = xr.merge(parts)
+    return result.assign_coords(ell=np.arange(len(window))) if "ell" in result.dims else result
+
+
+def _summary(
+    first: CatalogPass,
+    sample: Sample,
+    nodes: Nodes | None,
+    vector: DataVector,
+    halo: Array | None,
+    boost: Array | None,
+) -> xr.Dataset:
+    """One sample's profiles on the first map, and those on the others as `compare_*`."""
+    settings, unit = first.settings, first.units[sample.labels[0]]
+    if vector.reason:
+        warn(("" if sample.role == "data" else "In a bin or a null test: ") + vector.reason)
+    elif not np.isfinite(vector.values).all():
+        warn("A profile has nothing to divide by: all velocities are equal, or T_L has one sign.")
+    numerator, denominator = settings.joint_ratio.fraction(packed_total(settings, nodes))
+    values: dict[str, Any] = {
+        "profile": (PROFILE, vector.values),
+        "error": (PROFILE, vector.error),
+        "covariance": ((*PROFILE, "radius_2"), vector.covariance),
+        "numerator": (PROFILE, unit * numerator),
+        "denominator": ("estimator", unit * denominator[:, 0]),
+        "n_used": 0 if nodes is None else nodes.count,
+        "n_samples": float(vector.n_samples),
+        "small_sample": vector.small_sample,
+    }
+    if vector.simulated is not None:
+        values["sim_profiles"] = ("realisation", *PROFILE), vector.simulated
+        values["sim_mean"] = PROFILE, vector.simulated.mean(axis=0)
+
+    models: Any = None
+    if halo is not None:
+        # A null test's positions hold no halo, so it has no lensing to subtract, and no neighbours.
+        alone = vector.expected(halo * [[1], [sample.role != "null"]])
+        clustered = alone if boost is None else vector.expected(halo, boost)
+        models = np.array([*(clustered if settings.neighbours else alone), alone[0], clustered[0]])
+    rows = [_statistics(settings, vector, n, models) for n in range(len(vector.channels))]
+    values |= {key: ("estimator", [row[key] for row in rows]) for key in rows[0]}
+    values["whitening"] = ("estimator", "mode", "radius"), values["whitening"][1]
+    tau, small, large = vector.response
+    if sample.role != "null" and np.isfinite(tau[0]).all():
+        for name, kernel in (("tau_response", tau), ("kappa_response", small + large)):
+            values[name] = (*PROFILE, "ell"), (vector.gain * kernel.T).T.astype(np.float32)
+    if halo is not None:
+        values |= {name: (PROFILE, row) for name, row in zip(MODEL, models, strict=False)}
+    if boost is not None:
+        values["neighbour_spectrum"] = "ell", boost.astype(np.float32)
+
+    result, maps = xr.Dataset(values), np.array([channel.map for channel in vector.channels])
+    if not maps.any():
+        return result
+    result, *others = (result.isel(estimator=maps == number) for number in np.unique(maps))
+    kept = [name for name in COMPARED if name in result]
+    return _with_prefixed(result, [other[kept] for other in others], "compare", "compare")
+
+
+def _statistics(
+    settings: StackSettings, vector: DataVector, channel: int, models: Array | None
+) -> dict[str, Any]:
+    """One channel's χ² against zero and its fit, or the reason why they are `withheld`.
+
+    `models` are those of MODEL, and then the profiles of a halo alone and with its neighbours.
+    """
+    keys, profile = SIGNIFICANCE + (() if models is None else FIT), vector.values[channel]
+    whitening = np.full((len(profile),) * 2, np.nan)
+    found: dict[str, Any] = dict.fromkeys(keys, math.nan) | {"whitening": whitening}
+    if models is not None:  # With no modes to weigh the rings by, the first stands for all.
+        model, small, large, alone, clustered = models[:, channel]
+        found["neighbour_boost"] = clustered[0] / alone[0]
+    if not vector.has_errors(channel):
+        return found | {"withheld": vector.reason or "The errors are zero or undefined."}
+    modes = vector.modes(channel)
+    if vector.n_samples < modes.samples_needed:
+        kind, remedy = SHORTAGES[settings.covariance]
+        return found | {
+            "withheld": f"Too few {kind} ({vector.n_samples:.0f}) for χ² and SNR: "
+            f"{len(modes)} modes need at least {modes.samples_needed}. {remedy}"
+        }
+    chi2, pte = modes.test(profile)
+    values = [chi2, pte, in_sigmas(pte, chi2), math.sqrt(max(chi2 - len(modes), 0))]
+    values += [len(modes), modes.hartlap]
+    if models is not None:
+        values += [*modes.fit(profile - small - large, model), modes.fit(clustered, alone)[0]]
+    whitening[: len(modes)], whitening[len(modes) :] = modes.whiten, 0
+    return found | dict(zip(keys, map(float, values), strict=True)) | {"withheld": ""}
+
+
+def _assembled(first: CatalogPass, summaries: dict[Sample, xr.Dataset]) -> xr.Dataset:
+    """The whole catalog's summary, with the bins' as `split_*` and the null tests' as `null_*`."""
+    settings, counts = first.settings, first.sums.counts
+    result, channels = next(iter(summaries.values())), settings.ratio.reported
+    if bins := [own for sample, own in summaries.items() if sample.role == "bin"]:
+        result = _with_prefixed(result, bins, "bin", "split")
+    nulls = {sample.name: own for sample, own in summaries.items() if sample.role == "null"}
+    if "shuffled" in nulls:
+        # Shuffled velocities leave the other estimators' signal in place, and so test nothing.
+        moving = xr.DataArray(
+            [c.estimator.tracer == "velocity" for c in channels], dims="estimator"
+        )
+        null = nulls["shuffled"]
+        numbers = [key for key in null if "estimator" in null[key].dims and key != "withheld"]
+        nulls["shuffled"] = null.assign(null[numbers].where(moving))
+    if nulls:
+        result = _with_prefixed(result, [*nulls.values()], "null", "null")
+        result = result.assign_coords(null=[*nulls])
+
+    unit = first.maps.first.header.attrs.get("unit", "uK")
+    area = f"{unit} arcmin2".strip() if settings.apertures.kind == "cap" else unit
+    radii, arcmin = np.array(settings.apertures.radii), {"units": "arcmin"}
+    reasons = [s for s in Status if s != Status.used and (s != Status.clipped or settings.clip)]
+    result = result.assign(
+        n_input=counts.sum(),
+        n_dropped=("reason", counts[reasons]),
+        unit=("estimator", ["" if channel.estimator.filtered else area for channel in channels]),
+    )
+    return result.assign_coords(
+        estimator=[channel.name for channel in channels],
+        reason=[status.name for status in reasons],
+        radius=("radius", radii, arcmin),
+        radius_2=("radius_2", radii, arcmin),
+    )
+
+
+def _joint(settings: StackSettings, vectors: dict[str, DataVector]) -> xr.Dataset:
+    """One profile and covariance for a catalog and its bins, and the chance that the bins agree."""
+    whole, *bins = vectors.values()
+    entries = [
+        (name, f"compare {channel.map - 1}" if channel.map else "map", channel.name, radius)
+        for name, channel, radius in itertools.product(
+            vectors, whole.channels, settings.apertures.radii
+        )
+    ]
+    names = "entry_sample", "entry_map", "entry_estimator", "entry_radius"
+    rows = joint_deviations(whole, bins).reshape(-1, len(entries))
+    values: dict[str, Any] = {
+        "joint_profile": ("entry", np.ravel([own.values for own in vectors.values()])),
+        "joint_deviations": (("deviation", "entry"), rows),
+    }
+    if bins:
+        chances = [consistency(whole, bins, n) for n in range(len(settings.ratio.reported))]
+        values["split_consistency_pte"] = "estimator", chances
+    labels = {name: ("entry", [entry[n] for entry in entries]) for n, name in enumerate(names)}
+    return with_joint_covariance(xr.Dataset(values, labels))
+
+
+def _differences(settings: StackSettings, maps: MapSet, vector: DataVector) -> xr.Dataset:
+    """Each compared map's profile less the first's, at the wider of their beams."""
+    if not maps.compared:
+        return xr.Dataset()
+    first, radii, count = maps.first, settings.apertures.radii, len(settings.ratio.reported)
+    values, errors = np.full((2, len(maps.compared), count, len(radii)), np.nan)
+    chances = np.full(values.shape[:2], np.nan)
+    for number, other in enumerate(maps.compared):
+        pairs = [(own, own + count * (number + 1)) for own in range(count)]
+        if first.settings.beam is None and other.settings.beam is None:
+            both = f"{first.name} nor {other.name}"
+            log.info(f"Neither {both} has a beam, so they are taken to share one.")
+        elif not np.isfinite(vector.response[0, list(pairs[0])]).all():
+            warn(
+                f"{other.name} has no compare_pte, which needs the beam of every map. --beam "
+                "describes only the first: give the others theirs with import-map --beam."
+            )
+            continue
+        for own, theirs in pairs:
+            found = vector.difference(own, theirs, radii[-1])
+            values[number, own], errors[number, own] = found.values[0], found.error[0]
+            # A map compared with itself leaves only rounding.
+            if (found.error > 1e-5 * vector.error[theirs]).all() and found.has_chi2(0):
+                chances[number, own] = found.modes(0).test(found.values[0])[1]
+    dims = "compare", *PROFILE
+    tables = {"compare_difference": (dims, values), "compare_difference_error": (dims, errors)}
+    names = {"compare_name": ("compare", [other.name for other in maps.compared])}
+    return xr.Dataset({**tables, "compare_pte": (dims[:2], chances)}, names)
+
+
+def _with_prefixed(
+    result: xr.Dataset, parts: list[xr.Dataset], dim: str, prefix: str
+) -> xr.Dataset:
+    """A result with the variables of some `parts`, joined along `dim` and renamed."""
+    joined = xr.concat(parts, dim, data_vars="all")
+    return result.merge(joined.rename({name: f"{prefix}_{name}" for name in joined}))

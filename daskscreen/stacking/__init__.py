@@ -1,1 +1,0 @@
-"""The stack: its sums over a catalog, its covariance, its model and its result."""
