@@ -34,7 +34,7 @@ from benchmarks.object_store import object_store
 from benchmarks.one_case import objects, peak_gigabytes, warm
 from benchmarks.speed import bare_transforms, command
 from daskscreen.io.buckets import Url
-from daskscreen.io.catalogs.writing import write_catalog
+from daskscreen.io.catalogs.parquet import write_catalog
 from daskscreen.io.fields import ChunkFiles
 from daskscreen.io.layout import CHUNK
 from daskscreen.io.publishing import publish

@@ -14,8 +14,8 @@ from daskscreen.display.notebook import with_progress
 from daskscreen.errors import LIMITS, InputError, refuse_if, warn
 from daskscreen.io.buckets import file_system, is_bucket
 from daskscreen.io.catalogs.counts import HEALPIX_SIDE
-from daskscreen.io.choices import split_choice
 from daskscreen.io.curves import read_beam, read_curve
+from daskscreen.io.files import split_choice
 from daskscreen.io.layout import grid_of
 from daskscreen.io.maps import read_map
 from daskscreen.io.maps.datasets import conformed

@@ -11,9 +11,8 @@ import numpy as np
 
 from daskscreen.errors import warn, without_secrets
 from daskscreen.io.objects import identity
-from daskscreen.io.toml import as_toml
 from daskscreen.options import Source, commands, describe, each
-from daskscreen.options.config import Arguments, Config, key_of, located, summary
+from daskscreen.options.config import Arguments, Config, as_toml, key_of, located, summary
 
 # An option that acts only if another has some value. Elsewhere it would repeat a warning.
 _NEEDS = {

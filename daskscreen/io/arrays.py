@@ -11,13 +11,11 @@ import numpy as np
 import pyarrow as pa
 
 from daskscreen.errors import InputError, log
-from daskscreen.io.astropy_text import find_layout, read_layout
 from daskscreen.io.cells import convert, cut_cells
 from daskscreen.io.dialect import find_dialect
-from daskscreen.io.files import damaged, first_bytes, open_bytes
-from daskscreen.io.fits_tables import decode_whole, table_columns
-from daskscreen.io.hdus import DTYPES, Hdu, walk_hdus
-from daskscreen.io.text import decode, find_encoding
+from daskscreen.io.files import damaged, format_of, open_bytes
+from daskscreen.io.hdus import DTYPES, Hdu, read_table, table_columns, walk_hdus
+from daskscreen.io.text import decode, find_encoding, find_layout
 from daskscreen.physics.units import Array
 
 MAX_BYTES = 2**28
@@ -61,13 +59,12 @@ def read_columns(address: str, choice: str | None = None) -> tuple[Columns, str 
     In a FITS file, `choice` is an HDU, a column, or both with a comma between them.
     """
     with open_bytes(address) as file:
-        if first_bytes(file, 9) == b"SIMPLE  =":
+        if (kind := format_of(file)) == "FITS":
             return _fits_columns(address, file, choice)
         data = file.read(MAX_BYTES + 1)
         _check_size(address, len(data))
-        if data.startswith((b"\x93NUMPY", b"PK\x03\x04", b"\x80")):
-            return _numpy_columns(address, data), choice
-        return _text_columns(address, data), choice
+        read = _numpy_columns if kind in ("numpy", "zip", "pickle") else _text_columns
+        return read(address, data), choice
 
 
 def columns_of(name: str, table: Any) -> Columns:
@@ -139,7 +136,7 @@ def _text_columns(address: str, data: bytes) -> Columns:
     if text.lstrip().startswith(("<?xml", "<VOTABLE")):
         raise InputError(f"{address} is a VOTable. Save the curve as ECSV, FITS or plain text.")
     if layout := find_layout(address, lines[:2000]):
-        return columns_of(address, read_layout(address, text, layout))
+        return columns_of(address, layout(text))
     dialect = find_dialect(address, lines[:2000], _names_an_axis)
     rows = "\n".join(line for line in lines[dialect.lines_above :] if line.strip(",; \t"))
     cells = cut_cells(address, rows, dialect, list(dialect.names))
@@ -193,21 +190,15 @@ def _fits_columns(address: str, file: IO[bytes], choice: str | None) -> tuple[Co
     """The columns of one HDU. No other is read, since a beam may follow a map of gigabytes."""
     hdu, column = _choose_hdu(address, list(walk_hdus(address, file)), choice)
     _check_size(address, hdu.length)
-    file.seek(hdu.offset)
-    data, header = file.read(hdu.length), hdu.header
-    cards = {key: value for key, value in header.items() if not re.fullmatch(r"T[A-Z]+\d+", key)}
-    comments = _as_comments(cards | {"COMMENT": list(header.get("COMMENT", ())), "HISTORY": []})
+    remarks = {"COMMENT": list(hdu.header.get("COMMENT", ())), "HISTORY": []}
+    comments = _as_comments(hdu.keywords | remarks)
     if not hdu.is_table:
-        return replace(_image_columns(hdu, data), comments=comments), column
+        return replace(_image_columns(hdu, hdu.read(file)), comments=comments), column
     described = table_columns(hdu)
-    names = [at.name for at in described]
-    descriptions = {
-        name: f"{header.get(f'TCOMM{number}', '')} {header.comments[f'TTYPE{number}']}"
-        for number, name in enumerate(names, 1)
-        if f"TTYPE{number}" in header
-    }
-    values = dict(zip(names, decode_whole(hdu, described, data), strict=True))
-    return Columns(values, {at.name: at.unit for at in described}, descriptions, comments), column
+    units = {at.name: at.unit for at in described}
+    descriptions = {at.name: hdu.description(number) for number, at in enumerate(described, 1)}
+    values = dict(zip((at.name for at in described), read_table(hdu, described, file), strict=True))
+    return Columns(values, units, descriptions, comments), column
 
 
 def _choose_hdu(address: str, hdus: list[Hdu], choice: str | None) -> tuple[Hdu, str | None]:
@@ -226,11 +217,7 @@ def _choose_hdu(address: str, hdus: list[Hdu], choice: str | None) -> tuple[Hdu,
         wanted, _, column = (part.strip() for part in choice.partition(","))
         if named := [hdu for hdu in filled if wanted.upper() in hdu.aliases]:
             return named[0], column or None
-        having = [
-            hdu
-            for hdu in curves
-            if choice.upper() in [str(name).upper() for name in hdu.header["TTYPE*"].values()]
-        ]
+        having = [hdu for hdu in curves if choice.upper() in map(str.upper, hdu.column_names)]
         curves = having or curves
     names = ", ".join(" ".join(hdu.aliases) for hdu in curves)
     if len(curves) > 1 and choice is not None:

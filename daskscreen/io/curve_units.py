@@ -6,7 +6,7 @@ from typing import Any
 
 from daskscreen.errors import InputError
 from daskscreen.io.arrays import Columns
-from daskscreen.io.comments import ANGLE_UNITS, units_in, without_asides
+from daskscreen.io.text import ANGLE_UNITS, units_in, without_asides
 
 _POWER = r"(?:\^\{?2\}?|\*\*2|²)"
 # K, mK, muK_CMB.

@@ -10,9 +10,9 @@ import numpy as np
 from daskscreen.errors import InputError, check_limit, log, warn
 from daskscreen.io import curve_units
 from daskscreen.io.arrays import MULTIPOLE, RADIUS, Columns, as_numbers, columns_of, read_columns
-from daskscreen.io.choices import split_choice
-from daskscreen.io.comments import settings_in
+from daskscreen.io.files import split_choice
 from daskscreen.io.paths import absolute
+from daskscreen.io.text import settings_in
 from daskscreen.physics.filters import gaussian
 from daskscreen.physics.units import Array
 

@@ -6,6 +6,8 @@ import errno
 import gzip
 import io
 import lzma
+import os
+import re
 import shutil
 import tempfile
 import threading
@@ -18,7 +20,9 @@ from typing import IO, Any, NamedTuple
 
 from daskscreen.errors import InputError
 from daskscreen.io.buckets import file_system, is_bucket
-from daskscreen.io.paths import fingerprint, is_url, reaching
+from daskscreen.io.paths import PathLike, absolute, fingerprint, is_url, reaching
+
+_CHOICE = re.compile(r"(?P<file>.*[^/])\[(?P<name>[^\[\]]+)\]")
 
 PIECE, BOOKMARK_SPACING, GZIP_WINDOW = 2**18, 2**23, 31
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
@@ -26,9 +30,36 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+_FORMATS = {b"PAR1": "parquet", b"SIMPLE  =": "FITS", b"\x89HDF": "HDF5"}
+_FORMATS |= {b"\x93NUMPY": "numpy", b"PK\x03\x04": "zip", b"\x80": "pickle"}
 # These are faults of the machine, and not of the file.
 _SHORTAGES = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENOMEM)
 _first_pass = threading.Lock()
+
+
+def split_choice(address: PathLike) -> tuple[str, str | None]:
+    """The file and the name in FILE[NAME], or the whole address and None.
+
+    A file whose own name ends in brackets is taken as it is.
+    """
+    address = os.fspath(address)
+    choice = _CHOICE.fullmatch(address)
+    if choice is None or _exists(address):
+        return address, None
+    return choice["file"], choice["name"].strip()
+
+
+def _exists(address: str) -> bool:
+    if not is_url(address):
+        return os.path.lexists(absolute(address))
+    # A web address spells its own brackets as %5B and %5D.
+    if address.startswith(("http://", "https://")):
+        return False
+    try:
+        system, path = file_system(address)
+        return system.exists(path)
+    except (ImportError, OSError, ValueError):
+        return False  # Opening the file will report the cause.
 
 
 @contextmanager
@@ -71,6 +102,12 @@ def first_bytes(file: IO[bytes], count: int) -> bytes:
     start = file.read(count)
     file.seek(0)
     return start
+
+
+def format_of(file: IO[bytes]) -> str | None:
+    """The binary format that an open file's first bytes mark, or None if it may be text."""
+    start = first_bytes(file, 9)
+    return next((name for mark, name in _FORMATS.items() if start.startswith(mark)), None)
 
 
 def can_jump(file: IO[bytes]) -> bool:

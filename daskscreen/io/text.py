@@ -1,7 +1,11 @@
-"""Text as it gets saved: any of the usual encodings."""
+"""Text files: their encoding, the layouts that astropy reads, and what their comments say."""
 
 import codecs
 import re
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 from daskscreen.errors import InputError, log
 
@@ -14,6 +18,40 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _WESTERN = bytes(range(256)).decode("cp1252", "replace")
+
+# astropy changes the process's warning filters as it builds a table, so threads must take turns.
+ASTROPY_LOCK = threading.RLock()
+
+# Each layout's name, and how its text begins.
+_REFUSED = {
+    "a LaTeX table": r"(?s).*?^ *\\begin\{(tabular|longtable)",
+    "an AASTeX (LaTeX) table": r"(?s).*?^ *\\begin\{deluxetable",
+    "an HTML page": r"(?i)\s*<(!doctype html|html|table|head|div)",
+    "JSON": r"\s*(\[\s*)?\{\s*\"|\s*\[\s*\[",
+}
+_IPAC = (
+    r"\s*\\.*\n(\\.*\n| *\n)*\|"  # keywords above the names,
+    r"|\s*\|.*\n\| *(char|int|long|double|float|real|[cildfr]) *\|"  # or types under them,
+    r"|\s*(\|.*\| *\n){1,4} [^|\n]*\d[^|\n]*$"  # or bars in the header alone
+)
+_SEXTRACTOR = r"#   1 [A-Z][A-Z\d_]+\b.*\n(# +\d+ [A-Z]\w+\b.*\n)+ *[-+\d][^,;|\n]*$"
+# The same, with astropy's name for each.
+_READ = {
+    ("ECSV", "ecsv"): r"\s*# %ECSV",
+    ("MRT (CDS)", "mrt"): r"(?si).*?^ *Byte-by-byte Description",
+    ("IPAC", "ipac"): _IPAC,
+    ("TDAT", "tdat"): r"(#.*\n| *\n)*<HEADER>",
+    ("DAOPHOT", "daophot"): r"(#K .*\n|# *\n)+#N ",
+    ("SExtractor", "sextractor"): _SEXTRACTOR,
+}
+_RULE = re.compile(r" *(-+( +-+)+|=+( +=+)+) *")
+
+ANGLE_UNITS = r"rad(?:ians?)?|deg(?:rees?)?|arc ?min(?:utes?)?|arc ?sec(?:onds?)?"
+
+_SETTING = re.compile(r"^[\W_]*(\w[\w -]{0,24}?) *[:=] *['\"]?([\w.+-]+)", re.MULTILINE)
+# A statement opens a line or a clause, perhaps with the column's number.
+_OPENING = r"(?:^[\W_]*|[,;.\])] *)(?:(?:col(?:umn)?s?)?\W*\d*\W+)?(?:(?:the|all) )?"
+_FILLER = r"and|is|are|given|units?|[jb]?(?:2000|1950)(?:\.0)?|icrs|fk[45]"
 
 
 def find_encoding(address: str, start: bytes, stated: str | None = None) -> str:
@@ -57,3 +95,92 @@ def decode(address: str, data: bytes, codec: str) -> str:
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def find_layout(address: str, head: list[str]) -> Callable[[str], Any] | None:
+    """A function from a file's whole text to an astropy table, if `head`, its first lines, has a
+    layout that astropy reads. Plain delimited text gives None.
+    """
+    text = "\n".join(head)
+    for (name, reader), opening in _READ.items():
+        if re.match(opening, text, re.MULTILINE):
+            return partial(_read_layout, address, name, format=reader)
+    for name, opening in _REFUSED.items():
+        if re.match(opening, text, re.MULTILINE):
+            raise InputError(
+                f"{address} is {name}, which is not read. Save the table as ECSV, CSV or FITS."
+            )
+    options = _fixed_width([line for line in head if line.strip() and not line.startswith("#")])
+    if options is None:
+        return None
+    name = "reStructuredText" if options["format"] == "rst" else "fixed-width"
+    return partial(_read_layout, address, name, **options)
+
+
+def _read_layout(address: str, name: str, text: str, **keywords: Any) -> Any:
+    from astropy.io import ascii
+
+    lines = text.split("\n")
+    while not lines[-1].strip():  # Some readers take an empty line for a row of blanks.
+        lines.pop()
+    try:
+        with ASTROPY_LOCK:
+            return ascii.read(lines, guess=False, **keywords)
+    except MemoryError:
+        raise
+    except Exception as error:  # Each reader has exceptions of its own.
+        cause = str(error).strip().partition("\n")[0]
+        raise InputError(
+            f"{address} is in the {name} format, but astropy cannot read it ({cause}). "
+            "If it is cut off, copy it again. Otherwise save the table as CSV or FITS."
+        ) from None
+
+
+def _fixed_width(lines: list[str]) -> dict[str, Any] | None:
+    """astropy's options for columns that a rule of dashes marks out, unless spaces part them."""
+    rules = [index for index, line in enumerate(lines[:4]) if _RULE.fullmatch(line)]
+    if not rules or rules[-1] == 0:
+        return None
+    rule, is_rst = lines[rules[-1]], rules[0] == 0
+    spans = [slice(*run.span()) for run in re.finditer(r"\S+", rule)]
+    cells = [[line[span].strip() for span in spans] for line in lines]
+    words = [line.split() for line in lines]
+    is_aligned = all(
+        " ".join(row).split() == split for row, split in zip(cells, words, strict=True)
+    )
+    if not is_aligned or (cells == words and not is_rst) or rules[-1] - is_rst > 2:
+        return None
+    options: dict[str, Any] = {"header_rows": ["name", "unit"][: rules[-1] - is_rst]}
+    if is_rst:
+        return options | {"format": "rst"}
+    return options | {"format": "fixed_width_two_line", "position_char": rule.strip()[0]}
+
+
+def settings_in(comments: str) -> dict[str, str]:
+    """The lines of the form "key = value" or "key: value", by their keys in upper case."""
+    found: dict[str, set[str]] = {}
+    for key, value in _SETTING.findall(comments):
+        found.setdefault(re.sub("[ -]", "_", key.upper()), set()).add(value)
+    return {key: values.pop() for key, values in found.items() if len(values) == 1}
+
+
+def units_in(comments: str, subject: str, units: str, beside: str = "and") -> set[str]:
+    """The units that statements such as "r is in degrees" or "RA, Dec [rad]" give to a subject.
+
+    All three are patterns. `beside` matches the names that may share the subject's statement.
+    """
+    between = rf"(?:[ ,&/_:()-]+(?:{_FILLER}|{beside})){{0,8}}"
+    lead = r"\)?(?:[ :,]+in +(?:units of +)?|[ \t]*[\[(:=] *(?:in +)?['\"]?)(?:decimal +)?"
+    statement = (
+        rf"{_OPENING}(?:(?:{beside})(?:[ ,&/]+|[ ,]+and ))?(?:{subject}){between}"
+        rf"{lead}({units})(?![\w/^])"
+    )
+    return {unit.lower() for unit in re.findall(statement, comments, re.IGNORECASE | re.MULTILINE)}
+
+
+def without_asides(text: str, term: str) -> str:
+    """The text less phrases such as "converted from B1950", which say what the numbers are not."""
+    aside = r"\b(?i:from|not|no|without|instead of|rather than|to get|to obtain)"
+    return re.sub(
+        rf"{aside}(?: +(?:the|an?|in|original|factor|of))* +(?:(?:{term})[ /]*)+", " ", text
+    )

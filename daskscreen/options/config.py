@@ -6,12 +6,12 @@ import os
 import posixpath
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import Field, dataclass, fields
 from pathlib import Path
 from typing import Any, Self
 
-from daskscreen.errors import InputError, refuse_if
+from daskscreen.errors import InputError, as_unicode, refuse_if
 from daskscreen.options import Names, Numbers, Options, Source, checked, each, flag, option
 
 RUN_FILE = "run.toml"
@@ -136,6 +136,28 @@ class ConfigOptions(Options, title="Configuration"):
                 known.get(name, True) is None and name not in given,
                 f"{config.path} names no '{key_of(name)}'. Add it, or give it beside the file.",
             )
+
+
+def as_toml(entries: Mapping[str, Any], comments: Sequence[str]) -> str:
+    """TOML for strings, numbers, lists and mappings, which the standard library only reads."""
+    lines = [f"{key} = {_toml_value(value)}" for key, value in entries.items()]
+    return "\n".join([*(f"# {comment}" for comment in comments), "", *lines, ""])
+
+
+def _toml_value(value: Any) -> str:
+    if isinstance(value, str):
+        return f'"{"".join(map(_escaped, as_unicode(value)))}"'
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(f'{key} = {_toml_value(item)}' for key, item in value.items())} }}"
+    if isinstance(value, Sequence):
+        return f"[{', '.join(map(_toml_value, value))}]"
+    return str(value).lower()
+
+
+def _escaped(character: str) -> str:
+    if character in '"\\':
+        return f"\\{character}"
+    return character if character.isprintable() else f"\\U{ord(character):08X}"
 
 
 def key_of(name: str) -> str:

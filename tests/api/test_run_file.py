@@ -19,9 +19,8 @@ from daskscreen.api import reports
 from daskscreen.api.run_file import run_entries, run_text
 from daskscreen.io.buckets import Url
 from daskscreen.io.objects import identity
-from daskscreen.io.toml import as_toml
 from daskscreen.options import Source, commands
-from daskscreen.options.config import Config
+from daskscreen.options.config import Config, as_toml
 from tests.compatibility.stores import RINGS, SCALES, inputs
 from tests.skies import positions
 

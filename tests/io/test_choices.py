@@ -1,7 +1,7 @@
 import fsspec
 import pytest
 
-from daskscreen.io.choices import split_choice
+from daskscreen.io.files import split_choice
 
 
 @pytest.mark.parametrize(

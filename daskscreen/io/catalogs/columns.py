@@ -1,6 +1,5 @@
 """Columns on their way from numpy and astropy, through arrow, to pandas."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,22 +7,22 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from daskscreen.io.catalogs.attributes import plain_attributes, with_attributes
-from daskscreen.io.catalogs.contents import Contents, held_whole
-from daskscreen.io.catalogs.names import plausible_pairs
+from daskscreen.io.catalogs.contents import Contents, held_whole, with_attributes
 from daskscreen.physics.units import Array
 
 
-def from_numpy(values: Array, blank: Array | None = None) -> pa.Array:
-    """A column in native byte order. A vector for each row becomes a list; bytes become text.
+def from_numpy(values: Array) -> pa.Array:
+    """A column in native byte order, which is null where it is masked. Bytes become text.
 
-    A vector of one value is that value.
+    A vector for each row becomes a list, unless it has one value.
     """
     if values.ndim > 1:
-        width = int(np.prod(values.shape[1:]))
-        flat = from_numpy(values.reshape(-1), None if blank is None else blank.reshape(-1))
+        width, flat = int(np.prod(values.shape[1:])), from_numpy(values.reshape(-1))
         offsets = np.arange(len(values) + 1) * width
         return flat if width == 1 else pa.LargeListArray.from_arrays(offsets, flat)
+    mask = getattr(values, "mask", False)
+    blank = np.asarray(mask) if np.any(mask) else None
+    values = np.asarray(getattr(values, "unmasked", values))
     if values.dtype.kind == "c":
         return from_numpy(np.stack([values.real, values.imag], axis=1))
     if values.dtype.kind == "O":
@@ -52,52 +51,6 @@ def in_native_order(frame: pd.DataFrame) -> pd.DataFrame:
         if isinstance(kind, np.dtype) and not kind.isnative
     }
     return frame.astype(swapped) if swapped else frame
-
-
-def from_astropy(name: str, table: Any, noted: Mapping[str, Mapping] | None = None) -> Contents:
-    """An astropy table. A SkyCoord column `c` becomes `c_ra` and `c_dec`, in ICRS.
-
-    `noted` holds attributes of its columns that astropy has not kept.
-    """
-    columns, attributes = {}, {}
-    for label, column in (dict(table.columns) | _joined_angles(table)).items():
-        parts, own = {label: column}, dict(column.info.meta or {})
-        own |= {"description": column.info.description, **(noted or {}).get(label, {})}
-        if hasattr(column, "icrs"):
-            parts = {f"{label}_ra": column.icrs.ra, f"{label}_dec": column.icrs.dec}
-            own = {"frame": "icrs"}
-        for key, part in parts.items():
-            values = getattr(part, "value", part)
-            blank = getattr(values, "mask", None)
-            data = np.asarray(getattr(values, "unmasked", values))
-            columns[key] = from_numpy(data, np.asarray(blank) if np.any(blank) else None)
-            unit = getattr(part, "unit", None)
-            attributes[key] = own if unit is None else own | {"unit": str(unit)}
-    meta = plain_attributes(table.meta)
-    if isinstance(keywords := meta.get("KEYWORDS"), dict):  # IPAC and TDAT keep theirs apart.
-        meta |= {
-            key: at.get("value") if isinstance(at, dict) else at for key, at in keywords.items()
-        }
-    return with_attributes(held_whole(name, pa.table(columns)), meta, attributes)
-
-
-def _joined_angles(table: Any) -> dict[str, Any]:
-    """RAdeg and DEdeg, where a journal's table has only RAh, RAm, RAs, DE-, DEd, DEm and DEs."""
-    names = table.colnames
-    if not {"RAh", "RAm", "DE-", "DEd", "DEm"} <= set(names) or plausible_pairs(names):
-        return {}
-    from astropy.table import Column
-
-    def angle(*parts: str) -> Array:
-        given = [np.ma.filled(table[part].astype(float), np.nan) for part in parts if part in names]
-        return np.sum([np.abs(values) / 60**place for place, values in enumerate(given)], axis=0)
-
-    sign = np.where(np.ma.filled(table["DE-"].astype(str), "+") == "-", -1, 1)
-    described = {"unit": "deg", "description": table["RAh"].description}
-    return {
-        "RAdeg": Column(15 * angle("RAh", "RAm", "RAs"), **described),
-        "DEdeg": Column(sign * angle("DEd", "DEm", "DEs"), unit="deg"),
-    }
 
 
 def common_field(name: str, fields: list[pa.Field | None]) -> pa.Field:

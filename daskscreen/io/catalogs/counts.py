@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from daskscreen.errors import InputError, log, warn
-from daskscreen.io.catalogs.contents import Contents, Piece, Request, load_of
+from daskscreen.io.catalogs.contents import Contents, Piece, load_of
 from daskscreen.io.catalogs.names import is_alias, plausible_pairs
-from daskscreen.io.fits_tables import FitsColumn
-from daskscreen.io.hdus import Hdu
+from daskscreen.io.catalogs.positions import Stated
+from daskscreen.io.hdus import FitsColumn, Hdu
 from daskscreen.io.maps.frames import frame_named, to_icrs
 from daskscreen.io.maps.geometry import Cylindrical, Geometry
 from daskscreen.io.maps.images import Image, fits_image
@@ -62,10 +62,10 @@ def find_count_map(
     return maps[0]
 
 
-def open_count_map(hdu: Hdu, request: Request) -> Contents:
+def open_count_map(hdu: Hdu, stated: Stated) -> Contents:
     """A map of counts as a table of `ra`, `dec`, COUNT and PIXEL_SIDE. Opening reads little."""
-    field = None if request.table is None or is_alias(request.table, hdu.aliases) else request.table
-    stretches = _healpix(hdu, field, request.frame) if hdu.is_healpix else _image(hdu, field)
+    field = None if stated.table is None or is_alias(stated.table, hdu.aliases) else stated.table
+    stretches = _healpix(hdu, field, stated.frame) if hdu.is_healpix else _image(hdu, field)
     sampled = np.unique(np.linspace(0, len(stretches) - 1, _SAMPLED_PIECES).round().astype(int))
     values = np.concatenate([stretches[index]()[0] for index in sampled])
     _check_counts(hdu.path, values)

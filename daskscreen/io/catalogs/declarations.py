@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from daskscreen.io.comments import ANGLE_UNITS, settings_in, units_in, without_asides
 from daskscreen.io.hdus import equatorial_frame
+from daskscreen.io.text import ANGLE_UNITS, settings_in, units_in, without_asides
 
 # The keys under which files name their frame. Only the first two can mean nothing else.
 _FRAME_KEYS = (

@@ -4,7 +4,7 @@ import glob
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -12,21 +12,26 @@ import fsspec
 
 from daskscreen.errors import InputError, as_unicode, log, warn
 from daskscreen.io.buckets import file_system
-from daskscreen.io.catalogs.folders import (
-    choose_parts,
-    is_bookkeeping,
-    is_document,
-    is_set_aside,
-    natural,
-    visible_files,
-)
-from daskscreen.io.choices import split_choice
-from daskscreen.io.files import damaged, open_bytes
+from daskscreen.io.catalogs.delimited import read_head
+from daskscreen.io.catalogs.names import plausible_pairs
+from daskscreen.io.dialect import find_dialect
+from daskscreen.io.files import damaged, first_bytes, format_of, open_bytes, split_choice
 from daskscreen.io.outputs import MANIFEST, check_version
 from daskscreen.io.paths import absolute, is_litter, is_url, reaching
+from daskscreen.io.text import find_encoding, find_layout
 
 _LABEL = re.compile(r"([^/=]+)=([^/]*)/")
 _WEB = ("http://", "https://")
+
+_PACKED = r"(\.(gz|gzip|bz2|xz))?$"
+_PARQUET = re.compile(rf"\.(parquet|parq|pqt?){_PACKED}", re.IGNORECASE)
+_OTHER_TABLE = re.compile(rf"\.(fits?|[ect]+sv|vot|hdf5|h5){_PACKED}", re.IGNORECASE)
+# Hidden files, and what writers of parquet leave beside the parts.
+_BOOKKEEPING = re.compile(r"(^|/)(\.|_(metadata|common_metadata|SUCCESS|started_|committed_))")
+_DOCUMENT = re.compile(
+    r"(?i)(^|/)(readme|licen[cs]e|changelog)[^/]*$"
+    r"|\.(md|pdf|png|jpe?g|log|py|ipynb|sh|toml|ya?ml|md5|sha\d*)(sum)?$"
+)
 
 
 class File(NamedTuple):
@@ -44,16 +49,16 @@ class File(NamedTuple):
 
 def find_files(sources: Iterable[str]) -> list[File]:
     """The files in the order given, each once; a glob's or a folder's in natural order."""
-    found, skipped = search(sources)
-    files = list({(without_links(file.address), file.choice): file for file in found}.values())
+    found, skipped = _search(sources)
+    files = list({(_without_links(file.address), file.choice): file for file in found}.values())
     if not files:
         raise InputError("No catalog was given. Name at least one file.")
     if len(files) < len(found):
         warn(f"{len(found) - len(files)} catalog files were given twice. Each is read once.")
-    skipped = sorted(set(skipped) - {file.address for file in found}, key=natural)
-    if documents := list(filter(is_document, skipped)):
+    skipped = sorted(set(skipped) - {file.address for file in found}, key=_natural)
+    if documents := list(filter(_DOCUMENT.search, skipped)):
         log.info(f"Not read as part of the catalog: {_some(documents)}.")
-    if others := [address for address in skipped if not is_document(address)]:
+    if others := [address for address in skipped if not _DOCUMENT.search(address)]:
         warn(
             f"Not read as part of the catalog: {_some(others)}. A folder gives only its parquet "
             "files if it has any, and otherwise its tables with named positions; names that start "
@@ -62,7 +67,21 @@ def find_files(sources: Iterable[str]) -> list[File]:
     return files
 
 
-def search(sources: Iterable[str]) -> tuple[list[File], list[str]]:
+def check_listing(sources: list[str], addresses: list[str]) -> None:
+    """Refuse a catalog whose `sources` have come to stand for more files than `addresses`."""
+    try:
+        files, _ = _search(sources)
+    except InputError:
+        return  # A file that has gone fails when it is read.
+    others = sorted({file.address for file in files}.difference(addresses))
+    known = set(map(_without_links, addresses)) if others else set()
+    if added := [address for address in others if _without_links(address) not in known]:
+        raise InputError(
+            f"The catalog has changed since it was opened: {added[0]} is new. Open it again."
+        )
+
+
+def _search(sources: Iterable[str]) -> tuple[list[File], list[str]]:
     """The files that absolute addresses stand for, and the visible ones that are passed over."""
     files: list[File] = []
     skipped: list[str] = []
@@ -104,17 +123,17 @@ def _expand(address: str, skipped: list[str]) -> list[File]:
     if not matches:
         raise InputError(f"{address} matches no file. Check the pattern.")
     files = []
-    for match in sorted(matches, key=natural):
+    for match in sorted(matches, key=_natural):
         name = PurePosixPath(match).name
-        if not (is_bookkeeping(name) or is_litter(match)):
-            if is_set_aside(name):
+        if not (_is_bookkeeping(name) or is_litter(match)):
+            if _is_set_aside(name):
                 skipped.append(match)
             else:
                 files += _expand(match, skipped)
     return files
 
 
-def without_links(address: str) -> str:
+def _without_links(address: str) -> str:
     return address if is_url(address) else os.path.realpath(address)
 
 
@@ -144,7 +163,7 @@ def _described_folder(folder: str, skipped: list[str]) -> list[File] | None:
         if parts := [name for name in entries if re.fullmatch(r"part-\d+\.parquet", name)]:
             # Files may have been added since. A part that is missing fails when it is opened.
             others = [name for name in _listing_if_any(folder) if name not in entries]
-            return _parts(folder, sorted([*parts, *others], key=natural), skipped)
+            return _parts(folder, sorted([*parts, *others], key=_natural), skipped)
     for name in ("collection.properties", "hats.properties", "properties"):
         if (text := _text_of(f"{folder}/{name}")) is not None:
             settings = dict(re.findall(r"^(\w+) *= *(.*?)\s*$", text.replace("\\", ""), re.M))
@@ -172,10 +191,10 @@ def _hats_catalog(folder: str, settings: dict[str, str], skipped: list[str]) -> 
             for order, pixel in re.findall(r"^(\d+),(\d+)", index, re.M)
         ]
         # To list a remote survey would take longer than to open it.
-        present = [] if is_url(folder) else visible_files(dataset)
+        present = [] if is_url(folder) else _visible_files(dataset)
     else:
-        present = visible_files(dataset)
-        parts = choose_parts(dataset, [name for name in present if "Norder=" in name])
+        present = _visible_files(dataset)
+        parts = _choose_parts(dataset, [name for name in present if "Norder=" in name])
     skipped += [f"{dataset}/{name}" for name in {*present} - {*parts, "data_thumbnail.parquet"}]
     return [File(f"{dataset}/{name}", positions=positions) for name in parts]
 
@@ -183,11 +202,11 @@ def _hats_catalog(folder: str, settings: dict[str, str], skipped: list[str]) -> 
 def _listing_if_any(folder: str) -> list[str]:
     if folder.startswith(_WEB) and not _is_listing(*file_system(folder)):
         return []
-    return visible_files(folder)
+    return _visible_files(folder)
 
 
 def _listed_folder(folder: str, skipped: list[str]) -> list[File]:
-    names = visible_files(folder)
+    names = _visible_files(folder)
     for name in names:
         if name.endswith((".properties", "/properties")) and "hats_" in (
             _text_of(f"{folder}/{name}") or ""
@@ -200,7 +219,7 @@ def _listed_folder(folder: str, skipped: list[str]) -> list[File]:
 
 
 def _parts(folder: str, names: list[str], skipped: list[str]) -> list[File]:
-    if not (parts := choose_parts(folder, names)):
+    if not (parts := _choose_parts(folder, names)):
         raise InputError(
             f"{folder} is a folder with no catalog files in it. "
             f"Name the files, or give a pattern such as '{folder}/*.txt'."
@@ -215,3 +234,72 @@ def _text_of(address: str) -> str | None:
         return None
     with open_bytes(address) as file:
         return file.read().decode(errors="replace")
+
+
+def _visible_files(folder: str) -> list[str]:
+    """The files at any depth, links followed, by their paths within the folder."""
+    if is_url(folder):
+        system, path = file_system(folder)
+        system.invalidate_cache()
+        names = [found[len(path) :].lstrip("/") for found in system.find(path)]
+    else:
+        names = [str(found.relative_to(folder)) for found in _walk(Path(folder), ())]
+    return sorted((name for name in names if not _is_bookkeeping(name)), key=_natural)
+
+
+def _choose_parts(folder: str, names: list[str]) -> list[str]:
+    """A folder's parquet files, or else its other tables. Beside parquet, those may be copies."""
+    kinds = {name: _kind(f"{folder}/{name}") for name in names if not _is_set_aside(name)}
+    parquet = [name for name, kind in kinds.items() if kind == "parquet"]
+    return parquet or [name for name, kind in kinds.items() if kind]
+
+
+def _is_bookkeeping(name: str) -> bool:
+    return bool(_BOOKKEEPING.search(name)) or is_litter(name)
+
+
+def _is_set_aside(name: str) -> bool:
+    """Whether a part of a path starts with _, which in a parquet folder marks it as no data."""
+    return any(part.startswith("_") for part in name.split("/"))
+
+
+def _natural(name: str) -> list[str]:
+    """A sort key that puts part.2 before part.10."""
+    return [part.zfill(24) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+
+
+def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
+    """The files under a folder. Unlike os.walk, it stops at a loop, and refuses the unreadable."""
+    if (real := folder.resolve()) in above:
+        return
+    try:
+        entries = list(os.scandir(folder))
+    except OSError as error:
+        raise InputError(f"{folder} cannot be listed: {error.strerror}. Check it.") from None
+    for entry in entries:
+        if not entry.is_dir():
+            yield Path(entry)
+        elif not _is_bookkeeping(entry.name):
+            yield from _walk(Path(entry), (*above, real))
+
+
+def _kind(address: str) -> str | None:
+    """Whether a file is "parquet" or another "table". Its content decides if its name does not."""
+    if _PARQUET.search(address):
+        return "parquet"
+    if _OTHER_TABLE.search(address):
+        return "table"
+    if _DOCUMENT.search(address):
+        return None
+    with open_bytes(address) as file:
+        kind, start = format_of(file), first_bytes(file, 2**16)
+        if kind in ("parquet", "FITS", "HDF5") or b"<VOTABLE" in start:
+            return "parquet" if kind == "parquet" else "table"
+        try:
+            head = read_head(address, file, find_encoding(address, start))
+            if find_layout(address, head):
+                return "table"
+            names = find_dialect(address, head, plausible_pairs).names
+        except InputError:
+            return None
+    return "table" if plausible_pairs(names) else None

@@ -9,35 +9,33 @@ import numpy as np
 import pyarrow as pa
 
 from daskscreen.errors import InputError, log
-from daskscreen.io.catalogs.attributes import Attributes, astropy_attributes, with_attributes
 from daskscreen.io.catalogs.columns import from_numpy
 from daskscreen.io.catalogs.contents import (
     SAMPLE_ROWS,
+    Attributes,
     Contents,
     Piece,
-    Request,
+    astropy_attributes,
     held_whole,
     load_of,
+    with_attributes,
 )
 from daskscreen.io.catalogs.counts import find_count_map, open_count_map
 from daskscreen.io.catalogs.declarations import stated_frame
 from daskscreen.io.catalogs.names import choose_table, plausible_pairs
+from daskscreen.io.catalogs.positions import Stated
 from daskscreen.io.files import can_jump, damaged, open_bytes
-from daskscreen.io.fits_tables import FitsColumn, decode_whole, table_columns
-from daskscreen.io.hdus import Hdu, walk_hdus
+from daskscreen.io.hdus import FitsColumn, Hdu, read_table, table_columns, walk_hdus
 from daskscreen.physics.units import Array
 
 PIECE_BYTES = 2**24
 # The cards that describe one column, which end in its number.
-_COLUMN_CARDS = {
-    **{"TUNIT": "unit", "TCOMM": "description", "TUCD": "ucd"},
-    **{"RADE": "radesys", "EQUI": "equinox"},
-}
+_COLUMN_CARDS = {"TUNIT": "unit", "TUCD": "ucd", "RADE": "radesys", "EQUI": "equinox"}
 _AXIS_FRAMES = {"GLON": "galactic", "ELON": "ecliptic", "SLON": "supergalactic"}
 _ASTROPY_NOTES = re.compile(r"(?s)--BEGIN-ASTROPY-SERIALIZED-COLUMNS--\n(.*)\n--END-ASTROPY\S*")
 
 
-def open_fits(address: str, file: IO[bytes], request: Request) -> Contents:
+def open_fits(address: str, file: IO[bytes], stated: Stated) -> Contents:
     if not can_jump(file):
         file = io.BytesIO(file.read())
     hdus = list(walk_hdus(address, file))
@@ -46,21 +44,18 @@ def open_fits(address: str, file: IO[bytes], request: Request) -> Contents:
     tables = {hdu.aliases: hdu for hdu in hdus if hdu.is_table}
     if any(hdu.header.get("ZTABLE") for hdu in tables.values()):
         raise InputError(f"{address} holds a tile-compressed table. Unpack it with funpack.")
-    labels = {
-        key: [str(name) for name in at.header["TTYPE*"].values()] for key, at in tables.items()
-    }
-    if (count_map := find_count_map(hdus, labels, request.table)) is not None:
-        return open_count_map(count_map, request)
-    table = tables[choose_table(address, labels, request.table)]
+    labels = {key: hdu.column_names for key, hdu in tables.items()}
+    if (count_map := find_count_map(hdus, labels, stated.table)) is not None:
+        return open_count_map(count_map, stated)
+    table = tables[choose_table(address, labels, stated.table)]
     columns = table_columns(table)
     is_plain = table.header["XTENSION"] == "BINTABLE" and not any(at.pointer for at in columns)
     if can_jump(file) and is_plain and table.shape[0] > 1:
         contents = _in_pieces(table, columns)
     else:
-        file.seek(table.offset)
-        if len(data := file.read(table.length)) < table.length:
-            raise damaged(address, "it ends within the table")
-        contents = _whole(table, columns, data)
+        names, arrays = [at.name for at in columns], read_table(table, columns, file)
+        arrays = _as_rows(address, names, arrays) if table.shape[0] == 1 else arrays
+        contents = held_whole(address, pa.table(list(map(from_numpy, arrays)), names))
     return _with_cards(contents, table, hdus[0])
 
 
@@ -72,11 +67,10 @@ def _in_pieces(table: Hdu, columns: list[FitsColumn]) -> Contents:
     count = min(SAMPLE_ROWS, step)
     ends = [range(rows)[:count], range(rows)[count:][-count:]]
     row = np.zeros((1, width), "u1")
+    fields = [(at.name, from_numpy(at.decode(row)).type, at.null is not None) for at in columns]
     return Contents(
         table.path,
-        pa.schema(
-            pa.field(at.name, _to_arrow(at.decode(row)).type, at.null is not None) for at in columns
-        ),
+        pa.schema(pa.field(*field) for field in fields),
         [Piece(partial(read, span), load_of(len(span), len(span) * width)) for span in spans],
         lambda names: pa.concat_tables(read(span, names) for span in ends if span),
     )
@@ -96,14 +90,7 @@ def _read(
     if len(data) < len(rows) * width:
         raise damaged(address, f"it ends before row {rows.stop:,}")
     cells = np.frombuffer(data, "u1").reshape(len(rows), width)
-    return pa.table({name: _to_arrow(columns[name].decode(cells)) for name in names})
-
-
-def _whole(table: Hdu, columns: list[FitsColumn], data: bytes) -> Contents:
-    names, arrays = [at.name for at in columns], decode_whole(table, columns, data)
-    if table.shape[0] == 1:
-        arrays = _as_rows(table.path, names, arrays)
-    return held_whole(table.path, pa.table(list(map(_to_arrow, arrays)), names))
+    return pa.table({name: from_numpy(columns[name].decode(cells)) for name in names})
 
 
 def _as_rows(address: str, names: list[str], arrays: list[Array]) -> list[Array]:
@@ -127,25 +114,18 @@ def _as_rows(address: str, names: list[str], arrays: list[Array]) -> list[Array]
     return columns
 
 
-def _to_arrow(values: Array) -> pa.Array:
-    return from_numpy(
-        np.ma.getdata(values), np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
-    )
-
-
 def _with_cards(contents: Contents, table: Hdu, primary: Hdu) -> Contents:
     """Apply what the table's header declares. An empty primary HDU describes the whole file."""
     header = table.header
     columns: dict[str, Attributes] = {}
     for number, name in enumerate(contents.schema.names, 1):
         cards = {key: header.get(f"{card}{number}") for card, key in _COLUMN_CARDS.items()}
-        if not cards["description"] and f"TTYPE{number}" in header:
-            cards["description"] = header.comments[f"TTYPE{number}"]
+        cards["description"] = table.description(number)
         cards["frame"] = _AXIS_FRAMES.get(str(header.get(f"TCTYP{number}"))[:4])
         columns[name] = {key: value for key, value in cards.items() if value}
         if header.get(f"TCTYP{number}") and header.get(f"TCDLT{number}", 1) != 1:
             columns[name]["unit"] = "pixels of a projection"
-    own = {key: value for key, value in header.items() if not re.fullmatch(r"T[A-Z]+\d+", key)}
+    own = table.keywords
     if not primary.shape and not stated_frame(own):
         own = dict(primary.header.items()) | own
     own.pop("COMMENT", None)

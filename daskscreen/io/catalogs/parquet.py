@@ -1,28 +1,35 @@
-"""Parquet files, read by row groups."""
+"""Parquet files, read by row groups, and a dataframe written as a folder of parts."""
 
 import json
 import os
 from functools import partial
+from pathlib import Path
 from typing import IO
 
+import dask.dataframe as dd
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from daskscreen.io.catalogs.attributes import astropy_attributes, plain_attributes, with_attributes
+from daskscreen.io.catalogs.astropy_tables import votable_attributes
 from daskscreen.io.catalogs.contents import (
     SAMPLE_ROWS,
     Contents,
     Piece,
+    astropy_attributes,
     even_runs,
     load_of,
+    plain_attributes,
+    with_attributes,
 )
-from daskscreen.io.catalogs.votable import votable_attributes
 from daskscreen.io.files import can_jump, open_bytes
-from daskscreen.io.outputs import check_version
-from daskscreen.io.paths import is_url
+from daskscreen.io.outputs import FORMAT_VERSION, check_version, write_whole
+from daskscreen.io.paths import PathLike, absolute, is_url, place
 
 # Where pandas and dask save an index that has no name.
 _ROW_LABELS = ("__index_level_0__", "__null_dask_index__")
+
+_GROUP_ROWS = 2**19
 
 
 def open_parquet(address: str, file: IO[bytes]) -> Contents:
@@ -99,3 +106,40 @@ def _may_be_blank(column: pa.Field, groups: list[pq.RowGroupMetaData], leaves: d
         return True
     counts = (group.column(leaves[column.name]).statistics for group in groups if group.num_rows)
     return column.nullable and any(count is None or count.null_count != 0 for count in counts)
+
+
+def write_catalog(frame: dd.DataFrame, folder: PathLike, kind: str = "catalog") -> dd.Series:
+    """Writes a part for each partition when computed, and gives the number of rows in each."""
+    if isinstance(where := place(folder), Path):
+        where.mkdir(exist_ok=True)
+    digits = max(5, len(str(frame.npartitions)))
+    return frame.map_partitions(
+        _write_part, absolute(folder), kind, digits, meta=("rows", "i8"), clear_divisions=True
+    )
+
+
+def _write_part(
+    rows: pd.DataFrame, folder: str, kind: str, digits: int, partition_info: dict | None = None
+) -> pd.Series:
+    assert partition_info is not None
+    table = pa.Table.from_pandas(rows, preserve_index=False, nthreads=1)
+    described = table.schema.pandas_metadata
+    for column, dtype in zip(described["columns"], rows.dtypes, strict=True):
+        if isinstance(dtype, pd.ArrowDtype) and not pa.types.is_primitive(dtype.pyarrow_dtype):
+            column["numpy_type"] = "object"  # pandas cannot read back its own name for a list.
+    notes = {"pandas": json.dumps(described), "format_version": str(FORMAT_VERSION), "kind": kind}
+    # Measurements hardly repeat, so a dictionary or compression of them only costs time.
+    measured = [at.name for at in table.schema if pa.types.is_floating(at.type)]
+    path = place(folder) / f"part-{partition_info['number']:0{digits}}.parquet"
+    names, is_local = table.column_names, isinstance(path, Path)
+    with pa.OSFile(os.fsencode(path), "wb") if is_local else pa.BufferOutputStream() as target:
+        pq.write_table(
+            table.replace_schema_metadata(notes),
+            target,
+            row_group_size=_GROUP_ROWS,
+            use_dictionary=[name for name in names if name not in measured],
+            compression={name: "none" if name in measured else "snappy" for name in names},
+        )
+        if not is_local:
+            write_whole(path, memoryview(target.getvalue()))
+    return pd.Series([len(rows)], name="rows")

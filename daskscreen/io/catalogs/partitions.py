@@ -11,8 +11,7 @@ from daskscreen.errors import InputError, log, warn
 from daskscreen.io.buckets import is_bucket
 from daskscreen.io.catalogs.columns import common_field, to_pandas
 from daskscreen.io.catalogs.contents import Contents, Read, even_runs
-from daskscreen.io.catalogs.guessing import Stated, find_positions
-from daskscreen.io.catalogs.positions import Positions
+from daskscreen.io.catalogs.positions import Positions, Stated, find_positions
 from daskscreen.io.paths import is_url
 
 _PURE_STEPS = {

@@ -14,17 +14,23 @@ import pandas as pd
 import pyarrow as pa
 
 from daskscreen.errors import InputError, log, refuse_if
-from daskscreen.io.catalogs.changes import state_of, watch_file, watch_listing
-from daskscreen.io.catalogs.columns import from_astropy, from_pandas, in_native_order
-from daskscreen.io.catalogs.contents import SAMPLE_ROWS, Contents, Request, even_runs, held_whole
+from daskscreen.io.catalogs.astropy_tables import from_astropy
+from daskscreen.io.catalogs.columns import from_pandas, in_native_order
+from daskscreen.io.catalogs.contents import (
+    SAMPLE_ROWS,
+    Contents,
+    Piece,
+    Read,
+    even_runs,
+    held_whole,
+)
 from daskscreen.io.catalogs.declarations import Declared
 from daskscreen.io.catalogs.expressions import Expression
-from daskscreen.io.catalogs.finding import File, find_files
+from daskscreen.io.catalogs.finding import check_listing, find_files
 from daskscreen.io.catalogs.formats import open_file
-from daskscreen.io.catalogs.guessing import Stated, find_positions
 from daskscreen.io.catalogs.parquet import with_metadata
 from daskscreen.io.catalogs.partitions import lazy_frame, output_names, whole_frame
-from daskscreen.io.catalogs.positions import Positions
+from daskscreen.io.catalogs.positions import Positions, Stated, find_positions
 from daskscreen.io.paths import PathLike, absolute, is_url
 
 _IN_MEMORY = "The catalog"
@@ -47,13 +53,13 @@ def read_catalog(
     these. A row whose position is missing or impossible stays, with NaN in both. `where` is a
     condition on these columns, which a row must meet.
     """
-    stated = Stated(ra, dec, catalog_frame, position_unit)
-    request = Request(hdu, catalog_frame and catalog_frame.lower(), encoding)
+    frame_name = catalog_frame and catalog_frame.lower()
+    stated = Stated(ra, dec, frame_name, position_unit, hdu, encoding)
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if all(isinstance(item, str | os.PathLike) for item in sources):
-        frame = _from_files(sources, stated, request)
+        frame = _from_files(sources, stated)
     else:
-        frames = [_from_any(item, stated, request) for item in sources]
+        frames = [_from_any(item, stated) for item in sources]
         frame = frames[0] if len(frames) == 1 else dd.concat(frames)
     return frame if where is None else _cut(frame, where)
 
@@ -76,9 +82,9 @@ def _count(kept: pd.Series) -> pd.DataFrame:
     return pd.DataFrame({"kept": [kept.sum()], "all": len(kept)})
 
 
-def _from_any(source: Any, stated: Stated, request: Request) -> dd.DataFrame:
+def _from_any(source: Any, stated: Stated) -> dd.DataFrame:
     if isinstance(source, str | os.PathLike):
-        return _from_files([source], stated, request)
+        return _from_files([source], stated)
     if isinstance(source, dd.DataFrame):
         return _from_dask(source, stated)
     if hasattr(source, "hc_structure"):
@@ -86,10 +92,10 @@ def _from_any(source: Any, stated: Stated, request: Request) -> dd.DataFrame:
     return _from_memory(source, stated)
 
 
-def _from_files(sources: list[PathLike], stated: Stated, request: Request) -> dd.DataFrame:
+def _from_files(sources: list[PathLike], stated: Stated) -> dd.DataFrame:
     addresses = [absolute(source) for source in sources]
     files = find_files(addresses)
-    open_one = partial(_open_watched, request=request)
+    open_one = partial(open_file, stated=stated)
     if is_url(files[0].address):
         with ThreadPoolExecutor(8) as pool:  # Each one mostly waits for the server.
             opened = list(pool.map(open_one, files))
@@ -99,15 +105,17 @@ def _from_files(sources: list[PathLike], stated: Stated, request: Request) -> dd
     if not any(piece.load for file in contents for piece in file.pieces):
         raise InputError(f"{files[0].address} has no rows. Check the selection that made it.")
     if (found := [file.address for file in files]) != addresses:
-        first = next(index for index, file in enumerate(contents) if file.pieces)
-        contents[first] = watch_listing(contents[first], addresses, found)
-    stamp = repr((files, states, stated, request))
+        pieces = next(file.pieces for file in contents if file.pieces)
+        read, load = pieces[0]
+        pieces[0] = Piece(partial(_read_listed, addresses, found, read), load)
+    stamp = repr((files, states, stated))
     return lazy_frame(contents, stated, hashlib.sha256(stamp.encode()).hexdigest())
 
 
-def _open_watched(file: File, request: Request) -> tuple[Contents, object]:
-    state = state_of(file.address)  # Taken first, so that a change during the opening counts.
-    return watch_file(open_file(file, request), state), state
+def _read_listed(sources: list[str], found: list[str], read: Read, columns: list[str]) -> pa.Table:
+    """The catalog's first piece, which also checks that no file has been added."""
+    check_listing(sources, found)
+    return read(columns)
 
 
 def _from_lsdb(catalog: Any, stated: Stated) -> dd.DataFrame:
@@ -161,7 +169,7 @@ def _from_dask(frame: dd.DataFrame, stated: Stated) -> dd.DataFrame:
     declares = frame._meta.attrs and from_pandas(_IN_MEMORY, frame._meta).declared != Declared()
     plain = (
         not declares
-        and stated in (Stated(), Stated("ra", "dec"))
+        and stated.of_positions in ((), ("ra", "dec"))
         and all(
             name in frame.columns and pd.api.types.is_numeric_dtype(frame.dtypes[name])
             for name in ("ra", "dec")

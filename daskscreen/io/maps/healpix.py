@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from daskscreen.errors import InputError, refuse_if
-from daskscreen.io.fits_tables import FitsColumn
-from daskscreen.io.hdus import Hdu, open_fits
+from daskscreen.io.hdus import FitsColumn, Hdu, open_hdus
 from daskscreen.io.maps.frames import frame_named, from_icrs, rotation, to_icrs
 from daskscreen.io.maps.tables import BLOCK_PIXELS, Table, pixelisation
 from daskscreen.io.maps.values import as_float32, is_fractional, polarisation_convention
@@ -97,14 +96,14 @@ class Sparse:
 
     @classmethod
     def of(cls, hdu: Hdu, choice: str | None, as_flags: bool) -> "Sparse":
-        fields = list(hdu.header["TTYPE*"].values()) if hdu.is_table else []
+        fields = hdu.column_names if hdu.is_table else []
         named = {name.upper(): name for name in fields}
         refuse_if(
             choice is not None and choice.upper() not in named,
             f"{hdu.path} is a HealSparse map with no field {choice}. "
             + (f"Choose one of: {', '.join(fields)}." if fields else "Remove the brackets."),
         )
-        with open_fits(hdu.path) as file:
+        with open_hdus(hdu.path) as file:
             field = named[(choice or hdu.header["PRIMARY"]).upper()] if fields else None
             size = (hdu.header["NSIDE"] // file["COV"].header["NSIDE"]) ** 2
             starts = file["COV"].data + size * np.arange(12 * file["COV"].header["NSIDE"] ** 2)
@@ -147,7 +146,7 @@ class Sparse:
         size = (self.nside // self.coarse) ** 2
         if not len(blocks):
             return
-        with open_fits(self.hdu.path) as file:
+        with open_hdus(self.hdu.path) as file:
             for start in self.starts[blocks].tolist():
                 stored = self._block(file[self.hdu.index], start, size)
                 for first in range(0, size, length):

@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from daskscreen.errors import InputError, check_limit
 from daskscreen.io.files import damaged, open_bytes
-from daskscreen.io.hdus import DTYPES, Hdu, open_fits
+from daskscreen.io.hdus import DTYPES, Hdu, open_hdus
 from daskscreen.io.maps.geometry import Geometry, geometry_of
 from daskscreen.io.maps.values import LIMITS, as_float32
 from daskscreen.physics.units import Array
@@ -165,7 +165,7 @@ def _read_rows(
 def _read_tiles(
     path: str, index: int, plane: tuple[int, ...], rows: slice, columns: slice
 ) -> Array:
-    with open_fits(path, do_not_scale_image_data=True) as file:
+    with open_hdus(path, do_not_scale_image_data=True) as file:
         return file[index].section[(*plane, rows, columns)]
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from dask.tokenize import tokenize
 
 from daskscreen.errors import InputError, refuse_if
-from daskscreen.io.choices import split_choice
-from daskscreen.io.files import open_bytes
+from daskscreen.io.files import open_bytes, split_choice
 from daskscreen.io.maps.frames import Frames
 from daskscreen.io.maps.healpix import Sparse
 from daskscreen.io.maps.images import Image, fits_image, hdf_image, memory_image

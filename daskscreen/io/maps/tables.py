@@ -12,8 +12,7 @@ import numpy as np
 
 from daskscreen.errors import InputError, check_limit, log, warn
 from daskscreen.io.files import open_bytes
-from daskscreen.io.fits_tables import FitsColumn, table_columns
-from daskscreen.io.hdus import Hdu
+from daskscreen.io.hdus import FitsColumn, Hdu, table_columns
 from daskscreen.io.maps.frames import Frames
 from daskscreen.io.maps.roles import USUAL_NAMES
 from daskscreen.io.maps.values import LIMITS, as_float32, declared_unit
