@@ -3,19 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.reports import figure_files, write_entries
-from daskscreen.api.surveys import Survey, samples, surveys
 from daskscreen.display.notebook import with_progress
-from daskscreen.errors import InputError, check_limit, refuse_if
+from daskscreen.errors import InputError, check_limit, log, refuse_if
+from daskscreen.io.curves import read_beam, read_curve, read_spectrum
 from daskscreen.io.outputs import check_folder
 from daskscreen.io.paths import PathLike
-from daskscreen.options import commands, takes
-from daskscreen.options.outputs import PlotOptions
+from daskscreen.options import Source, commands, describe, flag, takes
+from daskscreen.options.measurement import PlotOptions
 from daskscreen.options.theory import ForecastOptions, SignalOptions, SurveyOptions
 from daskscreen.physics import halos
 from daskscreen.physics.apertures import Annuli
@@ -24,7 +25,7 @@ from daskscreen.physics.forecast import BIASES, Forecast, quadratic_forecast, st
 from daskscreen.physics.harmonics import integrate, multipoles
 from daskscreen.physics.quadratic import HARDENINGS, MapWeights, QuadraticEstimator
 from daskscreen.physics.response import StackModel
-from daskscreen.physics.spectra import cmb
+from daskscreen.physics.spectra import EXPERIMENTS, SAMPLES, cmb
 from daskscreen.physics.units import ARCMIN, Array
 
 OUTPUTS = ("forecast.csv", "biases.csv")
@@ -40,6 +41,15 @@ WITHDRAWN = (
     "The 2.45e-4 of Schutt et al. (2024) came from a detection that was later withdrawn; --halo "
     "gives a physical τ."
 )
+CUSTOM = "custom"
+
+
+class Survey(NamedTuple):
+    """A CMB map: its b_ℓ, its whole spectrum with the beam in, and its sky fraction."""
+
+    beam: Array
+    observed: Array
+    fsky: float
 
 
 @with_progress
@@ -82,7 +92,7 @@ def forecast(
         )
         settings = replace(settings, estimator=[e for e in settings.estimator if e != "signed"])
     lmax = _highest_multipole(settings, filters)
-    maps, galaxies = surveys(sources, lmax), samples(sources, 2 * lmax)
+    maps, galaxies = _surveys(sources, lmax), _samples(sources, 2 * lmax)
     signal = SignalOptions.pick(options)
     halo, lens = assumed_halo(options, 2 * lmax, kappa=ForecastOptions.kappa)
     tau, kappa = map(halos.with_neighbours, (halo, lens))
@@ -97,13 +107,14 @@ def forecast(
 
     rows = []
     for experiment, survey in maps.items():
+        area = 4 * np.pi * survey.fsky
         for labels, method in _methods(settings, filters, survey, tau, kappa):
             for sample, clustering in product(galaxies, (True, False)):
                 density, spectrum = galaxies[sample]
-                figures = method(density / ARCMIN**2, clustering * spectrum, survey.area)
+                figures = method(density / ARCMIN**2, clustering * spectrum, area)
                 if settings.simulate and clustering and labels["estimator"] == "ti":
                     model = _stack_model(filters, survey)
-                    figures |= simulated_snr(model, tau, survey, sample, density, settings, folder)
+                    figures |= simulated_snr(model, tau, area, sample, density, settings, folder)
                 cell = {"experiment": experiment, "sample": sample, "clustering": clustering}
                 rows.append(cell | labels | figures | {"fsky": survey.fsky, "density": density})
     table = pd.DataFrame(rows).assign(assumed_tau_peak=float(integrate(halo)))
@@ -185,3 +196,80 @@ def _files(table: pd.DataFrame) -> dict[str, Any]:
     halves = table.drop(columns=list(BIASES)), table[[*KEYS, *BIASES]]
     texts = (half.to_csv(index=False, float_format="%.4g").encode() for half in halves)
     return dict(zip(OUTPUTS, texts, strict=True)) | {"forecast": draw_forecast([("", table)])}
+
+
+def _surveys(options: SurveyOptions, lmax: int) -> dict[str, Survey]:
+    """The chosen experiments with any of their parts replaced. One with new noise is `custom`."""
+    if options.noise is not None and options.spectrum is not None:
+        raise InputError("--noise and --spectrum both set the map's noise. Give one of them.")
+    if options.fsky is not None and options.fsky > 1:
+        raise InputError(f"--fsky is {options.fsky:g}. Give a fraction of the sky, 1 at most.")
+    if options.noise is None and options.spectrum is None:
+        return {name: _survey(options, name, lmax) for name in options.experiment or EXPERIMENTS}
+    base = _base(options, "experiment", ("beam", "fsky"), fallback="act")
+    return {CUSTOM: _survey(options, base, lmax)}
+
+
+def _samples(options: SurveyOptions, lmax: int) -> dict[str, tuple[float, Array]]:
+    """Each chosen sample's number per arcmin² and C_ℓ. One with new clustering is `custom`."""
+    if options.galaxy_spectrum is None:
+        return {
+            name: (options.density or SAMPLES[name].density, SAMPLES[name].clustering(lmax))
+            for name in options.sample or SAMPLES
+        }
+    base = SAMPLES[_base(options, "sample", ("density",), fallback="cmass")]
+    clustering = _clustering(options.galaxy_spectrum, lmax)
+    return {CUSTOM: (options.density or base.density, clustering)}
+
+
+def _survey(options: SurveyOptions, name: str, lmax: int) -> Survey:
+    built_in = EXPERIMENTS[name]
+    beam = read_beam(built_in.beam if options.beam is None else options.beam, lmax)[: lmax + 1]
+    if options.spectrum is not None:
+        observed = read_spectrum(options.spectrum, lmax)[: lmax + 1]
+    elif options.noise is not None:
+        observed = cmb(lmax) * beam**2 + _noise(options.noise, beam)
+    else:
+        observed = cmb(lmax) * beam**2 + built_in.noise(lmax)
+    return Survey(beam, observed, options.fsky or built_in.fsky)
+
+
+def _base(options: SurveyOptions, kind: str, parts: tuple[str, ...], fallback: str) -> str:
+    """The built-in entry that gives a custom one the parts that the user left out."""
+    chosen: list[str] = list(getattr(options, kind) or ())
+    missing = [flag(part) for part in parts if getattr(options, part) is None]
+    if len(chosen) > 1 or (missing and not chosen):
+        raise InputError(
+            f"Your own {kind} needs {' and '.join(map(flag, parts))}. "
+            f"Give the values, or a single {flag(kind)} to take them from."
+        )
+    if missing:
+        log.info("Took %s from %s.", " and ".join(missing), chosen[0])
+    return chosen[0] if chosen else fallback
+
+
+def _noise(source: Source, beam: Array) -> Array:
+    """N_ℓ as it is in the map."""
+    try:
+        level = float(source)
+    except (TypeError, ValueError):
+        return read_spectrum(source, len(beam) - 1)[: len(beam)] * beam**2
+    if not 0 <= level < np.inf:
+        raise InputError(f"--noise is {source}. Give a level in µK arcmin, 0 or more, or a file.")
+    return np.full(len(beam), (level * ARCMIN) ** 2)
+
+
+def _clustering(source: Source, lmax: int) -> Array:
+    """C_ℓ at every ℓ, as a power law between the table's points and past its end."""
+    name = describe(source)
+    ell, power = read_curve(source, what="galaxy spectrum")
+    known = (ell > 0) & (power > 0)
+    if (power < 0).any() or known.sum() < 2:
+        raise InputError(f"{name}: the power is negative or zero. Give columns of ℓ and C_ℓ.")
+    x, y = np.log(ell[known]), np.log(power[known])
+    tail = x >= min(x[-2], x[-1] - 0.5)
+    slope = min(np.polyfit(x[tail], y[tail], 1)[0], 0)
+    if (last := ell[known][-1]) < lmax:
+        log.info(f"{name} ends at ℓ = {last:g}; continued to {lmax} as ℓ^{slope:.1f}.")
+    wanted = np.log(np.maximum(multipoles(lmax), 1))
+    return np.exp(np.interp(wanted, x, y) + slope * np.maximum(wanted - x[-1], 0))

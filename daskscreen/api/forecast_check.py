@@ -7,7 +7,6 @@ import numpy as np
 from daskscreen.api.maps import open_map
 from daskscreen.api.simulate import simulate
 from daskscreen.api.stack import stack
-from daskscreen.api.surveys import Survey
 from daskscreen.errors import InputError
 from daskscreen.io.layout import grid_of
 from daskscreen.io.paths import PathLike
@@ -36,29 +35,28 @@ def check_cell(settings: ForecastOptions, sources: SurveyOptions, cells: int) ->
 def simulated_snr(
     model: StackModel,
     tau: Array,
-    survey: Survey,
+    area: float,
     sample: str,
     density: float,
     settings: ForecastOptions,
     scratch: PathLike | None,
 ) -> dict[str, float]:
-    """The SNR with clustering and its sampling error. `density` is per arcmin²."""
+    """The SNR with clustering over `area` sr, and its sampling error. `density` is per arcmin²."""
     filters = model.filters
     cuts = {"filters": filters.name} | {cut: getattr(filters, cut) for cut in CUTS}
     with open_scratch(scratch) as kept, kept.temporary() as work:
         folder = work.prefix
-        simulate(
-            folder, sample=sample, density=density, clustered=True, tau_peak=0, seed=settings.seed
-        )
-        sky = open_map(folder / "map.fits", beam=survey.beam)
+        halos = {"sample": sample, "density": density, "clustered": True, "tau_peak": 0}
+        simulate(folder, seed=settings.seed, **halos)
+        sky = open_map(folder / "map.fits", beam=model.beam)
         grid = grid_of(sky)
         margins = Margins.suiting(filters, grid.pixel / ARCMIN)
         errors = {"covariance": "simulations", "n_sims": settings.n_sims, "seed": settings.seed}
-        options = cuts | errors | {"estimator": "ti", "spectrum": survey.observed}
+        options = cuts | errors | {"estimator": "ti", "spectrum": model.observed}
         result = stack(sky, folder / "catalog.parquet", scratch=folder / "scratch", **options)
     weight = trace_footprint(Workspace(), grid, np.zeros(grid.shape), margins).weight[:, :]
-    area = (weight.sum(axis=1) @ grid.areas()) ** 2 / ((weight**2).sum(axis=1) @ grid.areas())
-    covariance = result["covariance"].values[0] * area / survey.area
+    patch = (weight.sum(axis=1) @ grid.areas()) ** 2 / ((weight**2).sum(axis=1) @ grid.areas())
+    covariance = result["covariance"].values[0] * patch / area
     modes = Modes.of(covariance, settings.n_sims, settings.mode_cut)
     snr = math.sqrt(modes.test(model.filtered_profile(tau))[0])
     # An inverse sample variance scatters by √(2/(n − p − 4)), and its root by half of that.

@@ -1,37 +1,46 @@
-"""Opening and importing maps."""
+"""Opening and importing a map, with its masks, its noise, its beam and its transfer function."""
 
+import functools
 import glob
+import operator
 import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskscreen.api.masks import MASK_OPTIONS, add_ivar, add_masks
 from daskscreen.display.notebook import with_progress
-from daskscreen.errors import LIMITS, InputError, refuse_if, warn
+from daskscreen.errors import LIMITS, InputError, log, refuse_if, warn
 from daskscreen.io.buckets import file_system, is_bucket
+from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.catalogs.counts import HEALPIX_SIDE
 from daskscreen.io.curves import read_beam, read_curve
 from daskscreen.io.files import split_choice
-from daskscreen.io.layout import grid_of
-from daskscreen.io.maps import read_map
+from daskscreen.io.layout import DIMS, grid_of
+from daskscreen.io.maps import read_exclusion, read_ivar, read_map, read_mask
+from daskscreen.io.maps.chunks import outside_holes
 from daskscreen.io.maps.datasets import conformed
 from daskscreen.io.maps.frames import Frames, rows_for
 from daskscreen.io.maps.geometry import pixel_side
 from daskscreen.io.maps.sources import split_choices
 from daskscreen.io.maps.values import parse_unit
 from daskscreen.io.outputs import new_store
-from daskscreen.io.paths import PathLike
+from daskscreen.io.paths import Origin, PathLike
 from daskscreen.io.stores import is_store, open_store
-from daskscreen.options import Source, describe, flag, takes
+from daskscreen.options import Source, describe, each, flag, takes
 from daskscreen.options.inputs import MapOptions
 from daskscreen.physics.filters import TransferFunction, pixel_window
+from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import unit_attrs
-from daskscreen.sky.stored import write_map
+from daskscreen.sky.stored import Origins, origins_of, write_map
 from daskscreen.tasks import Scratch, check_workers
+from daskscreen.tasks.cluster import compute
+
+MASK_OPTIONS = {"mask", "mask_threshold", "exclude", "mask_catalog", "mask_radius"}
+DEFAULT_THRESHOLD = 0.5
 
 
 @with_progress
@@ -49,8 +58,8 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
     xarray.Dataset
         Over (dec, ra): `I`, and `Q`, `U`, `mask`, `ivar` where the map has them. Temperatures are
         in µK, and NaN where unobserved. The attribute `quantity` is `temperature`, `y`, `tau` or
-        `other`. `mask` is 0 or 1; with an apodised mask, `apodisation` has
-        the product of the masks' own values. The map's history is in `transfer`, by ℓ from 0, and
+        `other`. `mask` is 0 or 1; with an apodised mask, `apodisation` has the product of the
+        masks' own values. What the map-maker did to the signal is in `transfer`, by ℓ from 0, and
         in the attributes `fourier_cut` and `pixel_window`.
 
     Examples
@@ -83,11 +92,13 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
     # A HEALPix mask that names no frame is most likely in that of the map's file.
     if (own := sky.attrs.get("source_frame")) in ("galactic", "ecliptic"):
         frames = replace(frames, guess=own)
-    add_masks(sky, given, frames)
+    _add_masks(sky, given, frames)
     if given.mask_sources is not None:  # They are found when the map is first filtered.
         sky.attrs["mask_sources"] = given.mask_sources
     if given.ivar is not None:
-        add_ivar(sky, given.ivar, frames)
+        origins = _file_origins(given.ivar)
+        values, sky.attrs["ivar_equal_area"] = read_ivar(given.ivar, grid_of(sky), frames)
+        _assign(sky, "ivar", values, origins)
     if given.beam is not None:
         sky = _with_beam(sky, given.beam)
     return _with_history(sky, given)
@@ -151,11 +162,8 @@ def _file_pixel(sky: xr.Dataset) -> float:
         return HEALPIX_SIDE * np.sqrt(np.pi / 3) / nside
     cards, band = attrs.get("source_wcs"), attrs.get("band_limit", grid.lmax)
     # An early store of a resampled image tells its pixels only by the band limit that they gave.
-    if (
-        cards is None
-        and attrs.get("kind") == "map"
-        and np.isclose(grid.y_step * rows_for(band), 180)
-    ):
+    is_resampled = attrs.get("kind") == "map" and np.isclose(grid.y_step * rows_for(band), 180)
+    if cards is None and is_resampled:
         return 0.9 * np.pi / band
     return pixel_side(grid, cards, attrs.get("source_frame", "icrs"))
 
@@ -170,10 +178,8 @@ def check_resampling(sky: xr.Dataset, lmax: int) -> None:
 
 def input_paths(*sources: Any) -> list[str]:
     """The sources that are files or folders here or in a bucket, which workers must see too."""
-    items = [item for s in sources for item in (s if isinstance(s, list | tuple) else [s])]
-    names = [
-        item.encoding.get("source") if isinstance(item, xr.Dataset) else item for item in items
-    ]
+    items = [item for source in sources for item in each(source)]
+    names = [one.encoding.get("source") if isinstance(one, xr.Dataset) else one for one in items]
     paths = [split_choices(name)[0] for name in names if isinstance(name, str | Path) and str(name)]
     return [path for path in map(_first_match, paths) if path]
 
@@ -215,10 +221,9 @@ def _with_beam(sky: xr.Dataset, beam: Source) -> xr.Dataset:
     try:
         fwhm = float(beam)
     except (TypeError, ValueError):
+        is_numeric = isinstance(beam, str) and beam[:1].isdigit()
         refuse_if(
-            isinstance(beam, str)
-            and beam[:1].isdigit()
-            and not Path(split_choice(beam)[0]).exists(),
+            is_numeric and not Path(split_choice(beam)[0]).exists(),
             f"--beam {beam!r} is no number and no file. Give a FWHM in arcmin, such as 1.6.",
         )
         last = min(int(read_curve(beam, what="beam")[0][-1]), LIMITS["lmax"])
@@ -257,3 +262,93 @@ def _read_transfer(source: Source) -> Any:
     )
     last = min(int(np.ceil(ell[-1])), LIMITS["lmax"])
     return np.interp(np.arange(last + 1), ell, values.clip(0))
+
+
+def _add_masks(sky: xr.Dataset, given: MapOptions, frames: Frames) -> None:
+    """Set `mask` to what all the masks keep, the map's own among them.
+
+    If any is apodised, `apodisation` is the product of their values, each held within 0 and 1.
+    """
+    own = {name: da.asarray(sky[name].data) for name in ("mask", "apodisation") if name in sky}
+    is_ready = "mask" not in own or own["mask"].dtype.kind != "f"
+    if is_ready and not MASK_OPTIONS & set(given.changed()):
+        return
+    threshold = _threshold(sky, given, has_values=bool(own or each(given.mask)))
+    parts = [origins_of(sky, name) for name in own]
+    parts += [_file_origins(source) for source in each(given.mask) + each(given.exclude)]
+    origins = None if None in parts else tuple(origin for part in parts for origin in part or ())
+
+    grid = grid_of(sky)
+    masks = [read_mask(source, grid, frames) for source in each(given.mask)]
+    keep = [own["mask"] > 0] if "mask" in own and is_ready else []
+    masks += [] if is_ready else [(da.fmax(own["mask"], 0), True)]
+    masks += [(own["apodisation"], True)] if "apodisation" in own else []
+    # The map's own mask has had its threshold. Only a new one is applied to its apodisation.
+    settled = own.get("apodisation") if given.mask_threshold is None else None
+    keep += [values > threshold for values, _ in masks if values is not settled]
+    keep += [read_exclusion(source, grid, frames) for source in each(given.exclude)]
+    keep += [_holes(grid, catalog, radius) for catalog, radius in _catalogs(given)]
+    _assign(sky, "mask", functools.reduce(operator.and_, keep).astype(np.uint8), origins)
+    if any(apodised for _, apodised in masks):
+        factors = (da.minimum(values.astype(np.float32), 1) for values, _ in masks)
+        _assign(sky, "apodisation", functools.reduce(operator.mul, factors), origins)
+        sky.attrs["mask_threshold"] = max(threshold, sky.attrs.get("mask_threshold", 0))
+
+
+def _assign(sky: xr.Dataset, name: str, values: da.Array, origins: Origins | None) -> None:
+    """Set a variable, and note the files that its dask name stands for, if they are known."""
+    sky[name] = DIMS, values
+    if origins is not None:
+        sky.encoding["origins"] = sky.encoding.get("origins", {}) | {values.name: origins}
+
+
+def _file_origins(source: Any) -> Origins:
+    """The file that a source names, with its state. An array in memory has none."""
+    is_file = isinstance(source, str | os.PathLike)
+    return (Origin.of(split_choices(source)[0]),) if is_file else ()
+
+
+def _threshold(sky: xr.Dataset, given: MapOptions, has_values: bool) -> float:
+    if (threshold := given.mask_threshold) is None:
+        return DEFAULT_THRESHOLD
+    refuse_if(not has_values, "--mask-threshold acts on a mask, and there is none. Give --mask.")
+    refuse_if(
+        threshold == 1, "A mask keeps what is above --mask-threshold, so 1 keeps nothing. Try 0.99."
+    )
+    earlier = sky.attrs.get("mask_threshold", 0)
+    refuse_if(
+        threshold < earlier and given.mask is None,
+        f"The map's mask was cut at {earlier:g}, and a lower --mask-threshold cannot bring its "
+        "pixels back. Give it with the original files.",
+    )
+    return threshold
+
+
+def _catalogs(given: MapOptions) -> list[tuple[Source, float]]:
+    """Each --mask-catalog with its radius."""
+    catalogs, radii = each(given.mask_catalog), each(given.mask_radius)
+    refuse_if(
+        bool(catalogs) != bool(radii) or len(radii) not in (1, len(catalogs)),
+        "--mask-catalog and --mask-radius go together. Give one radius in arcmin for all the "
+        "catalogs, or one for each.",
+    )
+    refuse_if(max(radii, default=0) > 10800, "--mask-radius is over 180°. Give it in arcmin.")
+    return list(zip(catalogs, radii * len(catalogs), strict=False))
+
+
+def _holes(grid: Grid, catalog: Source, radius: float) -> da.Array:
+    rows = compute(read_catalog(catalog)[["ra", "dec"]], label="Reading the sources to mask")
+    placed, name = rows.dropna(), f"--mask-catalog {describe(catalog)}"
+    if len(placed) < len(rows):
+        warn(
+            f"{name}: {len(rows) - len(placed):,} rows have no position, and get no hole. "
+            "Mend or remove them."
+        )
+    ra, dec = placed.to_numpy(float).T
+    y, x = grid.y(dec) + 0.5, grid.x(ra) + 0.5
+    inside = np.count_nonzero((y >= 0) & (y < grid.shape[0]) & (x >= 0) & (x < grid.shape[1]))
+    if inside:
+        log.info(f"{name}: cutting holes of radius {radius:g}′ at {inside:,} positions on the map.")
+    else:
+        warn(f"{name} has no position on the map, which covers {grid}. Check its columns.")
+    return outside_holes(grid, ra, dec, radius)

@@ -1,7 +1,7 @@
 """The halo profiles that options describe, in harmonic space."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from daskscreen.errors import InputError, refuse_if
@@ -26,35 +26,25 @@ def assumed_halo(options: Mapping[str, Any], lmax: int, *, kappa: float = 0) -> 
 
     `options` are those that the user gave, and any may be absent.
     """
-    known = vars(HaloOptions()) | {"kappa": kappa, "kappa_profile": None}
-    defaults = {name: known[name] for name in ("halo", *TAU, *KAPPA)}
-    given: dict[str, Any] = {
-        name: default if options.get(name) is None else options[name]
-        for name, default in defaults.items()
-    }
-    given |= {name: getattr(HaloOptions(**{name: given[name]}), name) for name in NUMBERS}
-    changed = [
-        name
-        for name, value in given.items()
-        if value is not None and (defaults[name] is None or value != defaults[name])
-    ]
-    # Beside a halo, even --kappa 0 is a wish that would not be met.
-    named = [name for name in given if options.get(name) is not None]
-    refuse_contradictions(named if "halo" in named else changed)
-    if given["halo"] is not None:
-        halo = physical_halo(given["halo"])
+    given = {n: options[n] for n in ("halo", *TAU, *KAPPA) if options.get(n) is not None}
+    own, default = HaloOptions.pick({"kappa": kappa} | given), HaloOptions(kappa=kappa)
+    if own.halo is not None:  # Beside a halo, even --kappa 0 is a wish that would not be met.
+        refuse_contradictions(given)
+        halo = physical_halo(own.halo)
         return tabulated_profile(*halo.tau(), lmax), tabulated_profile(*halo.kappa(), lmax)
+    idle = {name for name in NUMBERS if getattr(own, name) == getattr(default, name)}
+    refuse_contradictions(given.keys() - idle)
     for name in ("tau_peak", "kappa"):
-        refuse_if(not math.isfinite(given[name]), f"Give a finite number for {flag(name)}.")
-    tau = gaussian_profile(given["tau_peak"], given["tau_fwhm"], lmax)
-    if "tau_profile" in changed:
+        refuse_if(not math.isfinite(getattr(own, name)), f"Give a finite number for {flag(name)}.")
+    tau = gaussian_profile(own.tau_peak, own.tau_fwhm, lmax)
+    if "tau_profile" in given:
         tau = profile_from(given["tau_profile"], "τ profile", lmax)
-    if "kappa_profile" in changed:
+    if "kappa_profile" in given:
         return tau, profile_from(given["kappa_profile"], "κ profile", lmax)
-    return tau, kappa_profile(lmax, given["kappa"])
+    return tau, kappa_profile(lmax, own.kappa)
 
 
-def refuse_contradictions(given: list[str]) -> None:
+def refuse_contradictions(given: Collection[str]) -> None:
     """Refuse two of these options that describe the same profile."""
     rivals = [("halo", TAU, "τ"), ("halo", KAPPA, "κ")]
     rivals += [("tau_profile", TAU[:2], "τ"), ("kappa_profile", KAPPA[:1], "κ")]

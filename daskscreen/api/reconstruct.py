@@ -35,8 +35,7 @@ from daskscreen.io.stores import finish_store, open_store
 from daskscreen.objects.selection import Selection, check_overlap, count_pixel
 from daskscreen.options import Source, commands, describe, flag, takes
 from daskscreen.options.inputs import CatalogOptions, MapOptions
-from daskscreen.options.measurement import MarginOptions
-from daskscreen.options.outputs import PlotOptions
+from daskscreen.options.measurement import MarginOptions, PlotOptions
 from daskscreen.options.theory import CrossOptions, ReconstructOptions, SignalOptions
 from daskscreen.physics.filters import Filters, pixel_window
 from daskscreen.physics.grid import Grid

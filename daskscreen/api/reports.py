@@ -14,7 +14,7 @@ from daskscreen.io.outputs import check_folder, new_entries, users_own
 from daskscreen.io.paths import PathLike, absolute, is_url, place, reaching
 from daskscreen.io.stores import INDEX, open_zarr
 from daskscreen.options.config import RUN_FILE
-from daskscreen.options.outputs import PLOT_FORMATS
+from daskscreen.options.measurement import PLOT_FORMATS
 
 FIGURES = ("profile", "correlation", "split", "null", "image", "bands", "compare", "sky")
 OUTPUTS = (

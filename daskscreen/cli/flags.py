@@ -10,7 +10,7 @@ import typer
 from typer.core import TyperCommand, TyperOption
 
 from daskscreen.errors import InputError, without_secrets
-from daskscreen.options import Names, Options, flag, option
+from daskscreen.options import Names, Options, flag, kind_of, option
 from daskscreen.options.config import Arguments, Config, ConfigOptions
 
 Command = Callable[..., None]
@@ -55,19 +55,18 @@ def help_of(entry: Field[Any]) -> str:
 
 def metavar_of(entry: Field[Any]) -> str:
     """The word that stands for an option's value."""
-    by_type = {bool: "", int: "N", float: "NUMBER"}
-    plain = next((word for t, word in by_type.items() if entry.type in (t, t | None)), "NAME")
+    plain = {bool: "", int: "N", float: "NUMBER"}.get(kind_of(entry), "NAME")
     return entry.metadata["metavar"] or "|".join(entry.metadata["choices"]) or plain
 
 
 def _parameter(entry: Field[Any], panel: str, configurable: bool) -> inspect.Parameter:
-    name, default = flag(entry.name), entry.default
-    kind: Any = next((t for t in (int, float) if entry.type in (t, t | None)), str) | None
-    if entry.type in (bool, bool | None):
+    name, default, own = flag(entry.name), entry.default, kind_of(entry)
+    kind: Any = (own if own in (int, float) else str) | None
+    if own is bool:
         # A switch that a file has turned on must be one that a flag can turn off.
         can_be_on = configurable or default is not False
         kind, name = bool | None, f"{name}/--no-{name[2:]}" if can_be_on else name
-    elif entry.type in (Names, Names | None) or entry.metadata["repeatable"]:
+    elif own == Names or entry.metadata["repeatable"]:
         kind = list[str] | None
     first: Any = {"is_eager": True, "callback": _configure} if entry.name == "config" else {}
     declared = typer.Option(

@@ -43,6 +43,12 @@ def option(
     return field(default=default, metadata={"help": help, "repeatable": repeatable, **rules})
 
 
+def kind_of(entry: Field[Any]) -> Any:
+    """An option's type, whether or not it may also be None."""
+    kinds = bool, int, float, str, Numbers, Names
+    return next((kind for kind in kinds if entry.type in (kind, kind | None)), Source)
+
+
 def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
@@ -60,10 +66,9 @@ class Options:
 
     def __post_init__(self) -> None:
         for entry in fields(self):
-            value = getattr(self, entry.name)
-            object.__setattr__(
-                self, entry.name, checked(entry, entry.default if value is None else value)
-            )
+            given = getattr(self, entry.name)
+            value = checked(entry, entry.default if given is None else given)
+            object.__setattr__(self, entry.name, value)
 
     @classmethod
     def pick(cls, options: Mapping[str, Any]) -> Self:
@@ -146,13 +151,11 @@ def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[
 
 def _documented(entry: Field[Any]) -> str:
     kinds = {Numbers: "sequence of float", Names: "str or list of str", Source: "path or object"}
-    kinds |= {kind: kind.__name__ for kind in (bool, int, float, str)}
-    kind = next((word for t, word in kinds.items() if entry.type in (t, t | None)), "object")
-    choices = ", ".join(map(repr, entry.metadata["choices"]))
+    kind = kinds.get(kind_of(entry)) or kind_of(entry).__name__
+    if choices := entry.metadata["choices"]:
+        kind += f" {{{', '.join(map(repr, choices))}}}"
     text = textwrap.indent(textwrap.fill(in_python(entry.metadata["help"]), 84), "    ")
-    return (
-        f"{entry.name} : {kind}{choices and f' {{{choices}}}'}, default {entry.default!r}\n{text}"
-    )
+    return f"{entry.name} : {kind}, default {entry.default!r}\n{text}"
 
 
 def checked(entry: Field[Any], value: Any) -> Any:
@@ -161,18 +164,17 @@ def checked(entry: Field[Any], value: Any) -> Any:
         value = value[0] if value else None
     if value is None:
         return None
-    name, rules = flag(entry.name), entry.metadata
-    many = entry.type in (Names, Names | None, Numbers, Numbers | None)
-    if entry.type in (Numbers, Numbers | None):
+    name, rules, kind = flag(entry.name), entry.metadata, kind_of(entry)
+    if kind == Numbers:
         value = _numbers(name, value, rules["count"])
-    elif many:
+    elif kind == Names:
         words = [value] if isinstance(value, str) else value
         value = tuple(dict.fromkeys(part for word in words for part in str(word).split(",")))
-    elif entry.type in (int, int | None, float, float | None):
-        (number,), whole = _numbers(name, value, 1), entry.type in (int, int | None)
+    elif kind in (int, float):
+        (number,), whole = _numbers(name, value, 1), kind is int
         refuse_if(whole and not number.is_integer(), f"{name} is {value}. Give a whole number.")
         value = int(value if isinstance(value, Integral) else number) if whole else number
-    for item in value if many else (value,):
+    for item in value if kind in (Numbers, Names) else (value,):
         if rules["choices"] and item not in rules["choices"]:
             raise InputError(f"{name}: '{item}' is unknown. Choose {', '.join(rules['choices'])}.")
         if rules["minimum"] is not None and not rules["minimum"] <= item < math.inf:

@@ -3,9 +3,13 @@
 from daskscreen.options import fitting, measurement, simulation, theory
 from daskscreen.options.config import ConfigOptions
 from daskscreen.options.inputs import CatalogOptions, MapOptions
-from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
-from daskscreen.options.outputs import PlotOptions
+from daskscreen.options.measurement import (
+    FilterOptions,
+    MarginOptions,
+    PhotometryOptions,
+)
 
+_WRITING = (measurement.PlotOptions, ConfigOptions)
 IMPORT_MAP = (MapOptions,)
 IMPORT_CATALOG = (CatalogOptions,)
 INFO = (MapOptions, CatalogOptions)
@@ -13,23 +17,10 @@ FILTER = (MapOptions, FilterOptions, MarginOptions, ConfigOptions)
 _MEASURING = (MapOptions, CatalogOptions, FilterOptions, MarginOptions, PhotometryOptions)
 PHOTOMETRY = (*_MEASURING, ConfigOptions)
 _STACKING = (measurement.StackOptions, measurement.CovarianceOptions, measurement.FitOptions)
-STACK = (*_MEASURING, *_STACKING, PlotOptions, ConfigOptions)
-FIT = (fitting.ModelOptions, fitting.ParameterOptions, PlotOptions, ConfigOptions)
+STACK = (*_MEASURING, *_STACKING, *_WRITING)
+FIT = (fitting.ModelOptions, fitting.ParameterOptions, *_WRITING)
 _SIMULATED = (simulation.SkyOptions, simulation.SurveyEffectOptions, simulation.HaloOptions)
 SIMULATE = (*_SIMULATED, CatalogOptions, ConfigOptions)
-FORECAST = (
-    theory.SurveyOptions,
-    theory.SignalOptions,
-    theory.ForecastOptions,
-    PlotOptions,
-    ConfigOptions,
-)
+FORECAST = (theory.SurveyOptions, theory.SignalOptions, theory.ForecastOptions, *_WRITING)
 _CROSS_SPECTRUM = (theory.CrossOptions, CatalogOptions, theory.SignalOptions)
-RECONSTRUCT = (
-    MapOptions,
-    theory.ReconstructOptions,
-    MarginOptions,
-    *_CROSS_SPECTRUM,
-    PlotOptions,
-    ConfigOptions,
-)
+RECONSTRUCT = (MapOptions, theory.ReconstructOptions, MarginOptions, *_CROSS_SPECTRUM, *_WRITING)

@@ -11,12 +11,11 @@ from dataclasses import Field, dataclass, fields
 from pathlib import Path
 from typing import Any, Self
 
+from daskscreen import options
 from daskscreen.errors import InputError, as_unicode, refuse_if
-from daskscreen.options import Names, Numbers, Options, Source, checked, each, flag, option
+from daskscreen.options import Names, Numbers, Options, Source, checked, each, flag, kind_of, option
 
 RUN_FILE = "run.toml"
-# These say where a command runs, which in Python is up to dask.
-_TERMINAL_ONLY = {"workers", "scheduler", "quiet"}
 
 
 class Arguments(Options, title="Arguments"):
@@ -119,7 +118,7 @@ class ConfigOptions(Options, title="Configuration"):
             if known.get(name) is None and name in config.entries and _is_empty(given.get(name)):
                 given.pop(name, None)
         lacking = []
-        for name in (name for name in config.entries if name not in _TERMINAL_ONLY):
+        for name in (name for name in config.entries if name not in options.FLAGS_ONLY):
             if (entry := entries.get(name)) is None:
                 raise _unknown(config, name, [key_of(n) for n in entries if entries[n]])
             if not (records := config.unwritten(name)):
@@ -175,11 +174,8 @@ def located(entry: Field[Any], value: Any, folder: Path | str) -> Any:
     if not isinstance(value, str | os.PathLike) or not (entry.type is Source or "FILE" in forms):
         return value
     text = os.fspath(value).removeprefix("file://")
-    if (
-        "://" in text
-        or ("ADDRESS" in forms and ":" in text)
-        or ("|" in forms and text in forms.split("|"))
-    ):
+    is_address = "://" in text or ("ADDRESS" in forms and ":" in text)
+    if is_address or ("|" in forms and text in forms.split("|")):
         return text
     if "|" in forms and re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text):
         return float(text)
@@ -218,16 +214,12 @@ def _accepted(entry: Field[Any]) -> tuple[tuple[type, ...], bool, str]:
         Numbers: ((int, float, str), True, "a list of numbers"),
         Names: ((str,), True, "a name in quotes, or a list of them"),
     }
-    for kind, accepted in by_type.items():
-        if entry.type in (kind, kind | None):
-            return accepted
+    if kind_of(entry) in by_type:
+        return by_type[kind_of(entry)]
     if entry.type is Source and "|" in forms:
         return (str, int, float), is_list, "a number, or a path in quotes"
     if entry.type is Source:
         is_list = is_list or entry.name == "catalog"
         return (str,), is_list, "a path in quotes" + ", or a list of them" * is_list
-    return (
-        (str, int) if forms.startswith("N|") or entry.name in ("ra", "dec") else (str,),
-        is_list,
-        "a string, in quotes",
-    )
+    is_numbered = forms.startswith("N|") or entry.name in ("ra", "dec")
+    return (str, int) if is_numbered else (str,), is_list, "a string, in quotes"

@@ -1,7 +1,8 @@
-"""Options of the measurement: filters, apertures, the stack and its errors."""
+"""Options of the measurement: filters, apertures, the stack, its errors and its figures."""
 
 from daskscreen.options import Names, Numbers, Options, Source, option
 
+PLOT_FORMATS = ("png", "pdf")
 PRESETS = ("schutt24", "lensing-safe", "hardened")
 
 
@@ -249,3 +250,11 @@ class FitOptions(Options, title="Model fit"):
         minimum=0,
     )
     kappa_profile: Source = option(None, "Or a tabulated κ: radius in arcmin, κ.", metavar="FILE")
+
+
+class PlotOptions(Options, title="Plot"):
+    """Options for the figures."""
+
+    plot_format: Names = option(
+        ("png",), "The figures' format, or both with a comma.", choices=PLOT_FORMATS
+    )

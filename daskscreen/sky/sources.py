@@ -8,7 +8,7 @@ import xarray as xr
 
 from daskscreen.errors import log
 from daskscreen.io.layout import DIMS, grid_of
-from daskscreen.io.maps.holes import outside_holes
+from daskscreen.io.maps.chunks import outside_holes
 from daskscreen.io.stores import open_fields, open_zarr
 from daskscreen.physics.filters import Filters, fine_window
 from daskscreen.physics.units import ARCMIN, Array

@@ -1,19 +1,23 @@
-"""Stacks of image planes, of which any rectangle can be read without the rest."""
+"""Stacks of image planes, of which any rectangle can be read; and FITS images written by bands."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
 from daskscreen.errors import InputError, check_limit
+from daskscreen.io.fields import Field, blocks
 from daskscreen.io.files import damaged, open_bytes
-from daskscreen.io.hdus import DTYPES, Hdu, open_hdus
+from daskscreen.io.hdus import BLOCK, DTYPES, Hdu, open_hdus
+from daskscreen.io.layout import CHUNK, wcs_header
 from daskscreen.io.maps.geometry import Geometry, geometry_of
 from daskscreen.io.maps.values import LIMITS, as_float32
+from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 
 # Reads the rows and columns of one plane, as they are stored.
@@ -67,13 +71,9 @@ class Image:
 def fits_image(hdu: Hdu) -> Image:
     header = hdu.header
     if hdu.is_tiled:
-        reader: Reader = partial(_read_tiles, hdu.path, hdu.index)
         quantised = header.get("ZBITPIX") not in (-32, -64) or "ZSCALE" in header.values()
-    else:
-        dtype = np.dtype(DTYPES[header["BITPIX"]])
-        reader = partial(_read_rows, hdu.path, hdu.offset, hdu.shape, dtype)
-        quantised = header["BITPIX"] > 0
-    return _image(hdu.path, header, hdu.shape, reader, quantised)
+        return _image(hdu.path, header, hdu.shape, partial(_read_tiles, hdu), quantised)
+    return _image(hdu.path, header, hdu.shape, partial(_read_rows, hdu), header["BITPIX"] > 0)
 
 
 def hdf_image(path: str) -> Image:
@@ -143,30 +143,22 @@ def _plain(value: Any) -> Any:
     return value.decode() if isinstance(value, bytes) else value
 
 
-def _read_rows(
-    path: str,
-    offset: int,
-    shape: tuple[int, ...],
-    dtype: np.dtype,
-    plane: tuple[int, ...],
-    rows: slice,
-    columns: slice,
-) -> Array:
-    stored = np.empty((rows.stop - rows.start, columns.stop - columns.start), dtype)
-    first = int(np.ravel_multi_index((*plane, rows.start, columns.start), shape))
-    with open_bytes(path, jumping=True) as file:
+def _read_rows(hdu: Hdu, plane: tuple[int, ...], rows: slice, columns: slice) -> Array:
+    shape = rows.stop - rows.start, columns.stop - columns.start
+    stored = np.empty(shape, DTYPES[hdu.header["BITPIX"]])
+    first = int(np.ravel_multi_index((*plane, rows.start, columns.start), hdu.shape))
+    width = hdu.shape[-1]
+    with open_bytes(hdu.path, jumping=True) as file:
         for number, row in enumerate(stored.view(np.uint8)):
-            file.seek(offset + (first + number * shape[-1]) * dtype.itemsize)
+            file.seek(hdu.offset + (first + number * width) * stored.itemsize)
             if file.readinto(row) < len(row):  # type: ignore[attr-defined]
-                raise damaged(path, "it ends within the image")
+                raise damaged(hdu.path, "it ends within the image")
     return stored
 
 
-def _read_tiles(
-    path: str, index: int, plane: tuple[int, ...], rows: slice, columns: slice
-) -> Array:
-    with open_hdus(path, do_not_scale_image_data=True) as file:
-        return file[index].section[(*plane, rows, columns)]
+def _read_tiles(hdu: Hdu, plane: tuple[int, ...], rows: slice, columns: slice) -> Array:
+    with open_hdus(hdu.path, do_not_scale_image_data=True) as file:
+        return file[hdu.index].section[(*plane, rows, columns)]
 
 
 def _read_hdf(path: str, plane: tuple[int, ...], rows: slice, columns: slice) -> Array:
@@ -178,3 +170,18 @@ def _read_hdf(path: str, plane: tuple[int, ...], rows: slice, columns: slice) ->
 
 def _read_memory(array: Array, plane: tuple[int, ...], rows: slice, columns: slice) -> Array:
     return np.asarray(array[plane][rows, columns])
+
+
+def write_fits(path: Path, grid: Grid, field: Field, unit: str) -> None:
+    """Write a field as a float32 image. pixell writes only a map that is whole in memory."""
+    rows, columns = grid.shape
+    header = fits.Header(
+        {"SIMPLE": True, "BITPIX": -32, "NAXIS": 2, "NAXIS1": columns, "NAXIS2": rows}
+    )
+    header.extend(wcs_header(grid))
+    header["BUNIT"] = unit
+    with path.open("wb") as file:
+        file.write(header.tostring().encode())
+        for band in blocks(rows, CHUNK):
+            file.write(np.ascontiguousarray(field[band, :], ">f4").data)
+        file.write(bytes(-file.tell() % BLOCK))

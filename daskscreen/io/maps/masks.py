@@ -3,24 +3,22 @@
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.tokenize import tokenize
 
-from daskscreen.errors import InputError, check_limit, log, warn
+from daskscreen.errors import InputError, check_limit, log, refuse_if, warn
 from daskscreen.io.layout import DIMS, grid_of, wcs_header
 from daskscreen.io.maps import healpix
-from daskscreen.io.maps.chunks import lazy_array, same
+from daskscreen.io.maps.chunks import TILE, Box, fill_by_tiles, lazy_array, nearest
 from daskscreen.io.maps.datasets import conformed
 from daskscreen.io.maps.frames import Frames, covering_grid
 from daskscreen.io.maps.geometry import native_grid, outline
 from daskscreen.io.maps.images import Image, memory_image
-from daskscreen.io.maps.sampling import TILE, fill_by_tiles, nearest
 from daskscreen.io.maps.sources import Opened, Source, open_source
 from daskscreen.io.maps.tables import Table
 from daskscreen.io.maps.values import declared_unit, is_fractional, parse_unit
@@ -41,18 +39,15 @@ def read_mask(source: Source, grid: Grid, frames: Frames = NO_FRAME) -> tuple[da
 
     A pixel of the grid takes the least value of any finer pixels that it holds.
     """
-    opened = _open(source, grid, "mask", frames)
-    values, survey = _read(opened, grid, "mask", _not_negative)
-    if missed := _misses(survey, grid, "mask"):
-        raise InputError(missed)
+    values, survey = _read(_open(source, grid, "mask", frames), grid, "mask", _not_negative)
+    _check_overlap(survey, grid, "mask")
     return values, survey.fractional()
 
 
 def read_exclusion(source: Source, grid: Grid, frames: Frames = NO_FRAME) -> da.Array:
     """True on `grid` where a map in which 1 means drop keeps the sky, as it does off its edges."""
     values, survey = _read(_open(source, grid, "mask", frames), grid, "mask", _not_flagged)
-    if missed := _misses(survey, grid, "--exclude map"):
-        warn(missed)
+    _check_overlap(survey, grid, "--exclude map", needed=False)
     return values > 0
 
 
@@ -64,8 +59,7 @@ def read_ivar(source: Source, grid: Grid, frames: Frames = NO_FRAME) -> tuple[da
     """
     opened = _open(source, grid, "ivar", frames)
     values, survey = _read(opened, grid, "ivar", _not_negative)
-    if missed := _misses(survey, grid, "ivar"):
-        raise InputError(missed)
+    _check_overlap(survey, grid, "ivar")
     if np.sum(survey.sample < 0) > 0.01 * np.sum(survey.sample > 0):
         raise InputError(
             f"{survey.label} has negative values, so it is not an inverse variance. "
@@ -82,8 +76,7 @@ def read_ivar(source: Source, grid: Grid, frames: Frames = NO_FRAME) -> tuple[da
     return values, own is None or own.equal_area
 
 
-@dataclass(frozen=True)
-class _Survey:
+class _Survey(NamedTuple):
     """A first look at a mask or a noise map."""
 
     label: str
@@ -94,7 +87,7 @@ class _Survey:
 
 
 def _open(source: Any, grid: Grid, role: str, frames: Frames) -> Opened:
-    """Besides the forms of a map, this takes an array of the map's shape, or with its own axes."""
+    """Open a file or an ndmap, or an array that has the map's shape or its own RA and Dec."""
     if not hasattr(source, "shape") or hasattr(source, "wcs"):
         return open_source(source, role, frames)
     if isinstance(source, xr.DataArray) and set(source.dims) == set(DIMS):
@@ -113,16 +106,16 @@ def _open(source: Any, grid: Grid, role: str, frames: Frames) -> Opened:
 
 
 def _read(opened: Opened, grid: Grid, role: str, meaning: Meaning) -> tuple[da.Array, _Survey]:
-    """`meaning` turns stored values, which may be NaN, into those that are put on the grid."""
+    """A file on a grid, and a first look at it. `meaning` converts its values, NaN among them."""
     content = opened.content
+    source: object = content
     part: object
     if isinstance(content, Table):
         column = content.column(role, opened.part)
         found = healpix.find_coverage(content, column, skip_zeros=False)
-        survey = _Survey(
-            content.label, column.unit, found.outline, found.sample, lambda: found.fractional
-        )
-        load: Callable[[], Any] = partial(healpix.load_pixels, content, column, found.pixels)
+        label, unit = content.label, column.unit
+        survey = _Survey(label, unit, found.outline, found.sample, lambda: found.fractional)
+        source = partial(healpix.load_pixels, content, column, found.pixels)
         split = _split(grid, HEALPIX_SIDE / content.nside, HEALPIX_WIDTH / content.nside, role)
         fill, part = partial(_healpix_chunk, grid, split, meaning), column.span.start
     elif isinstance(content, healpix.Sparse):
@@ -134,8 +127,7 @@ def _read(opened: Opened, grid: Grid, role: str, meaning: Meaning) -> tuple[da.A
         enough = 2 ** math.ceil(math.log2(2 * HEALPIX_SIDE / math.degrees(grid.pixel)))
         nside = min(max(enough, content.coarse), content.nside)
         split = _split(grid, HEALPIX_SIDE / nside, HEALPIX_WIDTH / nside, role)
-        load, part = partial(same, content), content.field
-        fill = partial(_sparse_chunk, grid, nside, split, meaning)
+        fill, part = partial(_sparse_chunk, grid, nside, split, meaning), content.field
         log.info(
             f"{label} (HealSparse, nside {content.nside}{f', field {part}' if part else ''}) is "
             "put on the map's grid. --mask keeps the pixels that it sets; --exclude drops them."
@@ -144,7 +136,6 @@ def _read(opened: Opened, grid: Grid, role: str, meaning: Meaning) -> tuple[da.A
         part, geometry = _plane(content, opened.part, role), content.geometry
         unit, fractional = declared_unit(content.header), partial(_may_be_fractional, content, part)
         survey = _Survey(content.label, unit, outline(geometry), content.sample(part), fractional)
-        load = partial(same, content)
         if corner := _corner(native_grid(geometry), grid):
             fill = partial(_aligned_chunk, corner, part, meaning)
         else:
@@ -152,7 +143,7 @@ def _read(opened: Opened, grid: Grid, role: str, meaning: Meaning) -> tuple[da.A
             fill = partial(_resampled_chunk, grid, split, part, meaning)
             log.info(f"{content.label} is resampled to the map's grid.")
     name = f"{role}-{tokenize(opened.token, part, grid, meaning.__name__)}"
-    return lazy_array(name, grid, np.float32, load, fill, opened.origin), survey
+    return lazy_array(name, grid, source, fill, opened.origin), survey
 
 
 def _plane(image: Image, choice: str | None, role: str) -> int:
@@ -221,14 +212,9 @@ def _split(grid: Grid, side: float, width: float, role: str) -> int:
 
 
 def _aligned_chunk(
-    corner: tuple[float, int],
-    plane: int,
-    meaning: Meaning,
-    image: Image,
-    rows: slice,
-    columns: slice,
+    corner: tuple[float, int], plane: int, meaning: Meaning, image: Image, box: Box
 ) -> Array:
-    top, left = corner
+    (top, left), (rows, columns) = corner, box
     rows = slice(rows.start + math.floor(top), rows.stop + math.ceil(top))
     values = meaning(image.read(plane, rows, slice(columns.start + left, columns.stop + left)))
     if top % 1 == 0:
@@ -241,7 +227,7 @@ def _aligned_chunk(
 
 
 def _resampled_chunk(
-    grid: Grid, split: int, plane: int, meaning: Meaning, image: Image, rows: slice, columns: slice
+    grid: Grid, split: int, plane: int, meaning: Meaning, image: Image, box: Box
 ) -> Array:
     # Tiles shrink as the image gets finer, so that each reads a bounded part of it.
     fineness = max(split, math.degrees(grid.pixel) / image.geometry.sides[0])
@@ -251,47 +237,40 @@ def _resampled_chunk(
     outside = meaning(np.full(1, np.nan, np.float32))
 
     def value_at(ra: Array, dec: Array) -> Array:
-        values = nearest(lambda *box: meaning(image.read(plane, *box)), image.geometry, ra, dec)
+        values = nearest(lambda part: meaning(image.read(plane, *part)), image.geometry, ra, dec)
         np.copyto(values, outside, where=np.isnan(values))
         return values
 
-    return fill_by_tiles(value_at, grid, rows, columns, tile, split)
+    return fill_by_tiles(value_at, grid, box, tile, split)
 
 
 def _healpix_chunk(
-    grid: Grid, split: int, meaning: Meaning, rings: healpix.Rings, rows: slice, columns: slice
+    grid: Grid, split: int, meaning: Meaning, rings: healpix.Rings, box: Box
 ) -> Array:
     tile = (math.ceil(TILE / split),) * 2
-    return fill_by_tiles(lambda *at: meaning(rings.nearest(*at)), grid, rows, columns, tile, split)
+    return fill_by_tiles(lambda *at: meaning(rings.nearest(*at)), grid, box, tile, split)
 
 
 def _sparse_chunk(
-    grid: Grid,
-    nside: int,
-    split: int,
-    meaning: Meaning,
-    sparse: healpix.Sparse,
-    rows: slice,
-    columns: slice,
+    grid: Grid, nside: int, split: int, meaning: Meaning, sparse: healpix.Sparse, box: Box
 ) -> Array:
     # Upright strips, taken from left to right, need few blocks at a time, and each only once.
     strip = TILE, math.ceil(TILE / split**2)
-    return fill_by_tiles(sparse.lookup(nside, meaning), grid, rows, columns, strip, split)
+    return fill_by_tiles(sparse.lookup(nside, meaning), grid, box, strip, split)
 
 
-def _misses(survey: _Survey, grid: Grid, role: str) -> str | None:
-    """The complaint, if a file has no pixel on the map."""
+def _check_overlap(survey: _Survey, grid: Grid, role: str, needed: bool = True) -> None:
+    """Refuse a file that has no pixel on the map, or only warn if it is not `needed`."""
     ra, dec, margin = survey.outline
     y = np.clip(grid.y(dec), -0.5, grid.shape[0] - 0.5)
     x = np.clip(grid.x(ra), -0.5, grid.shape[1] - 0.5)
     # From each point to the nearest place on the map.
-    distance = np.hypot(
-        grid.dec(y) - dec, (grid.x(ra) - x) * grid.ra_step * np.cos(np.radians(dec))
-    )
-    if distance.min() <= margin:
-        return None
-    own = covering_grid(ra, dec, margin, 10_000, survey.label)
-    return (
-        f"The {role} {survey.label} covers {own}, and misses the map, which covers {grid}. "
-        "Check that they belong together, and a HEALPix file's frame (--frame)."
-    )
+    across = (grid.x(ra) - x) * grid.ra_step * np.cos(np.radians(dec))
+    if np.hypot(grid.dec(y) - dec, across).min() > margin:
+        own = covering_grid(ra, dec, margin, 10_000, survey.label)
+        message = (
+            f"The {role} {survey.label} covers {own}, and misses the map, which covers {grid}. "
+            "Check that they belong together, and a HEALPix file's frame (--frame)."
+        )
+        refuse_if(needed, message)
+        warn(message)

@@ -12,25 +12,14 @@ from dask.tokenize import tokenize
 
 from daskscreen.errors import InputError, as_unicode, log, refuse_if, warn, without_secrets
 from daskscreen.io.layout import map_dataset
-from daskscreen.io.maps import healpix
-from daskscreen.io.maps.chunks import lazy_array, same
+from daskscreen.io.maps import healpix, values
+from daskscreen.io.maps.chunks import Box, fill_by_tiles, interpolated, lazy_array
 from daskscreen.io.maps.frames import Frames, covering_grid
 from daskscreen.io.maps.geometry import native_grid, outline, wcs_cards
 from daskscreen.io.maps.images import Image
-from daskscreen.io.maps.sampling import fill_by_tiles, interpolated
 from daskscreen.io.maps.sources import Opened, Source, open_source
 from daskscreen.io.maps.tables import Table
-from daskscreen.io.maps.values import (
-    ZERO_HALO,
-    blank_zeros,
-    check_sample,
-    check_unweighted,
-    declared_unit,
-    limits_of,
-    polarisation_convention,
-    stated_unit,
-    unit_in_names,
-)
+from daskscreen.io.maps.values import ZERO_HALO, declared_unit, stated_unit
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array, unit_attrs
 
@@ -63,7 +52,7 @@ def read_map(
         field = opened.part
     content = opened.content
     assert not isinstance(content, healpix.Sparse)
-    check_unweighted(content.header, content.label)
+    values.check_unweighted(content.header, content.label)
     if isinstance(content, Table):
         sky = _from_table(content, opened, unit, field, keep_zeros)
     else:
@@ -71,7 +60,7 @@ def read_map(
             log.info(f"{content.label} is placed by its WCS: --frame is for HEALPix files only.")
         sky = _from_image(content, opened, unit, field, keep_zeros)
     origins = (opened.origin,) if opened.origin else ()
-    names = [values.data.name for values in sky.values()]
+    names = [array.data.name for array in sky.values()]
     sky.encoding = {"source": content.label, "origins": dict.fromkeys(names, origins)}
     return sky.assign_attrs(source=as_unicode(without_secrets(content.label)))
 
@@ -82,11 +71,11 @@ def _from_image(
     planes, geometry = _planes(image, field), image.geometry
     header = image.header
     declared = declared_unit(header, "BUNIT" if header.get("BUNIT") else "TUNIT1")
-    declared = unit_in_names(declared, header.get("BTYPE"), header.get("EXTNAME"))
+    declared = values.unit_in_names(declared, header.get("BTYPE"), header.get("EXTNAME"))
     stated = stated_unit(declared, unit, image.label)
     scale, quantity = stated or (1.0, "temperature")
-    image = replace(image, limits=limits_of(stated))
-    check_sample(image.sample(planes["I"]), declared, unit, keep_zeros, image.label)
+    image = replace(image, limits=values.limits_of(stated))
+    values.check_sample(image.sample(planes["I"]), declared, unit, keep_zeros, image.label)
     attrs: dict[str, Any] = unit_attrs(quantity) | {"source_frame": geometry.frame}
     if image.header.get("ZQUANTIZ") == "SUBTRACTIVE_DITHER_1" and image.quantised:
         warn(
@@ -106,7 +95,7 @@ def _from_image(
         settings = grid, plane, -scale if flipped else scale, keep_zeros
         name = f"map-{tokenize(opened.token, settings, image.limits)}"
         fill = partial(_image_chunk, *settings)
-        return lazy_array(name, grid, np.float32, partial(same, image), fill, opened.origin)
+        return lazy_array(name, grid, image, fill, opened.origin)
 
     arrays = {stokes: component(plane) for stokes, plane in planes.items()}
     return map_dataset(grid, arrays, band_limit=band_limit, **attrs)
@@ -125,7 +114,7 @@ def _is_stokes(image: Image) -> bool:
 
 def _u_is_flipped(image: Image) -> bool:
     """As in pixell, a named Stokes axis that states no convention has that of FITS: IAU."""
-    convention = polarisation_convention(image.header)
+    convention = values.polarisation_convention(image.header)
     if convention is None and "STOKES" in image.header["CTYPE*"].values():
         log.info(
             f"{image.label} has a Stokes axis and no POLCCONV: taking U to be IAU's. "
@@ -158,24 +147,18 @@ def _planes(image: Image, field: int | str | None) -> dict[str, int]:
 
 
 def _image_chunk(
-    grid: Grid,
-    plane: int,
-    scale: float,
-    keep_zeros: bool,
-    image: Image,
-    rows: slice,
-    columns: slice,
+    grid: Grid, plane: int, scale: float, keep_zeros: bool, image: Image, box: Box
 ) -> Array:
-    def window(*box: slice) -> Array:
-        wider = (slice(side.start - ZERO_HALO, side.stop + ZERO_HALO) for side in box)
-        values = image.read(plane, *wider)
+    def window(part: Box) -> Array:
+        wider = (slice(side.start - ZERO_HALO, side.stop + ZERO_HALO) for side in part)
+        pixels = image.read(plane, *wider)
         if not keep_zeros:
-            blank_zeros(values, image.quantised)
-        return values[ZERO_HALO:-ZERO_HALO, ZERO_HALO:-ZERO_HALO] * np.float32(scale)
+            values.blank_zeros(pixels, image.quantised)
+        return pixels[ZERO_HALO:-ZERO_HALO, ZERO_HALO:-ZERO_HALO] * np.float32(scale)
 
     if native_grid(image.geometry):
-        return window(rows, columns)
-    return fill_by_tiles(partial(interpolated, window, image.geometry), grid, rows, columns)
+        return window(box)
+    return fill_by_tiles(partial(interpolated, window, image.geometry), grid, box)
 
 
 def _from_table(
@@ -194,11 +177,13 @@ def _from_table(
         columns = {"I": table.column("map")}
     else:
         columns = {"I": columns.get(str(field).upper()) or table.column("map", field)}
-    declared = unit_in_names(columns["I"].unit, columns["I"].name, table.header.get("EXTNAME"))
+    declared = values.unit_in_names(
+        columns["I"].unit, columns["I"].name, table.header.get("EXTNAME")
+    )
     stated = stated_unit(declared, unit, table.label)
-    table = replace(table, limits=limits_of(stated))
+    table = replace(table, limits=values.limits_of(stated))
     found = healpix.find_coverage(table, columns["I"], skip_zeros=not keep_zeros)
-    check_sample(found.sample, declared, unit, keep_zeros, table.label)
+    values.check_sample(found.sample, declared, unit, keep_zeros, table.label)
     grid = covering_grid(*found.outline, band_limit, table.label)
     log.info(
         f"{table.label} (HEALPix, nside {table.nside}, {table.frame}) is resampled to ICRS CAR "
@@ -212,12 +197,10 @@ def _from_table(
         load = partial(healpix.load_sky, table, column, found.pixels, keep_zeros)
         token = tokenize(opened.token, grid, column.span.start, factor, keep_zeros, table.limits)
         name, fill = f"map-{token}", partial(_healpix_chunk, grid, factor)
-        arrays[stokes] = lazy_array(name, grid, np.float32, load, fill, opened.origin)
+        arrays[stokes] = lazy_array(name, grid, load, fill, opened.origin)
     attrs = {"band_limit": band_limit, "source_frame": table.frame, "exact_to": 2 * table.nside}
     return map_dataset(grid, arrays, **unit_attrs(quantity), **attrs)
 
 
-def _healpix_chunk(
-    grid: Grid, scale: float, rings: healpix.Rings, rows: slice, columns: slice
-) -> Array:
-    return fill_by_tiles(rings.interpolated, grid, rows, columns) * np.float32(scale)
+def _healpix_chunk(grid: Grid, scale: float, rings: healpix.Rings, box: Box) -> Array:
+    return fill_by_tiles(rings.interpolated, grid, box) * np.float32(scale)

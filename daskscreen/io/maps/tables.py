@@ -14,11 +14,16 @@ from daskscreen.errors import InputError, check_limit, log, warn
 from daskscreen.io.files import open_bytes
 from daskscreen.io.hdus import FitsColumn, Hdu, table_columns
 from daskscreen.io.maps.frames import Frames
-from daskscreen.io.maps.roles import USUAL_NAMES
 from daskscreen.io.maps.values import LIMITS, as_float32, declared_unit
 from daskscreen.physics.units import Array
 
 BLOCK_PIXELS = 2**20
+# What the HDU or column that holds each kind of map is usually called.
+USUAL_NAMES = {
+    "map": {"I", "T", "I_STOKES", "TEMPERATURE", "SIGNAL", "MAP", "SCI", "IMAGE"},
+    "mask": {"MASK", "TMASK"},
+    "ivar": {"IVAR", "INVVAR", "WEIGHT", "WEIGHTS", "WHT", "HITS", "N_OBS", "TT"},
+}
 INDEX_NAMES = {"PIXEL", "PIX", "IPIX", "HPIX", "HPXPIX", "HEALPIX"}
 
 
