@@ -24,7 +24,7 @@ from daskscreen.physics.filters import CUTS, Filters
 from daskscreen.physics.forecast import BIASES, Forecast, quadratic_forecast, stack_forecast
 from daskscreen.physics.harmonics import integrate, multipoles
 from daskscreen.physics.quadratic import HARDENINGS, MapWeights, QuadraticEstimator
-from daskscreen.physics.response import StackModel
+from daskscreen.physics.response import MapModel, StackModel
 from daskscreen.physics.spectra import EXPERIMENTS, SAMPLES, cmb
 from daskscreen.physics.units import ARCMIN, Array
 
@@ -171,8 +171,9 @@ def _methods(
 def _stack_model(filters: Filters, survey: Survey) -> StackModel:
     sky = cmb(len(survey.beam) - 1)
     band, disk = slice(filters.lmax + 1), Annuli.disk(filters.default_disk)
+    own = MapModel(survey.beam, sky, survey.observed)
     large = filters.large(multipoles(filters.lmax))
-    model = StackModel(filters, survey.beam, large, Annuli.rings(), disk, sky, survey.observed)
+    model = StackModel(filters, own, large, Annuli.rings(), disk)
     if not filters.has_nuisances:
         return model
     weights = MapWeights(survey.beam[band], survey.observed[band])

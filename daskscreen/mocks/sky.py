@@ -50,12 +50,7 @@ def _imprint(
     assert space.scratch is not None
     objects = grid_catalog(frame, Selection(grid), sphere.lmax, space.scratch)
     density = objects.density(sphere.lmax, objects.unit)
-    mean_density = float(
-        objects.unit
-        * sum(space.map(_total_weight, objects.parts()))
-        / grid.areas().sum()
-        / grid.shape[1]
-    )
+    mean_density = objects.unit * sum(space.map(_total_weight, objects.parts())) / grid.area
     # The mean τ is already in the CMB's observed spectrum, and a uniform sheet lenses nothing.
     excess = sphere.analyse(space, Formula(partial(np.add, -mean_density), [density]))
     parts: list[Field] = []
@@ -78,9 +73,8 @@ def _imprint(
 
 
 def _total_weight(part: CatalogGrid) -> float:
-    return sum(
-        float(np.sum(c.weight if isinstance(c, Objects) else c.total, dtype=float)) for c in part
-    )
+    weights = (some.weight if isinstance(some, Objects) else some.total for some in part)
+    return sum(float(np.sum(some, dtype=float)) for some in weights)
 
 
 def _add(*parts: Array) -> Array:

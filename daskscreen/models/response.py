@@ -67,13 +67,10 @@ def stack_model(settings: StackSettings, maps: MapSet, nodes: Nodes | None) -> S
     own = _map_model(sky, None if maps.large_from else nodes)
     return StackModel(
         sky.settings.filters,
-        own.beam,
+        own,
         maps.large.large_window,
         rings,
         Annuli.disk(sky.settings.disk),
-        own.cmb,
-        own.observed,
-        own.transfer,
         terms=products[0].terms if products else (),
         large_map=_map_model(maps.large, nodes) if maps.large_from else None,
     )

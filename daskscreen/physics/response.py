@@ -24,7 +24,10 @@ FURTHEST = 1500
 
 
 class MapModel(NamedTuple):
-    """What a map holds: the `cmb` through a `beam` and a `transfer`, in an `observed` spectrum."""
+    """What a map holds, by ℓ: the `cmb` through a `beam`, in an `observed` spectrum with noise.
+
+    `transfer` is what the map keeps of the sky's amplitude, beyond the beam.
+    """
 
     beam: Array
     cmb: Array
@@ -37,9 +40,8 @@ class StackModel:
     """The expected profile and noise of a stack. Its arrays run at least to `filters.lmax`.
 
     `large` is the large leg's whole filter, applied after any division by the beam, and `disk`
-    is the aperture of t_large. `cmb` has no beam; `observed` is the map's spectrum, with beam
-    and noise. `transfer` is what the map keeps of the sky's amplitude, beyond the beam. T_L comes
-    from `large_map`, if it is another. Halo profiles have no beam, and run at least to `halo_lmax`.
+    is the aperture of t_large. Both legs come from `sky`, unless T_L has a `large_map` of its own.
+    Halo profiles have no beam, and run at least to `halo_lmax`.
 
     Under a product filter, `terms` are those of the product map, if not the preset's one term. A
     `threshold` (on |T_L| at the object, in µK; the estimator's a) then changes the profile.
@@ -48,13 +50,10 @@ class StackModel:
     """
 
     filters: Filters
-    beam: Array
+    sky: MapModel
     large: Array
     rings: Annuli
     disk: Annuli
-    cmb: Array
-    observed: Array
-    transfer: Array | float = 1.0
     threshold: tuple[float, Weighting] | None = None
     terms: Terms = ()
     large_map: MapModel | None = None
@@ -204,9 +203,7 @@ class StackModel:
     @cached_property
     def _maps(self) -> list[MapModel]:
         """The maps of the large leg and of the small one, up to lmax."""
-        own = MapModel(self.beam, self.cmb, self.observed, self.transfer)
-        maps = self.large_map or own, own
-        cut = self._cut
+        maps, cut = (self.large_map or self.sky, self.sky), self._cut
         return [MapModel(cut(m.beam), cut(m.cmb), cut(m.observed), m.transfer) for m in maps]
 
     @cached_property

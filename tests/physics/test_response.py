@@ -8,7 +8,7 @@ from scipy.special import j0
 from daskscreen.physics import halos
 from daskscreen.physics.apertures import RADII, Annuli
 from daskscreen.physics.filters import Filters, gaussian
-from daskscreen.physics.response import StackModel
+from daskscreen.physics.response import MapModel, StackModel
 from daskscreen.physics.spectra import SAMPLES, cmb, experiment
 from daskscreen.physics.units import ARCMIN
 
@@ -22,7 +22,7 @@ def noiseless(preset, **cuts):
     filters, beam = Filters.preset(preset, **cuts), gaussian(ELL, 1.6)
     disk = Annuli.disk(0 if filters.on_product else 6 * 2**0.5)
     rings, sky = Annuli.rings(), cmb(LMAX)
-    return StackModel(filters, beam, filters.large(ELL), rings, disk, sky, sky * beam**2)
+    return StackModel(filters, MapModel(beam, sky, sky * beam**2), filters.large(ELL), rings, disk)
 
 
 def assert_matches(profile, reference, peak):
@@ -52,7 +52,7 @@ def test_higher_cuts_bring_the_large_leg_bias_under_one_per_cent():
 @pytest.mark.parametrize("preset", ["schutt24", "lensing-safe"])
 def test_noise_in_the_large_leg_dilutes_the_response(preset):
     model = noiseless(preset)
-    noisy = replace(model, observed=1.25 * model.observed)
+    noisy = replace(model, sky=model.sky._replace(observed=1.25 * model.sky.observed))
     np.testing.assert_allclose(noisy.tau_response(TAU), 0.8 * model.tau_response(TAU))
 
 
@@ -60,7 +60,7 @@ def test_noise_in_the_large_leg_dilutes_the_response(preset):
 def test_foreground_bias_is_the_product_of_the_filtered_profiles(preset):
     model, tsz = noiseless(preset), halos.tsz_profile("high", LMAX)
     filters, ell = model.filters, ELL[:6000:4] + 0.5
-    beam, emission = model.beam[:6000:4], tsz[:6000:4]
+    beam, emission = model.sky.beam[:6000:4], tsz[:6000:4]
     step = 0.125 * ARCMIN
     theta = np.arange(step / 2, 150 * ARCMIN, step)
     waves = j0(np.outer(theta, ell))
@@ -110,11 +110,11 @@ def test_the_covariance_is_the_scatter_of_flat_skies_at_lsst_density(preset):
     def draw(spectrum):
         return fft.rfft2(rng.standard_normal((size, size), np.float32)) * spectrum**0.5 / ARCMIN
 
-    gain = 1 / model.beam if filters.on_product else 1
-    after = filters.product(ELL) * model.beam if filters.on_product else 1
+    gain = 1 / model.sky.beam if filters.on_product else 1
+    after = filters.product(ELL) * model.sky.beam if filters.on_product else 1
     large = on_grid(gain * model.large * model.disk.windows(ELL)[0])
     small, ring = on_grid(gain * filters.small(ELL)), on_grid(after * model.rings.windows(ELL)[0])
-    sky_power, galaxy_power = on_grid(model.observed), on_grid(clustering + 1 / density)
+    sky_power, galaxy_power = on_grid(model.sky.observed), on_grid(clustering + 1 / density)
     numerators, denominators = np.zeros((2, 400, 2))
     for numerator, denominator in zip(numerators, denominators, strict=True):
         sky, galaxies = draw(sky_power), 1 + fft.irfft2(draw(galaxy_power))
