@@ -68,7 +68,7 @@ class _LinearStack:
     model: SkyModel
 
     def covariance(self, entries: Sequence[tuple[str, CatalogGrid]]) -> Array:
-        """For the apertures of each field, on its weighted objects."""
+        """The covariance of the apertures of some fields, each on its own weighted objects."""
         model, by_entry = self.model, [list(self._weights(*entry)) for entry in entries]
         even, noisy = zip(*itertools.chain(*by_entry), strict=True)
         if model.level is None:
@@ -189,7 +189,7 @@ def _change(weights: Array, level: Array) -> Array:
 
 
 def cholesky_rows(covariance: Array) -> Array:
-    """As few rows d as give a covariance as Σ d·dᵀ, to rounding. The covariance is overwritten."""
+    """The fewest rows d that give a covariance as Σ d·dᵀ, to rounding. It is overwritten."""
     sigma = np.sqrt(np.diag(covariance))
     for scale in (sigma, sigma[:, None]):  # Entries differ in their units.
         np.divide(covariance, scale, out=covariance, where=scale > 0)

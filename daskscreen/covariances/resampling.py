@@ -29,7 +29,7 @@ MOST_DEVIATIONS = 2**24
 
 
 def resampled(passes: Sequence[CatalogPass], group: Group) -> dict[Sample, DataVector]:
-    """A bin has the errors of a run on it alone, whose regions suit its own sky and density.
+    """Data vectors whose bins each have the errors of a run on that bin alone.
 
     Its correlations with the others come from the regions of the whole catalog.
     """
@@ -69,7 +69,7 @@ def scatter(profiles: Array) -> Array:
 
 
 def _jackknife(settings: StackSettings, group: Group) -> list[DataVector]:
-    """On the usual regions or, where only they give a χ², on those of a small sample."""
+    """The jackknife on the usual regions or, where only they give a χ², on a small sample's."""
     whole, ratio = next(iter(group.values())), settings.joint_ratio
 
     def over(regions: Regions) -> list[DataVector]:
@@ -94,7 +94,7 @@ def _jackknife(settings: StackSettings, group: Group) -> list[DataVector]:
 
 
 def _bootstrap(passes: Sequence[CatalogPass], group: Group) -> list[DataVector]:
-    """Objects were put in random groups, so resampling the groups resamples the objects."""
+    """The bootstrap, which resamples the random groups that the objects were put in."""
     settings, whole = passes[0].settings, next(iter(group.values()))
     if whole.count < FEWEST_OBJECTS:
         reason = f"Too few objects ({whole.count}) for a bootstrap. {REMEDY}"

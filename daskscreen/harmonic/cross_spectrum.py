@@ -71,7 +71,7 @@ class CrossSpectrum:
 
 
 def _band_powers(power: Array, model: Array, edges: Array, fsky: float) -> xr.Dataset:
-    """From (2L + 1)·C_L of each pair of fields. The variance is (C^ττ·C^gg + (C^τg)²)/modes."""
+    """C^τg in bands, of variance (C^ττ·C^gg + (C^τg)²)/modes, from each pair's (2L + 1)·C_L."""
     ell = np.arange(len(model))
     sums = np.vstack([power[0, 0], power[0, 1], power[1, 1], (2 * ell + 1) * [model, ell]])
     modes = np.diff(edges**2)

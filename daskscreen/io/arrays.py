@@ -44,7 +44,7 @@ class Columns:
         return f"{self.descriptions.get(label, '')}\n{self.comments}"
 
     def numbered(self) -> "Columns":
-        """These columns under numbers, with their names kept as a comment."""
+        """The columns under their numbers, with their names kept as a comment."""
         numbers = {label: str(index) for index, label in enumerate(self.values)}
         return Columns(
             {numbers[label]: values for label, values in self.values.items()},

@@ -112,7 +112,7 @@ class ChunkFiles:
         return all(path.is_file() and path.stat().st_size == size for path in map(Path, paths))
 
     def _read(self, box: Box) -> Iterator[tuple[Array, slice, Box]]:
-        """Of each chunk: the rows that the box spans, its columns, and their place in the box."""
+        """Each chunk's rows that the box spans, with its columns and their place in the box."""
         pieces = list(self._pieces(box))
         spans = [(path, slice(rows.start, rows.stop)) for path, (rows, _), _ in pieces]
         if is_bucket(self.folder):

@@ -55,7 +55,7 @@ class Hdu:
 
     @property
     def aliases(self) -> tuple[str, ...]:
-        """Its number, and its name if it has one."""
+        """The HDU's number, and its name if it has one."""
         return str(self.index), *filter(None, [self.name])
 
     @property

@@ -46,7 +46,7 @@ class DataVector:
 
     @cached_property
     def covariance(self) -> Array:
-        """Each channel's own, over (channel, radius, radius)."""
+        """Each channel's own covariance, over (channel, radius, radius)."""
         return np.array([own.T @ own for own in self.deviations.swapaxes(0, 1)])
 
     @property

@@ -37,7 +37,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def unpack(cls, packed: Array) -> Self:
-        """From one array, whose last axis holds the apertures and then the other sums."""
+        """The sums in one array, whose last axis holds the apertures and then the other sums."""
         return cls(packed[..., :-SCALARS], *(packed[..., n, None] for n in range(-SCALARS, 0)))
 
     def pack(self) -> Array:
@@ -167,7 +167,7 @@ class Channel:
 
     @property
     def source(self) -> str:
-        """Its field's name among those of all the maps."""
+        """The name of the channel's field among those of all the maps."""
         return field_of_map(self.field, self.map)
 
 

@@ -48,7 +48,7 @@ class Nodes:
         return cls(spacing, places, counts, sums)
 
     def on(self, other: "Nodes") -> "Nodes":
-        """The same sums on another's nodes, which cover these and are no closer together."""
+        """These sums moved onto another's nodes, which cover them and are no closer together."""
         own = Nodes.merged([self], sys.maxsize, other.spacing)
         index, found = own._find(other.places)
         counts, sums = own.counts[index] * found, (own.sums[index].T * found).T
@@ -132,7 +132,7 @@ def _around(positions: Array) -> Array:
 
 
 def _sharing(positions: Array, places: Array) -> Any:
-    """Each position's share in those nodes, as a matrix over (node, position)."""
+    """Each position's share in the nodes at `places`, as a matrix over (node, position)."""
     up, across = (positions - np.floor(positions)).T
     shares = np.column_stack([y * x for y in (1 - up, up) for x in (1 - across, across)])
     nodes = np.searchsorted(_keys(places), _corners(positions).ravel())

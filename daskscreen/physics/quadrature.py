@@ -137,7 +137,7 @@ def fit_interpolation(band: float) -> Interpolation:
 
 @lru_cache(maxsize=64)
 def fit_sharpened(band: float) -> Interpolation:
-    """The same, but with fewer taps where sharpening the pixels beforehand allows it."""
+    """An exact interpolation up to `band`, with fewer taps if sharpening the pixels allows it."""
     plain, sharpened = fit_interpolation(band), _fit_taps(band, *SHARPENED)
     return sharpened if sharpened.taps < plain.taps and sharpened.error < TOLERANCE else plain
 
@@ -149,7 +149,7 @@ def fit_spreading() -> Interpolation:
 
 
 def pair_weights(sharpening: Array, step: int) -> Array:
-    """Over (even or odd pixel, tap): what gives sharpened pixels from every `step`-th, 1 or 2.
+    """The taps, over (even or odd pixel, tap), that sharpen pixels `step` apart, 1 or 2.
 
     The middle tap is on the even pixel.
     """

@@ -70,7 +70,7 @@ class Regions:
         return self.windows.shape[0]
 
     def over(self, part: Nodes) -> "Regions":
-        """These windows, on the sums of some of the objects."""
+        """The regions' windows, on the sums of some of the objects."""
         return self if part is self.nodes else replace(self, nodes=part.on(self.nodes))
 
     @property

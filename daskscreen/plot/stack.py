@@ -66,7 +66,7 @@ def null_panels(result: xr.Dataset) -> list[Panel]:
 
 
 def comparison_panels(result: xr.Dataset) -> list[Panel]:
-    """Each map through its own beam. The PTE is of its difference, at a common beam."""
+    """A series for each map, through its own beam. Its PTE is of the difference at a common one."""
     if "compare_name" not in result.coords or "compare_profile" not in result:
         return []
     paths = [result.attrs["map"], *np.atleast_1d(result["compare_name"]).tolist()]

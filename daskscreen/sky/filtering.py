@@ -45,7 +45,7 @@ class Legs:
         spectrum: Array,
         weights: Array | MapWeights,
     ) -> Self:
-        """From what `leg_weights` gives."""
+        """The filters of the legs, for the `weights` that `leg_weights` gives."""
         filters, beam = settings.filters, settings.divided_beam
         if isinstance(weights, MapWeights):
             own = cls(footprint, spectrum, *weights.legs(filters, settings.cmb), {}, weights)

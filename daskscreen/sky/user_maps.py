@@ -55,7 +55,7 @@ class UserLegs(ObservedMap):
 
     @cached_property
     def measured(self) -> Array:
-        """The CMB's spectrum stands in for the map's."""
+        """The CMB's spectrum, which stands in for the map's."""
         return self.settings.expected_cmb
 
     @cached_property
@@ -161,7 +161,7 @@ class UserSkies:
 
     @property
     def key(self) -> list[str]:
-        """Only the name of an array that stands for unchanged files proves its values."""
+        """What identifies the skies' values in scratch. It is new unless their files prove them."""
         names = []
         for sky in self.maps:
             origins = origins_of(sky, self.stokes)

@@ -111,7 +111,7 @@ class Scratch:
             return False
 
     def saved(self, names: Iterable[str]) -> set[str]:
-        """Those of these files that are here and whole. In a bucket, a file is never cut off."""
+        """The files among `names` that are here and whole. In a bucket, none is ever cut off."""
         if isinstance(self.prefix, Url):
             return set(names).intersection(self.prefix.files())
         return {name for name in names if (self / name).is_saved()}

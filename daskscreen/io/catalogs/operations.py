@@ -34,7 +34,7 @@ class Operand(NamedTuple):
 
 
 def kind_of(dtype: Any) -> Kind | None:
-    """None stands for vectors, dates and whatever else an expression cannot use."""
+    """What a dtype is to an expression, or None for vectors, dates and others of no use to it."""
     if isinstance(dtype, pd.CategoricalDtype):
         return kind_of(dtype.categories.dtype)
     if types.is_bool_dtype(dtype):

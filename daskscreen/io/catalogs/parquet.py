@@ -101,7 +101,7 @@ def _sample(address: str, groups: list[int], columns: list[str]) -> pa.Table:
 
 
 def _may_be_blank(column: pa.Field, groups: list[pq.RowGroupMetaData], leaves: dict) -> bool:
-    """Only whole numbers and booleans need another dtype for their blanks."""
+    """Whether a column may hold nulls, for which whole numbers and booleans need another dtype."""
     if not (pa.types.is_integer(column.type) or pa.types.is_boolean(column.type)):
         return True
     counts = (group.column(leaves[column.name]).statistics for group in groups if group.num_rows)

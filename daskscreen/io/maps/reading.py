@@ -113,7 +113,7 @@ def _is_stokes(image: Image) -> bool:
 
 
 def _u_is_flipped(image: Image) -> bool:
-    """As in pixell, a named Stokes axis that states no convention has that of FITS: IAU."""
+    """Whether U has IAU's sign. As in pixell, it has if a Stokes axis states no convention."""
     convention = values.polarisation_convention(image.header)
     if convention is None and "STOKES" in image.header["CTYPE*"].values():
         log.info(
@@ -125,7 +125,7 @@ def _u_is_flipped(image: Image) -> bool:
 
 
 def _planes(image: Image, field: int | str | None) -> dict[str, int]:
-    """Which plane each variable is."""
+    """The plane of the image that holds each Stokes component."""
     count, stokes = math.prod(image.planes), _is_stokes(image)
     names = {str(plane): plane for plane in range(count)} | {"I": 0, "T": 0}
     names |= {"Q": 1, "U": 2} if stokes else {}
