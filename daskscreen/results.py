@@ -28,7 +28,7 @@ from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.statistics import in_sigmas
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
-from daskscreen.sky.legs import MapSet
+from daskscreen.sky.map_set import MapSet
 from daskscreen.sky.sources import listed_sources
 from daskscreen.sums.catalog_pass import CatalogPass, data_vector, packed_total, total_nodes
 from daskscreen.sums.image import stacked_images

@@ -124,6 +124,7 @@ class StackSettings:
     neighbours: bool = False
     clip: float | None = None
     velocity_correlation: float = 1.0
+    null_shift: float = 0.0
 
     @property
     def ratio(self) -> ProfileRatio:

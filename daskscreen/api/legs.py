@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from daskscreen.api.map_set import open_map_set
+from daskscreen.api.leg_options import open_map_set
 from daskscreen.api.maps import input_paths
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import refuse_if
@@ -12,7 +12,7 @@ from daskscreen.io.outputs import new_store
 from daskscreen.io.paths import PathLike
 from daskscreen.io.stores import open_store
 from daskscreen.options import Source, commands, describe, takes
-from daskscreen.sky.legs import write_legs_store
+from daskscreen.sky.map_set import write_legs_store
 from daskscreen.tasks import Scratch, check_workers, open_scratch
 
 

@@ -10,8 +10,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from daskscreen.api.leg_options import aperture_settings
-from daskscreen.api.map_set import open_map_set
+from daskscreen.api.leg_options import aperture_settings, open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, warn

@@ -9,7 +9,6 @@ import xarray as xr
 
 from daskscreen import __version__
 from daskscreen.api.run_file import check_objects, objects_among, run_entries, run_text
-from daskscreen.api.stack_options import null_shift
 from daskscreen.io.results import LENSING_CAUTION, portable
 from daskscreen.io.stores import stamp
 from daskscreen.options import Options, Source, commands, describe, each
@@ -49,7 +48,7 @@ def with_record(
             "disk": legs.disk,
             "radii": apertures.radii,
             "aperture": apertures.kind if legs.unfiltered else "ring",
-            "null_shift": null_shift(settings, options),
+            "null_shift": settings.null_shift,
             "map_unit": opened.attrs.get("unit", "uK"),
             "map_quantity": quantity_of(opened.attrs),
         }

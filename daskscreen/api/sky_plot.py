@@ -4,8 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from daskscreen.api.leg_options import aperture_settings
-from daskscreen.api.map_set import open_map_set
+from daskscreen.api.leg_options import aperture_settings, open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
 from daskscreen.display.notebook import with_progress
 from daskscreen.io.catalogs import read_catalog

@@ -1,26 +1,45 @@
 """The whole measurement: from a map and a catalog to a profile with errors."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+import dask.dataframe as dd
+import numpy as np
 import xarray as xr
 
-from daskscreen.api.map_set import open_map_set
+from daskscreen.api.leg_options import aperture_settings, open_alike, open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
+from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.record import with_record
 from daskscreen.api.reports import check_outputs, write_outputs
-from daskscreen.api.stack_options import (
-    fitted_halo,
-    stack_samples,
-    stack_settings,
-)
 from daskscreen.display.notebook import with_progress
-from daskscreen.io.paths import PathLike
+from daskscreen.errors import InputError, check_limit, log, refuse_if, warn
+from daskscreen.io.catalogs import read_catalog
+from daskscreen.io.layout import grid_of
+from daskscreen.io.paths import PathLike, matches
 from daskscreen.objects.catalog_grid import is_kept
 from daskscreen.objects.overview import overview
-from daskscreen.objects.selection import check_overlap
+from daskscreen.objects.selection import (
+    Sample,
+    Selection,
+    check_overlap,
+    shifted,
+    shuffled,
+    with_random_velocities,
+)
 from daskscreen.objects.tiles import Status
-from daskscreen.options import Source, commands, takes
+from daskscreen.options import Source, commands, each, flag, takes
+from daskscreen.options.inputs import CatalogOptions
+from daskscreen.options.measurement import CovarianceOptions, FitOptions, StackOptions
+from daskscreen.physics.estimators import Channel
+from daskscreen.physics.units import SYMBOLS, Array, quantity_of
 from daskscreen.results import stack_result
+from daskscreen.settings import LegSettings, StackSettings
+from daskscreen.sky.map_set import MapSet
+from daskscreen.sky.user_maps import same_grid
 from daskscreen.sums.catalog_pass import CatalogPass
 from daskscreen.tasks import check_workers, open_scratch
 
@@ -69,9 +88,9 @@ def stack(
     """
     folder = None if out is None else check_outputs(out, overwrite)
     maps, channels = open_map_set(sky, options)
-    opened, settings = maps.first.header, stack_settings(maps, channels, options)
-    halo, grid = fitted_halo(maps, settings, options), settings.legs.grid
-    frame, selection, samples = stack_samples(catalog, settings, options)
+    opened, settings = maps.first.header, _stack_settings(maps, channels, options)
+    halo, grid = _fitted_halo(maps, settings, options), settings.legs.grid
+    frame, selection, samples = _stack_samples(catalog, settings, options)
 
     with open_scratch(scratch, folder and folder / "scratch") as kept, kept.temporary() as work:
         check_workers(input_paths(sky, catalog, *options.values()), kept)
@@ -93,3 +112,223 @@ def stack(
     if folder is not None:
         write_outputs(result, folder, overwrite, view)
     return result
+
+
+def _stack_settings(
+    maps: MapSet, channels: tuple[Channel, ...], options: Mapping[str, Any]
+) -> StackSettings:
+    given, errors = StackOptions.pick(options), CovarianceOptions.pick(options)
+    sky, legs = maps.first.header, maps.first.settings
+    apertures, model = aperture_settings(legs, options), FitOptions.pick(options)
+    resolved: Any = vars(errors) | {
+        "null_shift": given.null_shift or 5 * apertures.radii[-1],
+        "n_sims": errors.n_sims if options.get("n_sims") else None,
+        "sim_maps": _simulated_maps(sky, legs, errors, options),
+        "fit": model.fit,
+        "neighbours": model.neighbours,
+    }
+    resolved |= {
+        name: getattr(given, name)
+        for name in ("balance", "threshold", "image", "clip", "velocity_correlation")
+    }
+    settings = StackSettings(legs, apertures, channels, **resolved)
+    _check_estimators(settings)
+    held = quantity_of(sky.attrs)
+    if held in ("y", "tau") and any(c.estimator.tracer != "none" for c in channels):
+        warn(
+            f"The map holds {SYMBOLS[held]}, and only a map of the CMB's temperature has screening "
+            "or a kSZ signal. For the objects' own profile, give --estimator mean."
+        )
+    _check_errors(maps, settings, errors)
+    return settings
+
+
+def _check_estimators(settings: StackSettings) -> None:
+    estimators = [channel.estimator for channel in settings.channels]
+    for channel in settings.channels:
+        refuse_if(
+            channel.estimator.needs_threshold and not settings.threshold,
+            f"{channel.name} diverges where T_L = 0. Give --threshold, such as 20 µK.",
+        )
+    refuse_if(
+        settings.legs.unfiltered and (settings.balance or settings.threshold),
+        "--balance and --threshold concern T_L, which mean and ksz do not use. Stack those two in "
+        "a run of their own.",
+    )
+    refuse_if(
+        settings.legs.unfiltered and len(settings.legs.stokes) > 1,
+        "Averaging Q with U has no meaning for mean and ksz. Give --stokes Q, then U.",
+    )
+    refuse_if(
+        settings.clip and any(estimator.filtered for estimator in estimators),
+        "--clip is for mean and ksz. Selecting objects by their apertures would bias a screening "
+        "estimator; give --mask-sources instead.",
+    )
+    refuse_if(
+        settings.velocity_correlation != 1 and all(e.tracer != "velocity" for e in estimators),
+        "--velocity-correlation acts only on ksz. Add --estimator ksz, or leave it out.",
+    )
+    refuse_if(
+        not 0 < settings.velocity_correlation <= 1,
+        "--velocity-correlation is a correlation. Give a number above 0, and at most 1.",
+    )
+
+
+def _check_errors(maps: MapSet, settings: StackSettings, errors: CovarianceOptions) -> None:
+    name = settings.covariance
+    check_limit("realisations", errors.n_sims, "--n-sims")
+    check_limit("realisations", errors.n_resamples, "--n-resamples")
+    refuse_if(
+        maps.compared and name in ("analytic", "simulations"),
+        f"--covariance {name} needs a model of the sky, and the noise and foregrounds that "
+        "compared maps share are not known. Use the jackknife or the bootstrap.",
+    )
+    refuse_if(
+        maps.large_from and name == "simulations",
+        "--covariance simulations would need a model of what the map shares with that of "
+        "--large-from. Use analytic, which takes T_L as it is, or the jackknife.",
+    )
+    refuse_if(errors.pool and name != "simulations", "--pool needs --covariance simulations.")
+    refuse_if(
+        errors.pool and settings.shares_largest_scales,
+        "Ring means of an unfiltered map share the largest scales, so a sky's regions are not "
+        "independent samples of them. Leave out --pool, or use --aperture cap.",
+    )
+    refuse_if(
+        (errors.mode_cut or 0) >= 1,
+        "--mode-cut is a share of the largest eigenvalue. Give a number below 1.",
+    )
+    owners = {"n_regions": "jackknife", "n_resamples": "bootstrap", "n_sims": "simulations"}
+    for option in errors.changed():
+        if owners.get(option, name) != name:
+            warn(f"{flag(option)} acts only with --covariance {owners[option]}.")
+
+
+def _stack_samples(
+    catalog: Source, settings: StackSettings, options: Mapping[str, Any]
+) -> tuple[dd.DataFrame, Selection, list[Sample]]:
+    """The rows, the way to their objects, and the samples: the whole, its bins, its null tests."""
+    given, grid = StackOptions.pick(options), settings.legs.grid
+    moving = any(channel.estimator.tracer == "velocity" for channel in settings.channels)
+    bins = tuple(map(float, given.bins or ()))
+    check_limit("split bins", len(bins) - 1, "--bins")
+    refuse_if(
+        bool(given.split_by) != bool(bins) or len(bins) == 1 or (np.diff(bins) <= 0).any(),
+        "--split-by needs --bins, two or more rising edges, and --bins needs --split-by.",
+    )
+    refuse_if(
+        "shuffled" in given.null and not moving,
+        "--null shuffled permutes the velocities, which only ksz uses. Add --estimator ksz, "
+        "or use --null shifted.",
+    )
+    refuse_if(
+        ("randoms" in given.null) != (given.randoms is not None),
+        "--null randoms needs --randoms, a random catalog, and --randoms needs --null randoms.",
+    )
+    if given.null_shift and "shifted" not in given.null:
+        warn("--null-shift acts only with --null shifted.")
+    velocity = given.velocity if moving else None
+    selection = Selection(grid, options.get("weight"), velocity, given.split_by, bins)
+    frame = selection.columns(read_catalog(catalog, **vars(CatalogOptions.pick(options))))
+    samples = [Sample("all", "data", selection.labels, (frame, selection))]
+    samples += [Sample(f"bin {label}", "bin", (label,)) for label in selection.labels if bins]
+    derived = {
+        "shifted": partial(shifted, grid=grid, arcmin=settings.null_shift, seed=settings.seed),
+        "shuffled": partial(shuffled, seed=settings.seed),
+    }
+    for label, name in enumerate(given.null, len(selection.labels)):
+        rows, own = frame, replace(selection, derive=derived.get(name))
+        if name == "randoms":
+            rows, own = _randoms(selection, settings.seed, options)
+        samples.append(Sample(name, "null", (label,), (rows, replace(own, label=label))))
+    return frame, selection, samples
+
+
+def _randoms(
+    selection: Selection, seed: int, options: Mapping[str, Any]
+) -> tuple[dd.DataFrame, Selection]:
+    """A random catalog is read, cut and weighted as the objects are, where it has the columns."""
+    source, reading = options["randoms"], vars(CatalogOptions.pick(options))
+    frame, grid = read_catalog(source, **reading | {"where": None}), selection.grid
+    if reading.get("where"):
+        try:
+            frame = read_catalog(source, **reading)
+        except InputError:
+            log.info("The randoms lack a column of --where, so all of them are used.")
+    own = Selection(grid, selection.weight)
+    try:
+        own.columns(frame)
+    except InputError:
+        own = Selection(grid)
+        log.info("The randoms lack a column of --weight, so they count equally.")
+    if selection.velocity in frame.columns:
+        own = replace(own, velocity=selection.velocity)
+    elif selection.velocity:
+        own = replace(own, derive=partial(with_random_velocities, seed=seed))
+    frame = own.columns(frame)
+    check_overlap(frame, grid, f"--randoms: {catalog_name(source)}")
+    return frame, own
+
+
+def _fitted_halo(maps: MapSet, settings: StackSettings, options: Mapping[str, Any]) -> Array | None:
+    """The τ_ℓ and κ_ℓ, in sr, that --fit assumes around each object."""
+    given, legs = FitOptions.pick(options), settings.legs
+    if not given.fit:
+        refuse_if(
+            given.changed().keys() - {"neighbours"}, "The model's options act only with --fit."
+        )
+    refuse_if(
+        (given.fit or given.neighbours) and legs.beam is None,
+        "--fit needs the map's beam, and it has none. Give --beam, as a FWHM in arcmin (0 for "
+        "no beam) or a file.",
+    )
+    if not given.fit:
+        return None
+    refuse_if(
+        maps.large_from and maps.large_from.settings.beam is None,
+        "--fit needs the beam of --large-from, and it has none. Give it with import-map --beam.",
+    )
+    tracers = {channel.estimator.tracer for channel in settings.ratio.reported}
+    refuse_if(
+        "none" in tracers and (given.tau_profile is None or given.halo or len(tracers) > 1),
+        "mean measures emission, of which τ and --halo say nothing. To fit it, stack it alone, and "
+        "give --tau-profile, a table of the profile in the map's unit.",
+    )
+    # The product of two legs reaches past lmax, though never twice as far.
+    widest = [
+        len(m.settings.smoothing)
+        for m in (maps.first, *maps.compared)
+        if m.settings.smoothing is not None
+    ]
+    return np.array(assumed_halo(options, max([2 * legs.filters.lmax, *widest])))
+
+
+def _simulated_maps(
+    sky: xr.Dataset, legs: LegSettings, errors: CovarianceOptions, options: Mapping[str, Any]
+) -> list[xr.Dataset]:
+    """The maps of --sim-maps, read as the data's file is, in the order of their names."""
+    if not (sources := each(errors.sim_maps)):
+        return []
+    refuse_if(errors.covariance != "simulations", "--sim-maps needs --covariance simulations.")
+    refuse_if(
+        legs.has_legs and not legs.filtered, "--sim-maps are filtered here, so leave out --large."
+    )
+    refuse_if("n_sims" in errors.changed(), "--sim-maps and --n-sims both count skies. Give one.")
+    maps = []
+    for source in sources:
+        found = matches(source) if isinstance(source, str | Path) else [source]
+        refuse_if(not found, f"--sim-maps: no file matches {source}. Check the pattern.")
+        maps += [open_alike(one, options) for one in found]
+    refuse_if(len(maps) < 2, "--sim-maps: a covariance needs at least two maps. Quote the glob.")
+    for simulated in maps:
+        name = f"--sim-maps: {simulated.attrs.get('source', 'a map')}"
+        refuse_if(
+            not all(part in simulated for part in legs.stokes),
+            f"{name} has no Stokes {legs.stokes}. Give unfiltered maps like the data.",
+        )
+        refuse_if(
+            not same_grid(grid_of(simulated), grid_of(sky)),
+            f"{name} covers {grid_of(simulated)}, on other pixels than the data's. Give maps on "
+            "the data's grid.",
+        )
+    return maps

@@ -32,7 +32,7 @@ from daskscreen.physics.regions import Regions
 from daskscreen.physics.statistics import CHANCE, is_chance
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.settings import StackSettings
-from daskscreen.sky.legs import MapSet
+from daskscreen.sky.map_set import MapSet
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.small_scales import NoiseLevel
 from daskscreen.sums.catalog_pass import CatalogPass

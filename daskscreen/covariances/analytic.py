@@ -20,8 +20,8 @@ from daskscreen.physics.data_vector import DataVector
 from daskscreen.physics.harmonics import divide
 from daskscreen.physics.quadratic import QuadraticEstimator
 from daskscreen.physics.units import Array
+from daskscreen.sky.filtering import RefilteredLegs, sum_of_products, summed, synthesised
 from daskscreen.sky.gaussian import SkyModel
-from daskscreen.sky.products import RefilteredLegs, sum_of_products, summed, synthesised
 from daskscreen.sky.transforms import Alm, FilteredSum, Sphere
 from daskscreen.sums.catalog_pass import CatalogPass, Group, data_vector
 from daskscreen.tasks import Workspace

@@ -17,7 +17,7 @@ from daskscreen.physics.harmonics import divide, mode_density
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.statistics import smoothed_spectrum
 from daskscreen.physics.units import ARCMIN, Array
-from daskscreen.sky.products import product_of
+from daskscreen.sky.filtering import product_of
 from daskscreen.sky.small_scales import Upsampled
 from daskscreen.sky.transforms import Sphere
 from daskscreen.sums.catalog_pass import CatalogPass

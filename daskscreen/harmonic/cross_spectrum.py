@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import dask.dataframe as dd
 import numpy as np
@@ -12,9 +11,8 @@ from daskscreen.errors import InputError
 from daskscreen.io.fields import Field, Formula
 from daskscreen.objects.catalog_grid import grid_catalog
 from daskscreen.objects.selection import Selection
-from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
-from daskscreen.sky.footprint import Footprint
+from daskscreen.sky.footprint import Footprint, integrals
 from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Workspace
 
@@ -52,8 +50,9 @@ class CrossSpectrum:
         assert space.scratch is not None
         objects = grid_catalog(self.frame, self.selection, lmax, space.scratch)
         density = space.keep(objects.density(lmax), grid.shape)
-        integrals = space.map_bands(partial(_integrals, grid, weight, density), grid.shape[0])
-        count, spread, area, squared, fourth = np.sum(integrals, axis=0).tolist()
+        count, spread, area, squared, fourth = integrals(
+            space, grid, lambda w, n: (w * n, w * np.abs(n), w, w**2, w**4), weight, density
+        )
         # Objects just outside W leave only the ripples of their interpolation kernel.
         if count <= 0.05 * spread:
             raise InputError(
@@ -65,7 +64,8 @@ class CrossSpectrum:
             Formula(np.multiply, [weight, tau]),
             Formula(lambda w, n: w * (n / (count / area) - 1), [weight, density]),
         ]
-        power = sphere.power(space, [sphere.analyse(space, field) for field in fields])
+        with space.chained() as space:
+            power = sphere.power(space, space.each(sphere.analyse, fields))
         fsky = squared**2 / (4 * math.pi * fourth)
         return _band_powers(power * 4 * math.pi / squared, self.model[: lmax + 1], edges, fsky)
 
@@ -95,10 +95,3 @@ def _band_powers(power: Array, model: Array, edges: Array, fsky: float) -> xr.Da
             "amplitude_error": float(information**-0.5),
         },
     )
-
-
-def _integrals(grid: Grid, weight: Field, density: Field, rows: slice) -> list[float]:
-    """∫ W·n, ∫ W·|n|, ∫ W, ∫ W² and ∫ W⁴ over some rows."""
-    w, n = weight[rows, :], density[rows, :]
-    parts = w * n, w * np.abs(n), w, w**2, w**4
-    return [part.sum(axis=1, dtype=float) @ grid.areas()[rows] for part in parts]

@@ -11,12 +11,12 @@ from daskscreen.io.fields import Field, Formula
 from daskscreen.physics.map_power import completed
 from daskscreen.physics.quadratic import QuadraticEstimator
 from daskscreen.physics.units import Array
+from daskscreen.sky.filtering import FilteredMaps, filter_products, synthesised
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.gaussian import MEAN_FIELD, SkyModel
 from daskscreen.sky.inpainting import HoleSolutions, inpaint
 from daskscreen.sky.monte_carlo import SKIES_PER_TASK, monte_carlo
 from daskscreen.sky.observed import ObservedMap
-from daskscreen.sky.products import FilteredMaps, filter_products, synthesised
 from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Scratch, Workspace, key_of
 

@@ -15,6 +15,7 @@ from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import multipoles, to_angles
 from daskscreen.physics.radial import tabulated_profile
 from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.sky.footprint import integrals
 from daskscreen.sky.gaussian import NOISE, POSITIONS, SkyModel
 from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Workspace
@@ -43,7 +44,7 @@ class Depth:
     @classmethod
     def normalised(cls, space: Workspace, grid: Grid, contrast: float) -> Self:
         """The pattern whose mean square over the patch is 1, so that it keeps the mean spectrum."""
-        total = sum(space.map_bands(cls(grid, contrast)._integrated_square, grid.shape[0]))
+        (total,) = integrals(space, grid, lambda depth: [depth**2], cls(grid, contrast))
         return cls(grid, contrast, math.sqrt(grid.area / total))
 
     def __getitem__(self, box: Box) -> Array:
@@ -56,9 +57,6 @@ class Depth:
         """1/σ² of each pixel in 1/µK², for white noise whose mean power is `white`, in µK² sr."""
         areas = np.broadcast_to(self.grid.areas()[:, None], self.grid.shape)
         return Formula(lambda area, depth: area / (white * depth**2), [areas, self])
-
-    def _integrated_square(self, rows: slice) -> float:
-        return float(np.sum(self[rows, :] ** 2, axis=1, dtype=float) @ self.grid.areas()[rows])
 
 
 def mock_noise(

@@ -21,9 +21,10 @@ from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.response import MapModel, StackModel
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
-from daskscreen.sky.legs import MapSet
+from daskscreen.sky.filtering import product_of
+from daskscreen.sky.footprint import integrals
+from daskscreen.sky.map_set import MapSet
 from daskscreen.sky.observed import ObservedMap
-from daskscreen.sky.products import product_of
 from daskscreen.sky.small_scales import Upsampled, block_side
 from daskscreen.sky.transforms import Sphere
 from daskscreen.sums.catalog_pass import CatalogPass
@@ -138,8 +139,8 @@ def neighbour_spectra(
         density = space.keep(halos.density(sphere.lmax, halos.unit), grid.shape)
         inside = _inside_catalog(space, grid, density, block_side(grid, sphere.lmax))
         window = product_of(inside, *own.stacker.apertures.weights)
-        sums = space.map_bands(partial(_band_sums, grid, window, density), grid.shape[0])
-        mean = float(divide(*np.sum(sums, axis=0)))
+        count, area = integrals(space, grid, lambda w, n: (w * n, w), window, density)
+        mean = count / max(area, 1e-300)
         around = sphere.analyse(space, Formula(partial(np.add, -mean), [density]))
         for sample in samples:
             objects = own.used.among(sample.labels).density(sphere.lmax)
@@ -151,12 +152,6 @@ def neighbour_spectra(
             spectra[sample] = np.pad(boost, (0, lmax - sphere.lmax), constant_values=beyond)
             space.free(alm)
     return spectra
-
-
-def _band_sums(grid: Grid, window: Field, density: Field, rows: slice) -> tuple[float, float]:
-    """∫ window·density dΩ and ∫ window dΩ in a band."""
-    weight = window[rows, :] * grid.areas()[rows, None]
-    return np.sum(weight * density[rows, :]), weight.sum()
 
 
 def _inside_catalog(space: Workspace, grid: Grid, density: Field, side: int) -> Field:

@@ -31,7 +31,7 @@ from daskscreen.physics.quadrature import Interpolation, Kernel, RadialModes, fi
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.settings import ApertureSettings, LegSettings
 from daskscreen.sky.footprint import BORDER
-from daskscreen.sky.legs import MapSet
+from daskscreen.sky.map_set import MapSet
 
 # Above this many objects a pixel, it is quicker to sum at every pixel and interpolate.
 DENSE = 0.12

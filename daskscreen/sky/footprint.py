@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -49,7 +50,7 @@ class Footprint:
 
     def integral(self, space: Workspace, field: Field) -> float:
         """∫ field dΩ over the observed pixels, in sr."""
-        return sum(space.map_bands(partial(self._band_integral, field), self.grid.shape[0]))
+        return integrals(space, self.grid, _where_observed, field, self.zone)[0]
 
     def is_cut(self, space: Workspace) -> bool:
         """Whether the store was sliced after filtering."""
@@ -67,10 +68,13 @@ class Footprint:
         ratios = np.divide(tested[1:], max(tested[0], 1))
         return np.array([dimmed / max(kept, 1), total / max(dimmed, 1), tested[0], *ratios])
 
-    def _band_integral(self, field: Field, rows: slice) -> float:
-        observed = self.zone[rows, :] & (HOLE | GAP) == 0
-        by_row = np.sum(field[rows, :], axis=1, where=observed, dtype=float)
-        return float(by_row @ self.grid.areas()[rows])
+
+def integrals(
+    space: Workspace, grid: Grid, integrands: Callable[..., Sequence[Array]], *fields: Field
+) -> list[float]:
+    """∫ f dΩ over a grid, in sr, for each f that `integrands` makes of the fields' values."""
+    task = partial(_band_integrals, grid, integrands, fields)
+    return np.sum(space.map_bands(task, grid.shape[0]), axis=0).tolist()
 
 
 def trace_footprint(space: Workspace, grid: Grid, sky: Field, margins: Margins) -> Footprint:
@@ -99,6 +103,15 @@ def hole_halo(grid: Grid, rows: slice, margins: Margins, beyond: float) -> Halo:
     near = grid.halo(range(rows.start, rows.stop), beyond * ARCMIN)
     whole = grid.halo(widened(rows, near[0]), margins.max_hole * ARCMIN)
     return near[0] + whole[0] + 2, near[1] + min(whole[1], _most_columns(grid, margins)) + 2
+
+
+def _band_integrals(grid: Grid, integrands: Callable, fields: Sequence[Field], rows: slice) -> list:
+    values = integrands(*(field[rows, :] for field in fields))
+    return [some.sum(axis=1, dtype=float) @ grid.areas()[rows] for some in values]
+
+
+def _where_observed(values: Array, zone: Array) -> list[Array]:
+    return [np.where(zone & (HOLE | GAP), 0, values)]
 
 
 def _trace(grid: Grid, sky: Field, margins: Margins, targets: list[Array], box: Box) -> Array:

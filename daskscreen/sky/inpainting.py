@@ -10,12 +10,11 @@ import numpy as np
 from daskscreen.io.fields import Box, Computed, Field, widened, window
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.holes import summed_covariance
-from daskscreen.physics.grid import Grid
 from daskscreen.physics.inpainting import conditional_mean, pixel_covariance, surrounding_cells
 from daskscreen.physics.spectra import experiment
 from daskscreen.physics.statistics import smoothed_spectrum
 from daskscreen.physics.units import ARCMIN, Array
-from daskscreen.sky.footprint import GAP, HOLE, Footprint, hole_halo
+from daskscreen.sky.footprint import GAP, HOLE, Footprint, hole_halo, integrals
 from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Workspace
 
@@ -124,7 +123,7 @@ def inpainted_by_own_spectrum(
         field, apodisation = (
             Computed(partial(_strip, whole, top, taper)) for whole in (rough, footprint.apodisation)
         )
-        area = sum(space.map_bands(partial(_square_sum, apodisation, grid), height))
+        (area,) = integrals(space, grid, lambda weight: [weight**2], apodisation)
     power = Sphere(grid, lmax).power_of(space, field)
     return replace(rough, spectrum=smoothed_spectrum(power, area))
 
@@ -137,10 +136,6 @@ def _strip(field: Field, top: int, taper: Array, box: Box) -> Array:
     """A piece of a field's rows from `top` on, each times its `taper`."""
     rows = slice(top + box[0].start, top + box[0].stop)
     return field[rows, box[1]] * taper[box[0], None].astype(np.float32)
-
-
-def _square_sum(field: Field, grid: Grid, rows: slice) -> float:
-    return np.sum(field[rows, slice(None)] ** 2, axis=1, dtype=float) @ grid.areas()[rows]
 
 
 def _band_sum(footprint: Footprint, sky: Field, rows: slice) -> tuple[float, float]:

@@ -18,9 +18,9 @@ from daskscreen.physics.harmonics import divide, integrate
 from daskscreen.physics.map_power import mode_area
 from daskscreen.physics.quadrature import stride_for
 from daskscreen.physics.units import Array
+from daskscreen.sky.filtering import synthesised
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.inpainting import roughly_inpainted
-from daskscreen.sky.products import synthesised
 from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Workspace
 

@@ -16,7 +16,7 @@ from daskscreen.physics.estimators import ESTIMATORS, SCALARS, Channel, Sums
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
-from daskscreen.sky.legs import MapSet
+from daskscreen.sky.map_set import MapSet
 from daskscreen.sums.stacker import CatalogSums, Stacker
 from daskscreen.tasks import Scratch, Workspace
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from daskscreen.io.half_sampled import BEYOND, SAMPLED_BAND, HalfSampled, can_half_sample
 from daskscreen.physics.grid import Grid
-from daskscreen.sky.products import synthesised
+from daskscreen.sky.filtering import synthesised
 from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Workspace
 

@@ -25,11 +25,10 @@ from daskscreen.physics.quadrature import stride_for
 from daskscreen.physics.statistics import smoothed_spectrum
 from daskscreen.physics.units import Array
 from daskscreen.settings import LegSettings
-from daskscreen.sky.filtering import Legs, leg_weights
+from daskscreen.sky.filtering import Legs, RefilteredLegs, leg_weights, synthesised
 from daskscreen.sky.footprint import Footprint, trace_footprint
 from daskscreen.sky.inpainting import inpaint, inpainted_by_own_spectrum, is_large
 from daskscreen.sky.observed import ObservedMap
-from daskscreen.sky.products import RefilteredLegs, synthesised
 from daskscreen.sky.sources import listed_sources, without_sources
 from daskscreen.sky.transforms import Sphere
 from daskscreen.tasks import Scratch, Workspace, key_of
