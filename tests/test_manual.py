@@ -6,6 +6,7 @@ import os
 import re
 import runpy
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -70,6 +71,27 @@ def follow(cli, page):
             outputs.append(run.output)
     assert outputs or variables
     return "".join(outputs), variables
+
+
+@pytest.mark.slow
+def test_the_example_estimator_works_or_is_refused_by_preset(users_files, tmp_path, monkeypatch):
+    monkeypatch.chdir(users_files)
+    monkeypatch.setitem(ESTIMATORS, "tanh", ESTIMATORS["ti"])  # So that it is removed afterwards.
+    follow(None, ROOT / "docs/contributing.md")
+    ds.simulate(tmp_path, ra_range=(0, 4.5), dec_range=(0, 4), density=1, tau_peak=0.02)
+    files, model = (tmp_path / "map.fits", tmp_path / "catalog.parquet"), {"tau_peak": 0.02}
+
+    def stack(filters):
+        return ds.stack(*files, filters=filters, estimator="tanh", beam=1.6, fit=True, **model)
+
+    for preset in ("schutt24", "lensing-safe"):
+        found = stack(preset).squeeze()
+        assert is_detected_at(found["amplitude"], found["amplitude_error"], 1)
+    with pytest.raises(ds.InputError, match=r"tanh has no hardened form.*linear in T_L"):
+        stack("hardened")
+    ESTIMATORS["tanh"] = replace(ESTIMATORS["tanh"], product="")
+    with pytest.raises(ds.InputError, match="is not declared as a `product`"):
+        stack("lensing-safe")
 
 
 def is_detected_at(value, error, truth):
