@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from daskscreen.errors import InputError, check_limit, log, warn
-from daskscreen.io import curve_units
+from daskscreen.io import arrays
 from daskscreen.io.arrays import MULTIPOLE, RADIUS, Columns, as_numbers, columns_of, read_columns
 from daskscreen.io.files import split_choice
 from daskscreen.io.paths import absolute
@@ -46,10 +46,10 @@ def read_curve(source: Any, *, what: str) -> tuple[Array, Array]:
     curve = _read(source, what)
     if what.endswith("profile"):
         has_unit = "foreground" in what
-        scale = 1 if has_unit else curve_units.number_factor(curve.name, curve.columns, curve.label)
+        scale = 1 if has_unit else arrays.number_factor(curve.name, curve.columns, curve.label)
         return _radii(curve, _is_file(source)), curve.y * scale
     if what == "galaxy spectrum":
-        factor = curve_units.power_factor(curve.name, curve.columns, curve.label, "")
+        factor = arrays.power_factor(curve.name, curve.columns, curve.label, "")
         return curve.x, curve.y * (factor or 1)
     return curve.x, curve.y
 
@@ -59,7 +59,7 @@ def read_spectrum(source: Any, lmax: int) -> Array:
     curve = _read(source, "spectrum")
     name, ell = curve.name, curve.x
     _check_multipoles(curve, lmax)
-    factor = curve_units.power_factor(name, curve.columns, curve.label, "uK2")
+    factor = arrays.power_factor(name, curve.columns, curve.label, "uK2")
     if factor is None and _is_file(source):
         log.info(
             f"{name} states no unit: taking C_ℓ in µK² sr. A header such as '# ell TT [K^2]' "
@@ -90,7 +90,7 @@ def read_beam(source: Any, lmax: int) -> Array:
     curve = _read(source, "beam")
     name, ell, beam = curve.name, curve.x, curve.y
     _check_multipoles(curve, lmax)
-    curve_units.check_beam_scale(name, curve.columns, curve.label)
+    arrays.check_beam_scale(name, curve.columns, curve.label)
     # Some files hold 0 for the monopole and the dipole.
     kept = (ell >= 2) | (beam != 0)
     ell, beam = ell[kept], beam[kept]
@@ -131,7 +131,7 @@ def _radii(curve: _Curve, is_file: bool) -> Array:
     name, axis = curve.name, curve.axis
     if axis is not None and MULTIPOLE.fullmatch(axis):
         raise InputError(f"{name} is given against ℓ. Give it against the radius, in arcmin.")
-    if factor := axis and curve_units.arcmin_in(name, curve.columns, axis):
+    if factor := axis and arrays.arcmin_in(name, curve.columns, axis):
         return curve.x * factor
     enclosed = np.cumsum(np.abs(curve.x * curve.y) * np.gradient(curve.x))
     size = curve.x[np.searchsorted(enclosed, enclosed[-1] / 2)]
@@ -218,8 +218,7 @@ def _read(source: Any, what: str) -> _Curve:
         x = _implied_axis(name, columns, len(y), is_radial, _is_file(source))
     else:
         x = as_numbers(name, axis, columns.values[axis])
-        is_angle = curve_units.is_angle(curve_units.declared_unit(columns, axis))
-        if not is_radial and (is_angle or RADIUS.fullmatch(axis)):
+        if not is_radial and (arrays.is_angle(columns, axis) or RADIUS.fullmatch(axis)):
             raise InputError(f"{name} is given against an angle, {axis!r}. Give it against ℓ.")
     return _Curve(name, *_in_order(name, x, y), columns, axis, label)
 

@@ -143,7 +143,7 @@ def open_hdus(path: str, **keywords: bool) -> Iterator["HDUList"]:
 
 
 def _check_last_row(hdu: Hdu, file: IO[bytes]) -> None:
-    """A writer that was stopped may leave rows that NAXIS2 does not count. Padding is blank."""
+    """Warn of rows that NAXIS2 does not count, as a writer that was stopped may leave."""
     file.seek(hdu.offset + hdu.length)
     padding = -hdu.length % BLOCK
     beyond = file.read(padding + 8)

@@ -98,9 +98,7 @@ def decode(address: str, data: bytes, codec: str) -> str:
 
 
 def find_layout(address: str, head: list[str]) -> Callable[[str], Any] | None:
-    """A function from a file's whole text to an astropy table, if `head`, its first lines, has a
-    layout that astropy reads. Plain delimited text gives None.
-    """
+    """A reader of the whole text, if astropy knows the layout of its first lines, `head`."""
     text = "\n".join(head)
     for (name, reader), opening in _READ.items():
         if re.match(opening, text, re.MULTILINE):

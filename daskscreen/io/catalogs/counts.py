@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from daskscreen.errors import InputError, log, warn
 from daskscreen.io.catalogs.contents import Contents, Piece, load_of
-from daskscreen.io.catalogs.names import is_alias, plausible_pairs
+from daskscreen.io.catalogs.declarations import is_alias, plausible_pairs
 from daskscreen.io.catalogs.positions import Stated
 from daskscreen.io.hdus import FitsColumn, Hdu
 from daskscreen.io.maps.frames import frame_named, to_icrs

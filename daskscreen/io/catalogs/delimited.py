@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from daskscreen.errors import InputError, log
 from daskscreen.io.catalogs.contents import Contents, Piece, load_of, with_attributes
-from daskscreen.io.catalogs.names import plausible_pairs
+from daskscreen.io.catalogs.declarations import plausible_pairs
 from daskscreen.io.cells import LONGEST_CELL, TEXT, convert, cut_cells, widen
 from daskscreen.io.dialect import Dialect, find_dialect, fold, split
 from daskscreen.io.files import can_jump, open_bytes

@@ -12,8 +12,8 @@ import fsspec
 
 from daskscreen.errors import InputError, as_unicode, log, warn
 from daskscreen.io.buckets import file_system
+from daskscreen.io.catalogs.declarations import plausible_pairs
 from daskscreen.io.catalogs.delimited import read_head
-from daskscreen.io.catalogs.names import plausible_pairs
 from daskscreen.io.dialect import find_dialect
 from daskscreen.io.files import damaged, first_bytes, format_of, open_bytes, split_choice
 from daskscreen.io.outputs import MANIFEST, check_version

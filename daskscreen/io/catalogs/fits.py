@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 
 from daskscreen.errors import InputError, log
-from daskscreen.io.catalogs.columns import from_numpy
 from daskscreen.io.catalogs.contents import (
     SAMPLE_ROWS,
     Attributes,
@@ -21,9 +20,9 @@ from daskscreen.io.catalogs.contents import (
     with_attributes,
 )
 from daskscreen.io.catalogs.counts import find_count_map, open_count_map
-from daskscreen.io.catalogs.declarations import stated_frame
-from daskscreen.io.catalogs.names import choose_table, plausible_pairs
+from daskscreen.io.catalogs.declarations import choose_table, plausible_pairs, stated_frame
 from daskscreen.io.catalogs.positions import Stated
+from daskscreen.io.catalogs.tables import from_numpy
 from daskscreen.io.files import can_jump, damaged, open_bytes
 from daskscreen.io.hdus import FitsColumn, Hdu, read_table, table_columns, walk_hdus
 from daskscreen.physics.units import Array

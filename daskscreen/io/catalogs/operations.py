@@ -14,7 +14,7 @@ from pandas.api import types
 from pandas.api.extensions import ExtensionArray
 
 from daskscreen.errors import refuse_if
-from daskscreen.io.catalogs.columns import as_text
+from daskscreen.io.catalogs.tables import as_text
 
 Kind = Literal["condition", "whole", "real", "text"]
 

@@ -11,7 +11,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from daskscreen.io.catalogs.astropy_tables import votable_attributes
 from daskscreen.io.catalogs.contents import (
     SAMPLE_ROWS,
     Contents,
@@ -22,6 +21,7 @@ from daskscreen.io.catalogs.contents import (
     plain_attributes,
     with_attributes,
 )
+from daskscreen.io.catalogs.tables import votable_attributes
 from daskscreen.io.files import can_jump, open_bytes
 from daskscreen.io.outputs import FORMAT_VERSION, check_version, write_whole
 from daskscreen.io.paths import PathLike, absolute, is_url, place

@@ -2,14 +2,15 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import dask.dataframe as dd
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from daskscreen.errors import InputError, log, warn
 from daskscreen.io.buckets import is_bucket
-from daskscreen.io.catalogs.columns import common_field, to_pandas
 from daskscreen.io.catalogs.contents import Contents, Read, even_runs
 from daskscreen.io.catalogs.positions import Positions, Stated, find_positions
 from daskscreen.io.paths import is_url
@@ -23,14 +24,8 @@ _PURE_STEPS = {
     "Concat",
     "Partitions",
 }
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A plan for reading files that have the same columns. `sources` maps our names to theirs."""
-
-    positions: Positions
-    sources: dict[str, str]
+# How to read files that have the same columns: their positions, and their names by ours.
+Plan = tuple[Positions, dict[str, str]]
 
 
 @dataclass(frozen=True)
@@ -46,7 +41,7 @@ class Partition:
 
 
 def lazy_frame(files: list[Contents], stated: Stated, stamp: str) -> dd.DataFrame:
-    """`stamp` changes with the files and options, so dask takes no old result for a new one."""
+    """The files' rows as one dataframe, named by a `stamp` of the files' state and the options."""
     schema, plans = _plan(files, stated)
     pieces = [
         (file.name, piece.read, plan)
@@ -110,18 +105,18 @@ def _plan(files: list[Contents], stated: Stated) -> tuple[pa.Schema, list[Plan]]
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(f"{alike[0].name} has two columns named {twice[0]!r}. Rename one.")
         positions = find_positions(alike, stated)
-        plans[key] = Plan(positions, output_names(names, positions))
+        plans[key] = positions, output_names(names, positions)
 
     fields, lacking = [], {}
-    for name in dict.fromkeys(name for plan in plans.values() for name in plan.sources):
+    for name in dict.fromkeys(name for _, sources in plans.values() for name in sources):
         found = []
         for key, (file, *_) in kinds.items():
-            source = plans[key].sources.get(name)
+            source = plans[key][1].get(name)
             found.append(None if source is None else file.schema.field(source))
             if source is None:
                 lacking[name] = file.name
         is_position = name in ("ra", "dec")
-        fields.append(pa.field(name, pa.float64()) if is_position else common_field(name, found))
+        fields.append(pa.field(name, pa.float64()) if is_position else _common_field(name, found))
     if lacking:
         name, address = next(iter(lacking.items()))
         warn(
@@ -132,20 +127,21 @@ def _plan(files: list[Contents], stated: Stated) -> tuple[pa.Schema, list[Plan]]
 
 
 def _read(partition: Partition, columns: list[str] | None = None) -> pd.DataFrame:
-    """dask passes `columns` when only some are used."""
+    """A partition's rows. dask passes `columns` when only some are used."""
     wanted = pa.schema(partition.schema.field(name) for name in columns or partition.schema.names)
     tables = [_read_piece(*piece, wanted) for piece in partition.pieces]
     return _to_frame(pa.concat_tables(tables), wanted)
 
 
 def _read_piece(source: str, read: Read, plan: Plan, wanted: pa.Schema) -> pa.Table:
-    others = [name for name in wanted.names if name in plan.sources and name not in ("ra", "dec")]
+    positions, sources = plan
+    others = [name for name in wanted.names if name in sources and name not in ("ra", "dec")]
     # The positions also give the length of a piece that has none of the wanted columns.
-    positions = plan.positions.columns if len(others) < len(wanted) else ()
-    table = read([*positions, *(plan.sources[name] for name in others)])
-    arrays = {name: table[plan.sources[name]] for name in others}
-    if positions:
-        arrays["ra"], arrays["dec"] = map(pa.array, plan.positions.icrs(table, source))
+    angles = positions.columns if len(others) < len(wanted) else ()
+    table = read([*angles, *(sources[name] for name in others)])
+    arrays = {name: table[sources[name]] for name in others}
+    if angles:
+        arrays["ra"], arrays["dec"] = map(pa.array, positions.icrs(table, source))
     for column in wanted:
         try:
             values = arrays.get(column.name)
@@ -160,4 +156,41 @@ def _read_piece(source: str, read: Read, plan: Plan, wanted: pa.Schema) -> pa.Ta
 
 
 def _to_frame(table: pa.Table, schema: pa.Schema) -> pd.DataFrame:
-    return pd.DataFrame({at.name: to_pandas(table[at.name], at) for at in schema}, copy=False)
+    return pd.DataFrame({at.name: _to_pandas(table[at.name], at) for at in schema}, copy=False)
+
+
+def _common_field(name: str, fields: list[pa.Field | None]) -> pa.Field:
+    """The field that holds a column of several files, where None is a file without it."""
+    types = dict.fromkeys(_plain(column.type) for column in fields if column is not None)
+    try:
+        schemas = [pa.schema([(name, kind)]) for kind in types]
+        kind = pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    except (pa.ArrowTypeError, pa.ArrowInvalid):
+        kind = pa.large_string()
+    blanks = any(column is None or column.nullable for column in fields)
+    return pa.field(name, pa.float64() if pa.types.is_null(kind) else kind, blanks)
+
+
+def _to_pandas(values: pa.ChunkedArray, column: pa.Field) -> Any:
+    """An array whose dtype follows from the field alone, so that all partitions share it."""
+    kind = column.type
+    if pa.types.is_large_string(kind):
+        return pd.arrays.ArrowStringArray(values)
+    if pa.types.is_floating(kind):
+        return values.to_numpy()
+    if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+        if not column.nullable:
+            return values.to_numpy()
+        nullable = pd.array(np.empty(0, kind.to_pandas_dtype())).dtype
+        return nullable.__from_arrow__(values)
+    return pd.arrays.ArrowExtensionArray(values)
+
+
+def _plain(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_dictionary(kind):
+        return _plain(kind.value_type)
+    if pa.types.is_string(kind) or pa.types.is_string_view(kind):
+        return pa.large_string()
+    if pa.types.is_fixed_size_list(kind):
+        return pa.large_list(kind.value_type)
+    return pa.float32() if pa.types.is_float16(kind) else kind

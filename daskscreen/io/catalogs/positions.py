@@ -10,8 +10,8 @@ import pyarrow.compute as pc
 
 from daskscreen.errors import InputError, log, warn
 from daskscreen.io.catalogs.contents import Contents
-from daskscreen.io.catalogs.declarations import Declared
-from daskscreen.io.catalogs.names import (
+from daskscreen.io.catalogs.declarations import (
+    Declared,
     Pair,
     frame_of,
     frames_named,
@@ -187,7 +187,7 @@ def find_positions(alike: list[Contents], stated: Stated) -> Positions:
     probed = sorted({0, len(alike) // 2, len(alike) - 1})
     sample = pa.concat_tables(alike[index].sample(names) for index in probed)
 
-    filled = [found for found in candidates if _has_values(found, sample)]
+    filled = [found for found in candidates if np.isfinite(found.degrees(sample)).all(axis=0).any()]
     chosen, *others = sorted(filled or candidates, key=lambda at: is_text(sample[at.columns[0]]))
     _check_values(first, chosen, sample)
     for other in others:
@@ -340,10 +340,6 @@ def _unit_named(spelling: str) -> str | None:
 
 def _squeezed(spelling: str) -> str:
     return re.sub(r"[^\w°]|_", "", spelling.lower())
-
-
-def _has_values(positions: Positions, sample: pa.Table) -> bool:
-    return bool(np.isfinite(positions.degrees(sample)).all(axis=0).any())
 
 
 def _check_values(contents: Contents, positions: Positions, sample: pa.Table) -> None:

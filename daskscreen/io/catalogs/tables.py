@@ -1,4 +1,4 @@
-"""Catalogs that are read whole, as astropy's tables: those in memory, HDF5 files and VOTables."""
+"""Catalogs that are read whole, into arrow: numpy, pandas, astropy, HDF5 and VOTable."""
 
 import io
 import re
@@ -7,10 +7,11 @@ from collections.abc import Mapping
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from daskscreen.errors import InputError, log
-from daskscreen.io.catalogs.columns import from_numpy
 from daskscreen.io.catalogs.contents import (
     Attributes,
     Contents,
@@ -18,10 +19,70 @@ from daskscreen.io.catalogs.contents import (
     plain_attributes,
     with_attributes,
 )
-from daskscreen.io.catalogs.declarations import stated_frame
-from daskscreen.io.catalogs.names import choose_table, plausible_pairs
+from daskscreen.io.catalogs.declarations import choose_table, plausible_pairs, stated_frame
 from daskscreen.io.text import ASTROPY_LOCK
 from daskscreen.physics.units import Array
+
+
+def from_numpy(values: Array) -> pa.Array:
+    """A column in native byte order, which is null where it is masked. Bytes become text.
+
+    A vector for each row becomes a list, unless it has one value.
+    """
+    if values.ndim > 1:
+        width, flat = int(np.prod(values.shape[1:])), from_numpy(values.reshape(-1))
+        offsets = np.arange(len(values) + 1) * width
+        return flat if width == 1 else pa.LargeListArray.from_arrays(offsets, flat)
+    mask = getattr(values, "mask", False)
+    blank = np.asarray(mask) if np.any(mask) else None
+    values = np.asarray(getattr(values, "unmasked", values))
+    if values.dtype.kind == "c":
+        return from_numpy(np.stack([values.real, values.imag], axis=1))
+    if values.dtype.kind == "O":
+        return _from_objects(values, blank)
+    native = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+    column = pa.array(native, mask=blank)
+    return pc.utf8_rtrim(as_text(column), " ") if values.dtype.kind in "SU" else column
+
+
+def from_pandas(name: str, frame: pd.DataFrame) -> Contents:
+    if any(frame.index.names) and not set(frame.index.names) & set(frame.columns):
+        frame = frame.reset_index()
+    columns = [
+        _from_objects(values.to_numpy(), None) if values.dtype == object else pa.array(values)
+        for _, values in in_native_order(frame).items()
+    ]
+    table = pa.table(columns, names=[str(label) for label in frame.columns])
+    return with_attributes(held_whole(name, table), frame.attrs, {})
+
+
+def in_native_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame in native byte order: pandas and arrow cannot use FITS's big-endian columns."""
+    swapped = {
+        label: kind.newbyteorder("=")
+        for label, kind in frame.dtypes.items()
+        if isinstance(kind, np.dtype) and not kind.isnative
+    }
+    return frame.astype(swapped) if swapped else frame
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    try:
+        return column.cast(pa.large_string())
+    except pa.ArrowInvalid:
+        texts = [text and text.decode("latin-1") for text in column.to_pylist()]
+        return pa.array(texts, pa.large_string())
+
+
+def _from_objects(values: Array, blank: Array | None) -> pa.Array:
+    items = [item.tolist() if isinstance(item, np.ndarray) else item for item in values]
+    for kind in (None, pa.uint64()):
+        try:
+            column = pa.array(items, kind, mask=blank, from_pandas=True)
+        except (pa.ArrowException, OverflowError, TypeError):
+            continue
+        return as_text(column) if pa.types.is_binary(column.type) else column
+    return pa.array([None if item is None else str(item) for item in items], mask=blank)
 
 
 def from_astropy(name: str, table: Any, noted: Mapping[str, Mapping] | None = None) -> Contents:
