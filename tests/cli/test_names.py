@@ -86,9 +86,10 @@ def test_every_other_command_reads_and_writes_under_such_names(cli, folder):
     run("reconstruct @.map --spectrum @/spectrum.txt --catalog @.rows --out @.tau")
     run("stack @.map @.rows --spectrum @/spectrum.txt --out @.stack --plot-format pdf")
     run("fit @.stack --out @.fit")
-    for name in "/map.fits", ".map", ".rows", ".legs", ".values", ".tau", ".stack", ".fit":
+    for name in "/map.fits", ".map", ".rows", ".legs", ".values", ".tau", ".stack":
         run(f"info @{name}")
+    run("info @.fit/fit.zarr")
     assert len(read_catalog(f"{ODD}.rows")) == len(read_catalog(f"{ODD}/catalog.parquet"))
-    ds.open_map(f"{ODD}.map").to_netcdf("map.nc")
+    assert ds.open_map(f"{ODD}/map.fits").attrs["source"].endswith(f"{SPELT}/map.fits")
     ds.fit(f"{ODD}.stack").to_netcdf("fit.nc")
     ds.plot_map(f"{ODD}.map").savefig("map.png")
