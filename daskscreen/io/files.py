@@ -120,6 +120,8 @@ def _open_raw(address: str, long_reads: bool) -> IO[bytes]:
         return Path(address).open("rb")
     system, path = file_system(address)
     file = system.open(path, block_size=None if long_reads else 2**16)
+    if isinstance(file, io.BytesIO):  # memory:// hands every reader one file, with one position.
+        return io.BytesIO(file.getvalue())
     if is_bucket(address):
         return file
     try:

@@ -278,3 +278,9 @@ def test_what_is_not_a_map_is_refused_with_its_cause(tmp_path, noise, write):
     for source in (noise, enmap.enmap(noise)):
         with pytest.raises(InputError, match="WCS"):
             read_map(source)
+
+
+def test_two_readers_of_a_file_in_memory_keep_their_own_places(tmp_path):
+    fsspec.filesystem("memory").pipe_file(url := f"memory://{tmp_path.name}/digits", b"0123456789")
+    with files.open_bytes(url) as first, files.open_bytes(url) as second:
+        assert [first.read(2), second.read(2), first.read(2)] == [b"01", b"01", b"23"]
