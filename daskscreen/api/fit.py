@@ -34,6 +34,7 @@ from daskscreen.physics.units import FWHM_PER_SIGMA, quantity_of
 INHERITED = ("map", "catalog", "filters", "covariance", "split_by", "bins", "map_unit")
 # Objects per arcmin² above which a real catalog's neighbours add a tenth to the amplitude.
 DENSE = 0.2
+NOT_CMB = "τ is fitted as if the map were the CMB's temperature in µK, and it is not."
 # The other names by which the parameters are known.
 SYNONYMS = {"fwhm": "width", "tau_fwhm": "width", "beta": "slope", "tau_peak": "amplitude"}
 # The model that each option describes.
@@ -93,11 +94,13 @@ def fit(
     attrs["map_quantity"] = quantity_of(stored.attrs)
     attrs |= recorded(commands.FIT, options, **resolved)
     biased = "caution" in stored.attrs and chosen["kappa_response"].any()
-    if biased and not model.kappa.values.any():
-        attrs["caution"] = NO_LENSING
-    unconsidered = not model.neighbours and options.get("neighbours") is None
-    if unconsidered and (doubt := _neighbours(stored)):
-        attrs["caution"] = f"{attrs.get('caution', '')} {doubt}".strip()
+    cautions = [NO_LENSING] if biased and not model.kappa.values.any() else []
+    if not model.neighbours and options.get("neighbours") is None:
+        cautions.append(_neighbours(stored))
+    if attrs["map_quantity"] != "temperature" and (chosen["estimator"] != "mean").any():
+        cautions.append(NOT_CMB)
+    if caution := " ".join(filter(None, cautions)):
+        attrs["caution"] = caution
     found = stamp(without_idle_filters(found.assign_attrs(portable(attrs))))
     if out is not None:
         from daskscreen.plot.fit import draw_fit

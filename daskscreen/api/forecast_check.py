@@ -48,11 +48,11 @@ def simulated_snr(
         folder = work.prefix
         halos = {"sample": sample, "density": density, "clustered": True, "tau_peak": 0}
         simulate(folder, seed=settings.seed, **halos)
-        sky = open_map(folder / "map.fits", beam=model.beam)
+        sky = open_map(folder / "map.fits", beam=model.sky.beam)
         grid = grid_of(sky)
         margins = Margins.suiting(filters, grid.pixel / ARCMIN)
         errors = {"covariance": "simulations", "n_sims": settings.n_sims, "seed": settings.seed}
-        options = cuts | errors | {"estimator": "ti", "spectrum": model.observed}
+        options = cuts | errors | {"estimator": "ti", "spectrum": model.sky.observed}
         result = stack(sky, folder / "catalog.parquet", scratch=folder / "scratch", **options)
     weight = trace_footprint(Workspace(), grid, np.zeros(grid.shape), margins).weight[:, :]
     patch = (weight.sum(axis=1) @ grid.areas()) ** 2 / ((weight**2).sum(axis=1) @ grid.areas())

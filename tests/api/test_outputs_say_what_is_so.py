@@ -58,7 +58,8 @@ def test_a_dimensionless_stack_names_its_quantity_and_no_filters(inputs, tmp_pat
 def test_screening_of_a_y_map_is_not_called_tau(inputs):
     sky, _, objects = inputs
     with pytest.warns(ds.InputWarning) as caught:
-        result = ds.stack(sky / 1e8, objects, unit="y", estimator="ti", **SCALES, **RINGS)
+        result = ds.stack(sky / 1e8, objects, unit="y", estimator="ti", beam=1, **SCALES, **RINGS)
+    assert "as if the map were the CMB" in str(ds.info(ds.fit(result)))
     bands = {"band_low": 400, "band_high": 900, "band_power": 1.0, "band_power_error": 1.0}
     result = result.assign(bands).assign_coords(band=650)
     assert "τ" not in str(ds.info(result)) and "tau" not in words(ds.plot_bands(result))
