@@ -1,6 +1,7 @@
 """The covariance of the profiles for the observed T_L, if the small leg is Gaussian.
 
-An entry of the data vector is then ∫ W·T, and the covariance is Σ_ℓm W_i·W_j*·C_ℓ.
+An entry of the data vector is then ∫ W·T, and the covariance is Σ_ℓm W_i·W_j*·C_ℓ. It is worked
+out for the apertures' radial modes, which may be far fewer than the apertures.
 """
 
 import itertools
@@ -51,12 +52,13 @@ def analytic(passes: Sequence[CatalogPass], group: Group) -> dict[Sample, DataVe
         model = models.get("small") or models["map"]
         with Workspace(catalog_pass.scratch, "Analytic covariance").inner() as space:
             total = total + _LinearStack(space, catalog_pass, model).covariance(entries)
-    shape = len(group), len(ratio.reported), len(settings.apertures.radii)
-    rows = cholesky_rows(total).reshape(-1, *shape)
-    return {
-        sample: data_vector(settings, nodes, deviations=rows[:, number])
-        for number, (sample, nodes) in enumerate(group.items())
-    }
+    modes = [passes[0].stacker.apertures.modes[some.field].to_apertures for some in ratio.reported]
+    ends, vectors = np.cumsum([len(some) for some in modes])[:-1], {}
+    by_sample = np.hsplit(cholesky_rows(total), len(group))
+    for (sample, nodes), rows in zip(group.items(), by_sample, strict=True):
+        own = np.stack(list(map(np.matmul, np.hsplit(rows, ends), modes)), axis=1)
+        vectors[sample] = data_vector(settings, nodes, deviations=own)
+    return vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ class _LinearStack:
     model: SkyModel
 
     def covariance(self, entries: Sequence[tuple[str, CatalogGrid]]) -> Array:
-        """The covariance of the apertures of some fields, each on its own weighted objects."""
+        """The covariance of the radial modes of some fields, each on its own weighted objects."""
         model, by_entry = self.model, [list(self._weights(*entry)) for entry in entries]
         even, noisy = zip(*itertools.chain(*by_entry), strict=True)
         if model.level is None:
@@ -76,7 +78,7 @@ class _LinearStack:
         else:
             covariance = self._products(even, model.smooth) + self._products(noisy, model.noise)
         if any(on_map := [field == "map" for field, _ in entries]):
-            inside = np.repeat(on_map, len(covariance) // len(entries))
+            inside = np.repeat(on_map, [sum(len(w.windows) for w, _ in own) for own in by_entry])
             own = [noisy for ((_, noisy),) in itertools.compress(by_entry, on_map)]
             covariance[np.ix_(inside, inside)] += self._beyond(own)
         return covariance
@@ -96,11 +98,13 @@ class _LinearStack:
         """The weights on the sky, and those times the noise's level."""
         space, sphere, level = self.space, self._sphere, self.model.level
         filters = self.catalog_pass.maps.first.legs
-        windows = self.catalog_pass.stacker.apertures.rules[field].windows(sphere.ell)
+        apertures = self.catalog_pass.stacker.apertures
+        windows = apertures.rules[field].windows(sphere.ell)
+        to_modes = apertures.modes[field].to_modes.T
         alm = sphere.analyse(space, objects.density(sphere.lmax))
         if filters is not None and field in filters.products:
             # The rings act before a(T_L) does, so each has a map of weights of its own.
-            for ring in windows:
+            for ring in to_modes @ windows:
                 own = Weights(
                     self._on_small_leg(filters.products[field], alm, ring), np.ones((1, len(ring)))
                 )
@@ -108,8 +112,11 @@ class _LinearStack:
             return
         if filters is not None and field != "map":
             windows = windows * self._padded(filters.small)
-        own = Weights(alm, windows)
-        yield own, own if level is None else self._uneven(own, level)
+        own = noisy = Weights(alm, to_modes @ windows)
+        if level is not None:
+            alm, windows = self._uneven(Weights(alm, windows), level)
+            noisy = Weights(alm, to_modes @ windows)
+        yield own, noisy
 
     def _on_small_leg(self, estimator: QuadraticEstimator, objects: Alm, ring: Array) -> Alm:
         """Σ small ∗ [a(large ∗ T)·(on_product ∗ ring ∗ objects)] over the estimator's terms."""
@@ -156,9 +163,8 @@ class _LinearStack:
         """Σ_ℓm W_i·W_j*·spectrum_ℓ."""
         sphere = self._sphere
         task = partial(_block_products, sphere, weights, spectrum)
-        return sphere.fold * np.sum(
-            self.space.map(task, blocks(len(sphere.orders), ORDERS_IN_TASK)), axis=0
-        )
+        parts = self.space.map(task, blocks(len(sphere.orders), ORDERS_IN_TASK))
+        return sphere.fold * sum(parts[1:], parts[0])
 
     def _padded(self, window: Array) -> Array:
         return np.pad(window, (0, self._sphere.lmax + 1 - len(window)))

@@ -215,6 +215,7 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
     [
         "jackknife",
         *(pytest.param(n, marks=pytest.mark.study) for n in ("bootstrap", "simulations")),
+        pytest.param("analytic", marks=pytest.mark.study),
     ],
 )
 def test_a_hundred_bins_of_64_rings_take_little_memory_and_disk(method, tmp_path):
@@ -222,4 +223,5 @@ def test_a_hundred_bins_of_64_rings_take_little_memory_and_disk(method, tmp_path
     words = [sys.executable, "-W", "ignore", "-c", script, method]
     assert int(subprocess.check_output(words, cwd=tmp_path)) < 2e6  # kB
     files = [path for path in (tmp_path / "out").rglob("*") if "scratch" not in path.parts]
-    assert sum(path.stat().st_size for path in files) < 2e8  # The matrix is 1.3 GB.
+    # The matrix is 1.3 GB. An exact one has thousands of deviations, and the others far fewer.
+    assert sum(path.stat().st_size for path in files) < (4e8 if method == "analytic" else 2e8)
