@@ -98,7 +98,7 @@ class ApertureSettings:
 
     @property
     def stamp_step(self) -> float | None:
-        """The paper's 0.25′, for its 6′ outer radius."""
+        """The step of a bilinear stamp in arcmin: the paper's 0.25′, for its outer radius of 6′."""
         return self.radii[-1] / 24 if self.bilinear else None
 
 
@@ -128,16 +128,16 @@ class StackSettings:
 
     @property
     def ratio(self) -> ProfileRatio:
-        """The profiles of the first map."""
+        """The ratio of sums that gives the first map's profiles."""
         return ProfileRatio(self.channels, self.balance, self.velocity_correlation)
 
     @property
     def joint_ratio(self) -> ProfileRatio:
-        """The profiles of all the maps."""
+        """The ratio of sums that gives the profiles of the first map and of those compared."""
         return replace(self.ratio, map=None)
 
     @property
     def shares_largest_scales(self) -> bool:
-        """Ring means of an unfiltered map share the CMB over degrees, even in a sparse catalog."""
+        """Whether it stacks ring means of the unfiltered map, which are correlated over degrees."""
         plain = any(channel.estimator.tracer == "none" for channel in self.ratio.reported)
         return plain and self.apertures.kind == "ring"

@@ -38,7 +38,7 @@ FAINTEST_BEAM = 1e-3
 
 
 def open_map_set(sky: Source, options: Mapping[str, Any]) -> tuple[MapSet, tuple[Channel, ...]]:
-    """The maps, and the channels of them all."""
+    """Open a run's map and any others, lazily, and list each estimator's channel on each."""
     opened, large = open_map(sky, **vars(MapOptions.pick(options))), options.get("large")
     if large is not None:
         large = open_map(large, **{name: options.get(name) for name in READ_ALIKE})
@@ -74,7 +74,7 @@ def open_map_set(sky: Source, options: Mapping[str, Any]) -> tuple[MapSet, tuple
 
 
 def open_alike(source: Source, options: Mapping[str, Any]) -> xr.Dataset:
-    """A further map. A file is read as the first map's is, and a store has been read before."""
+    """Open a further map: a file with the first map's options for reading, or a store as it is."""
     is_read = isinstance(source, xr.Dataset) or is_store(source)
     return open_map(source, **{} if is_read else {name: options.get(name) for name in READ_ALIKE})
 
@@ -209,7 +209,7 @@ def _half_width(beam: Array) -> float:
 
 
 def _channels(names: tuple[str, ...], filters: Filters) -> tuple[Channel, ...]:
-    """Names are looked up here, once. From now on the estimators travel as objects."""
+    """Look up each estimator by its name, once, and pair it with the field that it stacks."""
     refuse_if(not names, "Give at least one --estimator.")
     channels, needed = [], [need for name in names for need in ESTIMATORS[name].needs]
     for name in dict.fromkeys([*names, *needed]):
@@ -304,7 +304,7 @@ def _foreground(source: Any, lmax: int) -> Array | None:
 
 
 def with_stored_settings(sky: xr.Dataset, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Legs fix the options that made them. Asking for others is a mistake."""
+    """The options, with those that made a store of legs. Asking for others is refused."""
     if sky.attrs.get("kind") != "legs":
         return dict(options)
     settings = json.loads(sky.attrs["settings"])

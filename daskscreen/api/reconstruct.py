@@ -23,8 +23,7 @@ from daskscreen.checks import report
 from daskscreen.checks.maps import tau_map_checks
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, log
-from daskscreen.harmonic.cross_spectrum import CrossSpectrum
-from daskscreen.harmonic.tau_map import Reconstruction, null_skies
+from daskscreen.harmonic.tau_map import CrossSpectrum, Reconstruction, null_skies
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.curves import read_spectrum
 from daskscreen.io.fields import Formula

@@ -207,7 +207,7 @@ def _check_errors(maps: MapSet, settings: StackSettings, errors: CovarianceOptio
 def _stack_samples(
     catalog: Source, settings: StackSettings, options: Mapping[str, Any]
 ) -> tuple[dd.DataFrame, Selection, list[Sample]]:
-    """The rows, the way to their objects, and the samples: the whole, its bins, its null tests."""
+    """The catalog's rows, their selection, and the samples: all objects, bins, and null tests."""
     given, grid = StackOptions.pick(options), settings.legs.grid
     moving = any(channel.estimator.tracer == "velocity" for channel in settings.channels)
     bins = tuple(map(float, given.bins or ()))
@@ -247,7 +247,7 @@ def _stack_samples(
 def _randoms(
     selection: Selection, seed: int, options: Mapping[str, Any]
 ) -> tuple[dd.DataFrame, Selection]:
-    """A random catalog is read, cut and weighted as the objects are, where it has the columns."""
+    """The rows of --randoms, cut and weighted as the objects are where they have the columns."""
     source, reading = options["randoms"], vars(CatalogOptions.pick(options))
     frame, grid = read_catalog(source, **reading | {"where": None}), selection.grid
     if reading.get("where"):

@@ -89,7 +89,7 @@ def check_neighbours(boost: float, in_model: bool) -> Check:
 def _of_map(
     sky: ObservedMap, small_scales: bool, effect: Callable[[Array], str] | None = None
 ) -> Iterator[Check]:
-    """What each map must pass. One that gives only T_L need have no `small_scales`."""
+    """The checks of one map. Those of its `small_scales` are left out if it gives only T_L."""
     filters, harm = sky.settings.filters, "The filters then pass no signal above that."
     if filters.name == "lensing-safe":
         harm = "That lets the lensing bias back in, at about −20% of a CMASS halo's signal."
@@ -220,7 +220,7 @@ def _against_jackknife(
 
 
 def _emission(settings: StackSettings, regions: Regions, vector: DataVector) -> Iterator[Check]:
-    """Emission f in T_S at the objects adds f·Σ u·a/Σ u·b, which Gaussian skies lack."""
+    """The scatter that the objects' emission f adds, f·Σ u·a/Σ u·b, which Gaussian skies lack."""
     for number, channel in enumerate(settings.ratio.reported):
         if settings.balance or not channel.estimator.filtered:
             continue

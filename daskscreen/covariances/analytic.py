@@ -138,8 +138,10 @@ class _LinearStack:
         return summed(space, sphere, FilteredSum(parts))
 
     def _uneven(self, even: Weights, level: Field) -> Weights:
-        """The noise meets the weights after the filter. Before it, a step in the level would
-        scatter their far greater power at large scales into the band."""
+        """The filtered weights, times the noise's level.
+
+        Before the filter, a step in the level would scatter their large scales into the band.
+        """
         space, sphere = self.space, self._sphere
         common = np.sqrt(np.mean(even.windows**2, axis=0))
         filtered = sphere.synthesise(space, even.alm, common)
@@ -149,7 +151,7 @@ class _LinearStack:
         return Weights(alm, divide(even.windows, common))
 
     def _beyond(self, weights: Sequence[Weights]) -> Array:
-        """White noise goes on past the transform, where the weights are shot noise."""
+        """The covariance from white noise past the transform, where the weights are shot noise."""
         ell, rule = self._sphere.ell, self.catalog_pass.stacker.apertures.rules["map"]
         tail = ell > 0.9 * ell[-1]
         seen = [Weights(alm, np.sqrt(np.mean(w**2, axis=0))[None]) for alm, w in weights]

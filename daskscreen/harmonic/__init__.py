@@ -1,1 +1,1 @@
-"""The quadratic estimator: a map of τ, and its cross-spectrum with a catalog."""
+"""τ by multipole: its reconstructed map and cross-spectrum, and a hardened stack's band powers."""

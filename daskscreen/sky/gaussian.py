@@ -59,7 +59,7 @@ class SkyModel:
 
     @property
     def noise(self) -> Array:
-        """The spectrum of all that follows the level."""
+        """The spectrum of the white and the red noise together."""
         return self.white + (np.zeros(len(self.smooth)) if self.red is None else self.red)
 
     @property

@@ -26,7 +26,7 @@ from daskscreen.physics.statistics import smoothed_spectrum
 from daskscreen.physics.units import Array
 from daskscreen.settings import LegSettings
 from daskscreen.sky.filtering import Legs, RefilteredLegs, leg_weights, synthesised
-from daskscreen.sky.footprint import Footprint, trace_footprint
+from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.inpainting import inpaint, inpainted_by_own_spectrum, is_large
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.sources import listed_sources, without_sources
@@ -97,7 +97,7 @@ class MapSet:
 def write_legs_store(sky: ObservedMap, scratch: Scratch, store: Scratch) -> None:
     """Write a store that stands in for a map: its legs, its footprint and its inverse variance."""
     (sky,) = without_sources(sky.imported(scratch), scratch).components(scratch)
-    footprint = _traced(sky, store)
+    footprint = sky.traced(store=store)
     beside = dict(footprint.fields)
     if sky.ivar is not None:
         beside["ivar"] = Workspace(store, "Filtering").keep(sky.ivar, footprint.grid.shape, "ivar")
@@ -118,7 +118,7 @@ def _filtered(sky: ObservedMap, scratch: Scratch) -> ObservedMap:
     settings = sky.settings
 
     def trace(store: Scratch) -> None:
-        footprint = _traced(sky, store)
+        footprint = sky.traced(store=store)
         header = map_dataset(settings.grid, {}, kind="footprint", **_footprint_attrs(footprint))
         store.finish_store(header, footprint.fields)
 
@@ -136,11 +136,6 @@ def _filtered(sky: ObservedMap, scratch: Scratch) -> ObservedMap:
     address = scratch.cached_store("legs", key, partial(_write_legs, sky, footprint, {}))
     sky = replace(sky, key=key, fields={**sky.fields, **open_fields(address)})
     return _with_legs(sky, open_zarr(address), footprint)
-
-
-def _traced(sky: ObservedMap, store: Scratch) -> Footprint:
-    space = Workspace(store, "Tracing edges and holes")
-    return trace_footprint(space, sky.settings.grid, sky.fields["map"], sky.settings.margins)
 
 
 def _write_legs(sky: ObservedMap, footprint: Footprint, beside: Fields, store: Scratch) -> None:
@@ -227,7 +222,7 @@ def _with_large(
     scratch: Scratch,
     tau_filter: Array | None = None,
 ) -> ObservedMap:
-    """A map's `own` T_S with another's T_L, and the product maps that it was `opened` for."""
+    """Pair a map's `own` T_S with another's T_L, and make the products that `opened` asks for."""
     assert own.legs is not None and large.legs is not None
     settings = replace(own.settings, products=opened.settings.products)
     legs = own.legs.with_large(settings, large.legs, tau_filter)

@@ -93,7 +93,7 @@ class ObservedMap:
 
     @cached_property
     def footprint(self) -> Footprint:
-        return self.legs.footprint if self.legs else self._traced("map")
+        return self.legs.footprint if self.legs else self.traced()
 
     @cached_property
     def measured(self) -> Array:
@@ -149,14 +149,14 @@ class ObservedMap:
 
     @property
     def dimming(self) -> Array | None:
-        """What `Footprint.dimming` finds, if the map has an apodised mask."""
+        """The evidence that the map was multiplied by its apodised mask, if it has one."""
         if (mask := self.fields.get("apodisation")) is None:
             return None
         return self.footprint.dimming(self.space, self.fields["map"], mask, self.ivar)
 
     @property
     def state(self) -> str:
-        """What changes when an array from which the `scales` are measured is written or sliced."""
+        """A stamp of the arrays behind the `scales`, which changes if one is written or sliced."""
         fine, _, zone = self._fine(self.space)
         arrays = fine, zone, self.ivar
         return " ".join(last_writes(a) if isinstance(a, ChunkFiles) else "-" for a in arrays)
@@ -210,6 +210,12 @@ class ObservedMap:
         counts = self.scales.count * nodes.counts_at(*self.scales.centres)
         return float(divide(np.sum(self._leaked * counts), np.sum(counts)))
 
+    def traced(self, name: str = "map", store: Scratch | None = None) -> Footprint:
+        """Trace one field's edges and holes, into a `store` or else the workspace."""
+        store = store or (self.space.scratch and self.space.scratch / uuid.uuid4().hex)
+        space, settings = Workspace(store, "Tracing edges and holes"), self.settings
+        return trace_footprint(space, settings.grid, self.fields[name], settings.margins)
+
     def spectrum_of(self, name: str, footprint: Footprint, lmax: int) -> Array:
         space = replace(self.space, label="Measuring the spectrum")
         return measure_spectrum(space, footprint, self.fields[name], lmax)
@@ -234,8 +240,3 @@ class ObservedMap:
         if "fine" in self.fields:
             return self.fields["fine"], window, footprint.zone
         return self.fields["small"], self.legs.small, footprint.zone
-
-    def _traced(self, name: str) -> Footprint:
-        scratch = self.space.scratch and self.space.scratch / uuid.uuid4().hex
-        space, settings = Workspace(scratch, "Tracing edges and holes"), self.settings
-        return trace_footprint(space, settings.grid, self.fields[name], settings.margins)

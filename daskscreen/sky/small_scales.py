@@ -220,7 +220,7 @@ class NoiseLevel:
         return plain * self.areas[scales.rows] / self.mean_power
 
     def corrected(self, scales: SmallScales, parts: Array, exact: bool) -> Self:
-        """Made to agree with the map's small scales, if they differ by more than chance.
+        """The level that agrees with the map's small scales, if they differ by more than chance.
 
         `parts` are the map's spectrum: what is the same everywhere, and the noise. One that was
         measured should be `exact`; of a given one, only the pattern is put right.

@@ -51,7 +51,7 @@ class UserLegs(ObservedMap):
 
     @cached_property
     def footprint(self) -> Footprint:
-        return self._traced("small")
+        return self.traced("small")
 
     @cached_property
     def measured(self) -> Array:
@@ -69,7 +69,7 @@ class UserLegs(ObservedMap):
         filters, models = self.settings.filters, {}
         for name, window in (("large", filters.large), ("small", filters.small)):
             if self.given is None:
-                spectrum = self.spectrum_of(name, self._traced(name), filters.lmax)
+                spectrum = self.spectrum_of(name, self.traced(name), filters.lmax)
             else:
                 spectrum = self.given * window(multipoles(filters.lmax)) ** 2
             models[name] = SkyModel(self.settings.grid, spectrum)
