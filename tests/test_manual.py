@@ -5,7 +5,6 @@ import inspect
 import os
 import re
 import runpy
-import shlex
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,9 +15,9 @@ from astropy.table import Table
 from pixell import enmap
 
 import daskscreen as ds
+from benchmarks import analyses, released_files
 from daskscreen.io.results import write_result
 from daskscreen.physics.estimators import ESTIMATORS
-from tests import released_files
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -65,8 +64,8 @@ def follow(cli, page):
     for language, code in re.findall(r"```(sh|python)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
             exec(code, variables := {})
-        for words in re.findall(r"(?:^|bin/)daskscreen (.*)", code.replace("\\\n", " "), re.M):
-            run = cli(*shlex.split(words, comments=True))
+        for words in analyses.commands(code):
+            run = cli(*words)
             assert run.exit_code == 0, run.output
             outputs.append(run.output)
     assert outputs or variables

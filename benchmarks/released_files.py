@@ -1,4 +1,4 @@
-"""Small simulated files with the names and the formats that ACT, unWISE and DESI release."""
+"""Simulated files with the names and the formats that ACT, unWISE and DESI release."""
 
 import ducc0
 import numpy as np
@@ -19,7 +19,7 @@ PATCH = {"ra_range": (150, 156), "dec_range": (-3, 3)}
 def _simulated(folder, redshift, **options):
     """A map on a piece of ACT's grid, and its halos."""
     radius, tau = PhysicalHalo(2e13, redshift).tau()
-    ds.simulate(folder, tau_profile=(radius, BOOST * tau), **PATCH, **options)
+    ds.simulate(folder, tau_profile=(radius, BOOST * tau), **options)
     return enmap.read_map(str(folder / "map.fits")), pd.read_parquet(folder / "catalog.parquet")
 
 
@@ -43,8 +43,8 @@ def _write_healpix(path, values):
     table.writeto(path)
 
 
-def act_and_unwise(folder):
-    sky, galaxies = _simulated(folder / "ilc", 0.55, sample="unwise", clustered=True)
+def act_and_unwise(folder, patch=PATCH):
+    sky, galaxies = _simulated(folder / "ilc", 0.55, sample="unwise", clustered=True, **patch)
     name = "act-planck_dr6.02_nilc_blackbody_T.fits"
     enmap.write_map(str(folder / name), sky, extra={"BUNIT": "uK"})
     _write_masks(folder, sky)
@@ -59,10 +59,10 @@ def act_and_unwise(folder):
     _write_healpix(folder / "unwise_mask.fits", (abs(latitude) > 0.35).astype(np.float32))
 
 
-def act_and_desi(folder):
+def act_and_desi(folder, patch=PATCH):
     rng, ell = np.random.default_rng(0), np.arange(20_001)
     for number, (band, fwhm, tsz) in enumerate((("f150", 1.4, -200), ("f090", 2.1, -320))):
-        options = {"beam": fwhm, "noise_seed": number, "point_source": tsz}
+        options = {"beam": fwhm, "noise_seed": number, "point_source": tsz, **patch}
         sky, galaxies = _simulated(folder / band, 0.7, density=0.05, ksz=True, **options)
         sky = enmap.apply_window(sky)
         stokes = enmap.ndmap(np.array([sky, *rng.normal(0, 30, (2, *sky.shape))], "f4"), sky.wcs)
@@ -84,5 +84,5 @@ def act_and_desi(folder):
     )
     data = table(galaxies["ra"].to_numpy(), galaxies["dec"].to_numpy(), V_LOS=velocity.to_numpy())
     data.write(folder / "LRG_NGC_clustering.dat.fits")
-    randoms = table(*(rng.uniform(*limits, 10_000) for limits in PATCH.values()))
+    randoms = table(*(rng.uniform(*limits, 10_000) for limits in patch.values()))
     randoms.write(folder / "LRG_NGC_0_clustering.ran.fits")
