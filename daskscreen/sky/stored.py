@@ -16,9 +16,10 @@ from daskscreen.io.buckets import is_bucket
 from daskscreen.io.checksums import lazy_checksums
 from daskscreen.io.fields import Field, Masked
 from daskscreen.io.layout import CHUNK, DIMS, dtype_of, grid_of, map_dataset
+from daskscreen.io.maps.chunks import in_step
 from daskscreen.io.paths import Origin, is_url
 from daskscreen.io.stores import LEGS, PRODUCT, last_writes, open_fields
-from daskscreen.tasks import Scratch, Workspace, compute, key_of
+from daskscreen.tasks import Scratch, Workspace, active_client, compute, key_of
 
 Origins = tuple[Origin, ...]
 # The arrays that are constant over most of a map.
@@ -79,7 +80,7 @@ def origins_of(sky: xr.Dataset, name: str) -> Origins | None:
 
 def write_map(sky: xr.Dataset, store: Scratch) -> dict[str, Field]:
     grid, space = grid_of(sky), Workspace(store)
-    arrays, targets = _arrays(sky), {}
+    arrays, targets = _arrays(sky) if active_client() else in_step(_arrays(sky)), {}
     for name, array in arrays.items():
         axes = zip(array.chunks, chunks := space.map_chunks(grid.shape), strict=True)
         if any(size % whole for sizes, whole in axes for size in sizes[:-1]):

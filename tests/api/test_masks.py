@@ -3,11 +3,13 @@
 import warnings
 from types import SimpleNamespace
 
+import dask
 import healpy as hp
 import numpy as np
 import pandas as pd
 import pytest
 from astropy.coordinates import SkyCoord
+from dask.callbacks import Callback
 from numpy.testing import assert_allclose, assert_array_equal
 from pixell import enmap
 
@@ -147,3 +149,20 @@ def test_brackets_choose_the_map_and_its_noise_from_one_file(tmp_path):
     assert_allclose(sky["I"], 2000, rtol=1e-3)
     assert_array_equal(sky["ivar"], 3)
     assert ds.info(f"{path}[other]")["kind"] == "map"
+
+
+def test_several_masks_are_combined_with_none_whole_in_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr("daskscreen.io.maps.chunks.CHUNK_SHAPE", (512, 512))
+    (shape, wcs), held = geometry(0, -20, (30 * 512 + 7, 31), pixel=0.25), []
+    sky, soft, flags = np.random.default_rng(0).random((3, *shape), np.float32)
+    hp.write_map(tmp_path / "healpix.fits", np.ones(12 * 4**2), coord="C", dtype="f4")
+    masks = {"mask": [enmap.ndmap(soft, wcs), tmp_path / "healpix.fits"], "exclude": flags > 0.9}
+
+    def count(key, result, graph, state, worker):
+        held.append(sum(getattr(value, "nbytes", 0) for value in state["cache"].values()))
+
+    with dask.config.set(scheduler="synchronous"), Callback(posttask=count):
+        stored = ds.import_map(enmap.ndmap(100 * sky, wcs), tmp_path / "m.zarr", unit="uK", **masks)
+    assert 0 < max(held) < soft.nbytes / 4
+    assert_array_equal(stored["mask"], (soft > 0.5) & (flags <= 0.9))
+    assert_array_equal(stored["apodisation"], soft)

@@ -9,7 +9,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.core import literal
-from dask.task_spec import Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 from dask.tokenize import tokenize
 
 from daskscreen.io.fields import blocks
@@ -21,6 +21,8 @@ from daskscreen.physics.units import ARCMIN, Array
 
 # 46 MB of float32: half of a band of the full sky at 0.5′.
 CHUNK_SHAPE = (CHUNK, 44 * CHUNK)
+# How the key of a task that loads a source begins.
+SOURCE = "open-"
 # Some rows and columns, and a function that reads them.
 Box = tuple[slice, slice]
 Window = Callable[[Box], Array]
@@ -43,13 +45,26 @@ def lazy_array(
     load = source if callable(source) else literal(source)
     if origin:
         load, fill = partial(_unchanged, origin, load), partial(_unchanged, origin, fill)
-    loaded = f"open-{name}"
+    loaded = SOURCE + name
     graph: dict[Any, Task] = {loaded: Task(loaded, load)}
     for rows, columns in boxes(grid.shape, CHUNK_SHAPE):
         key = name, rows.start // CHUNK_SHAPE[0], columns.start // CHUNK_SHAPE[1]
         graph[key] = Task(key, fill, TaskRef(loaded), (rows, columns))
     chunks = da.core.normalize_chunks(CHUNK_SHAPE, grid.shape)
     return da.Array(graph, name, chunks, meta=np.empty((0, 0), dtype))
+
+
+def in_step(arrays: dict[str, da.Array]) -> dict[str, da.Array]:
+    """Load now the sources that these arrays combine, so that threads read them chunk by chunk.
+
+    Dask's threads would otherwise fill every chunk of one source before they load the next.
+    """
+    sources = [{key for key in a.dask if str(key).startswith(SOURCE)} for a in arrays.values()]
+    if not (combined := set().union(*(keys for keys in sources if len(keys) > 1))):
+        return arrays
+    graph = {key: task for array in arrays.values() for key, task in array.dask.items()}
+    graph |= {key: DataNode(key, graph[key]()) for key in combined}
+    return {name: da.Array(graph, a.name, a.chunks, meta=a) for name, a in arrays.items()}
 
 
 def _unchanged(origin: Origin, read: Callable[..., Any], *args: Any) -> Any:
