@@ -50,7 +50,8 @@ def command(*words, **environment):
     # A child starts from its parent's peak memory, so a small process stands in between.
     measure = (
         "import resource, subprocess, sys, time; start = time.perf_counter();"
-        "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+        "run = subprocess.run(sys.argv[1:], capture_output=True, text=True);"
+        "run.returncode and sys.exit(run.stderr);"
         "print(time.perf_counter() - start, resource.getrusage(-1).ru_maxrss / 1e6)"
     )
     line = [sys.executable, "-c", measure, sys.executable, "-m", "daskscreen", *map(str, words)]
