@@ -31,7 +31,7 @@ MOST_DEVIATIONS = 2**24
 def resampled(passes: Sequence[CatalogPass], group: Group) -> dict[Sample, DataVector]:
     """Data vectors whose bins each have the errors of a run on that bin alone.
 
-    Its correlations with the others come from the regions of the whole catalog.
+    The correlations between bins come from the regions of the whole catalog.
     """
     settings = passes[0].settings
     is_jackknife = settings.covariance == "jackknife"
