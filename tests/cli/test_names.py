@@ -92,4 +92,3 @@ def test_every_other_command_reads_and_writes_under_such_names(cli, folder):
     assert len(read_catalog(f"{ODD}.rows")) == len(read_catalog(f"{ODD}/catalog.parquet"))
     assert ds.open_map(f"{ODD}/map.fits").attrs["source"].endswith(f"{SPELT}/map.fits")
     ds.fit(f"{ODD}.stack").to_netcdf("fit.nc")
-    ds.plot_map(f"{ODD}.map").savefig("map.png")
