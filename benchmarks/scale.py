@@ -37,7 +37,7 @@ from daskscreen.io.buckets import Url
 from daskscreen.io.catalogs.parquet import write_catalog
 from daskscreen.io.fields import ChunkFiles
 from daskscreen.io.layout import CHUNK
-from daskscreen.io.publishing import publish
+from daskscreen.io.outputs import publish
 from daskscreen.sky import monte_carlo
 from daskscreen.tasks import side_by_side, workspace
 from daskscreen.tasks.cluster import compute, reporting

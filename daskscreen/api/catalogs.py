@@ -66,8 +66,6 @@ def import_catalog(
         Anything that `open_catalog` takes.
     out : path
         The folder to write.
-    overwrite : bool, default False
-        Replace an earlier output.
 
     Returns
     -------

@@ -64,8 +64,6 @@ def fit(
         What `stack` returned or wrote, or a selection of its estimators or of one bin.
     out : path, optional
         A folder in which to write fit.ecsv, fit.zarr and the plot.
-    overwrite : bool, default False
-        Replace an earlier output.
 
     Returns
     -------

@@ -65,8 +65,6 @@ def forecast(
     ----------
     out : path, optional
         A folder in which to write forecast.csv, biases.csv and forecast.png.
-    overwrite : bool, default False
-        Replace an earlier output.
 
     Returns
     -------

@@ -117,8 +117,6 @@ def import_map(
         Anything that `open_map` takes.
     out : path
         The store to write.
-    overwrite : bool, default False
-        Replace an earlier output.
 
     Returns
     -------

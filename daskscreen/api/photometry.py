@@ -10,7 +10,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from daskscreen.api.leg_options import aperture_settings, open_map_set
+from daskscreen.api.legs import aperture_settings, open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, warn
@@ -43,16 +43,8 @@ def photometry(
 
     Parameters
     ----------
-    sky : path, xarray.Dataset or pixell.enmap.ndmap
-        The map: a FITS or HEALPix file, a store, or what `open_map` returns.
-    catalog : path, list of paths, DataFrame or astropy.table.Table
-        The objects: anything that `open_catalog` takes or returns.
     out : path, optional
         A parquet folder to write. Without it, nothing is computed until the frame is.
-    scratch : path, optional
-        A folder that keeps filtered maps and simulations for later runs.
-    overwrite : bool, default False
-        Replace an earlier output.
 
     Returns
     -------

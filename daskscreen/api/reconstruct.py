@@ -69,14 +69,8 @@ def reconstruct(
 
     Parameters
     ----------
-    sky : path, xarray.Dataset or pixell.enmap.ndmap
-        The map: a FITS or HEALPix file, a store, or what `open_map` returns.
     out : path
         The zarr store to write.
-    scratch : path, optional
-        A folder that keeps filtered maps and simulations for later runs.
-    overwrite : bool, default False
-        Replace an earlier output.
 
     Returns
     -------

@@ -1,7 +1,7 @@
 """Output folders, whose stores, tables and figures may stand beside files of the user's."""
 
 import tempfile
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import xarray as xr
 from daskscreen.errors import InputError, warn
 from daskscreen.io import results
 from daskscreen.io.buckets import Url, file_system, is_bucket
-from daskscreen.io.outputs import check_folder, new_entries, users_own
+from daskscreen.io.outputs import check_folder, free_names, new_entries
 from daskscreen.io.paths import PathLike, absolute, is_url, place, reaching
 from daskscreen.io.stores import INDEX, open_zarr
 from daskscreen.options.config import RUN_FILE
@@ -74,12 +74,6 @@ def write_entries(
 def figure_files(folder: Any, name: str) -> list[str]:
     """The files in a folder that one figure may take."""
     return free_names(folder, [f"{name}.{suffix}" for suffix in PLOT_FORMATS], [f"{name}.png"])
-
-
-def free_names(folder: Any, names: Sequence[str], needed: Collection[str]) -> list[str]:
-    """The names that no file of the user's has in a folder, and those that are `needed` anyway."""
-    taken = users_own(folder, names)
-    return [name for name in names if name in needed or name not in taken]
 
 
 def open_result(source: PathLike) -> xr.Dataset:

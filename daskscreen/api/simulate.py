@@ -20,7 +20,7 @@ from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.curves import read_beam, read_spectrum
 from daskscreen.io.fields import Field, Formula
 from daskscreen.io.maps import write_fits
-from daskscreen.io.outputs import FORMAT_VERSION, bring, new_entries, users_own
+from daskscreen.io.outputs import FORMAT_VERSION, bring, free_names, new_entries
 from daskscreen.io.paths import PathLike, place
 from daskscreen.mocks.catalog import mock_catalog
 from daskscreen.mocks.sky import ksz_map, mock_map
@@ -61,8 +61,6 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
     out : path
         The folder for map.fits, catalog.parquet, the map's spectrum.txt and truth.json, and for
         ivar.fits, mask.fits and sources.ecsv if the options call for them.
-    overwrite : bool, default False
-        Replace an earlier output.
 
     Returns
     -------
@@ -93,7 +91,10 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
     noise_seed = sky.seed if sky.noise_seed is None else sky.noise_seed
     profiles = _profiles(options, sphere.lmax)
     refuse_if(halo.ksz and "tau" not in profiles, "--ksz needs gas, and τ is 0. Raise --tau-peak.")
-    with new_entries(out, _outputs(out, effects), overwrite) as draft:
+    needed = [*OUTPUTS, *(n for option, n in EXTRA_OUTPUTS.items() if getattr(effects, option))]
+    # An earlier sky's other files go too, but a user's own mask.fits may stay.
+    names = free_names(out, [*OUTPUTS, *EXTRA_OUTPUTS.values()], needed)
+    with new_entries(out, names, overwrite) as draft:
         check_workers(input_paths(halo.catalog), shared := Scratch(place(out)))
         with shared.temporary() as work:
             space, folder = Workspace(work, "Simulating the sky"), work.prefix / "catalog.parquet"
@@ -175,13 +176,6 @@ def _with_effects(
         write_fits(folder / "mask.fits", grid, Formula(np.logical_not, [holes]), "")
         sky = Formula(np.add, [sky, holes])
     return sky, power
-
-
-def _outputs(out: PathLike, effects: SurveyEffectOptions) -> list[str]:
-    """The files to write, and an earlier sky's that must go. A user's own mask.fits may stay."""
-    taken = users_own(out, list(EXTRA_OUTPUTS.values()))
-    extra = [n for option, n in EXTRA_OUTPUTS.items() if getattr(effects, option) or n not in taken]
-    return [*OUTPUTS, *extra]
 
 
 def _effects(given: SurveyEffectOptions, grid: Grid, beam: Array) -> SurveyEffectOptions:

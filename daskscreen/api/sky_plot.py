@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from daskscreen.api.leg_options import aperture_settings, open_map_set
+from daskscreen.api.legs import aperture_settings, open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
 from daskscreen.display.notebook import with_progress
 from daskscreen.io.catalogs import read_catalog
@@ -32,8 +32,6 @@ def plot_sky(
 
     Parameters
     ----------
-    sky : path, xarray.Dataset or pixell.enmap.ndmap
-        The map: a FITS or HEALPix file, a store, or what `open_map` returns.
     catalog : path, list of paths, DataFrame or astropy.table.Table
         The objects, of which a few thousand are drawn at random.
     ax : matplotlib.axes.Axes or a sequence of three, optional

@@ -10,7 +10,7 @@ import dask.dataframe as dd
 import numpy as np
 import xarray as xr
 
-from daskscreen.api.leg_options import aperture_settings, open_alike, open_map_set
+from daskscreen.api.legs import aperture_settings, open_alike, open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
 from daskscreen.api.profiles import assumed_halo
 from daskscreen.api.record import with_record
@@ -64,16 +64,8 @@ def stack(
 
     Parameters
     ----------
-    sky : path, xarray.Dataset or pixell.enmap.ndmap
-        The map: a FITS or HEALPix file, a store, or what `open_map` returns.
-    catalog : path, list of paths, DataFrame or astropy.table.Table
-        The objects: anything that `open_catalog` takes or returns.
     out : path, optional
         A folder in which to write the result, its table and its plots.
-    scratch : path, optional
-        A folder that keeps filtered maps and simulations for later runs.
-    overwrite : bool, default False
-        Replace an earlier output.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""Object stores: requests that are tried again, and URLs that are used as paths are.
+"""Object stores: requests that are tried again, URLs that are used as paths are, and a cache.
 
 A bucket is any fsspec file system but the web. It has no rename, and a folder there is only the
 start of some names.
@@ -8,7 +8,9 @@ import glob
 import os
 import random
 import re
+import threading
 import time
+from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -33,6 +35,9 @@ _PASSING_STATUS = (408, 429, 500, 502, 503, 504)
 # Each library has exceptions of its own for a broken connection, and they share no base class.
 _PASSING_KIND = re.compile(r"Connect|Timeout|Payload|Incomplete|HTTPClientError|ResponseParser")
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs"}
+CACHE_BYTES = 2**30
+# A chunk's address, and the version of its array. What such a pair stands for never changes.
+Key = tuple[str, str]
 
 
 class Refused(StoreError):
@@ -303,3 +308,45 @@ def _failure(address: str, error: Exception, patience: float) -> StoreError:
             "and the network, and run again: what is finished in --scratch is reused."
         )
     return StoreError(f"The store cannot serve {address} ({cause}). Check the URL.")
+
+
+class ChunkCache:
+    """Runs of the bytes of chunks that were read or written. The least recently used go first."""
+
+    def __init__(self) -> None:
+        self.runs: OrderedDict[Key, tuple[int, bytes]] = OrderedDict()
+        self.size, self.lock = 0, threading.Lock()
+
+    def held(self, key: Key, start: int, end: int) -> memoryview | None:
+        with self.lock:
+            first, content = self.runs.get(key, (0, b""))
+            if not first <= start < end <= first + len(content):
+                return None
+            self.runs.move_to_end(key)
+        return memoryview(content)[start - first : end - first]
+
+    def read(self, key: Key, start: int, end: int) -> memoryview:
+        self._keep(key, start, content := Url(key[0]).read_bytes(start, end))
+        return memoryview(content)
+
+    def whole(self, key: Key) -> bytes:
+        """The bytes of a chunk that is never read in part."""
+        with self.lock:
+            _, content = self.runs.get(key, (0, b""))
+        # Without a start, s3fs would first ask for the size.
+        self._keep(key, 0, content := content or Url(key[0]).read_bytes(0))
+        return content
+
+    def write(self, key: Key, content: bytes) -> None:
+        Url(key[0]).write_bytes(content)
+        self._keep(key, 0, content)
+
+    def _keep(self, key: Key, start: int, content: bytes) -> None:
+        with self.lock:
+            self.size += len(content) - len(self.runs.pop(key, (0, b""))[1])
+            self.runs[key] = start, content
+            while self.size > CACHE_BYTES:
+                self.size -= len(self.runs.popitem(last=False)[1][1])
+
+
+cache = ChunkCache()

@@ -18,10 +18,9 @@ import pyarrow as pa
 from numcodecs import LZ4
 
 from daskscreen.errors import InputError, InputWarning, plain
-from daskscreen.io.buckets import Url, at_once, is_bucket
+from daskscreen.io.buckets import Url, at_once, cache, is_bucket
 from daskscreen.io.outputs import write_whole
 from daskscreen.io.paths import changed, is_url, reaching
-from daskscreen.io.remote_chunks import cache
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 

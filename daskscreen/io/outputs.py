@@ -1,24 +1,27 @@
-"""Outputs that appear whole or not at all, and replace only what this program wrote."""
+"""Outputs that appear whole or not at all, and replace only what this program wrote.
 
+On a disk, a draft is renamed. In a bucket nothing can be, so it is copied, and a marker goes last.
+"""
+
+import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from daskscreen.errors import InputError, StoreError, refuse_if
 from daskscreen.io.buckets import Url, at_once, file_system
 from daskscreen.io.drafts import draft_beside, hidden
 from daskscreen.io.paths import PathLike, Place, is_litter, place
-from daskscreen.io.publishing import (
-    FORMAT_VERSION,
-    MANIFEST,
-    clear,
-    manifest_bytes,
-    publish,
-    read_manifest,
-)
+
+FORMAT_VERSION = 1
+# Lists what this program wrote in a folder. Parquet and zarr readers pass over it.
+MANIFEST = ".daskscreen.json"
+# No reader takes a folder for a zarr store until it has one of these.
+_ZARR_ROOTS = (".zgroup", ".zmetadata")
 
 
 def check_version(version: object, source: PathLike) -> None:
@@ -54,9 +57,10 @@ def check_folder(out: PathLike, names: Sequence[str], overwrite: bool) -> Place:
     return folder
 
 
-def users_own(out: PathLike, names: Sequence[str]) -> set[str]:
-    """The entries among `names` that exist in a folder, and that this program did not write."""
-    return set(_present(folder := place(out), names)).difference(_listed(folder))
+def free_names(out: PathLike, names: Sequence[str], needed: Collection[str]) -> list[str]:
+    """The names that no file of the user's has in a folder, and those that are `needed` anyway."""
+    taken = set(_present(folder := place(out), names)).difference(_listed(folder))
+    return [name for name in names if name in needed or name not in taken]
 
 
 def check_writable(folder: Place) -> None:
@@ -123,13 +127,13 @@ def new_entries(out: PathLike, names: Sequence[str], overwrite: bool) -> Iterato
         yield draft
         check_folder(folder, names, overwrite)
         written = [name for name in names if (draft / name).exists()]
-        _write_manifest(folder, sorted({*_listed(folder), *written}))
+        _write_manifest(folder, {*_listed(folder), *written})
         for name in names:
             if name in written:
                 _move_over(draft / name, folder / name)
             elif (folder / name).exists():
                 (folder / name).rename(draft / name)  # It describes the result that is replaced.
-        _write_manifest(folder, sorted(set(_listed(folder)) - set(names) | set(written)))
+        _write_manifest(folder, set(_listed(folder)) - set(names) | set(written))
 
 
 def bring(folder: Place, target: Path) -> None:
@@ -159,11 +163,11 @@ def _upload_entries(draft: Path, folder: Url, names: Sequence[str]) -> None:
     """Replace a bucket's entries. The old all go first, so none is ever seen beside a new one."""
     written, listed = [name for name in names if (draft / name).exists()], set(_listed(folder))
     both = [name for name in names if name in listed or name in written]
-    write_whole(folder / MANIFEST, manifest_bytes([*listed.union(written)], unfinished=both))
+    _write_manifest(folder, listed.union(written), unfinished=both)
     for name in reversed(both):
         if name in listed:
             if (folder / name / MANIFEST).is_file():
-                (folder / name / MANIFEST).write_bytes(manifest_bytes([], unfinished=[name]))
+                _write_manifest(folder / name, [], unfinished=[name])
             clear(folder / name)
             (folder / name).remove()
     for name in written:
@@ -209,10 +213,6 @@ def _listed(folder: Place) -> list[str]:
     return read_manifest(folder).get("entries", [])
 
 
-def _write_manifest(folder: Place, entries: list[str]) -> None:
-    write_whole(folder / MANIFEST, manifest_bytes(entries))
-
-
 def _move_over(new: Path, path: Path) -> None:
     if not path.is_dir():
         new.replace(path)
@@ -225,3 +225,48 @@ def _move_over(new: Path, path: Path) -> None:
         if not path.exists():
             old.rename(path)
     shutil.rmtree(old)
+
+
+def _write_manifest(folder: Place, entries: Iterable[str], unfinished: Sequence[str] = ()) -> None:
+    """List what is ours. The `unfinished` entries are being copied, or their copy was cut short."""
+    manifest = {"format_version": FORMAT_VERSION, "entries": sorted(entries)}
+    manifest |= {"unfinished": unfinished} if unfinished else {}
+    write_whole(folder / MANIFEST, json.dumps(manifest).encode())
+
+
+def read_manifest(folder: Place) -> dict[str, Any]:
+    """A folder's manifest, which is empty if it has none that can be read."""
+    with suppress(OSError, json.JSONDecodeError, UnicodeError, TypeError):
+        return {**json.loads((folder / MANIFEST).read_bytes())}
+    return {}
+
+
+def files_in(folder: Place) -> list[str]:
+    if isinstance(folder, Url):
+        return list(folder.files())
+    return [path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()]
+
+
+def copy_files(source: Place, target: Url, names: Sequence[str]) -> None:
+    """Copy files of one folder to another, with those that make it a zarr store last."""
+    plain = [name for name in names if name not in _ZARR_ROOTS]
+    for group in (plain, *([root] for root in _ZARR_ROOTS if root in names)):
+        at_once(lambda name: (target / name).copy_from(source / name), group)
+
+
+def clear(folder: Url) -> None:
+    """Remove all that a folder holds but its manifest. A zarr store stops being one first."""
+    names = set(folder.files()) - {MANIFEST}
+    folder.remove(names.intersection(_ZARR_ROOTS))
+    folder.remove(names.difference(_ZARR_ROOTS))
+
+
+def publish(source: Place, target: Url) -> None:
+    """Put a copy of a folder in the place of another. Meanwhile it is marked as unfinished."""
+    names = [name for name in files_in(source) if name != MANIFEST]
+    entries = sorted({name.partition("/")[0] for name in names})
+    both = sorted({*entries, *_listed(target)})
+    _write_manifest(target, both, unfinished=both)
+    clear(target)
+    copy_files(source, target, names)
+    _write_manifest(target, entries)

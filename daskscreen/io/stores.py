@@ -1,12 +1,15 @@
-"""Zarr stores of maps and legs. They open with plain xarray."""
+"""Zarr stores of maps and legs, with their checksums. They open with plain xarray."""
 
+import hashlib
 import json
 import os
 import re
 import tempfile
 import uuid
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +25,11 @@ from xarray.backends import ZarrStore
 from daskscreen import __version__
 from daskscreen.errors import InputError, StoreError, check_limit
 from daskscreen.io.buckets import Url, file_system, is_bucket
-from daskscreen.io.checksums import lazy_checksums
-from daskscreen.io.fields import PACKING, ChunkFiles, Field, warn_of_absent_chunks
+from daskscreen.io.fields import PACKING, ChunkFiles, Field, blocks, warn_of_absent_chunks
 from daskscreen.io.half_sampled import HalfSampled, held
 from daskscreen.io.layout import CHUNK, DIMS, ZARR_FORMAT, dtype_of
-from daskscreen.io.outputs import FORMAT_VERSION, MANIFEST, check_version
+from daskscreen.io.outputs import FORMAT_VERSION, MANIFEST, check_version, copy_files, files_in
 from daskscreen.io.paths import Origin, PathLike, Place, absolute, is_url, place, reaching, tags_of
-from daskscreen.io.publishing import copy_files, files_in
 
 INDEX, THINNED = ".zmetadata", "thinned"
 LEGS, PRODUCT = ("large", "small"), "product_"
@@ -290,3 +291,26 @@ def _check_unreadable_version(source: PathLike) -> None:
     except (OSError, ValueError, KeyError, TypeError):
         return
     check_version(attrs.get("format_version", FORMAT_VERSION), source)
+
+
+def lazy_checksums(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """A dask task for each field's checksum, which does not depend on its chunks."""
+    return {
+        name: dask.delayed(_combined)(
+            [
+                # As one opaque callable, the task is neither searched for dask objects nor hashed.
+                dask.delayed(partial(_band, field, rows))(dask_key_name=f"sum-{uuid.uuid4().hex}")
+                for rows in blocks(field.shape[0], CHUNK)
+            ]
+        )
+        for name, field in fields.items()
+    }
+
+
+def _band(field: Any, rows: slice) -> list[int]:
+    pieces = (field[rows, columns] for columns in blocks(field.shape[1], CHUNK))
+    return [zlib.crc32(np.ascontiguousarray(piece).data) for piece in pieces]
+
+
+def _combined(bands: list[list[int]]) -> str:
+    return hashlib.sha256(repr(bands).encode()).hexdigest()[:20]

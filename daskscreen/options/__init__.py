@@ -7,6 +7,7 @@ import functools
 import inspect
 import math
 import os
+import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields
@@ -113,10 +114,21 @@ FLAGS_ONLY = {
     "scheduler": "In Python, start a dask Client with its address.",
     "quiet": "In Python, set the level of the logger 'daskscreen'.",
 }
+# The entries of a docstring's Parameters that several public functions share.
+ARGUMENTS = """
+sky : path, xarray.Dataset or pixell.enmap.ndmap
+    The map: a FITS or HEALPix file, a store, or what `open_map` returns.
+catalog : path, list of paths, DataFrame or astropy.table.Table
+    The objects: anything that `open_catalog` takes or returns.
+scratch : path, optional
+    A folder or a URL that keeps filtered maps and simulations for later runs.
+overwrite : bool, default False
+    Replace an earlier output.
+"""
 
 
 def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
-    """Spell out a function's `**options` in its signature and its docstring."""
+    """Spell out a function's `**options` in its signature, and these and ARGUMENTS in its help."""
     entries = [entry for group in groups for entry in fields(group)]
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -127,6 +139,7 @@ def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[
             for entry in entries
         ]
         signature = signature.replace(parameters=own + added)
+        function.__doc__ = _with_arguments(inspect.getdoc(function) or "", [p.name for p in own])
         known = dict.fromkeys(p.name for p in own) | {entry.name: entry for entry in entries}
 
         @functools.wraps(function)
@@ -140,13 +153,18 @@ def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[
             return function(**given)
 
         described = "\n".join(map(_documented, entries))
-        call.__doc__ = (inspect.getdoc(function) or "").replace(
-            "\n\nReturns\n", f"\n{described}\n\nReturns\n"
-        )
+        call.__doc__ = function.__doc__.replace("\n\nReturns\n", f"\n{described}\n\nReturns\n")
         call.__signature__ = signature  # type: ignore[attr-defined]
         return call
 
     return decorate
+
+
+def _with_arguments(doc: str, names: list[str]) -> str:
+    """A docstring whose Parameters has all these names, in order. Its own entries win."""
+    entries = dict(re.findall(r"(?m)^(\w+) : (.*(?:\n    .*)+)", ARGUMENTS + doc))
+    listed = (f"{name} : {entries[name]}" for name in names)
+    return re.sub(r"(?s)(?<=Parameters\n-{10}\n).*?(?=\n\n)", lambda _: "\n".join(listed), doc)
 
 
 def _documented(entry: Field[Any]) -> str:

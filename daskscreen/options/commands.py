@@ -3,11 +3,7 @@
 from daskscreen.options import fitting, measurement, simulation, theory
 from daskscreen.options.config import ConfigOptions
 from daskscreen.options.inputs import CatalogOptions, MapOptions
-from daskscreen.options.measurement import (
-    FilterOptions,
-    MarginOptions,
-    PhotometryOptions,
-)
+from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
 
 _WRITING = (measurement.PlotOptions, ConfigOptions)
 IMPORT_MAP = (MapOptions,)

@@ -11,14 +11,7 @@ from matplotlib.figure import Figure
 from daskscreen.display.parts import along, label, parts
 from daskscreen.errors import refuse_if
 from daskscreen.physics.estimators import is_filtered
-from daskscreen.plot.layout import (
-    check_panels,
-    joined,
-    literal,
-    log_scale,
-    new_axes,
-    set_title,
-)
+from daskscreen.plot.layout import check_panels, joined, literal, log_scale, new_axes, set_title
 from daskscreen.plot.points import Curve, Panel, Series, draw_points, overlaid
 from daskscreen.plot.stack import LABELS, RADIUS, quantity
 

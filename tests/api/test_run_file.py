@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import daskscreen as ds
 from daskscreen.api import reports
-from daskscreen.api.run_file import run_entries, run_text
+from daskscreen.api.record import run_entries, run_text
 from daskscreen.io.buckets import Url
 from daskscreen.io.objects import identity
 from daskscreen.options import Source, commands

@@ -16,7 +16,7 @@ import xarray as xr
 from pixell import enmap
 
 import daskscreen as ds
-from daskscreen.io import drafts, remote_chunks
+from daskscreen.io import buckets, drafts
 from daskscreen.io.buckets import Bucket, Url
 from daskscreen.io.fields import ChunkFiles
 from daskscreen.io.layout import map_dataset
@@ -219,12 +219,12 @@ def test_a_replacement_cut_short_at_any_request_is_never_taken_for_whole(kind, m
 
 
 def test_chunks_are_read_by_rows_and_a_cut_one_is_damage(bucket, monkeypatch):
-    monkeypatch.setattr(remote_chunks, "CACHE_BYTES", 3000)
+    monkeypatch.setattr(buckets, "CACHE_BYTES", 3000)
     files = ChunkFiles(bucket, (70, 45), (32, 16), VALUES.dtype)
     files[:, :] = values = VALUES[:70, :45]
     for box in (np.s_[:, :], np.s_[30:35, 3:40], np.s_[31:34, 3:], np.s_[1::7, ::-2], (69, 44)):
         np.testing.assert_array_equal(files[box], values[box])
-        assert remote_chunks.cache.size <= 3000
+        assert buckets.cache.size <= 3000
     assert files.is_whole()
     (bucket / "0.0").write_bytes(bytes(1000))
     assert not files.is_whole()

@@ -14,7 +14,7 @@ from pixell import enmap
 from scipy import fft, ndimage, special
 
 import daskscreen as ds
-from daskscreen.api.leg_options import leg_settings
+from daskscreen.api.legs import leg_settings
 from daskscreen.io.layout import grid_of, map_dataset
 from daskscreen.objects.apertures import Apertures, field_apertures
 from daskscreen.objects.tiles import Objects

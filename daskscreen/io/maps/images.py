@@ -1,5 +1,6 @@
 """Stacks of image planes, of which any rectangle can be read; and FITS images written by bands."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 from astropy.io import fits
 
 from daskscreen.errors import InputError, check_limit
-from daskscreen.io.fields import Field, blocks
+from daskscreen.io.fields import Field, blocks, overlaps, widened
 from daskscreen.io.files import damaged, open_bytes
 from daskscreen.io.hdus import BLOCK, DTYPES, Hdu, open_hdus
 from daskscreen.io.layout import CHUNK, wcs_header
@@ -45,18 +46,13 @@ class Image:
         """A float32 rectangle. It wraps with the sky, and is NaN off the image or where blank."""
         height, width = self.geometry.shape
         window = np.full((rows.stop - rows.start, columns.stop - columns.start), np.nan, np.float32)
-        top, bottom = np.clip([rows.start, rows.stop], 0, height).tolist()
-        inner_rows = slice(top - rows.start, bottom - rows.start)
         index = tuple(int(i) for i in np.unravel_index(plane, self.planes)) if self.planes else ()
-        turns = range(columns.start // width, (columns.stop - 1) // width + 1)
-        for turn in turns if self.geometry.wraps else [0]:
-            first = columns.start - turn * width
-            left, right = max(first, 0), min(first + window.shape[1], width)
-            if top < bottom and left < right:
-                box = slice(top, bottom), slice(left, right)
+        laps = overlaps(widened(rows, 0), height), overlaps(widened(columns, 0), width)
+        for (lap, y, y_out), (turn, x, x_out) in itertools.product(*laps):
+            if not lap and (self.geometry.wraps or not turn):
                 swapped = self.geometry.swapped
-                stored = self.reader(index, *box[::-1]).T if swapped else self.reader(index, *box)
-                as_float32(stored, window[inner_rows, left - first : right - first], self.limits)
+                stored = self.reader(index, x, y).T if swapped else self.reader(index, y, x)
+                as_float32(stored, window[y_out, x_out], self.limits)
         return window
 
     def sample(self, plane: int) -> Array:
