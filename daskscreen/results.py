@@ -24,6 +24,7 @@ from daskscreen.models.response import (
 from daskscreen.objects.selection import Sample
 from daskscreen.objects.tiles import Status
 from daskscreen.physics.data_vector import DataVector, consistency, joint_deviations
+from daskscreen.physics.fitting import ProfileFit
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.statistics import in_sigmas
 from daskscreen.physics.units import Array
@@ -180,7 +181,9 @@ def _statistics(
     values = [chi2, pte, in_sigmas(pte, chi2), math.sqrt(max(chi2 - len(modes), 0))]
     values += [len(modes), modes.hartlap]
     if models is not None:
-        values += [*modes.fit(profile - small - large, model), modes.fit(clustered, alone)[0]]
+        fit = ProfileFit(modes, profile, lambda _: model[None], (0, 0), small + large)
+        boost = ProfileFit(modes, clustered, lambda _: alone[None], (0, 0), 0 * alone)
+        values += [*fit.scan.amplitude, *fit.scan.error, *fit.goodness(), *boost.scan.amplitude]
     whitening[: len(modes)], whitening[len(modes) :] = modes.whiten, 0
     return found | dict(zip(keys, map(float, values), strict=True)) | {"withheld": ""}
 

@@ -102,14 +102,6 @@ class Modes:
         """The factor on a fit's variance for a sample covariance (Dodelson and Schneider 2013)."""
         return (1 + dof / (self.n_samples - 1 - dof)) * (1 + dof / (self.n_samples - 2 - dof))
 
-    def fit(self, profile: Array, model: Array) -> tuple[float, float, float, float]:
-        """The model's amplitude and its error, and the residual's χ² and its probability."""
-        data, template, dof = self.whiten @ profile, self.whiten @ model, len(self) - 1
-        amplitude = float(data @ template / (template @ template))
-        square = float(np.sum((data - amplitude * template) ** 2))
-        error = math.sqrt(self.widening(dof) / (template @ template))
-        return amplitude, error, *self.goodness(square, dof)
-
 
 def in_sigmas(probability: float, chi2: float) -> float:
     """The Gaussian deviation, of either sign, that has this probability to exceed."""

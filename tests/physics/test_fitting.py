@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
-from scipy.stats import kstest, norm
+from scipy.stats import f, kstest, norm
 
 from daskscreen.physics.fitting import ProfileFit
 from daskscreen.physics.statistics import Modes
@@ -25,11 +25,15 @@ def draw(rng, amplitude, samples):
     return modes, amplitude * bell(np.zeros(1))[0] + LENSING + ROOT @ rng.normal(size=7)
 
 
-def test_an_amplitude_alone_is_that_of_the_stacks_own_fit():
+def test_an_amplitude_alone_is_that_of_least_squares():
     modes, profile = draw(np.random.default_rng(0), 5, 20)
     fit = ProfileFit(modes, profile, bell, FIXED, LENSING)
     found = (*fit.scan.amplitude, np.diff(fit.interval(ONE))[0] / 2, *fit.goodness())
-    assert found == pytest.approx(modes.fit(profile - LENSING, bell(np.zeros(1))[0]))
+    template, data = modes.whiten @ bell(np.zeros(1)).T, modes.whiten @ (profile - LENSING)
+    (amplitude,), (square,), _, (size,) = np.linalg.lstsq(template, data)
+    # With 20 samples and 6 degrees of freedom: Dodelson and Schneider's factor, and Hotelling's T².
+    error, pte = np.sqrt(19 / 13 * 18 / 12) / size, f.sf(square * 14 / (6 * 19), 6, 14)
+    assert found == pytest.approx((amplitude, error, 12 / 19 * square, pte))
 
 
 @pytest.mark.parametrize("prior", [0.1, np.inf])

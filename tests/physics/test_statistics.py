@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import kstest
 
+from daskscreen.physics.fitting import ProfileFit
 from daskscreen.physics.statistics import Modes, degrees_of_freedom, procrustes_aligned
 
 # Nine rings that hold only four modes.
@@ -21,8 +22,9 @@ def test_a_sample_covariance_gives_unbiased_chi2_uniform_probabilities_and_fair_
     for _ in range(trials):
         data, *skies = rng.normal(size=(samples + 1, 4)) @ MIXING
         modes = Modes.of(np.cov(np.array(skies).T), samples, 1e-9)
-        amplitude, error, _, fit_pte = modes.fit(data + MIXING[0], MIXING[0])
-        found.append([*modes.test(data), fit_pte, amplitude - 1, error])
+        fit = ProfileFit(modes, data + MIXING[0], lambda _: MIXING[:1], (0, 0), 0 * data)
+        (amplitude,), (error,) = fit.scan.amplitude, fit.scan.error
+        found.append([*modes.test(data), fit.goodness()[1], amplitude - 1, error])
     chi2, pte, fit_pte, offset, error = np.transpose(found)
     assert modes.hartlap == pytest.approx((20 - 4 - 2) / (20 - 1))
     assert abs(chi2.mean() - 4) < 4 * chi2.std() / np.sqrt(trials)  # 4σ
