@@ -12,13 +12,12 @@ from functools import lru_cache, reduce
 from pathlib import Path
 from typing import Any, Protocol
 
-import fsspec
 import numpy as np
 import pyarrow as pa
 from numcodecs import LZ4
 
 from daskscreen.errors import InputError, InputWarning, plain
-from daskscreen.io.buckets import Url, at_once, cache, is_bucket
+from daskscreen.io.buckets import Url, at_once, cache, file_system, is_bucket
 from daskscreen.io.outputs import write_whole
 from daskscreen.io.paths import changed, is_url, reaching
 from daskscreen.physics.grid import Grid
@@ -238,7 +237,7 @@ def _open_chunk(
     with reaching(path):
         try:
             if is_url(path):
-                system, name = fsspec.url_to_fs(path)
+                system, name = file_system(path)
                 content = system.cat_file(name)
             else:
                 # Python's mmap would hold a file open for each chunk, and a process may have few.

@@ -14,7 +14,7 @@ from daskscreen.io.catalogs.contents import Contents, Piece, load_of
 from daskscreen.io.catalogs.declarations import is_alias, plausible_pairs
 from daskscreen.io.catalogs.positions import Stated
 from daskscreen.io.hdus import FitsColumn, Hdu
-from daskscreen.io.maps.frames import frame_named, to_icrs
+from daskscreen.io.maps.frames import Frames, frame_named, to_icrs
 from daskscreen.io.maps.geometry import Cylindrical, Geometry
 from daskscreen.io.maps.images import Image, fits_image
 from daskscreen.io.maps.tables import Table, healpix_table, pixelisation
@@ -110,7 +110,7 @@ def _check_unit(address: str, unit: str) -> None:
 def _healpix(hdu: Hdu, field: int | str | None, frame: str | None) -> list[Stretch]:
     keys = "COORDSYS", "SKYCOORD", "COORD"
     declared = next(filter(None, (frame_named(hdu.header.get(key)) for key in keys)), None)
-    table = healpix_table(hdu, declared or "icrs")
+    table = healpix_table(hdu, Frames(declared or "icrs"))
     column = _count_column(table, field)
     _check_unit(hdu.path, column.unit)
     if frame is not None:

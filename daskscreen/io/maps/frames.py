@@ -46,10 +46,6 @@ class Frames:
                 f"--frame {self.option} is unknown. Choose from: {', '.join(SPELLINGS)}."
             )
 
-    @classmethod
-    def of(cls, frame: "str | Frames | None") -> "Frames":
-        return frame if isinstance(frame, Frames) else cls(frame)
-
     def of_healpix(self, header: Any, label: str) -> str:
         option = frame_named(self.option)
         cards = (str(header.get(key) or "").strip() for key in _FRAME_CARDS)

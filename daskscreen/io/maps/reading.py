@@ -45,7 +45,7 @@ def read_map(
     field: the plane or column to read, alone, as `I`: its number from 0, its name, or I, Q or U.
     keep_zeros: take regions of zeros for sky.
     """
-    frames = Frames.of(frame)
+    frames = frame if isinstance(frame, Frames) else Frames(frame)
     opened = open_source(source, "map", frames, hdu)
     if opened.part is not None:
         refuse_if(field is not None, f"{source} and --map-field both choose a field. Give one.")

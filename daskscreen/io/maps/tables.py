@@ -108,9 +108,9 @@ def pixelisation(nside: int, ordering: str = "RING") -> Any:
     return Healpix_Base(nside, ordering)
 
 
-def healpix_table(hdu: Hdu, frame: str | Frames) -> Table:
+def healpix_table(hdu: Hdu, frames: Frames) -> Table:
     try:
-        return _parse(hdu, Frames.of(frame))
+        return _parse(hdu, frames)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
