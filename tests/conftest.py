@@ -9,6 +9,7 @@ from types import SimpleNamespace
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
+from astropy.io import fits
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
@@ -16,6 +17,7 @@ import daskscreen as ds
 from benchmarks.object_store import object_store
 from daskscreen.cli.app import app
 from daskscreen.io.buckets import Url
+from tests.skies import turned_round
 
 settings.register_profile(
     "seeded",
@@ -81,11 +83,16 @@ def shared():
 
 @pytest.fixture(scope="session")
 def patch(tmp_path_factory):
-    """A simulated 4.5° patch with 6,000 halos whose τ is 100 times the paper's, as files."""
+    """20 simulated deg² with 6,000 halos whose τ is 100 times the paper's, as files.
+
+    The map lies across RA = 0 at Dec −48°. Its sides, 521 and 811 pixels, are primes, and it is
+    stored with north at the bottom and east to the right.
+    """
     folder = tmp_path_factory.mktemp("patch")
-    ds.simulate(
-        folder, ra_range=(200, 204.5), dec_range=(10, 14.5), density=0.085, tau_peak=2.45e-2
-    )
+    box = {"ra_range": (357, 811 / 120 - 3), "dec_range": (-50, 521 / 120 - 50)}
+    ds.simulate(folder, **box, density=0.085, tau_peak=2.45e-2)
+    values, header = fits.getdata(folder / "map.fits", header=True, memmap=False)
+    fits.writeto(folder / "map.fits", *turned_round(values, header), overwrite=True)
     return SimpleNamespace(
         map=folder / "map.fits",
         catalog=folder / "catalog.parquet",

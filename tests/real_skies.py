@@ -33,10 +33,10 @@ def failed(result):
 
 
 class RealSky(FlatSky):
-    """A square of 1′ pixels, whose objects are counts at the pixel centres."""
+    """Pixels of 1′, with RA rising along a row. Its objects are counts at their centres."""
 
-    def __init__(self, side):
-        super().__init__(side, pixel=1)
+    def __init__(self, side, shape=None):
+        super().__init__(side, pixel=1, signs=(1, 1), shape=shape)
         self.y, self.x = np.indices(self.shape)
         self.ly = 2 * np.pi * np.fft.fftfreq(self.shape[0], self.pixel)[:, None]
         self.lx = 2 * np.pi * np.fft.rfftfreq(self.shape[1], self.pixel)
@@ -49,17 +49,17 @@ class RealSky(FlatSky):
         return self.map(self.gaussian(SIGNAL, [seed, 0]) + depth * self.gaussian(noise, [seed, 1]))
 
     def part_of_a_sky(self, seed):
-        """A CMB that goes on past the square's edges: its long waves repeat only after 90°."""
+        """A CMB that goes on past the map's edges: its long waves repeat only after 90°."""
         ell, long = np.arange(-200, 201, 4.0), 1 - edge(ELL, 100, 200) ** 2
         power = np.interp(np.hypot(ell[:, None], ell), ELL, long * cmb(29_999))
         modes = np.random.default_rng([seed, 3]).normal(size=(*power.shape, 2)) @ [1, 1j]
-        waves = np.exp(1j * np.outer(np.arange(self.shape[0]) * self.pixel, ell))
-        large = (waves @ (modes * np.sqrt(power) * 4 / (2 * np.pi)) @ waves.T).real
+        up, across = (np.exp(1j * np.outer(np.arange(n) * self.pixel, ell)) for n in self.shape)
+        large = (up @ (modes * np.sqrt(power) * 4 / (2 * np.pi)) @ across.T).real
         return large + self.gaussian((1 - long) * cmb(29_999), [seed, 0])
 
     def deep_field(self, side=90, deep=8.0, wide=40.0):
-        centre = self.shape[0] / 2
-        inside = np.maximum(abs(self.x - centre), abs(self.y - centre)) < side / 2
+        rows, columns = self.shape
+        inside = np.maximum(abs(self.x - columns / 2), abs(self.y - rows / 2)) < side / 2
         return np.where(inside, deep, wide)
 
     def counts(self, density, seed, clustered_like=None):
@@ -97,7 +97,9 @@ class RealSky(FlatSky):
         """∇φ·∇T, for halos with this ∫κ in arcmin²."""
         phi = np.fft.rfft2(self.painted(counts, 2 * kappa, 0.53)) / np.maximum(self.ell, 1) ** 2
         slopes = (1j * self.ly, 1j * self.lx)
-        return sum(np.fft.irfft2(s * phi) * self.filtered(temperature, s) for s in slopes)
+        return sum(
+            np.fft.irfft2(s * phi, self.shape) * self.filtered(temperature, s) for s in slopes
+        )
 
     def fourier_cut(self, lx=90, ly=50):
         return (abs(self.lx) >= lx) & (abs(self.ly) >= ly)

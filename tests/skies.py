@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from astropy.wcs import WCS
 from pixell import enmap
+from scipy.fft import next_fast_len
 from scipy.special import eval_legendre, j1
 
 from daskscreen.physics.spectra import cmb, experiment
@@ -31,6 +32,23 @@ def geometry(ra, dec, shape, pixel=0.5, projection="CAR", signs=(-1, 1)):
     wcs.wcs.cdelt = [signs[0] * step, signs[1] * y_step]
     wcs.wcs.crpix = [shape[1] / 2 + 0.3, shape[0] / 2 + 0.3 - height / wcs.wcs.cdelt[1]]
     return shape, wcs
+
+
+def turned_round(values, header):
+    """The values and the FITS header of the same sky, with both of its axes reversed."""
+    header = header.copy()
+    for axis in (1, 2):
+        header[f"CDELT{axis}"] *= -1
+        header[f"CRPIX{axis}"] = values.shape[-axis] + 1 - header[f"CRPIX{axis}"]
+    return values[..., ::-1, ::-1], header
+
+
+def oblong(size):
+    """A shape of about size² pixels, with an odd number of columns, whose FFTs are fast."""
+    if size < 50:  # The stores in tests/compatibility are 48 × 48.
+        return size, size
+    columns = next(n for n in range(round(1.05 * size) | 1, 2 * size, 2) if next_fast_len(n) == n)
+    return next_fast_len(size**2 // columns), columns
 
 
 def positions(shape, wcs, count, margin, seed=0):
@@ -96,13 +114,16 @@ def small_filter(ell, start=2350, end=2500, lmax=5950):
 
 
 class FlatSky:
-    """ACT-like Gaussian skies on a square at the equator, by plain FFTs."""
+    """ACT-like Gaussian skies by plain FFTs, on an oblong of about side² deg² across RA = 0.
 
-    def __init__(self, side, pixel=0.5):
-        size = round(side * 60 / pixel)
-        self.shape, self.wcs = geometry(30, 0, (size, size), pixel)
+    It lies on the equator, since only there are CAR pixels those of a flat sky.
+    """
+
+    def __init__(self, side, pixel=0.5, signs=(-1, 1), shape=None):
+        shape = shape or oblong(round(side * 60 / pixel))
+        self.shape, self.wcs = geometry(0.4, 0, shape, pixel, signs=signs)
         self.pixel = pixel * ARCMIN
-        ly, lx = np.fft.fftfreq(size, self.pixel), np.fft.rfftfreq(size, self.pixel)
+        ly, lx = np.fft.fftfreq(shape[0], self.pixel), np.fft.rfftfreq(shape[1], self.pixel)
         self.ell = 2 * np.pi * np.hypot(ly[:, None], lx)
         self.beam = np.exp(-((self.ell * 1.6 * ARCMIN) ** 2) / (16 * np.log(2)))
 

@@ -21,7 +21,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 import daskscreen as ds
-from tests.skies import ARCMIN, geometry, positions
+from tests.skies import ARCMIN, geometry, positions, turned_round
 
 pytestmark = pytest.mark.filterwarnings("ignore::daskscreen.InputWarning")
 
@@ -261,10 +261,7 @@ def write_map(path, values, grid, reverse, unit="uK", after_another=False):
     else:
         header = layout.to_header()
         if reverse:
-            values = values[..., ::-1, ::-1]
-            for axis in (1, 2):
-                header[f"CDELT{axis}"] *= -1
-                header[f"CRPIX{axis}"] = values.shape[-axis] + 1 - header[f"CRPIX{axis}"]
+            values, header = turned_round(values, header)
         hdu = fits.ImageHDU(values, header)
         hdu.header["BUNIT"] = unit
     hdu.name = "SKY"

@@ -79,8 +79,8 @@ def test_a_map_is_the_same_in_any_form_and_has_east_to_the_left(patch):
         info = ds.info(form)
         assert info["covers"] == ds.info(patch.map)["covers"]
         (ax,) = pictures(info)[0]
-        assert np.mod(ax.get_xlim(), 360) == pytest.approx((204.5, 200), abs=0.02)
-        assert np.array_equal(ax.images[0].get_array(), sky["I"].sortby("ra"))
+        assert np.mod(ax.get_xlim(), 360) == pytest.approx((3.76, 357), abs=0.02)
+        assert np.array_equal(ax.images[0].get_array(), sky["I"][::-2, ::2])  # North up, thinned.
 
 
 def test_a_catalog_and_its_photometry_are_counted_and_drawn(patch):

@@ -83,7 +83,7 @@ def test_the_steps_one_by_one_equal_the_one_command(cli, patch, tmp_path, monkey
     for path, fact in (
         ("map.zarr", "1.6′"),
         ("legs.zarr", "lensing-safe"),
-        (patch.map, "540 × 540"),
+        (patch.map, "811 × 521"),
     ):
         assert fact in cli("info", path).output
     assert str(whole["n_input"].item()) in cli("info", "objects.parquet").output

@@ -30,9 +30,9 @@ def files(patch, tmp_path_factory):
     objects.to_parquet(folder / "objects.parquet")
     (folder / "cut.parquet").write_bytes((folder / "objects.parquet").read_bytes()[:5000])
     objects[["z"]].to_csv(folder / "no_positions.csv", index=False)
-    objects.assign(dec=-objects["dec"]).to_csv(folder / "south.csv", index=False)
+    objects.assign(dec=-objects["dec"]).to_csv(folder / "north.csv", index=False)
     objects.rename(columns={"ra": "dec", "dec": "ra"}).to_csv(folder / "swapped.csv", index=False)
-    objects.assign(dec=10.1).to_csv(folder / "edge.csv", index=False)
+    objects.assign(dec=-49.9).to_csv(folder / "edge.csv", index=False)
     ell, power = np.arange(6001), experiment("act").observed(6000)
     spectra = {
         "negative": -power,
@@ -61,7 +61,7 @@ def files(patch, tmp_path_factory):
         ("newer.zarr objects.parquet", ["newer.zarr", "format version 99", "Upgrade"]),
         ("unfinished.zarr objects.parquet", ["unfinished"]),
         ("map.fits no_positions.csv", ["no_positions.csv", "--ra"]),
-        ("map.fits south.csv", ["south.csv", "Dec -14.50° to -10.00°", "Dec 10.00° to 14.50°"]),
+        ("map.fits north.csv", ["north.csv", "Dec 45.66° to 50.00°", "Dec -50.00° to -45.66°"]),
         ("map.fits swapped.csv", ["swapped.csv", "swapped"]),
         ("map.fits edge.csv", ["No object can be used", "near_edge"]),
         ("--small-edge 2000,2500", ["overlap"]),
@@ -170,7 +170,7 @@ def test_a_flag_may_repeat_its_value(cli, patch):
     [
         ("latin-1", "--help", "a tau profile"),
         ("cp1252", "stack --help", "|lx| below LX"),
-        ("ascii", "info map.fits", "540 x 540 pixels of up to 0.5'"),
+        ("ascii", "info map.fits", "811 x 521 pixels of up to 0.5'"),
     ],
 )
 def test_symbols_are_spelt_out_where_the_terminal_lacks_them(files, encoding, words, shown):

@@ -180,18 +180,18 @@ def test_many_rings_fill_more_than_one_register():
 def test_every_row_is_kept_in_order_with_its_status(patch):
     rows = pd.DataFrame(
         [
-            (202.2, 12.2, 1.0, "used"),
-            (np.nan, 12.0, 1.0, "bad_position"),
-            (202.0, 12.0, np.inf, "bad_value"),
-            (100.0, 12.0, 1.0, "off_map"),
-            (202.0, 10.1, 1.0, "near_edge"),
-            (203.0, 13.0, 1.0, "near_hole"),
-            (202.0, 10.75, 2.5, "used"),
+            (359.8, -47.8, 1.0, "used"),
+            (np.nan, -48.0, 1.0, "bad_position"),
+            (0.0, -48.0, np.inf, "bad_value"),
+            (100.0, -48.0, 1.0, "off_map"),
+            (0.0, -49.9, 1.0, "near_edge"),
+            (1.5, -47.0, 1.0, "near_hole"),
+            (0.0, -49.25, 2.5, "used"),
         ],
         columns=["ra", "dec", "w", "expected"],
     ).assign(id=2**62 + np.arange(7))
     mask = enmap.read_map(str(patch.map)) * 0 + 1
-    mask[mask.modrmap(np.radians([13, 203])) < np.radians(3 / 60)] = 0
+    mask[mask.modrmap(np.radians([-47, 1.5])) < np.radians(3 / 60)] = 0
     catalog = dd.from_pandas(rows, npartitions=3)
     found = ds.photometry(
         patch.map, catalog, mask=mask, weight="w", scratch=patch.scratch
@@ -204,10 +204,10 @@ def test_every_row_is_kept_in_order_with_its_status(patch):
 
 def test_weights_are_catalog_times_inverse_variance(patch):
     sky = enmap.read_map(str(patch.map))
-    objects = positions(*sky.geometry, 50, 100)
-    ivar = np.degrees(sky.posmap()[0])
+    objects = positions(*sky.geometry, 50, (100, 150))
+    ivar = -np.degrees(sky.posmap()[0])
     rows = ds.photometry(sky, objects, ivar=ivar, weight="w", scratch=patch.scratch).compute()
-    np.testing.assert_allclose(rows["stack_weight"], objects["w"] * objects["dec"], rtol=1e-6)
+    np.testing.assert_allclose(rows["stack_weight"], objects["w"] * -objects["dec"], rtol=1e-6)
 
 
 def test_photometry_computes_nothing_until_asked(patch):
@@ -226,7 +226,7 @@ def test_lensing_safe_rows_hold_the_product_maps(patch):
 
 
 def test_a_catalogs_own_columns_are_not_overwritten(patch):
-    catalog = pd.DataFrame({"ra": [202.0], "dec": [12.0], "status": ["mine"]})
+    catalog = pd.DataFrame({"ra": [0.0], "dec": [-48.0], "status": ["mine"]})
     with pytest.warns(ds.InputWarning, match="input_"):
         rows = ds.photometry(patch.map, catalog, scratch=patch.scratch).compute()
     assert rows[["input_status", "status"]].to_numpy().tolist() == [["mine", "used"]]

@@ -56,7 +56,7 @@ def test_a_fourier_cut_keeps_the_share_of_modes_that_a_plain_grid_has():
 def test_the_pixel_window_is_pixells():
     flat = RealSky(4)
     wy, wx = enmap.calc_window(flat.shape)
-    ell = np.hypot(flat.ly, flat.ly.T)
+    ell = np.hypot(flat.ly, 2 * np.pi * np.fft.fftfreq(flat.shape[1], flat.pixel))
     ring = abs(ell - 5000) < 50
     expected = np.outer(wy, wx)[ring].mean()
     assert 1 - pixel_window(5000, flat.pixel)[-1] == pytest.approx(1 - expected, rel=0.005)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import daskscreen as ds
+from daskscreen.io.layout import grid_of
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.margins import Margins
@@ -118,7 +119,7 @@ def test_a_wide_hole_is_an_edge():
 
 def test_a_hole_is_filled_with_its_conditional_mean():
     """Against plain kriging on every pixel, for a hole that straddles two bands of rows."""
-    flat, spectrum = FlatSky(5), experiment("act").observed(5950)
+    flat, spectrum = FlatSky(5, shape=(605, 675)), experiment("act").observed(5950)
     sky = np.array(flat.observed(3), np.float32)
     y, x = np.indices(sky.shape)
     radius = np.hypot(y - 511.5, x - 300) / 2
@@ -132,16 +133,16 @@ def test_a_hole_is_filled_with_its_conditional_mean():
     weights = np.linalg.solve(covariance(around, around), covariance(around, hole)).T
     scatter = np.sqrt(np.mean(np.diag(covariance(hole, hole) - weights @ covariance(around, hole))))
 
-    grid, masked = Grid.covering((0, 5), (-2.5, 2.5), 0.5), np.where(hole, np.nan, sky)
+    grid, masked = grid_of(ds.open_map(flat.observed(3))), np.where(hole, np.nan, sky)
     prepared = inpaint(SPACE, trace_footprint(SPACE, grid, masked, Margins()), masked, spectrum)
-    filled = np.vstack([prepared[0:512, :], prepared[512:600, :]]) + prepared.mean
+    filled = np.vstack([prepared[0:512, :], prepared[512 : len(sky), :]]) + prepared.mean
     assert np.std(filled[hole] - weights @ sky[around]) < 0.05 * scatter
     np.testing.assert_allclose(filled[around], sky[around], atol=1e-3)
 
 
 def test_the_spectrum_is_measured_through_a_mask():
-    flat, (grid, keep) = FlatSky(8), holes.round_holes(5, side=8)
-    grid = Grid.covering((0, 8), (-4, 4), 0.5)
+    flat, (_, keep) = FlatSky(8), holes.round_holes(5, side=9)
+    grid, keep = grid_of(ds.open_map(flat.observed(1))), keep[: flat.shape[0], : flat.shape[1]]
     sky = np.where(keep, flat.observed(1), np.nan).astype(np.float32)
     footprint = trace_footprint(SPACE, grid, sky, Margins())
     ratio = (

@@ -124,7 +124,7 @@ def lattice(seed):
     places = np.mgrid[: FLAT.shape[0] : 20, : FLAT.shape[1] : 20].reshape(2, -1)
     places += np.random.default_rng(seed).integers(-6, 7, places.shape)
     counts = np.zeros(FLAT.shape, int)
-    np.add.at(counts, tuple(places % FLAT.shape[0]), 1)
+    np.add.at(counts, tuple(places % np.c_[list(FLAT.shape)]), 1)
     return counts
 
 

@@ -154,9 +154,10 @@ def test_the_threshold_removes_a_foreground_in_both_legs_only_with_balancing():
 @pytest.mark.parametrize("filters", PRESETS)
 def test_the_deprojected_leg_has_no_response_to_its_foreground(filters):
     flat = FlatSky(5)
-    objects, density = flat.on_pixels(1, 290)
+    objects, density = flat.on_pixels(1, np.array(flat.shape) // 2 - 10)
     sky, source = flat.observed(0), flat.filtered(density, 150 * flat.beam * flat.profile(1))
     options = {"filters": filters, "beam": 1.6, "spectrum": experiment("act").observed(6000)}
+    options["position_unit"] = "deg"
 
     def response(**more):
         runs = (ds.photometry(sky + s * source, objects, **options, **more) for s in (1, 0))

@@ -83,7 +83,8 @@ def long_way(monkeypatch):
     ],
 )
 def test_the_shortcut_equals_the_long_way_for_a_sparse_catalog(long_way, options):
-    flat, mask = FlatSky(4), np.ones((480, 480))
+    flat = FlatSky(4)
+    mask = np.ones(flat.shape)
     mask[230:240, 250:260] = 0
     assert (
         long_way(flat, positions(flat.shape, flat.wcs, 3000, 0), mask=mask, **options).max() < 1e-3

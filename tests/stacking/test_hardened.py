@@ -35,7 +35,7 @@ def small(tmp_path_factory):
 def test_the_map_and_its_filter_are_those_of_a_plain_estimator(tmp_path):
     """The sky fades out well inside the map, so that it is the same whether periodic or not."""
     flat, options = RealSky(8), {"filters": "hardened", "spectrum": SPECTRUM, "scratch": tmp_path}
-    fading = np.exp(-((np.hypot(flat.x - 240, flat.y - 240) / 70) ** 2))
+    fading = np.exp(-((np.hypot(flat.x - flat.x.mean(), flat.y - flat.y.mean()) / 70) ** 2))
     sky = flat.map(fading * flat.filtered(flat.sky(0), edge(flat.ell, 200, 400)))
     counts, options["keep_zeros"] = flat.counts(0.1, 0) * (fading > 0.2), True
     result, objects = stack(sky, flat.weighted(counts), **options), flat.weighted(counts)
@@ -43,7 +43,7 @@ def test_the_map_and_its_filter_are_those_of_a_plain_estimator(tmp_path):
     np.testing.assert_allclose(result["tau_filter"].interp(ell=knots[:-3]), weight[:-3], atol=0.005)
     rows = ds.photometry(sky, objects, beam=1.6, **options).compute()
     inner = (rows["stack_weight"] == 1).values
-    ring = -variance * np.fft.irfft2(modes * flat.ring_windows()[0])
+    ring = -variance * np.fft.irfft2(modes * flat.ring_windows()[0], flat.shape)
     for name, plain in (("product_ti_0", ring), ("t_large", large)):
         assert error_over_rms(rows[name][inner], plain[counts > 0][inner]) < 0.03
 

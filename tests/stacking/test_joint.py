@@ -102,7 +102,7 @@ def test_bins_with_one_profile_are_consistent(nulls):
 
 def test_bins_with_other_profiles_are_not():
     flat = RealSky(6)
-    first, second = flat.counts(0.03, 0), flat.counts(0.03, 1)
+    first, second = flat.counts(0.08, 0), flat.counts(0.08, 1)
     objects = pd.concat([flat.rows(first).assign(z=0), flat.rows(second).assign(z=1)])
     for other, agrees in ((second, True), (0 * second, False)):
         sky = flat.map(flat.sky(0) * (1 - flat.tau(first + other, 0.04)))

@@ -10,28 +10,31 @@ from tests.real_skies import RealSky, stack
 from tests.skies import FlatSky
 
 
-def leaked_by_ffts(side, lmin, inside, skies=300):
+def depths(shape):
+    """How many pixels lie between each one and the nearest edge."""
+    return np.minimum.outer(*(np.minimum(np.arange(n), np.arange(n)[::-1]) for n in shape))
+
+
+def leaked_by_ffts(rows, columns, lmin, inside, skies=300):
     """⟨T_L·(T − T_L)⟩ and its error, on 12′ pixels that are `inside` the edge by so many arcmin."""
-    wide, size = FlatSky(51.2, pixel=12), side * 5
-    depth = 12 * np.minimum(np.arange(size), np.arange(size)[::-1]) + 6
-    depth = np.minimum(depth[:, None], depth)
+    wide, depth = FlatSky(51.2, pixel=12), 12 * depths((rows, columns)) + 6
+    padding = (0, wide.shape[0] - rows), (0, wide.shape[1] - columns)
     rise = np.clip(depth / 27, 0, 1)
     taper, found = rise - np.sin(2 * np.pi * rise) / (2 * np.pi), []
     for seed in range(skies):
         sky = np.asarray(wide.gaussian(cmb(3000), seed))
-        for part in (sky[:size, :size], sky[-size:, size : 2 * size], sky[2 * size :, -size:]):
-            part = part[:size, :size]
-            padded = np.pad(taper * (part - np.average(part, weights=taper)), (0, 256 - size))
-            large = np.asarray(wide.filtered(padded, wide.ell > lmin))[:size, :size]
+        for part in (sky, sky[-rows:, columns:], sky[2 * rows :, -columns:]):
+            part = part[:rows, :columns]
+            padded = np.pad(taper * (part - np.average(part, weights=taper)), padding)
+            large = np.asarray(wide.filtered(padded, wide.ell > lmin))[:rows, :columns]
             found.append(np.mean((large * (part - large))[depth > inside]))
     return np.mean(found), np.std(found) / np.sqrt(len(found))
 
 
 @pytest.mark.parametrize(("lmin", "inside"), [(30, 35), (30, 240), (80, 35)])
 def test_the_model_holds_the_power_that_leaks_at_the_objects(lmin, inside, monkeypatch):
-    flat, found, leaked_power = RealSky(12), [], ObservedMap.leaked_power
-    depth = np.minimum(*(np.minimum(axis, 719 - axis) for axis in (flat.y, flat.x)))
-    inputs = flat.sky(0), flat.rows(flat.counts(0.1, 0) * (depth > inside))
+    flat, found, leaked_power = RealSky(12, shape=(12 * 55, 12 * 65)), [], ObservedMap.leaked_power
+    inputs = flat.sky(0), flat.rows(flat.counts(0.1, 0) * (depths(flat.shape) > inside))
 
     def recorded(analysis, nodes):
         found.append(leaked_power(analysis, nodes))
@@ -42,7 +45,7 @@ def test_the_model_holds_the_power_that_leaks_at_the_objects(lmin, inside, monke
         monkeypatch.setattr(ObservedMap, "leaked_power", function)
         result = stack(*inputs, lmin=lmin, estimator="ti", fit=True, tau_peak=2.45e-4, tau_fwhm=5)
         models.append(result["model"].values[0, 0])
-    expected, error = leaked_by_ffts(12, lmin, inside)
+    expected, error = leaked_by_ffts(55, 65, lmin, inside)
     assert expected > 6 * error and found[0] == pytest.approx(expected, abs=3 * error)
     variance = result["check_expected"].sel(check="large_scale_power").item()
     # So long a wave is flat across a halo, whose high-passed profile is 5.88e-5 in the first ring.

@@ -89,7 +89,7 @@ def test_simulated_skies_lack_the_modes_of_a_fourier_cut(monkeypatch):
     sky = flat.map(flat.filtered(flat.sky(0), flat.fourier_cut(400, 250)))
     objects = flat.rows(flat.counts(0.01, 0))
     stack(sky, objects, covariance="simulations", n_sims=2, fourier_cut=(400, 250))
-    hann = np.outer(*2 * [np.hanning(flat.shape[0])])
+    hann = np.outer(*map(np.hanning, flat.shape))
     data, drawn = (
         np.abs(np.fft.rfft2(hann * np.asarray(values))) ** 2 * flat.ell**3
         for values in (sky, made[0].sky(Workspace(), 0)["map"])

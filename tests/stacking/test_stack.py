@@ -127,7 +127,7 @@ def test_the_result_does_not_depend_on_how_the_work_is_cut(
     options = {"weight": "w", "balance": True, "covariance": covariance}
     options |= {"n_resamples": 100} if covariance == "bootstrap" else {}
     if dense:  # A corner that is dense when whole, and sparse in a small partition.
-        objects = objects.assign(ra=202 + objects["ra"] % 1, dec=12 + objects["dec"] % 1)
+        objects = objects.assign(ra=objects["ra"] % 1 - 0.5, dec=objects["dec"] % 1 - 48)
     expected = ds.stack(patch.map, objects, scratch=patch.scratch, **options)
     sky = ds.open_map(patch.map)
     sky["I"] = DIMS, sky["I"].data.rechunk(chunk)
@@ -231,7 +231,7 @@ def test_an_empty_bin_is_nan_with_a_warning(stack):
 
 def test_too_few_objects_still_give_a_profile(stack):
     with pytest.warns(ds.InputWarning, match="Too few objects"):
-        result = stack(pd.DataFrame({"ra": [202, 202.5, 203], "dec": 12, "w": 1}))
+        result = stack(pd.DataFrame({"ra": [359.5, 0, 0.5], "dec": -48, "w": 1}))
     assert result["profile"].notnull().all() and result["error"].isnull().all()
     assert "Too few" in result["withheld"].values[0]
 
@@ -260,13 +260,14 @@ def test_q_and_u_stack_alone_and_together(patch, objects):
     assert both["n_used"] == q["n_used"]
 
 
-def test_the_shifted_null_has_no_signal(patch):
-    result = ds.stack(
-        patch.map, patch.catalog, null="shifted", covariance="analytic", scratch=patch.scratch
-    )
+def test_the_shifted_null_has_no_signal(tmp_path):
+    """The halos' signal is about 9σ, so that any sky shows it."""
+    ds.simulate(tmp_path, ra_range=(357, 4), dec_range=(-50, -45), density=0.04, tau_peak=0.05)
+    files = tmp_path / "map.fits", tmp_path / "catalog.parquet"
+    result = ds.stack(*files, null="shifted", covariance="analytic")
     assert result["pte"][0] < 1e-3
     assert (result["null_pte"] > 1e-3).all()  # 3.3σ
-    xr.testing.assert_equal(result["n_input"], ds.stack(patch.map, patch.catalog)["n_input"])
+    xr.testing.assert_equal(result["n_input"], ds.stack(*files)["n_input"])
 
 
 def test_shuffled_velocities_remove_a_ksz_signal():

@@ -12,7 +12,7 @@ from scipy.ndimage import distance_transform_edt, gaussian_filter
 import daskscreen as ds
 from daskscreen.physics.spectra import SAMPLES, cmb, experiment
 from tests.real_skies import SIGNAL, WHITE, RealSky, stack
-from tests.skies import ARCMIN
+from tests.skies import ARCMIN, positions
 from tests.studies.holes import SHARED, act_field
 
 PEAK, FWHM_PER_SIGMA = 2.45e-4, np.sqrt(8 * np.log(2))
@@ -98,10 +98,10 @@ def troubled_ratios(flat, skies, trouble, shared=SHARED):
             same, troubled = {"ivar": flat.map(depth**-2)}, {"depth": depth}
         else:
             free = np.ones(flat.shape, bool)
-            free[tuple(rng.integers(len(free), size=(2, free.size // 3600)))] = False
+            free[tuple(rng.integers(free.shape, size=(free.size // 3600, 2)).T)] = False
             keep = distance_transform_edt(free) > 4
             if trouble == "footprint":
-                keep = act_field(shared, len(free) / 60)[1][::2, ::2]
+                keep = act_field(shared, max(flat.shape) / 60)[1][::2, ::2][flat.y, flat.x]
             troubled = {"mask": flat.map(keep), "observe": lambda m, k=keep: np.where(k, m, 1e4)}
             everywhere = {
                 "counts": np.ones(flat.shape),
@@ -117,8 +117,8 @@ def troubled_ratios(flat, skies, trouble, shared=SHARED):
 
 def null_scatter(flat, density, skies, methods):
     """By method, the variance of null profiles over the predicted one, and the band powers'."""
-    places = np.random.default_rng(0).uniform(0, len(flat.x) - 1, (2, round(density * flat.x.size)))
-    objects, ratios = flat.at(*places), {}
+    objects, ratios = positions(flat.shape, flat.wcs, round(density * flat.x.size), 0), {}
+    objects = objects[["ra", "dec"]]
     results = [stack(flat.sky(seed), objects, filters="hardened") for seed in range(skies)]
     bands = np.array([(r["band_power"] / r["band_power_error"]).values for r in results])
     profiles = np.array([result["profile"].values[0] for result in results])

@@ -23,9 +23,9 @@ def troubled_stacks(flat, seed, signs):
         1 + 0.2 * np.sin(flat.x / 60)
     )
     free = np.ones(flat.shape, bool)
-    free[tuple(rng.integers(flat.shape[0], size=(2, flat.x.size // 14400)))] = False
+    free[tuple(rng.integers(flat.shape, size=(flat.x.size // 14400, 2)).T)] = False
     mask = distance_transform_edt(free) > 5
-    places = rng.integers(flat.shape[0], size=(4, 2))
+    places = rng.integers(flat.shape, size=(4, 2))
     sources = sum(
         flat.source(*at, peak) for at, peak in zip(places, (3000, 900, 500, -700), strict=True)
     )
