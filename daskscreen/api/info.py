@@ -99,7 +99,7 @@ def _of_ndmap(sky: Any, reading: MapOptions) -> Info:
     """Describe a pixell map. It may be a mask or an image, so only options make it a CMB map."""
     if reading.changed() or not sky.wcs.wcs.ctype[0].startswith("RA---CAR") or sky.wcs.wcs.crval[1]:
         return _of_map(open_map(sky, **vars(reading)))
-    dec, ra = np.degrees(sky.posaxes())
+    dec, ra = map(np.degrees, sky.posaxes())
     dims = (*(f"plane {number}" for number in range(sky.ndim - 2)), "dec", "ra")
     return _of_array(xr.DataArray(np.asarray(sky), {"dec": dec, "ra": ra}, dims))
 
