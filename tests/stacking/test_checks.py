@@ -56,7 +56,7 @@ def test_sources_of_either_sign_are_named_and_then_masked(cli, tmp_path):
     objects = objects[
         np.hypot(*(objects[["ra", "dec"]] - FLAT.at([180], [170]).values).T.values) > 0.03
     ]
-    with pytest.warns(ds.InputWarning, match=r"RA 30\.155°, Dec 0\.012°.*σ.*`mask_sources=6`"):
+    with pytest.warns(ds.InputWarning, match=r"RA 0\.037°, Dec 0\.212°.*σ.*`mask_sources=6`"):
         bare = ds.stack(sky, objects, weight="w", **ONE_RING)
     masked = stack(sky, objects, mask_sources=6, out=tmp_path, **ONE_RING)
     found, true = Table.read(tmp_path / "masked_sources.ecsv"), FLAT.at(*np.transpose([*places]))
