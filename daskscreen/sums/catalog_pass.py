@@ -125,7 +125,7 @@ def _stacker(
         groupings=("sky", "random") if settings.covariance == "bootstrap" else ("sky",),
         threshold=settings.threshold,
         large_variance=_large_variance(work, apertures) if uses_variance else np.nan,
-        by_sign=settings.balance or not all(estimator.is_linear for estimator in estimators),
+        by_sign=settings.balance or any(e.filtered and not e.is_linear for e in estimators),
         keep=work if keeps_objects else None,
     )
 

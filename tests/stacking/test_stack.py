@@ -304,3 +304,14 @@ def test_options_may_be_numpy_numbers_but_counts_must_be_whole(stack):
     xr.testing.assert_equal(found, stack(n_regions=20))
     with pytest.raises(ds.InputError, match="whole number"):
         stack(lmax=5950.5)
+
+
+def test_a_dense_mean_on_a_band_limited_map_is_the_plain_sum(patch, tmp_path):
+    tau = ds.reconstruct(patch.map, out=tmp_path / "tau.zarr", beam=1.6, lmax=2000, n_sims=1)
+    objects = positions(*enmap.read_map_geometry(str(patch.map)), 40_000, 0)
+    options = {"estimator": "mean", "aperture": "ring"}
+    rows = ds.photometry(tau, objects, **options).compute().dropna()
+    expected = np.average(rows.filter(regex=r"_\d+$"), axis=0, weights=rows["stack_weight"])
+    result = ds.stack(tau, objects, **options).isel(estimator=0)
+    assert result["n_used"] == len(rows)
+    assert (abs(result["profile"] - expected) < 0.01 * result["error"]).all()
