@@ -316,10 +316,14 @@ class Gridding:
         assert self.stride is not None
         return Spreader(self.apertures, self.stride, self.by_sign, tile)
 
-    def _is_crowded(self, tile: Tile, count: int) -> bool:
-        """Whether so many objects are better spread. More planes need more, but never fewer."""
+    @property
+    def _crowd(self) -> float:
+        """The objects in a tile from which they are better spread. More planes need more."""
         planes = len(self.selection.labels) * (3 if self.selection.moving else 1)
-        if not self.stride or count < self.crowded * (CHUNK / self.stride) ** 2 * (1 + planes) / 2:
+        return self.crowded * (CHUNK / (self.stride or 1)) ** 2 * (1 + planes) / 2
+
+    def _is_crowded(self, tile: Tile, count: int) -> bool:
+        if not self.stride or count < self._crowd:
             return False
         return self.apertures.reach(self._spreader(tile).pixels[0]) is not None
 

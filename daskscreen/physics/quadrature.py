@@ -1,7 +1,7 @@
 """Weights that turn sums over the pixels of a band-limited map into exact integrals and values."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -145,7 +145,10 @@ def fit_sharpened(band: float) -> Interpolation:
 @lru_cache(maxsize=1)
 def fit_spreading() -> Interpolation:
     """The rule by which a catalog goes onto a grid: good to 1e-4, up to 0.65 of its Nyquist."""
-    return _fit_taps(0.65, 6, 17)
+    rule = _fit_taps(0.65, 6, 17)
+    # On average over its place in a pixel, an object keeps its whole weight.
+    total = np.diff(np.polyval(np.polyint(rule.table.sum(axis=1, dtype=float)), [-0.5, 0.5]))
+    return replace(rule, table=(rule.table / total).astype(np.float32))
 
 
 def pair_weights(sharpening: Array, step: int) -> Array:
