@@ -1,0 +1,245 @@
+"""A catalog on a grid gives what its objects give one by one, and is read only once."""
+
+import shutil
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from pixell import enmap
+
+import daskscreen as ds
+from daskscreen.objects.catalog_grid import Gridding
+from daskscreen.objects.selection import Selection
+from daskscreen.objects.spreading import Spreader
+from daskscreen.physics.spectra import experiment
+from tests.skies import ARCMIN, SMALL, geometry, positions
+
+pytestmark = pytest.mark.filterwarnings("ignore::daskscreen.errors.InputWarning")
+SLOW = pytest.mark.slow
+
+# Each is (RA, Dec, shape, the axes' directions). No chunk divides a side.
+PLACES = [
+    (0, -52, (401, 733), (-1, 1)),
+    (359.5, 41, (557, 523), (1, -1)),
+]
+ESTIMATORS = {
+    "schutt24": ["ti", "signed", "qe", "mean", "ksz"],
+    "lensing-safe": ["ti", "signed", "qe"],
+    "hardened": ["ti", "ksz"],
+}
+COVARIANCES = {
+    "jackknife": {},
+    "bootstrap": {"n_resamples": 200},
+    "analytic": {},
+    "simulations": {"n_sims": 6},
+}
+
+
+def survey(place, seed=0):
+    """A band-limited sky by plain FFTs, a mask with holes and a ragged edge, and two depths."""
+    ra, dec, shape, signs = PLACES[place]
+    rng, (_, wcs) = np.random.default_rng(seed), geometry(ra, dec, shape, signs=signs)
+    sides = 0.5 * ARCMIN * np.array([1, np.cos(np.radians(dec))])
+    ly, lx = np.fft.fftfreq(shape[0], sides[0]), np.fft.rfftfreq(shape[1], sides[1])
+    ell = 2 * np.pi * np.hypot(ly[:, None], lx)
+    power = np.interp(ell, np.arange(5401), experiment("act").observed(5400), right=0)
+    white = np.fft.rfft2(rng.normal(size=shape)) / np.sqrt(sides.prod())
+    sky = np.fft.irfft2(white * np.sqrt(power), shape)
+    (y, x), rng = np.indices(shape), np.random.default_rng(place)
+    mask = x + y / 3 > 90
+    for top, left in rng.uniform(0, shape, (6, 2)):
+        mask &= np.hypot(y - top, x - left) > rng.uniform(3, 12)
+    smooth = (1.3 + np.sin(y / 150) * np.cos(x / 200)) / 800
+    maps = {"sky": sky, "mask": mask, "smooth": smooth}
+    maps["rough"] = smooth * rng.uniform(0.7, 1.3, shape)
+    found = {name: enmap.ndmap(np.float32(values), wcs) for name, values in maps.items()}
+    return SimpleNamespace(**found, shape=shape, wcs=wcs)
+
+
+@contextmanager
+def method(on_grid):
+    """Every tile is spread, or none is. It gives the numbers of objects that were spread."""
+    spread, counts = Spreader.spread, []
+
+    def counted(self, objects, moving):
+        counts.append(len(objects.y))
+        return spread(self, objects, moving)
+
+    with pytest.MonkeyPatch.context() as patched:
+        patched.setattr(Gridding, "_crowd", 1 if on_grid else np.inf)
+        patched.setattr(Spreader, "spread", counted)
+        # At objects, the jackknife's windows are otherwise constant over a few pixels.
+        patched.setattr("daskscreen.stacking.sums.cell_side", lambda *_: 1)
+        yield counts
+
+
+def assert_alike(found, expected, errors=0.02):
+    """Profiles agree to 0.01σ, errors to 2%, and counts exactly."""
+    for prefix in [p for p in ("", "split_", "null_") if f"{p}profile" in expected]:
+        error = expected[f"{prefix}error"]
+        assert (abs(found[f"{prefix}profile"] - expected[f"{prefix}profile"]) < 0.01 * error).all()
+        np.testing.assert_allclose(found[f"{prefix}error"], error, rtol=errors)
+        xr.testing.assert_equal(found[f"{prefix}n_used"], expected[f"{prefix}n_used"])
+    xr.testing.assert_equal(found["n_dropped"], expected["n_dropped"])
+
+
+@SLOW
+@pytest.mark.parametrize("covariance", COVARIANCES)
+@settings(max_examples=3)
+@example(0, "schutt24", True, True, "rough", 3, 0)
+@example(1, "hardened", True, False, "smooth", 1, 1)
+@given(
+    place=st.sampled_from(range(len(PLACES))),
+    filters=st.sampled_from(list(ESTIMATORS)),
+    holes=st.booleans(),
+    bins=st.booleans(),
+    depth=st.sampled_from([None, "smooth", "rough"]),
+    partitions=st.integers(1, 4),
+    seed=st.integers(0, 100),
+)
+def test_the_grid_gives_the_direct_sum(
+    covariance, place, filters, holes, bins, depth, partitions, seed
+):
+    maps = survey(place, seed)
+    objects = positions(maps.shape, maps.wcs, 120_000, -15, seed)
+    objects.loc[::97, "w"] = np.nan
+    sky = ds.open_map(maps.sky, mask=maps.mask if holes else None, ivar=vars(maps).get(depth))
+    options = {"filters": filters, "estimator": ESTIMATORS[filters], "beam": 1.6, "weight": "w"}
+    options |= {"covariance": covariance, "radii": [1.5, 3, 5], **COVARIANCES[covariance]}
+    options |= {"split_by": "z", "bins": [0.05, 0.4, 1]} if bins else {}
+    results, rows = {}, dd.from_pandas(objects, partitions)
+    for on_grid in (True, False):
+        with method(on_grid) as spread:
+            results[on_grid] = ds.stack(sky.assign_attrs(band_limit=5950), rows, **options)
+        # The bootstrap draws objects, so it never takes a grid.
+        assert (sum(spread) > 80_000) == (on_grid and covariance != "bootstrap")
+    if covariance == "simulations" and filters == "schutt24":
+        # There the grid takes the sign of T_L by pixel, which moves a sky's profile by 0.1σ.
+        signed = [result.sel(estimator=["signed"]) for result in results.values()]
+        assert_alike(*signed, errors=3.5 * 0.1 / np.sqrt(6))
+        results = {key: result.drop_sel(estimator="signed") for key, result in results.items()}
+    assert_alike(results[True], results[False])
+
+
+@pytest.fixture(scope="module")
+def dense(tmp_path_factory):
+    """A catalog that is crowded enough for a grid, in three files, and maps on one footprint."""
+    folder, maps = tmp_path_factory.mktemp("dense"), survey(0)
+    objects = positions(maps.shape, maps.wcs, 150_000, -15)
+    for part in range(3):
+        objects[part::3].to_parquet(folder / f"part-{part}.parquet", index=False)
+    files = str(folder / "part-*.parquet")
+    second = survey(0, seed=1).sky
+    return SimpleNamespace(**vars(maps), second=second, objects=objects, files=files, folder=folder)
+
+
+@pytest.fixture
+def readings(monkeypatch):
+    """The numbers of rows that have been turned into objects."""
+    objects, counts = Selection.objects, []
+    monkeypatch.setattr(
+        Selection, "objects", lambda self, rows: counts.append(len(rows)) or objects(self, rows)
+    )
+    return counts
+
+
+def test_the_grids_profiles_are_the_plain_sums_over_the_rows(dense):
+    options = {"mask": dense.mask, "ivar": dense.smooth, "weight": "w"}
+    rows = ds.photometry(dense.sky, dense.files, **options).compute()
+    with method(on_grid=True):
+        result = ds.stack(dense.sky, dense.files, **options)
+    counts, rows = rows["status"].value_counts(), rows.dropna()
+    u, large = rows["stack_weight"].to_numpy(), rows["t_large"].to_numpy(float)
+    for name, a in {"ti": large, "signed": np.sign(large)}.items():
+        own = result.sel(estimator=name)
+        expected = -(u * a) @ rows[SMALL].to_numpy(float) / (u @ (a * large))
+        assert (abs(own["profile"] - expected) < 0.002 * own["error"]).all()
+        np.testing.assert_allclose(own["denominator"], u @ (a * large), rtol=1e-4)
+    assert result["n_used"] == len(rows)
+    assert all(counts[r] == n for r, n in result["n_dropped"].to_series().items())
+    assert min(counts["near_hole"], counts["near_edge"], counts["off_map"]) > 500
+
+
+@pytest.mark.parametrize(
+    ("first", "then"),
+    [
+        ({}, {"ivar": "smooth"}),
+        pytest.param({}, {"lmax": 5000}, marks=SLOW),
+        pytest.param({"filters": "lensing-safe"}, {"filters": "hardened"}, marks=SLOW),
+        pytest.param({}, {"covariance": "simulations", "n_sims": 2}, marks=SLOW),
+    ],
+    ids=["depth", "cuts", "preset", "skies"],
+)
+def test_a_second_map_does_not_read_the_catalog_again(dense, readings, first, then, tmp_path):
+    options = {"mask": dense.mask, "estimator": "ti", "weight": "w", "beam": 1.6}
+    ds.stack(dense.sky, dense.files, scratch=tmp_path, **options, **first)
+    options |= {"ivar": dense.smooth} if "ivar" in then else then
+    kept = ds.stack(dense.second, dense.files, scratch=tmp_path, **options)
+    assert sum(readings) == len(dense.objects)
+    fresh = ds.stack(dense.second, dense.files, **options)
+    assert (abs(kept["profile"] - fresh["profile"]) < 1e-4 * fresh["error"]).all()
+
+
+@SLOW
+@pytest.mark.parametrize("change", ["mask", "ivar", "sign", "weight", "rows", "file", "damage"])
+def test_a_kept_grid_never_stands_in_for_another(dense, change, tmp_path):
+    for path in dense.folder.glob("*.parquet"):
+        shutil.copy(path, tmp_path)
+    sky, files, scratch = dense.sky, str(tmp_path / "*.parquet"), tmp_path / "scratch"
+    options = {"mask": dense.mask, "estimator": "signed" if change == "sign" else "ti"}
+    first = ds.stack(sky, files, scratch=scratch, **options)
+    options |= {
+        "mask": {"mask": np.roll(dense.mask, 1, axis=1)},
+        "ivar": {"ivar": dense.rough},
+        "weight": {"weight": "w"},
+        "rows": {"where": "z > 0.1"},
+    }.get(change, {})
+    if change == "sign":
+        sky = dense.second
+    if change == "file":
+        dense.objects[::2].to_parquet(tmp_path / "part-0.parquet", index=False)
+    if change == "damage":
+        largest = max(scratch.glob("catalog-*/*"), key=lambda path: path.stat().st_size)
+        largest.write_bytes(largest.read_bytes()[:-100])
+    found, fresh = ds.stack(sky, files, scratch=scratch, **options), ds.stack(sky, files, **options)
+    assert found["profile"].equals(first["profile"]) == (change == "damage")
+    xr.testing.assert_allclose(found["profile"], fresh["profile"], rtol=1e-9)
+    xr.testing.assert_equal(found["n_dropped"], fresh["n_dropped"])
+
+
+def test_a_catalog_from_a_users_function_is_read_every_time(dense, tmp_path):
+    path = tmp_path / "rows.parquet"
+    counts = []
+    for rows in (dense.objects, dense.objects[:100_000]):
+        rows.to_parquet(path)
+        frame = dd.from_map(pd.read_parquet, [str(path)], meta=rows[:0])
+        counts.append(ds.stack(dense.sky, frame, estimator="ti", scratch=tmp_path)["n_input"])
+    assert counts == [150_000, 100_000]
+
+
+@SLOW
+@pytest.mark.parametrize("count", [2000, 150_000], ids=["at objects", "on a grid"])
+def test_weights_of_any_scale_give_the_same_result(dense, count, tmp_path):
+    objects = dense.objects[:count]
+    options = {"estimator": "ti", "radii": [2, 4], "covariance": "simulations", "n_sims": 2}
+
+    def stacked(weights, scratch=tmp_path):
+        rows = objects.assign(w=weights)
+        return ds.stack(dense.sky, rows, weight="w", scratch=scratch, **options)
+
+    plain = stacked(objects["w"])
+    for scale in (1e-200, 1e43, 1e200):
+        scaled = stacked(scale * objects["w"])
+        assert (abs(scaled["profile"] - plain["profile"]) < 1e-3 * plain["error"]).all()
+        np.testing.assert_allclose(scaled["error"], plain["error"], rtol=1e-3)
+        np.testing.assert_allclose(scaled["denominator"] / scale, plain["denominator"], rtol=1e-6)
+    steep = 1e43 * np.exp(60 * objects["z"])
+    found, fresh = stacked(steep), stacked(steep, scratch=None)
+    np.testing.assert_allclose(found["error"], fresh["error"], rtol=1e-6)
+    assert not np.allclose(found["error"], plain["error"], rtol=0.05)
