@@ -10,7 +10,7 @@ from daskscreen.display.notebook import with_progress
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.paths import PathLike
 from daskscreen.objects.apertures import Apertures
-from daskscreen.objects.catalog_grid import Gridding
+from daskscreen.objects.gridding import Gridding
 from daskscreen.objects.overview import overview
 from daskscreen.objects.selection import Selection, check_overlap
 from daskscreen.options import Source, commands, takes

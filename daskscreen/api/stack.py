@@ -20,7 +20,7 @@ from daskscreen.errors import InputError, check_limit, log, refuse_if, warn
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.layout import grid_of
 from daskscreen.io.paths import PathLike, matches
-from daskscreen.objects.catalog_grid import is_kept
+from daskscreen.objects.gridding import is_kept
 from daskscreen.objects.overview import overview
 from daskscreen.objects.selection import (
     Sample,

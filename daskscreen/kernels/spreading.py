@@ -1,20 +1,16 @@
 """Objects on their way to a grid: their pixel positions, a sort by sky cell, and spreading."""
 
+from typing import Any
+
 import numpy as np
 
-from daskscreen.kernels.compile import Floats, Integers, kernel
-from daskscreen.kernels.lanes import (
-    LANES,
-    add_tuple,
-    load,
-    load_half,
-    scalar,
-    scalar_half,
-    store,
-)
+from daskscreen.kernels.compile import Floats, Integers, inline, kernel
+from daskscreen.kernels.lanes import LANES, add_tuple, load, load_half, scalar, scalar_half, store
 
 # An object's weight goes to a square of TAPS pixels a side, and its tallies to a BLOCK of them.
-TAPS, DEGREE, BLOCK = 6, 6, 4
+TAPS, DEGREE, BLOCK = 6, 4, 4
+# A tile is 2^TILE_BITS of the map's pixels wide, and its weights reach a BRIM of the grid's beyond.
+TILE_BITS, BRIM = 9, 12
 # Objects whose places are worked out together, ahead of their sums.
 RUN = 256
 
@@ -90,45 +86,68 @@ def put_rows(
 
 
 @kernel
-def look_up(cells: Integers, frame: tuple[int, int, float], y: Floats, x: Floats) -> Integers:
-    """The value of each object's cell. `frame` is (first y, first x, cells in a map's pixel)."""
-    (top, left, scale), flat, width = frame, cells.ravel(), np.int32(cells.shape[1])
-    places, out = np.empty(len(y), np.uint32), np.empty(len(y), cells.dtype)
-    for i in range(len(y)):
-        places[i] = np.int32((y[i] - top) * scale) * width + np.int32((x[i] - left) * scale)
-    for i in range(len(y)):
-        out[i] = flat[places[i]]
+def look_up(
+    planes: Integers, slots: Integers, ends: tuple[float, float], scale: float, y: Floats, x: Floats
+) -> Integers:
+    """Each object's entry in planes[slot, row, column], whose cells are 1/scale pixels wide.
+
+    `slots` are over the map's tiles. An object outside −½ … ends gets −1.
+    """
+    side, across = np.int32(planes.shape[1]), np.int32(slots.shape[1])
+    tiles, cells = np.empty(RUN, np.int32), np.empty(RUN, np.uint32)
+    flat, slot_of, out = planes.ravel(), slots.ravel(), np.empty(len(y), np.int32)
+    for start in range(0, len(y), RUN):
+        count = min(RUN, len(y) - start)
+        for n in range(count):
+            i = np.uintp(start + n)
+            inside = (y[i] >= -0.5) & (y[i] <= ends[0]) & (x[i] >= -0.5) & (x[i] <= ends[1])
+            top, north = _in_tile(y[i] if inside else 0.0, scale)
+            left, east = _in_tile(x[i] if inside else 0.0, scale)
+            tiles[n] = top * across + left if inside else -1
+            cells[n] = np.int32(north) * side + np.int32(east)
+        for n in range(count):
+            slot = slot_of[np.uint32(tiles[n])] if tiles[n] >= 0 else -1
+            at = np.uint32(slot * side * side + cells[n])
+            out[np.uintp(start + n)] = flat[at] if slot >= 0 else -1
     return out
+
+
+@inline
+def _in_tile(pixel: float, scale: float) -> tuple[Any, float]:
+    """Along one axis, a position's tile, and its place on that tile's grid."""
+    tile = np.int32(np.int32(pixel) >> TILE_BITS)
+    return tile, (pixel - np.int32(tile << TILE_BITS)) * scale + BRIM
 
 
 @kernel
 def spread_on_planes(
     table: Floats,
-    frame: tuple[int, int, float],
+    scale: float,
     objects: tuple[Floats, Floats, Floats, Integers],
     planes: Floats,
     tallies: Floats,
 ) -> None:
     """Add each object's weight u to planes[plane, row, column], and (1, u²) to its block's tallies.
 
-    `objects` are (y, x, u, plane), and those with no weight are left out. `table` holds the taps'
-    weights as polynomials in the offset, and `frame` is (first y, first x, pixels in one of the
-    map's). There are no tallies if that array is empty.
+    `objects` are (y, x, u, plane), and those whose plane is negative are left out. A plane covers
+    a tile and its brim, at `scale` of its pixels to one of the map's. `table` holds the taps'
+    weights as polynomials in the offset. There are no tallies if that array is empty.
     """
-    (top, left, scale), (y, x, weight, plane), (_, height, width) = frame, objects, planes.shape
+    (y, x, weight, plane), width = objects, planes.shape[2]
     offsets, down = np.zeros((3, RUN), np.float32), np.empty((TAPS, RUN), np.float32)
     corners, blocks = np.empty(RUN, np.int32), np.empty(RUN, np.int32)
-    rows, columns, back = np.int32(height), np.int32(width), np.int32((TAPS // 2 - 1) * (width + 1))
+    side, back = np.int32(width), np.int32((TAPS // 2 - 1) * (width + 1))
     for start in range(0, len(y), RUN):
         count = min(RUN, len(y) - start)
         for n in range(count):
             i = np.uintp(start + n)
-            north, east = (y[i] - top) * scale, (x[i] - left) * scale
+            north = _in_tile(y[i] if plane[i] >= 0 else 0.0, scale)[1]
+            east = _in_tile(x[i] if plane[i] >= 0 else 0.0, scale)[1]
             row, column = np.int32(north), np.int32(east)
             offsets[0, n], offsets[1, n] = north - row - 0.5, east - column - 0.5
-            offsets[2, n], line = weight[i], np.int32(plane[i] * rows + row)
-            corners[n] = line * columns + column - back
-            blocks[n] = 2 * ((line >> 2) * (columns >> 2) + (column >> 2))
+            offsets[2, n], line = weight[i], np.int32(plane[i] * side + row)
+            corners[n] = line * side + column - back
+            blocks[n] = 2 * ((line >> 2) * (side >> 2) + (column >> 2))
         for tap in range(TAPS):
             for at in range(0, RUN, LANES):
                 offset, share = load(offsets, at), scalar(table, tap)
@@ -136,16 +155,18 @@ def spread_on_planes(
                     share = share * offset + scalar(table, power * LANES + tap)
                 store(down, tap * RUN + at, share * load(offsets, 2 * RUN + at))
         for n in range(count):
-            u = weight[np.uintp(start + n)]
-            if u == 0:
+            corner = np.intp(corners[n])
+            if corner < 0:
                 continue
             offset_x, across = scalar_half(offsets, RUN + n), load_half(table, 0)
             for power in range(1, DEGREE + 1):
                 across = across * offset_x + load_half(table, power * LANES)
             for tap in range(TAPS):
-                at = corners[n] + tap * width
+                at = corner + tap * width
                 store(planes, at, load_half(planes, at) + across * scalar_half(down, tap * RUN + n))
-            if tallies.size:
+        for n in range(count if tallies.size else 0):
+            if corners[n] >= 0:
+                u = np.float64(offsets[2, n])
                 add_tuple(tallies, blocks[n], (1.0, u * u))
 
 

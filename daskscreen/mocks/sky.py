@@ -7,7 +7,8 @@ import numpy as np
 
 from daskscreen.errors import warn
 from daskscreen.io.fields import Field, Formula
-from daskscreen.objects.catalog_grid import CatalogGrid, grid_catalog
+from daskscreen.objects.catalog_grid import CatalogGrid
+from daskscreen.objects.gridding import grid_catalog
 from daskscreen.objects.selection import Selection
 from daskscreen.objects.tiles import Objects
 from daskscreen.physics.estimators import KSZ_PER_VELOCITY

@@ -10,7 +10,7 @@ import numpy as np
 
 from daskscreen.errors import log
 from daskscreen.io.fields import Field, Formula
-from daskscreen.objects.catalog_grid import grid_catalog
+from daskscreen.objects.gridding import grid_catalog
 from daskscreen.objects.selection import Sample, count_pixel
 from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.estimators import Channel

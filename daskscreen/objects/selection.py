@@ -1,6 +1,7 @@
 """From a catalog's rows to the objects of each sample, with a reason for every row left out."""
 
 import functools
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -13,6 +14,7 @@ from scipy.special import ndtri
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs import COUNT, PIXEL_SIDE
 from daskscreen.io.catalogs.expressions import Expression
+from daskscreen.io.fields import blocks
 from daskscreen.io.layout import CHUNK
 from daskscreen.objects.tiles import Objects, Status, locate, scramble, tile_counts, tile_numbers
 from daskscreen.physics.grid import Grid
@@ -66,22 +68,31 @@ class Selection:
 
         The status is `off_map` for all the others, until photometry finds them.
         """
-        ra, dec = _numbers(rows["ra"]), _numbers(rows["dec"])
-        objects = locate(self.grid, ra, dec)
-        status = np.full(len(rows), Status.off_map, np.uint8)
-        values = {option: some.numbers(rows) for option, some in self._expressions(rows).items()}
+        return next(self.in_blocks(rows, len(rows) + 1))
+
+    def in_blocks(self, rows: pd.DataFrame, size: int) -> Iterator[tuple[Objects, Array]]:
+        """The `objects` of so many rows at a time, which then stay in the processor's cache."""
+        columns = {option: some.numbers(rows) for option, some in self._expressions(rows).items()}
+        names = ["ra", "dec"] + [COUNT] * is_count_map(rows)
+        columns |= {name: _numbers(rows[name]) for name in names}
+        for part in blocks(len(rows), size) or [slice(None)]:
+            yield self._objects({name: values[part] for name, values in columns.items()})
+
+    def _objects(self, columns: Mapping[str, Array]) -> tuple[Objects, Array]:
+        objects = locate(self.grid, columns["ra"], columns["dec"])
+        status = np.full(len(objects.y), Status.off_map, np.uint8)
         if self.split_by:
-            label = np.digitize(values["--split-by"], self.bins) - 1
+            label = _bin_numbers(columns["--split-by"], self.bins)
             status[(label < 0) | (label >= len(self.bins) - 1)] = Status.outside_bins
-            objects = objects._replace(label=label.astype(np.int16))
+            objects = objects._replace(label=label)
         if self.velocity:
-            objects = objects._replace(velocity=values["--velocity"])
+            objects = objects._replace(velocity=columns["--velocity"])
             status[~np.isfinite(objects.velocity)] = Status.bad_value
-        factors = [values["--weight"]] if self.weight else []
-        if factors := factors + ([_numbers(rows[COUNT])] if is_count_map(rows) else []):
+        if factors := [columns[name] for name in ("--weight", COUNT) if name in columns]:
             objects = objects._replace(weight=functools.reduce(np.multiply, factors))
             status[~((objects.weight > 0) & (objects.weight < np.inf))] = Status.bad_value
-        status[np.isnan(ra)] = Status.bad_position  # A catalog has NaN in both, or in neither.
+        # A catalog has NaN in both positions, or in neither.
+        status[np.isnan(objects.y)] = Status.bad_position
         objects.y[status != int(Status.off_map)] = np.nan
         if self.label is not None:
             objects = self.derive(objects) if self.derive else objects
@@ -192,6 +203,14 @@ def _with_tile(rows: pd.DataFrame, grid: Grid) -> pd.DataFrame:
     off = np.flatnonzero(tiles < 0)
     tiles[off] = -1 - off % 4096
     return rows.assign(__tile__=tiles)
+
+
+def _bin_numbers(values: Array, edges: tuple[float, ...]) -> Array:
+    """Each value's bin, or −1 below the first edge. On shuffled rows, this beats a search."""
+    numbers = np.full(len(values), -1, np.int8)
+    for edge in edges:
+        numbers += (values >= edge).view(np.int8)
+    return numbers.astype(np.int16)
 
 
 def _numbers(column: pd.Series) -> Array:

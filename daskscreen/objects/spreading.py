@@ -1,47 +1,52 @@
-"""The objects of a crowded tile, as weights on its pixels.
+"""Objects as weights on the pixels of their tiles, with the fate of each counted exactly.
 
-For a band-limited f, Σ u·f(object) = Σ weight·f(pixel). Such a sum then costs the same for any
-number of objects. The weights are the adjoint of an interpolation: each object is spread over 6 × 6
-pixels, and one filter then undoes the smoothing.
+On a field that ends well below the grid's Nyquist, Σ weights·field is the sum over the objects.
 """
 
 import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from daskscreen.io.fields import Field, blocks, widened, window
+from daskscreen.io.fields import Field, widened, window
 from daskscreen.io.layout import CHUNK
-from daskscreen.kernels import spreading
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.interpolation import values_at
-from daskscreen.kernels.spreading import BLOCK
-from daskscreen.objects.apertures import BATCH, Apertures, Pixels, bilinear_product
+from daskscreen.kernels.spreading import BLOCK, BRIM, look_up, sharpen, spread_on_planes
+from daskscreen.objects.apertures import Apertures, Pixels, bilinear_product
 from daskscreen.objects.overview import Draw
-from daskscreen.objects.tiles import Objects, Status, Tile, count_statuses, distinct
+from daskscreen.objects.tiles import (
+    Objects,
+    Status,
+    Tile,
+    by_tile,
+    count_statuses,
+    distinct,
+    tile_counts,
+)
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import THINNED_BAND, fit_interpolation, fit_spreading
 from daskscreen.physics.units import Array
 from daskscreen.sky.footprint import BORDER
 from daskscreen.tasks import key_of
 
-# The grid's pixels around a tile that its weights reach, and those that hold nearly all of them.
-BRIM, CORE = 12, 4
+# The grid's pixels around an object that hold nearly all of its weight.
+CORE = 4
 # The cells that can hold objects: the tile's, and one before for those on the map's very rim.
 INNER = np.s_[BRIM - 1 : -BRIM, BRIM - 1 : -BRIM]
 # The highest ℓ of T_L·T_S, as a share of the grid's Nyquist. Hardly any power is near that end.
 PRODUCT_BAND = 0.76
 # ivar is smooth enough to multiply a grid if its second differences are under this share of it.
 SMOOTH = 4e-3
-# Objects whose weight is under this share of their tile's greatest are too faint for float32.
-FAINTEST = 2.0**-60
-# The bits of a cell: T_L is negative, or may have either sign; the map's weight is not 1;
+# Planes of float32 hold weights between these multiples of their scale. Others stay loose.
+FAINTEST, HEAVIEST = 2.0**-50, 2.0**30
+# A cell's flags: T_L is negative, or may have either sign; the map's weight varies;
 # unobserved sky is so near that its objects are measured one by one.
 NEGATIVE, UNSURE, WEIGHTED, LOOSE = 1, 2, 4, 8
+# Objects that may wait for a closer look at their cells.
+MOST_WAITING = 2**18
 
 
 class TileWeights(NamedTuple):
@@ -61,24 +66,31 @@ class TileWeights(NamedTuple):
     has_ivar: bool
     t_large: Array = np.zeros(0, np.float32)
 
-    def plus(self, other: Self) -> "TileWeights":
-        labels, scale = np.union1d(self.labels, other.labels), max(self.scale, other.scale)
-        planes, tallies = (np.zeros_like(a, shape=(len(labels), *a.shape[1:])) for a in self[2:4])
-        for part in (self, other):
-            own, factor = np.searchsorted(labels, part.labels), part.scale / scale
-            planes[own] += part.planes * np.float32(factor)
-            tallies[own] += part.tallies * [1, factor**2]
-        return self._replace(labels=labels, planes=planes, tallies=tallies, scale=scale)
+    @classmethod
+    def total_of(cls, parts: Sequence["TileWeights"]) -> "TileWeights":
+        """Several parts of one tile's objects, together."""
+        if len(parts) == 1:
+            return parts[0]
+        labels = np.unique(np.concatenate([part.labels for part in parts]))
+        first, scale = parts[0], max(part.scale for part in parts)
+        planes = np.zeros((len(labels), *first.planes.shape[1:]), np.float32)
+        tallies = np.zeros((len(labels), *first.tallies.shape[1:]))
+        for part in parts:
+            factor = part.scale / scale
+            for own, place in enumerate(np.searchsorted(labels, part.labels)):
+                planes[place] += part.planes[own] * np.float32(factor)
+                tallies[place] += part.tallies[own] * [1, factor**2]
+        return first._replace(labels=labels, planes=planes, tallies=tallies, scale=scale)
 
     def with_ivar(self, apertures: Apertures) -> "TileWeights":
         """The whole weights, on the map of these apertures."""
         if self.has_ivar or apertures.ivar is None:
             return self
         ivar = np.nan_to_num(window(apertures.ivar, apertures.grid, *self.pixels, 0))
-        ivar /= (greatest := ivar.max() or 1)
+        ivar /= (greatest := float(ivar.max()) or 1.0)
         squares = ivar[BLOCK // 2 :: BLOCK, BLOCK // 2 :: BLOCK, None].astype(float) ** [0, 2]
-        weighted = {"planes": self.planes * ivar, "tallies": self.tallies * squares}
-        return self._replace(**weighted, scale=self.scale * float(greatest), has_ivar=True)  # type: ignore[arg-type]
+        planes, tallies = self.planes * ivar, self.tallies * squares
+        return TileWeights(self.pixels, self.labels, planes, tallies, self.scale * greatest, True)
 
     @property
     def total(self) -> Array:
@@ -99,190 +111,242 @@ def grid_stride(grid: Grid, band: float, product_band: float = 0) -> int | None:
     return next((stride for stride in (4, 2, 1) if stride * needed <= grid.nyquist), None)
 
 
-@dataclass(frozen=True, eq=False)
-class Spreader:
-    """Spreads objects onto every `stride`-th row and column of one `tile`.
+def tile_pixels(grid: Grid, stride: int, tile: Tile) -> Pixels:
+    """Every `stride`-th row and column of a tile and its brim: a whole number of blocks."""
+    brim, block = BRIM * stride, BLOCK * stride
+    ends = (min((n + 1) * CHUNK, size) for n, size in zip(tile, grid.shape, strict=True))
+    rows, columns = (
+        range(n * CHUNK - brim, math.ceil(end / block) * block + brim, stride)
+        for n, end in zip(tile, ends, strict=True)
+    )
+    return rows, columns
 
-    Their weights are multiplied by the map's, and those with none are counted, just as `apertures`
-    does at objects. They are told apart `by_sign` of T_L if asked.
+
+class Cells(NamedTuple):
+    """What a map makes of the objects between a tile's `pixels`, as `flags` for each such cell.
+
+    An object's weight is multiplied by each of the `maps`, which rise to 1, and by `scale`. They
+    include the ivar if `has_ivar`. `t_large` is T_L at the pixels, if its sign is wanted. The first
+    of the `digests` changes with anything that the weights take from the map, the second with T_L.
     """
 
-    apertures: Apertures
-    stride: int
-    by_sign: bool
-    tile: Tile
+    pixels: Pixels
+    flags: Array
+    maps: list[Array]
+    scale: float
+    has_ivar: bool
+    t_large: Array | None
+    digests: list[str]
 
-    def spread(self, objects: Objects, moving: bool) -> tuple[TileWeights, Objects, Array]:
-        """The weights, the objects that are left loose, and the others' counts by Status.
+    @classmethod
+    def of(cls, apertures: Apertures, stride: int, by_sign: bool, tile: Tile) -> Self:
+        grid = apertures.grid
+        pixels = tile_pixels(grid, stride, tile)
+        loose = _near_missing(apertures, pixels)
+        maps = _unless_ones(apertures.weight, grid, pixels)
+        weighted = _at_any_corner(maps[0] > 0, stride) if maps else True
+        # A smooth ivar multiplies the grid later, so that the grid serves other maps too.
+        has_ivar = bool((_near_rough_ivar(apertures, pixels) & ~loose)[INNER].any(where=weighted))
+        maps += _unless_ones(apertures.ivar, grid, pixels) if has_ivar else []
+        greatest = [float(np.fmax.reduce(values, None)) or 1.0 for values in maps]
+        maps = [values / np.float32(top) for values, top in zip(maps, greatest, strict=True)]
 
-        Velocities are kept if the objects are `moving`.
-        """
-        labels = np.flatnonzero(np.bincount(distinct(objects.label)))
-        signs, shape = 1 + self.by_sign, tuple(map(len, self.pixels))
-        first_plane = (signs * np.searchsorted(labels, np.arange(labels[-1] + 1))).astype(np.int16)
-        planes = np.zeros((1 + 2 * moving, len(labels) * signs, *shape), np.float32)
-        tallies = np.zeros((1 + moving, planes.shape[1], shape[0] // BLOCK, shape[1] // BLOCK, 2))
-        heaviest, rule = float(distinct(objects.weight).max()), fit_spreading()
-        counts, loose = np.zeros(len(Status), np.int64), []
-        for part in blocks(len(objects.y), 2 * BATCH):
-            some = objects.take(part)
-            weight, plane, dropped, left = self._weighed(some, heaviest)
-            if len(labels) > 1:
-                plane += first_plane.take(some.label)
-            for k, target in enumerate(planes):
-                own = read_only(some.y), read_only(some.x), weight, plane
-                spreading.spread_on_planes(rule.table, self._frame, own, target, tallies[k : k + 1])
-                weight = weight * some.velocity if moving else weight
-            if dropped.size:
-                counts += count_statuses(self.apertures.why_unweighted(some.take(dropped)))
-            counts[Status.used] += len(weight) - len(dropped) - len(left)
-            loose.append(some.take(left))
-        spreading.sharpen(planes.reshape(-1, *shape), rule.sharpening)
-        planes = np.moveaxis(planes.reshape(len(planes), len(labels), signs, *shape), 0, 2)
-        tallies = tallies.reshape(len(tallies), len(labels), signs, *tallies.shape[2:]).sum(axis=2)
-        scale = heaviest * self._greatest
-        found = planes, tallies.swapaxes(0, 1), scale, self._takes_ivar
-        return TileWeights(self.pixels, labels, *found), Objects.joined(loose), counts
-
-    def draw(self, objects: Objects, among: int) -> Draw:
-        """A draw of those that `spread` does not leave loose, as a part of `among` objects."""
-        some = objects.take(np.arange(0, len(objects.y), step := Draw.step(among)))
-        *_, dropped, left = self._weighed(some, float(distinct(objects.weight).max()))
-        status = np.zeros(len(some.y), np.uint8)
-        if dropped.size:
-            status[dropped] = self.apertures.why_unweighted(some.take(dropped))
-        y, x, status = (np.delete(column, left) for column in (some.y, some.x, status))
-        return Draw.of(y, x, status, step)
-
-    @property
-    def digests(self) -> list[str]:
-        """What changes with all that the weights take from the map, and with any signs of T_L."""
-        maps, zone, border = self._maps, self.apertures.zone, None
-        if zone is not None and not all(values.all() for values in maps):
-            border = np.packbits(window(zone, self.apertures.grid, *self._inner, BORDER) >= BORDER)
-        parts = [(np.packbits(m == 1), np.packbits(m == 0), m[(m != 1) & (m != 0)]) for m in maps]
-        weights = key_of(parts, border, np.packbits(self._cells & LOOSE))
-        return [weights, key_of(self._t_large)] if self.by_sign else [weights]
-
-    @cached_property
-    def pixels(self) -> Pixels:
-        """The grid's pixels in the tile and its brim: a whole number of blocks."""
-        brim, step = BRIM * self.stride, BLOCK * self.stride
-        rows, columns = (
-            range(
-                n * CHUNK - brim, -(-min((n + 1) * CHUNK, size) // step) * step + brim, self.stride
-            )
-            for n, size in zip(self.tile, self.apertures.grid.shape, strict=True)
-        )
-        return rows, columns
-
-    def _weighed(self, objects: Objects, heaviest: float) -> tuple[Array, Array, Array, Array]:
-        """Each object's scaled weight and whether T_L is negative; those dropped; those left."""
-        y, x, (top, left, scale) = objects.y, objects.x, self._frame
-        cells = spreading.look_up(self._cells, self._frame, read_only(y), read_only(x))
-        weight, negative = objects.weight / heaviest, (cells & NEGATIVE).astype(np.int16)
-        if distinct(objects.weight).min() < FAINTEST * heaviest:
-            cells[weight < FAINTEST] |= LOOSE
-        index = np.flatnonzero(cells > NEGATIVE)
-        cells, dropped = cells[index], index[:0]
-        if (unsure := index[cells & UNSURE > 0]).size:
-            band = self.apertures.measured["large"].band * self.stride
-            rule = fit_interpolation(band / self.apertures.grid.nyquist)
-            places = (y[unsure] - top) * scale, (x[unsure] - left) * scale
-            negative[unsure] = values_at(rule.table, rule.taps, *places, self._t_large) < 0
-        if (weighted := index[cells & (WEIGHTED | LOOSE) == WEIGHTED]).size:
-            maps = [[(m, (self._inner[0].start, self._inner[1].start))] for m in self._maps]
-            factor = bilinear_product(maps, y[weighted], x[weighted])
-            weight[weighted] *= factor / self._greatest
-            weight[dropped := weighted[~(factor > 0)]] = 0
-        weight[loose := index[cells & LOOSE > 0]] = 0
-        return weight, negative, dropped, loose
-
-    @cached_property
-    def _cells(self) -> Array:
-        """The bits of each cell, which lies between four of the grid's pixels."""
-        cells = np.zeros(self._near_missing.shape, np.uint8)
-        inner, loose = cells[INNER], self._near_missing[INNER]
-        for values in self._maps:
-            inner |= self._at_any_corner(values != 1) * np.uint8(WEIGHTED)
+        flags, loose = np.zeros(loose.shape, np.uint8), loose[INNER]
+        for values in maps:
+            flags[INNER] |= _at_any_corner(values != 1, stride) * np.uint8(WEIGHTED)
             if loose.any():  # Objects with no weight are dropped, wherever they are.
-                loose = loose & self._at_any_corner(values > 0)
-        inner |= loose * np.uint8(LOOSE)
-        if self.by_sign:
-            large = self._t_large[BRIM - 2 : 2 - BRIM, BRIM - 2 : 2 - BRIM]
-            # Between its pixels, T_L strays from a bilinear surface by an eighth of its curvature.
-            margin = sum(np.abs(np.diff(large, 2, axis)).max() for axis in (0, 1)) / 6
-            low, high = (
-                _at_any_corner(m[1:-1, 1:-1], 1) for m in (large < margin, large > -margin)
-            )
-            inner |= ~high * np.uint8(NEGATIVE) | (low & high) * np.uint8(UNSURE)
-        return cells
+                loose = loose & _at_any_corner(values > 0, stride)
+        flags[INNER] |= loose * np.uint8(LOOSE)
+        parts = [(np.packbits(m == 1), np.packbits(m == 0), m[(m != 1) & (m != 0)]) for m in maps]
+        border = None
+        if apertures.zone is not None and not all(values.all() for values in maps):
+            border = np.packbits(window(apertures.zone, grid, *_inner(pixels), BORDER) >= BORDER)
+        digests, t_large = [key_of(parts, greatest, border, np.packbits(loose))], None
+        if by_sign:
+            t_large = apertures.against_grid(pixels, "large")["large"][0]
+            flags[INNER] |= _sign_flags(t_large)
+            digests.append(key_of(t_large))
+        return cls(pixels, flags, maps, math.prod(greatest), has_ivar, t_large, digests)
 
-    @cached_property
-    def _maps(self) -> list[Array]:
-        """The map's weights that are applied to each object, on the `_inner` pixels."""
-        ivar = self._window(self.apertures.ivar) if self._takes_ivar else []
-        return self._footprint + ivar
+    def at(self, objects: Objects, band: float) -> tuple[Array, Array]:
+        """Each object's flags, with its own sign of T_L, and the map's factor in its weight.
 
-    @cached_property
-    def _footprint(self) -> list[Array]:
-        return self._window(self.apertures.weight)
+        T_L ends at this share of the grid's Nyquist.
+        """
+        rows, columns = self.pixels
+        y, x = (objects.y - rows.start) / rows.step, (objects.x - columns.start) / rows.step
+        flags = self.flags.take(y.astype(int) * len(columns) + x.astype(int))
+        if (unsure := np.flatnonzero(flags & UNSURE)).size:
+            rule = fit_interpolation(band)
+            t_large = values_at(rule.table, rule.taps, y[unsure], x[unsure], self.t_large)
+            flags[unsure] |= t_large < 0
+        factor, weighted = np.ones(len(y)), np.flatnonzero(flags & WEIGHTED)
+        maps = [[(values, (rows[BRIM - 1], columns[BRIM - 1]))] for values in self.maps]
+        factor[weighted] = bilinear_product(maps, objects.y[weighted], objects.x[weighted])
+        return flags, factor
 
-    @cached_property
-    def _greatest(self) -> float:
-        return math.prod(float(np.fmax.reduce(values, None)) or 1 for values in self._maps)
 
-    @cached_property
-    def _takes_ivar(self) -> bool:
-        """A smooth ivar multiplies the grid later, so that the grid serves other maps too."""
-        if self.apertures.ivar is None:
-            return False
-        rows, columns = (widened(axis, 0, 1) for axis in self.pixels)
-        ivar = window(self.apertures.ivar, self.apertures.grid, rows, columns, 0)
-        rough = ~(ivar > 0)
-        rough[1:-1] |= np.abs(np.diff(ivar, 2, 0)) > SMOOTH * ivar[1:-1]
-        rough[:, 1:-1] |= np.abs(np.diff(ivar, 2, 1)) > SMOOTH * ivar[:, 1:-1]
-        near = _widened(self._at_any_corner(rough), (BRIM, BRIM)) & ~self._near_missing
-        weighted = (self._at_any_corner(values > 0) for values in self._footprint)
-        return bool((near[INNER] & next(weighted, True)).any())
+class Spreader:
+    """Adds objects, in any order, to planes of weights on the tiles whose `cells` it has.
 
-    @cached_property
-    def _near_missing(self) -> Array:
-        """The cells whose objects' weights would reach pixels whose apertures lack some sky."""
-        apertures, stride = self.apertures, self.stride
-        halo = [-(-n // stride) for n in apertures.reach(self.pixels[0]) or ()]
-        rows, columns = (widened(a, n * stride) for a, n in zip(self.pixels, halo, strict=True))
-        missing = np.zeros((len(rows) // stride, len(columns) // stride), bool)
-        fields = [(apertures.fields[name], own.whole) for name, own in apertures.measured.items()]
-        for field, whole in fields or [(np.broadcast_to(0.0, apertures.grid.shape), True)]:
-            step, end = (stride, 0) if whole else (1, 1)
-            y, x = (range(axis.start, axis.stop + end, step) for axis in (rows, columns))
-            unseen = np.isnan(window(field, apertures.grid, y, x, np.nan))
-            missing |= unseen if whole else self._at_any_corner(unseen)
-        near = _widened(missing, [max(n + CORE, BRIM) for n in halo])
-        return near[halo[0] : len(near) - halo[0], halo[1] : near.shape[1] - halo[1]]
+    Their weights are multiplied by the map's, and those with none are counted, just as `apertures`
+    does at objects. Each of the `labels` has its own planes, which hold weights in multiples of
+    `scale`, and velocities too if the objects are `moving`. One object in `step` is drawn.
+    """
 
-    @cached_property
-    def _t_large(self) -> Array:
-        return self.apertures.against_grid(self.pixels, "large")["large"][0]
+    def __init__(
+        self,
+        apertures: Apertures,
+        cells: Mapping[Tile, Cells],
+        labels: Sequence[int],
+        moving: bool,
+        scale: float,
+        step: int,
+    ) -> None:
+        self.apertures, self.cells, self.labels = apertures, cells, np.array(labels)
+        self.scale, self.step = scale, step
+        self.counts, self.draws = np.zeros(len(Status), np.int64), list[Draw]()
+        self.loose, self._waiting = list[tuple[Tile, Objects]](), list[Objects]()
 
-    @property
-    def _frame(self) -> tuple[int, int, float]:
-        return self.pixels[0].start, self.pixels[1].start, 1 / self.stride
+        first = next(iter(cells.values()))
+        self._stride, self._signs = first.pixels[0].step, 1 + (first.t_large is not None)
+        side, self._in_tile = CHUNK // self._stride + 2 * BRIM, len(labels) * self._signs
+        count = len(cells) * self._in_tile
+        self._planes = np.zeros((3 if moving else 1, count, side, side), np.float32)
+        self._tallies = np.zeros((1 + moving, count, side // BLOCK, side // BLOCK, 2))
+        # The first label's plane in each cell, or −1 where its objects need a closer look.
+        self._plane_of = np.full((len(cells), side, side), -1, np.int16)
+        self._slots = np.full(tile_counts(apertures.grid), -1, np.int32)
+        for slot, (tile, own) in enumerate(cells.items()):
+            self._slots[tile], (height, width) = slot, own.flags.shape
+            plane = own.flags + np.int16(slot * self._in_tile)
+            self._plane_of[slot, :height, :width] = np.where(own.flags > NEGATIVE, -1, plane)
 
-    @property
-    def _inner(self) -> Pixels:
-        """All the map's pixels around the INNER cells."""
-        rows, columns = (range(axis[BRIM - 1], axis[-BRIM] + 1) for axis in self.pixels)
-        return rows, columns
+    def add(self, objects: Objects) -> None:
+        """Most objects need only their cell. The others wait, to be sorted by tile."""
+        ends = tuple(size - 0.5 for size in self.apertures.grid.shape)
+        places = read_only(objects.y), read_only(objects.x)
+        plane = look_up(self._plane_of, self._slots, ends, 1 / self._stride, *places)
+        weight, unfit = self._scaled(objects)
+        if unfit.any():
+            plane[np.broadcast_to(unfit, len(plane))] = -1
+        self._waiting.append(objects.take(others := np.flatnonzero(plane < 0)))
+        self._spread(objects, weight, plane)
+        self.counts[Status.used] += len(plane) - len(others)
+        self._draw(objects, plane >= 0, np.broadcast_to(np.uint8(Status.used), len(plane)))
+        if sum(len(some.y) for some in self._waiting) > MOST_WAITING:
+            self._look_closer()
 
-    def _window(self, field: Field | None) -> list[Array]:
-        """A map of weights on the `_inner` pixels, unless it is 1 on them all."""
-        values = 1 if field is None else window(field, self.apertures.grid, *self._inner, 0)
-        return [np.asarray(values)] if np.any(values != 1) else []
+    def finish(self) -> Iterator[tuple[Tile, TileWeights]]:
+        """Each tile's weights. After this, `loose`, `counts` and `draws` are complete."""
+        self._look_closer()
+        by_label = len(self.cells), len(self.labels), self._signs
+        planes, tallies = (
+            np.moveaxis(some.reshape(len(some), *by_label, *some.shape[2:]), 0, 3)
+            for some in (self._planes, self._tallies)
+        )
+        for slot, (tile, own) in enumerate(self.cells.items()):
+            height, width = own.flags.shape
+            tally = tallies[slot, ..., : height // BLOCK, : width // BLOCK, :].sum(axis=1)
+            found = np.flatnonzero(tally.any(axis=(1, 2, 3, 4)))
+            weights = np.ascontiguousarray(planes[slot, found, ..., :height, :width])
+            sharpen(weights.reshape(-1, height, width), fit_spreading().sharpening)
+            held = self.labels[found], weights, tally[found]
+            yield tile, TileWeights(own.pixels, *held, self.scale * own.scale, own.has_ivar)
 
-    def _at_any_corner(self, marked: Array) -> Array:
-        return _at_any_corner(marked, self.stride)
+    def _look_closer(self) -> None:
+        """Spread, drop or leave loose each waiting object, by its own T_L and the map's weight."""
+        apertures, waiting, self._waiting = self.apertures, self._waiting, []
+        large = apertures.measured.get("large")
+        band = self._stride * large.band / apertures.grid.nyquist if large else 0
+        for tile, some in (
+            by_tile(apertures.grid, Objects.joined(waiting)).items() if waiting else ()
+        ):
+            if tile not in self.cells:
+                self.loose.append((tile, some))
+                continue
+            (flags, factor), (weight, unfit) = self.cells[tile].at(some, band), self._scaled(some)
+            loose, status = (flags >= LOOSE) | unfit, np.zeros(len(flags), np.uint8)
+            if (dropped := np.flatnonzero(~(factor > 0) & ~loose)).size:
+                status[dropped] = apertures.why_unweighted(some.take(dropped))
+            plane = (flags & NEGATIVE) + np.int32(self._slots[tile] * self._in_tile)
+            plane[loose], plane[dropped] = -1, -1
+            self._spread(some, weight * factor.astype(np.float32), plane)
+            self.counts += count_statuses(status[~loose])
+            self._draw(some, ~loose, status)
+            self.loose.append((tile, some.take(np.flatnonzero(loose))))
+
+    def _scaled(self, objects: Objects) -> tuple[Array, Array]:
+        """The objects' weights over the scale, and whether each is unfit for a plane."""
+        with np.errstate(over="ignore"):
+            weight = (distinct(objects.weight) / self.scale).astype(np.float32)
+        return np.broadcast_to(weight, len(objects.y)), (weight < FAINTEST) | (weight > HEAVIEST)
+
+    def _spread(self, objects: Objects, weight: Array, plane: Array) -> None:
+        """`plane` is each object's for the first label, or −1 to leave it out."""
+        if len(self.labels) > 1:
+            plane = plane + (plane >= 0) * (objects.label - self.labels[0].item()) * self._signs
+        table, y, x = fit_spreading().table, read_only(objects.y), read_only(objects.x)
+        for power, planes in enumerate(self._planes):
+            if power:
+                with np.errstate(invalid="ignore", over="ignore"):  # In those that are left out.
+                    weight = weight * objects.velocity.astype(np.float32)
+            columns, tallies = (y, x, read_only(weight), plane), self._tallies[power : power + 1]
+            spread_on_planes(table, 1 / self._stride, columns, planes, tallies)
+
+    def _draw(self, objects: Objects, settled: Array, status: Array) -> None:
+        index = np.flatnonzero(settled[:: self.step]) * self.step
+        self.draws.append(Draw.of(objects.y[index], objects.x[index], status[index], self.step))
+
+
+def _inner(pixels: Pixels) -> Pixels:
+    """All the map's pixels around the INNER cells."""
+    rows, columns = (range(axis[BRIM - 1], axis[-BRIM] + 1) for axis in pixels)
+    return rows, columns
+
+
+def _unless_ones(field: Field | None, grid: Grid, pixels: Pixels) -> list[Array]:
+    """A map of weights around the INNER cells, unless it is 1 everywhere there."""
+    values = np.ones(1) if field is None else window(field, grid, *_inner(pixels), 0)
+    return [values] if (values != 1).any() else []
+
+
+def _near_missing(apertures: Apertures, pixels: Pixels) -> Array:
+    """The cells whose objects' weights would reach pixels whose apertures lack some sky."""
+    grid, stride = apertures.grid, pixels[0].step
+    down, across = (math.ceil(n / stride) for n in apertures.reach(pixels[0]) or ())
+    rows, columns = widened(pixels[0], down * stride), widened(pixels[1], across * stride)
+    missing = np.zeros((len(rows) // stride, len(columns) // stride), bool)
+    fields = [(apertures.fields[name], own.whole) for name, own in apertures.measured.items()]
+    for field, whole in fields or [(np.broadcast_to(0.0, grid.shape), True)]:
+        if whole:
+            missing |= np.isnan(window(field, grid, rows[::stride], columns[::stride], np.nan))
+        else:
+            values = window(field, grid, widened(rows, 0, 1), widened(columns, 0, 1), np.nan)
+            missing |= _at_any_corner(np.isnan(values), stride)
+    near = _grown(missing, (max(down + CORE, BRIM), max(across + CORE, BRIM)))
+    return near[down : len(near) - down, across : near.shape[1] - across]
+
+
+def _near_rough_ivar(apertures: Apertures, pixels: Pixels) -> Array:
+    """The cells whose objects' weights would reach a step or a kink in the ivar."""
+    if apertures.ivar is None:
+        return np.zeros(1, bool)
+    ivar = window(apertures.ivar, apertures.grid, *(widened(axis, 0, 1) for axis in pixels), 0)
+    rough = ~(ivar > 0)
+    rough[1:-1] |= np.abs(np.diff(ivar, 2, 0)) > SMOOTH * ivar[1:-1]
+    rough[:, 1:-1] |= np.abs(np.diff(ivar, 2, 1)) > SMOOTH * ivar[:, 1:-1]
+    return _grown(_at_any_corner(rough, pixels[0].step), (BRIM, BRIM))
+
+
+def _sign_flags(t_large: Array) -> Array:
+    """NEGATIVE or UNSURE for each of the INNER cells, from T_L at its corners."""
+    t_large = t_large[BRIM - 2 : 2 - BRIM, BRIM - 2 : 2 - BRIM]
+    # Between its pixels, T_L strays from a bilinear surface by an eighth of its curvature.
+    margin = sum(np.abs(np.diff(t_large, 2, axis)).max() for axis in (0, 1)) / 6
+    corners = t_large[1:-1, 1:-1]
+    low, high = _at_any_corner(corners < margin, 1), _at_any_corner(corners > -margin, 1)
+    return ~high * np.uint8(NEGATIVE) | (low & high) * np.uint8(UNSURE)
 
 
 def _at_any_corner(marked: Array, side: int) -> Array:
@@ -293,7 +357,7 @@ def _at_any_corner(marked: Array, side: int) -> Array:
     return marked[:, ::side].copy()
 
 
-def _widened(marked: Array, reach: Sequence[int]) -> Array:
+def _grown(marked: Array, reach: Sequence[int]) -> Array:
     """All that lies within so many rows and columns of a marked pixel."""
     for lines, wanted in zip((marked, marked.T), reach, strict=True):
         done = 0 if marked.any() else wanted

@@ -145,7 +145,7 @@ def fit_sharpened(band: float) -> Interpolation:
 @lru_cache(maxsize=1)
 def fit_spreading() -> Interpolation:
     """The rule by which a catalog goes onto a grid: good to 1e-4, up to 0.65 of its Nyquist."""
-    rule = _fit_taps(0.65, 6, 17)
+    rule = _fit_taps(0.65, 6, 17, degree=4)
     # On average over its place in a pixel, an object keeps its whole weight.
     total = np.diff(np.polyval(np.polyint(rule.table.sum(axis=1, dtype=float)), [-0.5, 0.5]))
     return replace(rule, table=(rule.table / total).astype(np.float32))
@@ -170,7 +170,7 @@ def stride_for(nyquist: float, band: float) -> int:
     return next((n for n in (4, 2) if n * band <= THINNED_BAND * nyquist), 1)
 
 
-def _fit_taps(band: float, taps: int, length: int) -> Interpolation:
+def _fit_taps(band: float, taps: int, length: int, degree: int = DEGREE) -> Interpolation:
     """The sharpening filter undoes the smoothing of a Kaiser–Bessel window of `taps` pixels."""
     frequency = math.pi * min(band, 0.7) * np.cos(np.linspace(0, math.pi, 64))
     offsets = np.cos(np.linspace(0, math.pi, 24)) / 2
@@ -183,8 +183,8 @@ def _fit_taps(band: float, taps: int, length: int) -> Interpolation:
     sharpening = np.linalg.lstsq(waves(length).real, root / np.sinh(root), rcond=1e-9)[0]
     sharpening /= sharpening.sum()
     responses = (waves(length) @ sharpening)[:, None] * waves(taps)
-    table = np.polyfit(offsets, np.linalg.lstsq(responses, wanted, rcond=1e-9)[0].real.T, DEGREE)
-    error = np.abs(responses @ (np.vander(offsets, DEGREE + 1) @ table).T - wanted).max()
+    table = np.polyfit(offsets, np.linalg.lstsq(responses, wanted, rcond=1e-9)[0].real.T, degree)
+    error = np.abs(responses @ (np.vander(offsets, degree + 1) @ table).T - wanted).max()
     table = np.pad(table, [(0, 0), (0, MOST_TAPS - taps)]).astype(np.float32, order="C")
     error = error if band <= 0.7 else math.inf
     return Interpolation(taps, table, error, sharpening.astype(np.float32))

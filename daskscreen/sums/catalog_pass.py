@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from daskscreen.objects.apertures import Apertures
-from daskscreen.objects.catalog_grid import CROWDED, CatalogGrid, Gridding
+from daskscreen.objects.catalog_grid import CatalogGrid
+from daskscreen.objects.gridding import CROWDED, Gridding
 from daskscreen.objects.selection import Sample
 from daskscreen.objects.tiles import Objects
 from daskscreen.physics.data_vector import DataVector

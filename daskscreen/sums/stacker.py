@@ -13,12 +13,12 @@ from daskscreen.io.fields import keeping_chunks
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.lanes import HALF, aligned, whole_lanes
-from daskscreen.kernels.spreading import BLOCK
+from daskscreen.kernels.spreading import BLOCK, BRIM
 from daskscreen.kernels.sums import accumulate, share_rows
 from daskscreen.objects.apertures import Apertures, Batch
 from daskscreen.objects.catalog_grid import CatalogGrid, Content, labelled
 from daskscreen.objects.overview import Draw
-from daskscreen.objects.spreading import BRIM, TileWeights, grid_stride
+from daskscreen.objects.spreading import TileWeights, grid_stride
 from daskscreen.objects.tiles import (
     Objects,
     Status,

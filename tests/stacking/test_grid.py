@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from pixell import enmap
 
 import daskscreen as ds
-from daskscreen.objects.catalog_grid import Gridding
+from daskscreen.objects.gridding import Gridding
 from daskscreen.objects.selection import Selection
 from daskscreen.objects.spreading import Spreader
 from daskscreen.physics.spectra import experiment
