@@ -12,7 +12,7 @@ import xarray as xr
 
 from daskscreen.errors import InputError
 from daskscreen.io.fields import Field, Formula
-from daskscreen.objects.catalog_grid import grid_catalog
+from daskscreen.objects.gridding import grid_catalog
 from daskscreen.objects.selection import Selection
 from daskscreen.physics.map_power import completed
 from daskscreen.physics.quadratic import QuadraticEstimator

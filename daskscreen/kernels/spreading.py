@@ -1,11 +1,18 @@
 """Objects on their way to a grid: their pixel positions, a sort by sky cell, and spreading."""
 
-from typing import Any
-
 import numpy as np
 
 from daskscreen.kernels.compile import Floats, Integers, inline, kernel
-from daskscreen.kernels.lanes import LANES, add_tuple, load, load_half, scalar, scalar_half, store
+from daskscreen.kernels.lanes import (
+    LANES,
+    add_tuple,
+    load,
+    load_half,
+    scalar,
+    scalar_half,
+    splat_half,
+    store,
+)
 
 # An object's weight goes to a square of TAPS pixels a side, and its tallies to a BLOCK of them.
 TAPS, DEGREE, BLOCK = 6, 4, 4
@@ -13,6 +20,18 @@ TAPS, DEGREE, BLOCK = 6, 4, 4
 TILE_BITS, BRIM = 9, 12
 # Objects whose places are worked out together, ahead of their sums.
 RUN = 256
+# A cell's flags: T_L is negative, or may have either sign; the map's weight varies;
+# unobserved sky is so near that its objects are measured one by one.
+NEGATIVE, UNSURE, WEIGHTED, LOOSE = 1, 2, 4, 8
+# Planes of float32 hold weights between these bounds, and speeds under the second.
+FAINTEST, HEAVIEST = 2.0**-50, 2.0**30
+
+# The slot of each of the map's tiles, or −1; by slot, the cells' flags, and T_L in units of its
+# departure from a bilinear surface; the map's ends; the grid's pixels in one of the map's; and the
+# number of planes in a slot.
+Tiles = tuple[Integers, Integers, Floats, tuple[float, float], float, int]
+# y, x, the weights u or one for all, any velocities v, and any numbers to add to their planes'.
+Columns = tuple[Floats, Floats, Floats, Floats, Integers]
 
 
 @kernel
@@ -86,88 +105,131 @@ def put_rows(
 
 
 @kernel
-def look_up(
-    planes: Integers, slots: Integers, ends: tuple[float, float], scale: float, y: Floats, x: Floats
+def spread_on_planes(
+    table: Floats, tiles: Tiles, objects: Columns, planes: Floats, tallies: Floats
 ) -> Integers:
-    """Each object's entry in planes[slot, row, column], whose cells are 1/scale pixels wide.
+    """Add each object's u·vᵏ to planes[k, plane, row, column]; return those that are left out.
 
-    `slots` are over the map's tiles. An object outside −½ … ends gets −1.
+    Its block of tallies[k] gets 1 and (u·vᵏ)², if there is such a k. `table` holds the taps'
+    weights as polynomials in the offset.
     """
-    side, across = np.int32(planes.shape[1]), np.int32(slots.shape[1])
-    tiles, cells = np.empty(RUN, np.int32), np.empty(RUN, np.uint32)
-    flat, slot_of, out = planes.ravel(), slots.ravel(), np.empty(len(y), np.int32)
+    (y, _, _, velocity, _), others, left_out = objects, np.empty(len(objects[0]), np.uint32), 0
+    offsets, down = np.zeros((3, RUN), np.float32), np.empty((TAPS, RUN), np.float32)
+    places = np.empty((3, RUN), np.int32)
     for start in range(0, len(y), RUN):
         count = min(RUN, len(y) - start)
-        for n in range(count):
-            i = np.uintp(start + n)
-            inside = (y[i] >= -0.5) & (y[i] <= ends[0]) & (x[i] >= -0.5) & (x[i] <= ends[1])
-            top, north = _in_tile(y[i] if inside else 0.0, scale)
-            left, east = _in_tile(x[i] if inside else 0.0, scale)
-            tiles[n] = top * across + left if inside else -1
-            cells[n] = np.int32(north) * side + np.int32(east)
-        for n in range(count):
-            slot = slot_of[np.uint32(tiles[n])] if tiles[n] >= 0 else -1
-            at = np.uint32(slot * side * side + cells[n])
-            out[np.uintp(start + n)] = flat[at] if slot >= 0 else -1
-    return out
+        _locate(tiles, objects, start, count, offsets, places)
+        left_out = _choose_planes(tiles, objects, start, count, offsets, places, others, left_out)
+        for power in range(len(planes)):
+            for n in range(count if power else 0):
+                offsets[2, n] *= velocity[np.uintp(start + n)]
+            for tap in range(TAPS):
+                for at in range(0, RUN, LANES):
+                    offset, share = load(offsets, at), scalar(table, tap)
+                    for term in range(1, DEGREE + 1):
+                        share = share * offset + scalar(table, term * LANES + tap)
+                    store(down, tap * RUN + at, share * load(offsets, 2 * RUN + at))
+            _add_run(table, offsets, down, places, count, planes[power], tallies[power : power + 1])
+    return others[:left_out]
 
 
 @inline
-def _in_tile(pixel: float, scale: float) -> tuple[Any, float]:
-    """Along one axis, a position's tile, and its place on that tile's grid."""
-    tile = np.int32(np.int32(pixel) >> TILE_BITS)
-    return tile, (pixel - np.int32(tile << TILE_BITS)) * scale + BRIM
+def _locate(
+    tiles: Tiles, objects: Columns, start: int, count: int, offsets: Floats, places: Integers
+) -> None:
+    """Set each object's offsets in its cell and its weight; and its tile, row and column."""
+    (slots, _, _, ends, scale, _), (y, x, weight, velocity, _) = tiles, objects
+    for n in range(count):
+        offsets[2, n] = weight[np.uintp(start + n)] if len(weight) > 1 else weight[0]
+    for n in range(count if len(velocity) else 0):
+        offsets[2, n] *= abs(velocity[np.uintp(start + n)]) < HEAVIEST
+    for n in range(count):
+        i, fits = np.uintp(start + n), (offsets[2, n] > FAINTEST) & (offsets[2, n] < HEAVIEST)
+        fits &= (y[i] >= -0.5) & (y[i] <= ends[0]) & (x[i] >= -0.5) & (x[i] <= ends[1])
+        north, east = y[i] if fits else 0.0, x[i] if fits else 0.0
+        top, left = np.int32(np.int32(north) >> TILE_BITS), np.int32(np.int32(east) >> TILE_BITS)
+        north = (north - np.int32(top << TILE_BITS)) * scale + BRIM
+        east = (east - np.int32(left << TILE_BITS)) * scale + BRIM
+        row, column = np.int32(north), np.int32(east)
+        offsets[0, n], offsets[1, n] = north - row - 0.5, east - column - 0.5
+        places[0, n] = top * np.int32(slots.shape[1]) + left if fits else -1
+        places[1, n], places[2, n] = row, column
 
 
-@kernel
-def spread_on_planes(
+@inline
+def _choose_planes(
+    tiles: Tiles,
+    objects: Columns,
+    start: int,
+    count: int,
+    offsets: Floats,
+    places: Integers,
+    others: Integers,
+    left_out: int,
+) -> int:
+    """Replace each object's tile by its plane, or by −1 as it joins the `others` left out."""
+    (slots, flags, t_large, _, _, in_tile), further = tiles, objects[4]
+    slot_of, flag_of, side = slots.ravel(), flags.ravel(), flags.shape[1]
+    for n in range(count):
+        slot = slot_of[np.uintp(places[0, n])] if places[0, n] >= 0 else -1
+        row, column = places[1, n], places[2, n]
+        flag = flag_of[np.uintp((slot * side + row) * side + column)] if slot >= 0 else LOOSE
+        if flag == UNSURE:
+            corners = t_large[slot, row : row + 2, column : column + 2]
+            up, across = offsets[0, n] + 0.5, offsets[1, n] + 0.5
+            below = corners[0, 0] + across * (corners[0, 1] - corners[0, 0])
+            above = corners[1, 0] + across * (corners[1, 1] - corners[1, 0])
+            value = below + up * (above - below)
+            flag = UNSURE if abs(value) <= 1 else NEGATIVE * (value < 0)
+        places[0, n] = slot * in_tile + flag + (further[np.uintp(start + n)] if len(further) else 0)
+        if flag > NEGATIVE:
+            places[0, n], others[np.uintp(left_out)] = -1, start + n
+            left_out += 1
+    return left_out
+
+
+@inline
+def _add_run(
     table: Floats,
-    scale: float,
-    objects: tuple[Floats, Floats, Floats, Integers],
+    offsets: Floats,
+    down: Floats,
+    places: Integers,
+    count: int,
     planes: Floats,
     tallies: Floats,
 ) -> None:
-    """Add each object's weight u to planes[plane, row, column], and (1, u²) to its block's tallies.
-
-    `objects` are (y, x, u, plane), and those whose plane is negative are left out. A plane covers
-    a tile and its brim, at `scale` of its pixels to one of the map's. `table` holds the taps'
-    weights as polynomials in the offset. There are no tallies if that array is empty.
-    """
-    (y, x, weight, plane), width = objects, planes.shape[2]
-    offsets, down = np.zeros((3, RUN), np.float32), np.empty((TAPS, RUN), np.float32)
-    corners, blocks = np.empty(RUN, np.int32), np.empty(RUN, np.int32)
-    side, back = np.int32(width), np.int32((TAPS // 2 - 1) * (width + 1))
-    for start in range(0, len(y), RUN):
-        count = min(RUN, len(y) - start)
-        for n in range(count):
-            i = np.uintp(start + n)
-            north = _in_tile(y[i] if plane[i] >= 0 else 0.0, scale)[1]
-            east = _in_tile(x[i] if plane[i] >= 0 else 0.0, scale)[1]
-            row, column = np.int32(north), np.int32(east)
-            offsets[0, n], offsets[1, n] = north - row - 0.5, east - column - 0.5
-            offsets[2, n], line = weight[i], np.int32(plane[i] * side + row)
-            corners[n] = line * side + column - back
-            blocks[n] = 2 * ((line >> 2) * (side >> 2) + (column >> 2))
-        for tap in range(TAPS):
-            for at in range(0, RUN, LANES):
-                offset, share = load(offsets, at), scalar(table, tap)
-                for power in range(1, DEGREE + 1):
-                    share = share * offset + scalar(table, power * LANES + tap)
-                store(down, tap * RUN + at, share * load(offsets, 2 * RUN + at))
-        for n in range(count):
-            corner = np.intp(corners[n])
-            if corner < 0:
-                continue
-            offset_x, across = scalar_half(offsets, RUN + n), load_half(table, 0)
-            for power in range(1, DEGREE + 1):
-                across = across * offset_x + load_half(table, power * LANES)
-            for tap in range(TAPS):
-                at = corner + tap * width
-                store(planes, at, load_half(planes, at) + across * scalar_half(down, tap * RUN + n))
-        for n in range(count if tallies.size else 0):
-            if corners[n] >= 0:
-                u = np.float64(offsets[2, n])
-                add_tuple(tallies, blocks[n], (1.0, u * u))
+    """Objects that follow each other in one cell are added up in registers first."""
+    side, n = planes.shape[1], 0
+    while n < count:
+        plane, row, column = places[0, n], places[1, n], places[2, n]
+        a = b = c = d = e = f = splat_half(0)
+        first, square = n, 0.0
+        while True:
+            offset, across = scalar_half(offsets, RUN + n), load_half(table, 0)
+            for term in range(1, DEGREE + 1):
+                across = across * offset + load_half(table, term * LANES)
+            a += across * scalar_half(down, n)
+            b += across * scalar_half(down, RUN + n)
+            c += across * scalar_half(down, 2 * RUN + n)
+            d += across * scalar_half(down, 3 * RUN + n)
+            e += across * scalar_half(down, 4 * RUN + n)
+            f += across * scalar_half(down, 5 * RUN + n)
+            square += np.float64(offsets[2, np.uintp(n)]) ** 2
+            n += 1
+            at = np.uintp(min(n, count - 1))
+            moved = (places[0, at] ^ plane) | (places[1, at] ^ row) | (places[2, at] ^ column)
+            if (moved != 0) | (n == count):
+                break
+        if plane < 0:
+            continue
+        line = plane * side + row
+        corner = (line - (TAPS // 2 - 1)) * side + column - (TAPS // 2 - 1)
+        for summed in (a, b, c, d, e, f):
+            store(planes, corner, load_half(planes, corner) + summed)
+            corner += side
+        if tallies.size:
+            block = (line >> 2) * (side >> 2) + (column >> 2)
+            add_tuple(tallies, 2 * block, (float(n - first), square))
 
 
 @kernel

@@ -43,7 +43,7 @@ from daskscreen.tasks.scratch import CATALOG
 # Above this many objects for each of a grid's pixels, a plane of weights is quicker than they are.
 CROWDED = 0.12
 # Rows that are spread at once, and the fewest that are worth a thread of their own.
-AT_ONCE, IN_THREAD = 2**16, 2**19
+AT_ONCE, IN_THREAD = 2**17, 2**19
 # A tile is left in up to this many pieces of weights, and so many pieces are read at once.
 MOST_PIECES = 8
 # The pixels of all the planes, for one sign, that a task may fill at once.
@@ -244,7 +244,7 @@ class Gridding:
         digests = {tile: cells.digests for tile, cells in spreader.cells.items()}
         pieces = [*weights.pieces, *loose.pieces]
         pieces = [piece._replace(digests=digests.get(piece.tile, ())) for piece in pieces]
-        return CatalogGrid(loose.grid, folder, pieces, spreader.counts, Draw.merged(spreader.draws))
+        return CatalogGrid(loose.grid, folder, pieces, spreader.counts, spreader.draw)
 
 
 def grid_catalog(

@@ -14,7 +14,16 @@ from daskscreen.io.fields import Field, widened, window
 from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.interpolation import values_at
-from daskscreen.kernels.spreading import BLOCK, BRIM, look_up, sharpen, spread_on_planes
+from daskscreen.kernels.spreading import (
+    BLOCK,
+    BRIM,
+    LOOSE,
+    NEGATIVE,
+    UNSURE,
+    WEIGHTED,
+    sharpen,
+    spread_on_planes,
+)
 from daskscreen.objects.apertures import Apertures, Pixels, bilinear_product
 from daskscreen.objects.overview import Draw
 from daskscreen.objects.tiles import (
@@ -40,11 +49,6 @@ INNER = np.s_[BRIM - 1 : -BRIM, BRIM - 1 : -BRIM]
 PRODUCT_BAND = 0.76
 # ivar is smooth enough to multiply a grid if its second differences are under this share of it.
 SMOOTH = 4e-3
-# Planes of float32 hold weights between these multiples of their scale. Others stay loose.
-FAINTEST, HEAVIEST = 2.0**-50, 2.0**30
-# A cell's flags: T_L is negative, or may have either sign; the map's weight varies;
-# unobserved sky is so near that its objects are measured one by one.
-NEGATIVE, UNSURE, WEIGHTED, LOOSE = 1, 2, 4, 8
 # Objects that may wait for a closer look at their cells.
 MOST_WAITING = 2**18
 
@@ -205,40 +209,33 @@ class Spreader:
     ) -> None:
         self.apertures, self.cells, self.labels = apertures, cells, np.array(labels)
         self.scale, self.step = scale, step
-        self.counts, self.draws = np.zeros(len(Status), np.int64), list[Draw]()
-        self.loose, self._waiting = list[tuple[Tile, Objects]](), list[Objects]()
+        self.counts, self.loose = np.zeros(len(Status), np.int64), list[tuple[Tile, Objects]]()
+        self._waiting, self._drawn = list[Objects](), list[tuple[Array, Array, Array]]()
 
         first = next(iter(cells.values()))
         self._stride, self._signs = first.pixels[0].step, 1 + (first.t_large is not None)
-        side, self._in_tile = CHUNK // self._stride + 2 * BRIM, len(labels) * self._signs
-        count = len(cells) * self._in_tile
+        side, count = CHUNK // self._stride + 2 * BRIM, len(cells) * len(labels) * self._signs
         self._planes = np.zeros((3 if moving else 1, count, side, side), np.float32)
         self._tallies = np.zeros((1 + moving, count, side // BLOCK, side // BLOCK, 2))
-        # The first label's plane in each cell, or −1 where its objects need a closer look.
-        self._plane_of = np.full((len(cells), side, side), -1, np.int16)
+        self._flags = np.zeros((len(cells), side, side), np.uint8)
+        self._t_large = np.empty(self._flags.shape, np.float32)
         self._slots = np.full(tile_counts(apertures.grid), -1, np.int32)
         for slot, (tile, own) in enumerate(cells.items()):
             self._slots[tile], (height, width) = slot, own.flags.shape
-            plane = own.flags + np.int16(slot * self._in_tile)
-            self._plane_of[slot, :height, :width] = np.where(own.flags > NEGATIVE, -1, plane)
+            self._flags[slot, :height, :width] = own.flags
+            if own.t_large is not None:
+                self._t_large[slot, :height, :width] = own.t_large / _sag(own.t_large)
 
     def add(self, objects: Objects) -> None:
         """Most objects need only their cell. The others wait, to be sorted by tile."""
-        ends = tuple(size - 0.5 for size in self.apertures.grid.shape)
-        places = read_only(objects.y), read_only(objects.x)
-        plane = look_up(self._plane_of, self._slots, ends, 1 / self._stride, *places)
-        weight, unfit = self._scaled(objects)
-        if unfit.any():
-            plane[np.broadcast_to(unfit, len(plane))] = -1
-        self._waiting.append(objects.take(others := np.flatnonzero(plane < 0)))
-        self._spread(objects, weight, plane)
-        self.counts[Status.used] += len(plane) - len(others)
-        self._draw(objects, plane >= 0, np.broadcast_to(np.uint8(Status.used), len(plane)))
+        others = self._spread(objects, self._flags)
+        self._count(objects, np.zeros(len(objects.y), np.uint8), others)
+        self._waiting.append(objects.take(others))
         if sum(len(some.y) for some in self._waiting) > MOST_WAITING:
             self._look_closer()
 
     def finish(self) -> Iterator[tuple[Tile, TileWeights]]:
-        """Each tile's weights. After this, `loose`, `counts` and `draws` are complete."""
+        """Each tile's weights. After this, `loose`, `counts` and `draw` are complete."""
         self._look_closer()
         by_label = len(self.cells), len(self.labels), self._signs
         planes, tallies = (
@@ -249,54 +246,58 @@ class Spreader:
             height, width = own.flags.shape
             tally = tallies[slot, ..., : height // BLOCK, : width // BLOCK, :].sum(axis=1)
             found = np.flatnonzero(tally.any(axis=(1, 2, 3, 4)))
-            weights = np.ascontiguousarray(planes[slot, found, ..., :height, :width])
+            weights = np.ascontiguousarray(planes[slot, ..., :height, :width][found])
             sharpen(weights.reshape(-1, height, width), fit_spreading().sharpening)
             held = self.labels[found], weights, tally[found]
             yield tile, TileWeights(own.pixels, *held, self.scale * own.scale, own.has_ivar)
 
+    @property
+    def draw(self) -> Draw:
+        y, x, status = map(np.concatenate, zip(*self._drawn, strict=True))
+        return Draw.of(y, x, status, self.step)
+
     def _look_closer(self) -> None:
         """Spread, drop or leave loose each waiting object, by its own T_L and the map's weight."""
-        apertures, waiting, self._waiting = self.apertures, self._waiting, []
-        large = apertures.measured.get("large")
+        apertures, large = self.apertures, self.apertures.measured.get("large")
         band = self._stride * large.band / apertures.grid.nyquist if large else 0
-        for tile, some in (
-            by_tile(apertures.grid, Objects.joined(waiting)).items() if waiting else ()
-        ):
-            if tile not in self.cells:
-                self.loose.append((tile, some))
-                continue
-            (flags, factor), (weight, unfit) = self.cells[tile].at(some, band), self._scaled(some)
-            loose, status = (flags >= LOOSE) | unfit, np.zeros(len(flags), np.uint8)
-            if (dropped := np.flatnonzero(~(factor > 0) & ~loose)).size:
-                status[dropped] = apertures.why_unweighted(some.take(dropped))
-            plane = (flags & NEGATIVE) + np.int32(self._slots[tile] * self._in_tile)
-            plane[loose], plane[dropped] = -1, -1
-            self._spread(some, weight * factor.astype(np.float32), plane)
-            self.counts += count_statuses(status[~loose])
-            self._draw(some, ~loose, status)
-            self.loose.append((tile, some.take(np.flatnonzero(loose))))
+        tiles = by_tile(apertures.grid, Objects.joined(self._waiting)) if self._waiting else {}
+        self._waiting, no_flags = [], np.zeros_like(self._flags)
+        for tile, some in tiles.items():
+            if tile in self.cells:
+                flags, factor = self.cells[tile].at(some, band)
+                factor[flags >= LOOSE] = 0
+                weighted = some._replace(weight=some.weight * factor)
+                others = self._spread(weighted, no_flags, flags & NEGATIVE)
+                is_dropped = ~(factor[others] > 0) & (flags[others] < LOOSE)
+                status, loose = np.zeros(len(flags), np.uint8), others[~is_dropped]
+                if (dropped := others[is_dropped]).size:
+                    status[dropped] = apertures.why_unweighted(some.take(dropped))
+                self._count(some, status, loose)
+                some = some.take(loose)
+            self.loose.append((tile, some))
 
-    def _scaled(self, objects: Objects) -> tuple[Array, Array]:
-        """The objects' weights over the scale, and whether each is unfit for a plane."""
+    def _spread(self, objects: Objects, flags: Array, negative: Array | int = 0) -> Array:
+        """Add the objects whose cells have plain `flags` to the planes, and return the others."""
+        further = np.zeros(0, np.int16)
+        if len(self.labels) > 1 or np.ndim(negative):
+            further = (objects.label - self.labels[0].item()) * self._signs + negative
         with np.errstate(over="ignore"):
-            weight = (distinct(objects.weight) / self.scale).astype(np.float32)
-        return np.broadcast_to(weight, len(objects.y)), (weight < FAINTEST) | (weight > HEAVIEST)
+            weight = distinct(objects.weight) / self.scale
+        velocity = objects.velocity if len(self._planes) > 1 else np.zeros(0)
+        columns = *map(read_only, (objects.y, objects.x, weight, velocity)), further
+        ends = tuple(size - 0.5 for size in self.apertures.grid.shape)
+        layout = ends, 1 / self._stride, len(self.labels) * self._signs
+        tiles = self._slots, flags, self._t_large, *layout
+        return spread_on_planes(fit_spreading().table, tiles, columns, self._planes, self._tallies)
 
-    def _spread(self, objects: Objects, weight: Array, plane: Array) -> None:
-        """`plane` is each object's for the first label, or −1 to leave it out."""
-        if len(self.labels) > 1:
-            plane = plane + (plane >= 0) * (objects.label - self.labels[0].item()) * self._signs
-        table, y, x = fit_spreading().table, read_only(objects.y), read_only(objects.x)
-        for power, planes in enumerate(self._planes):
-            if power:
-                with np.errstate(invalid="ignore", over="ignore"):  # In those that are left out.
-                    weight = weight * objects.velocity.astype(np.float32)
-            columns, tallies = (y, x, read_only(weight), plane), self._tallies[power : power + 1]
-            spread_on_planes(table, 1 / self._stride, columns, planes, tallies)
-
-    def _draw(self, objects: Objects, settled: Array, status: Array) -> None:
-        index = np.flatnonzero(settled[:: self.step]) * self.step
-        self.draws.append(Draw.of(objects.y[index], objects.x[index], status[index], self.step))
+    def _count(self, objects: Objects, status: Array, others: Array) -> None:
+        """Count and draw objects by their status, except for some `others` whose fate is open."""
+        self.counts += count_statuses(status)
+        self.counts[Status.used] -= len(others)
+        drawn = np.ones(math.ceil(len(status) / self.step), bool)
+        drawn[others[others % self.step == 0] // self.step] = False
+        y, x, status = (column[:: self.step][drawn] for column in (objects.y, objects.x, status))
+        self._drawn.append((y, x, status))
 
 
 def _inner(pixels: Pixels) -> Pixels:
@@ -339,13 +340,16 @@ def _near_rough_ivar(apertures: Apertures, pixels: Pixels) -> Array:
     return _grown(_at_any_corner(rough, pixels[0].step), (BRIM, BRIM))
 
 
+def _sag(t_large: Array) -> float:
+    """A bound on how far T_L strays from a bilinear surface: an eighth of its curvature does."""
+    inner = t_large[BRIM - 2 : 2 - BRIM, BRIM - 2 : 2 - BRIM]
+    return sum(float(np.abs(np.diff(inner, 2, axis)).max()) for axis in (0, 1)) / 6 or 1.0
+
+
 def _sign_flags(t_large: Array) -> Array:
     """NEGATIVE or UNSURE for each of the INNER cells, from T_L at its corners."""
-    t_large = t_large[BRIM - 2 : 2 - BRIM, BRIM - 2 : 2 - BRIM]
-    # Between its pixels, T_L strays from a bilinear surface by an eighth of its curvature.
-    margin = sum(np.abs(np.diff(t_large, 2, axis)).max() for axis in (0, 1)) / 6
-    corners = t_large[1:-1, 1:-1]
-    low, high = _at_any_corner(corners < margin, 1), _at_any_corner(corners > -margin, 1)
+    corners, sag = t_large[BRIM - 1 : 1 - BRIM, BRIM - 1 : 1 - BRIM], _sag(t_large)
+    low, high = _at_any_corner(corners < sag, 1), _at_any_corner(corners > -sag, 1)
     return ~high * np.uint8(NEGATIVE) | (low & high) * np.uint8(UNSURE)
 
 

@@ -110,8 +110,11 @@ def is_text(column: Column) -> bool:
 
 def _in_range(ra: Array, dec: Array) -> bool:
     """Whether every position is known and in range, so that the columns need no copy."""
-    return not len(ra) or (
-        ra.min() >= 0 and ra.max() < 360 and dec.min() >= -90 and dec.max() <= 90
+    # A block is then read from memory only once.
+    blocks = (slice(start, start + 2**17) for start in range(0, len(ra), 2**17))
+    return all(
+        ra[b].min() >= 0 and ra[b].max() < 360 and dec[b].min() >= -90 and dec[b].max() <= 90
+        for b in blocks
     )
 
 
