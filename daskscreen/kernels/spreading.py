@@ -1,18 +1,11 @@
 """Objects on their way to a grid: their pixel positions, a sort by sky cell, and spreading."""
 
+from typing import Any
+
 import numpy as np
 
 from daskscreen.kernels.compile import Floats, Integers, inline, kernel
-from daskscreen.kernels.lanes import (
-    LANES,
-    add_tuple,
-    load,
-    load_half,
-    scalar,
-    scalar_half,
-    splat_half,
-    store,
-)
+from daskscreen.kernels.lanes import LANES, add_tuple, load, load_half, scalar, scalar_half, store
 
 # An object's weight goes to a square of TAPS pixels a side, and its tallies to a BLOCK of them.
 TAPS, DEGREE, BLOCK = 6, 4, 4
@@ -26,7 +19,7 @@ NEGATIVE, UNSURE, WEIGHTED, LOOSE = 1, 2, 4, 8
 # Planes of float32 hold weights between these bounds, and speeds under the second.
 FAINTEST, HEAVIEST = 2.0**-50, 2.0**30
 
-# The slot of each of the map's tiles, or −1; by slot, the cells' flags, and T_L in units of its
+# The slot of each of the map's tiles; by slot, the cells' flags, and T_L in units of its
 # departure from a bilinear surface; the map's ends; the grid's pixels in one of the map's; and the
 # number of planes in a slot.
 Tiles = tuple[Integers, Integers, Floats, tuple[float, float], float, int]
@@ -113,23 +106,40 @@ def spread_on_planes(
     Its block of tallies[k] gets 1 and (u·vᵏ)², if there is such a k. `table` holds the taps'
     weights as polynomials in the offset.
     """
-    (y, _, _, velocity, _), others, left_out = objects, np.empty(len(objects[0]), np.uint32), 0
+    (slots, flags, t_large, _, _, in_tile), (y, _, _, velocity, further) = tiles, objects
+    slot_of, flag_of, side = slots.ravel(), flags.ravel(), planes.shape[2]
     offsets, down = np.zeros((3, RUN), np.float32), np.empty((TAPS, RUN), np.float32)
-    places = np.empty((3, RUN), np.int32)
+    places, others, left_out = np.empty((3, RUN), np.uint32), np.empty(len(y) + 1, np.uint32), 0
+    t0, t1, t2, t3, t4 = _rows_of(table)
     for start in range(0, len(y), RUN):
         count = min(RUN, len(y) - start)
         _locate(tiles, objects, start, count, offsets, places)
-        left_out = _choose_planes(tiles, objects, start, count, offsets, places, others, left_out)
         for power in range(len(planes)):
             for n in range(count if power else 0):
                 offsets[2, n] *= velocity[np.uintp(start + n)]
-            for tap in range(TAPS):
-                for at in range(0, RUN, LANES):
-                    offset, share = load(offsets, at), scalar(table, tap)
-                    for term in range(1, DEGREE + 1):
-                        share = share * offset + scalar(table, term * LANES + tap)
-                    store(down, tap * RUN + at, share * load(offsets, 2 * RUN + at))
-            _add_run(table, offsets, down, places, count, planes[power], tallies[power : power + 1])
+            _weights_down(table, offsets, down)
+            for n in range(count):
+                slot, cell = slot_of[places[0, n]], np.intp(places[1, n])
+                at = np.uintp(slot * side * side + cell)
+                flag = np.intp(flag_of[at])
+                if flag > NEGATIVE:
+                    value = _bilinear(t_large, at, offsets, n) if flag == UNSURE else 0.0
+                    flag = np.intp(value < 0)
+                    if abs(value) <= 1:
+                        others[np.uintp(left_out)] = start + n
+                        left_out += power == 0
+                        continue
+                plane = power * planes.shape[1] + slot * in_tile + flag
+                plane += further[np.uintp(start + n)] if len(further) else 0
+                east = scalar_half(offsets, RUN + n)
+                across = (((t0 * east + t1) * east + t2) * east + t3) * east + t4
+                corner = plane * side * side + cell - (TAPS // 2 - 1) * (side + 1)
+                for tap in range(TAPS):
+                    line, share = corner + tap * side, scalar_half(down, tap * RUN + n)
+                    store(planes, line, load_half(planes, line) + across * share)
+                if power < len(tallies):
+                    block, u = plane * (side * side >> 4) + places[2, n], np.float64(offsets[2, n])
+                    add_tuple(tallies, 2 * block, (1.0, u * u))
     return others[:left_out]
 
 
@@ -137,8 +147,12 @@ def spread_on_planes(
 def _locate(
     tiles: Tiles, objects: Columns, start: int, count: int, offsets: Floats, places: Integers
 ) -> None:
-    """Set each object's offsets in its cell and its weight; and its tile, row and column."""
-    (slots, _, _, ends, scale, _), (y, x, weight, velocity, _) = tiles, objects
+    """Set each object's offsets in its cell and its weight; and its tile, cell and block.
+
+    One that is off the map, or unfit for a plane, is put in the row of tiles after the last.
+    """
+    (slots, flags, _, ends, scale, _), (y, x, weight, velocity, _) = tiles, objects
+    across, side = np.int32(slots.shape[1]), np.int32(flags.shape[1])
     for n in range(count):
         offsets[2, n] = weight[np.uintp(start + n)] if len(weight) > 1 else weight[0]
     for n in range(count if len(velocity) else 0):
@@ -152,84 +166,38 @@ def _locate(
         east = (east - np.int32(left << TILE_BITS)) * scale + BRIM
         row, column = np.int32(north), np.int32(east)
         offsets[0, n], offsets[1, n] = north - row - 0.5, east - column - 0.5
-        places[0, n] = top * np.int32(slots.shape[1]) + left if fits else -1
-        places[1, n], places[2, n] = row, column
+        places[0, n] = top * across + left if fits else slots.size - 1
+        places[1, n], places[2, n] = row * side + column, (row >> 2) * (side >> 2) + (column >> 2)
 
 
 @inline
-def _choose_planes(
-    tiles: Tiles,
-    objects: Columns,
-    start: int,
-    count: int,
-    offsets: Floats,
-    places: Integers,
-    others: Integers,
-    left_out: int,
-) -> int:
-    """Replace each object's tile by its plane, or by −1 as it joins the `others` left out."""
-    (slots, flags, t_large, _, _, in_tile), further = tiles, objects[4]
-    slot_of, flag_of, side = slots.ravel(), flags.ravel(), flags.shape[1]
-    for n in range(count):
-        slot = slot_of[np.uintp(places[0, n])] if places[0, n] >= 0 else -1
-        row, column = places[1, n], places[2, n]
-        flag = flag_of[np.uintp((slot * side + row) * side + column)] if slot >= 0 else LOOSE
-        if flag == UNSURE:
-            corners = t_large[slot, row : row + 2, column : column + 2]
-            up, across = offsets[0, n] + 0.5, offsets[1, n] + 0.5
-            below = corners[0, 0] + across * (corners[0, 1] - corners[0, 0])
-            above = corners[1, 0] + across * (corners[1, 1] - corners[1, 0])
-            value = below + up * (above - below)
-            flag = UNSURE if abs(value) <= 1 else NEGATIVE * (value < 0)
-        places[0, n] = slot * in_tile + flag + (further[np.uintp(start + n)] if len(further) else 0)
-        if flag > NEGATIVE:
-            places[0, n], others[np.uintp(left_out)] = -1, start + n
-            left_out += 1
-    return left_out
+def _rows_of(table: Floats) -> Any:
+    """The coefficients of a polynomial of DEGREE, for all the taps."""
+    at = LANES
+    first, second, third = load_half(table, 0), load_half(table, at), load_half(table, 2 * at)
+    return first, second, third, load_half(table, 3 * at), load_half(table, 4 * at)
 
 
 @inline
-def _add_run(
-    table: Floats,
-    offsets: Floats,
-    down: Floats,
-    places: Integers,
-    count: int,
-    planes: Floats,
-    tallies: Floats,
-) -> None:
-    """Objects that follow each other in one cell are added up in registers first."""
-    side, n = planes.shape[1], 0
-    while n < count:
-        plane, row, column = places[0, n], places[1, n], places[2, n]
-        a = b = c = d = e = f = splat_half(0)
-        first, square = n, 0.0
-        while True:
-            offset, across = scalar_half(offsets, RUN + n), load_half(table, 0)
+def _weights_down(table: Floats, offsets: Floats, down: Floats) -> None:
+    """Set down[tap, object] to the part of its weight that goes to that row."""
+    for at in range(0, RUN, LANES):
+        offset, weight = load(offsets, at), load(offsets, 2 * RUN + at)
+        for tap in range(TAPS):
+            share = scalar(table, tap)
             for term in range(1, DEGREE + 1):
-                across = across * offset + load_half(table, term * LANES)
-            a += across * scalar_half(down, n)
-            b += across * scalar_half(down, RUN + n)
-            c += across * scalar_half(down, 2 * RUN + n)
-            d += across * scalar_half(down, 3 * RUN + n)
-            e += across * scalar_half(down, 4 * RUN + n)
-            f += across * scalar_half(down, 5 * RUN + n)
-            square += np.float64(offsets[2, np.uintp(n)]) ** 2
-            n += 1
-            at = np.uintp(min(n, count - 1))
-            moved = (places[0, at] ^ plane) | (places[1, at] ^ row) | (places[2, at] ^ column)
-            if (moved != 0) | (n == count):
-                break
-        if plane < 0:
-            continue
-        line = plane * side + row
-        corner = (line - (TAPS // 2 - 1)) * side + column - (TAPS // 2 - 1)
-        for summed in (a, b, c, d, e, f):
-            store(planes, corner, load_half(planes, corner) + summed)
-            corner += side
-        if tallies.size:
-            block = (line >> 2) * (side >> 2) + (column >> 2)
-            add_tuple(tallies, 2 * block, (float(n - first), square))
+                share = share * offset + scalar(table, term * LANES + tap)
+            store(down, tap * RUN + at, share * weight)
+
+
+@inline
+def _bilinear(values: Floats, at: int, offsets: Floats, n: int) -> float:
+    """The value at an object, in the cell that starts `at` this place of the flattened values."""
+    side, up, across = values.shape[2], offsets[0, n] + 0.5, offsets[1, n] + 0.5
+    flat, first = values.flat, np.intp(at)
+    below = flat[first] + across * (flat[first + 1] - flat[first])
+    above = flat[first + side] + across * (flat[first + side + 1] - flat[first + side])
+    return below + up * (above - below)
 
 
 @kernel

@@ -217,9 +217,11 @@ class Spreader:
         side, count = CHUNK // self._stride + 2 * BRIM, len(cells) * len(labels) * self._signs
         self._planes = np.zeros((3 if moving else 1, count, side, side), np.float32)
         self._tallies = np.zeros((1 + moving, count, side // BLOCK, side // BLOCK, 2))
-        self._flags = np.zeros((len(cells), side, side), np.uint8)
+        # One more slot, all LOOSE, serves the other tiles, and a row of them beyond the map.
+        self._flags = np.full((len(cells) + 1, side, side), LOOSE, np.uint8)
         self._t_large = np.empty(self._flags.shape, np.float32)
-        self._slots = np.full(tile_counts(apertures.grid), -1, np.int32)
+        down, across = tile_counts(apertures.grid)
+        self._slots = np.full((down + 1, across), len(cells), np.int32)
         for slot, (tile, own) in enumerate(cells.items()):
             self._slots[tile], (height, width) = slot, own.flags.shape
             self._flags[slot, :height, :width] = own.flags
@@ -262,6 +264,7 @@ class Spreader:
         band = self._stride * large.band / apertures.grid.nyquist if large else 0
         tiles = by_tile(apertures.grid, Objects.joined(self._waiting)) if self._waiting else {}
         self._waiting, no_flags = [], np.zeros_like(self._flags)
+        no_flags[-1] = LOOSE
         for tile, some in tiles.items():
             if tile in self.cells:
                 flags, factor = self.cells[tile].at(some, band)
