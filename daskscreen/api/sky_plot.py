@@ -17,6 +17,7 @@ from daskscreen.options import Source, commands, takes
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.plot.layout import given_axes
 from daskscreen.plot.sky import draw_sky
+from daskscreen.sums.catalog_pass import sum_catalog
 from daskscreen.sums.stacker import Stacker
 from daskscreen.tasks import check_workers, open_scratch
 
@@ -61,6 +62,6 @@ def plot_sky(
         stacker = Stacker(Apertures.of(maps, apertures, channels), channels, draws=True)
         gridding = Gridding(selection, stacker.apertures, stacker.stride)
         with kept.temporary() as work:
-            sums = stacker.sum_catalog(gridding.of(frame, work))
+            sums = sum_catalog(stacker, gridding.of(frame, work))
         view = overview(kept, maps.first, stacker.apertures, sums.draw)
     return draw_sky(view, axes)

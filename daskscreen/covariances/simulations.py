@@ -23,7 +23,7 @@ from daskscreen.sky.filtering import Legs
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.monte_carlo import monte_carlo
 from daskscreen.sky.user_maps import UserSkies
-from daskscreen.sums.catalog_pass import CatalogPass, Group, data_vector
+from daskscreen.sums.catalog_pass import CatalogPass, Group, data_vector, sum_part
 from daskscreen.sums.stacker import Stacker
 from daskscreen.tasks import Scratch, Workspace, key_of
 
@@ -151,5 +151,5 @@ def _tile_sums(
     stacker: Stacker, spacings: Mapping[int, int], tile: Iterable[Content]
 ) -> dict[int, Nodes]:
     """Each label's sums, on nodes as far apart as its regions'."""
-    found = stacker.sum_part(tile).nodes.items()
+    found = sum_part(stacker, tile).nodes.items()
     return {n: Nodes.merged([some], sys.maxsize, spacings.get(n, 1)) for (_, n), some in found}

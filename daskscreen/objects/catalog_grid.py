@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -37,6 +37,7 @@ MARGIN = 64
 
 # What a tile holds of a catalog.
 Content = Objects | TileWeights
+Some = TypeVar("Some", Objects, TileWeights)
 
 
 class Piece(NamedTuple):
@@ -177,7 +178,7 @@ class Density:
         return (rows, columns), pixels
 
 
-def labelled(labels: Sequence[int] | Array, content: Content) -> Content:
+def labelled(labels: Sequence[int] | Array, content: Some) -> Some:
     """The part of a tile's content that has one of these labels."""
     if isinstance(content, Objects):
         return content.take(np.flatnonzero(np.isin(content.label, labels)))
@@ -194,7 +195,7 @@ def checksum(content: Content) -> int:
         return int.from_bytes(digest.digest()[:8])
     # The last digits of a weight depend on the partitioning.
     digits, power = np.frexp(content.weight)
-    columns = content.y, content.x, np.float32(digits), power, content.velocity, content.label
+    columns = content.y, content.x, digits.astype("f4"), power, content.velocity, content.label
     return int(scramble(*columns).sum())
 
 

@@ -97,6 +97,10 @@ class TileWeights(NamedTuple):
         return TileWeights(self.pixels, self.labels, planes, tallies, self.scale * greatest, True)
 
     @property
+    def tile(self) -> Tile:
+        return self.pixels[0][BRIM] // CHUNK, self.pixels[1][BRIM] // CHUNK
+
+    @property
     def total(self) -> Array:
         """The weights u of all its objects, over (row, column)."""
         return self.planes[:, :, 0].sum(axis=(0, 1)) * np.float32(self.scale)
@@ -335,8 +339,9 @@ def _near_missing(apertures: Apertures, pixels: Pixels) -> Array:
 def _near_rough_ivar(apertures: Apertures, pixels: Pixels) -> Array:
     """The cells whose objects' weights would reach a step or a kink in the ivar."""
     if apertures.ivar is None:
-        return np.zeros(1, bool)
-    ivar = window(apertures.ivar, apertures.grid, *(widened(axis, 0, 1) for axis in pixels), 0)
+        return np.zeros((1, 1), bool)
+    rows, columns = (widened(axis, 0, 1) for axis in pixels)
+    ivar = window(apertures.ivar, apertures.grid, rows, columns, 0)
     rough = ~(ivar > 0)
     rough[1:-1] |= np.abs(np.diff(ivar, 2, 0)) > SMOOTH * ivar[1:-1]
     rough[:, 1:-1] |= np.abs(np.diff(ivar, 2, 1)) > SMOOTH * ivar[:, 1:-1]

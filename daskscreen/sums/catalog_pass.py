@@ -1,28 +1,35 @@
 """The pass over a catalog's grid, and what it leaves for the covariance and the image."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from daskscreen.io.fields import keeping_chunks
 from daskscreen.objects.apertures import Apertures
-from daskscreen.objects.catalog_grid import CatalogGrid
+from daskscreen.objects.catalog_grid import CatalogGrid, Content, checksum, labelled
 from daskscreen.objects.gridding import CROWDED, Gridding
+from daskscreen.objects.overview import Draw
 from daskscreen.objects.selection import Sample
-from daskscreen.objects.tiles import Objects
+from daskscreen.objects.tiles import Objects, Tile, by_tile
 from daskscreen.physics.data_vector import DataVector
 from daskscreen.physics.estimators import ESTIMATORS, SCALARS, Channel, Sums
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.sky.map_set import MapSet
+from daskscreen.sums.at_objects import clip_limits, object_sums, object_weights
+from daskscreen.sums.on_grid import grid_sums, grid_weights
 from daskscreen.sums.stacker import CatalogSums, Stacker
-from daskscreen.tasks import Scratch, Workspace
+from daskscreen.tasks import Scratch, Workspace, compute
+from daskscreen.tasks.cluster import reduction
 
 # The points at which the variance of T_L over the map is measured.
 LATTICE_POINTS = 100_000
+# Tiles whose sums are held apart before they are merged.
+HELD = 16
 
 # Samples with their sums: a catalog and any bins of it, or one null test.
 Group = dict[Sample, Nodes]
@@ -70,11 +77,11 @@ class CatalogPass:
             catalogs.append(gridding.of(frame, work, None if at_objects else kept, likenesses))
             units |= dict.fromkeys(selection.labels, catalogs[-1].unit)
         if settings.clip:
-            limits = stacker.clip_limits(catalogs[0], settings.clip, work)
+            limits = clip_limits(stacker.apertures, catalogs[0], settings.clip, work)
             stacker = replace(stacker, limits=limits)
         tiles = frozenset().union(*(catalog.tiles for catalog in catalogs))
         maps = maps.around(tiles, settings.apertures.ivar_weights, work)
-        return cls(settings, maps, stacker, stacker.sum_catalog(*catalogs), units, work, kept)
+        return cls(settings, maps, stacker, sum_catalog(stacker, *catalogs), units, work, kept)
 
     @property
     def used(self) -> CatalogGrid:
@@ -84,9 +91,47 @@ class CatalogPass:
 
     def linear_weights(self, sample: Sample, slopes: Array) -> CatalogGrid:
         """A sample's objects, weighted as in the profile with these slopes by (sign, channel)."""
-        return replace(
-            self.used, change=partial(self.stacker.linear_weights, sample.labels, slopes)
-        )
+        change = partial(_linear_weights, self.stacker, sample.labels, slopes)
+        return replace(self.used, change=change)
+
+
+def sum_catalog(stacker: Stacker, data: CatalogGrid, *nulls: CatalogGrid) -> CatalogSums:
+    """The sums of a whole catalog with its bins, and of null tests, which are not counted."""
+    task = partial(sum_part, stacker)
+    work = [reduction(task, stacker.merged, some.parts()) for some in (data, *nulls)]
+    own, *others = compute(work, label="Stacking")
+    parts = [replace(sums, counts=0 * sums.counts, draw=Draw.merged([])) for sums in others]
+    return stacker.merged([own, CatalogSums(counts=data.counts, draw=data.draw), *parts])
+
+
+@keeping_chunks()
+def sum_part(stacker: Stacker, part: Iterable[Content]) -> CatalogSums:
+    """The sums of some neighbouring tiles. A stacker that keeps the used objects saves them."""
+    grid, sums, used = stacker.apertures.grid, [CatalogSums()], list[tuple[Tile, Content]]()
+    for some in part:
+        if isinstance(some, Objects):
+            found, objects = object_sums(stacker, some)
+            used += by_tile(grid, Objects.joined(objects)).items() if objects else []
+        elif len(some.labels):
+            found, weights = grid_sums(stacker, some, sums[0])
+            used += [(weights.tile, weights)] if stacker.keep else []
+        else:
+            continue
+        sums.append(found)
+        if len(sums) > HELD or stacker.n_labels > HELD:
+            sums = [stacker.merged(sums)]
+    if stacker.keep is None:
+        return stacker.merged(sums)
+    saved, digest = CatalogGrid.saved(grid, stacker.keep, used), sum(checksum(c) for _, c in used)
+    return replace(stacker.merged(sums), used=saved, checksum=digest % 2**64)
+
+
+def _linear_weights(
+    stacker: Stacker, labels: Sequence[int], slopes: Array, used: Content
+) -> Content:
+    if isinstance(used, Objects):
+        return object_weights(stacker, slopes, labelled(labels, used))
+    return grid_weights(stacker, slopes, labelled(labels, used))
 
 
 def total_nodes(passes: Sequence[CatalogPass], sample: Sample, kind: str = "sky") -> Nodes | None:
@@ -147,4 +192,4 @@ def _lattice_sums(stacker: Stacker, rows: slice) -> CatalogSums:
     step = max(int(np.sqrt(grid.size / LATTICE_POINTS)), 1)
     first = -(-rows.start // step) * step
     y, x = np.mgrid[first : rows.stop : step, 0 : grid.shape[1] : step].reshape(2, -1)
-    return stacker.sum_part([Objects.plain(y + 0.0, x + 0.0)._replace(weight=grid.areas()[y])])
+    return sum_part(stacker, [Objects.plain(y + 0.0, x + 0.0)._replace(weight=grid.areas()[y])])

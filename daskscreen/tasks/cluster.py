@@ -100,7 +100,7 @@ def reduction(task: Callable[[Any], Any], merge: Callable[[Any], Any], items: It
         # As an opaque callable, a task is neither searched for dask objects nor hashed.
         return dask.delayed(function)(*parts, dask_key_name=f"{name}-{uuid4().hex}")
 
-    level = [step(partial(task, item), task.__name__) for item in items]
+    level = [step(partial(task, item), getattr(task, "func", task).__name__) for item in items]
     while len(level) != 1:
         groups = [level[start : start + 8] for start in range(0, len(level), 8)] or [[]]
         level = [step(partial(merge), "merge", group) for group in groups]

@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.lib import format as npy
 
 from daskscreen import __version__
 from daskscreen.errors import StoreError, log
@@ -79,11 +80,14 @@ class Scratch:
 
     def save(self, *arrays: Array) -> int:
         """Write small arrays here, one after another, whole or not at all. It returns the bytes."""
-        content = io.BytesIO()
-        for array in arrays:
-            np.save(content, array)
-        write_whole(self.prefix, content.getbuffer())
-        return content.tell()
+        parts: list[Any] = []
+        for array in map(np.asarray, arrays):
+            # np.save would copy each array twice more.
+            array, header = array if array.flags.c_contiguous else array.copy(), io.BytesIO()
+            npy.write_array_header_1_0(header, npy.header_data_from_array_1_0(array))
+            parts += [header.getbuffer(), array.reshape(-1).view(np.uint8)]
+        write_whole(self.prefix, content := b"".join(parts))
+        return len(content)
 
     def read(self, start: int, stop: int) -> bytes:
         """A run of a file's bytes."""

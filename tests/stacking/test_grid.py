@@ -65,17 +65,17 @@ def survey(place, seed=0):
 @contextmanager
 def method(on_grid):
     """Every tile is spread, or none is. It gives the numbers of objects that were spread."""
-    spread, counts = Spreader.spread, []
+    add, counts = Spreader.add, []
 
-    def counted(self, objects, moving):
+    def counted(self, objects):
         counts.append(len(objects.y))
-        return spread(self, objects, moving)
+        return add(self, objects)
 
     with pytest.MonkeyPatch.context() as patched:
         patched.setattr(Gridding, "_crowd", 1 if on_grid else np.inf)
-        patched.setattr(Spreader, "spread", counted)
+        patched.setattr(Spreader, "add", counted)
         # At objects, the jackknife's windows are otherwise constant over a few pixels.
-        patched.setattr("daskscreen.stacking.sums.cell_side", lambda *_: 1)
+        patched.setattr("daskscreen.sums.stacker.cell_side", lambda *_: 1)
         yield counts
 
 

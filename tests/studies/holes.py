@@ -33,6 +33,7 @@ from daskscreen.sky.footprint import trace_footprint
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.inpainting import inpaint, measure_spectrum
 from daskscreen.sky.transforms import Sphere
+from daskscreen.sums.catalog_pass import sum_part
 from daskscreen.sums.stacker import Stacker
 from daskscreen.tasks.workspace import Workspace
 
@@ -211,7 +212,7 @@ def hole_bias(grid, keep, skies, **options):
 
     def first_ring(sky, footprint):
         fields = replace(filters, footprint=footprint).split(space, sky, fills)
-        sums = Stacker(replace(apertures, fields=fields), channels).sum_part([objects])
+        sums = sum_part(Stacker(replace(apertures, fields=fields), channels), [objects])
         return ProfileRatio(channels).profile(sums.of("whole", [0]).sums[0])[0, 0]
 
     drawn = (model.draw(space, [1, number]) for number in range(skies))
