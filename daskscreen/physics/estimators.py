@@ -83,8 +83,9 @@ class Estimator:
     powers: tuple[int, int] | None = None
 
     def factors(self, sign: int, variance: float) -> tuple[float, float]:
-        """a and b over their powers of the tracer, where that has this sign."""
+        """a and b over their powers of the tracer, where T_L has this sign."""
         assert self.powers is not None
+        sign = sign if self.filtered else 1
         pairs = zip((self.a, self.b), self.powers, strict=True)
         a, b = (float(f(np.array([sign + 0.0]), variance)[0]) * sign**n for f, n in pairs)
         return a, b

@@ -15,7 +15,6 @@ from pixell import enmap
 
 import daskscreen as ds
 from daskscreen.objects.gridding import Gridding
-from daskscreen.objects.selection import Selection
 from daskscreen.objects.spreading import Spreader
 from daskscreen.physics.spectra import experiment
 from tests.skies import ARCMIN, SMALL, geometry, positions
@@ -141,11 +140,14 @@ def dense(tmp_path_factory):
 
 @pytest.fixture
 def readings(monkeypatch):
-    """The numbers of rows that have been turned into objects."""
-    objects, counts = Selection.objects, []
-    monkeypatch.setattr(
-        Selection, "objects", lambda self, rows: counts.append(len(rows)) or objects(self, rows)
-    )
+    """The numbers of rows in the partitions that have been gridded."""
+    of_partition, counts = Gridding.of_partition, []
+
+    def counted(self, rows, **options):
+        counts.append(len(rows))
+        return of_partition(self, rows, **options)
+
+    monkeypatch.setattr(Gridding, "of_partition", counted)
     return counts
 
 
@@ -164,6 +166,22 @@ def test_the_grids_profiles_are_the_plain_sums_over_the_rows(dense):
     assert result["n_used"] == len(rows)
     assert all(counts[r] == n for r, n in result["n_dropped"].to_series().items())
     assert min(counts["near_hole"], counts["near_edge"], counts["off_map"]) > 500
+
+
+@pytest.mark.parametrize("estimator", ["mean", "ksz"])
+def test_on_a_band_limited_map_the_grid_keeps_the_velocities(dense, estimator):
+    sky = ds.open_map(dense.sky, mask=dense.mask).assign_attrs(band_limit=5950)
+    options = {"radii": [1.5, 4], "weight": "w"}
+    rows = ds.photometry(sky, dense.objects, estimator="mean", **options).compute().dropna()
+    with method(on_grid=True) as spread:
+        result = ds.stack(sky, dense.objects, estimator=estimator, **options)
+    assert spread
+    u, caps = rows["stack_weight"].to_numpy(), rows.filter(like="cap_").to_numpy(float)
+    v = rows["velocity"].to_numpy() - np.average(rows["velocity"], weights=u)
+    moving = -np.sqrt(u @ v**2 / u.sum()) * (u * v) @ caps / (u @ v**2)
+    expected = moving if estimator == "ksz" else u @ caps / u.sum()
+    assert (abs(result["profile"] - expected) < 0.01 * result["error"]).all()
+    assert result["n_used"] == len(rows)
 
 
 @pytest.mark.parametrize(
