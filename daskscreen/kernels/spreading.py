@@ -106,40 +106,29 @@ def spread_on_planes(
     Its block of tallies[k] gets 1 and (u·vᵏ)², if there is such a k. `table` holds the taps'
     weights as polynomials in the offset.
     """
-    (slots, flags, t_large, _, _, in_tile), (y, _, _, velocity, further) = tiles, objects
-    slot_of, flag_of, side = slots.ravel(), flags.ravel(), planes.shape[2]
+    (y, _, _, velocity, _), side = objects, planes.shape[2]
     offsets, down = np.zeros((3, RUN), np.float32), np.empty((TAPS, RUN), np.float32)
-    places, others, left_out = np.empty((3, RUN), np.uint32), np.empty(len(y) + 1, np.uint32), 0
+    places, others, left_out = np.empty((3, RUN), np.int32), np.empty(len(y), np.uint32), 0
     t0, t1, t2, t3, t4 = _rows_of(table)
     for start in range(0, len(y), RUN):
         count = min(RUN, len(y) - start)
         _locate(tiles, objects, start, count, offsets, places)
+        left_out += _choose_planes(tiles, objects, start, count, offsets, places, others[left_out:])
         for power in range(len(planes)):
             for n in range(count if power else 0):
                 offsets[2, n] *= velocity[np.uintp(start + n)]
             _weights_down(table, offsets, down)
+            target, tally = planes[power], tallies[power : power + 1]
             for n in range(count):
-                slot, cell = slot_of[places[0, n]], np.intp(places[1, n])
-                at = np.uintp(slot * side * side + cell)
-                flag = np.intp(flag_of[at])
-                if flag > NEGATIVE:
-                    value = _bilinear(t_large, at, offsets, n) if flag == UNSURE else 0.0
-                    flag = np.intp(value < 0)
-                    if abs(value) <= 1:
-                        others[np.uintp(left_out)] = start + n
-                        left_out += power == 0
-                        continue
-                plane = power * planes.shape[1] + slot * in_tile + flag
-                plane += further[np.uintp(start + n)] if len(further) else 0
-                east = scalar_half(offsets, RUN + n)
+                corner, east = np.intp(places[1, n]), scalar_half(offsets, RUN + n)
+                if corner < 0:
+                    continue
                 across = (((t0 * east + t1) * east + t2) * east + t3) * east + t4
-                corner = plane * side * side + cell - (TAPS // 2 - 1) * (side + 1)
                 for tap in range(TAPS):
-                    line, share = corner + tap * side, scalar_half(down, tap * RUN + n)
-                    store(planes, line, load_half(planes, line) + across * share)
-                if power < len(tallies):
-                    block, u = plane * (side * side >> 4) + places[2, n], np.float64(offsets[2, n])
-                    add_tuple(tallies, 2 * block, (1.0, u * u))
+                    at, share = corner + tap * side, scalar_half(down, tap * RUN + n)
+                    store(target, at, load_half(target, at) + across * share)
+                if tally.size:
+                    add_tuple(tally, 2 * places[2, n], (1.0, np.float64(offsets[2, n]) ** 2))
     return others[:left_out]
 
 
@@ -168,6 +157,39 @@ def _locate(
         offsets[0, n], offsets[1, n] = north - row - 0.5, east - column - 0.5
         places[0, n] = top * across + left if fits else slots.size - 1
         places[1, n], places[2, n] = row * side + column, (row >> 2) * (side >> 2) + (column >> 2)
+
+
+@inline
+def _choose_planes(
+    tiles: Tiles,
+    objects: Columns,
+    start: int,
+    count: int,
+    offsets: Floats,
+    places: Integers,
+    others: Integers,
+) -> int:
+    """Put each object's cell and block in its plane, or list it in `others`, and count those.
+
+    Its cell is then the first pixel that its weight reaches, and is negative for the others.
+    """
+    (slots, flags, t_large, _, _, in_tile), further = tiles, objects[4]
+    slot_of, flag_of, side, left_out = slots.ravel(), flags.ravel(), np.int32(flags.shape[1]), 0
+    for n in range(count):
+        slot = slot_of[np.uint32(places[0, n])]
+        at = np.uintp(slot * side * side + places[1, n])
+        places[0, n] = slot * in_tile + flag_of[at]
+        if flag_of[at] > NEGATIVE:
+            value = _bilinear(t_large, at, offsets, n) if flag_of[at] == UNSURE else 0.0
+            places[0, n] = slot * in_tile + (value < 0) if abs(value) > 1 else -1
+            others[np.uintp(left_out)] = start + n
+            left_out += abs(value) <= 1
+    for n in range(count if len(further) else 0):
+        places[0, n] += further[np.uintp(start + n)] if places[0, n] >= 0 else 0
+    for n in range(count):
+        places[1, n] += np.int32(places[0, n] * side * side - (TAPS // 2 - 1) * (side + 1))
+        places[2, n] += np.int32(places[0, n] * (side * side >> 4))
+    return left_out
 
 
 @inline

@@ -6,6 +6,7 @@ is then gathered into one.
 
 import itertools
 import math
+import random
 import uuid
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -234,7 +235,9 @@ class Gridding:
 
     def _spreader(self, tiles: Sequence[Tile], scale: float, step: int) -> Spreader:
         selection, layout = self.selection, (self.apertures, self.stride, self.by_sign)
-        cells = {tile: _remembered_cells(*layout, tile) for tile in tiles}
+        # In an order of its own, so that threads that need the same tiles share the work.
+        shuffled = random.Random().sample(tiles, len(tiles))
+        cells = dict(sorted((tile, _remembered_cells(*layout, tile)) for tile in shuffled))
         return Spreader(self.apertures, cells, selection.labels, selection.moving, scale, step)
 
     def _saved(self, folder: Scratch, spreader: Spreader) -> CatalogGrid:
