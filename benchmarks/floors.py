@@ -23,12 +23,12 @@ from benchmarks.speed import best
 # Each step is the functions whose "file:name" matches. A profile sees no deeper into these.
 STEPS = {
     "reading parquet": r":read_row_groups|:to_pandas",
-    "locating": r":to_pixels",
-    "sorting": r":(cell_numbers|places_by_key|put)$",
+    "locating and sorting": r":(to_pixels|cell_numbers|places_by_key|put)$",
+    "spreading": r":(spread_on_planes|sharpen|values_at)$",
     "reading pixels": r":(_open_chunk|read_into)",
     "apertures": r":(sum_at_objects|sum_at_pixels|filter_in_pairs)",
     "interpolating": r":(interpolate|add_bilinear)$",
-    "adding up": r":accumulate$",
+    "adding up": r":(accumulate|share_rows)$",
     "random numbers": r"(transforms|gaussian).py:__getitem__",
     "Legendre transforms": r"ducc0.sht|:combine_rows",
     "ring FFTs": r"fft\.(r2c|c2r)",

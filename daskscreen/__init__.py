@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from daskscreen.api.sky_plot import plot_sky
     from daskscreen.api.stack import stack
 
-__version__ = "0.2.1"
+__version__ = "0.3.0"
 
 __all__ = [
     "InputError",

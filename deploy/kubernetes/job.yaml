@@ -21,7 +21,7 @@ spec:
         - {name: tls, secret: {secretName: daskscreen-tls, defaultMode: 288}} # 0440
       containers:
         - name: stack
-          image: &image daskscreen:0.2.1
+          image: &image daskscreen:0.3.0
           args: [daskscreen, stack, "s3://BUCKET/map.fits", "s3://BUCKET/catalog.parquet",
                  --out, "s3://BUCKET/out", --scheduler, $(DASK_SCHEDULER_ADDRESS)]
           envFrom: &bucket [{secretRef: {name: daskscreen-bucket}}]
