@@ -33,7 +33,9 @@ from daskscreen.sky.map_set import MapSet
 from daskscreen.sky.sources import listed_sources
 from daskscreen.sums.catalog_pass import CatalogPass, data_vector, packed_total, total_nodes
 from daskscreen.sums.image import stacked_images
+from daskscreen.tasks.cluster import one_blas_thread
 
+Summary = dict[str, xr.Variable]
 PROFILE = ("estimator", "radius")
 SIGNIFICANCE = ("chi2", "pte", "significance", "snr", "n_modes", "hartlap")
 FIT = ("amplitude", "amplitude_error", "fit_chi2", "fit_pte", "neighbour_boost")
@@ -48,6 +50,7 @@ SHORTAGES = {
 }
 
 
+@one_blas_thread()
 def stack_result(
     passes: Sequence[CatalogPass], samples: Sequence[Sample], halo: Array | None
 ) -> xr.Dataset:
@@ -80,7 +83,7 @@ def stack_result(
         sample: _summary(first, sample, nodes.get(sample), own, halo, boosts.get(sample))
         for sample, own in vectors.items()
     }
-    result = _assembled(first, summaries).assign(object_density=whole.density(settings.legs.grid))
+    result = _assembled(first, summaries, whole.density(settings.legs.grid))
     checks = list(stack_checks(passes, catalog, whole, vectors[catalog]))
     tau = None
     if halo is not None:
@@ -107,7 +110,7 @@ def _summary(
     vector: DataVector,
     halo: Array | None,
     boost: Array | None,
-) -> xr.Dataset:
+) -> Summary:
     """One sample's profiles on the first map, and those on the others as `compare_*`."""
     settings, unit = first.settings, first.units[sample.labels[0]]
     if vector.reason:
@@ -147,12 +150,15 @@ def _summary(
     if boost is not None:
         values["neighbour_spectrum"] = "ell", boost.astype(np.float32)
 
-    result, maps = xr.Dataset(values), np.array([channel.map for channel in vector.channels])
-    if not maps.any():
-        return result
-    result, *others = (result.isel(estimator=maps == number) for number in np.unique(maps))
-    kept = [name for name in COMPARED if name in result]
-    return _with_prefixed(result, [other[kept] for other in others], "compare", "compare")
+    summary = {name: xr.as_variable(own) for name, own in values.items()}
+    if not (maps := np.array([channel.map for channel in vector.channels])).any():
+        return summary
+    summary, *others = (
+        {name: own.isel(estimator=chosen, missing_dims="ignore") for name, own in summary.items()}
+        for chosen in maps == np.unique(maps)[:, None]
+    )
+    kept = [{name: other[name] for name in COMPARED if name in other} for other in others]
+    return summary | _joined(kept, "compare", "compare")
 
 
 def _statistics(
@@ -188,40 +194,32 @@ def _statistics(
     return found | dict(zip(keys, map(float, values), strict=True)) | {"withheld": ""}
 
 
-def _assembled(first: CatalogPass, summaries: dict[Sample, xr.Dataset]) -> xr.Dataset:
+def _assembled(first: CatalogPass, summaries: dict[Sample, Summary], density: float) -> xr.Dataset:
     """The whole catalog's summary, with the bins' as `split_*` and the null tests' as `null_*`."""
     settings, counts = first.settings, first.sums.counts
-    result, channels = next(iter(summaries.values())), settings.ratio.reported
-    if bins := [own for sample, own in summaries.items() if sample.role == "bin"]:
-        result = _with_prefixed(result, bins, "bin", "split")
+    whole, channels = next(iter(summaries.values())), settings.ratio.reported
+    bins = [own for sample, own in summaries.items() if sample.role == "bin"]
     nulls = {sample.name: own for sample, own in summaries.items() if sample.role == "null"}
-    if "shuffled" in nulls:
-        # Shuffled velocities leave the other estimators' signal in place, and so test nothing.
-        moving = xr.DataArray(
-            [c.estimator.tracer == "velocity" for c in channels], dims="estimator"
-        )
-        null = nulls["shuffled"]
-        numbers = [key for key in null if "estimator" in null[key].dims and key != "withheld"]
-        nulls["shuffled"] = null.assign(null[numbers].where(moving))
-    if nulls:
-        result = _with_prefixed(result, [*nulls.values()], "null", "null")
-        result = result.assign_coords(null=[*nulls])
+    # Shuffled velocities leave the other estimators' signal in place, and so test nothing.
+    for name, own in nulls.get("shuffled", {}).items():
+        if "estimator" in own.dims and name != "withheld":
+            moving = xr.Variable("estimator", [c.estimator.tracer == "velocity" for c in channels])
+            nulls["shuffled"][name] = own.where(moving)
 
     unit = first.maps.first.header.attrs.get("unit", "uK")
     area = f"{unit} arcmin2".strip() if settings.apertures.kind == "cap" else unit
     radii, arcmin = np.array(settings.apertures.radii), {"units": "arcmin"}
     reasons = [s for s in Status if s != Status.used and (s != Status.clipped or settings.clip)]
-    result = result.assign(
-        n_input=counts.sum(),
-        n_dropped=("reason", counts[reasons]),
-        unit=("estimator", ["" if channel.estimator.filtered else area for channel in channels]),
-    )
-    return result.assign_coords(
-        estimator=[channel.name for channel in channels],
-        reason=[status.name for status in reasons],
-        radius=("radius", radii, arcmin),
-        radius_2=("radius_2", radii, arcmin),
-    )
+    values = whole | _joined(bins, "bin", "split") | _joined([*nulls.values()], "null", "null")
+    others = {
+        "n_input": counts.sum(),
+        "n_dropped": ("reason", counts[reasons]),
+        "unit": ("estimator", ["" if channel.estimator.filtered else area for channel in channels]),
+        "object_density": density,
+    }
+    labels = {"estimator": [c.name for c in channels], "reason": [s.name for s in reasons]}
+    axes = {name: (name, radii, arcmin) for name in ("radius", "radius_2")}
+    return xr.Dataset(values | others, ({"null": [*nulls]} if nulls else {}) | labels | axes)
 
 
 def _joint(settings: StackSettings, vectors: dict[str, DataVector]) -> xr.Dataset:
@@ -276,9 +274,10 @@ def _differences(settings: StackSettings, maps: MapSet, vector: DataVector) -> x
     return xr.Dataset({**tables, "compare_pte": (dims[:2], chances)}, names)
 
 
-def _with_prefixed(
-    result: xr.Dataset, parts: list[xr.Dataset], dim: str, prefix: str
-) -> xr.Dataset:
-    """A result with the variables of some `parts`, joined along `dim` and renamed."""
-    joined = xr.concat(parts, dim, data_vars="all")
-    return result.merge(joined.rename({name: f"{prefix}_{name}" for name in joined}))
+def _joined(parts: list[Summary], dim: str, prefix: str) -> Summary:
+    """The variables of some `parts`, joined along `dim` and renamed. What one lacks is NaN."""
+    joined = {}
+    for name, like in {name: own for part in parts for name, own in part.items()}.items():
+        rows = [part[name].data if name in part else np.nan * like.data for part in parts]
+        joined[f"{prefix}_{name}"] = xr.Variable((dim, *like.dims), np.array(rows))
+    return joined
