@@ -99,7 +99,7 @@ def stack_result(
     ]
     if settings.image:
         parts.append(stacked_images(passes, catalog, whole.total))
-    result = xr.merge(parts)
+    result = xr.merge(part for part in parts if part)
     return result.assign_coords(ell=np.arange(len(window))) if "ell" in result.dims else result
 
 

@@ -21,7 +21,7 @@ from daskscreen.errors import InputError, refuse_if, warn
 from daskscreen.io.outputs import check_folder
 from daskscreen.io.paths import PathLike
 from daskscreen.io.results import fit_table, portable
-from daskscreen.io.stores import stamp
+from daskscreen.io.stores import STAMP
 from daskscreen.models.fits import FitModel, StoredSample, fit_result
 from daskscreen.options import commands, flag, takes
 from daskscreen.options.fitting import ModelOptions, ParameterOptions
@@ -99,7 +99,7 @@ def fit(
         cautions.append(NOT_CMB)
     if caution := " ".join(filter(None, cautions)):
         attrs["caution"] = caution
-    found = stamp(without_idle_filters(found.assign_attrs(portable(attrs))))
+    found = without_idle_filters(found.assign_attrs(portable(attrs) | STAMP))
     if out is not None:
         from daskscreen.plot.fit import draw_fit
 

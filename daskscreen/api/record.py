@@ -16,7 +16,7 @@ from daskscreen import __version__
 from daskscreen.errors import warn, without_secrets
 from daskscreen.io.objects import identity
 from daskscreen.io.results import LENSING_CAUTION, portable
-from daskscreen.io.stores import stamp
+from daskscreen.io.stores import STAMP
 from daskscreen.options import Options, Source, commands, describe, each
 from daskscreen.options.config import Arguments, Config, as_toml, key_of, located, summary
 from daskscreen.physics.filters import CUTS
@@ -86,8 +86,7 @@ def with_record(
         result = result.assign_coords(compare_name=("compare", names))
     if objects := objects_among(entries):
         attrs["python_objects"] = objects
-    result = stamp(result.assign_attrs(attrs))
-    result.attrs = portable(result.attrs)
+    result.attrs = portable(result.attrs | attrs | STAMP)
     result.encoding["run"] = run_text(entries, _versions())
     return result
 

@@ -22,11 +22,7 @@ from daskscreen.physics.data_vector import DataVector
 from daskscreen.physics.estimators import Sums
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import divide, integrate, multipoles
-from daskscreen.physics.map_power import (
-    departures,
-    mode_area,
-    without_cosmic_variance,
-)
+from daskscreen.physics.map_power import departures, mode_area, without_cosmic_variance
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.regions import Regions
 from daskscreen.physics.statistics import CHANCE, is_chance
@@ -60,7 +56,7 @@ def stack_checks(
         yield from _of_map(sky, True, partial(_effect_of_source, settings, sky, nodes, vector))
         if not sky.legs:
             continue
-        if own_nodes := own.sums.of("sky", catalog.labels):
+        if own_nodes := nodes if len(passes) == 1 else own.sums.of("sky", catalog.labels):
             yield from _large_power(settings, own.maps.large, own_nodes)
         if modelled and not settings.sim_maps:
             yield _small_power(sky, nodes)
@@ -129,7 +125,7 @@ def _large_power(settings: StackSettings, sky: ObservedMap, nodes: Nodes) -> Ite
     if cut := settings.threshold / math.sqrt(max(variance, 1e-300)):
         expected *= 1 + cut * math.sqrt(2 / math.pi) / erfcx(cut / math.sqrt(2))
     channel = next(n for n, c in enumerate(settings.channels) if c.estimator.filtered)
-    sums = Sums.unpack(nodes.sums[:, :, channel].sum(axis=1))
+    sums = Sums.of_both_signs(nodes.sums[:, :, channel])
     found, share = sums.tracer_square.sum() / sums.weight.sum(), sums.weight / sums.weight.sum()
     # Each node holds one independent value of T_L, or a part of one. An object is in four.
     per_mode = np.maximum(mode_area(power) / ARCMIN**2 / nodes.areas(legs.grid), 2.25)
@@ -172,7 +168,7 @@ def _small_power(sky: ObservedMap, nodes: Nodes) -> Check:
 
 def _one_place(grid: Grid, nodes: Nodes) -> Check:
     """The largest share of the sum's variance at one node, against the share of its weight."""
-    sums = Sums.unpack(nodes.sums.sum(axis=1))
+    sums = Sums.of_both_signs(nodes.sums)
     found, expected = (divide(s, s.sum(axis=0)) for s in (sums.product_square, sums.a_square))
     passed = not (excess := found - 50 * expected).max() > 0.1
     worst = np.unravel_index(np.argmax(found if passed else excess), found.shape)

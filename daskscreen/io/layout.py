@@ -27,6 +27,11 @@ def map_dataset(grid: Grid, arrays: Mapping[str, Any], **attrs: Any) -> xr.Datas
     )
 
 
+def over_sky(sky: xr.Dataset) -> dict[str, xr.Variable]:
+    """The variables that lie over dec and ra, and perhaps more."""
+    return {str(n): own for n, own in sky.data_vars.variables.items() if set(DIMS) <= set(own.dims)}
+
+
 def dtype_of(name: str) -> str:
     """The type in which a variable over (dec, ra) is stored."""
     return "uint8" if name in ("mask", "zone") else "float32"

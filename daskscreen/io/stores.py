@@ -27,15 +27,31 @@ from daskscreen.errors import InputError, StoreError, check_limit
 from daskscreen.io.buckets import Url, file_system, is_bucket
 from daskscreen.io.fields import PACKING, ChunkFiles, Field, blocks, warn_of_absent_chunks
 from daskscreen.io.half_sampled import HalfSampled, held
-from daskscreen.io.layout import CHUNK, DIMS, ZARR_FORMAT, dtype_of
+from daskscreen.io.layout import CHUNK, DIMS, ZARR_FORMAT, dtype_of, over_sky
 from daskscreen.io.outputs import FORMAT_VERSION, MANIFEST, check_version, copy_files, files_in
 from daskscreen.io.paths import Origin, PathLike, Place, absolute, is_url, place, reaching, tags_of
 
 INDEX, THINNED = ".zmetadata", "thinned"
+STAMP = {"format_version": FORMAT_VERSION, "daskscreen_version": __version__}
 LEGS, PRODUCT = ("large", "small"), "product_"
 # In scratch, a field may be held as its samples, in an array with this suffix.
 SAMPLES, SAMPLE_DIMS = "_samples", ("sample_row", "sample_column")
 _CHUNK = re.compile(r"/(c\.)?[\d.]+$")
+
+
+class _Store(ZarrStore):
+    """Reads small arrays from a disk at once. zarr would hand each between three threads."""
+
+    def open_store_variable(self, name: str) -> xr.Variable:
+        values, array = super().open_store_variable(name), self.members[name]
+        small = values.ndim != 2 and values.size < 2**21 and values.shape == array.chunks
+        plain = array.metadata.zarr_format == 2 and not array.filters and array.order == "C"
+        root, chunk = getattr(array.store, "root", None), f"{name}/{'.'.join('0' * values.ndim)}"
+        if root and small and plain and values.dtype.kind == "f" and (root / chunk).is_file():
+            raw = np.fromfile(root / chunk, np.uint8)
+            raw = bytearray(array.compressors[0].decode(raw)) if array.compressors else raw
+            values.data = np.frombuffer(raw, array.dtype).reshape(array.shape)
+        return values
 
 
 def is_store(source: Any) -> bool:
@@ -56,10 +72,6 @@ def is_store(source: Any) -> bool:
     )
 
 
-def stamp(dataset: xr.Dataset) -> xr.Dataset:
-    return dataset.assign_attrs(format_version=FORMAT_VERSION, daskscreen_version=__version__)
-
-
 def open_zarr(source: PathLike, *, foreign: bool = False) -> xr.Dataset:
     """Any finished store of ours, with its format version checked; or a `foreign` one."""
     return _opened(source, foreign)[0]
@@ -67,14 +79,14 @@ def open_zarr(source: PathLike, *, foreign: bool = False) -> xr.Dataset:
 
 def _opened(source: PathLike, foreign: bool) -> tuple[xr.Dataset, ZarrStore]:
     # Our own stores are unfinished until they have their index.
-    indexed = not foreign or _is_web(source) or _is_ours(source) or _has(source, INDEX)
+    indexed = not foreign or _is_web(source) or _has(source, MANIFEST) or _has(source, INDEX)
     try:
         with reaching(source):
-            store = ZarrStore.open_group(_for_zarr(source), consolidated=indexed)
+            store = _Store.open_group(_for_zarr(source), consolidated=indexed)
             dataset = xr.open_dataset(store, engine="store")
     except StoreError:
         raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         if is_bucket(source):
             Url(source).check_bucket()
         _check_unreadable_version(source)
@@ -102,22 +114,26 @@ def open_store(source: PathLike) -> xr.Dataset:
     if kind not in ("map", "legs") or not set(DIMS) <= set(sky.dims):
         raise InputError(f"{source} holds a {kind}, not a map. Give a map.")
     check_limit("pixels", sky.sizes["ra"] * sky.sizes["dec"], str(source))
-    group, arrays, fields, origins = store.zarr_group, {}, {}, {}
+    group, fields, origins = store.zarr_group, {}, {}
     index_name = INDEX if group.metadata.zarr_format == 2 else "zarr.json"
     index = Origin.of(f"{address}/{index_name}") if _is_web(address) else None
-    for name in [str(name) for name, values in sky.items() if set(DIMS) <= set(values.dims)]:
-        values, origin = sky[name].variable, index or Origin.of(f"{address}/{name}")
-        array, chunks = store.members[name], {"dec": CHUNK, "ra": 16 * CHUNK}
-        key = f"{name}-{tokenize(origin.state, repr(array.metadata))}"
+    copies = {} if index or THINNED not in store.members else dict(store.members[THINNED].arrays())
+    for name, values in over_sky(sky).items():
+        array, origin = store.members[name], index or Origin.of(f"{address}/{name}")
+        key, chunks = f"{name}-{tokenize(origin.state, repr(array.metadata))}", (CHUNK, 16 * CHUNK)
         fill, written = _check_chunks(address, array, kind)
-        if (files := _chunk_files(address, group, array)) and _is_plain(values, files, name):
-            fields[key] = _of_version(replace(files, fill=fill, written=written), origin)
-            meta = np.empty((0, 0), values.dtype)
-            data = da.from_array(fields[key], tuple(chunks.values()), name=key, meta=meta)
+        # The version keeps a cache from serving the chunks of an earlier store at this address.
+        version = origin.state if origin.proof else uuid.uuid4().hex
+        if (files := _chunk_files(address, array, version)) and _is_plain(values, files, name):
+            # A copy of an array that was edited since, or may have been, is left alone.
+            if (copy := copies.get(name)) and copy.attrs["made_from"] == last_writes(files):
+                thinned = _chunk_files(address, copy, version)
+                files = replace(files, thinned=(copy.attrs["stride"], thinned) if thinned else None)
+            fields[key] = replace(files, fill=fill, written=written)
+            data = da.from_array(fields[key], chunks, name=key, meta=np.empty((0, 0), files.dtype))
         else:
-            data = values.chunk(chunks, name=key).data
-        arrays[name], origins[key] = (values.dims, data, values.attrs), (origin,)
-    sky.update(arrays)
+            data = values.chunk(dict(zip(DIMS, chunks, strict=True)), name=key).data
+        values.data, values.encoding, origins[key] = data, {}, (origin,)
     sky.encoding |= {"fields": fields, "origins": origins}
     return sky
 
@@ -128,7 +144,7 @@ def open_fields(address: str) -> dict[str, Field]:
         group = zarr.open_group(_for_zarr(address), mode="r")
     fields: dict[str, Field] = {}
     for name, array in [(name, array) for name, array in group.arrays() if array.ndim == 2]:
-        field: Any = _chunk_files(address, group, array) or array
+        field: Any = _chunk_files(address, array) or array
         if name.endswith(SAMPLES):
             shape: Any = array.attrs["map_shape"]
             field = HalfSampled(field, tuple(shape))
@@ -150,7 +166,7 @@ def is_whole(folder: Place) -> bool:
 
 def finish_store(folder: Place, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
     """Finish a store whose chunks are written, with `header`'s coordinates and attributes."""
-    header = stamp(header).drop_encoding()
+    header = header.assign_attrs(STAMP).drop_encoding()
     # A user may edit the legs in a store of their own, which alone holds the footprint too.
     if "taper" in fields and (products := [name for name in fields if name.startswith(PRODUCT)]):
         (sums,) = dask.compute(lazy_checksums({n: fields[n] for n in (*LEGS, *products)}))
@@ -209,31 +225,14 @@ def _for_zarr(source: PathLike) -> Any:
     return zarr.storage.FsspecStore(wrapped, read_only=True, path=path)
 
 
-def _of_version(files: ChunkFiles, origin: Origin) -> ChunkFiles:
-    """Chunk files marked with their store's version, so that no cache serves an earlier one's."""
-    version = origin.state if origin.proof else uuid.uuid4().hex
-    thinned = files.thinned and (files.thinned[0], replace(files.thinned[1], version=version))
-    return replace(files, thinned=thinned, version=version)
-
-
-def _is_ours(source: PathLike) -> bool:
-    return _has(source, MANIFEST)
-
-
-def _chunk_files(address: str, group: Any, array: Any) -> ChunkFiles | None:
-    """An array's chunks, if tasks can read them as they lie, with its thinned copy if current."""
-    name = array.path
+def _chunk_files(address: str, array: Any, version: str = "") -> ChunkFiles | None:
+    """An array's chunks, if tasks can read them as they lie."""
     packed = is_bucket(address) and array.compressors == (PACKING,)
     coded = (array.compressors and not packed) or array.filters or array.order != "C"
     if coded or array.ndim != 2 or array.metadata.encode_chunk_key((0, 0)) != "0.0":
         return None
-    files = ChunkFiles(f"{address}/{name}", array.shape, array.chunks, array.dtype, packed=packed)
-    copy = None if _is_web(address) else group.get(f"{THINNED}/{name}")
-    # A copy of an array that was edited since, or may have been, is left alone.
-    if copy is not None and copy.attrs["made_from"] == last_writes(files):
-        thinned = _chunk_files(address, group, copy)
-        return replace(files, thinned=(copy.attrs["stride"], thinned) if thinned else None)
-    return files
+    layout = array.shape, array.chunks, array.dtype
+    return ChunkFiles(f"{address}/{array.path}", *layout, version=version, packed=packed)
 
 
 def _is_plain(values: xr.Variable, files: ChunkFiles, name: str) -> bool:
@@ -260,7 +259,7 @@ def _check_chunks(address: str, array: Any, kind: str) -> tuple[float | None, ra
         return None, written
     if kind == "map":
         warn_of_absent_chunks(folder)
-    elif _is_ours(address) or np.isnan(fill):
+    elif _has(address, MANIFEST) or np.isnan(fill):
         raise InputError(f"A chunk of {folder} is missing, so the legs are damaged. Filter again.")
     return fill, written
 

@@ -40,6 +40,11 @@ class Sums(NamedTuple):
         """The sums in one array, whose last axis holds the apertures and then the other sums."""
         return cls(packed[..., :-SCALARS], *(packed[..., n, None] for n in range(-SCALARS, 0)))
 
+    @classmethod
+    def of_both_signs(cls, packed: Array) -> Self:
+        """The sums at each node, from packed ones over (node, sign of T_L, …)."""
+        return cls.unpack(np.einsum("ns...->n...", packed))
+
     def pack(self) -> Array:
         return np.concatenate(self, axis=-1)
 

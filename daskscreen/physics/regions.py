@@ -53,10 +53,8 @@ class Regions:
         """Compact regions of equal weight: `count`, or up to `most`, `narrowest` arcmin wide."""
         points = unit_vectors(*nodes.positions(grid))
         # The noise of signed follows the weights u, and that of TI its denominator, u·T_L².
-        sums = Sums.unpack(nodes.sums[:, :, 0].sum(axis=1))
-        weight = np.sum(
-            [divide(s[:, 0], s.sum()) for s in (sums.weight, sums.tracer_square)], axis=0
-        )
+        sums = Sums.of_both_signs(nodes.sums[:, :, 0])
+        weight = np.add(*(divide(s[:, 0], s.sum()) for s in (sums.weight, sums.tracer_square)))
         step = nodes.spacing * grid.pixel
         *_, breadth, length = np.sort(_extents(weight[None] @ _products(points), step)[1][0])
         fitting = math.sqrt(length * breadth / max(count or 0, FEWEST_REGIONS))
@@ -103,12 +101,11 @@ class Regions:
         modes = 0 if pooled else apertures // 2 if is_filtered else apertures
         windows, squared = self.windows, self.windows**2
         for channel in ratio.reported:
-            sums = Sums.unpack(self.nodes.sums[:, :, ratio.channels.index(channel)].sum(axis=1))
+            sums = Sums.of_both_signs(self.nodes.sums[:, :, ratio.channels.index(channel)])
             noise = 1 if self.small_sample else _noise(squared, sums, channel)
             sigma = np.sqrt(sums.a_square[:, 0] * noise)
-            noisy = csr_array(
-                (windows.data * sigma[windows.indices], windows.indices, windows.indptr)
-            )
+            scaled = windows.data * sigma[windows.indices]
+            noisy = csr_array((scaled, windows.indices, windows.indptr))
             shared, means = overlaps @ sigma, windows @ divide(sums.b, sums.b.sum())
             # Each window loses its mean: a multiple of the window that is 1 everywhere.
             lost = means * (noisy @ shared - means.T * (sigma @ shared) / 2)
@@ -173,10 +170,8 @@ def _cut(
         np.sin(np.pi / 2 * sides, out=sides, where=(rise > 0) & (rise < 1))
         kept, starts = np.flatnonzero(sides > 0), np.append(edges[:-1], edges[:-1] + len(index))
         values, index = (sides * values).take(kept), index.take(kept, mode="wrap")
-        edges, counts = (
-            np.append(kept.searchsorted(starts[counts > 0]), len(kept)),
-            counts[counts > 0],
-        )
+        edges = np.append(kept.searchsorted(starts[counts > 0]), len(kept))
+        counts = counts[counts > 0]
     return csr_array((values, index, edges))
 
 

@@ -99,11 +99,8 @@ class SmallScales:
         stride = min(stride_for(grid.nyquist, lmax), side // 4)
         boxes = _boxes(grid, tiles)
         places = [np.s_[:, *(slice(p.start // side, -(-p.stop // side)) for p in b)] for b in boxes]
-        if known is None:
-            task = partial(_block_sums, grid, [fine, zone, ivar], side, stride)
-            parts = space.map(task, boxes)
-        else:
-            parts = [known[place] for place in places]
+        task = partial(_block_sums, grid, [fine, zone, ivar], side, stride)
+        parts = space.map(task, boxes) if known is None else [known[place] for place in places]
         sums = np.zeros((8, *(-(-n // side) for n in grid.shape)), np.float32)
         for place, part in zip(places, parts, strict=True):
             sums[place] = part
@@ -138,9 +135,10 @@ class SmallScales:
         # A rough first look, against the plain mean, leaves few blocks for the quantile.
         count, square = (uniform_filter(sums, size) for sums in (self.count, self.square))
         rough = self.peak_square * count / np.where(seen & (square > 0), square, np.inf)
-        y, x = np.nonzero((rough >= min((0.6 * least) ** 2, rough.max())) & (rough > 0))
-        variance = np.where(seen, self.square, np.nan) / np.maximum(self.count, 1)
-        padded = np.pad(variance, NEAR, constant_values=np.nan)
+        found = np.flatnonzero((rough >= min((0.6 * least) ** 2, rough.max())) & (rough > 0))
+        y, x = np.unravel_index(found, seen.shape)
+        padded = np.full(np.add(seen.shape, 2 * NEAR), np.nan, np.float32)
+        np.divide(self.square, self.count, out=padded[NEAR:-NEAR, NEAR:-NEAR], where=seen)
         around = np.lib.stride_tricks.sliding_window_view(padded, (size, size))[y, x]
         around = np.sort(around.reshape(len(y), size**2))
         rank = (QUANTILE * np.isfinite(around).sum(axis=1)).astype(int)

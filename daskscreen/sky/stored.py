@@ -14,7 +14,7 @@ import xarray as xr
 from daskscreen.errors import refuse_if
 from daskscreen.io.buckets import is_bucket
 from daskscreen.io.fields import Field, Masked
-from daskscreen.io.layout import CHUNK, DIMS, dtype_of, grid_of, map_dataset
+from daskscreen.io.layout import CHUNK, DIMS, dtype_of, grid_of, map_dataset, over_sky
 from daskscreen.io.maps.chunks import in_step
 from daskscreen.io.paths import Origin, is_url
 from daskscreen.io.stores import LEGS, PRODUCT, last_writes, lazy_checksums, open_fields
@@ -73,7 +73,7 @@ def masked(fields: Mapping[str, Field], stokes: str) -> Field:
 
 def origins_of(sky: xr.Dataset, name: str) -> Origins | None:
     """The files that a variable reads, or None if it is a dask array that the user built."""
-    values = sky[name].data
+    values = sky.variables[name].data
     return sky.encoding.get("origins", {}).get(values.name) if hasattr(values, "dask") else ()
 
 
@@ -105,7 +105,7 @@ def _checksums(fields: Mapping[str, Field]) -> dict[str, str]:
 
 
 def _check_unchanged(sky: xr.Dataset) -> None:
-    for origin in {origin for name in _names(sky) for origin in origins_of(sky, name) or ()}:
+    for origin in {origin for name in over_sky(sky) for origin in origins_of(sky, name) or ()}:
         origin.check()
 
 
@@ -136,9 +136,6 @@ def _check_products(sky: xr.Dataset, fields: dict[str, Any]) -> None:
             )
 
 
-def _names(sky: xr.Dataset) -> list[str]:
-    return [str(name) for name, values in sky.items() if set(values.dims) == set(DIMS)]
-
-
 def _arrays(sky: xr.Dataset) -> dict[str, da.Array]:
-    return {name: da.asarray(sky[name].transpose(*DIMS).data) for name in _names(sky)}
+    planes = {name: at for name, at in over_sky(sky).items() if at.ndim == 2}
+    return {n: da.asarray(at.data if at.dims == DIMS else at.T.data) for n, at in planes.items()}

@@ -8,7 +8,7 @@ import xarray as xr
 
 from daskscreen.errors import InputError, log, refuse_if
 from daskscreen.io.hdus import equatorial_frame
-from daskscreen.io.layout import DIMS, grid_of
+from daskscreen.io.layout import DIMS, grid_of, over_sky
 from daskscreen.io.maps.frames import frame_named
 from daskscreen.io.maps.geometry import DEGREES, unthinned_wcs
 from daskscreen.io.maps.values import (
@@ -38,11 +38,13 @@ def conformed(sky: xr.Dataset, label: str) -> xr.Dataset:
             sky.coords[axis] = degrees
     if own := unthinned_wcs(grid_of(sky), sky.attrs.get("wcs")):
         sky.attrs = {"source_wcs": own} | sky.attrs
-    names = [str(name) for name, values in sky.items() if set(DIMS) <= set(values.dims)]
-    for attrs in (sky.attrs, *(sky[name].attrs for name in (*DIMS, *names))):
-        _check_frame(attrs, label)
-    sky.update({name: _plane(sky.variables[name], name, label) for name in names})
-    if temperatures := [name for name in names if name in TEMPERATURES]:
+    arrays = over_sky(sky)
+    for holder in (sky, *(sky.variables[name] for name in (*DIMS, *arrays))):
+        _check_frame(holder.attrs, label)
+    for name, values in arrays.items():
+        if values.dims != DIMS or PACKING & set(values.attrs):
+            sky[name] = _plane(values, name, label)
+    if temperatures := [name for name in arrays if name in TEMPERATURES]:
         _to_microkelvin(sky, temperatures, label)
     return sky
 
