@@ -43,12 +43,13 @@ class _Store(ZarrStore):
     """Reads small arrays from a disk at once. zarr would hand each between three threads."""
 
     def open_store_variable(self, name: str) -> xr.Variable:
-        values, array = super().open_store_variable(name), self.members[name]
+        values = super().open_store_variable(name)
+        array: Any = self.members[name]
         small = values.ndim != 2 and values.size < 2**21 and values.shape == array.chunks
         plain = array.metadata.zarr_format == 2 and not array.filters and array.order == "C"
         root, chunk = getattr(array.store, "root", None), f"{name}/{'.'.join('0' * values.ndim)}"
         if root and small and plain and values.dtype.kind == "f" and (root / chunk).is_file():
-            raw = np.fromfile(root / chunk, np.uint8)
+            raw: Any = np.fromfile(root / chunk, np.uint8)
             raw = bytearray(array.compressors[0].decode(raw)) if array.compressors else raw
             values.data = np.frombuffer(raw, array.dtype).reshape(array.shape)
         return values
@@ -86,7 +87,7 @@ def _opened(source: PathLike, foreign: bool) -> tuple[xr.Dataset, ZarrStore]:
             dataset = xr.open_dataset(store, engine="store")
     except StoreError:
         raise
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError, zlib.error) as error:
         if is_bucket(source):
             Url(source).check_bucket()
         _check_unreadable_version(source)
@@ -117,7 +118,8 @@ def open_store(source: PathLike) -> xr.Dataset:
     group, fields, origins = store.zarr_group, {}, {}
     index_name = INDEX if group.metadata.zarr_format == 2 else "zarr.json"
     index = Origin.of(f"{address}/{index_name}") if _is_web(address) else None
-    copies = {} if index or THINNED not in store.members else dict(store.members[THINNED].arrays())
+    thin = store.members.get(THINNED)
+    copies: Any = dict(thin.arrays()) if isinstance(thin, zarr.Group) and not index else {}
     for name, values in over_sky(sky).items():
         array, origin = store.members[name], index or Origin.of(f"{address}/{name}")
         key, chunks = f"{name}-{tokenize(origin.state, repr(array.metadata))}", (CHUNK, 16 * CHUNK)
@@ -191,8 +193,9 @@ def _describe(folder: Path, header: xr.Dataset, fields: Mapping[str, Any]) -> No
             stride, copy = field.thinned
             dims, state = [f"{dim}_{stride}" for dim in DIMS], last_writes(field)
             _declare(group, f"{THINNED}/{name}", copy, dims, stride=stride, made_from=state)
-    if (sums := header.variables.get("block_sums")) is not None:
-        sums.encoding = {"compressors": None, "chunks": sums.shape}  # Every stack reads them all.
+    # Unpacked, these are quicker to read, and one that is cut short cannot pass for whole.
+    for own in header.variables.values():
+        own.encoding = {"compressors": None, "chunks": own.shape if own.ndim == 3 else None}
     header.to_zarr(folder, mode="a", zarr_format=ZARR_FORMAT, consolidated=True)
 
 

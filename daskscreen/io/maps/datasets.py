@@ -39,8 +39,8 @@ def conformed(sky: xr.Dataset, label: str) -> xr.Dataset:
     if own := unthinned_wcs(grid_of(sky), sky.attrs.get("wcs")):
         sky.attrs = {"source_wcs": own} | sky.attrs
     arrays = over_sky(sky)
-    for holder in (sky, *(sky.variables[name] for name in (*DIMS, *arrays))):
-        _check_frame(holder.attrs, label)
+    for attrs in (sky.attrs, *(sky.variables[name].attrs for name in (*DIMS, *arrays))):
+        _check_frame(attrs, label)
     for name, values in arrays.items():
         if values.dims != DIMS or PACKING & set(values.attrs):
             sky[name] = _plane(values, name, label)
