@@ -205,18 +205,21 @@ def test_the_wiener_filter_weights_down_a_noisy_large_leg(tmp_path):
 def test_inverse_variance_weights_lower_the_errors_by_just_what_is_due():
     flat = RealSky(6)
     counts, depth = flat.counts(0.02, 0), np.where(flat.x < 180, 12.0, 60.0)
-    sky, errors = flat.sky(0, depth), []
-    for weighted in (False, True):
+
+    def errors(seed, weighted):
+        sky = flat.sky(seed, depth)
         options = {"ivar": flat.map(depth**-2), "ivar_weights": weighted}
         exact = flat.exact_error(sky, flat.stack_weights(counts, sky, **options), "schutt24", depth)
         result = stack(sky, flat.weighted(counts), estimator="ti", covariance="analytic", **options)
-        # The map's noise level, which is measured, is known to about 1%.
-        ratios = result["error"].values[0] / exact
-        assert ratios.mean() == pytest.approx(1, abs=0.04)
-        # The rings share one level of noise, though the outer ones reach further over the step.
-        np.testing.assert_allclose(ratios, 1, atol=0.1)
-        errors.append(exact)
-    assert (errors[1] < 0.75 * errors[0]).all()
+        return result["error"].values[0], exact
+
+    runs = np.array([[errors(seed, weighted) for seed in range(4)] for weighted in (False, True)])
+    found, exact = np.moveaxis(runs, 2, 0)
+    # One sky's noise level, which is measured, scatters by 1.3%.
+    np.testing.assert_allclose(np.mean(found / exact, axis=(1, 2)), 1, atol=0.04)
+    # The rings share one level of noise, though the outer ones reach further over the step.
+    np.testing.assert_allclose(found / exact, 1, atol=0.1)
+    assert (exact[1] < 0.75 * exact[0]).all()
 
 
 def test_simulate_paints_foregrounds_with_the_papers_fluxes(tmp_path):
