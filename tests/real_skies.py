@@ -111,6 +111,15 @@ class RealSky(FlatSky):
         weights[counts > 0] = rows["stack_weight"].compute().fillna(0)
         return weights
 
+    def mean_field(self, sky, depth):
+        """TI's mean in the first ring from white noise of this `depth`, for objects everywhere."""
+        x, u = self.ell * DISK * ARCMIN + 1e-30, self.stack_weights(np.ones(self.shape), sky)
+        large = large_filter(self.ell) * 2 * j1(x) / x
+        small = small_filter(self.ell) * self.ring_windows()[0]
+        kernel = np.fft.irfft2(large, self.shape) * np.fft.irfft2(small, self.shape)
+        product = self.filtered(depth**2, np.fft.rfft2(kernel))
+        return float(-np.sum(u * product) / np.sum(u * self.filtered(sky, large) ** 2))
+
     def exact_error(self, sky, u, filters, depth=15, noise=WHITE, a=np.asarray):
         """Each ring's error, for the sky's own T_L. The profile is then Σ w·map, with w known."""
         ell, beam = self.ell, np.maximum(self.beam, 1e-3)

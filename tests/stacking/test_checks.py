@@ -172,7 +172,7 @@ def test_the_lensing_that_a_threshold_lets_in_is_in_the_model():
 
 
 @pytest.mark.slow
-def test_a_rough_ivar_has_the_mean_field_that_is_named_and_no_weights_remove_it(everywhere):
+def test_a_rough_ivar_has_the_named_mean_field_and_no_weights_remove_it(everywhere, tmp_path):
     pattern = FLAT.gaussian((np.arange(6000) > 1000) / np.maximum(np.arange(6000), 1) ** 2, 0)
     pattern = np.asarray(FLAT.filtered(pattern, FLAT.ell < 6000))
     depth = 30 * np.exp(0.15 * pattern / pattern.std())
@@ -192,7 +192,11 @@ def test_a_rough_ivar_has_the_mean_field_that_is_named_and_no_weights_remove_it(
     assert failed(runs[0][1]) == {"weights_mean_field"}
     assert abs(found - predicted) < 3 * error < abs(predicted) / 2  # 3σ
     found, error = mean_and_error([bias(seed, ivar_weights=False)[0] for seed in range(6)])
-    assert abs(found) < 3 * error < abs(predicted) / 2  # 3σ
+    # The taper at the edges makes the noise uneven too, which leaves 1% of that mean field.
+    taper = ds.filter_map(FLAT.sky(0), tmp_path / "legs.zarr")["taper"].values
+    left = FLAT.mean_field(FLAT.sky(0), taper * depth)
+    assert abs(found - left) < 3 * error < abs(predicted) / 2  # 3σ
+    assert abs(left) < abs(predicted) / 50
 
 
 @pytest.mark.slow
