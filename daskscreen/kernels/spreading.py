@@ -19,10 +19,10 @@ NEGATIVE, UNSURE, WEIGHTED, LOOSE = 1, 2, 4, 8
 # Planes of float32 hold weights between these bounds, and speeds under the second.
 FAINTEST, HEAVIEST = 2.0**-50, 2.0**30
 
-# The slot of each of the map's tiles; by slot, the cells' flags, and T_L in units of its
-# departure from a bilinear surface; the map's ends; the grid's pixels in one of the map's; and the
-# number of planes in a slot.
-Tiles = tuple[Integers, Integers, Floats, tuple[float, float], float, int]
+# The slot of each of the map's tiles; by slot, the cells' flags, T_L in units of its departure from
+# a bilinear surface, and the maps of weights, which start one cell before the tile; the map's ends;
+# the grid's pixels in one of the map's; and the number of planes in a slot.
+Tiles = tuple[Integers, Integers, Floats, Floats, tuple[float, float], float, int]
 # y, x, the weights u or one for all, any velocities v, and any numbers to add to their planes'.
 Columns = tuple[Floats, Floats, Floats, Floats, Integers]
 
@@ -140,7 +140,7 @@ def _locate(
 
     One that is off the map, or unfit for a plane, is put in the row of tiles after the last.
     """
-    (slots, flags, _, ends, scale, _), (y, x, weight, velocity, _) = tiles, objects
+    (slots, flags, _, _, ends, scale, _), (y, x, weight, velocity, _) = tiles, objects
     across, side = np.int32(slots.shape[1]), np.int32(flags.shape[1])
     for n in range(count):
         offsets[2, n] = weight[np.uintp(start + n)] if len(weight) > 1 else weight[0]
@@ -151,8 +151,7 @@ def _locate(
         fits &= (y[i] >= -0.5) & (y[i] <= ends[0]) & (x[i] >= -0.5) & (x[i] <= ends[1])
         north, east = y[i] if fits else 0.0, x[i] if fits else 0.0
         top, left = np.int32(np.int32(north) >> TILE_BITS), np.int32(np.int32(east) >> TILE_BITS)
-        north = (north - np.int32(top << TILE_BITS)) * scale + BRIM
-        east = (east - np.int32(left << TILE_BITS)) * scale + BRIM
+        north, east = _in_tile(north) * scale + BRIM, _in_tile(east) * scale + BRIM
         row, column = np.int32(north), np.int32(east)
         offsets[0, n], offsets[1, n] = north - row - 0.5, east - column - 0.5
         places[0, n] = top * across + left if fits else slots.size - 1
@@ -173,23 +172,38 @@ def _choose_planes(
 
     Its cell is then the first pixel that its weight reaches, and is negative for the others.
     """
-    (slots, flags, t_large, _, _, in_tile), further = tiles, objects[4]
+    (slots, flags, t_large, maps, _, scale, in_tile), (y, x, _, _, further) = tiles, objects
     slot_of, flag_of, side, left_out = slots.ravel(), flags.ravel(), np.int32(flags.shape[1]), 0
+    layers = len(maps) // (len(flags) - 1)
     for n in range(count):
         slot = slot_of[np.uint32(places[0, n])]
-        at = np.uintp(slot * side * side + places[1, n])
-        places[0, n] = slot * in_tile + flag_of[at]
-        if flag_of[at] > NEGATIVE:
-            value = _bilinear(t_large, at, offsets, n) if flag_of[at] == UNSURE else 0.0
-            places[0, n] = slot * in_tile + (value < 0) if abs(value) > 1 else -1
-            others[np.uintp(left_out)] = start + n
-            left_out += abs(value) <= 1
+        flag = np.int32(flag_of[np.uintp(slot * side * side + places[1, n])])
+        places[0, n] = slot * in_tile + flag
+        if flag <= NEGATIVE:
+            continue
+        north, east = _in_tile(y[np.uintp(start + n)]), _in_tile(x[np.uintp(start + n)])
+        if flag & UNSURE and flag < LOOSE:
+            value = _bilinear(t_large, slot, north * scale + BRIM, east * scale + BRIM)
+            flag = flag ^ UNSURE | (value < 0) if abs(value) > 1 else LOOSE
+        if flag & WEIGHTED and flag < LOOSE:
+            for number in range(slot * layers, (slot + 1) * layers):
+                offsets[2, n] *= _bilinear(maps, number, north + 1 / scale, east + 1 / scale)
+            flag = flag ^ WEIGHTED if offsets[2, n] > FAINTEST else LOOSE
+        places[0, n] = slot * in_tile + flag if flag < LOOSE else -1
+        others[np.uintp(left_out)] = start + n
+        left_out += flag >= LOOSE
     for n in range(count if len(further) else 0):
         places[0, n] += further[np.uintp(start + n)] if places[0, n] >= 0 else 0
     for n in range(count):
         places[1, n] += np.int32(places[0, n] * side * side - (TAPS // 2 - 1) * (side + 1))
         places[2, n] += np.int32(places[0, n] * (side * side >> 4))
     return left_out
+
+
+@inline
+def _in_tile(pixel: float) -> float:
+    """A position along one axis, from the first pixel of its tile."""
+    return pixel - np.int32(np.int32(pixel) & -(1 << TILE_BITS))
 
 
 @inline
@@ -213,13 +227,14 @@ def _weights_down(table: Floats, offsets: Floats, down: Floats) -> None:
 
 
 @inline
-def _bilinear(values: Floats, at: int, offsets: Floats, n: int) -> float:
-    """The value at an object, in the cell that starts `at` this place of the flattened values."""
-    side, up, across = values.shape[2], offsets[0, n] + 0.5, offsets[1, n] + 0.5
-    flat, first = values.flat, np.intp(at)
-    below = flat[first] + across * (flat[first + 1] - flat[first])
-    above = flat[first + side] + across * (flat[first + side + 1] - flat[first + side])
-    return below + up * (above - below)
+def _bilinear(squares: Floats, number: int, y: float, x: float) -> float:
+    """The value at a position on squares[number]."""
+    row, column, own = np.uint32(y), np.uint32(x), np.uint32(number)
+    above, right = np.uint32(row + 1), np.uint32(column + 1)
+    up, across = y - row, x - column
+    low = (1 - across) * squares[own, row, column] + across * squares[own, row, right]
+    high = (1 - across) * squares[own, above, column] + across * squares[own, above, right]
+    return (1 - up) * low + up * high
 
 
 @kernel

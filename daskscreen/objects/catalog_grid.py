@@ -21,7 +21,7 @@ from daskscreen.io.layout import CHUNK
 from daskscreen.io.outputs import write_whole
 from daskscreen.kernels.interpolation import spread
 from daskscreen.objects.apertures import Pixels
-from daskscreen.objects.overview import Draw
+from daskscreen.objects.overview import NO_DRAW, Draw
 from daskscreen.objects.spreading import TileWeights
 from daskscreen.objects.tiles import Objects, Status, Tile, distinct, reading_order, scramble
 from daskscreen.physics.grid import Grid
@@ -69,7 +69,7 @@ class CatalogGrid:
     folder: Scratch
     pieces: Sequence[Piece] = ()
     counts: Array = field(default_factory=lambda: np.zeros(len(Status), np.int64))
-    draw: Draw = field(default_factory=lambda: Draw.merged([]))
+    draw: Draw = NO_DRAW
     unit: float = 1.0
     change: Callable[[Content], Content] | None = None
 

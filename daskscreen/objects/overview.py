@@ -41,13 +41,17 @@ class Draw(NamedTuple):
         return cls(y.copy(), x.copy(), status.copy(), scramble(y, x) / 2**64 / step)
 
     @classmethod
-    def merged(cls, parts: Sequence["Draw"]) -> Self:
-        nothing = np.zeros(0), np.zeros(0), np.zeros(0, np.uint8), np.zeros(0)
-        joined = cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+    def merged(cls, parts: Sequence["Draw"]) -> "Draw":
+        if not (parts := [part for part in parts if len(part.y)]):
+            return NO_DRAW
+        joined = cls(*map(np.concatenate, zip(*parts, strict=True)))
         if len(joined.rank) <= SHOWN:
             return joined
         kept = np.argpartition(joined.rank, SHOWN)[:SHOWN]
         return cls(*(column[kept] for column in joined))
+
+
+NO_DRAW = Draw(np.zeros(0), np.zeros(0), np.zeros(0, np.uint8), np.zeros(0))
 
 
 def overview(

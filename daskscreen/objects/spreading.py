@@ -4,6 +4,7 @@ On a field that ends well below the grid's Nyquist, Σ weights·field is the sum
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, Self
@@ -176,22 +177,18 @@ class Cells(NamedTuple):
             digests.append(key_of(t_large))
         return cls(pixels, flags, maps, math.prod(greatest), has_ivar, t_large, digests)
 
-    def at(self, objects: Objects, band: float) -> tuple[Array, Array]:
-        """Each object's flags, with its own sign of T_L, and the map's factor in its weight.
-
-        T_L ends at this share of the grid's Nyquist.
-        """
-        rows, columns = self.pixels
+    def is_negative(self, objects: Objects, band: float) -> Array:
+        """Whether each object's T_L, which ends at this share of the grid's Nyquist, is below 0."""
+        if self.t_large is None:
+            return np.zeros(len(objects.y), bool)
+        (rows, columns), rule = self.pixels, fit_interpolation(band)
         y, x = (objects.y - rows.start) / rows.step, (objects.x - columns.start) / rows.step
-        flags = self.flags.take(y.astype(int) * len(columns) + x.astype(int))
-        if (unsure := np.flatnonzero(flags & UNSURE)).size:
-            rule = fit_interpolation(band)
-            t_large = values_at(rule.table, rule.taps, y[unsure], x[unsure], self.t_large)
-            flags[unsure] |= t_large < 0
-        factor, weighted = np.ones(len(y)), np.flatnonzero(flags & WEIGHTED)
-        maps = [[(values, (rows[BRIM - 1], columns[BRIM - 1]))] for values in self.maps]
-        factor[weighted] = bilinear_product(maps, objects.y[weighted], objects.x[weighted])
-        return flags, factor
+        return values_at(rule.table, rule.taps, y, x, self.t_large) < 0
+
+    def has_weight(self, objects: Objects) -> Array:
+        """Whether the map gives each object any weight."""
+        corner = self.pixels[0][BRIM - 1], self.pixels[1][BRIM - 1]
+        return bilinear_product([[(values, corner)] for values in self.maps], *objects[:2]) > 0
 
 
 class Spreader:
@@ -224,11 +221,17 @@ class Spreader:
         # One more slot, all LOOSE, serves the other tiles, and a row of them beyond the map.
         self._flags = np.full((len(cells) + 1, side, side), LOOSE, np.uint8)
         self._t_large = np.empty(self._flags.shape, np.float32)
+        layers, width = max(len(own.maps) for own in cells.values()), CHUNK + self._stride + 1
+        self._maps = np.empty((len(cells), layers, width, width), np.float32)
         down, across = tile_counts(apertures.grid)
         self._slots = np.full((down + 1, across), len(cells), np.int32)
         for slot, (tile, own) in enumerate(cells.items()):
             self._slots[tile], (height, width) = slot, own.flags.shape
             self._flags[slot, :height, :width] = own.flags
+            for layer, values in (
+                itertools.zip_longest(self._maps[slot], own.maps) if own.maps else ()
+            ):
+                layer[tuple(map(slice, own.maps[0].shape))] = 1 if values is None else values
             if own.t_large is not None:
                 self._t_large[slot, :height, :width] = own.t_large / _sag(own.t_large)
 
@@ -263,23 +266,19 @@ class Spreader:
         return Draw.of(y, x, status, self.step)
 
     def _look_closer(self) -> None:
-        """Spread, drop or leave loose each waiting object, by its own T_L and the map's weight."""
+        """Drop each waiting object, spread it by its exact sign of T_L, or leave it loose."""
         apertures, large = self.apertures, self.apertures.measured.get("large")
         band = self._stride * large.band / apertures.grid.nyquist if large else 0
         tiles = by_tile(apertures.grid, Objects.joined(self._waiting)) if self._waiting else {}
-        self._waiting, no_flags = [], np.zeros_like(self._flags)
-        no_flags[-1] = LOOSE
+        self._waiting, unsigned = [], self._flags & (WEIGHTED | LOOSE)
         for tile, some in tiles.items():
-            if tile in self.cells:
-                flags, factor = self.cells[tile].at(some, band)
-                factor[flags >= LOOSE] = 0
-                weighted = some._replace(weight=some.weight * factor)
-                others = self._spread(weighted, no_flags, flags & NEGATIVE)
-                is_dropped = ~(factor[others] > 0) & (flags[others] < LOOSE)
-                status, loose = np.zeros(len(flags), np.uint8), others[~is_dropped]
-                if (dropped := others[is_dropped]).size:
-                    status[dropped] = apertures.why_unweighted(some.take(dropped))
-                self._count(some, status, loose)
+            if cells := self.cells.get(tile):
+                weighted = cells.has_weight(some)
+                dropped, some = (some.take(np.flatnonzero(own)) for own in (~weighted, weighted))
+                if len(dropped.y):
+                    self._count(dropped, apertures.why_unweighted(dropped), np.zeros(0, int))
+                loose = self._spread(some, unsigned, cells.is_negative(some, band))
+                self._count(some, np.zeros(len(some.y), np.uint8), loose)
                 some = some.take(loose)
             self.loose.append((tile, some))
 
@@ -294,7 +293,8 @@ class Spreader:
         columns = *map(read_only, (objects.y, objects.x, weight, velocity)), further
         ends = tuple(size - 0.5 for size in self.apertures.grid.shape)
         layout = ends, 1 / self._stride, len(self.labels) * self._signs
-        tiles = self._slots, flags, self._t_large, *layout
+        maps = self._maps.reshape(-1, *self._maps.shape[2:])
+        tiles = self._slots, flags, self._t_large, maps, *layout
         return spread_on_planes(fit_spreading().table, tiles, columns, self._planes, self._tallies)
 
     def _count(self, objects: Objects, status: Array, others: Array) -> None:

@@ -11,7 +11,7 @@ from daskscreen.io.fields import keeping_chunks
 from daskscreen.objects.apertures import Apertures
 from daskscreen.objects.catalog_grid import CatalogGrid, Content, checksum, labelled
 from daskscreen.objects.gridding import CROWDED, Gridding
-from daskscreen.objects.overview import Draw
+from daskscreen.objects.overview import NO_DRAW
 from daskscreen.objects.selection import Sample
 from daskscreen.objects.tiles import Objects, Tile, by_tile
 from daskscreen.physics.data_vector import DataVector
@@ -100,7 +100,7 @@ def sum_catalog(stacker: Stacker, data: CatalogGrid, *nulls: CatalogGrid) -> Cat
     task = partial(sum_part, stacker)
     work = [reduction(task, stacker.merged, some.parts()) for some in (data, *nulls)]
     own, *others = compute(work, label="Stacking")
-    parts = [replace(sums, counts=0 * sums.counts, draw=Draw.merged([])) for sums in others]
+    parts = [replace(sums, counts=0 * sums.counts, draw=NO_DRAW) for sums in others]
     return stacker.merged([own, CatalogSums(counts=data.counts, draw=data.draw), *parts])
 
 
@@ -171,7 +171,7 @@ def _stacker(
         groupings=("sky", "random") if settings.covariance == "bootstrap" else ("sky",),
         threshold=settings.threshold,
         large_variance=_large_variance(work, apertures) if uses_variance else np.nan,
-        by_sign=settings.balance or any(e.filtered and not e.is_linear for e in estimators),
+        by_sign=settings.balance or not all(estimator.is_linear for estimator in estimators),
         keep=work if keeps_objects else None,
     )
 

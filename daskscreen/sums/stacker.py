@@ -9,7 +9,7 @@ import numpy as np
 
 from daskscreen.objects.apertures import Apertures
 from daskscreen.objects.catalog_grid import CatalogGrid
-from daskscreen.objects.overview import Draw
+from daskscreen.objects.overview import NO_DRAW, Draw
 from daskscreen.objects.spreading import grid_stride
 from daskscreen.objects.tiles import Status
 from daskscreen.physics.estimators import SCALARS, Channel
@@ -46,7 +46,7 @@ class CatalogSums:
 
     nodes: Mapping[tuple[str, int], Nodes] = field(default_factory=dict)
     counts: Array = field(default_factory=lambda: np.zeros(len(Status), np.int64))
-    draw: Draw = field(default_factory=lambda: Draw.merged([]))
+    draw: Draw = NO_DRAW
     used: CatalogGrid | None = None
     checksum: int = 0
 
