@@ -380,10 +380,8 @@ CHECKS = dict(
 
 @pytest.mark.slow
 @pytest.mark.parametrize("run", RUNS, ids="-".join)
-def test_a_run_is_finite_or_refused(inputs, run, tmp_path, monkeypatch, request):
+def test_a_run_is_finite_or_refused(inputs, run, tmp_path, monkeypatch):
     command, grid, preset, case = run
-    if (command, grid, case) == ("stack", "healpix", "dense"):
-        request.applymarker(pytest.mark.xfail(reason="Gridding loses velocities.", strict=True))
     # Each case meets each grid both ways round, under one preset or another.
     reverse = (list(CASES).index(case) + (preset in ("lensing-safe", "lhqe"))) % 2 == 1
     monkeypatch.chdir(inputs(grid, reverse))
