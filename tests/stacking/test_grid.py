@@ -17,7 +17,7 @@ import daskscreen as ds
 from daskscreen.objects.gridding import Gridding
 from daskscreen.objects.spreading import Spreader
 from daskscreen.physics.spectra import experiment
-from tests.skies import ARCMIN, SMALL, geometry, positions
+from tests.skies import ARCMIN, SMALL, Harmonics, geometry, positions
 
 pytestmark = pytest.mark.filterwarnings("ignore::daskscreen.errors.InputWarning")
 SLOW = pytest.mark.slow
@@ -168,6 +168,50 @@ def test_the_grids_profiles_are_the_plain_sums_over_the_rows(dense):
     assert min(counts["near_hole"], counts["near_edge"], counts["off_map"]) > 500
 
 
+@SLOW
+@pytest.mark.parametrize("order", ["random", "by Dec"])
+@pytest.mark.parametrize("partitions", [3, 13, 60])
+def test_the_grid_does_not_depend_on_the_partitions(dense, partitions, order, tmp_path):
+    """A tile is crowded in each partition, in some of them, or only in all together."""
+    ds.filter_map(dense.sky, legs := tmp_path / "legs.zarr", mask=dense.mask)
+    rows = pd.concat([dense.objects, positions(dense.shape, dense.wcs, 250_000, -15, seed=1)])
+    rows = rows.sort_values("dec" if order == "by Dec" else "z", ignore_index=True)
+    expected = ds.stack(legs, rows, weight="w")
+    found = ds.stack(legs, dd.from_pandas(rows, partitions), weight="w", scratch=tmp_path)
+    assert (abs(found["profile"] - expected["profile"]) < 1e-3 * expected["error"]).all()
+    assert_alike(found, expected, errors=1e-3)
+    assert len(list(tmp_path.glob("catalog-*/*.npy"))) < 20, "There are two tiles."
+
+
+def test_weights_that_no_plane_can_hold_stay_exact(dense):
+    """The first bin's are 10⁶⁰ times fainter than the others, and one object is far too fast."""
+    rows = dense.objects.assign(w=np.where(dense.objects["z"] < 0.1, 1e-60, 1.0))
+    rows.loc[rows["z"].idxmax(), "velocity"] = 1e25
+    sky, results = ds.open_map(dense.sky).assign_attrs(band_limit=5950), []
+    options = {"weight": "w", "split_by": "z", "bins": [0, 0.1, 0.9, 1], "radii": [2, 4]}
+    for on_grid in (True, False):
+        with method(on_grid):
+            results.append(ds.stack(sky, rows, estimator="ksz", **options))
+    found, expected = (result["split_profile"] for result in results)
+    np.testing.assert_allclose(found[::2], expected[::2], rtol=1e-3)
+    assert np.isfinite(found).all()
+
+
+@SLOW
+def test_the_grid_goes_round_the_sky_and_keeps_off_the_pole():
+    shape, wcs = geometry(180, 0, (620, 2160), 10.0)
+    wcs.wcs.crpix = [1080.5, 620.5 - 540]
+    leg, objects = Harmonics(0, 20, [30, 100, 140]).map(shape, wcs), positions(shape, wcs, 10**5, 0)
+    options = {"large": Harmonics(0, 20, [20, 25], seed=1).map(shape, wcs), "lmax": 150}
+    options |= {"radii": [40, 80], "disk": 170, "estimator": "ti", "covariance": "analytic"}
+    results = []
+    for on_grid in (True, False):
+        with method(on_grid) as spread:
+            results.append(ds.stack(leg, objects, **options))
+        assert bool(spread) == on_grid
+    assert_alike(*results)
+
+
 @pytest.mark.parametrize("estimator", ["mean", "ksz"])
 def test_on_a_band_limited_map_the_grid_keeps_the_velocities(dense, estimator):
     sky = ds.open_map(dense.sky, mask=dense.mask).assign_attrs(band_limit=5950)
@@ -229,6 +273,14 @@ def test_a_kept_grid_never_stands_in_for_another(dense, change, tmp_path):
     assert found["profile"].equals(first["profile"]) == (change == "damage")
     xr.testing.assert_allclose(found["profile"], fresh["profile"], rtol=1e-9)
     xr.testing.assert_equal(found["n_dropped"], fresh["n_dropped"])
+
+
+@SLOW
+def test_a_grid_is_kept_in_a_bucket_too(dense, readings, s3):
+    first, again = (ds.stack(dense.sky, dense.files, scratch=str(s3)) for _ in range(2))
+    assert sum(readings) == len(dense.objects)
+    xr.testing.assert_equal(first["profile"], again["profile"])
+    assert_alike(first, ds.stack(dense.sky, dense.files), errors=1e-6)
 
 
 def test_a_catalog_from_a_users_function_is_read_every_time(dense, tmp_path):
