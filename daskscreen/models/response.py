@@ -93,7 +93,9 @@ def _map_model(sky: ObservedMap, nodes: Nodes | None) -> MapModel:
         # The leaked power acts as more CMB just above the cut, to which hardened gives no weight.
         if sky.legs.weights is None:
             band = np.abs(multipoles(settings.filters.lmax) - settings.filters.lmin - 4) < 3
-            cmb = cmb + band * sky.leaked_power(nodes) / integrate(band)
+            # It is the map's, and `cmb` is the sky's, before the transfer function.
+            in_map = integrate(band * settings.transfer.amplitude[: len(band)] ** 2)
+            cmb = cmb + band * divide(sky.leaked_power(nodes), in_map)
     observed = power.signal + noise * power.noise
     return MapModel(settings.assumed_beam, cmb, observed, settings.transfer.mean * power.transfer)
 

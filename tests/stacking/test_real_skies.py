@@ -64,7 +64,7 @@ def test_the_maps_history_is_in_the_model(filters):
             assert not failed(run)
     ratios, shifts = (np.reshape(values, (2, 3)).mean(axis=0) for values in (ratios, shifts))
     # A cut changes which modes T_L has, which scatters one sky by 2.5%: 3σ. The others do not.
-    assert (abs(ratios - 1) < [0.045, 0.015, 0.004]).all()
+    assert (abs(ratios - 1) < [0.045, 0.008, 0.004]).all()
     assert (shifts[1:] > [0.1, 0.015]).all()
 
 
