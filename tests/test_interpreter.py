@@ -6,8 +6,10 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
 import pytest
+from pixell import enmap
 
 import daskscreen as ds
+from tests.skies import positions
 
 
 @contextmanager
@@ -34,9 +36,10 @@ def a_rival_in_every_parse():
 
 
 def test_a_stack_survives_threads_that_parse_at_once(patch):
-    """numpy parses the header of each file of gridded objects."""
+    """numpy parses the header of each file of a catalog's grid."""
+    objects = positions(*enmap.read_map_geometry(str(patch.map)), 60_000, 0)
     options = {"covariance": "analytic", "scratch": patch.scratch}
-    calm = ds.stack(patch.map, patch.catalog, **options)
+    calm = ds.stack(patch.map, objects, **options)
     with a_rival_in_every_parse():
-        rushed = ds.stack(patch.map, patch.catalog, **options)
+        rushed = ds.stack(patch.map, objects, **options)
     assert rushed["error"].values == pytest.approx(calm["error"].values)
