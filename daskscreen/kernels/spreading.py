@@ -177,18 +177,18 @@ def _choose_planes(
     layers = len(maps) // (len(flags) - 1)
     for n in range(count):
         slot = slot_of[np.uint32(places[0, n])]
-        flag = np.int32(flag_of[np.uintp(slot * side * side + places[1, n])])
+        flag: Any = np.intp(flag_of[np.uintp(slot * side * side + places[1, n])])
         places[0, n] = slot * in_tile + flag
         if flag <= NEGATIVE:
             continue
         north, east = _in_tile(y[np.uintp(start + n)]), _in_tile(x[np.uintp(start + n)])
         if flag & UNSURE and flag < LOOSE:
             value = _bilinear(t_large, slot, north * scale + BRIM, east * scale + BRIM)
-            flag = flag ^ UNSURE | (value < 0) if abs(value) > 1 else LOOSE
+            flag = flag - UNSURE + int(value < 0) if abs(value) > 1 else LOOSE
         if flag & WEIGHTED and flag < LOOSE:
             for number in range(slot * layers, (slot + 1) * layers):
                 offsets[2, n] *= _bilinear(maps, number, north + 1 / scale, east + 1 / scale)
-            flag = flag ^ WEIGHTED if offsets[2, n] > FAINTEST else LOOSE
+            flag = flag - WEIGHTED if offsets[2, n] > FAINTEST else LOOSE
         places[0, n] = slot * in_tile + flag if flag < LOOSE else -1
         others[np.uintp(left_out)] = start + n
         left_out += flag >= LOOSE
