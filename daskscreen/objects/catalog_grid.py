@@ -82,6 +82,7 @@ class CatalogGrid:
                 pieces.append(_save_weights(folder, tile, some))
             elif len(some.y):
                 loose.append((tile, some))
+        loose.sort(key=lambda pair: reading_order(pair[0]))
         return cls(grid, folder, pieces + _save_objects(folder, loose))
 
     @classmethod
@@ -172,6 +173,8 @@ class Density:
         rule, brim = fit_interpolation(self.lmax / self.grid.nyquist), MARGIN // 2
         rows, columns = (range(n * CHUNK - brim, (n + 1) * CHUNK + brim) for n in tile)
         near = objects.take(np.flatnonzero((top - brim < objects.y) & (objects.y < bottom + brim)))
+        # Sums in float32 would otherwise show the order in which the objects were read.
+        near = near.take(np.argsort(scramble(near.y, near.x)))
         pixels = np.zeros((len(rows), len(columns)), np.float32)
         places = near.y - rows.start, near.x - columns.start
         spread(rule.table, rule.taps, *places, np.array(near.weight, float), pixels)
@@ -239,12 +242,10 @@ def _save_objects(folder: Scratch, tiles: Sequence[tuple[Tile, Objects]]) -> lis
 def _load_objects(folder: Scratch, pieces: Sequence[Piece]) -> Iterator[Objects]:
     """Pieces that follow each other in a file are read as one."""
     runs: list[Piece] = []
-    for piece in sorted(pieces, key=lambda piece: (piece.file, piece.start)):
-        if (
-            runs
-            and (last := runs[-1]).file == piece.file
-            and last.start + last.n_loose == piece.start
-        ):
+    turn = {name: n for n, name in enumerate(dict.fromkeys(piece.file for piece in pieces))}
+    for piece in sorted(pieces, key=lambda piece: (turn[piece.file], piece.start)):
+        last = runs[-1] if runs else piece._replace(file="")
+        if (last.file, last.start + last.n_loose) == (piece.file, piece.start):
             runs[-1] = last._replace(n_loose=last.n_loose + piece.n_loose)
         else:
             runs.append(piece)

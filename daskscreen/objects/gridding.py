@@ -152,7 +152,9 @@ class Gridding:
         layout, listed, counts = folder.listing()
         pieces = [Piece(tuple(tile), *others) for tile, *others in listed]
         # A power of two leaves every digit as it is, and keeps the weights' squares in range.
-        unit = 2.0 ** (math.frexp(max((piece.heaviest for piece in pieces), default=1))[1] - 1)
+        # Its steps are so wide that each Stokes component finds the same one.
+        heaviest = max((piece.heaviest for piece in pieces), default=1)
+        unit = 2.0 ** min(16 * round(math.frexp(heaviest)[1] / 16), 1008)
         grid, draw = self.selection.grid, Draw(*(folder / "draw.npy").load())
         return CatalogGrid(grid, folder, pieces, np.array(counts), draw, unit), layout
 
@@ -243,7 +245,7 @@ class Gridding:
     def _saved(self, folder: Scratch, spreader: Spreader) -> CatalogGrid:
         """All that has been added to a Spreader, in files."""
         weights = CatalogGrid.saved(self.selection.grid, folder, spreader.finish())
-        loose = CatalogGrid.saved(weights.grid, folder, sorted(spreader.loose, key=lambda p: p[0]))
+        loose = CatalogGrid.saved(weights.grid, folder, spreader.loose)
         digests = {tile: cells.digests for tile, cells in spreader.cells.items()}
         pieces = [*weights.pieces, *loose.pieces]
         pieces = [piece._replace(digests=digests.get(piece.tile, ())) for piece in pieces]

@@ -211,7 +211,7 @@ class Spreader:
         self.apertures, self.cells, self.labels = apertures, cells, np.array(labels)
         self.scale, self.step = scale, step
         self.counts, self.loose = np.zeros(len(Status), np.int64), list[tuple[Tile, Objects]]()
-        self._waiting, self._drawn = list[Objects](), list[tuple[Array, Array, Array]]()
+        self._waiting, self._drawn = list[Objects](), list[list[Array]]()
 
         first = next(iter(cells.values()))
         self._stride, self._signs = first.pixels[0].step, 1 + (first.t_large is not None)
@@ -238,7 +238,7 @@ class Spreader:
     def add(self, objects: Objects) -> None:
         """Most objects need only their cell. The others wait, to be sorted by tile."""
         others = self._spread(objects, self._flags)
-        self._count(objects, np.zeros(len(objects.y), np.uint8), others)
+        self._count(objects, others)
         self._waiting.append(objects.take(others))
         if sum(len(some.y) for some in self._waiting) > MOST_WAITING:
             self._look_closer()
@@ -276,9 +276,11 @@ class Spreader:
                 weighted = cells.has_weight(some)
                 dropped, some = (some.take(np.flatnonzero(own)) for own in (~weighted, weighted))
                 if len(dropped.y):
-                    self._count(dropped, apertures.why_unweighted(dropped), np.zeros(0, int))
+                    status = apertures.why_unweighted(dropped)
+                    self.counts += count_statuses(status)
+                    self._drawn.append([own[:: self.step] for own in (*dropped[:2], status)])
                 loose = self._spread(some, unsigned, cells.is_negative(some, band))
-                self._count(some, np.zeros(len(some.y), np.uint8), loose)
+                self._count(some, loose)
                 some = some.take(loose)
             self.loose.append((tile, some))
 
@@ -297,14 +299,12 @@ class Spreader:
         tiles = self._slots, flags, self._t_large, maps, *layout
         return spread_on_planes(fit_spreading().table, tiles, columns, self._planes, self._tallies)
 
-    def _count(self, objects: Objects, status: Array, others: Array) -> None:
-        """Count and draw objects by their status, except for some `others` whose fate is open."""
-        self.counts += count_statuses(status)
-        self.counts[Status.used] -= len(others)
-        drawn = np.ones(math.ceil(len(status) / self.step), bool)
-        drawn[others[others % self.step == 0] // self.step] = False
-        y, x, status = (column[:: self.step][drawn] for column in (objects.y, objects.x, status))
-        self._drawn.append((y, x, status))
+    def _count(self, objects: Objects, others: Array) -> None:
+        """Count and draw the objects that were spread, which are all but some `others`."""
+        self.counts[Status.used] += len(objects.y) - len(others)
+        drawn = np.arange(0, len(objects.y), self.step)
+        drawn = drawn[others.searchsorted(drawn) == others.searchsorted(drawn, "right")]
+        self._drawn.append([objects.y[drawn], objects.x[drawn], np.zeros(len(drawn), np.uint8)])
 
 
 def _inner(pixels: Pixels) -> Pixels:

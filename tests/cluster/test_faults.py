@@ -18,8 +18,8 @@ from tests.cluster.processes import PATIENCE, Cluster, addresses, wait_for
 
 pytestmark = pytest.mark.slow
 SIMULATIONS = {"covariance": "simulations", "n_sims": 12}
-# The name that dask gives to the task that sums one partition.
-SUMMING = "chunk"
+# The name that dask gives to the task that grids one partition.
+GRIDDING = "chunk"
 
 
 @contextmanager
@@ -63,7 +63,7 @@ def stack_command(processes, name, survey, cluster, *options):
     ("task", "options"),
     [
         pytest.param("synthesis", {}, id="filtering"),
-        pytest.param(SUMMING, {"covariance": "analytic"}, id="stacking"),
+        pytest.param(GRIDDING, {"covariance": "analytic"}, id="gridding"),
         pytest.param("in_memory", SIMULATIONS, id="simulations"),
     ],
 )
@@ -84,7 +84,7 @@ def test_a_worker_killed_in_a_sky_that_is_spread_over_workers_changes_nothing(
     assert_same_result(result, expected)
 
 
-@pytest.mark.parametrize("task", ["shuffle-transfer", SUMMING])
+@pytest.mark.parametrize("task", ["shuffle-transfer", GRIDDING])
 def test_a_worker_killed_in_the_shuffle_loses_no_row(cluster, long_survey, tmp_path, task):
     options = {"estimator": ("mean",)}
     with killing_a_worker(cluster, tmp_path, task):
