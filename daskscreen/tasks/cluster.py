@@ -93,17 +93,23 @@ def spare_threads(partitions: int) -> int:
     return max((dask.config.get("num_workers", None) or dask.system.CPU_COUNT) // partitions, 1)
 
 
+def task_key(task: Callable[..., Any]) -> str:
+    """A unique key whose first word names the task on the dashboard."""
+    function = getattr(task, "func", task)
+    return f"{getattr(function, '__name__', 'task').strip('_')}-{uuid4().hex}"
+
+
 def reduction(task: Callable[[Any], Any], merge: Callable[[Any], Any], items: Iterable[Any]) -> Any:
     """A task's results on some items, merged eight at a time, as one dask object."""
 
-    def step(function: Callable[..., Any], name: str, *parts: Any) -> Any:
+    def step(function: Callable[..., Any], *parts: Any) -> Any:
         # As an opaque callable, a task is neither searched for dask objects nor hashed.
-        return dask.delayed(function)(*parts, dask_key_name=f"{name}-{uuid4().hex}")
+        return dask.delayed(function)(*parts, dask_key_name=task_key(function))
 
-    level = [step(partial(task, item), getattr(task, "func", task).__name__) for item in items]
+    level = [step(partial(task, item)) for item in items]
     while len(level) != 1:
         groups = [level[start : start + 8] for start in range(0, len(level), 8)] or [[]]
-        level = [step(partial(merge), "merge", group) for group in groups]
+        level = [step(partial(merge), group) for group in groups]
     return level[0]
 
 

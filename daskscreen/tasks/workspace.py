@@ -17,7 +17,7 @@ from daskscreen.io.fields import ChunkFiles, Field, blocks, keeping_rows
 from daskscreen.io.half_sampled import held
 from daskscreen.io.layout import CHUNK
 from daskscreen.io.paths import is_url, place
-from daskscreen.tasks.cluster import compute
+from daskscreen.tasks.cluster import compute, task_key
 from daskscreen.tasks.scratch import Scratch
 
 Item = TypeVar("Item")
@@ -40,9 +40,8 @@ class _Graph:
     spent: list[Scratch] = field(default_factory=list)
 
     def add(self, task: Callable[[Any], Any], items: Iterable[Any]) -> list[tuple[str, int]]:
-        """Add a step, and return its tasks' keys, whose first word names it on the dashboard."""
-        function, token = getattr(task, "func", task), uuid.uuid4().hex
-        name = f"{getattr(function, '__name__', 'task').strip('_')}-{token}"
+        """Add a step, and return its tasks' keys."""
+        name = task_key(task)
         before, keys = [TaskRef(key) for key in self.after if key in self.tasks], []
         for number, item in enumerate(items):
             keys.append(key := (name, number))
@@ -50,7 +49,7 @@ class _Graph:
             # As a producer of data it goes to any free worker, and not to the barrier's.
             call = partial(_call, task, item)
             self.tasks[key] = Task(key, call, *before, _data_producer=bool(before))
-        barrier = f"barrier-{token}"
+        barrier = task_key(_barrier)
         self.tasks[barrier] = Task(barrier, _barrier, *(map(TaskRef, keys) if keys else before))
         self.after, self.ends = [barrier], self.ends.difference(self.after) | {barrier}
         return keys

@@ -51,7 +51,7 @@ if __name__ == "__main__":
         run_each_kind()
     if LEVEL == "x86-64-v4":
         below = os.environ | {"NUMBA_CPU_NAME": "x86-64-v3"}
-        subprocess.run([sys.executable, __file__], env=below, check=True)
+        subprocess.run([sys.executable, "-P", __file__], env=below, check=True)
     # numba reads only a cache in which it may write, and a pod may run as any user.
     cache = Path(os.environ["NUMBA_CACHE_DIR"])
     for path in (cache, *cache.rglob("*")):

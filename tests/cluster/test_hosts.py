@@ -277,7 +277,7 @@ def test_after_a_killed_client_nothing_unfinished_opens_and_the_rerun_resumes(
 
 def watched(work, scratch, limit):
     """On the client: a result, the most skies with a task running, and the most bytes of skies."""
-    key, sizes, over = workspace._key, [0], threading.Event()
+    key, sizes, over = workspace.task_key, [0], threading.Event()
 
     def keyed_by_sky(task):
         return f"{key(task)}-{threading.current_thread().name}"
@@ -289,7 +289,7 @@ def watched(work, scratch, limit):
 
     with (
         patch.object(monte_carlo, "MOST_PIXELS_IN_TASK", 0),
-        patch.object(workspace, "_key", keyed_by_sky),
+        patch.object(workspace, "task_key", keyed_by_sky),
         dask.config.set({"daskscreen.scratch-limit": limit}),
         get_task_stream() as stream,
         ThreadPoolExecutor(1) as pool,
@@ -301,10 +301,10 @@ def watched(work, scratch, limit):
             over.set()
         watching.result()
     spans = [
-        (span["start"], span["stop"], task["key"].partition("Thread")[2])
+        (span["start"], span["stop"], str(task["key"]).partition("Thread")[2].partition("'")[0])
         for task in stream.data
         for span in task["startstops"]
-        if span["action"] == "compute" and "ThreadPool" in task["key"]
+        if span["action"] == "compute" and "ThreadPool" in str(task["key"])
     ]
     # The scheduler's corrections to the workers' clocks blur the ends of a task.
     cores = [
