@@ -33,12 +33,12 @@ from benchmarks.inputs import META, ROWS, Survey, bounds
 from benchmarks.object_store import object_store
 from benchmarks.one_case import objects, peak_gigabytes, warm
 from benchmarks.speed import bare_transforms, command
-from daskscreen.io.buckets import Url
 from daskscreen.io.catalogs.parquet import write_catalog
-from daskscreen.io.fields import ChunkFiles
-from daskscreen.io.layout import CHUNK
-from daskscreen.io.outputs import publish
 from daskscreen.sky import monte_carlo
+from daskscreen.storage.buckets import Url
+from daskscreen.storage.fields import ChunkFiles
+from daskscreen.storage.layout import CHUNK
+from daskscreen.storage.outputs import publish
 from daskscreen.tasks import side_by_side, workspace
 from daskscreen.tasks.cluster import compute, reporting
 from daskscreen.tasks.scratch import Scratch, Usage

@@ -14,7 +14,6 @@ from daskscreen.checks.stacks import check_neighbours, stack_checks
 from daskscreen.covariances import data_vectors
 from daskscreen.errors import InputError, log, warn
 from daskscreen.harmonic.band_powers import band_powers
-from daskscreen.io.results import with_joint_covariance
 from daskscreen.models.response import (
     catalog_window,
     log_large_noise,
@@ -31,6 +30,7 @@ from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.sky.map_set import MapSet
 from daskscreen.sky.sources import listed_sources
+from daskscreen.storage.results import with_joint_covariance
 from daskscreen.sums.catalog_pass import CatalogPass, data_vector, packed_total, total_nodes
 from daskscreen.sums.image import stacked_images
 from daskscreen.tasks.cluster import one_blas_thread

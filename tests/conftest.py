@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 import daskscreen as ds
 from benchmarks.object_store import object_store
 from daskscreen.cli.app import app
-from daskscreen.io.buckets import Url
+from daskscreen.storage.buckets import Url
 from tests.skies import turned_round
 
 settings.register_profile(

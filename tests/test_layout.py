@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "daskscreen"
-MIDDLE = {"settings", "io", "kernels", "physics", "errors"}
+MIDDLE = {"settings", "io", "storage", "kernels", "physics", "errors"}
 GROUND = {"objects", "sky", "tasks", *MIDDLE}
 STACKING = {"checks", "harmonic", "models", "covariances", "sums", *GROUND}
 BELOW = {
@@ -21,20 +21,14 @@ BELOW = {
     "mocks": GROUND,
     "objects": {"sky", "tasks", *MIDDLE},
     "sky": {"tasks", *MIDDLE},
-    "tasks": {"io", "physics.units", "errors"},
+    "tasks": {"io", "storage", "physics.units", "errors"},
     "settings": {"physics"},
     "plot": {"display.parts", "display.tables", "physics", "errors"},
-    "io": {
-        "kernels",
-        "physics.estimators",
-        "physics.grid",
-        "physics.units",
-        "physics.filters",
-        "errors",
-    },
+    "io": {"storage", "kernels", "physics.grid", "physics.units", "physics.filters", "errors"},
+    "storage": {"kernels", "physics.estimators", "physics.grid", "physics.units", "errors"},
     "kernels": set(),
     "physics": {"errors"},
-    "options": {"errors", "io.buckets", "io.paths"},
+    "options": {"errors", "storage.buckets", "storage.locations"},
 }
 LIBRARIES = {
     "physics": {"numpy", "scipy", "ducc0", "astropy"},

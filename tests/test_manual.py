@@ -16,8 +16,8 @@ from pixell import enmap
 
 import daskscreen as ds
 from benchmarks import analyses, released_files
-from daskscreen.io.results import write_result
 from daskscreen.physics.estimators import ESTIMATORS
+from daskscreen.storage.results import write_result
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

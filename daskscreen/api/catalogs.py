@@ -11,11 +11,11 @@ from daskscreen.api.maps import input_paths
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import refuse_if
 from daskscreen.io.catalogs import read_catalog, write_catalog
-from daskscreen.io.outputs import check_store, new_store
-from daskscreen.io.paths import PathLike
 from daskscreen.options import takes
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.physics.units import Array
+from daskscreen.storage.locations import PathLike
+from daskscreen.storage.outputs import check_store, new_store
 from daskscreen.tasks import Scratch, active_client, check_workers, compute
 
 # Nested order is the same at every resolution. Fine pixels let even a small patch be cut evenly.

@@ -5,10 +5,10 @@ import xarray as xr
 from daskscreen.api import simulate, stack
 from daskscreen.api.reports import check_outputs, write_outputs
 from daskscreen.display.notebook import with_progress
-from daskscreen.io.outputs import check_folder
-from daskscreen.io.paths import PathLike
 from daskscreen.physics.halos import TAU_PEAK
 from daskscreen.physics.spectra import experiment
+from daskscreen.storage.locations import PathLike
+from daskscreen.storage.outputs import check_folder
 
 EXAGGERATION = 100
 DENSITY = 0.1

@@ -18,10 +18,6 @@ from daskscreen.checks.stacks import check_neighbours
 from daskscreen.display.notebook import with_progress
 from daskscreen.display.parts import NO_LENSING, without_idle_filters
 from daskscreen.errors import InputError, refuse_if, warn
-from daskscreen.io.outputs import check_folder
-from daskscreen.io.paths import PathLike
-from daskscreen.io.results import fit_table, portable
-from daskscreen.io.stores import STAMP
 from daskscreen.models.fits import FitModel, StoredSample, fit_result
 from daskscreen.options import commands, flag, takes
 from daskscreen.options.fitting import ModelOptions, ParameterOptions
@@ -29,6 +25,10 @@ from daskscreen.options.measurement import FitOptions, PlotOptions
 from daskscreen.physics.halos import KAPPA_SIGMA
 from daskscreen.physics.radial import Profile, check_radii
 from daskscreen.physics.units import FWHM_PER_SIGMA, quantity_of
+from daskscreen.storage.locations import PathLike
+from daskscreen.storage.outputs import check_folder
+from daskscreen.storage.results import fit_table, portable
+from daskscreen.storage.stores import STAMP
 
 # What a fit repeats of the stack's attributes.
 INHERITED = ("map", "catalog", "filters", "covariance", "split_by", "bins", "map_unit")

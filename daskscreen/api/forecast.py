@@ -13,8 +13,6 @@ from daskscreen.api.reports import figure_files, write_entries
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, log, refuse_if
 from daskscreen.io.curves import read_beam, read_curve, read_spectrum
-from daskscreen.io.outputs import check_folder
-from daskscreen.io.paths import PathLike
 from daskscreen.options import Source, commands, describe, flag, takes
 from daskscreen.options.measurement import PlotOptions
 from daskscreen.options.theory import ForecastOptions, SignalOptions, SurveyOptions
@@ -27,6 +25,8 @@ from daskscreen.physics.quadratic import HARDENINGS, MapWeights, QuadraticEstima
 from daskscreen.physics.response import MapModel, StackModel
 from daskscreen.physics.spectra import EXPERIMENTS, SAMPLES, cmb
 from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.storage.locations import PathLike
+from daskscreen.storage.outputs import check_folder
 
 OUTPUTS = ("forecast.csv", "biases.csv")
 KEYS = ["experiment", "sample", "estimator", "lmax", "clustering"]

@@ -8,8 +8,6 @@ from daskscreen.api.maps import open_map
 from daskscreen.api.simulate import simulate
 from daskscreen.api.stack import stack
 from daskscreen.errors import InputError
-from daskscreen.io.layout import grid_of
-from daskscreen.io.paths import PathLike
 from daskscreen.options.theory import ForecastOptions, SurveyOptions
 from daskscreen.physics.filters import CUTS
 from daskscreen.physics.margins import Margins
@@ -17,6 +15,8 @@ from daskscreen.physics.response import StackModel
 from daskscreen.physics.statistics import SPARE_SAMPLES, Modes
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.footprint import trace_footprint
+from daskscreen.storage.layout import grid_of
+from daskscreen.storage.locations import PathLike
 from daskscreen.tasks import Workspace, open_scratch
 
 

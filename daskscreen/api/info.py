@@ -26,14 +26,14 @@ from daskscreen.display.notebook import Info, with_progress
 from daskscreen.display.parts import selections
 from daskscreen.errors import InputError, StoreError
 from daskscreen.io.catalogs import read_catalog
-from daskscreen.io.layout import DIMS, grid_of
 from daskscreen.io.maps.sources import split_choices
-from daskscreen.io.paths import PathLike, is_url
-from daskscreen.io.results import without_lazy
-from daskscreen.io.stores import is_store, open_zarr
 from daskscreen.options import commands, takes
 from daskscreen.options.inputs import CatalogOptions, MapOptions
 from daskscreen.physics.units import ARCMIN, quantity_of
+from daskscreen.storage.layout import DIMS, grid_of
+from daskscreen.storage.locations import PathLike, is_url
+from daskscreen.storage.results import without_lazy
+from daskscreen.storage.stores import is_store, open_zarr
 from daskscreen.tasks import compute
 
 FITS_SUFFIXES = {".fits", ".fit", ".fts", ".fz"}

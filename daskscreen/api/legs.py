@@ -14,10 +14,6 @@ from daskscreen.api.profiles import profile_from
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, NoBeamError, check_limit, log, refuse_if
 from daskscreen.io.curves import read_spectrum
-from daskscreen.io.layout import grid_of
-from daskscreen.io.outputs import new_store
-from daskscreen.io.paths import PathLike
-from daskscreen.io.stores import is_store, open_store
 from daskscreen.options import Source, commands, describe, each, flag, takes
 from daskscreen.options.inputs import MapOptions
 from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
@@ -31,6 +27,10 @@ from daskscreen.settings import ApertureSettings, LegSettings
 from daskscreen.sky.map_set import MapSet, write_legs_store
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.user_maps import UserLegs, same_grid
+from daskscreen.storage.layout import grid_of
+from daskscreen.storage.locations import PathLike
+from daskscreen.storage.outputs import new_store
+from daskscreen.storage.stores import is_store, open_store
 from daskscreen.tasks import Scratch, check_workers, open_scratch
 
 # The options that say how any map's file is read, and not what one map holds.

@@ -14,12 +14,10 @@ import xarray as xr
 
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import LIMITS, InputError, log, refuse_if, warn
-from daskscreen.io.buckets import file_system, is_bucket
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.catalogs.counts import HEALPIX_SIDE
 from daskscreen.io.curves import read_beam, read_curve
 from daskscreen.io.files import split_choice
-from daskscreen.io.layout import DIMS, grid_of
 from daskscreen.io.maps import read_exclusion, read_ivar, read_map, read_mask
 from daskscreen.io.maps.chunks import outside_holes
 from daskscreen.io.maps.datasets import conformed
@@ -27,15 +25,17 @@ from daskscreen.io.maps.frames import Frames, rows_for
 from daskscreen.io.maps.geometry import pixel_side
 from daskscreen.io.maps.sources import split_choices
 from daskscreen.io.maps.values import parse_unit
-from daskscreen.io.outputs import new_store
-from daskscreen.io.paths import Origin, PathLike
-from daskscreen.io.stores import is_store, open_store
 from daskscreen.options import Source, describe, each, flag, takes
 from daskscreen.options.inputs import MapOptions
 from daskscreen.physics.filters import TransferFunction, pixel_window
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import unit_attrs
 from daskscreen.sky.stored import Origins, origins_of, write_map
+from daskscreen.storage.buckets import file_system, is_bucket
+from daskscreen.storage.layout import DIMS, grid_of
+from daskscreen.storage.locations import Origin, PathLike
+from daskscreen.storage.outputs import new_store
+from daskscreen.storage.stores import is_store, open_store
 from daskscreen.tasks import Scratch, check_workers
 from daskscreen.tasks.cluster import compute
 

@@ -11,9 +11,9 @@ from daskscreen.api.maps import open_map
 from daskscreen.api.reports import open_result
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, refuse_if
-from daskscreen.io.layout import DIMS, grid_of, wcs_header
 from daskscreen.options import Names, each
 from daskscreen.physics.grid import Grid
+from daskscreen.storage.layout import DIMS, grid_of, wcs_header
 
 OFFSETS = ("north", "east")
 

@@ -15,14 +15,14 @@ from daskscreen.api.maps import catalog_name, input_paths
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, warn
 from daskscreen.io.catalogs import read_catalog, write_catalog
-from daskscreen.io.outputs import check_store, new_store
-from daskscreen.io.paths import PathLike
 from daskscreen.kernels.spreading import put_rows
 from daskscreen.objects.apertures import Apertures, FieldApertures, field_apertures
 from daskscreen.objects.selection import Selection, check_overlap
 from daskscreen.objects.tiles import Objects, Status, reduce_patches
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.inputs import CatalogOptions
+from daskscreen.storage.locations import PathLike
+from daskscreen.storage.outputs import check_store, new_store
 from daskscreen.tasks import Scratch, check_workers, compute, open_scratch, spare_threads
 
 STATUS = pd.CategoricalDtype([status.name for status in Status if status != Status.clipped])

@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 from daskscreen.api.reports import open_result
 from daskscreen.display.parts import selections
 from daskscreen.errors import InputError, refuse_if
-from daskscreen.io.stores import open_zarr
 from daskscreen.options import Names, each
 from daskscreen.plot import stack
 from daskscreen.plot.fit import draw_fit
@@ -22,6 +21,7 @@ from daskscreen.plot.forecast import COLUMNS, draw_forecast
 from daskscreen.plot.layout import given_axes, joined, literal
 from daskscreen.plot.pictures import draw_pictures
 from daskscreen.plot.points import draw_points, overlaid
+from daskscreen.storage.stores import open_zarr
 
 # The settings by which several results are told apart, if one of them does so.
 _TELLING = ("filters", "where", "weight", "catalog", "map", "covariance", "model")

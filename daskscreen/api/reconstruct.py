@@ -26,11 +26,6 @@ from daskscreen.errors import InputError, check_limit, log
 from daskscreen.harmonic.tau_map import CrossSpectrum, Reconstruction, null_skies
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.curves import read_spectrum
-from daskscreen.io.fields import Formula
-from daskscreen.io.layout import grid_of, map_dataset
-from daskscreen.io.outputs import check_folder, check_store, draft_beside, new_entries, new_store
-from daskscreen.io.paths import PathLike, Place
-from daskscreen.io.stores import finish_store, open_store
 from daskscreen.objects.selection import Selection, check_overlap, count_pixel
 from daskscreen.options import Source, commands, describe, flag, takes
 from daskscreen.options.inputs import CatalogOptions, MapOptions
@@ -45,6 +40,17 @@ from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.settings import LegSettings
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.sources import listed_sources, without_sources
+from daskscreen.storage.fields import Formula
+from daskscreen.storage.layout import grid_of, map_dataset
+from daskscreen.storage.locations import PathLike, Place
+from daskscreen.storage.outputs import (
+    check_folder,
+    check_store,
+    draft_beside,
+    new_entries,
+    new_store,
+)
+from daskscreen.storage.stores import finish_store, open_store
 from daskscreen.tasks import Scratch, Workspace, check_workers, open_scratch
 
 FAINTEST_BEAM = 1e-6

@@ -15,13 +15,13 @@ import xarray as xr
 from daskscreen import __version__
 from daskscreen.errors import warn, without_secrets
 from daskscreen.io.objects import identity
-from daskscreen.io.results import LENSING_CAUTION, portable
-from daskscreen.io.stores import STAMP
 from daskscreen.options import Options, Source, commands, describe, each
 from daskscreen.options.config import Arguments, Config, as_toml, key_of, located, summary
 from daskscreen.physics.filters import CUTS
 from daskscreen.physics.units import quantity_of
 from daskscreen.settings import StackSettings
+from daskscreen.storage.results import LENSING_CAUTION, portable
+from daskscreen.storage.stores import STAMP
 
 # An option that acts only if another has some value. Elsewhere it would repeat a warning.
 _NEEDS = {

@@ -8,13 +8,13 @@ from typing import Any
 import xarray as xr
 
 from daskscreen.errors import InputError, warn
-from daskscreen.io import results
-from daskscreen.io.buckets import Url, file_system, is_bucket
-from daskscreen.io.outputs import check_folder, free_names, new_entries
-from daskscreen.io.paths import PathLike, absolute, is_url, place, reaching
-from daskscreen.io.stores import INDEX, open_zarr
 from daskscreen.options.config import RUN_FILE
 from daskscreen.options.measurement import PLOT_FORMATS
+from daskscreen.storage import results
+from daskscreen.storage.buckets import Url, file_system, is_bucket
+from daskscreen.storage.locations import PathLike, absolute, is_url, place, reaching
+from daskscreen.storage.outputs import check_folder, free_names, new_entries
+from daskscreen.storage.stores import INDEX, open_zarr
 
 FIGURES = ("profile", "correlation", "split", "null", "image", "bands", "compare", "sky")
 OUTPUTS = (

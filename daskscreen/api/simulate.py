@@ -18,10 +18,7 @@ from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, refuse_if
 from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.io.curves import read_beam, read_spectrum
-from daskscreen.io.fields import Field, Formula
 from daskscreen.io.maps import write_fits
-from daskscreen.io.outputs import FORMAT_VERSION, bring, free_names, new_entries
-from daskscreen.io.paths import PathLike, place
 from daskscreen.mocks.catalog import mock_catalog
 from daskscreen.mocks.sky import ksz_map, mock_map
 from daskscreen.mocks.survey import Depth, Spots, atmosphere_spectrum, fourier_cut, mock_noise
@@ -36,6 +33,9 @@ from daskscreen.physics.harmonics import divide
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.fields import Field, Formula
+from daskscreen.storage.locations import PathLike, place
+from daskscreen.storage.outputs import FORMAT_VERSION, bring, free_names, new_entries
 from daskscreen.tasks import Scratch, Workspace, check_workers, compute
 
 OUTPUTS = ("map.fits", "catalog.parquet", "spectrum.txt", "truth.json")

@@ -8,7 +8,6 @@ from daskscreen.api.legs import aperture_settings, open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
 from daskscreen.display.notebook import with_progress
 from daskscreen.io.catalogs import read_catalog
-from daskscreen.io.paths import PathLike
 from daskscreen.objects.apertures import Apertures
 from daskscreen.objects.gridding import Gridding
 from daskscreen.objects.overview import overview
@@ -17,6 +16,7 @@ from daskscreen.options import Source, commands, takes
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.plot.layout import given_axes
 from daskscreen.plot.sky import draw_sky
+from daskscreen.storage.locations import PathLike
 from daskscreen.sums.catalog_pass import sum_catalog
 from daskscreen.sums.stacker import Stacker
 from daskscreen.tasks import check_workers, open_scratch

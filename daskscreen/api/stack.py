@@ -18,8 +18,6 @@ from daskscreen.api.reports import check_outputs, write_outputs
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, log, refuse_if, warn
 from daskscreen.io.catalogs import read_catalog
-from daskscreen.io.layout import grid_of
-from daskscreen.io.paths import PathLike, matches
 from daskscreen.objects.gridding import is_kept
 from daskscreen.objects.overview import overview
 from daskscreen.objects.selection import (
@@ -40,6 +38,8 @@ from daskscreen.results import stack_result
 from daskscreen.settings import LegSettings, StackSettings
 from daskscreen.sky.map_set import MapSet
 from daskscreen.sky.user_maps import same_grid
+from daskscreen.storage.layout import grid_of
+from daskscreen.storage.locations import PathLike, matches
 from daskscreen.sums.catalog_pass import CatalogPass
 from daskscreen.tasks import check_workers, open_scratch
 

@@ -11,8 +11,6 @@ from scipy.special import erfcx, stdtr
 from daskscreen.checks import Check
 from daskscreen.checks.maps import check_dimming, check_end_of_power, check_sources
 from daskscreen.covariances.resampling import regions_of
-from daskscreen.io.fields import Field
-from daskscreen.io.layout import CHUNK
 from daskscreen.models.response import stack_model
 from daskscreen.objects.selection import Sample
 from daskscreen.objects.tiles import Tile
@@ -31,6 +29,8 @@ from daskscreen.settings import StackSettings
 from daskscreen.sky.map_set import MapSet
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.small_scales import NoiseLevel
+from daskscreen.storage.fields import Field
+from daskscreen.storage.layout import CHUNK
 from daskscreen.sums.catalog_pass import CatalogPass
 
 # ∫κ in arcmin² of a halo of 2e13 M☉ at z = 0.55.

@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.objects.catalog_grid import CatalogGrid
 from daskscreen.objects.selection import Sample
 from daskscreen.physics.data_vector import DataVector
@@ -24,6 +23,7 @@ from daskscreen.physics.units import Array
 from daskscreen.sky.filtering import RefilteredLegs, sum_of_products, summed, synthesised
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.transforms import Alm, FilteredSum, Sphere
+from daskscreen.storage.fields import Field, Formula, blocks
 from daskscreen.sums.catalog_pass import CatalogPass, Group, data_vector
 from daskscreen.tasks import Workspace
 

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from daskscreen.errors import log, warn
-from daskscreen.io.fields import blocks
 from daskscreen.objects.selection import Sample
 from daskscreen.physics.data_vector import DataVector
 from daskscreen.physics.nodes import Nodes, relative_scale
@@ -16,6 +15,7 @@ from daskscreen.physics.regions import MOST_REGIONS, Regions, narrowest_region
 from daskscreen.physics.statistics import procrustes_aligned
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
+from daskscreen.storage.fields import blocks
 from daskscreen.sums.catalog_pass import CatalogPass, Group, data_vector, total_nodes
 
 FEWEST_REGIONS, FEWEST_OBJECTS = 4, 20

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from daskscreen.covariances.resampling import FEWEST_REGIONS, regions_of, scatter
-from daskscreen.io.fields import Field
 from daskscreen.objects.catalog_grid import CatalogGrid, Content
 from daskscreen.objects.selection import Sample
 from daskscreen.physics.data_vector import DataVector
@@ -23,6 +22,7 @@ from daskscreen.sky.filtering import Legs
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.monte_carlo import monte_carlo
 from daskscreen.sky.user_maps import UserSkies
+from daskscreen.storage.fields import Field
 from daskscreen.sums.catalog_pass import CatalogPass, Group, data_vector, sum_part
 from daskscreen.sums.stacker import Stacker
 from daskscreen.tasks import Scratch, Workspace, key_of

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskscreen.io.fields import Field, Formula
 from daskscreen.models.response import stack_model
 from daskscreen.objects.selection import Sample
 from daskscreen.physics.apertures import Annuli
@@ -20,6 +19,7 @@ from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.filtering import product_of
 from daskscreen.sky.small_scales import Upsampled
 from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.fields import Field, Formula
 from daskscreen.sums.catalog_pass import CatalogPass
 from daskscreen.tasks import Workspace
 

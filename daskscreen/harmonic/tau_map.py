@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import InputError
-from daskscreen.io.fields import Field, Formula
 from daskscreen.objects.gridding import grid_catalog
 from daskscreen.objects.selection import Selection
 from daskscreen.physics.map_power import completed
@@ -24,6 +23,7 @@ from daskscreen.sky.inpainting import HoleSolutions, inpaint
 from daskscreen.sky.monte_carlo import SKIES_PER_TASK, monte_carlo
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.fields import Field, Formula
 from daskscreen.tasks import Scratch, Workspace, key_of
 
 # A bin is at least this many of the footprint's resolutions wide, so that bins are independent.

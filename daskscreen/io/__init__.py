@@ -1,1 +1,1 @@
-"""Users' files in; stores and results out."""
+"""The readers of users' files: maps, catalogs and small tables."""

@@ -11,10 +11,10 @@ from daskscreen.errors import InputError, check_limit, log, warn
 from daskscreen.io import arrays
 from daskscreen.io.arrays import MULTIPOLE, RADIUS, Columns, as_numbers, columns_of, read_columns
 from daskscreen.io.files import split_choice
-from daskscreen.io.paths import absolute
 from daskscreen.io.text import settings_in
 from daskscreen.physics.filters import gaussian
 from daskscreen.physics.units import Array
+from daskscreen.storage.locations import absolute
 
 _TEMPERATURE = re.compile(r"([cdb]_?(l|ell|ℓ)s?_?)?(tt|t|temperature)(\W.*|_\w*k2)?", re.I)
 _BIN_EDGE = re.compile(r"(l|ell|ℓ)_?(min|max|lo|hi|low|high)", re.I)

@@ -19,8 +19,8 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from daskscreen.errors import InputError
-from daskscreen.io.buckets import file_system, is_bucket
-from daskscreen.io.paths import PathLike, absolute, fingerprint, is_url, reaching
+from daskscreen.storage.buckets import file_system, is_bucket
+from daskscreen.storage.locations import PathLike, absolute, fingerprint, is_url, reaching
 
 _CHOICE = re.compile(r"(?P<file>.*[^/])\[(?P<name>[^\[\]]+)\]")
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from daskscreen.errors import InputError
-from daskscreen.io.fields import Box, Field, blocks
-from daskscreen.io.layout import CHUNK
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import integrate, quadrature, to_angles, to_spectrum
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.gaussian import CLUSTERING, POSITIONS, SkyModel
 from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.fields import Box, Field, blocks
+from daskscreen.storage.layout import CHUNK
 from daskscreen.tasks import Workspace
 
 

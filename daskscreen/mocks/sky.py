@@ -6,7 +6,6 @@ import dask.dataframe as dd
 import numpy as np
 
 from daskscreen.errors import warn
-from daskscreen.io.fields import Field, Formula
 from daskscreen.objects.catalog_grid import CatalogGrid
 from daskscreen.objects.gridding import grid_catalog
 from daskscreen.objects.selection import Selection
@@ -15,6 +14,7 @@ from daskscreen.physics.estimators import KSZ_PER_VELOCITY
 from daskscreen.physics.units import Array
 from daskscreen.sky.gaussian import CMB
 from daskscreen.sky.transforms import Alm, Sphere
+from daskscreen.storage.fields import Field, Formula
 from daskscreen.tasks import Workspace
 
 # The mean convergence of all the halos, up to which ∇φ·∇T is a fair account of lensing.

@@ -8,8 +8,6 @@ from typing import Any, Self
 import numpy as np
 import scipy.fft
 
-from daskscreen.io.fields import Box, Field, Formula, blocks
-from daskscreen.io.layout import CHUNK
 from daskscreen.physics.filters import share_outside_cut
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import multipoles, to_angles
@@ -18,6 +16,8 @@ from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.footprint import integrals
 from daskscreen.sky.gaussian import NOISE, POSITIONS, SkyModel
 from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.fields import Box, Field, Formula, blocks
+from daskscreen.storage.layout import CHUNK
 from daskscreen.tasks import Workspace
 
 # The atmosphere's power is flat below this multipole.

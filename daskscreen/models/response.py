@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from daskscreen.errors import log
-from daskscreen.io.fields import Field, Formula
 from daskscreen.objects.gridding import grid_catalog
 from daskscreen.objects.selection import Sample, count_pixel
 from daskscreen.physics.apertures import Annuli
@@ -27,6 +26,7 @@ from daskscreen.sky.map_set import MapSet
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.small_scales import Upsampled, block_side
 from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.fields import Field, Formula
 from daskscreen.sums.catalog_pass import CatalogPass
 from daskscreen.tasks import Workspace
 

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.sparse import block_diag
 
-from daskscreen.io.fields import Corner, Field, Formula, blocks, pieces, widened, window
 from daskscreen.kernels.exact import TERM_GROUP, sum_at_objects, sum_at_pixels
 from daskscreen.kernels.interpolation import (
     add_bilinear,
@@ -32,6 +31,7 @@ from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.settings import ApertureSettings, LegSettings
 from daskscreen.sky.footprint import BORDER
 from daskscreen.sky.map_set import MapSet
+from daskscreen.storage.fields import Corner, Field, Formula, blocks, pieces, widened, window
 
 # Above this many objects a pixel, it is quicker to sum at every pixel and interpolate.
 DENSE = 0.12

@@ -16,9 +16,6 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from daskscreen.io.fields import Box
-from daskscreen.io.layout import CHUNK
-from daskscreen.io.outputs import write_whole
 from daskscreen.kernels.interpolation import spread
 from daskscreen.objects.apertures import Pixels
 from daskscreen.objects.overview import NO_DRAW, Draw
@@ -27,6 +24,9 @@ from daskscreen.objects.tiles import Objects, Status, Tile, distinct, reading_or
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import fit_interpolation
 from daskscreen.physics.units import Array
+from daskscreen.storage.fields import Box
+from daskscreen.storage.layout import CHUNK
+from daskscreen.storage.outputs import write_whole
 from daskscreen.tasks import Scratch
 from daskscreen.tasks.cluster import thread_count
 

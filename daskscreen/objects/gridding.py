@@ -19,9 +19,6 @@ import pandas as pd
 
 from daskscreen.errors import log
 from daskscreen.io.catalogs.partitions import identity_of
-from daskscreen.io.fields import blocks, keeping_chunks
-from daskscreen.io.layout import CHUNK
-from daskscreen.io.paths import place
 from daskscreen.objects.apertures import Apertures
 from daskscreen.objects.catalog_grid import CatalogGrid, Content, Piece
 from daskscreen.objects.overview import Draw
@@ -37,6 +34,9 @@ from daskscreen.objects.tiles import (
     tile_counts,
     tile_numbers,
 )
+from daskscreen.storage.fields import blocks, keeping_chunks
+from daskscreen.storage.layout import CHUNK
+from daskscreen.storage.locations import place
 from daskscreen.tasks import Scratch, Workspace, compute, key_of, spare_threads
 from daskscreen.tasks.cluster import thread_count
 from daskscreen.tasks.scratch import CATALOG

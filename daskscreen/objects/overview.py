@@ -8,14 +8,14 @@ from typing import NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from daskscreen.io.fields import Field, blocks
-from daskscreen.io.layout import CHUNK
 from daskscreen.objects.apertures import Apertures
 from daskscreen.objects.tiles import Status, scramble
 from daskscreen.physics.units import Array, quantity_of, unit_attrs
 from daskscreen.sky.footprint import GAP, HOLE
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.sources import listed_sources
+from daskscreen.storage.fields import Field, blocks
+from daskscreen.storage.layout import CHUNK
 from daskscreen.tasks import Scratch, Workspace
 
 # The most pixels along a thumbnail's side, and the most objects that are shown.

@@ -14,11 +14,11 @@ from scipy.special import ndtri
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs import COUNT, PIXEL_SIDE
 from daskscreen.io.catalogs.expressions import Expression
-from daskscreen.io.fields import blocks
-from daskscreen.io.layout import CHUNK
 from daskscreen.objects.tiles import Objects, Status, locate, scramble, tile_counts, tile_numbers
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.storage.fields import blocks
+from daskscreen.storage.layout import CHUNK
 from daskscreen.tasks import compute
 
 # Rows of a partition that a first look takes.

@@ -11,8 +11,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from daskscreen.io.fields import Field, widened, window
-from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.interpolation import values_at
 from daskscreen.kernels.spreading import (
@@ -40,6 +38,8 @@ from daskscreen.physics.grid import Grid
 from daskscreen.physics.quadrature import THINNED_BAND, fit_interpolation, fit_spreading
 from daskscreen.physics.units import Array
 from daskscreen.sky.footprint import BORDER
+from daskscreen.storage.fields import Field, widened, window
+from daskscreen.storage.layout import CHUNK
 from daskscreen.tasks import key_of
 
 # The grid's pixels around an object that hold nearly all of its weight.

@@ -8,12 +8,12 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from daskscreen.io.fields import keeping_chunks
-from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.spreading import cell_numbers, places_by_key, put, to_pixels
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
+from daskscreen.storage.fields import keeping_chunks
+from daskscreen.storage.layout import CHUNK
 
 # Objects are sorted into cells of this side, in pixels, so that neighbours meet in the cache.
 CELL = 16

@@ -45,8 +45,8 @@ class Config:
     def read(cls, source: Any) -> Self:
         """Read a TOML file, or the one in a folder that `stack` wrote, here or in a bucket."""
         # Imported here, so that `--help` stays quick.
-        from daskscreen.io.buckets import is_bucket
-        from daskscreen.io.paths import is_url, place
+        from daskscreen.storage.buckets import is_bucket
+        from daskscreen.storage.locations import is_url, place
 
         refuse_if(
             not isinstance(source, str | os.PathLike) or (is_url(source) and not is_bucket(source)),

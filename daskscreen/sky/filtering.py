@@ -9,9 +9,6 @@ from typing import Self
 
 import numpy as np
 
-from daskscreen.io.fields import Field, Formula
-from daskscreen.io.half_sampled import HalfSampled
-from daskscreen.io.stores import SAMPLES
 from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import multipoles
@@ -22,6 +19,9 @@ from daskscreen.settings import LegSettings
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.inpainting import HoleSolutions, inpaint
 from daskscreen.sky.transforms import Alm, FilteredSum, Sphere
+from daskscreen.storage.fields import Field, Formula
+from daskscreen.storage.half_sampled import HalfSampled
+from daskscreen.storage.stores import SAMPLES
 from daskscreen.tasks import Workspace
 
 

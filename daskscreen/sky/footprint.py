@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 
 from daskscreen.errors import InputError
-from daskscreen.io.fields import Box, Field, Formula, blocks, widened, window
-from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.holes import distance_to
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.margins import Margins
 from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.storage.fields import Box, Field, Formula, blocks, widened, window
+from daskscreen.storage.layout import CHUNK
 from daskscreen.tasks import Workspace
 
 # The bits of `zone`: a pixel is in a hole, in a gap too large to inpaint, or in a gap's border.

@@ -7,12 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from daskscreen.io.fields import Box, Computed, Field
 from daskscreen.physics.filters import TransferFunction
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 from daskscreen.sky.small_scales import NoiseLevel
 from daskscreen.sky.transforms import Sphere, Synthesis
+from daskscreen.storage.fields import Box, Computed, Field
 from daskscreen.tasks import Workspace
 
 # The random streams of one seed. numpy pads a seed with zeros, so (seed, 0) is no new stream.

@@ -7,8 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from daskscreen.io.fields import Box, Computed, Field, widened, window
-from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.holes import summed_covariance
 from daskscreen.physics.inpainting import conditional_mean, pixel_covariance, surrounding_cells
 from daskscreen.physics.spectra import experiment
@@ -16,6 +14,8 @@ from daskscreen.physics.statistics import smoothed_spectrum
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.footprint import GAP, HOLE, Footprint, hole_halo, integrals
 from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.fields import Box, Computed, Field, widened, window
+from daskscreen.storage.layout import CHUNK
 from daskscreen.tasks import Workspace
 
 # The height of the strip whose spectrum inpaints a large map, in bands of rows.

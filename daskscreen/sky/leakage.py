@@ -10,12 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from daskscreen.io.fields import window
 from daskscreen.physics.grid import unit_vectors
 from daskscreen.physics.harmonics import multipoles, to_angles
 from daskscreen.physics.units import Array
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.small_scales import SmallScales
+from daskscreen.storage.fields import window
 from daskscreen.tasks import Workspace
 
 # A footprint is divided into a number of cells between about these.

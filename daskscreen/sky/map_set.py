@@ -14,10 +14,6 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import refuse_if
-from daskscreen.io.fields import ChunkFiles, Field, Thinned
-from daskscreen.io.half_sampled import HalfSampled
-from daskscreen.io.layout import map_dataset
-from daskscreen.io.stores import THINNED, open_fields, open_zarr
 from daskscreen.physics.estimators import sampled
 from daskscreen.physics.filters import fine_window
 from daskscreen.physics.quadratic import MapWeights
@@ -31,6 +27,10 @@ from daskscreen.sky.inpainting import inpaint, inpainted_by_own_spectrum, is_lar
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.sources import listed_sources, without_sources
 from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.fields import ChunkFiles, Field, Thinned
+from daskscreen.storage.half_sampled import HalfSampled
+from daskscreen.storage.layout import map_dataset
+from daskscreen.storage.stores import THINNED, open_fields, open_zarr
 from daskscreen.tasks import Scratch, Workspace, key_of
 
 Fields = dict[str, Field]

@@ -9,10 +9,10 @@ from time import monotonic
 from typing import Any
 
 from daskscreen.errors import log
-from daskscreen.io.fields import blocks
-from daskscreen.io.layout import CHUNK
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
+from daskscreen.storage.fields import blocks
+from daskscreen.storage.layout import CHUNK
 from daskscreen.tasks import Scratch, Workspace
 from daskscreen.tasks.cluster import progress_bar, reporting, thread_count
 from daskscreen.tasks.side_by_side import side_by_side

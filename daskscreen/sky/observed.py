@@ -11,8 +11,6 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import log, warn
-from daskscreen.io.fields import ChunkFiles, Field
-from daskscreen.io.stores import last_writes
 from daskscreen.physics.filters import fine_window
 from daskscreen.physics.harmonics import divide, integrate, multipoles
 from daskscreen.physics.map_power import MapPower, completed, departures
@@ -26,6 +24,8 @@ from daskscreen.sky.inpainting import measure_spectrum
 from daskscreen.sky.leakage import leaked_by_block
 from daskscreen.sky.small_scales import NoiseLevel, SmallScales, high_passed
 from daskscreen.sky.stored import masked, stored_fields
+from daskscreen.storage.fields import ChunkFiles, Field
+from daskscreen.storage.stores import last_writes
 from daskscreen.tasks import Scratch, Workspace
 
 

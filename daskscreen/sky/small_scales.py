@@ -10,8 +10,6 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from daskscreen.io.fields import Box, Field, Formula, blocks, window
-from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.sums import block_statistics
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import divide, integrate
@@ -22,6 +20,8 @@ from daskscreen.sky.filtering import synthesised
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.inpainting import roughly_inpainted
 from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.fields import Box, Field, Formula, blocks, window
+from daskscreen.storage.layout import CHUNK
 from daskscreen.tasks import Workspace
 
 # A block's side in radians, times the highest multipole: 8′ for ℓ = 5950.

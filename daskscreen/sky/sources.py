@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import log
-from daskscreen.io.layout import DIMS, grid_of
 from daskscreen.io.maps.chunks import outside_holes
-from daskscreen.io.stores import open_fields, open_zarr
 from daskscreen.physics.filters import Filters, fine_window
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.footprint import trace_footprint
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.small_scales import SmallScales, high_passed
 from daskscreen.sky.stored import masked, write_map
+from daskscreen.storage.layout import DIMS, grid_of
+from daskscreen.storage.stores import open_fields, open_zarr
 from daskscreen.tasks import Scratch, Workspace, key_of
 
 # Each search finds what the brighter sources of the one before hid.

@@ -12,12 +12,12 @@ import dask.array as da
 import xarray as xr
 
 from daskscreen.errors import refuse_if
-from daskscreen.io.buckets import is_bucket
-from daskscreen.io.fields import Field, Masked
-from daskscreen.io.layout import CHUNK, DIMS, dtype_of, grid_of, map_dataset, over_sky
 from daskscreen.io.maps.chunks import in_step
-from daskscreen.io.paths import Origin, is_url
-from daskscreen.io.stores import LEGS, PRODUCT, last_writes, lazy_checksums, open_fields
+from daskscreen.storage.buckets import is_bucket
+from daskscreen.storage.fields import Field, Masked
+from daskscreen.storage.layout import CHUNK, DIMS, dtype_of, grid_of, map_dataset, over_sky
+from daskscreen.storage.locations import Origin, is_url
+from daskscreen.storage.stores import LEGS, PRODUCT, last_writes, lazy_checksums, open_fields
 from daskscreen.tasks import Scratch, Workspace, active_client, compute, key_of
 
 Origins = tuple[Origin, ...]

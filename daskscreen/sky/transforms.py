@@ -16,13 +16,13 @@ import scipy.fft
 import scipy.sparse
 import scipy.special
 
-from daskscreen.io.fields import Box, Computed, Field, blocks, overlaps, read_by_rows
-from daskscreen.io.half_sampled import can_half_sample, sample_grid
-from daskscreen.io.layout import CHUNK
 from daskscreen.kernels.interpolation import combine_rows
 from daskscreen.kernels.lanes import LANES
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
+from daskscreen.storage.fields import Box, Computed, Field, blocks, overlaps, read_by_rows
+from daskscreen.storage.half_sampled import can_half_sample, sample_grid
+from daskscreen.storage.layout import CHUNK
 from daskscreen.tasks import Workspace
 
 # Copies of a patch are a fifth of its width apart, and this many degrees more.

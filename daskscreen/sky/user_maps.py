@@ -12,7 +12,6 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import refuse_if, warn
-from daskscreen.io.fields import Field, Formula, blocks
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.map_power import MapPower
@@ -21,6 +20,7 @@ from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.stored import masked, origins_of, stored_fields, write_map
+from daskscreen.storage.fields import Field, Formula, blocks
 from daskscreen.tasks import Scratch, Workspace
 
 # The side of the pieces that are looked at, in pixels.

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from daskscreen.io.fields import keeping_chunks
 from daskscreen.objects.apertures import Apertures
 from daskscreen.objects.catalog_grid import CatalogGrid, Content, checksum, labelled
 from daskscreen.objects.gridding import CROWDED, Gridding
@@ -20,6 +19,7 @@ from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.sky.map_set import MapSet
+from daskscreen.storage.fields import keeping_chunks
 from daskscreen.sums.at_objects import clip_limits, object_sums, object_weights
 from daskscreen.sums.on_grid import grid_sums, grid_weights
 from daskscreen.sums.stacker import CatalogSums, Stacker

@@ -23,9 +23,9 @@ from threadpoolctl import ThreadpoolController
 
 import daskscreen
 from daskscreen.errors import InputError, log
-from daskscreen.io.buckets import is_bucket
-from daskscreen.io.configuration import configured
-from daskscreen.io.paths import is_url
+from daskscreen.storage.buckets import is_bucket
+from daskscreen.storage.configuration import configured
+from daskscreen.storage.locations import is_url
 from daskscreen.tasks.scratch import Scratch
 
 # A progress bar takes the counts of finished and of all tasks, and is opened with its label.
@@ -146,7 +146,7 @@ def check_workers(inputs: Iterable[str], scratch: Scratch) -> None:
         for name, path, mode in needs:
             if "://" in path:
                 if theirs == version:
-                    from daskscreen.io.outputs import access_faults
+                    from daskscreen.storage.outputs import access_faults
 
                     found += access_faults(name, path, write=mode == os.W_OK)
             elif not os.access(path, os.F_OK):

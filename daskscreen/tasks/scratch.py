@@ -21,13 +21,13 @@ from numpy.lib import format as npy
 
 from daskscreen import __version__
 from daskscreen.errors import StoreError, log
-from daskscreen.io.buckets import Url
-from daskscreen.io.drafts import clear_abandoned, clear_if_abandoned, draft_beside, holding
-from daskscreen.io.fields import ChunkFiles
-from daskscreen.io.outputs import check_writable, write_whole
-from daskscreen.io.paths import Origin, PathLike, Place, place
-from daskscreen.io.stores import INDEX, finish_store, is_whole
 from daskscreen.physics.units import Array
+from daskscreen.storage.buckets import Url
+from daskscreen.storage.drafts import clear_abandoned, clear_if_abandoned, draft_beside, holding
+from daskscreen.storage.fields import ChunkFiles
+from daskscreen.storage.locations import Origin, PathLike, Place, place
+from daskscreen.storage.outputs import check_writable, write_whole
+from daskscreen.storage.stores import INDEX, finish_store, is_whole
 
 # In a bucket a store cannot be renamed, so it has a name of its own, which a marker gives.
 _STORE_IN_BUCKET = re.compile(r"[a-z]+-[0-9a-f]{32}(\.zarr)?")

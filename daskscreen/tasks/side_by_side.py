@@ -10,7 +10,7 @@ from pathlib import Path
 
 from dask.utils import parse_bytes
 
-from daskscreen.io.configuration import configured
+from daskscreen.storage.configuration import configured
 from daskscreen.tasks.cluster import sharing, thread_count
 from daskscreen.tasks.scratch import Scratch, Usage, job_usage
 from daskscreen.tasks.workspace import Workspace

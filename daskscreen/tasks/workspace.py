@@ -13,10 +13,10 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 
-from daskscreen.io.fields import ChunkFiles, Field, blocks, keeping_rows
-from daskscreen.io.half_sampled import held
-from daskscreen.io.layout import CHUNK
-from daskscreen.io.paths import is_url, place
+from daskscreen.storage.fields import ChunkFiles, Field, blocks, keeping_rows
+from daskscreen.storage.half_sampled import held
+from daskscreen.storage.layout import CHUNK
+from daskscreen.storage.locations import is_url, place
 from daskscreen.tasks.cluster import compute, task_key
 from daskscreen.tasks.scratch import Scratch
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import daskscreen as ds
-from daskscreen.io.results import write_result
+from daskscreen.storage.results import write_result
 
 
 @pytest.fixture(scope="module")

@@ -17,10 +17,10 @@ from hypothesis import strategies as st
 import daskscreen as ds
 from daskscreen.api import reports
 from daskscreen.api.record import run_entries, run_text
-from daskscreen.io.buckets import Url
 from daskscreen.io.objects import identity
 from daskscreen.options import Source, commands
 from daskscreen.options.config import Config, as_toml
+from daskscreen.storage.buckets import Url
 from tests.compatibility.stores import RINGS, SCALES, inputs
 from tests.skies import positions
 

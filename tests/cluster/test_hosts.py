@@ -20,8 +20,8 @@ from distributed import Client, WorkerPlugin, get_client, get_task_stream
 
 import daskscreen as ds
 from benchmarks.object_store import client_settings, make_bucket, server_command
-from daskscreen.io.buckets import Url
 from daskscreen.sky import monte_carlo
+from daskscreen.storage.buckets import Url
 from daskscreen.tasks import workspace
 from daskscreen.tasks.cluster import reporting
 from tests.cluster.checks import assert_same_result

@@ -4,8 +4,8 @@ import shutil
 from pathlib import Path
 
 import daskscreen as ds
-from daskscreen.io.outputs import FORMAT_VERSION
-from daskscreen.io.results import write_result
+from daskscreen.storage.outputs import FORMAT_VERSION
+from daskscreen.storage.results import write_result
 from tests.skies import FlatSky, positions
 
 SCALES = {"lmax": 1000, "large_edge": (400, 450), "small_edge": (500, 550), "edge_margin": 60}

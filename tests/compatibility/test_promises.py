@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import daskscreen as ds
-from daskscreen.io.outputs import FORMAT_VERSION
+from daskscreen.storage.outputs import FORMAT_VERSION
 from tests.compatibility.interface import PINNED, interface
 from tests.compatibility.stores import RINGS
 

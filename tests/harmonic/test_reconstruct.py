@@ -6,7 +6,6 @@ import xarray as xr
 
 import daskscreen as ds
 from daskscreen.harmonic.tau_map import Reconstruction
-from daskscreen.io.layout import DIMS, grid_of, map_dataset
 from daskscreen.physics import halos
 from daskscreen.physics.filters import gaussian
 from daskscreen.physics.grid import Grid
@@ -17,6 +16,7 @@ from daskscreen.physics.spectra import cmb, experiment
 from daskscreen.sky import monte_carlo
 from daskscreen.sky.footprint import trace_footprint
 from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.layout import DIMS, grid_of, map_dataset
 from daskscreen.tasks.workspace import Workspace
 from tests.real_skies import SIGNAL, WHITE, RealSky, failed
 

@@ -7,10 +7,10 @@ import zarr
 from pixell import enmap
 
 import daskscreen as ds
-from daskscreen.io.layout import grid_of
 from daskscreen.objects import apertures
 from daskscreen.objects.tiles import locate
 from daskscreen.physics.apertures import Annuli
+from daskscreen.storage.layout import grid_of
 from tests.skies import DISK, RADII, SMALL, Harmonics, error_over_rms, geometry, positions
 
 COLUMNS = ["t_large", *SMALL]

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 import daskscreen as ds
-from daskscreen.io.layout import grid_of
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.margins import Margins
 from daskscreen.physics.spectra import experiment
 from daskscreen.sky.footprint import GAP, HOLE, trace_footprint
 from daskscreen.sky.inpainting import inpaint, measure_spectrum
+from daskscreen.storage.layout import grid_of
 from daskscreen.tasks import key_of
 from daskscreen.tasks.workspace import Workspace
 from tests.skies import ARCMIN, FlatSky, geometry, positions, unit_vectors

@@ -12,7 +12,6 @@ from scipy.stats import kstest
 
 import daskscreen as ds
 from daskscreen.covariances import simulations
-from daskscreen.io.layout import wcs_header
 from daskscreen.physics.estimators import ESTIMATORS
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.margins import Margins
@@ -20,6 +19,7 @@ from daskscreen.physics.spectra import experiment
 from daskscreen.sky import monte_carlo
 from daskscreen.sky.footprint import trace_footprint
 from daskscreen.sky.small_scales import NoiseLevel
+from daskscreen.storage.layout import wcs_header
 from daskscreen.tasks.workspace import Workspace
 from tests.compatibility import stores
 from tests.skies import NOISE, FlatSky, positions

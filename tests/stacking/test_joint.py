@@ -164,7 +164,7 @@ def test_a_lazy_covariance_is_the_matrix_and_is_stored_without_it(method, monkey
     options |= {"split_by": "z", "bins": [0, 1, 2, 3], **SCALES, **RINGS}
     with warnings.catch_warnings(action="ignore", category=ds.InputWarning):  # A bin is empty.
         whole = ds.stack(sky, catalog, **options)
-        monkeypatch.setattr("daskscreen.io.results.MOST_ENTRIES", 7)
+        monkeypatch.setattr("daskscreen.storage.results.MOST_ENTRIES", 7)
         out = tmp_path if method == "analytic" else None
         lazy = ds.stack(sky, catalog, out=out, **options)
     assert whole["joint_covariance"].chunks is None and "joint_deviations" not in whole

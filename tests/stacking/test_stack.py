@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pixell import enmap
 
 import daskscreen as ds
-from daskscreen.io.layout import DIMS
+from daskscreen.storage.layout import DIMS
 from daskscreen.sums.stacker import CatalogSums
 from tests.skies import RESPONSE, SMALL, FlatSky, positions
 

@@ -15,7 +15,6 @@ from scipy import fft, ndimage, special
 
 import daskscreen as ds
 from daskscreen.api.legs import leg_settings
-from daskscreen.io.layout import grid_of, map_dataset
 from daskscreen.objects.apertures import Apertures, field_apertures
 from daskscreen.objects.tiles import Objects
 from daskscreen.physics.estimators import ProfileRatio
@@ -33,6 +32,7 @@ from daskscreen.sky.footprint import trace_footprint
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.inpainting import inpaint, measure_spectrum
 from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.layout import grid_of, map_dataset
 from daskscreen.sums.catalog_pass import sum_part
 from daskscreen.sums.stacker import Stacker
 from daskscreen.tasks.workspace import Workspace

@@ -4,9 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from daskscreen.io.layout import map_dataset
-from daskscreen.io.stores import open_fields
 from daskscreen.physics.grid import Grid
+from daskscreen.storage.layout import map_dataset
+from daskscreen.storage.stores import open_fields
 from daskscreen.tasks.scratch import Scratch
 from daskscreen.tasks.workspace import Workspace
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import daskscreen as ds
-from daskscreen.io.fields import read_by_rows
 from daskscreen.physics.grid import Grid
 from daskscreen.sky import monte_carlo as module
 from daskscreen.sky.monte_carlo import Pace, monte_carlo
+from daskscreen.storage.fields import read_by_rows
 from daskscreen.tasks import Scratch, Workspace, side_by_side
 
 # Two bands, and more pixels than a task holds.

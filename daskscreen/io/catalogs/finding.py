@@ -11,14 +11,14 @@ from typing import NamedTuple
 import fsspec
 
 from daskscreen.errors import InputError, as_unicode, log, warn
-from daskscreen.io.buckets import file_system
 from daskscreen.io.catalogs.declarations import plausible_pairs
 from daskscreen.io.catalogs.delimited import read_head
 from daskscreen.io.dialect import find_dialect
 from daskscreen.io.files import damaged, first_bytes, format_of, open_bytes, split_choice
-from daskscreen.io.outputs import MANIFEST, check_version
-from daskscreen.io.paths import absolute, is_litter, is_url, reaching
 from daskscreen.io.text import find_encoding, find_layout
+from daskscreen.storage.buckets import file_system
+from daskscreen.storage.locations import absolute, is_litter, is_url, reaching
+from daskscreen.storage.outputs import MANIFEST, check_version
 
 _LABEL = re.compile(r"([^/=]+)=([^/]*)/")
 _WEB = ("http://", "https://")

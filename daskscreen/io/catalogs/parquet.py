@@ -23,8 +23,8 @@ from daskscreen.io.catalogs.contents import (
 )
 from daskscreen.io.catalogs.tables import votable_attributes
 from daskscreen.io.files import can_jump, open_bytes
-from daskscreen.io.outputs import FORMAT_VERSION, check_version, write_whole
-from daskscreen.io.paths import PathLike, absolute, is_url, place
+from daskscreen.storage.locations import PathLike, absolute, is_url, place
+from daskscreen.storage.outputs import FORMAT_VERSION, check_version, write_whole
 
 # Where pandas and dask save an index that has no name.
 _ROW_LABELS = ("__index_level_0__", "__null_dask_index__")

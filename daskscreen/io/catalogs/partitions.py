@@ -10,10 +10,10 @@ import pandas as pd
 import pyarrow as pa
 
 from daskscreen.errors import InputError, log, warn
-from daskscreen.io.buckets import is_bucket
 from daskscreen.io.catalogs.contents import Contents, Read, even_runs
 from daskscreen.io.catalogs.positions import Positions, Stated, find_positions
-from daskscreen.io.paths import is_url
+from daskscreen.storage.buckets import is_bucket
+from daskscreen.storage.locations import is_url
 
 _PURE_STEPS = {
     "FromPandas",

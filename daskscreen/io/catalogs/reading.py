@@ -42,8 +42,8 @@ from daskscreen.io.catalogs.tables import (
     open_votable,
 )
 from daskscreen.io.files import first_bytes, format_of, open_bytes
-from daskscreen.io.paths import PathLike, absolute, changed, fingerprint, is_url
 from daskscreen.io.text import ASTROPY_LOCK, decode, find_encoding, find_layout
+from daskscreen.storage.locations import PathLike, absolute, changed, fingerprint, is_url
 
 _IN_MEMORY = "The catalog"
 

@@ -12,12 +12,12 @@ from dask.core import literal
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.tokenize import tokenize
 
-from daskscreen.io.fields import blocks
-from daskscreen.io.layout import CHUNK
 from daskscreen.io.maps.geometry import Geometry
-from daskscreen.io.paths import Origin
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.storage.fields import blocks
+from daskscreen.storage.layout import CHUNK
+from daskscreen.storage.locations import Origin
 
 # 46 MB of float32: half of a band of the full sky at 0.5′.
 CHUNK_SHAPE = (CHUNK, 44 * CHUNK)

@@ -8,7 +8,6 @@ import xarray as xr
 
 from daskscreen.errors import InputError, log, refuse_if
 from daskscreen.io.hdus import equatorial_frame
-from daskscreen.io.layout import DIMS, grid_of, over_sky
 from daskscreen.io.maps.frames import frame_named
 from daskscreen.io.maps.geometry import DEGREES, unthinned_wcs
 from daskscreen.io.maps.values import (
@@ -20,6 +19,7 @@ from daskscreen.io.maps.values import (
     parse_unit,
 )
 from daskscreen.physics.units import quantity_of, unit_attrs
+from daskscreen.storage.layout import DIMS, grid_of, over_sky
 
 TEMPERATURES = ("I", "Q", "U", "large", "small")
 # xarray leaves these among the attributes of a variable that it was told not to decode.

@@ -9,10 +9,10 @@ import numpy as np
 from astropy.io import fits
 
 from daskscreen.errors import InputError
-from daskscreen.io.layout import wcs_header
 from daskscreen.io.maps.frames import frame_named, from_icrs, to_icrs, with_equinox
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
+from daskscreen.storage.layout import wcs_header
 
 AXIS_FRAMES = {("RA--", "DEC-"): "icrs", ("GLON", "GLAT"): "galactic", ("ELON", "ELAT"): "ecliptic"}
 DEGREES = {"": 1, "deg": 1, "degree": 1, "degrees": 1, "arcmin": 1 / 60, "arcsec": 1 / 3600}

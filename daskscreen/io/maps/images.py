@@ -12,14 +12,14 @@ import numpy as np
 from astropy.io import fits
 
 from daskscreen.errors import InputError, check_limit
-from daskscreen.io.fields import Field, blocks, overlaps, widened
 from daskscreen.io.files import damaged, open_bytes
 from daskscreen.io.hdus import BLOCK, DTYPES, Hdu, open_hdus
-from daskscreen.io.layout import CHUNK, wcs_header
 from daskscreen.io.maps.geometry import Geometry, geometry_of
 from daskscreen.io.maps.values import LIMITS, as_float32
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
+from daskscreen.storage.fields import Field, blocks, overlaps, widened
+from daskscreen.storage.layout import CHUNK, wcs_header
 
 # Reads the rows and columns of one plane, as they are stored.
 Reader = Callable[[tuple[int, ...], slice, slice], Array]

@@ -12,7 +12,6 @@ import xarray as xr
 from dask.tokenize import tokenize
 
 from daskscreen.errors import InputError, check_limit, log, refuse_if, warn
-from daskscreen.io.layout import DIMS, grid_of, wcs_header
 from daskscreen.io.maps import healpix
 from daskscreen.io.maps.chunks import TILE, Box, fill_by_tiles, lazy_array, nearest
 from daskscreen.io.maps.datasets import conformed
@@ -24,6 +23,7 @@ from daskscreen.io.maps.tables import Table
 from daskscreen.io.maps.values import declared_unit, is_fractional, parse_unit
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
+from daskscreen.storage.layout import DIMS, grid_of, wcs_header
 
 # Over nside, in degrees: the root of a HEALPix pixel's area, and the least width of any.
 HEALPIX_SIDE, HEALPIX_WIDTH = 58.6, 38

@@ -11,7 +11,6 @@ import xarray as xr
 from dask.tokenize import tokenize
 
 from daskscreen.errors import InputError, as_unicode, log, refuse_if, warn, without_secrets
-from daskscreen.io.layout import map_dataset
 from daskscreen.io.maps import healpix, values
 from daskscreen.io.maps.chunks import Box, fill_by_tiles, interpolated, lazy_array
 from daskscreen.io.maps.frames import Frames, covering_grid
@@ -22,6 +21,7 @@ from daskscreen.io.maps.tables import Table
 from daskscreen.io.maps.values import ZERO_HALO, declared_unit, stated_unit
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array, unit_attrs
+from daskscreen.storage.layout import map_dataset
 
 SMALLEST_NSIDE = 8
 

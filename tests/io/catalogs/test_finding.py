@@ -23,7 +23,7 @@ from astropy.table import Table
 
 from daskscreen.errors import InputError, InputWarning
 from daskscreen.io.catalogs import read_catalog, write_catalog
-from daskscreen.io.outputs import FORMAT_VERSION, MANIFEST, new_store
+from daskscreen.storage.outputs import FORMAT_VERSION, MANIFEST, new_store
 from tests.io.catalogs.checks import assert_same, rows_of
 
 

@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pixell import enmap
 
 from daskscreen.errors import InputError, InputWarning
-from daskscreen.io.layout import grid_of
 from daskscreen.io.maps import read_ivar, read_map
+from daskscreen.storage.layout import grid_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pixell import enmap
 
 from daskscreen.errors import InputError, InputWarning
-from daskscreen.io.layout import grid_of
 from daskscreen.io.maps import read_map
 from daskscreen.objects.tiles import locate, tile_numbers
+from daskscreen.storage.layout import grid_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
 NO_STEPS = {"CDELT1": None, "CDELT2": None}

@@ -8,9 +8,9 @@ from pixell import curvedsky, enmap
 from scipy.spatial import cKDTree
 
 from daskscreen.errors import InputError, InputWarning
-from daskscreen.io.layout import grid_of
 from daskscreen.io.maps import read_map, tables
 from daskscreen.objects.tiles import locate, tile_numbers
+from daskscreen.storage.layout import grid_of
 
 pytestmark = pytest.mark.filterwarnings("error::daskscreen.errors.InputWarning")
 FRAMES = {"C": "icrs", "G": "galactic", "E": "barycentricmeanecliptic"}

@@ -16,8 +16,8 @@ from pixell import enmap
 
 from daskscreen.errors import InputError, InputWarning
 from daskscreen.io import files
-from daskscreen.io.layout import CHUNK, grid_of
 from daskscreen.io.maps import read_map
+from daskscreen.storage.layout import CHUNK, grid_of
 
 pytestmark = pytest.mark.filterwarnings("error::daskscreen.errors.InputWarning")
 

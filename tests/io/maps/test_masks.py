@@ -14,11 +14,11 @@ from pixell import enmap
 from daskscreen.errors import InputError, InputWarning
 from daskscreen.io import maps
 from daskscreen.io.catalogs import read_catalog
-from daskscreen.io.layout import grid_of, wcs_header
 from daskscreen.io.maps import read_exclusion, read_map
 from daskscreen.io.maps.chunks import outside_holes
 from daskscreen.io.maps.frames import Frames
 from daskscreen.physics.grid import Grid
+from daskscreen.storage.layout import grid_of, wcs_header
 
 GRID = Grid.covering((355, 5), (20, 28), pixel=12)
 

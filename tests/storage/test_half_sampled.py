@@ -3,10 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from daskscreen.io.half_sampled import BEYOND, SAMPLED_BAND, HalfSampled, can_half_sample
 from daskscreen.physics.grid import Grid
 from daskscreen.sky.filtering import synthesised
 from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.half_sampled import BEYOND, SAMPLED_BAND, HalfSampled, can_half_sample
 from daskscreen.tasks import Workspace
 
 SHAPE = 71, 90

@@ -3,11 +3,11 @@ import subprocess
 import sys
 import time
 
-from daskscreen.io.drafts import draft_beside
+from daskscreen.storage.drafts import draft_beside
 
 JOB = """
 import pathlib, sys
-from daskscreen.io.drafts import draft_beside
+from daskscreen.storage.drafts import draft_beside
 with draft_beside(pathlib.Path(sys.argv[1])) as draft:
     (draft / "chunk").touch()
     print(draft.name, flush=True)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from daskscreen.errors import InputError
-from daskscreen.io.buckets import Url, file_system, is_bucket
+from daskscreen.storage.buckets import Url, file_system, is_bucket
 
 PathLike = str | os.PathLike[str]
 # What servers say of a file's state. The rest, such as the address of a redirect, may vary.

@@ -8,10 +8,10 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 
-from daskscreen.io.fields import ChunkFiles, Masked, Thinned, keeping_chunks, pieces, window
 from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.interpolation import add_bilinear
 from daskscreen.physics.grid import Grid
+from daskscreen.storage.fields import ChunkFiles, Masked, Thinned, keeping_chunks, pieces, window
 
 SHAPE, PAD = (21, 45), 135
 VALUES = np.random.default_rng(0).random(SHAPE, np.float32)

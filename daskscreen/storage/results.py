@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import InputError, plain
-from daskscreen.io.layout import ZARR_FORMAT
-from daskscreen.io.outputs import check_version
-from daskscreen.io.paths import PathLike, absolute
 from daskscreen.physics.estimators import measured_by
+from daskscreen.storage.layout import ZARR_FORMAT
+from daskscreen.storage.locations import PathLike, absolute
+from daskscreen.storage.outputs import check_version
 
 # The most values that a variable may have, to stand in a table's header.
 HEADER_VALUES = 400

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from daskscreen.errors import StoreError
-from daskscreen.io.buckets import Url
+from daskscreen.storage.buckets import Url
 
 Where = TypeVar("Where", bound=Path | Url)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from daskscreen.io.fields import Box, read_into
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
+from daskscreen.storage.fields import Box, read_into
 
 # Samples beyond each edge of the map. Twice as many give a pixel between them, to 1e-6.
 BEYOND = 10

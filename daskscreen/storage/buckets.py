@@ -23,7 +23,7 @@ from dask.utils import parse_timedelta
 from fsspec.spec import AbstractBufferedFile
 
 from daskscreen.errors import InputError, StoreError, log
-from daskscreen.io.configuration import configured
+from daskscreen.storage.configuration import configured
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

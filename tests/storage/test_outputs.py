@@ -3,8 +3,8 @@ import pytest
 
 import daskscreen as ds
 from daskscreen.errors import InputError
-from daskscreen.io.outputs import new_entries, new_store
-from daskscreen.io.paths import fingerprint, matches
+from daskscreen.storage.locations import fingerprint, matches
+from daskscreen.storage.outputs import new_entries, new_store
 
 
 def test_a_failed_write_leaves_the_earlier_store_and_no_litter(tmp_path):

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from daskscreen.errors import InputError, StoreError, refuse_if
-from daskscreen.io.buckets import Url, at_once, file_system
-from daskscreen.io.drafts import draft_beside, hidden
-from daskscreen.io.paths import PathLike, Place, is_litter, place
+from daskscreen.storage.buckets import Url, at_once, file_system
+from daskscreen.storage.drafts import draft_beside, hidden
+from daskscreen.storage.locations import PathLike, Place, is_litter, place
 
 FORMAT_VERSION = 1
 # Lists what this program wrote in a folder. Parquet and zarr readers pass over it.

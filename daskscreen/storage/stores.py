@@ -24,12 +24,21 @@ from xarray.backends import ZarrStore
 
 from daskscreen import __version__
 from daskscreen.errors import InputError, StoreError, check_limit
-from daskscreen.io.buckets import Url, file_system, is_bucket
-from daskscreen.io.fields import PACKING, ChunkFiles, Field, blocks, warn_of_absent_chunks
-from daskscreen.io.half_sampled import HalfSampled, held
-from daskscreen.io.layout import CHUNK, DIMS, ZARR_FORMAT, dtype_of, over_sky
-from daskscreen.io.outputs import FORMAT_VERSION, MANIFEST, check_version, copy_files, files_in
-from daskscreen.io.paths import Origin, PathLike, Place, absolute, is_url, place, reaching, tags_of
+from daskscreen.storage.buckets import Url, file_system, is_bucket
+from daskscreen.storage.fields import PACKING, ChunkFiles, Field, blocks, warn_of_absent_chunks
+from daskscreen.storage.half_sampled import HalfSampled, held
+from daskscreen.storage.layout import CHUNK, DIMS, ZARR_FORMAT, dtype_of, over_sky
+from daskscreen.storage.locations import (
+    Origin,
+    PathLike,
+    Place,
+    absolute,
+    is_url,
+    place,
+    reaching,
+    tags_of,
+)
+from daskscreen.storage.outputs import FORMAT_VERSION, MANIFEST, check_version, copy_files, files_in
 
 INDEX, THINNED = ".zmetadata", "thinned"
 STAMP = {"format_version": FORMAT_VERSION, "daskscreen_version": __version__}

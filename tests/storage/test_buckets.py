@@ -16,14 +16,14 @@ import xarray as xr
 from pixell import enmap
 
 import daskscreen as ds
-from daskscreen.io import buckets, drafts
-from daskscreen.io.buckets import Bucket, Url
-from daskscreen.io.fields import ChunkFiles
-from daskscreen.io.layout import map_dataset
-from daskscreen.io.outputs import new_entries, new_store
-from daskscreen.io.paths import matches
 from daskscreen.physics.grid import Grid
 from daskscreen.sky.stored import stored_fields
+from daskscreen.storage import buckets, drafts
+from daskscreen.storage.buckets import Bucket, Url
+from daskscreen.storage.fields import ChunkFiles
+from daskscreen.storage.layout import map_dataset
+from daskscreen.storage.locations import matches
+from daskscreen.storage.outputs import new_entries, new_store
 from daskscreen.tasks import open_scratch
 from tests.cluster.checks import assert_same_result
 from tests.cluster.processes import free_ports
@@ -196,8 +196,8 @@ def test_a_replacement_cut_short_at_any_request_is_never_taken_for_whole(kind, m
         return answer
 
     with monkeypatch.context() as patched:
-        patched.setattr("daskscreen.io.buckets.Bucket.request", recorded)
-        patched.setattr("daskscreen.io.buckets.REQUESTS_AT_ONCE", 1)
+        patched.setattr("daskscreen.storage.buckets.Bucket.request", recorded)
+        patched.setattr("daskscreen.storage.buckets.REQUESTS_AT_ONCE", 1)
         write(new, True)
     prefix, outcomes = out.removeprefix("memory:/"), []
     states = {str([i for i in state.items() if i[0].startswith(prefix)]): state for state in seen}

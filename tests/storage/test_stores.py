@@ -8,7 +8,7 @@ import xarray as xr
 from numcodecs import Delta, Zlib
 
 from daskscreen.errors import InputError
-from daskscreen.io.stores import STAMP, open_zarr
+from daskscreen.storage.stores import STAMP, open_zarr
 
 ENCODINGS = {
     "usual": {},

@@ -17,11 +17,11 @@ import pyarrow as pa
 from numcodecs import LZ4
 
 from daskscreen.errors import InputError, InputWarning, plain
-from daskscreen.io.buckets import Url, at_once, cache, file_system, is_bucket
-from daskscreen.io.outputs import write_whole
-from daskscreen.io.paths import changed, is_url, reaching
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
+from daskscreen.storage.buckets import Url, at_once, cache, file_system, is_bucket
+from daskscreen.storage.locations import changed, is_url, reaching
+from daskscreen.storage.outputs import write_whole
 
 Box = tuple[slice, slice]
 Corner = tuple[int, int]
