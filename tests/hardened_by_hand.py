@@ -2,12 +2,20 @@
 
 import numpy as np
 
-from tests.skies import large_filter, small_filter
+from tests.skies import edge
 
 STEP = 5.0
 # Half of the large leg's modes, since L lies along x, and the area d²ℓ/(2π)² that each stands for.
-_Y, _X = np.mgrid[STEP / 2 : 1105 : STEP, STEP / 2 - 1105 : 1105 : STEP].reshape(2, -1)
+_Y, _X = np.mgrid[STEP / 2 : 1155 : STEP, STEP / 2 - 1155 : 1155 : STEP].reshape(2, -1)
 CELL = 2 * (STEP / (2 * np.pi)) ** 2
+
+
+def large_filter(ell):
+    return (ell > 30) * (1 - edge(ell, 950, 1150) ** 2)
+
+
+def small_filter(ell, start=1300):
+    return edge(ell, start, start + 200) ** 2 * (1 - edge(ell, 5650, 5950) ** 2)
 
 
 def at(curve, ell):
@@ -42,23 +50,20 @@ class Pairs:
         return share
 
     def weight(self, total):
-        legs = large_filter(self.first, 1000, 1100) * small_filter(self.second, 1300, 1400)
+        legs = large_filter(self.first) * small_filter(self.second)
         return legs * at(1 / total, self.first) * at(1 / total, self.second)
 
 
 def tau_map(flat, sky, cmb, beam, observed):
     """τ_L·N_L^(−1/2) over its largest value, that filter, and T_L with its expected variance."""
-    total, knots = observed / beam**2, np.arange(1450, 6001, 50.0)
+    total, knots = observed / beam**2, np.arange(1400, 6001, 50.0)
     *shares, noise = np.array([Pairs(big_l, cmb).shares(total) for big_l in knots]).T
-    band = small_filter(knots, 1500, 1600, np.inf) * large_filter(knots, 5850, 5950)
+    band = small_filter(knots, 1450)
     weight = noise**-0.5 / np.max(band * noise**-0.5)
     ell, power = np.maximum(flat.ell, 1), at(cmb, flat.ell)
     tau, kappa, source, width = (np.interp(ell, knots, weight * share) for share in shares)
     weighted = at(beam / observed, ell)
-    large, small = (
-        large_filter(ell, 1000, 1100) * weighted,
-        small_filter(ell, 1300, 1400) * weighted,
-    )
+    large, small = large_filter(ell) * weighted, small_filter(ell) * weighted
 
     def product(first, second):
         return np.fft.rfft2(flat.filtered(sky, large * first) * flat.filtered(sky, small * second))
@@ -68,8 +73,8 @@ def tau_map(flat, sky, cmb, beam, observed):
     divergence = sum(s * (product(power * s, 1) + product(1, power * s)) for s in slopes)
     modes = tau * raw_tau - kappa * 2 * divergence / ell**2 + source * product(1, 1)
     modes += width * (product(ell**2, 1) + product(1, ell**2)) / 1e7
-    modes *= small_filter(ell, 1500, 1600, np.inf) * large_filter(ell, 5850, 5950)
+    modes *= small_filter(ell, 1450)
     own = np.arange(len(cmb))
-    wiener = large_filter(own, 1000, 1100) * cmb * beam / observed
+    wiener = large_filter(own) * cmb * beam / observed
     variance = np.sum((2 * own + 1) / (4 * np.pi) * wiener**2 * observed)
     return modes, (knots, band * weight), np.asarray(flat.filtered(sky, large * power)), variance

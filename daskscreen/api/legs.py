@@ -181,6 +181,7 @@ def leg_settings(
     has_legs = any(ESTIMATORS[name].filtered for name in names)
     filtered = has_legs and options.get("large") is None
     cuts = {cut: getattr(given, cut) for cut in CUTS if getattr(given, cut) is not None}
+    cuts |= {"smooth": options["smooth_edges"]} if "smooth_edges" in options else {}  # Stored.
     band_limit = min(grid.lmax, sky.attrs.get("band_limit", grid.lmax))
     if only_large and band_limit > (wanted := Filters.preset(preset, **cuts)).large_edge[1]:
         band_limit = max(band_limit, wanted.lmax)
@@ -367,4 +368,5 @@ def with_stored_settings(sky: xr.Dataset, options: Mapping[str, Any]) -> dict[st
                 f"{sky.encoding.get('source', 'The legs')} is already filtered, with another "
                 f"{flag(name)}. Leave the option out, or give the original map."
             )
-    return {**options, **settings}
+    # A store from before version 0.3 has sharp edges under every preset, and does not say so.
+    return {**options, "smooth_edges": False, **settings}

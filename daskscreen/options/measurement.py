@@ -32,28 +32,28 @@ class FilterOptions(Options, title="Filters and estimators"):
     large_edge: Numbers | None = option(
         None,
         "Where T_L's filter falls from 1 to 0. Default: 2000,2150; 600,650 for lensing-safe; "
-        "1000,1100 for hardened.",
+        "950,1150 for hardened.",
         metavar="ℓ,ℓ",
         count=2,
     )
     small_edge: Numbers | None = option(
         None,
         "Where T_S's filter rises from 0 to 1. Default: 2350,2500; 850,900 for lensing-safe; "
-        "1300,1400 for hardened.",
+        "1300,1500 for hardened.",
         metavar="ℓ,ℓ",
         count=2,
     )
     product_edge: Numbers | None = option(
         None,
         "Where S′, the filter on the legs' product, rises from 0 to 1. "
-        "Default: 1550,1650 for lensing-safe; 1500,1600 for hardened.",
+        "Default: 1550,1650 for lensing-safe; 1450,1650 for hardened.",
         metavar="L,L",
         count=2,
     )
     product_end: Numbers | None = option(
         None,
         "Where S′ falls from 1 to 0. Default: from 750 to 650 below --lmax for lensing-safe; "
-        "over the last 100 for hardened.",
+        "over the last 300 for hardened.",
         metavar="L,L",
         count=2,
     )

@@ -10,6 +10,8 @@ from daskscreen.errors import InputError, check_limit
 from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
 
 Edge = tuple[float, float]
+# Smooth filters fall to 0 over this many multipoles below lmax, or over its last tenth.
+ROLL_OFF = 300
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,9 @@ class Filters:
 
     With a `product_edge`, the beam is divided out of both legs and rings act on S′[a(T_L)·T_S].
     For `hardened`, S′ is the band in which its map of τ is kept.
+
+    `smooth` edges are the sine's square, and T_S then has one below lmax too. Their ringing dies
+    within a degree or two, where a sharp cut carries a bright source over many.
     """
 
     name: str = "schutt24"
@@ -27,6 +32,7 @@ class Filters:
     lmax: int = 5950
     product_edge: Edge | None = None
     product_end: Edge | None = None
+    smooth: bool = False
 
     @classmethod
     def preset(cls, name: str, **cuts: Any) -> Self:
@@ -36,9 +42,9 @@ class Filters:
         if name == "schutt24" and (filters.product_edge or filters.product_end):
             raise InputError("schutt24 has no product filter S′. Use --filters lensing-safe.")
         if filters.product_edge and not filters.product_end:
-            end = filters.lmax - (0 if filters.has_nuisances else filters.large_edge[1])
-            width = filters.product_edge[1] - filters.product_edge[0]
-            filters = replace(filters, product_end=(end - width, end))
+            end = filters.lmax - filters.large_edge[1]
+            fall = end - (filters.product_edge[1] - filters.product_edge[0]), end
+            filters = replace(filters, product_end=filters._end if filters.has_nuisances else fall)
         filters._check()
         return filters
 
@@ -58,18 +64,28 @@ class Filters:
 
     def large(self, ell: Array) -> Array:
         """F_L, the filter of the large leg (Schutt et al. 2024, eq. G1)."""
-        return (ell > self.lmin) * _rise(-ell, (-self.large_edge[1], -self.large_edge[0]))
+        return (ell > self.lmin) * self._fall(ell, self.large_edge)
 
     def small(self, ell: Array) -> Array:
         """F_S, the filter of the small leg (Schutt et al. 2024, eq. G2)."""
-        return (ell < self.lmax) * _rise(ell, self.small_edge)
+        end = self._fall(ell, self._end) if self.smooth else ell < self.lmax
+        return self._rise(ell, self.small_edge) * end
 
     def product(self, ell: Array) -> Array:
         """S′, the filter on the legs' product (the erratum's eq. I6), or 1 if there is none."""
         if self.product_edge is None or self.product_end is None:
             return np.ones(len(ell))
-        start, end = self.product_end
-        return _rise(ell, self.product_edge) * _rise(-ell, (-end, -start))
+        return self._rise(ell, self.product_edge) * self._fall(ell, self.product_end)
+
+    @property
+    def _end(self) -> Edge:
+        return self.lmax - min(ROLL_OFF, self.lmax // 10), self.lmax
+
+    def _rise(self, ell: Array, edge: Edge) -> Array:
+        return rise(ell, edge) ** (1 + self.smooth)
+
+    def _fall(self, ell: Array, edge: Edge) -> Array:
+        return self._rise(-ell, (-edge[1], -edge[0]))
 
     def _check(self) -> None:
         check_limit("lmax", self.lmax, "--lmax")
@@ -92,29 +108,29 @@ class Filters:
         if self.product_edge and self.product_end:
             self._check_product(self.product_edge, self.product_end)
 
-    def _check_product(self, rise: Edge, fall: Edge) -> None:
+    def _check_product(self, start: Edge, fall: Edge) -> None:
         large, small = self.large_edge[1], self.small_edge[1]
         gap, low, high = self.small_edge[0] - large, large + small, self.lmax - large
         window = f"ℓ_large + ℓ_small = {low:g} < L < lmax − ℓ_large = {high:g}"
-        if not self.has_nuisances and (low >= high or rise[1] > fall[0]):
+        if not self.has_nuisances and (low >= high or start[1] > fall[0]):
             raise InputError(
                 f"The S′ window is empty: it needs {window}, with room for its edges. "
                 "Lower --large-edge or --small-edge, or raise --lmax."
             )
         _check_edge("product_end", fall)
-        if self.has_nuisances and not gap < rise[0] < fall[0] < fall[1] <= self.lmax:
+        if self.has_nuisances and not gap < start[0] < fall[0] < fall[1] <= self.lmax:
             raise InputError(
                 f"hardened measures τ from L = {gap:g} to --lmax {self.lmax}. Put "
                 "--product-edge, and then --product-end, inside that."
             )
-        if not self.has_nuisances and (rise[0] < low or fall[1] > high):
+        if not self.has_nuisances and (start[0] < low or fall[1] > high):
             raise InputError(
                 f"S′ lets lensing in unless {window}. "
                 "Move --product-edge and --product-end inside that window."
             )
 
 
-CUTS = tuple(field.name for field in fields(Filters) if field.name != "name")
+CUTS = tuple(field.name for field in fields(Filters) if field.name not in ("name", "smooth"))
 PRESETS: dict[str, dict[str, Any]] = {
     "schutt24": {},
     "lensing-safe": {
@@ -123,9 +139,10 @@ PRESETS: dict[str, dict[str, Any]] = {
         "product_edge": (1550, 1650),
     },
     "hardened": {
-        "large_edge": (1000, 1100),
-        "small_edge": (1300, 1400),
-        "product_edge": (1500, 1600),
+        "large_edge": (950, 1150),
+        "small_edge": (1300, 1500),
+        "product_edge": (1450, 1650),
+        "smooth": True,
     },
 }
 
@@ -179,7 +196,8 @@ def gaussian(ell: Array, fwhm: float) -> Array:
     return np.exp(-ell * (ell + 1.0) * (fwhm * ARCMIN / FWHM_PER_SIGMA) ** 2 / 2)
 
 
-def _rise(ell: Array, edge: Edge) -> Array:
+def rise(ell: Array, edge: Edge) -> Array:
+    """A quarter sine, from 0 below an edge to 1 above it."""
     return np.sin(np.pi / 2 * np.clip((ell - edge[0]) / (edge[1] - edge[0]), 0, 1))
 
 

@@ -177,7 +177,7 @@ def _write_legs(sky: ObservedMap, footprint: Footprint, beside: Fields, store: S
 def _header(sky: ObservedMap, legs: Legs, measured: Array) -> xr.Dataset:
     """What a store of legs holds besides its maps: how they were made, and what they showed."""
     settings, source = sky.settings, sky.header
-    options = settings.as_options()
+    options = settings.as_options() | {"smooth_edges": settings.filters.smooth}
     if settings.foreground is not None:
         options["disk"] = settings.disk  # The deprojection holds for this disk alone.
     attrs = {"kind": "legs", "band_limit": settings.filters.lmax, "settings": json.dumps(options)}

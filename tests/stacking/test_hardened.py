@@ -174,7 +174,7 @@ def test_stored_legs_give_the_same_stack_with_its_splits_nulls_and_image(small, 
         ({"threshold": 20}, "`threshold` selects"),
         ({"deproject": 0}, "Leave out `wiener=True`, `deproject`"),
         ({"beam": None}, "need the map's beam"),
-        ({"product_edge": (100, 150)}, "from L = 200"),
+        ({"product_edge": (100, 150)}, "from L = 150"),
     ],
 )
 def test_what_has_no_meaning_is_refused_with_the_reason(small, options, cause):
