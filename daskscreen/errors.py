@@ -15,6 +15,8 @@ LIMITS = {
     "rings": 64,
     "split bins": 100,
     "realisations": 100_000,
+    "characters": 10**7,
+    "terms": 20_000,
 }
 
 # A password may hold a slash, but what follows a port is a path.

@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
@@ -58,14 +59,22 @@ class Hdu:
         """The HDU's number, and its name if it has one."""
         return str(self.index), *filter(None, [self.name])
 
+    @cached_property
+    def cards(self) -> dict[str, Any]:
+        """The header's values, the first for each key. astropy is slow to look one up."""
+        cards: dict[str, Any] = {}
+        for key, value in self.header.items():
+            cards.setdefault(key, value)
+        return cards
+
     @property
     def column_names(self) -> list[str]:
-        return [str(name) for name in self.header["TTYPE*"].values()]
+        return [str(name) for key, name in self.cards.items() if key[:5] == "TTYPE"]
 
     @property
     def keywords(self) -> dict[str, Any]:
         """The cards that are not about one column."""
-        return {key: at for key, at in self.header.items() if not re.fullmatch(r"T[A-Z]+\d+", key)}
+        return {key: at for key, at in self.cards.items() if not re.fullmatch(r"T[A-Z]+\d+", key)}
 
     @property
     def is_tiled(self) -> bool:
@@ -96,8 +105,8 @@ class Hdu:
     def description(self, number: int) -> str:
         """What the header says in words of a column, which is counted from 1."""
         name = f"TTYPE{number}"
-        comment = self.header.comments[name] if name in self.header else ""
-        return f"{self.header.get(f'TCOMM{number}', '')} {comment}".strip()
+        comment = self.header.comments[name] if name in self.cards else ""
+        return f"{self.cards.get(f'TCOMM{number}', '')} {comment}".strip()
 
 
 def walk_hdus(path: str, file: IO[bytes]) -> Iterator[Hdu]:
@@ -323,10 +332,10 @@ def read_table(hdu: Hdu, columns: list[FitsColumn], file: IO[bytes]) -> list[Arr
 
 def _column(hdu: Hdu, number: int, start: int) -> FitsColumn:
     def card(key: str, default: Any = None) -> Any:
-        value = hdu.header.get(f"{key}{number}")
+        value = hdu.cards.get(f"{key}{number}")
         return default if value in (None, "") else value
 
-    is_ascii = hdu.header["XTENSION"] == "TABLE"
+    is_ascii = hdu.cards["XTENSION"] == "TABLE"
     form = (_ASCII_FORM if is_ascii else _BINARY_FORM).fullmatch(str(card("TFORM")).strip().upper())
     if card("TFORM") is None:
         raise ValueError(f"TFIELDS = {hdu.header['TFIELDS']}, but there is no TFORM{number}")

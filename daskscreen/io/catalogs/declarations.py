@@ -166,8 +166,9 @@ def _equinox_in(column: str) -> str:
 def _surroundings(keys: dict[str, str], stem: str) -> dict[tuple[str, str], list[str]]:
     """The columns that hold `stem`, by what stands before and after it, units aside."""
     found: dict[tuple[str, str], list[str]] = {}
+    pattern = re.compile(stem)
     for column, key in keys.items():
-        for match in re.finditer(stem, key):
+        for match in pattern.finditer(key):
             after = re.sub(rf"({_UNIT})$", "", key[match.end() :])
             found.setdefault((key[: match.start()], after), []).append(column)
     return found

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, NoReturn, Self
 import numpy as np
 import pandas as pd
 
-from daskscreen.errors import InputError, refuse_if
+from daskscreen.errors import LIMITS, InputError, check_limit, refuse_if
 from daskscreen.io.catalogs.operations import (
     COMPARISONS,
     FUNCTIONS,
@@ -21,6 +21,7 @@ from daskscreen.io.catalogs.operations import (
     apply,
     call,
     column_operand,
+    is_in,
     kind_of,
 )
 from daskscreen.physics.units import Array
@@ -33,6 +34,7 @@ _TOKEN = re.compile(
     |(?P<symbol>\*\*|//|[<>=!]=|&&|\|\||\S)""",
     re.VERBOSE,
 )
+_SUM = re.compile(r"\s*[-+*/%]")
 _WORDS = ("and", "or", "not", "in")
 _CONSTANTS = {"true": True, "false": False, "inf": np.inf}
 # How tightly each operator holds its operands.
@@ -51,7 +53,7 @@ _REMEDIES = {
     **dict.fromkeys(".[", "Columns have no attributes or indices. Use whole columns."),
 }
 
-# An operator or a function with None, or "column" or "constant" with its name or value.
+# An operator or a function with None, or "column", "constant" or "in" with its name or values.
 Step = tuple[str, Any]
 
 
@@ -64,6 +66,7 @@ class Expression:
     @classmethod
     def parse(cls, text: str, dtypes: pd.Series, option: str, *, condition: bool = False) -> Self:
         """Parse a number for each row, or a `condition`, for a catalog with these `dtypes`."""
+        check_limit("characters", len(str(text)), option)
         parser = _Parser(str(text), dict(dtypes.items()), option)
         try:
             term = parser.whole_text()
@@ -72,12 +75,13 @@ class Expression:
         expression = cls(term.steps)
         refuse_if(
             not expression.columns,
-            f"{option} {text!r} names no column, so it is the same for every row. Write a "
+            f"{option} {text!r:.200} names no column, so it is the same for every row. Write a "
             "column's name without quotes.",
         )
         refuse_if(
             condition and term.kind != "condition",
-            f"{option} {text!r} is not true or false. Compare it with something, as in FLAG == 0.",
+            f"{option} {text!r:.200} is not true or false. Compare it with something, as in "
+            "FLAG == 0.",
         )
         refuse_if(
             term.kind == "text", f"The column {text!r} does not hold numbers. Change {option}."
@@ -108,6 +112,8 @@ class Expression:
         for step, argument in self.steps:
             if step in ("column", "constant"):
                 pending.append(columns[argument] if step == "column" else Operand(argument))
+            elif step == "in":
+                pending[-1] = is_in(pending[-1], argument)
             elif step in FUNCTIONS:
                 pending[-1] = call(step, pending[-1])
             else:
@@ -130,18 +136,28 @@ class _Term(NamedTuple):
     kind: Kind
     last: str = ""
 
+    @property
+    def constant(self) -> Any:
+        """The value of a term that is one number or string, and else None."""
+        return self.steps[0][1] if len(self.steps) == 1 and self.steps[0][0] == "constant" else None
+
 
 class _Parser:
     """Reads an expression from left to right, by the strengths of its operators."""
 
     def __init__(self, text: str, dtypes: Mapping[str, Any], option: str) -> None:
         self.text, self.dtypes, self.option = text, dtypes, option
-        self.tokens = [_Token("end", "", len(text.rstrip())), *reversed(list(self._scan()))]
+        self.tokens, self.end = self._scan(), _Token("end", "", len(text.rstrip()))
+        self.next = next(self.tokens, self.end)
 
     def whole_text(self) -> _Term:
         term = self._term(0)
         self._expect("", "An operator")
         return term
+
+    def _take(self) -> _Token:
+        taken, self.next = self.next, next(self.tokens, self.end)
+        return taken
 
     def _scan(self) -> Iterator[_Token]:
         if self.text in self.dtypes:
@@ -151,19 +167,21 @@ class _Parser:
         odd = [n for n in self.dtypes if re.match(r"\d*[^\W\d]", n) and not re.fullmatch(r"\w+", n)]
         longest_first = map(re.escape, sorted(odd, key=len, reverse=True))
         odd_name, place = re.compile(rf"({'|'.join(longest_first) or '(?!)'})(?![\w.])"), 0
+        before = ""
         while found := _TOKEN.search(self.text, place):
             found = odd_name.match(self.text, found.start()) or found
             kind, word, place = found.lastgroup or "name", found[0], found.end()
             if kind == "name" and word.lower() in _WORDS and word not in self.dtypes:
                 kind, word = "symbol", word.lower()
             token = _Token(kind, word, found.start())
-            beside = self.text[: token.place].rstrip()[-1:] + self.text[place:].lstrip()[:1]
-            if kind == "name" and set(word) & set("+-*/") and set(beside) & set("+-*/%"):
+            is_odd = kind == "name" and set(word) & set("+-*/")
+            if is_odd and (_SUM.match(before[-1:]) or _SUM.match(self.text, place)):
                 self._refuse(
                     token,
                     f"{word} may be a column or arithmetic. Write `{word}` in backticks for the "
                     "column, or put spaces around the operator.",
                 )
+            before = word
             yield token
 
     def _term(self, weakest: int) -> _Term:
@@ -173,26 +191,26 @@ class _Parser:
             if self._next_strength() == _COMPARISON:
                 left = self._comparisons(left)
                 continue
-            token = self.tokens.pop()
+            token = self._take()
             right = self._term(_SIGN if token.text == "**" else _STRENGTHS[token.text])
             left = self._joined(token, token.text, left, right)
         return left
 
     def _next_strength(self) -> int:
-        return _STRENGTHS.get(self.tokens[-1].text, 0)
+        return _STRENGTHS.get(self.next.text, 0)
 
     def _comparisons(self, left: _Term) -> _Term:
         """Read a chain of comparisons: a < b < c is a < b and b < c."""
         chain = None
         while self._next_strength() == _COMPARISON:
-            token = self.tokens.pop()
+            token = self._take()
             if token.text in ("in", "not"):
                 link = self._membership(token, left)
             else:
                 right = self._term(_COMPARISON)
                 if right.last in ("&", "|") and self._next_strength() == _COMPARISON:
                     self._refuse(
-                        self.tokens[-1],
+                        self.next,
                         f"{right.last} acts before the comparisons beside it. Join conditions "
                         "with 'and' or 'or', or put each in parentheses.",
                     )
@@ -204,29 +222,39 @@ class _Parser:
     def _membership(self, token: _Token, left: _Term) -> _Term:
         if token.text == "not":
             self._expect("in", "'in'")
-        closing = "]" if self.tokens[-1].text == "[" else ")"
+        closing = "]" if self.next.text == "[" else ")"
         self._expect("[" if closing == "]" else "(", "A list such as (1, 2)")
-        found = _constant(False)
-        while self.tokens[-1].text != closing:
-            equal = self._joined(self.tokens[-1], "==", left, self._term(0))
-            found = self._joined(token, "or", found, equal)
-            if self.tokens[-1].text != closing:
+        found, listed = _constant(False), []
+        while (start := self.next).text != closing:
+            item = self._term(0)
+            is_alike = (item.kind == "text") == (left.kind == "text")
+            if item.constant is not None and is_alike:
+                listed.append(item.constant)
+            else:
+                found = self._joined(token, "or", found, self._joined(start, "==", left, item))
+            if self.next.text != closing:
                 self._expect(",", f"A comma or {closing}")
-        self.tokens.pop()
+        self._take()
+        if listed:
+            among = _Term((*left.steps, ("in", tuple(listed))), "condition")
+            found = self._joined(token, "or", found, among)
         return self._negated(token, found) if token.text == "not" else found
 
     def _operand(self) -> _Term:
-        token = self.tokens.pop()
+        token = self._take()
         kind, text, _ = token
         if kind == "number":
             if text[:2].lower() in ("0x", "0b") or (
                 text.replace("_", "").isdecimal() and len(text) < 40
             ):
-                return _constant(int(text, {"0x": 16, "0b": 2}.get(text[:2].lower(), 10)))
+                whole = int(text, {"0x": 16, "0b": 2}.get(text[:2].lower(), 10))
+                if whole > 1e300:
+                    self._refuse(token, "This number is over 1e300. Check its digits.")
+                return _constant(whole)
             return _constant(float(text))
         if kind == "text":
             return _constant(text.removeprefix("b")[1:-1].rstrip(" "))
-        if kind in ("name", "quoted") and self.tokens[-1].text == "(":
+        if kind in ("name", "quoted") and self.next.text == "(":
             return self._function(token)
         if kind in ("name", "quoted"):
             return self._column(token, text[1:-1] if kind == "quoted" else text)
@@ -239,6 +267,8 @@ class _Parser:
         if text not in ("+", "-", "~"):
             self._unexpected(token, "A column, a number or a string")
         inner = self._term(_SIGN)
+        if text != "~" and type(inner.constant) in (int, float):
+            return _constant(-inner.constant if text == "-" else inner.constant)
         if text != "~":
             return self._joined(token, "*", _constant(-1 if text == "-" else 1), inner)
         if inner.kind == "whole":
@@ -256,7 +286,7 @@ class _Parser:
     def _column(self, token: _Token, name: str) -> _Term:
         """The column of this name, or else the only one that differs from it in case."""
         alike = [known for known in self.dtypes if known.lower() == name.lower()]
-        if name in ("np", "numpy", "math") and not alike and self.tokens[-1].text == ".":
+        if name in ("np", "numpy", "math") and not alike and self.next.text == ".":
             self._refuse(token, f"Leave out '{name}.'. {_REMEDIES['(']}")
         if not alike and token.kind == "name" and name.lower() in _CONSTANTS:
             return _constant(_CONSTANTS[name.lower()])
@@ -290,6 +320,12 @@ class _Parser:
         return self._joined(token, "==", term, _constant(False))
 
     def _joined(self, token: _Token, operator: str, left: _Term, right: _Term) -> _Term:
+        if len(left.steps) + len(right.steps) >= LIMITS["terms"]:
+            self._refuse(
+                token,
+                f"The limit is {LIMITS['terms']:,} terms and operators. Write many values as one "
+                "list, such as ID in (1, 2).",
+            )
         kinds = {left.kind, right.kind}
         kind: Kind = "condition"
         if operator in ("&", "|") and kinds == {"condition"}:
@@ -313,15 +349,14 @@ class _Parser:
                 "parentheses. Join comparisons with 'and' or 'or'.",
             )
         else:
-            (step, power), *more = right.steps
-            counted = step == "constant" and not more and isinstance(power, int) and power <= 64
+            counted = isinstance(right.constant, int) and 0 <= right.constant <= 64
             inexact = "real" in kinds or operator == "/" or (operator == "**" and not counted)
             kind = "real" if inexact else "whole"
             operator = "real power" if operator == "**" and inexact else operator
         return _Term((*left.steps, *right.steps, (operator, None)), kind, token.text)
 
     def _expect(self, text: str, wanted: str) -> None:
-        if (token := self.tokens.pop()).text != text:
+        if (token := self._take()).text != text:
             self._unexpected(token, wanted)
 
     def _unexpected(self, token: _Token, wanted: str) -> NoReturn:

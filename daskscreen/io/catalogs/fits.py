@@ -115,7 +115,7 @@ def _as_rows(address: str, names: list[str], arrays: list[Array]) -> list[Array]
 
 def _with_cards(contents: Contents, table: Hdu, primary: Hdu) -> Contents:
     """Apply what the table's header declares. An empty primary HDU describes the whole file."""
-    header = table.header
+    header = table.cards
     columns: dict[str, Attributes] = {}
     for number, name in enumerate(contents.schema.names, 1):
         cards = {key: header.get(f"{card}{number}") for card, key in _COLUMN_CARDS.items()}
@@ -128,7 +128,7 @@ def _with_cards(contents: Contents, table: Hdu, primary: Hdu) -> Contents:
     if not primary.shape and not stated_frame(own):
         own = dict(primary.header.items()) | own
     own.pop("COMMENT", None)
-    comments = "\n".join(header.get("COMMENT", ()))
+    comments = "\n".join(table.header.get("COMMENT", ()))
     if notes := _ASTROPY_NOTES.search(comments):
         # astropy cuts a long line after 70 characters, and marks the cut with a backslash.
         _, noted = astropy_attributes(notes[1].replace("\\\n", "").split("\n"))

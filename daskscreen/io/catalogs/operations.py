@@ -73,7 +73,7 @@ def apply(symbol: str, left: Operand, right: Operand) -> Operand:
         return Operand(values, unknown & ~values)
     with np.errstate(all="ignore"):
         if symbol in COMPARISONS:
-            values = COMPARISONS[symbol](a, b)
+            values = COMPARISONS[symbol](_as_numbers(a), _as_numbers(b))
             if isinstance(values, ExtensionArray):  # Blank text differs from all, as NaN does.
                 values = values.fillna(symbol == "!=")
             return Operand(np.asarray(values, bool), unknown)
@@ -88,6 +88,31 @@ def apply(symbol: str, left: Operand, right: Operand) -> Operand:
     return Operand(values if np.ndim(values) else np.asarray(values).item(), unknown)
 
 
+def is_in(operand: Operand, items: tuple[Any, ...]) -> Operand:
+    """Whether each value equals one of some constants, as `==` has it, by a hash table."""
+    values, unknown = operand
+    if isinstance(values, ExtensionArray):
+        return Operand(np.asarray(values.isin(items), bool), unknown)
+    if not np.ndim(values):
+        return Operand(np.bool_(values in items), unknown)
+    if values.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return Operand(_among(values, np.array(items, float).astype(values.dtype)), unknown)
+    values = _as_numbers(values)
+    reals = [item for item in items if isinstance(item, float)]
+    wholes = [item for item in items if not isinstance(item, float)]
+    if values.dtype != object:
+        span = range(np.iinfo(values.dtype).min, np.iinfo(values.dtype).max + 1)
+        wholes = [item for item in wholes if item in span]
+    found = _among(values, np.array(wholes, values.dtype))
+    return Operand(found | _among(values, np.array(reals)) if reals else found, unknown)
+
+
+def _among(values: Any, items: Any) -> Any:
+    kind = float if items.dtype.kind == "f" else items.dtype
+    return pd.Index(values.astype(kind, copy=False), kind).isin(items.astype(kind))
+
+
 def call(function: str, argument: Operand) -> Operand:
     """One of FUNCTIONS. `abs` is exact; the others give float64, and NaN outside their domain."""
     values = argument.values
@@ -98,6 +123,12 @@ def call(function: str, argument: Operand) -> Operand:
     with np.errstate(all="ignore"):
         values = FUNCTIONS[function](values)
     return Operand(values if np.ndim(values) else np.asarray(values).item(), argument.unknown)
+
+
+def _as_numbers(values: Any) -> Any:
+    """Conditions as 0 and 1, which numpy can compare with a whole number of any size."""
+    is_condition = isinstance(values, np.ndarray) and values.dtype == bool
+    return values.view("u1") if is_condition else values
 
 
 def _is_real(values: Any) -> bool:

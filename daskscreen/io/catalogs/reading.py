@@ -90,7 +90,7 @@ def _cut(frame: dd.DataFrame, where: str) -> dd.DataFrame:
         counts = kept.map_partitions(_count, meta={"kept": "i8", "all": "i8"}).compute().sum()
         refuse_if(
             not counts["kept"],
-            f"--where {where!r} keeps none of the {counts['all']:,} rows. Check its values.",
+            f"--where {where!r:.200} keeps none of the {counts['all']:,} rows. Check its values.",
         )
         log.info(f"--where keeps {counts['kept']:,} of {counts['all']:,} rows.")
     return frame[kept]

@@ -168,6 +168,39 @@ def test_whole_numbers_are_as_exact_as_pythons(text):
     assert 0 < len(expected) < 3 and kept(rows, text) == expected
 
 
+@settings(max_examples=150)
+@given(
+    st.sampled_from(["z", "mag", "flag", "bits", "good", "seen", "flag * 2**64", "3", "big"]),
+    st.lists(
+        st.sampled_from(
+            [
+                *("0", "-0.0", "0.3", "-0.7", "1", "-3", "2.0", "3", "True", "1e40", "inf"),
+                *("flag", "1+1", str(2**64), str(2**63 + 1)),
+            ]
+        ),
+        min_size=1,
+    ),
+)
+def test_a_list_keeps_the_rows_that_its_items_would(left, items):
+    rows = ROWS.assign(big=ROWS["good"].astype("u8") + np.uint64(2**63))
+    each = " or ".join(f"{left} == {item}" for item in items)
+    assert kept(rows, f"{left} in ({', '.join(items)}) or z < 0") == kept(rows, f"{each} or z < 0")
+    assert kept(rows, f"{left} not in [{', '.join(items)}] or z < 0") == kept(
+        rows, f"not ({each}) or z < 0"
+    )
+
+
+def test_a_long_list_is_one_step():
+    ids = 2**62 + np.random.default_rng(0).permutation(60_000)
+    rows = pd.DataFrame({"id": ids, "minus": -ids, "name": [f"J{n}" for n in ids]})
+    rows.loc[59_999, "name"] = None
+    for name in rows:
+        text = f"{name} in {rows[name][:25_000].tolist()}"
+        condition = Expression.parse(text, rows.dtypes, "--where", condition=True)
+        assert len(condition.steps) < 5
+        assert rows.index[condition.holds(rows)].tolist() == list(range(25_000))
+
+
 def test_a_division_by_zero_gives_no_made_up_number():
     rows = pd.DataFrame({"a": [4, 4, 0], "b": [2, 0, 0]})
     for text, expected in {"a / b": [2, np.inf, np.nan], "a // b": [2, np.nan, np.nan]}.items():
@@ -260,7 +293,12 @@ def test_a_bad_expression_is_refused_with_the_place(marked, words):
         ("'kind' == 'LRG'", "names no column"),
         ("(" * 2000 + "good", "too deeply"),
         ("(flag ** 60) ** 60 > 0", "1e300"),
+        (f"z + 0x{'f' * 300} > 0", "1e300"),
+        (" or ".join(["flag == 1"] * 6000), "20,000 terms.*one list"),
+        ("(0 < " * 40 + "z" + " < 1)" * 40, "20,000 terms"),
+        (f"flag in ({'1,' * 5_000_000})", "limit for characters"),
     ],
+    ids=lambda text: text[:20],
 )
 def test_an_expression_that_makes_no_cut_is_refused(text, words):
     with pytest.raises(InputError, match=words):
