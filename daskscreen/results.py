@@ -23,6 +23,7 @@ from daskscreen.models.response import (
 from daskscreen.objects.selection import Sample
 from daskscreen.objects.tiles import Status
 from daskscreen.physics.data_vector import DataVector, consistency, joint_deviations
+from daskscreen.physics.estimators import KSZ_PER_VELOCITY
 from daskscreen.physics.fitting import ProfileFit
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.statistics import in_sigmas
@@ -38,7 +39,8 @@ from daskscreen.tasks.cluster import one_blas_thread
 Summary = dict[str, xr.Variable]
 PROFILE = ("estimator", "radius")
 SIGNIFICANCE = ("chi2", "pte", "significance", "snr", "n_modes", "hartlap")
-FIT = ("amplitude", "amplitude_error", "fit_chi2", "fit_pte", "neighbour_boost")
+FIT = ("amplitude", "amplitude_error", "fit_chi2", "fit_pte", "fit_significance")
+FIT += ("neighbour_boost",)
 MODEL = ("model", "lensing_bias_small", "lensing_bias_large")
 # What is kept of each compared map.
 COMPARED = ("profile", "error", "covariance", "model", "amplitude", "amplitude_error")
@@ -93,6 +95,7 @@ def stack_result(
         result,
         _joint(settings, {sample.name: vectors[sample] for sample in real}),
         _differences(settings, maps, vectors[catalog]),
+        xr.Dataset({"coverage": (("node", "node_field"), whole.coverage(settings.legs.grid))}),
         report(checks),
         listed_sources(maps.first.header),
         band_powers(passes, catalog, whole, window, tau),
@@ -128,6 +131,9 @@ def _summary(
         "n_samples": float(vector.n_samples),
         "small_sample": vector.small_sample,
     }
+    for channel, gain in zip(settings.ratio.reported, vector.gain, strict=False):
+        if channel.estimator.tracer == "velocity":
+            values["velocity_rms"] = gain / KSZ_PER_VELOCITY
     if vector.simulated is not None:
         values["sim_profiles"] = ("realisation", *PROFILE), vector.simulated
         values["sim_mean"] = PROFILE, vector.simulated.mean(axis=0)
@@ -187,9 +193,9 @@ def _statistics(
     values = [chi2, pte, in_sigmas(pte, chi2), math.sqrt(max(chi2 - len(modes), 0))]
     values += [len(modes), modes.hartlap]
     if models is not None:
-        fit = ProfileFit(modes, profile, lambda _: model[None], (0, 0), small + large)
-        boost = ProfileFit(modes, clustered, lambda _: alone[None], (0, 0), 0 * alone)
-        values += [*fit.scan.amplitude, *fit.scan.error, *fit.goodness(), *boost.scan.amplitude]
+        fit = ProfileFit.of_amplitude(modes, profile - small - large, model)
+        values += [*fit.scan.amplitude, *fit.scan.error, *fit.goodness(), fit.significance]
+        values += [*ProfileFit.of_amplitude(modes, clustered, alone).scan.amplitude]
     whitening[: len(modes)], whitening[len(modes) :] = modes.whiten, 0
     return found | dict(zip(keys, map(float, values), strict=True)) | {"withheld": ""}
 

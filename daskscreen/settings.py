@@ -124,12 +124,15 @@ class StackSettings:
     neighbours: bool = False
     clip: float | None = None
     velocity_correlation: float = 1.0
+    velocity_rms: float | None = None
     null_shift: float = 0.0
 
     @property
     def ratio(self) -> ProfileRatio:
         """The ratio of sums that gives the first map's profiles."""
-        return ProfileRatio(self.channels, self.balance, self.velocity_correlation)
+        return ProfileRatio(
+            self.channels, self.balance, self.velocity_correlation, 0, self.velocity_rms
+        )
 
     @property
     def joint_ratio(self) -> ProfileRatio:

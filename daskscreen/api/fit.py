@@ -18,7 +18,13 @@ from daskscreen.checks.stacks import check_neighbours
 from daskscreen.display.notebook import with_progress
 from daskscreen.display.parts import NO_LENSING, without_idle_filters
 from daskscreen.errors import InputError, refuse_if, warn
-from daskscreen.models.fits import FitModel, StoredSample, fit_result
+from daskscreen.models.fits import (
+    FitModel,
+    StoredSample,
+    check_velocity_rms,
+    fit_result,
+    with_velocity_rms,
+)
 from daskscreen.options import commands, flag, takes
 from daskscreen.options.fitting import ModelOptions, ParameterOptions
 from daskscreen.options.measurement import FitOptions, PlotOptions
@@ -82,9 +88,13 @@ def fit(
     if out is not None:
         check_folder(out, names := [*figure_files(out, "fit"), "fit.ecsv", "fit.zarr"], overwrite)
     stored: Any = open_result(result) if isinstance(result, str | os.PathLike) else result
-    StoredSample(stored).require("tau_response")
+    rms = ModelOptions.pick(options).velocity_rms
+    StoredSample(with_velocity_rms(stored, rms)).require("tau_response")
     chosen = _selected(stored, ParameterOptions.pick(options))
+    check_velocity_rms(rms, "ksz" in chosen["estimator"].values)
     model, resolved = _fit_model(chosen, options)
+    chosen = with_velocity_rms(chosen, rms)
+    resolved["velocity_rms"] = rms or stored.attrs.get("velocity_rms") or None
     found = fit_result(chosen, model)
     if all(np.all(found.get(name, "absent") != "") for name in ("withheld", "split_withheld")):
         raise InputError(f"This result cannot be fitted. {found['withheld'].values[0]}")
@@ -125,6 +135,7 @@ def _selected(result: xr.Dataset, given: ParameterOptions) -> xr.Dataset:
     """The estimators and the bin that are asked for, always with an `estimator` dimension."""
     if "estimator" not in result.dims:
         shared = ("n_samples", "split_n_samples", "neighbour_spectrum", "split_neighbour_spectrum")
+        shared += ("velocity_rms", "split_velocity_rms")
         kept = {name: result[name].variable for name in shared if name in result}
         result = result.expand_dims("estimator").assign(kept)
     known = result["estimator"].values.tolist()

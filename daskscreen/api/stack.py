@@ -18,6 +18,7 @@ from daskscreen.api.reports import check_outputs, write_outputs
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, log, refuse_if, warn
 from daskscreen.io.catalogs import read_catalog
+from daskscreen.models.fits import check_velocity_rms
 from daskscreen.objects.gridding import is_kept
 from daskscreen.objects.overview import overview
 from daskscreen.objects.selection import (
@@ -121,7 +122,14 @@ def _stack_settings(
     }
     resolved |= {
         name: getattr(given, name)
-        for name in ("balance", "threshold", "image", "clip", "velocity_correlation")
+        for name in (
+            "balance",
+            "threshold",
+            "image",
+            "clip",
+            "velocity_correlation",
+            "velocity_rms",
+        )
     }
     settings = StackSettings(legs, apertures, channels, **resolved)
     _check_estimators(settings)
@@ -160,6 +168,7 @@ def _check_estimators(settings: StackSettings) -> None:
         settings.velocity_correlation != 1 and all(e.tracer != "velocity" for e in estimators),
         "--velocity-correlation acts only on ksz. Add --estimator ksz, or leave it out.",
     )
+    check_velocity_rms(settings.velocity_rms, any(e.tracer == "velocity" for e in estimators))
     refuse_if(
         not 0 < settings.velocity_correlation <= 1,
         "--velocity-correlation is a correlation. Give a number above 0, and at most 1.",

@@ -9,7 +9,12 @@ from daskscreen.display.parts import along, label, parts
 from daskscreen.options.measurement import FitOptions
 
 BIASES = {"lensing": "lensing", "tsz_low": "tSZ, low model", "tsz_high": "tSZ, high model"}
-FITTED = {"width": "width [′]", "slope": "slope β", "kappa_amplitude": "κ amplitude"}
+FITTED = {
+    "amplitude": "amplitude",
+    "width": "width [′]",
+    "slope": "slope β",
+    "kappa_amplitude": "κ amplitude",
+}
 # Under this PTE, a model is said not to fit.
 POOR_FIT = 0.001
 
@@ -92,10 +97,13 @@ def of_fit(fit: Any) -> Iterator[Block]:
     samples, names = _samples(fit), list(fit["estimator"].values.flat)
     if "bin_low" in fit.coords and "bin" not in fit.dims:
         samples = [(f"{name}, {label(fit, 'bin')}", own) for name, own in samples]
-    free = [name for name in ("amplitude", "width", "slope", "kappa_amplitude") if name in fit]
-    rows = [[name, *_fitted(own, free)] for name, own in samples]
-    header = ["", *(FITTED.get(name, name) for name in free), "95% limit", "χ²/dof", "PTE"]
-    yield Table(_titled("Fit", fit), header, rows)
+    free = [name for name in FITTED if name in fit]
+    cells = [(name, _fitted(own, free)) for name, own in samples]
+    parameters, limits = [FITTED[name] for name in free], ["amplitude in σ", "amplitude 95% limit"]
+    tables = {_titled("Fit", fit): [*parameters, "fit χ²/dof", "fit PTE"], "Detection": limits}
+    for title, header in tables.items():
+        rows = [[name, *(own.get(column, "none") for column in header)] for name, own in cells]
+        yield Table(title, ["", *header], rows)
 
     header, columns = [""], [[name for name, _ in samples]]
     symbol = _held(fit) if names == ["mean"] else "τ"
@@ -104,7 +112,7 @@ def of_fit(fit: Any) -> Iterator[Block]:
     for name in filter(fit.__contains__, integrals):
         power = _power_of_ten(abs(own[name]) for _, own in samples)
         title, unit = integrals[name]
-        header += [_heading(title, power, unit), "95% limit"]
+        header += [_heading(title, power, unit), f"{title} 95% limit"]
         columns.append([_estimate(own, name, 10**power) for _, own in samples])
         columns.append([_digits(own[f"{name}_upper_limit_95"] / 10**power) for _, own in samples])
     rows = [[cell.replace("nan", "none") for cell in row] for row in zip(*columns, strict=True)]
@@ -114,20 +122,41 @@ def of_fit(fit: Any) -> Iterator[Block]:
     yield Note(_model_in_words(fit.attrs, symbol) + _lensing_in_words(fit.attrs) * is_lensed)
     if "mean" in names and len(names) > 1:
         yield Note(f"For mean, τ stands for the halo's {_held(fit)}, in the map's unit.")
-    if poor := [name.strip() for name, own in samples if own["pte"] < POOR_FIT]:
-        yield Note(
-            f"The model does not fit {', '.join(poor)} (PTE < {POOR_FIT}), so the errors "
-            "understate the doubt. Try another shape, with --free or --tau-profile.",
-            "yellow",
-        )
+    yield from _of_velocities(fit)
+    yield from _of_poor_fits(samples, "pte")
     if bounds := fit.attrs["bounds"]:
         yield Note(
             f"The {fit.attrs['free'][1]} was free within --bounds {bounds[0]:.3g},{bounds[1]:.3g}. "
-            "If the detection is weak, the limits depend on that range."
+            "If the detection is weak, the limits depend on that range, and the search over it "
+            "raises the amplitude in σ."
         )
     for reason in filter(None, dict.fromkeys(own["withheld"] for _, own in samples)):
         yield Note(f"No fit: {reason}")
     yield from of_caution(fit)
+
+
+def _of_velocities(result: Any) -> Iterator[Block]:
+    """The rms velocity that turns the model's τ into kSZ."""
+    found = [result[name] for name in ("velocity_rms", "split_velocity_rms") if name in result]
+    if not (known := [rms for some in found for rms in some.values.flat if math.isfinite(rms)]):
+        return
+    span = " to ".join(dict.fromkeys(_digits(end(known)) for end in (min, max)))
+    words = f"The model of ksz takes the true velocities' rms to be {span} km/s"
+    if not result.attrs.get("velocity_rms"):
+        words += (
+            ", the catalog's own. For reconstructed ones, which are smaller, give --velocity-rms"
+        )
+    yield Note(f"{words}.")
+
+
+def _of_poor_fits(samples: Iterable[tuple[str, Mapping[str, Any]]], pte: str) -> Iterator[Block]:
+    if poor := [name.strip() for name, own in samples if own.get(pte, 1) < POOR_FIT]:
+        yield Note(
+            f"The model does not fit {', '.join(dict.fromkeys(poor))} (PTE < {POOR_FIT}), so the "
+            "errors understate the doubt. Check the beam, or fit another shape, with --free or "
+            "--tau-profile.",
+            "yellow",
+        )
 
 
 def _samples(result: Any) -> list[tuple[str, dict[str, Any]]]:
@@ -143,11 +172,21 @@ def _samples(result: Any) -> list[tuple[str, dict[str, Any]]]:
     return [(name, {n: v.item() for n, v in own.items() if not v.dims}) for name, own in found]
 
 
-def _fitted(own: Mapping[str, Any], free: Iterable[str]) -> list[str]:
+def _fitted(own: Mapping[str, Any], free: Iterable[str]) -> dict[str, str]:
+    """A fit's cells, by their columns' headings."""
     if own["withheld"]:
-        return ["none"]
-    goodness = f"{own['chi2']:.1f}/{own['dof']:.0f}", f"{own['pte']:.2g}"
-    return [*(_estimate(own, name) for name in free), _digits(own["upper_limit_95"]), *goodness]
+        return {}
+    return {FITTED[name]: _estimate(own, name) for name in free} | {
+        "fit χ²/dof": f"{own['chi2']:.1f}/{own['dof']:.3g}",
+        "fit PTE": f"{own['pte']:.2g}",
+        "amplitude in σ": _sigmas(own),
+        "amplitude 95% limit": _digits(own["upper_limit_95"]),
+    }
+
+
+def _sigmas(own: Mapping[str, Any]) -> str:
+    """The amplitude against zero. An earlier release's fit has no such number."""
+    return f"{own['fit_significance']:z.1f}" if "fit_significance" in own else "none"
 
 
 def _estimate(own: Mapping[str, Any], name: str, unit: float = 1) -> str:
@@ -308,13 +347,19 @@ def _of_significance(result: Any) -> Iterator[Block]:
     samples = _samples(result)
     withheld = [own["withheld"] for _, own in samples]
     if not all(withheld):
-        fit = ["amplitude", "fit PTE"] if "amplitude" in result else []
-        header = ["", "objects", "χ²/modes", "PTE", "in σ", "SNR", *fit]
+        header = ["", "objects", "χ²/modes", "PTE", "PTE in σ", "SNR"]
         rows = [[name, f"{own['n_used']:,}", *_significance(own)] for name, own in samples]
-        yield Table(f"Significance against zero{', and the fit' if fit else ''}", header, rows)
+        yield Table("Significance against zero", header, rows)
         yield Note(
             "Quote the PTE, or its equivalent in σ. SNR is √(χ² − modes), for use in forecasts."
         )
+    # A null test, which has no SNR, has no halo to fit.
+    fitted = [(name, own) for name, own in samples if {"amplitude", "snr"} <= own.keys()]
+    if fitted and not all(withheld):
+        header = ["", "amplitude", "amplitude in σ", "fit PTE"]
+        yield Table("Fit", header, [[name, *_amplitude(own)] for name, own in fitted])
+        yield from _of_velocities(result)
+        yield from _of_poor_fits(fitted, "fit_pte")
     for reason in filter(None, dict.fromkeys(withheld)):
         yield Note(f"No χ² or SNR: {reason}")
 
@@ -324,7 +369,11 @@ def _significance(own: Mapping[str, Any]) -> list[str]:
         return ["none"]
     cells = [f"{own['chi2']:.1f}/{own['n_modes']:.0f}", f"{own['pte']:.2g}"]
     # A result of the first release has no significance, and a null test needs no SNR.
-    cells += [f"{own[name]:.1f}" if name in own else "" for name in ("significance", "snr")]
-    if "amplitude" in own and "snr" in own:
-        cells += [with_error(own["amplitude"], own["amplitude_error"]), f"{own['fit_pte']:.2g}"]
-    return cells
+    return cells + [f"{own[name]:.1f}" if name in own else "" for name in ("significance", "snr")]
+
+
+def _amplitude(own: Mapping[str, Any]) -> list[str]:
+    if own["withheld"]:
+        return ["none"]
+    amplitude = with_error(own["amplitude"], own["amplitude_error"])
+    return [amplitude, _sigmas(own), f"{own['fit_pte']:.2g}"]

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 
 from daskscreen.errors import InputError, refuse_if
-from daskscreen.physics.fitting import ProfileFit
+from daskscreen.physics.fitting import ProfileFit, Term
 from daskscreen.physics.halos import gas_mass
 from daskscreen.physics.radial import Profile, respond
 from daskscreen.physics.statistics import Modes, correlation
@@ -24,6 +24,8 @@ NODES = 100
 STEPS, SCAN_SIGMAS = 200, 4
 # A response to κ under this share of that to τ, as a hardened estimator's is, is only rounding.
 NO_LENSING = 1e-6
+# No sample of galaxies has an rms velocity above this, in km/s.
+FASTEST = 10_000
 ENDINGS = ("", "_error", "_low", "_high")
 
 
@@ -104,6 +106,11 @@ class StoredSample:
                 "This result does not hold its catalog's clustering, which --neighbours needs. "
                 "Stack again with --neighbours."
             )
+        if name.endswith("_response") and "tau_response_by_velocity" in self.result.variables:
+            return (
+                "The model of a kSZ profile needs the true velocities' rms. Give --velocity-rms, "
+                "such as 300."
+            )
         if name.endswith("_response") and "whitening" in self.result.variables:
             return (
                 "This result holds no response to a halo, because its map had no beam. Stack "
@@ -152,6 +159,31 @@ class FitModel:
         return self.interpolated(np.array([tau.within(self.within) for tau in self.profiles]))
 
 
+def check_velocity_rms(rms: float | None, has_ksz: bool) -> None:
+    refuse_if(rms and not has_ksz, "--velocity-rms acts only on ksz. Add that, or leave it out.")
+    refuse_if((rms or 0) > FASTEST, f"--velocity-rms is {rms}. Give it in km/s, such as 300.")
+
+
+def with_velocity_rms(result: xr.Dataset, rms: float | None) -> xr.Dataset:
+    """A result whose kSZ model is for true velocities of this rms, in km/s."""
+    if rms is None or "ksz" not in StoredSample(result).estimators:
+        return result
+    if "tau_response_by_velocity" in result:
+        return result.assign(
+            tau_response=rms * result["tau_response_by_velocity"], velocity_rms=rms
+        )
+    refuse_if(
+        "velocity_rms" not in result,
+        "This result does not hold the rms velocity of its model. Stack again for --velocity-rms.",
+    )
+    for prefix in ("", "split_") if "split_profile" in result else ("",):
+        response, before = result[f"{prefix}tau_response"], result[f"{prefix}velocity_rms"]
+        scaled = response.where(result["estimator"] != "ksz", response * rms / before)
+        changed = {"tau_response": scaled, "velocity_rms": xr.full_like(before, rms)}
+        result = result.assign({prefix + name: values for name, values in changed.items()})
+    return result
+
+
 def fit_result(result: xr.Dataset, model: FitModel) -> xr.Dataset:
     """The fit of each estimator, with those of a split's bins as `split_*`."""
     fit = _fit_sample(StoredSample(result), model)
@@ -170,36 +202,46 @@ def fit_result(result: xr.Dataset, model: FitModel) -> xr.Dataset:
     return fit.assign(unit=result["unit"].variable)
 
 
-def _fit_sample(sample: StoredSample, model: FitModel) -> xr.Dataset:
+def profile_fits(sample: StoredSample, model: FitModel) -> list[ProfileFit]:
+    """The fit of each of a sample's estimators. One that is `withheld` has no modes."""
     templates = np.array([sample.expected("tau", tau, model.neighbours) for tau in model.profiles])
     lensing, whitening = sample.expected("kappa", model.kappa, model.neighbours), sample.whitening
-    rows = []
-    for n, name in enumerate(sample.estimators):
-        withheld, kept = str(sample["withheld"][n]), np.nan_to_num(whitening[n]).any(axis=1)
+    fits, bounds = [], (model.nodes[0], model.nodes[-1])
+    for n in range(len(sample.estimators)):
+        kept = np.nan_to_num(whitening[n]).any(axis=1)
         modes = Modes(whitening[n][kept], float(sample["n_samples"]))
         to_tau, to_kappa = (abs(sample[f"{kind}_response"][n]).max() for kind in ("tau", "kappa"))
-        fit = ProfileFit(
-            modes,
-            sample["profile"][n],
-            model.interpolated(np.nan_to_num(templates[:, n])),
-            (model.nodes[0], model.nodes[-1]),
-            lensing[n],
-            model.kappa_error if to_kappa > NO_LENSING * to_tau else 0,
-        )
-        if not withheld and fit.dof < 0:
-            withheld = f"Too few modes ({len(modes)}) for {len(modes) - fit.dof} parameters."
+        is_lensed = to_kappa > NO_LENSING * to_tau
+        terms = {"kappa": Term(lensing[n], model.kappa_error if is_lensed else 0)}
+        template = model.interpolated(np.nan_to_num(templates[:, n]))
+        fits.append(ProfileFit(modes, sample["profile"][n], template, bounds, terms))
+    return fits
+
+
+def _fit_sample(sample: StoredSample, model: FitModel) -> xr.Dataset:
+    rows = []
+    for n, (name, fit) in enumerate(
+        zip(sample.estimators, profile_fits(sample, model), strict=True)
+    ):
+        if not (withheld := str(sample["withheld"][n])) and fit.dof < 0:
+            withheld = f"Too few modes ({len(fit.modes)}) for {fit.n_parameters} parameters."
         has_gas = name != "mean" and quantity_of(sample.result.attrs) == "temperature"
         found = {} if withheld else _values(fit, model, has_gas)
         own = {"profile": fit.profile, "error": sample["error"][n], "withheld": withheld}
         rows.append(_row(model, found | own))
-    return xr.concat(rows, "estimator", data_vars="all")
+    fits = xr.concat(rows, "estimator", data_vars="all")
+    if "ksz" in sample.estimators and "velocity_rms" in sample.result:
+        rms = np.where(np.array(sample.estimators) == "ksz", sample["velocity_rms"], np.nan)
+        fits["velocity_rms"] = "estimator", rms, {"units": "km / s"}
+    return fits
 
 
 def _values(fit: ProfileFit, model: FitModel, has_gas: bool) -> dict[str, Any]:
     scan, (chi2, pte), covariance = fit.scan, fit.goodness(), fit.covariance()
-    lensing, levels = fit.lensing_amplitude * fit.lensing, (1, fit.sigmas_68)
+    levels = 1, fit.sigmas_68
     found: dict[str, Any] = {"chi2": chi2, "dof": fit.dof, "pte": pte}
-    found |= {"best_fit": fit.signal + lensing, "lensing_bias": lensing}
+    found |= {"fit_significance": fit.significance}
+    found |= {"best_fit": fit.best_fit, "lensing_bias": fit.fitted_terms["kappa"]}
     factors = {"amplitude": np.ones(len(scan.shape)), "tau_integral": model.integral(scan.shape)}
     if model.redshift and has_gas:
         factors["gas_mass"] = factors["tau_integral"] * gas_mass(1, model.redshift)
@@ -216,9 +258,9 @@ def _values(fit: ProfileFit, model: FitModel, has_gas: bool) -> dict[str, Any]:
         shown = fit.at(np.linspace(ends[0], ends[1], STEPS))
         found |= {"scan_shape": np.exp(shown.shape), "scan_amplitude": shown.amplitude}
         found |= {"scan_error": shown.error, "scan_delta_chi2": shown.chi2 - scan.chi2[fit.best]}
-    if fit.lensing_error:
-        found["kappa_amplitude"] = fit.lensing_amplitude
-        found["kappa_amplitude_error"] = math.sqrt(covariance[-1, -1])
+    for n, name in enumerate(fit.free_terms, 1 + fit.has_shape):
+        found[f"{name}_amplitude"] = fit.term_amplitudes[name]
+        found[f"{name}_amplitude_error"] = math.sqrt(covariance[n, n])
     return found
 
 
@@ -242,7 +284,7 @@ def _row(model: FitModel, found: dict[str, Any]) -> xr.Dataset:
     names = {name + end: unit for name, unit in units.items() for end in ENDINGS} | names
     others = ["correlation"] if model.shape else []
     others += ["kappa_amplitude", "kappa_amplitude_error"] if model.kappa_error else []
-    names |= dict.fromkeys([*others, "chi2", "dof", "pte"], "")
+    names |= dict.fromkeys([*others, "fit_significance", "chi2", "dof", "pte"], "")
     row: dict[str, Any] = {
         name: ((), float(found.get(name, math.nan)), {"units": unit} if unit else {})
         for name, unit in names.items()

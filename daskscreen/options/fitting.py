@@ -33,6 +33,12 @@ class ModelOptions(Options, title="Model"):
     neighbours: bool | None = option(
         None, "Put the halos of each object's neighbours in the model. Default: as the stack did."
     )
+    velocity_rms: float | None = option(
+        None,
+        "The true velocities' rms, for the model of ksz. Default: as the stack took it.",
+        metavar="KM/S",
+        minimum=1,
+    )
 
 
 class ParameterOptions(Options, title="Parameters"):

@@ -159,6 +159,12 @@ class StackOptions(Options, title="Stack"):
         metavar="R",
         minimum=0,
     )
+    velocity_rms: float | None = option(
+        None,
+        "The true velocities' rms, for the model of ksz. Default: the catalog's.",
+        metavar="KM/S",
+        minimum=1,
+    )
     clip: float | None = option(
         None,
         "For mean and ksz: drop objects that are N standard deviations from the mean in any "

@@ -186,13 +186,15 @@ class ProfileRatio:
     """The last step of a stack, from packed Sums over (…, sign, channel) to profiles.
 
     They are those of one `map`, or with None of all. A kSZ profile is divided by the
-    `velocity_correlation` of the catalog's velocities with the true ones.
+    `velocity_correlation` of the catalog's velocities with the true ones. Those have the
+    rms `velocity_rms` in km/s, or else the catalog's.
     """
 
     channels: tuple[Channel, ...]
     balance: bool = False
     velocity_correlation: float = 1.0
     map: int | None = 0
+    velocity_rms: float | None = None
 
     @property
     def reported(self) -> list[Channel]:
@@ -218,7 +220,7 @@ class ProfileRatio:
     def response(self, sums: Array) -> Array:
         """Each channel's response to a halo, over that of TI or of the plain mean.
 
-        It is Σ u·a·x / Σ u·b or, for kSZ, T_CMB·std(v)/c in µK.
+        It is Σ u·a·x / Σ u·b or, for kSZ, T_CMB·σ_v/c in µK, with σ_v the true velocities' rms.
         """
         factors = []
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -227,7 +229,8 @@ class ProfileRatio:
                 own = by_map[channel.map][channel.name]
                 if channel.estimator.tracer == "velocity":
                     variance = own.tracer_square / own.weight - (own.a / own.weight) ** 2
-                    factors.append(KSZ_PER_VELOCITY * np.sqrt(variance))
+                    rms = np.full(1, self.velocity_rms) if self.velocity_rms else np.sqrt(variance)
+                    factors.append(KSZ_PER_VELOCITY * rms)
                 else:
                     factors.append(own.response / own.b)
         return np.concatenate(factors)

@@ -1,12 +1,12 @@
-"""The fit of a profile by amplitude × template(shape) + the lensing bias.
+"""The fit of a profile by amplitude × template(shape) + further terms, such as the lensing bias.
 
-At each shape the amplitude, and any amplitude of the lensing, follow from linear least squares. So
-one scan over the shape gives the whole profile likelihood, with no starting guess to go wrong.
+At each shape the amplitude, and those of any free terms, follow from linear least squares. So one
+scan over the shape gives the whole profile likelihood, with no starting guess to go wrong.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -28,21 +28,45 @@ class Scan(NamedTuple):
     chi2: Array
 
 
+class Term(NamedTuple):
+    """A profile that is added to the model, times an amplitude of its own.
+
+    `error` is the width of a Gaussian prior on that amplitude, around 1: 0 fixes it, and infinity
+    leaves it free.
+    """
+
+    values: Array
+    error: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class ProfileFit:
-    """A fit of `profile`, from which the assumed `lensing` bias is still to be subtracted.
+    """A fit of one `profile`, or of several end to end, in its `modes`.
 
     `template` gives the model of amplitude 1 over (shape, radius), and the shape is free within
-    `bounds` unless they are equal. `lensing_error` is the width of a Gaussian prior on the
-    lensing's amplitude, around 1: 0 fixes it, and infinity leaves it free.
+    `bounds` unless they are equal. If the modes' variances already allow for the noise in a sample
+    covariance, `student` is the degrees of freedom that are left to Student's t.
     """
 
     modes: Modes
     profile: Array
     template: Callable[[Array], Array]
-    bounds: tuple[float, float]
-    lensing: Array
-    lensing_error: float = 0.0
+    bounds: tuple[float, float] = (0.0, 0.0)
+    terms: Mapping[str, Term] = field(default_factory=dict)
+    student: float = 1e9
+
+    @classmethod
+    def of_amplitude(cls, modes: Modes, profile: Array, model: Array) -> "ProfileFit":
+        """The fit of a model that has no free shape."""
+        return cls(modes, profile, lambda shapes: np.tile(model, (len(shapes), 1)))
+
+    @property
+    def free_terms(self) -> dict[str, Term]:
+        return {name: term for name, term in self.terms.items() if term.error}
+
+    @property
+    def n_parameters(self) -> int:
+        return 1 + self.has_shape + sum(math.isinf(term.error) for term in self.terms.values())
 
     @property
     def has_shape(self) -> bool:
@@ -50,7 +74,7 @@ class ProfileFit:
 
     @property
     def dof(self) -> int:
-        return len(self.modes) - 1 - self.has_shape - math.isinf(self.lensing_error)
+        return len(self.modes) - self.n_parameters
 
     @property
     def sigmas_68(self) -> float:
@@ -76,8 +100,13 @@ class ProfileFit:
         """The best fit's place in the scan."""
         return int(self.scan.chi2.argmin())
 
+    @property
+    def significance(self) -> float:
+        """The amplitude against zero in σ: √(χ² at no amplitude − the least χ²), with its sign."""
+        return float(self.scan.amplitude[self.best] / self.scan.error[self.best])
+
     def at(self, shapes: Array) -> Scan:
-        data = self._marginal @ (self.profile - self.lensing)
+        data = self._marginal @ self._excess
         templates = self.template(shapes) @ self._marginal.T
         weight = np.sum(templates**2, axis=1)
         amplitude = templates @ data / weight
@@ -103,7 +132,7 @@ class ProfileFit:
         At a fixed shape it is also the limit from a flat prior on amplitudes above 0. Against a
         sample covariance, deviations follow Student's t.
         """
-        detection = self.scan.amplitude[self.best] / self.scan.error[self.best]
+        detection = self.significance
         # Past −30σ the tail underflows, and the limit is as good as 0.
         tail = 0.05 * stdtr(self._spare, max(detection, -30))
         sigmas = max(-float(stdtrit(self._spare, tail)), -detection)
@@ -116,25 +145,31 @@ class ProfileFit:
 
     @cached_property
     def signal(self) -> Array:
-        """The best-fitting profile, without the lensing bias."""
+        """The best-fitting profile, without the further terms."""
         return self.scan.amplitude[self.best] * self.template(self.scan.shape[[self.best]])[0]
 
+    @cached_property
+    def term_amplitudes(self) -> dict[str, float]:
+        changes = np.linalg.pinv(self._nuisances).T @ self._whiten @ (self._excess - self.signal)
+        found = dict(zip(self.free_terms, 1 + changes, strict=True))
+        return dict.fromkeys(self.terms, 1.0) | found
+
     @property
-    def lensing_amplitude(self) -> float:
-        if not self.lensing_error:
-            return 1.0
-        residual = self._whiten @ (self.profile - self.lensing - self.signal)
-        return 1 + float(residual @ self._nuisance / (self._nuisance @ self._nuisance))
+    def fitted_terms(self) -> dict[str, Array]:
+        return {name: self.term_amplitudes[name] * term.values for name, term in self.terms.items()}
+
+    @property
+    def best_fit(self) -> Array:
+        return self.signal + sum(self.fitted_terms.values())
 
     def covariance(self) -> Array:
-        """The Fisher covariance of the free parameters, in the order amplitude, shape, lensing."""
+        """The Fisher covariance of the free parameters, in the order amplitude, shape, terms."""
         shape, step = self.scan.shape[self.best], 1e-4
         before, here, after = self.template(shape + np.array([-step, 0, step])) @ self._whiten.T
         slopes = [here]
         if self.has_shape:
             slopes.append(self.scan.amplitude[self.best] * (after - before) / (2 * step))
-        if self.lensing_error:
-            slopes.append(self._nuisance)
+        slopes += list(self._nuisances)
         sizes = np.maximum(np.linalg.norm(slopes, axis=1), 1e-150)[:, None]
         inverse = np.linalg.pinv(np.array(slopes) / sizes).T / sizes
         return inverse @ inverse.T
@@ -142,21 +177,30 @@ class ProfileFit:
     @property
     def _spare(self) -> float:
         """The degrees of freedom of Student's t."""
-        return min(self.modes.n_samples - 1 - self.dof, 1e9)
+        return min(self.modes.n_samples - 1 - self.dof, self.student)
+
+    @cached_property
+    def _excess(self) -> Array:
+        """The profile less the further terms, at amplitude 1."""
+        return self.profile - sum(term.values for term in self.terms.values())
 
     @cached_property
     def _whiten(self) -> Array:
-        """The matrix that whitens a profile, with a last row of zeros for the lensing's prior."""
-        return np.pad(self.modes.whiten, ((0, 1), (0, 0))) / self.modes.widening(self.dof) ** 0.5
+        """The matrix that whitens a profile, with a row of zeros for each free term's prior."""
+        padded = np.pad(self.modes.whiten, ((0, len(self.free_terms)), (0, 0)))
+        return padded / self.modes.widening(self.dof) ** 0.5
 
     @cached_property
-    def _nuisance(self) -> Array:
-        return np.r_[self._whiten[:-1] @ self.lensing, 1 / self.lensing_error]
+    def _nuisances(self) -> Array:
+        """Each free term, whitened, and followed by its prior."""
+        rows = np.zeros((len(self.free_terms), len(self._whiten)))
+        for n, term in enumerate(self.free_terms.values()):
+            rows[n] = self._whiten @ term.values
+            rows[n, len(self.modes) + n] = 1 / term.error
+        return rows
 
     @cached_property
     def _marginal(self) -> Array:
-        """The matrix that whitens a profile, and removes what a change in the lensing explains."""
-        if not self.lensing_error:
-            return self._whiten
-        direction = self._nuisance / np.linalg.norm(self._nuisance)
-        return self._whiten - np.outer(direction, direction @ self._whiten)
+        """The matrix that whitens a profile, and removes what changes in the free terms explain."""
+        directions = np.linalg.qr(self._nuisances.T).Q
+        return self._whiten - directions @ (directions.T @ self._whiten)

@@ -72,6 +72,15 @@ class Nodes:
         rows = np.minimum(self.places[:, 0] * self.spacing, grid.shape[0] - 1)
         return np.abs(grid.areas()[rows]) * (self.spacing / ARCMIN) ** 2
 
+    def coverage(self, grid: Grid) -> Array:
+        """Where the objects are: each node's RA, Dec and spacing in degrees, and its count.
+
+        Rows of zeros make it MOST_NODES long, so that xarray can join the results that hold it.
+        """
+        spacing = np.full(len(self.counts), math.degrees(self.spacing * grid.pixel))
+        rows = np.column_stack([*self.positions(grid), spacing, self.counts])
+        return np.pad(rows, [(0, MOST_NODES - len(rows)), (0, 0)])
+
     def density(self, grid: Grid) -> float:
         """The objects per arcmin², around a typical one."""
         return float(self.counts**2 @ (1 / self.areas(grid)) / self.counts.sum())

@@ -102,6 +102,7 @@ CASES = {
         "aperture": "cap",
         "velocity": "v",
         "velocity_correlation": 0.7,
+        "velocity_rms": 310,
         "null": ["shuffled"],
         "image": True,
     },
