@@ -18,7 +18,7 @@ PATCH = {"ra_range": (150, 156), "dec_range": (-3, 3)}
 
 def _simulated(folder, redshift, **options):
     """A map on a piece of ACT's grid, and its halos."""
-    radius, tau = PhysicalHalo(2e13, redshift).tau()
+    radius, tau = PhysicalHalo(2e13, redshift).profile("tau")
     ds.simulate(folder, tau_profile=(radius, BOOST * tau), **options)
     return enmap.read_map(str(folder / "map.fits")), pd.read_parquet(folder / "catalog.parquet")
 

@@ -27,12 +27,12 @@ _QUERY = re.compile(r"(https?://[^\s?]*|://[^\s?]*(?=\?\S*=))\?\S*[^\s.,:;'\")]"
 # The options that take no value, and the words that are a value where they follow a flag.
 SWITCHES = (
     "balance|clustered|fit|image|ivar-weights|keep-zeros|ksz|marginalise-kappa|neighbours|"
-    "overwrite|pixel-window|pool|simulate|wiener"
+    "overwrite|pixel-window|pool|simulate|two-halo|wiener"
 )
 CHOICES = (
     "schutt24|lensing-safe|hardened|ti|signed|qe|lhqe|mean|ksz|I|Q|U|QU|exact|bilinear|cap|ring|"
     "shifted|shuffled|randoms|jackknife|bootstrap|simulations|analytic|gaussian|gnfw|"
-    "amplitude|width|slope|K|mK|uK|y|icrs|galactic|ecliptic|fk4|deg|rad|arcmin|arcsec|hour"
+    "amplitude|width|slope|two_halo|K|mK|uK|y|icrs|galactic|ecliptic|fk4|deg|rad|arcmin|arcsec|hour"
 )
 # Ours are whole words, unlike a part of a file's name.
 _START, _END = r"(?<![^\s(])", r"(?=[.,:;)]*(?:\s|$))"

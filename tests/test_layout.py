@@ -31,7 +31,7 @@ BELOW = {
     "options": {"errors", "storage.buckets", "storage.locations"},
 }
 LIBRARIES = {
-    "physics": {"numpy", "scipy", "ducc0", "astropy"},
+    "physics": {"numpy", "scipy", "ducc0", "astropy", "colossus"},
     "kernels": {"numpy", "numba", "llvmlite"},
     "options": set(),
 }

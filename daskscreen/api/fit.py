@@ -2,16 +2,13 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
-from contextlib import suppress
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from daskscreen.api import profiles
-from daskscreen.api.profiles import KAPPA, REDSHIFTS, TAU, physical_halo, read_profile
+from daskscreen.api.profiles import halo_model
 from daskscreen.api.record import recorded
 from daskscreen.api.reports import figure_files, open_result, write_entries
 from daskscreen.checks.stacks import check_neighbours
@@ -25,12 +22,12 @@ from daskscreen.models.fits import (
     fit_result,
     with_velocity_rms,
 )
-from daskscreen.options import commands, flag, takes
+from daskscreen.options import commands, takes
 from daskscreen.options.fitting import ModelOptions, ParameterOptions
-from daskscreen.options.measurement import FitOptions, PlotOptions
-from daskscreen.physics.halos import KAPPA_SIGMA
-from daskscreen.physics.radial import Profile, check_radii
-from daskscreen.physics.units import FWHM_PER_SIGMA, quantity_of
+from daskscreen.options.measurement import PlotOptions
+from daskscreen.physics.halo_model import HaloModel, measured_field
+from daskscreen.physics.radial import Profile
+from daskscreen.physics.units import quantity_of
 from daskscreen.storage.locations import PathLike
 from daskscreen.storage.outputs import check_folder
 from daskscreen.storage.results import fit_table, portable
@@ -41,10 +38,9 @@ INHERITED = ("map", "catalog", "filters", "covariance", "split_by", "bins", "map
 # Objects per arcmin² above which a real catalog's neighbours add a tenth to the amplitude.
 DENSE = 0.2
 NOT_CMB = "τ is fitted as if the map were the CMB's temperature in µK, and it is not."
+PARAMETERS = ("amplitude", "width", "slope", "two_halo")
 # The other names by which the parameters are known.
 SYNONYMS = {"fwhm": "width", "tau_fwhm": "width", "beta": "slope", "tau_peak": "amplitude"}
-# The model that each option describes.
-MODELS = {"halo": "gnfw", "tau_peak": "gaussian", "tau_fwhm": "gaussian", "tau_profile": "table"}
 SLOPES, NARROWEST = (0.5, 10.0), 0.5
 # ∫κ in arcmin² at amplitude 1, where κ is free and the model has none: 2e13 M☉ at z = 0.55.
 TYPICAL_KAPPA = 0.088
@@ -102,8 +98,8 @@ def fit(
     attrs["map_quantity"] = quantity_of(stored.attrs)
     attrs |= recorded(commands.FIT, options, **resolved)
     biased = "caution" in stored.attrs and chosen["kappa_response"].any()
-    cautions = [NO_LENSING] if biased and not model.kappa.values.any() else []
-    if not model.neighbours and options.get("neighbours") is None:
+    cautions = [NO_LENSING] if biased and model.halo.options["kappa"] == 0 else []
+    if not (model.halo.neighbours or model.halo.two_halo) and options.get("neighbours") is None:
         cautions.append(_neighbours(stored))
     if attrs["map_quantity"] != "temperature" and (chosen["estimator"] != "mean").any():
         cautions.append(NOT_CMB)
@@ -136,6 +132,7 @@ def _selected(result: xr.Dataset, given: ParameterOptions) -> xr.Dataset:
     if "estimator" not in result.dims:
         shared = ("n_samples", "split_n_samples", "neighbour_spectrum", "split_neighbour_spectrum")
         shared += ("velocity_rms", "split_velocity_rms")
+        shared += tuple(name for name in map(str, result) if "halo_" in name)
         kept = {name: result[name].variable for name in shared if name in result}
         result = result.expand_dims("estimator").assign(kept)
     known = result["estimator"].values.tolist()
@@ -152,123 +149,37 @@ def _selected(result: xr.Dataset, given: ParameterOptions) -> xr.Dataset:
 
 def _fit_model(result: xr.Dataset, options: Mapping[str, Any]) -> tuple[FitModel, dict[str, Any]]:
     """The model, and the options as they were resolved."""
-    given, chosen = ParameterOptions.pick(options), _chosen(result, ModelOptions.pick(options))
-    halo = None if chosen["halo"] is None else physical_halo(chosen["halo"])
-    shape, outer = _free_shape(given, chosen["model"]), float(result["radius"].max())
-    tau: Callable[[float], Profile]
-    if halo is not None and shape == "slope":
-        tau, bounds = halo.tau, SLOPES
-    else:
-        tau, bounds = _by_width(chosen, shape, outer)
+    given = ParameterOptions.pick(options)
+    kappa_error = given.kappa_error or (math.inf if given.marginalise_kappa else 0)
+    halo = halo_model(options, result, kappa=TYPICAL_KAPPA if math.isinf(kappa_error) else 0)
+    refuse_if(
+        given.kappa_error and halo.options["kappa"] == 0,
+        "--kappa-error is a share of the model's κ, and it has none. Give --kappa or --halo.",
+    )
+    free, outer = _free(given, halo.options["model"]), float(result["radius"].max())
+    shape = "".join(free - {"two_halo"})
+    bounds = SLOPES if shape == "slope" else _widths(result, halo, outer) if shape else (1.0, 1.0)
     if given.bounds is not None:
         refuse_if(not shape, "--bounds acts only with --free width or --free slope.")
         bounds = float(given.bounds[0]), float(given.bounds[1])
         most = 300 if shape == "width" else 30
         refuse_if(not bounds[0] < bounds[1] <= most, f"Give rising --bounds, up to {most}.")
-
-    refuse_if(
-        given.redshift and options.get("halo") is not None,
-        "--halo and --redshift both set the redshift. Give one of them.",
-    )
-    refuse_if((given.redshift or 0) > REDSHIFTS[1], f"--redshift is over {REDSHIFTS[1]}. Check it.")
-    redshift, within = given.redshift or (halo.redshift if halo else None), given.within or outer
-    kappa_error = given.kappa_error or (math.inf if given.marginalise_kappa else 0)
-    kappa = _kappa(chosen, kappa_error)
-    model = FitModel(tau, shape, bounds, kappa, kappa_error, chosen["neighbours"], within, redshift)
-    resolved = {"free": ["amplitude", shape] if shape else ["amplitude"], "redshift": redshift}
-    return model, chosen | resolved | {"bounds": bounds if shape else None, "within": within}
+    frees_two_halo = "two_halo" in free
+    refuse_if(frees_two_halo and not halo.two_halo, "--free two_halo needs --two-halo or --hod.")
+    model = FitModel(halo, shape, bounds, kappa_error, given.within or outer, frees_two_halo)
+    resolved = {"free": ["amplitude", *sorted(free, reverse=True)], "within": model.within}
+    return model, {**halo.options, **resolved, "bounds": bounds if shape else None}
 
 
-def _chosen(result: xr.Dataset, given: ModelOptions) -> dict[str, Any]:
-    """The model's options. What they leave unsaid of τ or of κ is as in the stack's own model."""
-    own, inherited = _own(given), _stacks_model(result)
-    if {"halo", *KAPPA} & set(own):
-        inherited = {name: value for name, value in inherited.items() if name not in KAPPA}
-    chosen = dict.fromkeys(("halo", *TAU, *KAPPA)) | inherited | own
-    if chosen["model"] != "table":
-        chosen["tau_profile"] = None
-    for name in ("tau_profile", "kappa_profile"):
-        if name not in own and chosen[name] is not None:
-            _check_stacks_table(result, name, chosen[name])
-    _check_model(result, chosen, own)
-    for name in ("tau_peak", "tau_fwhm"):
-        value = chosen[name] or getattr(FitOptions, name)
-        chosen[name] = value if chosen["model"] == "gaussian" else None
-    return chosen | {"neighbours": bool(own.get("neighbours", result.attrs.get("neighbours")))}
-
-
-def _own(given: ModelOptions) -> dict[str, Any]:
-    """The options that were given, with the `model` that they imply: gaussian, gnfw or table.
-
-    A halo still gives κ and the redshift to a --model of another kind, and gives way to --kappa.
-    """
-    own = given.changed()
-    profiles.refuse_contradictions([name for name in KAPPA if name in own])
-    setters = [name for name in ("halo", *TAU) if name in own]
-    if (model := given.model) is None:
-        profiles.refuse_contradictions(setters)
-        return own | ({"model": MODELS[setters[0]]} if setters else {})
-    named = isinstance(model, str) and model in ("gaussian", "gnfw")
-    refuse_if(
-        isinstance(model, str) and model.isalpha() and not (named or Path(model).exists()),
-        f"--model: '{model}' is unknown. Choose gaussian, gnfw, or a file of radius and τ.",
-    )
-    for name in setters:
-        refuse_if(
-            name != "halo" and not (named and MODELS[name] == model),
-            f"--model and {flag(name)} both set τ. Give one of them.",
-        )
-    return own if named else own | {"model": "table", "tau_profile": model}
-
-
-def _stacks_model(result: xr.Dataset) -> dict[str, Any]:
-    """The options of `stack --fit` that took effect."""
-    attrs = result.attrs if result.attrs.get("fit") else {}
-    found = {name: attrs[name] for name in ("halo", *TAU, *KAPPA) if str(attrs.get(name, ""))}
-    found = {"halo": found["halo"]} if "halo" in found else found
-    setter = next((name for name in ("halo", "tau_profile") if name in found), "tau_peak")
-    return found | {"model": MODELS[setter]}
-
-
-def _check_model(result: xr.Dataset, chosen: dict[str, Any], own: dict[str, Any]) -> None:
-    refuse_if(
-        chosen["model"] == "gnfw" and chosen["halo"] is None,
-        "--model gnfw needs the halo's mass and redshift. Give --halo, such as 2e13,0.55.",
-    )
-    refuse_if(
-        not 0 < abs(own.get("tau_peak", 1)) < math.inf, "Give --tau-peak a finite number, not 0."
-    )
-    if "mean" in result["estimator"].values:
-        refuse_if(chosen["halo"] is not None, profiles.NO_HALO_FOR_MEAN)
-        refuse_if(
-            chosen["model"] == "gaussian" and chosen["tau_peak"] is None,
-            "mean measures emission, so the default τ is no model of it. Give --tau-peak or a "
-            "--model table in the map's unit, or choose another --estimator.",
-        )
-
-
-def _check_stacks_table(result: xr.Dataset, name: str, source: Any) -> None:
-    """Refuse a table that no longer gives the stack's model. A result holds only its name."""
-    sample, kind = StoredSample(result), name.removesuffix("_profile")
-    parts = ["model"] if kind == "tau" else ["lensing_bias_small", "lensing_bias_large"]
-    stacks, same = np.nan_to_num(sum(sample[part] for part in parts)), False
-    with suppress(InputError, OSError):
-        found = np.nan_to_num(sample.expected(kind, read_profile(source, "profile"), None))
-        same = np.allclose(found, stacks, atol=1e-3 * np.nan_to_num(abs(sample[parts[0]])).max())
-    refuse_if(
-        not same,
-        f"The stack's own model had {flag(name)} {source!s:.80}, which is not here or has changed. "
-        f"Give {flag(name)} again, or another model.",
-    )
-
-
-def _free_shape(given: ParameterOptions, model: str) -> str:
-    names = {SYNONYMS.get(name.replace("-", "_"), name) for name in given.free} - {"amplitude"}
-    for name in sorted(names - {"width", "slope"}):
-        remedy = "Use --marginalise-kappa" if name == "kappa" else "Choose amplitude, width, slope"
+def _free(given: ParameterOptions, model: str) -> set[str]:
+    """The parameters that are free beside the amplitude."""
+    spelt = (name.replace("-", "_") for name in given.free)
+    names = {SYNONYMS.get(name, name) for name in spelt} - {"amplitude"}
+    for name in sorted(names - set(PARAMETERS)):
+        remedy = "Use --marginalise-kappa" if name == "kappa" else f"Choose {', '.join(PARAMETERS)}"
         raise InputError(f"--free: '{name}' is unknown. {remedy}.")
     refuse_if(
-        len(names) > 1,
+        {"width", "slope"} <= names,
         "--free: a stack cannot tell the width from the slope. Choose one, or sample "
         "log_likelihood with priors of your own.",
     )
@@ -276,42 +187,16 @@ def _free_shape(given: ParameterOptions, model: str) -> str:
         "slope" in names and model != "gnfw",
         "--free slope is the β of --model gnfw, which needs --halo. Other models have a width.",
     )
-    return "".join(names)
+    return names
 
 
-def _by_width(
-    chosen: dict[str, Any], shape: str, outer: float
-) -> tuple[Callable[[float], Profile], tuple[float, float]]:
-    """τ for each width, and the widths to try. gnfw keeps its mass, and the others their peak."""
-    if chosen["model"] == "gnfw":
-        tau = physical_halo(chosen["halo"]).tau()
-    elif chosen["model"] == "gaussian":
-        tau = Profile.gaussian(chosen["tau_peak"], chosen["tau_fwhm"])
-    else:
-        tau = read_profile(chosen["tau_profile"], "τ profile")
-    check_radii(tau.radii)
-    if not shape:
-        return lambda _: tau, (1.0, 1.0)
-    refuse_if(
-        abs(tau.within(math.inf)) < 0.01 * Profile(tau.radii, abs(tau.values)).within(math.inf),
-        "The table's integral is about 0, so it has no width to fit. Leave out --free width.",
-    )
-    own, power = tau.width, -2 if chosen["model"] == "gnfw" else 0
-    bounds = min(NARROWEST, own / 2), max(2 * outer, 2 * own)
-    return lambda width: tau.scaled((width / own) ** power, width / own), bounds
-
-
-def _kappa(chosen: dict[str, Any], error: float) -> Profile:
-    """The model's κ. A default that it takes is noted in `chosen`."""
-    if chosen["kappa_profile"] is not None:
-        kappa, chosen["kappa"] = read_profile(chosen["kappa_profile"], "κ profile"), None
-        return Profile(check_radii(kappa.radii), kappa.values)
-    if chosen["kappa"] is None and chosen["halo"] is not None:
-        return physical_halo(chosen["halo"]).kappa()
-    refuse_if(
-        not chosen["kappa"] and 0 < error < math.inf,
-        "--kappa-error is a share of the model's κ, and it has none. Give --kappa or --halo.",
-    )
-    chosen["kappa"] = chosen["kappa"] or (TYPICAL_KAPPA if error else 0.0)
-    peak = chosen["kappa"] / (2 * math.pi * KAPPA_SIGMA**2)
-    return Profile.gaussian(peak, KAPPA_SIGMA * FWHM_PER_SIGMA)
+def _widths(result: xr.Dataset, halo: HaloModel, outer: float) -> tuple[float, float]:
+    """The range of widths to try, in arcmin."""
+    if (tau := halo.tau) is not None:
+        refuse_if(
+            abs(tau.within(math.inf)) < 0.01 * Profile(tau.radii, abs(tau.values)).within(math.inf),
+            "The table's integral is about 0, so it has no width to fit. Leave out --free width.",
+        )
+    sample = StoredSample(result)
+    own = sample.own(halo).own(measured_field(sample.estimators[0])).width
+    return min(NARROWEST, own / 2), max(2 * outer, 2 * own)

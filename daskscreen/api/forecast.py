@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from daskscreen.api.profiles import assumed_halo
+from daskscreen.api.profiles import halo_model
 from daskscreen.api.reports import figure_files, write_entries
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, log, refuse_if
 from daskscreen.io.curves import read_beam, read_curve, read_spectrum
 from daskscreen.options import Source, commands, describe, flag, takes
 from daskscreen.options.measurement import PlotOptions
-from daskscreen.options.theory import ForecastOptions, SignalOptions, SurveyOptions
+from daskscreen.options.theory import ForecastOptions, SurveyOptions
 from daskscreen.physics import halos
 from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.filters import CUTS, Filters
@@ -34,12 +34,15 @@ STACKS, QUADRATICS = ("ti", "signed"), ("qe", "lhqe")
 QE_LMAX = (3000, 6000)
 FAINTEST_BEAM = 1e-3
 CAUTION = (
-    "Every SNR scales with the assumed τ (here {peak:.3g} at a halo's centre), and every bias "
-    "inversely."
+    "Every SNR scales with the assumed τ (here {peak:.3g} at an object), and every bias inversely."
 )
 WITHDRAWN = (
-    "The 2.45e-4 of Schutt et al. (2024) came from a detection that was later withdrawn; --halo "
-    "gives a physical τ."
+    "The 2.45e-4 of Schutt et al. (2024) came from a detection that was later withdrawn; --hod "
+    "and --halo give a physical τ."
+)
+CENTRED = (
+    "--halo puts every galaxy at the centre of such a halo. Most of a dense sample's are in far "
+    "lighter ones: give --hod."
 )
 CUSTOM = "custom"
 
@@ -91,9 +94,11 @@ def forecast(
         settings = replace(settings, estimator=[e for e in settings.estimator if e != "signed"])
     lmax = _highest_multipole(settings, filters)
     maps, galaxies = _surveys(sources, lmax), _samples(sources, 2 * lmax)
-    signal = SignalOptions.pick(options)
-    halo, lens = assumed_halo(options, 2 * lmax, kappa=ForecastOptions.kappa)
-    tau, kappa = map(halos.with_neighbours, (halo, lens))
+    assumed = halo_model(options, kappa=ForecastOptions.kappa)
+    refuse_if(assumed.redshift, "--redshift acts only with --hod. Add it, or leave it out.")
+    halo, tau, kappa = (assumed.by_multipole(name, 2 * lmax) for name in ("tau", "tau", "kappa"))
+    if not assumed.two_halo:
+        tau, kappa = map(halos.with_neighbours, (tau, kappa))
     names = [] if out is None else [*OUTPUTS, *figure_files(out, "forecast")]
     folder = None if out is None else check_folder(out, names, overwrite)
     if settings.simulate:
@@ -117,8 +122,8 @@ def forecast(
                 rows.append(cell | labels | figures | {"fsky": survey.fsky, "density": density})
     table = pd.DataFrame(rows).assign(assumed_tau_peak=float(integrate(halo)))
     table = table[[*KEYS, "snr", *table.columns.drop([*KEYS, "snr"])]]
-    withdrawn = "" if signal.halo else f" {WITHDRAWN}"
-    table.attrs["caution"] = CAUTION.format(peak=integrate(halo)) + withdrawn
+    doubt = "" if assumed.satellite_share else CENTRED if assumed.shells else WITHDRAWN
+    table.attrs["caution"] = f"{CAUTION.format(peak=integrate(halo))} {doubt}".strip()
     if out is not None:
         write_entries(out, names, overwrite, _files(table), PlotOptions.pick(options).plot_format)
     return table

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskscreen.api.profiles import NO_HALO_FOR_MEAN, physical_halo
+from daskscreen.api.profiles import halo_model
 from daskscreen.errors import InputError, refuse_if
 from daskscreen.io.curves import read_curve
 from daskscreen.models.fits import StoredSample
@@ -21,6 +21,10 @@ def expected_profile(
     kappa: Source = None,
     *,
     halo: Numbers | None = None,
+    hod: Numbers | None = None,
+    redshift: Source = None,
+    two_halo: bool = False,
+    frequency: float | None = None,
     neighbours: bool | None = None,
 ) -> xr.DataArray:
     """The profile that a stack would measure if each object had this τ and κ.
@@ -38,7 +42,16 @@ def expected_profile(
     kappa : pair of arrays, optional
         The same for the lensing convergence, whose bias is added.
     halo : pair of floats, optional
-        M200c in M☉ and the redshift of a physical halo, in place of both tables.
+        M200c in M☉ and the redshift of a physical halo, in place of both tables. For `mean`, halos
+        give their tSZ. With no model at all, they are those of the stack's `halo_columns`.
+    hod : four floats, optional
+        Or an occupation of halos, log M_min, σ, log M_1 and α, with the two-halo term.
+    redshift : float, path or pair of arrays, optional
+        For `hod`: one redshift, or a table of z and dN/dz.
+    two_halo : bool, default False
+        Add the two-halo term of the halos.
+    frequency : float, optional
+        A temperature map's frequency in GHz, for the tSZ. Default: the map's own.
     neighbours : bool, optional
         Whether the model includes the neighbours' halos. Default: as the stack's own model did.
 
@@ -55,15 +68,17 @@ def expected_profile(
     """
     sample, tables = StoredSample(result), {"tau": tau, "kappa": kappa}
     profiles = {kind: _table(kind, table) for kind, table in tables.items() if table is not None}
+    physical = {"halo": halo, "hod": hod, "redshift": redshift, "two_halo": two_halo or None}
+    is_physical = any(value is not None for value in physical.values())
     refuse_if(
-        bool(profiles) == (halo is not None),
-        "Give tau=(arcmin, values), kappa=(arcmin, values) or both; or else halo=(mass, z).",
+        is_physical if profiles else not (is_physical or result.attrs.get("halo_columns")),
+        "Give tau=(arcmin, values), kappa=(arcmin, values) or both; or else halo=(mass, z) or hod.",
     )
-    if halo is not None:
-        refuse_if("mean" in sample.estimators, NO_HALO_FOR_MEAN)
-        physical = physical_halo(halo)
-        profiles = {"tau": physical.tau(), "kappa": physical.kappa()}
     parts = [sample.expected(kind, profile, neighbours) for kind, profile in profiles.items()]
+    if not profiles:
+        options = physical | {"model": "gnfw", "frequency": frequency, "neighbours": neighbours}
+        model = sample.own(halo_model(options, result))
+        parts = [sample.signal(model), sample.signal(model, "around"), sample.lensing(model)]
     return sample.labelled("profile", sum(parts[1:], parts[0]), "expected_profile")
 
 

@@ -16,7 +16,7 @@ from daskscreen.api.maps import (
     open_map,
     transfer_of,
 )
-from daskscreen.api.profiles import assumed_halo
+from daskscreen.api.profiles import halo_model
 from daskscreen.api.record import beam_used, history_used, recorded
 from daskscreen.api.reports import figure_files, write_entries
 from daskscreen.checks import report
@@ -201,7 +201,8 @@ def _cross_spectrum(options: dict[str, Any], grid: Grid, tau_lmax: int) -> Cross
     selection = Selection(grid, given.weight)
     frame = selection.columns(read_catalog(given.catalog, **vars(reading)))
     check_overlap(frame, grid, catalog_name(given.catalog))
-    model = assumed_halo(options, tau_lmax)[0] * pixel_window(tau_lmax, count_pixel(frame))
+    tau = halo_model(options).by_multipole("tau", tau_lmax)
+    model = tau * pixel_window(tau_lmax, count_pixel(frame))
     return CrossSpectrum(frame, selection, model, given.bin_width)
 
 

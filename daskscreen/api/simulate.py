@@ -12,7 +12,7 @@ from astropy.table import Table
 
 from daskscreen import __version__
 from daskscreen.api.maps import catalog_name, input_paths
-from daskscreen.api.profiles import assumed_halo
+from daskscreen.api.profiles import halo_model
 from daskscreen.api.record import recorded
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, check_limit, refuse_if
@@ -145,7 +145,7 @@ def _ksz(space: Workspace, grid: Grid, options: dict[str, Any], beam: Array, fra
     with suppress(InputError):
         beam = read_beam(_beam_source(sky), grid.lmax)
     lmax = int(np.flatnonzero(beam > 1e-4).max(initial=2))
-    tau = assumed_halo(options, lmax)[0] * beam[: lmax + 1]
+    tau = halo_model(options).by_multipole("tau", lmax) * beam[: lmax + 1]
     return ksz_map(space, Sphere(grid, lmax), frame, halo.velocity, tau)
 
 
@@ -269,7 +269,7 @@ def _profiles(options: dict[str, Any], lmax: int) -> dict[str, Array]:
     """One halo's τ_ℓ and φ_ℓ in sr, and its emission in µK sr: those that are not 0."""
     halo = HaloOptions.pick(options)
     refuse_if(not math.isfinite(halo.point_source), "Give a finite number for --point-source.")
-    tau, kappa = assumed_halo(options, lmax)
+    tau, kappa = (halo_model(options).by_multipole(name, lmax) for name in ("tau", "kappa"))
     emission = halos.tsz_profile(halo.tsz, lmax) if halo.tsz else np.zeros(lmax + 1)
     profiles = {
         "tau": tau,

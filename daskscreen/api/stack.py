@@ -12,7 +12,7 @@ import xarray as xr
 
 from daskscreen.api.legs import aperture_settings, open_alike, open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
-from daskscreen.api.profiles import assumed_halo
+from daskscreen.api.profiles import halo_model
 from daskscreen.api.record import with_record
 from daskscreen.api.reports import check_outputs, write_outputs
 from daskscreen.display.notebook import with_progress
@@ -301,7 +301,8 @@ def _fitted_halo(maps: MapSet, settings: StackSettings, options: Mapping[str, An
         for m in (maps.first, *maps.compared)
         if m.settings.smoothing is not None
     ]
-    return np.array(assumed_halo(options, max([2 * legs.filters.lmax, *widest])))
+    model, lmax = halo_model(options), max([2 * legs.filters.lmax, *widest])
+    return np.array([model.by_multipole(name, lmax) for name in ("tau", "kappa")])
 
 
 def _simulated_maps(

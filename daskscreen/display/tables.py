@@ -212,6 +212,8 @@ def _model_in_words(attrs: Mapping[str, Any], symbol: str) -> str:
         tau = f"a Gaussian {symbol} of peak {attrs['tau_peak']:g}{fwhm}"
     elif attrs["model"] != "gnfw":
         tau = f"the {symbol} of {attrs['tau_profile']}"
+    if attrs.get("two_halo"):
+        return f"Amplitude 1 is {tau}, with the two-halo term."
     return f"Amplitude 1 is {tau}, {'with' if attrs['neighbours'] else 'without'} its neighbours."
 
 
@@ -225,7 +227,14 @@ def _lensing_in_words(attrs: Mapping[str, Any]) -> str:
 
 
 def _halo(attrs: Mapping[str, Any]) -> str:
-    return attrs["halo"] and "a halo of {:g} M☉ at z = {:g}".format(*attrs["halo"])
+    if attrs["halo"]:
+        return "a halo of {:g} M☉ at z = {:g}".format(*attrs["halo"])
+    if not attrs.get("hod"):
+        return "the catalog's halos"
+    z = attrs["redshift"]
+    where = f"at z = {z:g}" if isinstance(z, float) else "over its dN/dz"
+    shares = f"bias {attrs['galaxy_bias']:.2f}, {attrs['satellite_share']:.1%} satellites"
+    return f"the occupation {','.join(f'{n:g}' for n in attrs['hod'])} {where} ({shares})"
 
 
 def of_forecast(table: Any) -> Iterator[Block]:

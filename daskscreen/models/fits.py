@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +12,13 @@ from scipy.interpolate import CubicSpline
 
 from daskscreen.errors import InputError, refuse_if
 from daskscreen.physics.fitting import ProfileFit, Term
-from daskscreen.physics.halos import gas_mass
-from daskscreen.physics.radial import Profile, respond
+from daskscreen.physics.halo_model import HaloModel, measured_field
+from daskscreen.physics.population import histogram_shells
+from daskscreen.physics.radial import RoundProfile, respond
 from daskscreen.physics.statistics import Modes, correlation
 from daskscreen.physics.units import SYMBOLS, Array, quantity_of
 
-ORDER = ("estimator", "mode", "radius", "ell")
+ORDER = ("estimator", "mode", "radius", "ell", "halo_z_bin", "halo_mass_bin")
 # Models are made at this many shapes, and interpolated in the shape's logarithm.
 NODES = 100
 # The scan that is stored has this many steps, out to so many σ.
@@ -87,9 +88,30 @@ class StoredSample:
             return self["neighbour_spectrum"]
         return None
 
-    def expected(self, kind: str, profile: Profile, neighbours: bool | None) -> Array:
+    def expected(self, kind: str, profile: RoundProfile, neighbours: bool | None) -> Array:
         """The stack of one halo's "tau" or "kappa", over (estimator, radius)."""
         return respond(self[f"{kind}_response"], self.boost(neighbours), profile)
+
+    def own(self, model: HaloModel) -> HaloModel:
+        """The model with this sample's own halos, if it takes them from the catalog."""
+        if not model.of_catalog:
+            return model
+        histogram = (self[f"halo_{name}"] for name in ("weight", "mass", "redshift"))
+        return model.with_shells(histogram_shells(*histogram))
+
+    def signal(self, model: HaloModel, term: str = "own") -> Array:
+        """The stack of a model's term "own" or "around", over (estimator, radius)."""
+        fields = np.array([measured_field(name) for name in self.estimators])
+        first, *others = (
+            self.expected("tau", getattr(model, term)(name), model.neighbours)
+            for name in dict.fromkeys(fields.tolist())
+        )
+        return np.where((fields == fields[0])[:, None], first, *others) if others else first
+
+    def lensing(self, model: HaloModel) -> Array:
+        """The false τ that both terms of a model's κ make, over (estimator, radius)."""
+        own = self.expected("kappa", model.own("kappa"), model.neighbours)
+        return own + self.expected("kappa", model.around("kappa"), False) if model.two_halo else own
 
     def labelled(self, like: str, values: Array, name: str) -> xr.DataArray:
         """Values with the dimensions and coordinates of another variable."""
@@ -125,28 +147,31 @@ class StoredSample:
 
 @dataclass(frozen=True, eq=False)
 class FitModel:
-    """What is fitted: `tau` gives the τ of amplitude 1 for each value of the parameter `shape`.
+    """What is fitted: the `halo` model of amplitude 1, whose width or slope is the `shape`.
 
     With no free shape, that name is empty and the `bounds` are equal. `kappa_error` is the prior on
     κ's amplitude, from 0 (fixed) to infinity (free). ∫τ is taken `within` a radius in arcmin.
+    The amplitude multiplies the two-halo term too, unless the fit `frees_two_halo`.
     """
 
-    tau: Callable[[float], Profile]
+    halo: HaloModel
     shape: str
     bounds: tuple[float, float]
-    kappa: Profile
     kappa_error: float
-    neighbours: bool
     within: float
-    redshift: float | None
+    frees_two_halo: bool = False
 
     @cached_property
     def nodes(self) -> Array:
         return np.log(np.geomspace(*self.bounds, NODES if self.shape else 1))
 
-    @cached_property
-    def profiles(self) -> list[Profile]:
-        return [self.tau(math.exp(node)) for node in self.nodes]
+    def shapes(self, sample: StoredSample, field: str) -> list[HaloModel]:
+        """A sample's model at each node. A width is that of one `field`."""
+        halo, values = sample.own(self.halo), np.exp(self.nodes).tolist()
+        if self.shape == "width":
+            own = halo.own(field).width
+            return [replace(halo, stretch=width / own) for width in values]
+        return [replace(halo, slope=slope) for slope in values] if self.shape else [halo]
 
     def interpolated(self, values: Array) -> Callable[[Array], Array]:
         """A function of the shape's logarithm, which passes through `values` at the nodes."""
@@ -154,9 +179,15 @@ class FitModel:
             return CubicSpline(self.nodes, values)
         return lambda shapes: values.repeat(len(shapes), axis=0)
 
-    @cached_property
-    def integral(self) -> Callable[[Array], Array]:
-        return self.interpolated(np.array([tau.within(self.within) for tau in self.profiles]))
+    def integrals(self, sample: StoredSample, field: str) -> dict[str, Array]:
+        """What an object's own halo holds `within` the radius, at each node."""
+        shapes = self.shapes(sample, field)
+        found = {"tau_integral": np.array([own.own(field).within(self.within) for own in shapes])}
+        if field == "emission":
+            found["y_integral"] = found["tau_integral"] / self.halo.per_y
+        elif self.halo.has_distance and quantity_of(sample.result.attrs) == "temperature":
+            found["gas_mass"] = np.array([own.gas_within(self.within) for own in shapes])
+        return {name: values for name, values in found.items() if np.isfinite(values).all()}
 
 
 def check_velocity_rms(rms: float | None, has_ksz: bool) -> None:
@@ -204,16 +235,24 @@ def fit_result(result: xr.Dataset, model: FitModel) -> xr.Dataset:
 
 def profile_fits(sample: StoredSample, model: FitModel) -> list[ProfileFit]:
     """The fit of each of a sample's estimators. One that is `withheld` has no modes."""
-    templates = np.array([sample.expected("tau", tau, model.neighbours) for tau in model.profiles])
-    lensing, whitening = sample.expected("kappa", model.kappa, model.neighbours), sample.whitening
+    halo, whitening = sample.own(model.halo), sample.whitening
+    lensing, around = sample.lensing(halo), sample.signal(halo, "around")
+    fields = [measured_field(name) for name in sample.estimators]
+    templates = {
+        field: np.array([sample.signal(own) for own in model.shapes(sample, field)])
+        for field in set(fields)
+    }
     fits, bounds = [], (model.nodes[0], model.nodes[-1])
-    for n in range(len(sample.estimators)):
+    for n, field in enumerate(fields):
         kept = np.nan_to_num(whitening[n]).any(axis=1)
         modes = Modes(whitening[n][kept], float(sample["n_samples"]))
         to_tau, to_kappa = (abs(sample[f"{kind}_response"][n]).max() for kind in ("tau", "kappa"))
         is_lensed = to_kappa > NO_LENSING * to_tau
         terms = {"kappa": Term(lensing[n], model.kappa_error if is_lensed else 0)}
-        template = model.interpolated(np.nan_to_num(templates[:, n]))
+        if model.frees_two_halo:
+            terms["two_halo"] = Term(around[n], math.inf)
+        signals = templates[field][:, n] + (0 if model.frees_two_halo else around[n])
+        template = model.interpolated(np.nan_to_num(signals))
         fits.append(ProfileFit(modes, sample["profile"][n], template, bounds, terms))
     return fits
 
@@ -225,8 +264,8 @@ def _fit_sample(sample: StoredSample, model: FitModel) -> xr.Dataset:
     ):
         if not (withheld := str(sample["withheld"][n])) and fit.dof < 0:
             withheld = f"Too few modes ({len(fit.modes)}) for {fit.n_parameters} parameters."
-        has_gas = name != "mean" and quantity_of(sample.result.attrs) == "temperature"
-        found = {} if withheld else _values(fit, model, has_gas)
+        field = measured_field(name)
+        found = {} if withheld else _values(fit, model, model.integrals(sample, field))
         own = {"profile": fit.profile, "error": sample["error"][n], "withheld": withheld}
         rows.append(_row(model, found | own))
     fits = xr.concat(rows, "estimator", data_vars="all")
@@ -236,15 +275,14 @@ def _fit_sample(sample: StoredSample, model: FitModel) -> xr.Dataset:
     return fits
 
 
-def _values(fit: ProfileFit, model: FitModel, has_gas: bool) -> dict[str, Any]:
+def _values(fit: ProfileFit, model: FitModel, integrals: dict[str, Array]) -> dict[str, Any]:
     scan, (chi2, pte), covariance = fit.scan, fit.goodness(), fit.covariance()
     levels = 1, fit.sigmas_68
     found: dict[str, Any] = {"chi2": chi2, "dof": fit.dof, "pte": pte}
     found |= {"fit_significance": fit.significance}
     found |= {"best_fit": fit.best_fit, "lensing_bias": fit.fitted_terms["kappa"]}
-    factors = {"amplitude": np.ones(len(scan.shape)), "tau_integral": model.integral(scan.shape)}
-    if model.redshift and has_gas:
-        factors["gas_mass"] = factors["tau_integral"] * gas_mass(1, model.redshift)
+    factors = {"amplitude": np.ones(len(scan.shape))}
+    factors |= {name: model.interpolated(own)(scan.shape) for name, own in integrals.items()}
     for name, factor in factors.items():
         ranges = (fit.interval(factor, sigmas) for sigmas in levels)
         found |= _estimate(name, (factor * scan.amplitude)[fit.best], *ranges)
@@ -278,12 +316,14 @@ def _limit_name(name: str) -> str:
 def _row(model: FitModel, found: dict[str, Any]) -> xr.Dataset:
     """Every variable that this model has, with NaN for what was not found."""
     units = {"amplitude": "", "tau_integral": "arcmin2"}
-    units |= {"gas_mass": "solMass"} if model.redshift else {}
+    units |= {"gas_mass": "solMass"} if model.halo.has_distance else {}
+    units |= {"y_integral": "arcmin2"} if math.isfinite(model.halo.per_y) else {}
     names = {_limit_name(name): unit for name, unit in units.items()}
     units |= {model.shape: "arcmin" if model.shape == "width" else ""} if model.shape else {}
     names = {name + end: unit for name, unit in units.items() for end in ENDINGS} | names
     others = ["correlation"] if model.shape else []
     others += ["kappa_amplitude", "kappa_amplitude_error"] if model.kappa_error else []
+    others += ["two_halo_amplitude", "two_halo_amplitude_error"] if model.frees_two_halo else []
     names |= dict.fromkeys([*others, "fit_significance", "chi2", "dof", "pte"], "")
     row: dict[str, Any] = {
         name: ((), float(found.get(name, math.nan)), {"units": unit} if unit else {})

@@ -8,15 +8,32 @@ class ModelOptions(Options, title="Model"):
 
     model: Source = option(
         None,
-        "The τ profile: a Gaussian, the gas of --halo, or a table of radius in arcmin and τ. "
-        "Default: gnfw with --halo; else the stack's own model, or a Gaussian.",
+        "The τ profile: a Gaussian, the halos' gas, or a table of radius in arcmin and τ. "
+        "Default: gnfw with --halo or --hod; else the stack's own model, or a Gaussian.",
         metavar="gaussian|gnfw|FILE",
     )
     halo: Numbers | None = option(
         None,
-        "M200c in M☉, and the redshift. They give the gnfw gas, the κ and the distance.",
+        "M200c in M☉, and the redshift. They give the gnfw gas and pressure, κ and the distance.",
         metavar="MASS,Z",
         count=2,
+    )
+    hod: Numbers | None = option(
+        None,
+        "Or an occupation of halos, with satellites and the two-halo term. Needs --redshift.",
+        metavar="LOGMMIN,SIGMA,LOGM1,ALPHA",
+        count=4,
+    )
+    redshift: Source = option(
+        None,
+        "For --hod: one redshift, or a table of z and dN/dz. With no halos, for the gas mass.",
+        metavar="Z|FILE",
+    )
+    two_halo: bool = option(False, "Add all that is correlated with the halos, on linear scales.")
+    frequency: float | None = option(
+        None,
+        "A temperature map's frequency, for the tSZ in mean. Default: the map's own.",
+        metavar="GHZ",
     )
     tau_peak: float | None = option(
         None, "The Gaussian's peak at amplitude 1; for mean, in the map's unit. Default: 2.45e-4."
@@ -46,7 +63,8 @@ class ParameterOptions(Options, title="Parameters"):
 
     free: Names = option(
         ("amplitude",),
-        "The amplitude is always free. Add the width (a Gaussian's FWHM), or gnfw's slope β.",
+        "The amplitude is always free. Add the width (a Gaussian's FWHM), or gnfw's slope β; "
+        "and two_halo, for an amplitude of that term's own.",
         metavar="NAME,…",
     )
     bounds: Numbers | None = option(
@@ -66,6 +84,5 @@ class ParameterOptions(Options, title="Parameters"):
         metavar="ARCMIN",
         minimum=0.01,
     )
-    redshift: float | None = option(None, "For the gas mass, if there is no --halo.", minimum=0.005)
     estimator: Names | None = option(None, "Fit only these estimators.", metavar="NAME,…")
     bin: int | None = option(None, "Fit only this bin of a split, counted from 0.", minimum=0)

@@ -4,6 +4,7 @@ from dataclasses import field, fields
 from typing import Any
 
 from daskscreen.options import Names, Numbers, Options, Source, option
+from daskscreen.options.fitting import ModelOptions
 from daskscreen.options.measurement import PRESETS, FilterOptions, FitOptions, PhotometryOptions
 
 
@@ -49,6 +50,16 @@ class SignalOptions(Options, title="Assumed signal"):
     tau_fwhm: float = _as_in(FitOptions, "tau_fwhm")
     tau_profile: Source = _as_in(FitOptions, "tau_profile")
     halo: Numbers | None = _as_in(FitOptions, "halo")
+
+
+class OccupationOptions(Options, title="Occupation"):
+    """Options for the halos of a forecast's galaxies."""
+
+    hod: Numbers | None = _as_in(ModelOptions, "hod")
+    redshift: Source = option(
+        None, "For --hod: one redshift, or a table of z and dN/dz.", metavar="Z|FILE"
+    )
+    two_halo: bool = _as_in(ModelOptions, "two_halo")
 
 
 class ForecastOptions(Options, title="Forecast"):

@@ -1,12 +1,14 @@
-"""A round profile as a table against the angle from its centre, and a stack's response to it."""
+"""A round profile as a table against angle or against ℓ, and a stack's response to it."""
 
 import math
 from functools import lru_cache
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import j1
 
 from daskscreen.errors import InputError
+from daskscreen.physics.filters import gaussian
 from daskscreen.physics.harmonics import multipoles, to_angles, to_spectrum
 from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
 
@@ -14,6 +16,9 @@ from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
 REACHES = (32, 128, 512)
 # A kernel's step, in radians of its fastest wave. A cubic spline is then good to 1e-5.
 STEP = 0.25
+# The multipoles at which a halo model is tabulated, in even steps of ln ℓ.
+LOG_STEP = 0.03
+ELLS = 0.1 * np.exp(LOG_STEP * np.arange(600))
 # Kernels are kept by their response's values, so that a copy of a result finds the same ones.
 _kernels: dict[tuple[bytes, int], tuple[Any, Any]] = {}
 
@@ -24,10 +29,14 @@ class Profile(NamedTuple):
     radii: Array
     values: Array
 
-    @classmethod
-    def gaussian(cls, peak: float, fwhm: float) -> Self:
+    @staticmethod
+    def gaussian(peak: float, fwhm: float) -> "Profile":
         x = np.linspace(0, 6, 1500)
-        return cls(x * fwhm / FWHM_PER_SIGMA, peak * np.exp(-(x**2) / 2))
+        return _Gaussian(x * fwhm / FWHM_PER_SIGMA, peak * np.exp(-(x**2) / 2))
+
+    def by_multipole(self, lmax: int) -> Array:
+        """∫ value·P_ℓ dΩ, with dΩ in sr."""
+        return tabulated_profile(self.radii, self.values, lmax)
 
     def within(self, radius: Array | float) -> Any:
         """∫ value dΩ in a disk, with dΩ in arcmin²."""
@@ -45,7 +54,52 @@ class Profile(NamedTuple):
         return 2 * float(np.interp(0.5, np.maximum.accumulate(held / held[-1]), radii))
 
     def scaled(self, height: float = 1.0, stretch: float = 1.0) -> "Profile":
-        return Profile(self.radii * stretch, self.values * height)
+        return type(self)(self.radii * stretch, self.values * height)
+
+
+class _Gaussian(Profile):
+    """A Gaussian out to 6σ, whose transform needs no sum."""
+
+    def by_multipole(self, lmax: int) -> Array:
+        sigma = self.radii[-1] / 6
+        integral = 2 * math.pi * sigma**2 * self.values[0] * ARCMIN**2
+        return integral * gaussian(multipoles(lmax), sigma * FWHM_PER_SIGMA)
+
+
+class Harmonics(NamedTuple):
+    """A profile by its transform: ∫ value·P_ℓ dΩ in arcmin², at multipoles spaced as ELLS are."""
+
+    ell: Array
+    values: Array
+
+    def by_multipole(self, lmax: int) -> Array:
+        """∫ value·P_ℓ dΩ, with dΩ in sr."""
+        return np.interp(multipoles(lmax), self.ell, self.values * ARCMIN**2)
+
+    def within(self, radius: Array | float) -> Any:
+        """∫ value dΩ in a disk, with dΩ in arcmin²."""
+        if np.all(np.isinf(radius)):
+            return self.values[0]
+        phases = np.multiply.outer(radius * ARCMIN, self.ell)
+        return (phases * j1(phases) * soft_end(phases)) @ self.values * LOG_STEP
+
+    @property
+    def width(self) -> float:
+        """The diameter that holds half of the integral, in arcmin."""
+        radii = np.geomspace(0.01, 3000, 400)
+        held = np.maximum.accumulate(self.within(radii) / self.values[0])
+        return 2 * float(np.interp(0.5, held, radii))
+
+    def scaled(self, height: float = 1.0, stretch: float = 1.0) -> "Harmonics":
+        return Harmonics(self.ell / stretch, self.values * height * stretch**2)
+
+
+RoundProfile = Profile | Harmonics
+
+
+def soft_end(phases: Array) -> Array:
+    """A window that ends a wave before logarithmic steps fail to follow it. It blurs rims by 3%."""
+    return np.exp(-(np.minimum(phases / 50, 4) ** 4))
 
 
 def check_radii(radii: Array) -> Array:
@@ -70,7 +124,7 @@ def tabulated_profile(radius_arcmin: Array, values: Array, lmax: int) -> Array:
     return to_spectrum(np.interp(theta, radii, values) * areas, theta, lmax)
 
 
-def respond(response: Array, boost: Array | None, profile: Profile) -> Array:
+def respond(response: Array, boost: Array | None, profile: RoundProfile) -> Array:
     """Σ_ℓ response·boost·profile_ℓ over the last axis, with profile_ℓ in sr.
 
     This is ∫ K·profile dΩ, where K(θ) = Σ_ℓ response·boost·P_ℓ(cos θ). The profile is linear
@@ -79,8 +133,8 @@ def respond(response: Array, boost: Array | None, profile: Profile) -> Array:
     (radii, values), rows = profile, response.reshape(-1, response.shape[-1])
     boost = np.ones(rows.shape[1]) if boost is None else boost
     reach = next((reach for reach in REACHES if radii[-1] <= reach), None)
-    if reach is None:
-        return response @ (boost * tabulated_profile(radii, values, rows.shape[1] - 1))
+    if reach is None or isinstance(profile, Harmonics):
+        return response @ (boost * profile.by_multipole(rows.shape[1] - 1))
     key = (rows @ (boost * _probe(len(boost))).astype(rows.dtype)).tobytes(), reach
     if len(_kernels) > 256:
         _kernels.clear()

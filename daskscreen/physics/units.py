@@ -6,6 +6,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from daskscreen.errors import refuse_if
+
 Array = NDArray[Any]
 
 ARCMIN = math.radians(1 / 60)
@@ -28,3 +30,15 @@ def quantity_of(attrs: Mapping[Any, Any]) -> str:
 def unit_attrs(quantity: str) -> dict[str, str]:
     """The attributes of a map that holds a quantity."""
     return {"unit": "uK" if quantity == "temperature" else "", "quantity": quantity}
+
+
+def check_frequency(frequency: float, quantity: str) -> None:
+    """Refuse a frequency that is not in GHz, or is given for a map that has none."""
+    refuse_if(
+        not 1 <= frequency <= 1000,
+        f"--frequency is {frequency:g}. Give it in GHz, from 1 to 1000, such as 150.",
+    )
+    refuse_if(
+        quantity != "temperature",
+        f"--frequency is for a temperature map, and this holds {SYMBOLS[quantity]}. Leave it out.",
+    )

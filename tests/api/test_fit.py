@@ -75,18 +75,20 @@ def test_a_gaussians_peak_width_and_gas_are_recovered(whole, model):
 
 def test_a_halos_slope_and_share_of_gas_are_recovered(whole):
     halo = PhysicalHalo(*HALO)
-    data = noiseless(whole, halo.tau(2.5).scaled(3000), halo.kappa())
+    data = noiseless(whole, halo.profile("tau", 2.5).scaled(3000), halo.profile("kappa"))
     fit = ds.fit(data, halo=HALO, free="slope")
     assert (fit["amplitude"].item(), fit["slope"].item()) == pytest.approx((3000, 2.5), rel=1e-4)
     assert fit["gas_mass"] == pytest.approx(3000 * 2e13 * 0.0490 / 0.3097, rel=2e-3)
     assert fit["slope_low"] < 2.5 < fit["slope_high"]
-    wide = ds.fit(noiseless(whole, halo.tau().scaled(1000, 2)), halo=HALO, free="width", kappa=0)
+    wide = ds.fit(
+        noiseless(whole, halo.profile("tau").scaled(1000, 2)), halo=HALO, free="width", kappa=0
+    )
     assert wide["amplitude"] == pytest.approx(4000, rel=1e-4)
 
 
 def test_a_free_kappa_takes_up_the_lensing_at_the_cost_of_a_wider_error(whole):
     halo = PhysicalHalo(*HALO)
-    data = noiseless(whole, halo.tau(), halo.kappa().scaled(6))
+    data = noiseless(whole, halo.profile("tau"), halo.profile("kappa").scaled(6))
     fixed, prior, free = (
         ds.fit(data, halo=HALO, **options)
         for options in ({}, {"kappa_error": 30}, {"marginalise_kappa": True})
@@ -175,7 +177,7 @@ def test_what_a_result_lacks_is_named(inputs):
     with pytest.raises(ds.InputError, match="Give `tau_profile` again"):
         ds.fit(stack(*inputs, fit=True, tau_profile=(RADIUS, np.exp(-RADIUS))))
     mean = stack(*inputs, estimator="mean")
-    for options, message in (({}, "in the map's unit"), ({"halo": HALO}, "measures neither")):
+    for options, message in (({}, "in the map's unit"), ({"halo": HALO}, "`frequency` in GHz")):
         with pytest.raises(ds.InputError, match=message):
             ds.fit(mean, **options)
 

@@ -124,7 +124,7 @@ def test_mean_and_ksz_give_a_gaussians_disk_minus_its_ring(inputs):
     np.testing.assert_allclose(found.sel(estimator="mean"), caps, rtol=1e-3)
     doppler = 2.7255e6 * 200 / 299_792.458
     np.testing.assert_allclose(found.sel(estimator="ksz"), doppler * caps, rtol=3e-3)
-    with pytest.raises(ds.InputError, match="mean measures neither"):
+    with pytest.raises(ds.InputError, match="halos give the tSZ"):
         ds.expected_profile(result, halo=(2e13, 0.55))
 
 

@@ -4,7 +4,7 @@ from scipy import special
 from scipy.integrate import cumulative_simpson, quad
 from scipy.optimize import brentq
 
-from daskscreen.api.profiles import assumed_halo
+from daskscreen.api.profiles import halo_model
 from daskscreen.errors import InputError
 from daskscreen.physics import halos
 from daskscreen.physics.apertures import Annuli
@@ -12,6 +12,11 @@ from daskscreen.physics.halos import PhysicalHalo, gas_mass
 from daskscreen.physics.harmonics import integrate, multipoles
 from daskscreen.physics.radial import Profile, tabulated_profile
 from daskscreen.physics.units import ARCMIN
+
+
+def assumed_halo(options, lmax, **defaults):
+    model = halo_model(options, **defaults)
+    return [model.by_multipole(name, lmax) for name in ("tau", "kappa")]
 
 
 def test_a_gaussian_has_its_peak_at_the_centre():
@@ -111,7 +116,7 @@ def test_impossible_radii_are_refused(radius):
 
 def test_a_physical_halo_has_the_values_that_were_worked_out_apart():
     halo = PhysicalHalo(2e13, 0.55)
-    assert (halo.radius, halo.gas_edge) == pytest.approx((1.18, 1.85), rel=0.01)
+    assert (halo.radius, halo.sphere("tau").edge) == pytest.approx((1.18, 1.85), rel=0.01)
     tau, kappa = np.array(assumed_halo({"halo": "2e13,0.55"}, 30_000)) / ARCMIN**2
     np.testing.assert_allclose(tau[:6001:2000], [1.467e-3, 1.346e-3, 1.045e-3, 7e-4], rtol=0.01)
     np.testing.assert_allclose(kappa[:6001:2000], [0.0885, 0.0864, 0.0803, 0.0713], rtol=0.01)
@@ -124,8 +129,8 @@ def test_a_physical_halo_has_the_values_that_were_worked_out_apart():
 
 @pytest.mark.parametrize("halo", [(1e11, 0.1), (2e13, 0.55), (1e15, 0.02), (1e14, 3)])
 def test_a_halo_holds_its_share_of_baryons_at_any_slope(halo):
-    compact, wide = (PhysicalHalo(*halo).tau(slope) for slope in (6, 2))
-    assert compact.width < PhysicalHalo(*halo).tau().width < wide.width
+    compact, wide = (PhysicalHalo(*halo).profile("tau", slope) for slope in (6, 2))
+    assert compact.width < PhysicalHalo(*halo).profile("tau").width < wide.width
     for tau in (compact, wide):
         total = np.trapezoid(2 * np.pi * tau.radii * tau.values, tau.radii)
         assert gas_mass(total, halo[1]) == pytest.approx(0.0490 / 0.3097 * halo[0], rel=2e-3)
