@@ -109,7 +109,12 @@ def of_fit(fit: Any) -> Iterator[Block]:
     symbol = _held(fit) if names == ["mean"] else "τ"
     area = "uK arcmin²" if symbol == "T" else "arcmin²"
     integrals = {"tau_integral": (f"∫{symbol}", area), "gas_mass": ("gas", "M☉")}
+    integrals["y_integral"] = "Y", "arcmin²"
+    if symbol == "y":
+        del integrals["tau_integral" if "y_integral" in fit else "y_integral"]
     for name in filter(fit.__contains__, integrals):
+        if name == "gas_mass" and names == ["mean"]:
+            continue
         power = _power_of_ten(abs(own[name]) for _, own in samples)
         title, unit = integrals[name]
         header += [_heading(title, power, unit), f"{title} 95% limit"]
