@@ -25,6 +25,7 @@ import pyarrow.parquet as pq
 from astropy.table import Table
 from matplotlib.figure import Figure
 from pixell import enmap, pointsrcs, reproject
+from scipy.signal.windows import tukey
 
 import daskscreen as ds
 from benchmarks.inputs import BOSS, LSST, Patch
@@ -106,12 +107,14 @@ def bare_transforms(patch, large=LARGE_LMAX, repeats=2):
 
 
 def _harmonics(leg, lmax):
-    """The a_ℓm of a stored leg, which is taken to be 0 off its patch."""
+    """The a_ℓm of a stored leg. It is faded to 0 over its outer half degree, lest it ring."""
     leg = leg.sortby("ra")
     ra, dec = leg["ra"].values, leg["dec"].values
     circle = round(360 * (len(ra) - 1) / np.ptp(ra))
     rows = np.zeros((len(dec), circle), np.float32)
-    rows[:, : len(ra)] = leg.values * np.cos(np.radians(dec))[:, None] * (2 * np.pi / circle) ** 2
+    down, across = (tukey(len(axis), 1 / np.ptp(axis)) for axis in (dec, ra))
+    area = np.cos(np.radians(dec)) * (2 * np.pi / circle) ** 2
+    rows[:, : len(ra)] = leg.values * np.outer(down * area, across)
     rings = _circles(dec, circle, ra[0])
     return ducc0.sht.adjoint_synthesis(map=rows.reshape(1, -1), lmax=lmax, **rings)
 
@@ -130,24 +133,26 @@ def _degrees(lmax):
     return np.concatenate([np.arange(m, lmax + 1, dtype=np.int16) for m in range(lmax + 1)])
 
 
-def harmonic_peer(legs, catalog):
+def harmonic_peer(legs, catalog, spare=0):
     """The TI profile from the catalog's harmonics, its seconds, and those of the adjoint alone.
 
     With c_ℓm = Σ T_L·Y*_ℓm over the objects, the profile is −Σ_ℓm ring_ℓ·c*_ℓm·T_S,ℓm / Σ T_L².
-    The legs' harmonics are made before the clock starts, and the peer gives no errors.
+    The legs' harmonics are made before the clock starts, and the peer gives no errors. Cutting
+    the legs to a patch widens their bands, so its profile is exact only with `spare` multipoles.
     """
-    stored, ell, rings = ds.open_map(legs), _degrees(LMAX), _ring_windows(EDGES, LMAX)
-    disk = _ring_windows([0, DISK], LARGE_LMAX)[0, _degrees(LARGE_LMAX)]
-    large = _harmonics(stored["large"], LARGE_LMAX) * disk.astype(np.float32)
-    small = _harmonics(stored["small"], LMAX)
-    small[:, LMAX + 1 :] *= 2  # Each m above 0 stands for −m too.
+    lmax, large_lmax = LMAX + spare, LARGE_LMAX + spare
+    stored, ell, rings = ds.open_map(legs), _degrees(lmax), _ring_windows(EDGES, lmax)
+    disk = _ring_windows([0, DISK], large_lmax)[0, _degrees(large_lmax)]
+    large = _harmonics(stored["large"], large_lmax) * disk.astype(np.float32)
+    small = _harmonics(stored["small"], lmax)
+    small[:, lmax + 1 :] *= 2  # Each m above 0 stands for −m too.
 
     start, how = time.perf_counter(), {"spin": 0, "epsilon": 1e-4, "nthreads": CORES}
     rows = pq.read_table(catalog, columns=["ra", "dec"])
     places = np.radians(np.column_stack([90 - rows["dec"].to_numpy(), rows["ra"].to_numpy()]))
-    t_large = ducc0.sht.synthesis_general(alm=large, lmax=LARGE_LMAX, loc=places, **how)
+    t_large = ducc0.sht.synthesis_general(alm=large, lmax=large_lmax, loc=places, **how)
     before = time.perf_counter()
-    weights = ducc0.sht.adjoint_synthesis_general(map=t_large, lmax=LMAX, loc=places, **how)
+    weights = ducc0.sht.adjoint_synthesis_general(map=t_large, lmax=lmax, loc=places, **how)
     adjoint = time.perf_counter() - before
     by_degree = np.bincount(ell, (weights.conj() * small).real[0])
     profile = -(rings @ by_degree) / np.sum(t_large**2, dtype=float)
@@ -157,7 +162,8 @@ def harmonic_peer(legs, catalog):
 def harmonics(patch, wide, peer, figures):
     count = round(LSST * patch.area)
     legs, catalog = patch.legs, patch.imported(count, 0.75)
-    profile, seconds, adjoint = harmonic_peer(legs, catalog)
+    _, seconds, adjoint = harmonic_peer(legs, catalog)
+    profile, *_ = harmonic_peer(legs, catalog, spare=1000)
     ours = ds.stack(legs, catalog, estimator="ti").isel(estimator=0)
     shift = float(abs((profile - ours["profile"]) / ours["error"]).max())
     if not shift < 0.01:

@@ -28,7 +28,8 @@ def grid_sums(
     extent = [(max(axis[0], 0), min(axis[-1], size - 1)) for axis, size in axes]
     lattice = stacker.lattice(grouping, extent, earlier.spacing(tile.labels.tolist()))
     y, x = (np.array(axis, float) for axis in tile.pixels)
-    rows, columns = _places(lattice, 0, y), _shares(lattice, 1, x).astype(np.float32)
+    rows = _places(lattice, 0, _in_cells(lattice, tile.pixels[0]))
+    columns = _shares(lattice, 1, _in_cells(lattice, tile.pixels[1])).astype(np.float32)
     middle = BLOCK / 2 * tile.pixels[0].step
     down, across = (
         _shares(lattice, 0, y[::BLOCK] + middle),
@@ -108,6 +109,12 @@ def _mean_squares(
     squares = np.square([a, a * values[channel.source][0]])
     rows = squares.reshape(2, -1, BLOCK, large.shape[1]).sum(axis=2)
     return rows.reshape(2, len(rows[0]), -1, BLOCK) @ np.full(BLOCK, (factor / BLOCK) ** 2)
+
+
+def _in_cells(lattice: Lattice, pixels: range) -> Array:
+    """The mean place of the objects around each pixel, had they been loose and moved to cells."""
+    side, around = lattice.spacing / lattice.cells, (np.arange(8) - 3.5) / 8 * pixels.step
+    return (side * np.round((np.add.outer(pixels, around) + 0.5) / side) - 0.5).mean(axis=1)
 
 
 def _places(lattice: Lattice, axis: int, pixels: Array) -> Array:

@@ -43,20 +43,21 @@ def test_the_speed_benchmark_gives_its_figures_and_its_plot(tmp_path):
 def test_the_harmonic_peer_gives_our_profile(tmp_path):
     patch = inputs.Patch(tmp_path, 3)
     catalog = patch.catalog(30_000, 0.75)
-    profile, *_ = speed.harmonic_peer(patch.legs, catalog)
+    profile, *_ = speed.harmonic_peer(patch.legs, catalog, spare=1000)
     ours = ds.stack(patch.legs, catalog, estimator="ti").isel(estimator=0)
     assert abs((profile - ours["profile"]) / ours["error"]).max() < 0.01
 
 
-def test_the_tree_gives_the_results_of_the_release(tmp_path):
+@pytest.mark.parametrize(("case", "side"), [("second_map", "5"), ("sparse_ksz", "3")])
+def test_the_tree_gives_the_results_of_the_release(tmp_path, case, side):
+    """On under 10 deg², a few regions' borders move a jackknife's errors by percents."""
     known = subprocess.run(["git", "-C", against.ROOT, "cat-file", "-e", RELEASE], check=False)
     if known.returncode:
         pytest.skip("This copy lacks the history.")
-    words = ["--only", "second_map", "sparse_ksz", "--side", "3", "--rounds", "1"]
+    words = ["--only", case, "--side", side, "--rounds", "1"]
     figures = against.main([RELEASE, *words, "--folder", str(tmp_path)])
-    assert len(figures) == 2
-    for _, _, sigmas, percent in figures.values():
-        assert sigmas < 0.01 and percent < 2
+    ((_, _, sigmas, percent),) = figures.values()
+    assert sigmas < 0.01 and percent < 2
 
 
 def test_a_changed_result_and_a_missed_target_are_shown():
