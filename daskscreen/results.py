@@ -13,7 +13,7 @@ from daskscreen.checks import report
 from daskscreen.checks.stacks import check_neighbours, stack_checks
 from daskscreen.covariances import data_vectors
 from daskscreen.errors import InputError, log, warn
-from daskscreen.harmonic.band_powers import band_powers
+from daskscreen.harmonic.band_powers import BandPowers
 from daskscreen.models.response import (
     catalog_window,
     log_large_noise,
@@ -32,6 +32,7 @@ from daskscreen.settings import StackSettings
 from daskscreen.sky.map_set import MapSet
 from daskscreen.sky.sources import listed_sources
 from daskscreen.storage.results import with_joint_covariance
+from daskscreen.sums.bands import IN_BANDS
 from daskscreen.sums.catalog_pass import CatalogPass, data_vector, packed_total, total_nodes
 from daskscreen.sums.image import stacked_images
 from daskscreen.tasks.cluster import one_blas_thread
@@ -69,12 +70,14 @@ def stack_result(
             f"No object can be used: {', '.join(f'{n:,} {s.name}' for s, n in counts if n)}. "
             "Objects need observed, unmasked sky around them; see --edge-margin and --hole-margin."
         )
-    empty = data_vector(settings, None, reason="There are no objects.")
-    vectors = dict.fromkeys(samples, empty) | data_vectors(passes, nodes)
-
     response = stack_response(first, whole)
     response *= (window := catalog_window(first, catalog, response.shape[-1] - 1))
-    vectors = {sample: replace(own, response=response) for sample, own in vectors.items()}
+    if powers := BandPowers.of(first, catalog, whole, window):
+        passes = [own.with_bands(powers.bands) for own in passes]
+    banded = total_nodes(passes, IN_BANDS)
+    found = data_vectors(passes, nodes | ({IN_BANDS: banded} if banded else {}))
+    empty = data_vector(settings, None, reason="There are no objects.")
+    vectors = {sample: replace(found.get(sample, empty), response=response) for sample in samples}
     real, boosts = [sample for sample in samples if sample.role != "null"], {}
     if halo is not None and settings.legs.has_legs:
         log_large_noise(maps.large, whole)
@@ -98,8 +101,11 @@ def stack_result(
         xr.Dataset({"coverage": (("node", "node_field"), whole.coverage(settings.legs.grid))}),
         report(checks),
         listed_sources(maps.first.header),
-        band_powers(passes, catalog, whole, window, tau),
     ]
+    if (tau_filter := maps.first.tau_filter) is not None:
+        by_ell = powers.dataset(first, found[IN_BANDS], tau) if powers else xr.Dataset()
+        by_ell["tau_filter"] = "ell", tau_filter
+        parts.append(by_ell.pad(ell=(0, len(window) - len(tau_filter)), constant_values=0))
     if settings.image:
         parts.append(stacked_images(passes, catalog, whole.total))
     result = xr.merge(part for part in parts if part)

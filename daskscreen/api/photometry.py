@@ -71,7 +71,7 @@ def photometry(
     inputs = input_paths(sky, catalog, *options.values())
 
     def on_legs(folder: Scratch) -> Apertures:
-        return Apertures.of(maps.prepared(folder)[0], apertures, channels)
+        return Apertures.of(maps.prepared(folder)[0].with_tiles(folder), apertures, channels)
 
     def rows(task: Any) -> dd.DataFrame:
         names = _columns(field_apertures(settings, apertures, channels), apertures.kind)

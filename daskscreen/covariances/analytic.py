@@ -8,22 +8,24 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property, partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
+from daskscreen.covariances.by_tiles import TiledCovariance
 from daskscreen.objects.catalog_grid import CatalogGrid
 from daskscreen.objects.selection import Sample
 from daskscreen.physics.data_vector import DataVector
-from daskscreen.physics.harmonics import divide
+from daskscreen.physics.harmonics import divide, multipoles
 from daskscreen.physics.quadratic import QuadraticEstimator
 from daskscreen.physics.units import Array
-from daskscreen.sky.filtering import RefilteredLegs, sum_of_products, summed, synthesised
+from daskscreen.sky.filtering import summed, synthesised
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.transforms import Alm, FilteredSum, Sphere
 from daskscreen.storage.fields import Field, Formula, blocks
+from daskscreen.sums.bands import IN_BANDS
 from daskscreen.sums.catalog_pass import CatalogPass, Group, data_vector
 from daskscreen.tasks import Workspace
 
@@ -39,26 +41,65 @@ class Weights(NamedTuple):
 
 
 def analytic(passes: Sequence[CatalogPass], group: Group) -> dict[Sample, DataVector]:
-    """The data vectors of a catalog and its bins, with their exact joint covariance."""
-    settings = passes[0].settings
-    ratio, total = settings.ratio, np.zeros(())
-    for catalog_pass in passes:
-        entries = [
-            (channel.field, catalog_pass.linear_weights(sample, slopes))
-            for sample, nodes in group.items()
-            for channel, slopes in zip(ratio.reported, ratio.slopes(nodes.total), strict=True)
-        ]
-        models = catalog_pass.maps.first.sky_models
-        model = models.get("small") or models["map"]
-        with Workspace(catalog_pass.scratch, "Analytic covariance").inner() as space:
-            total = total + _LinearStack(space, catalog_pass, model).covariance(entries)
-    modes = [passes[0].stacker.apertures.modes[some.field].to_apertures for some in ratio.reported]
+    """The data vectors of a catalog and its bins, with their joint covariance, and of its bands."""
+    settings, real = passes[0].settings, {s: n for s, n in group.items() if s is not IN_BANDS}
+    parts = zip(*(_covariances(own, real) for own in passes), strict=True)
+    total, in_bands = (reduce(np.add, some) for some in parts)
+    reported = settings.ratio.reported
+    modes = [passes[0].stacker.apertures.modes[some.field].to_apertures for some in reported]
     ends, vectors = np.cumsum([len(some) for some in modes])[:-1], {}
-    by_sample = np.hsplit(cholesky_rows(total), len(group))
-    for (sample, nodes), rows in zip(group.items(), by_sample, strict=True):
+    by_sample = np.hsplit(cholesky_rows(total), len(real))
+    for (sample, nodes), rows in zip(real.items(), by_sample, strict=True):
         own = np.stack(list(map(np.matmul, np.hsplit(rows, ends), modes)), axis=1)
         vectors[sample] = data_vector(settings, nodes, deviations=own)
+    if IN_BANDS in group:
+        own = cholesky_rows(in_bands)[:, None] * np.c_[_has_bands(passes[0])]
+        vectors[IN_BANDS] = data_vector(settings, group[IN_BANDS], deviations=own)
     return vectors
+
+
+def _covariances(own: CatalogPass, group: Group) -> tuple[Any, Any]:
+    """The covariance of each sample's and channel's radial modes in turn, and that of any bands.
+
+    A hardened channel is taken to be independent of one on the unfiltered map, as T_L has no mean.
+    """
+    ratio, sky, apertures = own.settings.ratio, own.maps.first, own.stacker.apertures
+    entries = [
+        (channel.field, own.linear_weights(sample, slopes))
+        for sample, nodes in group.items()
+        for channel, slopes in zip(ratio.reported, ratio.slopes(nodes.total), strict=True)
+    ]
+    products = sky.legs.products if sky.legs and sky.legs.is_tiled else {}
+    sizes = [len(apertures.modes[field].to_apertures) for field, _ in entries]
+    rows = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    total, in_bands = np.zeros((sum(sizes), sum(sizes))), np.zeros(())
+
+    def place(numbers: list[int]) -> Any:
+        return np.ix_(*2 * [np.concatenate([rows[n] for n in numbers])])
+
+    with Workspace(own.scratch, "Analytic covariance").inner() as space:
+        if others := [n for n, (field, _) in enumerate(entries) if field not in products]:
+            model = sky.sky_models.get("small") or sky.sky_models["map"]
+            found = _LinearStack(space, own, model).covariance([entries[n] for n in others])
+            if len(others) == len(entries):
+                return found, in_bands
+            total[place(others)] = found
+        for name, estimator in products.items():
+            first, ell = np.argmax(_has_bands(own)), multipoles(estimator.tau_lmax)
+            numbers = [n for n, (field, _) in enumerate(entries) if field == name]
+            numbers.sort(key=lambda n: n != first)
+            windows = apertures.modes[name].to_modes.T @ apertures.rules[name].windows(ell)
+            extra = own.bands.filters if own.bands else windows[:0]
+            shape = sky.settings.filters.product(ell) ** 2
+            tiled = TiledCovariance(apertures, name, estimator.reach, shape, windows, extra)
+            total[place(numbers)], in_bands = tiled.of(space, [entries[n][1] for n in numbers])
+    return total, in_bands
+
+
+def _has_bands(own: CatalogPass) -> list[bool]:
+    """Which of the reported channels is the one of the bands."""
+    channel = own.bands and own.settings.channels[own.bands.channel]
+    return [some == channel for some in own.settings.ratio.reported]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,13 +128,6 @@ class _LinearStack:
     def _sphere(self) -> Sphere:
         return Sphere(self.model.grid, len(self.model.smooth) - 1)
 
-    @cached_property
-    def _legs(self) -> RefilteredLegs:
-        sky = self.catalog_pass.maps.first
-        assert sky.legs is not None
-        sphere = Sphere(self.model.grid, sky.settings.filters.lmax)
-        return RefilteredLegs(self.space, sphere, [(sky.legs.large, sky.fields["large"])])
-
     def _weights(self, field: str, objects: CatalogGrid) -> Iterator[tuple[Weights, Weights]]:
         """The weights on the sky, and those times the noise's level."""
         space, sphere, level = self.space, self._sphere, self.model.level
@@ -119,23 +153,13 @@ class _LinearStack:
         yield own, noisy
 
     def _on_small_leg(self, estimator: QuadraticEstimator, objects: Alm, ring: Array) -> Alm:
-        """Σ small ∗ [a(large ∗ T)·(on_product ∗ ring ∗ objects)] over the estimator's terms."""
-        space, sphere = self.space, self._sphere
-        factors: dict[bytes, list[Field]] = {}
-        smoothed = []
-        for group in estimator.groups():
-            window = ring * self._padded(group[0].on_product)
-            smoothed.append(synthesised(space, sphere, objects, window))
-            for term in group:
-                own = factors.setdefault(self._padded(term.small).tobytes(), [])
-                own += [self._legs.leg(term.large), smoothed[-1]]
-        product = partial(sum_of_products, estimator.weighting)
-        parts = [
-            (sphere.analyse(space, Formula(product, own)), np.frombuffer(small))
-            for small, own in factors.items()
-        ]
-        space.free(*smoothed)
-        return summed(space, sphere, FilteredSum(parts))
+        """small ∗ [a(T_L)·(on_product ∗ ring ∗ objects)], for an estimator of one term."""
+        space, sphere, (term,) = self.space, self._sphere, estimator.terms
+        smoothed = synthesised(space, sphere, objects, ring * self._padded(term.on_product))
+        legs = self.catalog_pass.maps.first.fields["large"], smoothed
+        alm = sphere.analyse(space, Formula(estimator.sum_of_products, legs))
+        space.free(smoothed)
+        return summed(space, sphere, FilteredSum([(alm, self._padded(term.small))]))
 
     def _uneven(self, even: Weights, level: Field) -> Weights:
         """The filtered weights, times the noise's level.

@@ -16,6 +16,7 @@ from daskscreen.physics.statistics import procrustes_aligned
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.storage.fields import blocks
+from daskscreen.sums.bands import IN_BANDS
 from daskscreen.sums.catalog_pass import CatalogPass, Group, data_vector, total_nodes
 
 FEWEST_REGIONS, FEWEST_OBJECTS = 4, 20
@@ -37,7 +38,8 @@ def resampled(passes: Sequence[CatalogPass], group: Group) -> dict[Sample, DataV
     is_jackknife = settings.covariance == "jackknife"
     method = partial(_jackknife, settings) if is_jackknife else partial(_bootstrap, passes)
     vectors = dict(zip(group, method(group), strict=True))
-    for sample, common in vectors.items() if len(group) > 1 else ():
+    real = {sample: own for sample, own in vectors.items() if sample is not IN_BANDS}
+    for sample, common in real.items() if len(real) > 1 else ():
         # The spare rows leave room for whatever the common ones do not span.
         rows = np.pad(common.deviations, [(0, common.values.size), (0, 0), (0, 0)])
         own = common
@@ -45,7 +47,7 @@ def resampled(passes: Sequence[CatalogPass], group: Group) -> dict[Sample, DataV
             (own,) = method({sample: group[sample]})
             rows = own.deviations if common.reason else procrustes_aligned(own.deviations, rows)
         vectors[sample] = replace(own, deviations=rows, n_shared=common.n_samples)
-    if names := [sample.name for sample, own in vectors.items() if own.small_sample]:
+    if names := [sample.name for sample in real if vectors[sample].small_sample]:
         log.info(
             f"Small sample ({', '.join(names)}): the jackknife's usual regions are too few for a "
             "χ². So a region may hold a single object, and bright objects do not lower their "

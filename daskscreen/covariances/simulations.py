@@ -21,9 +21,11 @@ from daskscreen.settings import StackSettings
 from daskscreen.sky.filtering import Legs
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.monte_carlo import monte_carlo
+from daskscreen.sky.tiled_product import Neighbourhood
 from daskscreen.sky.user_maps import UserSkies
 from daskscreen.storage.fields import Field
-from daskscreen.sums.catalog_pass import CatalogPass, Group, data_vector, sum_part
+from daskscreen.sums.bands import IN_BANDS, Bands
+from daskscreen.sums.catalog_pass import CatalogPass, Group, data_vector, neighbourhood, sum_part
 from daskscreen.sums.stacker import Stacker
 from daskscreen.tasks import Scratch, Workspace, key_of
 
@@ -37,6 +39,7 @@ class Simulations:
     """Stacks of the gridded catalog on simulated skies: the user's, or Gaussian ones.
 
     Gaussian realisation n is seeded by (*seed, n). Labels that have `regions` are summed in each.
+    Product maps are made `near` the objects. Any `bands` precede their first label's rings.
     """
 
     legs: Legs | None
@@ -46,6 +49,8 @@ class Simulations:
     objects: CatalogGrid
     seed: tuple[int, ...]
     regions: Mapping[int, Regions]
+    near: Neighbourhood
+    bands: Bands | None
 
     def sums(self, scratch: Scratch, checksum: int, count: int) -> Array:
         """Packed Sums over (realisation, all and then each region, label, sign, channel)."""
@@ -63,6 +68,7 @@ class Simulations:
             ],
             [stacker.n_labels, stacker.threshold, f"{stacker.large_variance:.9g}"],
             [(label, some.windows.toarray().round(4)) for label, some in self.regions.items()],
+            self.bands,
         )
         kept = scratch / f"realisations-{key}"
         hint, grid = "" if self.regions else POOL_HINT, stacker.apertures.grid
@@ -85,7 +91,7 @@ class Simulations:
                 common["read"] = {tile: list(part) for tile, part in tiles.items()}, {}
             tiles, holes = common["read"]
         if legs is not None:
-            fields |= legs.split(space, fields["map"], holes)
+            fields |= legs.split(space, fields["map"], holes, self.near)
         stacker = replace(self.stacker, apertures=replace(self.stacker.apertures, fields=fields))
         spacings = {label: some.nodes.spacing for label, some in self.regions.items()}
         parts = space.map_tiles(partial(_tile_sums, stacker, spacings), tiles)
@@ -96,7 +102,19 @@ class Simulations:
             sums[0, label] = nodes.total
             if regions := self.regions.get(label):
                 sums[1 : 1 + len(regions), label] = regions.over(nodes).sums
-        return sums
+        if (bands := self.bands) is None:
+            return sums
+        in_bands, label = np.zeros((*sums.shape[:-1], len(bands.filters))), bands.labels[0]
+        regions = self.regions.get(label)
+        like = regions.nodes if regions else Nodes(1, np.zeros((1, 2), int), *np.zeros((2, 1)))
+        (found,) = bands.sums(space, stacker, tiles, {stacker.groupings[0]: like}).values()
+        in_bands[0, label, :, bands.channel] = found.sum(axis=0)
+        if regions:
+            in_windows = regions.windows @ found.reshape(len(found), -1)
+            in_bands[1 : 1 + len(regions), label, :, bands.channel] = in_windows.reshape(
+                -1, *found.shape[1:]
+            )
+        return np.concatenate([in_bands, sums], axis=-1)
 
 
 def simulated(passes: Sequence[CatalogPass], groups: list[Group]) -> dict[Sample, DataVector]:
@@ -105,16 +123,20 @@ def simulated(passes: Sequence[CatalogPass], groups: list[Group]) -> dict[Sample
     wholes = [next(iter(group.items())) for group in groups if settings.pool]
     pools = {sample: regions_of(settings, nodes) for sample, nodes in wholes}
     skies = len(sums := _sums(settings, passes, pools))
+    count = sums.shape[-1] - SCALARS - len(settings.apertures.radii)
     for group in groups:
-        regions = pools.get(next(iter(group)))
+        regions = pools.get(first := next(iter(group)))
         for sample, nodes in group.items():
-            own = sums[:, :, sample.labels].sum(axis=2)
+            if sample is IN_BANDS:
+                own = sums[:, :, first.labels].sum(axis=2)[..., np.r_[:count, -SCALARS:0]]
+            else:
+                own = sums[:, :, sample.labels, ..., count:].sum(axis=2)
             profiles = ratio.profile(own[:, 0])
             rows, n_samples = scatter(profiles), float(skies)
             if regions is not None and len(regions) >= FEWEST_REGIONS:
-                factors, count = regions.over(nodes).calibration(ratio, pooled=True)
+                factors, each = regions.over(nodes).calibration(ratio, pooled=True)
                 by_sky = changes(ratio.profile, own[:, :1], own[:, 1:]) * factors
-                rows, n_samples = np.concatenate(by_sky) / math.sqrt(skies), 1 + skies * (count - 1)
+                rows, n_samples = np.concatenate(by_sky) / math.sqrt(skies), 1 + skies * (each - 1)
             errors = {"deviations": rows, "n_samples": n_samples, "simulated": profiles}
             vectors[sample] = data_vector(settings, nodes, **errors)
     return vectors
@@ -140,8 +162,9 @@ def _sums(
         else:
             skies = sky.sky_models
         stacker = own.stacker.on_other_skies("sky" if pools else "whole")
+        near, seed = neighbourhood(settings, own.used.tiles), (settings.seed, part)
         simulations = Simulations(
-            sky.legs, sky.key, skies, stacker, own.used, (settings.seed, part), regions
+            sky.legs, sky.key, skies, stacker, own.used, seed, regions, near, own.bands
         )
         sums = sums + simulations.sums(own.kept, own.sums.checksum, count)
     return sums

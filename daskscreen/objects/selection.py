@@ -124,7 +124,7 @@ class Sample:
     """
 
     name: str
-    role: Literal["data", "bin", "null"]
+    role: Literal["data", "bin", "null", "bands"]
     labels: tuple[int, ...]
     rows: tuple[dd.DataFrame, Selection] | None = field(default=None, compare=False)
 

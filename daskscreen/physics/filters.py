@@ -78,6 +78,11 @@ class Filters:
         return self._rise(ell, self.product_edge) * self._fall(ell, self.product_end)
 
     @property
+    def product_softness(self) -> float:
+        """The width in multipoles of the narrower edge of S′."""
+        return min(edge[1] - edge[0] for edge in (self.product_edge, self.product_end) if edge)
+
+    @property
     def _end(self) -> Edge:
         return self.lmax - min(ROLL_OFF, self.lmax // 10), self.lmax
 

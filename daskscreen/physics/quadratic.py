@@ -35,6 +35,9 @@ HARDENINGS = {"qe": 0, "lhqe": 1, "hardened": 2}
 # The share of the hardening against a source's width that is applied. The bias left goes as 1 less
 # this, and the added noise as its square.
 WIDTH_HARDENING = 0.7
+# An edge of S′ rings for RINGING radians over its width in ℓ. The reach allowed for has limits in
+# degrees: the CMB's own correlations are as long as the first.
+RINGING, REACHES = 7.0, (2.0, 12.0)
 
 
 class ProductTerm(NamedTuple):
@@ -148,13 +151,15 @@ class QuadraticEstimator:
     """A map of τ that is Σ on_product ∗ [weighting(large ∗ T)·(small ∗ T)] over its `terms`.
 
     Its `responses`, where they are known, are the filters by L through which the map holds "tau"
-    and the convergence, "kappa". `noise` is N_L in sr, for one whose response to τ is 1.
+    and the convergence, "kappa". `noise` is N_L in sr, for one whose response to τ is 1. One with a
+    `reach` is local: its map depends on its finished legs only within that many radians.
     """
 
     terms: Terms
     weighting: Callable[[Array], Array] = np.asarray
     noise: Array = field(default_factory=lambda: np.zeros(0))
     responses: Mapping[str, Array] = field(default_factory=dict)
+    reach: float = 0.0
 
     @classmethod
     def on_one_band(
@@ -221,7 +226,8 @@ class QuadraticEstimator:
             tau_filter /= tau_filter.max()
         scale = -integrate((large * cmb) ** 2 * large_map.observed) * tau_filter
         terms = _combined(fields, scale * (points + WIDTH_HARDENING * change))
-        return cls(filtered(terms, large, small), responses={"tau": tau_filter})
+        reach = float(np.clip(RINGING / filters.product_softness, *np.radians(REACHES)))
+        return cls(filtered(terms, large, small), responses={"tau": tau_filter}, reach=reach)
 
     @property
     def lmax(self) -> int:
@@ -238,6 +244,12 @@ class QuadraticEstimator:
         for term in self.terms:
             groups.setdefault(term.on_product.tobytes(), []).append(term)
         return list(groups.values())
+
+    def sum_of_products(self, *legs: Array) -> Array:
+        """Σ a(large)·small, for filtered maps that come in such pairs."""
+        pairs = zip(legs[::2], legs[1::2], strict=True)
+        first, *others = (np.multiply(self.weighting(large), small) for large, small in pairs)
+        return sum(others, first)
 
     def foreground_bias(self, emission: Array) -> Array:
         """The false τ_L of one object whose emission in the map, in µK sr by ℓ, is in both legs."""

@@ -21,6 +21,8 @@ DEGREE, MOST_TAPS = 6, 16
 SHARPENED = 6, 9
 # Sums skip rows and columns while the field's band stays under this share of their Nyquist.
 THINNED_BAND = 0.56
+# The share of a grid's Nyquist up to which weights are spread onto it to 1e-4.
+SPREADING_BAND = 0.65
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +146,8 @@ def fit_sharpened(band: float) -> Interpolation:
 
 @lru_cache(maxsize=1)
 def fit_spreading() -> Interpolation:
-    """The rule by which a catalog goes onto a grid: good to 1e-4, up to 0.65 of its Nyquist."""
-    rule = _fit_taps(0.65, 6, 17, degree=4)
+    """The rule by which a catalog goes onto a grid, for multipoles within SPREADING_BAND."""
+    rule = _fit_taps(SPREADING_BAND, 6, 17, degree=4)
     # On average over its place in a pixel, an object keeps its whole weight.
     total = np.diff(np.polyval(np.polyint(rule.table.sum(axis=1, dtype=float)), [-0.5, 0.5]))
     return replace(rule, table=(rule.table / total).astype(np.float32))

@@ -1,7 +1,8 @@
 """From a map to its legs and their product maps, for data, simulations and reconstruct alike."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import zip_longest
@@ -18,6 +19,7 @@ from daskscreen.physics.units import Array
 from daskscreen.settings import LegSettings
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.inpainting import HoleSolutions, inpaint
+from daskscreen.sky.tiled_product import EVERYWHERE, Neighbourhood, TiledProduct
 from daskscreen.sky.transforms import Alm, FilteredSum, Sphere
 from daskscreen.storage.fields import Field, Formula
 from daskscreen.storage.half_sampled import HalfSampled
@@ -74,20 +76,39 @@ class Legs:
         }
         return replace(self, large=other.large, products=products)
 
+    @property
+    def is_tiled(self) -> bool:
+        """Whether the product maps are made by flat tiles, from the finished legs."""
+        return any(estimator.reach for estimator in self.products.values())
+
     def split(
-        self, space: Workspace, sky: Field, holes: HoleSolutions | None = None
+        self,
+        space: Workspace,
+        sky: Field,
+        holes: HoleSolutions | None = None,
+        near: Neighbourhood = EVERYWHERE,
     ) -> dict[str, Field]:
         """Inpaint and filter a sky. Many skies on one footprint may share the solved `holes`."""
         sphere = Sphere(self.footprint.grid, len(self.large) - 1)
         with space.chained() as space:
             inpainted = inpaint(space, self.footprint, sky, self.spectrum, holes)
-            return self.fields(space, sphere, sphere.analyse(space, inpainted))
+            fields = self.fields(space, sphere, sphere.analyse(space, inpainted))
+            for name, product in self.tiled(near).items():
+                fields[name] = product.field(product.made(space, fields))
+        return fields
 
     def fields(self, space: Workspace, sphere: Sphere, alm: Alm) -> dict[str, Field]:
-        """`large`, `small` and each product map, from the inpainted map's coefficients."""
+        """`large`, `small` and each product map that is not tiled, from the inpainted map."""
         maps, names = FilteredMaps(space, sphere, alm), ("large", "small")
-        legs = dict(zip(names, maps.legs([self.large, self.small], names), strict=True))
-        return legs | maps.product_maps(self.products)
+        # A leg that is made as it is read would be made again for each tile.
+        lasting = () if self.is_tiled and space.one_of_many else names
+        legs = dict(zip(names, maps.legs([self.large, self.small], lasting), strict=True))
+        return legs if self.is_tiled else legs | maps.product_maps(self.products)
+
+    def tiled(self, near: Neighbourhood = EVERYWHERE) -> dict[str, TiledProduct]:
+        """The product maps that are made by flat tiles, each as far as it is needed."""
+        own = partial(TiledProduct, self.footprint.grid, self.large, self.small, near)
+        return {name: own(some) for name, some in self.products.items() if some.reach}
 
 
 def leg_weights(settings: LegSettings, spectrum: Array, area: float) -> Array | MapWeights:
@@ -119,12 +140,14 @@ def leg_weights(settings: LegSettings, spectrum: Array, area: float) -> Array | 
     return large
 
 
+@dataclass(eq=False)
 class FilteredMaps:
-    """The filtered copies of one map, each made once, and their products."""
+    """The filtered copies of one map, and their products. Each is `made` once, by its filter."""
 
-    def __init__(self, space: Workspace, sphere: Sphere, alm: Alm) -> None:
-        self.space, self.sphere, self.alm = space, sphere, alm
-        self.made: dict[bytes, Field] = {}
+    space: Workspace
+    sphere: Sphere
+    alm: Alm
+    made: dict[bytes, Field] = dataclasses.field(default_factory=dict)
 
     def leg(self, window: Array) -> Field:
         return self.legs([window])[0]
@@ -132,7 +155,7 @@ class FilteredMaps:
     def legs(self, windows: Sequence[Array], names: Sequence[str] = ()) -> list[Field]:
         """The map through each filter. Those with `names` outlive the work."""
         named = {w.tobytes(): (w, name) for w, name in zip_longest(windows, names)}
-        new = {k: (*self._source(w), name) for k, (w, name) in named.items() if k not in self.made}
+        new = {k: (self.alm, w, name) for k, (w, name) in named.items() if k not in self.made}
         fields = self.space.each(lambda s, job: synthesised(s, self.sphere, *job), new.values())
         self.made |= zip(new, fields, strict=True)
         return [self.made[window.tobytes()] for window in windows]
@@ -152,35 +175,11 @@ class FilteredMaps:
         self.legs([window for term in estimator.terms for window in (term.large, term.small)])
         return [
             Formula(
-                partial(sum_of_products, estimator.weighting),
+                estimator.sum_of_products,
                 [self.leg(window) for term in group for window in (term.large, term.small)],
             )
             for group in estimator.groups()
         ]
-
-    def _source(self, window: Array) -> tuple[Alm, Array]:
-        return self.alm, window
-
-
-class RefilteredLegs(FilteredMaps):
-    """Filtered copies of a map that are made from its finished legs, each with its filter."""
-
-    def __init__(
-        self, space: Workspace, sphere: Sphere, legs: Sequence[tuple[Array, Field]]
-    ) -> None:
-        super().__init__(space, sphere, {})
-        self.finished = legs
-        self.made = {window.tobytes(): field for window, field in legs}
-
-    def _source(self, window: Array) -> tuple[Alm, Array]:
-        number = int(np.argmax([np.count_nonzero(window * own) for own, _ in self.finished]))
-        own, field = self.finished[number]
-        if number not in self.alm:
-            self.alm[number] = self.sphere.analyse(self.space, field)
-        # The map's border spreads a leg past its band, where a sharp cut would ring.
-        ell, band = np.arange(len(own)), np.flatnonzero(own)
-        fading = np.cos(np.pi * np.clip(ell / band[-1] - 1, 0, 0.5)) ** 2 * (ell < 1.5 * band[-1])
-        return self.alm[number], np.interp(ell, band, window[band] / own[band]) * fading
 
 
 def filter_products(
@@ -216,10 +215,3 @@ def summed(space: Workspace, sphere: Sphere, alm: FilteredSum) -> Alm:
 
 def product_of(*fields: Field) -> Field:
     return reduce(lambda first, second: Formula(np.multiply, [first, second]), fields)
-
-
-def sum_of_products(weighting: Callable[[Array], Array], *legs: Array) -> Array:
-    """Σ a(large)·small, for legs that come in such pairs."""
-    pairs = zip(legs[::2], legs[1::2], strict=True)
-    first, *others = (np.multiply(weighting(large), small) for large, small in pairs)
-    return sum(others, first)

@@ -21,14 +21,16 @@ from daskscreen.physics.quadrature import stride_for
 from daskscreen.physics.statistics import smoothed_spectrum
 from daskscreen.physics.units import Array
 from daskscreen.settings import LegSettings
-from daskscreen.sky.filtering import Legs, RefilteredLegs, leg_weights, synthesised
+from daskscreen.sky.filtering import FilteredMaps, Legs, leg_weights, synthesised
+from daskscreen.sky.flat_tiles import Mosaic
 from daskscreen.sky.footprint import Footprint
 from daskscreen.sky.inpainting import inpaint, inpainted_by_own_spectrum, is_large
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.sources import listed_sources, without_sources
+from daskscreen.sky.tiled_product import EVERYWHERE, NOWHERE, Neighbourhood, TiledProduct
 from daskscreen.sky.transforms import Sphere
 from daskscreen.storage.fields import ChunkFiles, Field, Thinned
-from daskscreen.storage.half_sampled import HalfSampled
+from daskscreen.storage.half_sampled import HalfSampled, held
 from daskscreen.storage.layout import map_dataset
 from daskscreen.storage.stores import THINNED, open_fields, open_zarr
 from daskscreen.tasks import Scratch, Workspace, key_of
@@ -66,7 +68,10 @@ class MapSet:
         return [self, *(MapSet(sky, self.large) for sky in self.compared)]
 
     def prepared(self, scratch: Scratch) -> list["MapSet"]:
-        """The maps with their legs and product maps, for each Stokes component."""
+        """The maps with their legs and product maps, for each Stokes component.
+
+        A product map that is made by tiles is blank until it is asked for, `with_tiles`.
+        """
 
         def apart(sky: ObservedMap) -> list[ObservedMap]:
             return _prepared(replace(sky, settings=replace(sky.settings, products={})), scratch)
@@ -82,6 +87,11 @@ class MapSet:
                     own = _with_large(sky, own, maps.large, scratch, maps.first.tau_filter)
                 sets[part] = replace(maps, compared=(*maps.compared, own))
         return sets
+
+    def with_tiles(self, scratch: Scratch, near: Neighbourhood = EVERYWHERE) -> "MapSet":
+        """The maps, with their tiled product maps made `near` some objects."""
+        first, *compared = (_with_tiles(sky, scratch, near) for sky in (self.first, *self.compared))
+        return replace(self, first=first, compared=tuple(compared))
 
     def around(
         self, tiles: frozenset[tuple[int, int]], ivar_weights: bool, work: Scratch
@@ -165,7 +175,11 @@ def _write_legs(sky: ObservedMap, footprint: Footprint, beside: Fields, store: S
             fields["fine"] = synthesised(space, sphere, alm, fine_window(sphere.lmax), "fine")
         if beside:
             space.tidy()
-            fields = {name: _in_full(space, settings, name, leg) for name, leg in fields.items()}
+            fields |= {
+                name: own.field(own.made(space, fields)) for name, own in legs.tiled().items()
+            }
+            made, fields = fields, {n: _in_full(space, settings, n, f) for n, f in fields.items()}
+            space.free(*(leg for leg in made.values() if isinstance(leg, HalfSampled)))
         sky = replace(sky, fields={**sky.fields, **fields, **beside}, legs=legs, space=space)
         header = _header(sky, legs, measured)
         space.tidy()
@@ -196,9 +210,8 @@ def _header(sky: ObservedMap, legs: Legs, measured: Array) -> xr.Dataset:
 
 def _in_full(space: Workspace, settings: LegSettings, name: str, leg: Any) -> ChunkFiles:
     """A leg as a user's store has it: every pixel, and a thinned copy that is quicker to read."""
-    if isinstance(samples := leg, HalfSampled):
-        leg = space.keep(samples, settings.grid.shape, name)
-        space.free(samples)
+    if not isinstance(leg, ChunkFiles):
+        leg = space.keep(leg, settings.grid.shape, name)
     stride = stride_for(settings.grid.nyquist, settings.band(name))
     if stride == 1 or (name == "small" and settings.products):
         return leg
@@ -212,7 +225,28 @@ def _with_legs(sky: ObservedMap, header: xr.Dataset, footprint: Footprint) -> Ob
     if WEIGHTS[0] in header:
         weights = MapWeights(*(header[name].values for name in WEIGHTS))
     legs = Legs.of(sky.settings, footprint, header["spectrum"].values, weights)
-    return replace(sky, legs=legs, known=header)
+    return replace(sky, legs=legs, known=header, fields={**_blank(legs), **sky.fields})
+
+
+def _blank(legs: Legs) -> Fields:
+    """The product maps that are made by tiles, with no tile made yet."""
+    return {name: own.field(np.zeros(0)) for name, own in legs.tiled(NOWHERE).items()}
+
+
+def _with_tiles(sky: ObservedMap, scratch: Scratch, near: Neighbourhood) -> ObservedMap:
+    """A map with the tiles of its product, unless a user's store has all of that."""
+    fields = dict(sky.fields)
+    for name, product in sky.legs.tiled(near).items() if sky.legs else ():
+        if not product.blocks or not isinstance(held(fields[name]), Mosaic):
+            continue
+
+        def build(store: Scratch, product: TiledProduct = product) -> None:
+            made = product.made(Workspace(store, "Hardening"), sky.fields, "blocks")
+            store.finish_store(xr.Dataset(attrs={"kind": "products"}), {"blocks": made})
+
+        address = scratch.cached_store("products", key_of(sky.key, name, product.blocks), build)
+        fields[name] = product.field(open_fields(address)["blocks"])
+    return replace(sky, fields=fields)
 
 
 def _with_large(
@@ -228,17 +262,17 @@ def _with_large(
     legs = own.legs.with_large(settings, large.legs, tau_filter)
     weightings = {name: sampled(a) for name, a in settings.products.items()}
     key = key_of(own.key, large.key, weightings, tau_filter)
-    fields = {**own.fields, "large": large.fields["large"]}
+    fields = {**own.fields, "large": large.fields["large"], **_blank(legs)}
 
     def build(store: Scratch) -> None:
         sphere = Sphere(settings.grid, settings.filters.lmax)
-        finished = (legs.large, fields["large"]), (legs.small, fields["small"])
+        made = {legs.large.tobytes(): fields["large"], legs.small.tobytes(): fields["small"]}
         with Workspace(store, "Filtering").chained() as space:
-            maps = RefilteredLegs(space, sphere, finished).product_maps(legs.products)
+            maps = FilteredMaps(space, sphere, None, made).product_maps(legs.products)
             space.tidy()
         store.finish_store(map_dataset(settings.grid, {}, kind="products"), maps)
 
-    if legs.products:
+    if legs.products and not legs.is_tiled:
         fields |= open_fields(scratch.cached_store("products", key, build))
     return replace(own, settings=settings, key=key, fields=fields, legs=legs)
 

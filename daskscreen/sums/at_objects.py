@@ -80,7 +80,7 @@ def _patch_sums(
         weightings = {channel.name: _weighting(stacker, channel, some) for channel in channels}
         kinds = read_only(some.label - np.int16(labels[0])), some.t_large < 0, status
         for name, (spacing, (top, left), _, cells) in lattices.items():
-            where = *map(read_only, _place(name, some)), *kinds
+            where = *map(read_only, lattice_place(name, some)), *kinds
             nodes = top * spacing - 0.5, left * spacing - 0.5, 1 / spacing, cells
             for channel, target in zip(channels, sums[name], strict=True):
                 first = apertures.spans[channel.source][0]
@@ -123,7 +123,7 @@ def _weighting(stacker: Stacker, channel: Channel, objects: Objects) -> tuple[Ar
         return x, estimator.a(x, stacker.large_variance), estimator.b(x, stacker.large_variance)
 
 
-def _place(grouping: str, objects: Objects) -> tuple[Array, Array]:
+def lattice_place(grouping: str, objects: Objects) -> tuple[Array, Array]:
     """Where objects are on a grouping's lattice. Off the sky, each is right on one node."""
     if grouping == "sky":
         return objects.y, objects.x

@@ -16,11 +16,13 @@ from daskscreen.objects.tiles import Objects, Tile, by_tile
 from daskscreen.physics.data_vector import DataVector
 from daskscreen.physics.estimators import ESTIMATORS, SCALARS, Channel, Sums
 from daskscreen.physics.nodes import Nodes
-from daskscreen.physics.units import Array
+from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.settings import StackSettings
 from daskscreen.sky.map_set import MapSet
+from daskscreen.sky.tiled_product import Neighbourhood
 from daskscreen.storage.fields import keeping_chunks
 from daskscreen.sums.at_objects import clip_limits, object_sums, object_weights
+from daskscreen.sums.bands import IN_BANDS, Bands
 from daskscreen.sums.on_grid import grid_sums, grid_weights
 from daskscreen.sums.stacker import CatalogSums, Stacker
 from daskscreen.tasks import Scratch, Workspace, compute
@@ -40,7 +42,7 @@ class CatalogPass:
     """A finished pass over the catalog, on one Stokes component's maps.
 
     Each label's sums are for its weights divided by one of the `units`. Its `scratch` lasts for
-    the run, and what is in `kept` outlives it.
+    the run, and what is in `kept` outlives it. Any `bands` have been summed as IN_BANDS.
     """
 
     settings: StackSettings
@@ -50,6 +52,7 @@ class CatalogPass:
     units: Mapping[int, float]
     scratch: Scratch
     kept: Scratch
+    bands: Bands | None = None
 
     @classmethod
     def of(
@@ -80,6 +83,9 @@ class CatalogPass:
             limits = clip_limits(stacker.apertures, catalogs[0], settings.clip, work)
             stacker = replace(stacker, limits=limits)
         tiles = frozenset().union(*(catalog.tiles for catalog in catalogs))
+        maps = maps.with_tiles(kept, neighbourhood(settings, tiles))
+        fields = Apertures.of(maps, settings.apertures, settings.channels).fields
+        stacker = replace(stacker, apertures=replace(stacker.apertures, fields=fields))
         maps = maps.around(tiles, settings.apertures.ivar_weights, work)
         return cls(settings, maps, stacker, sum_catalog(stacker, *catalogs), units, work, kept)
 
@@ -89,10 +95,25 @@ class CatalogPass:
         assert self.sums.used is not None
         return self.sums.used
 
+    def with_bands(self, bands: Bands) -> Self:
+        """The pass, with the used objects summed in these bands too."""
+        like = {g: own for g in self.stacker.groupings if (own := self.sums.of(g, bands.labels))}
+        space = Workspace(self.scratch, "Band powers")
+        found = bands.sums(space, self.stacker, self.used.by_tile(), like) if like else {}
+        nodes = {(g, IN_BANDS.labels[0]): bands.in_place_of_rings(like[g], found[g]) for g in found}
+        return replace(
+            self, sums=replace(self.sums, nodes={**self.sums.nodes, **nodes}), bands=bands
+        )
+
     def linear_weights(self, sample: Sample, slopes: Array) -> CatalogGrid:
         """A sample's objects, weighted as in the profile with these slopes by (sign, channel)."""
         change = partial(_linear_weights, self.stacker, sample.labels, slopes)
         return replace(self.used, change=change)
+
+
+def neighbourhood(settings: StackSettings, tiles: frozenset[Tile]) -> Neighbourhood:
+    """The sky that a stack reads around these tiles. Its image's noise is taken furthest out."""
+    return Neighbourhood(tiles, 6 * settings.apertures.radii[-1] * ARCMIN)
 
 
 def sum_catalog(stacker: Stacker, data: CatalogGrid, *nulls: CatalogGrid) -> CatalogSums:

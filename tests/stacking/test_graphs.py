@@ -16,9 +16,10 @@ STEPS = [
     "Measuring the spectrum",
     "Filtering",
     "Reading the catalog",
+    "Hardening",
     "Stacking",
-    "Counting neighbours",
     "Band powers",
+    "Counting neighbours",
 ]
 
 
