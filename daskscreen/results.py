@@ -10,12 +10,14 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.checks import report
-from daskscreen.checks.stacks import check_neighbours, stack_checks
+from daskscreen.checks.neighbours import check_neighbours
+from daskscreen.checks.stacks import stack_checks
 from daskscreen.covariances import data_vectors
 from daskscreen.errors import InputError, log, warn
 from daskscreen.harmonic.band_powers import BandPowers
 from daskscreen.models.response import (
     catalog_window,
+    halo_by_channel,
     log_large_noise,
     neighbour_spectra,
     stack_response,
@@ -25,6 +27,7 @@ from daskscreen.objects.tiles import Status
 from daskscreen.physics.data_vector import DataVector, consistency, joint_deviations
 from daskscreen.physics.estimators import KSZ_PER_VELOCITY
 from daskscreen.physics.fitting import ProfileFit
+from daskscreen.physics.halo_model import HaloModel
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.statistics import in_sigmas
 from daskscreen.physics.units import Array
@@ -34,6 +37,7 @@ from daskscreen.sky.sources import listed_sources
 from daskscreen.storage.results import with_joint_covariance
 from daskscreen.sums.bands import IN_BANDS
 from daskscreen.sums.catalog_pass import CatalogPass, data_vector, packed_total, total_nodes
+from daskscreen.sums.halo_histogram import halo_histograms
 from daskscreen.sums.image import stacked_images
 from daskscreen.tasks.cluster import one_blas_thread
 
@@ -43,6 +47,12 @@ SIGNIFICANCE = ("chi2", "pte", "significance", "snr", "n_modes", "hartlap")
 FIT = ("amplitude", "amplitude_error", "fit_chi2", "fit_pte", "fit_significance")
 FIT += ("neighbour_boost",)
 MODEL = ("model", "lensing_bias_small", "lensing_bias_large")
+CELLS = ("halo_z_bin", "halo_mass_bin")
+HISTOGRAM = {
+    "halo_weight": (CELLS, {}),
+    "halo_mass": (CELLS, {"units": "solMass"}),
+    "halo_redshift": (CELLS[:1], {}),
+}
 # What is kept of each compared map.
 COMPARED = ("profile", "error", "covariance", "model", "amplitude", "amplitude_error")
 # What each method can have too few of for a χ², and the remedy.
@@ -55,15 +65,17 @@ SHORTAGES = {
 
 @one_blas_thread()
 def stack_result(
-    passes: Sequence[CatalogPass], samples: Sequence[Sample], halo: Array | None
+    passes: Sequence[CatalogPass], samples: Sequence[Sample], model: HaloModel | None
 ) -> xr.Dataset:
-    """The profiles of a catalog, its bins and its null tests, fitted with any `halo`, (τ_ℓ, κ_ℓ).
+    """The profiles of a catalog, its bins and its null tests, fitted with any `model`.
 
     The `passes` of all the Stokes components are averaged. They share the first's model.
     """
     (first, *_), (catalog, *_) = passes, samples
     settings, maps = first.settings, first.maps
     nodes = {sample: own for sample in samples if (own := total_nodes(passes, sample))}
+    real, boosts = [sample for sample in samples if sample.role != "null"], {}
+    histograms, n_without_halo = halo_histograms(first, real)
     if (whole := nodes.get(catalog)) is None:
         counts = zip(Status, first.sums.counts, strict=True)
         raise InputError(
@@ -78,22 +90,36 @@ def stack_result(
     found = data_vectors(passes, nodes | ({IN_BANDS: banded} if banded else {}))
     empty = data_vector(settings, None, reason="There are no objects.")
     vectors = {sample: replace(found.get(sample, empty), response=response) for sample in samples}
-    real, boosts = [sample for sample in samples if sample.role != "null"], {}
+    halos = {}
+    if model:
+        models = {sample: model.with_shells(own.shells()) for sample, own in histograms.items()}
+        model, lmax = models.get(catalog, model), len(window) - 1
+        halos = {
+            n: halo_by_channel(first, own, lmax) for n, own in (models or {catalog: model}).items()
+        }
+    halo = halos.get(catalog)
     if halo is not None and settings.legs.has_legs:
         log_large_noise(maps.large, whole)
     if halo is not None or settings.neighbours:
         boosts = neighbour_spectra(first, real, len(window) - 1)
 
     summaries = {
-        sample: _summary(first, sample, nodes.get(sample), own, halo, boosts.get(sample))
+        sample: _summary(
+            first, sample, nodes.get(sample), own, halos.get(sample, halo), boosts.get(sample)
+        )
         for sample, own in vectors.items()
     }
+    for sample, histogram in histograms.items():
+        for (name, (dims, attrs)), values in zip(HISTOGRAM.items(), histogram, strict=True):
+            summaries[sample][name] = xr.Variable(dims, values, attrs)
+    if histograms:
+        summaries[catalog]["n_without_halo"] = xr.as_variable(n_without_halo)
     result = _assembled(first, summaries, whole.density(settings.legs.grid))
     checks = list(stack_checks(passes, catalog, whole, vectors[catalog]))
     tau = None
-    if halo is not None:
-        checks.append(check_neighbours(result["neighbour_boost"].max().item(), settings.neighbours))
-        tau = halo[0, : len(window)] * (boosts[catalog] if settings.neighbours else 1)
+    if model and halo is not None:
+        checks.append(check_neighbours(result, model))
+        tau = halo[0, 0] * (boosts[catalog] if settings.neighbours else 1)
     parts = [
         result,
         _joint(settings, {sample.name: vectors[sample] for sample in real}),
@@ -147,7 +173,7 @@ def _summary(
     models: Any = None
     if halo is not None:
         # A null test's positions hold no halo, so it has no lensing to subtract, and no neighbours.
-        alone = vector.expected(halo * [[1], [sample.role != "null"]])
+        alone = vector.expected(halo * [[[1]], [[sample.role != "null"]]])
         clustered = alone if boost is None else vector.expected(halo, boost)
         models = np.array([*(clustered if settings.neighbours else alone), alone[0], clustered[0]])
     rows = [_statistics(settings, vector, n, models) for n in range(len(vector.channels))]

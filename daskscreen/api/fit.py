@@ -11,7 +11,7 @@ import xarray as xr
 from daskscreen.api.profiles import halo_model
 from daskscreen.api.record import recorded
 from daskscreen.api.reports import figure_files, open_result, write_entries
-from daskscreen.checks.stacks import check_neighbours
+from daskscreen.checks.neighbours import check_neighbours
 from daskscreen.display.notebook import with_progress
 from daskscreen.display.parts import NO_LENSING, without_idle_filters
 from daskscreen.errors import InputError, refuse_if, warn
@@ -99,8 +99,8 @@ def fit(
     attrs |= recorded(commands.FIT, options, **resolved)
     biased = "caution" in stored.attrs and chosen["kappa_response"].any()
     cautions = [NO_LENSING] if biased and model.halo.options["kappa"] == 0 else []
-    if not (model.halo.neighbours or model.halo.two_halo) and options.get("neighbours") is None:
-        cautions.append(_neighbours(stored))
+    if model.halo.neighbours or options.get("neighbours") is None:
+        cautions.append(_neighbours(stored, model.halo))
     if attrs["map_quantity"] != "temperature" and (chosen["estimator"] != "mean").any():
         cautions.append(NOT_CMB)
     if caution := " ".join(filter(None, cautions)):
@@ -114,15 +114,16 @@ def fit(
     return found if "estimator" in stored.dims else found.squeeze("estimator")
 
 
-def _neighbours(result: xr.Dataset) -> str:
-    """Warn if the catalog's clustering is known to matter. If it only may, give a caution."""
-    if "neighbour_boost" in result:
-        if not (check := check_neighbours(result["neighbour_boost"].max().item(), False)).passed:
+def _neighbours(result: xr.Dataset, model: HaloModel) -> str:
+    """Warn if the model does not suit the catalog's clustering. If it may not, give a caution."""
+    if model.neighbours or "neighbour_boost" in result:
+        if not (check := check_neighbours(result, StoredSample(result).own(model))).passed:
             warn(check.message)
-    elif (density := float(result.get("object_density", 0))) > DENSE:
+    elif not model.two_halo and (density := float(result.get("object_density", 0))) > DENSE:
         return (
-            f"With {density:.2g} objects per arcmin², their neighbours' halos may be much of the "
-            "amplitude: 1.4 times one halo's for unWISE, and 6 for LSST. Stack with --neighbours."
+            f"With {density:.2g} objects per arcmin², the gas around their own halos may be much "
+            "of the amplitude. Give --hod or --two-halo. Stack with --neighbours only if every "
+            "object has a like halo of its own."
         )
     return ""
 

@@ -162,6 +162,7 @@ def _of_map(sky: xr.Dataset) -> Info:
         "unit": sky.attrs.get("unit") or "none",
         "band limit": f"ℓ = {min(sky.attrs.get('band_limit', grid.lmax), grid.lmax)}",
         "beam": "tabulated" if "beam" in sky else "none" if math.isnan(beam) else f"{beam:g}′",
+        "frequency": f"{sky.attrs['frequency']:g} GHz" if sky.attrs.get("frequency") else None,
         "mask threshold": sky.attrs.get("mask_threshold"),
         "Fourier cut": None if cut is None else "|ℓx| < {:g}, |ℓy| < {:g}".format(*cut),
         "transfer function": "tabulated" if "transfer" in sky else None,

@@ -29,7 +29,7 @@ from daskscreen.options import Source, describe, each, flag, takes
 from daskscreen.options.inputs import MapOptions
 from daskscreen.physics.filters import TransferFunction, pixel_window
 from daskscreen.physics.grid import Grid
-from daskscreen.physics.units import unit_attrs
+from daskscreen.physics.units import check_frequency, quantity_of, unit_attrs
 from daskscreen.sky.stored import Origins, origins_of, write_map
 from daskscreen.storage.buckets import file_system, is_bucket
 from daskscreen.storage.layout import DIMS, grid_of
@@ -60,7 +60,7 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
         in µK, and NaN where unobserved. The attribute `quantity` is `temperature`, `y`, `tau` or
         `other`. `mask` is 0 or 1; with an apodised mask, `apodisation` has the product of the
         masks' own values. What the map-maker did to the signal is in `transfer`, by ℓ from 0, and
-        in the attributes `fourier_cut` and `pixel_window`.
+        in the attributes `fourier_cut` and `pixel_window`. Any `frequency` is in GHz.
 
     Examples
     --------
@@ -101,6 +101,9 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
         _assign(sky, "ivar", values, origins)
     if given.beam is not None:
         sky = _with_beam(sky, given.beam)
+    if given.frequency is not None:
+        check_frequency(given.frequency, quantity_of(sky.attrs))
+        sky.attrs["frequency"] = given.frequency
     return _with_history(sky, given)
 
 

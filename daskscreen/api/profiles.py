@@ -15,8 +15,8 @@ from daskscreen.models.fits import StoredSample
 from daskscreen.options import Source, describe, flag
 from daskscreen.options.fitting import ModelOptions
 from daskscreen.options.measurement import FitOptions
-from daskscreen.physics.halo_model import HaloModel, one_halo
-from daskscreen.physics.halos import CMB_TEMPERATURE, KAPPA_SIGMA, MASSES, REDSHIFTS, tsz_per_y
+from daskscreen.physics.halo_model import HaloModel, map_per_y, one_halo
+from daskscreen.physics.halos import CMB_TEMPERATURE, KAPPA_SIGMA, MASSES, REDSHIFTS
 from daskscreen.physics.population import Occupation, Shell, redshift_quadrature
 from daskscreen.physics.radial import Profile, check_radii
 from daskscreen.physics.units import FWHM_PER_SIGMA, Array, check_frequency, quantity_of
@@ -83,11 +83,19 @@ def halo_model(
     )
 
 
-def map_per_y(quantity: str, frequency: float | None) -> float:
-    """What a map holds for y = 1, or NaN if that is not known. The frequency is in GHz."""
-    if quantity == "temperature" and frequency:
-        return tsz_per_y(frequency)
-    return 1.0 if quantity == "y" else math.nan
+def halo_columns(text: str | None) -> tuple[str, str] | None:
+    """The mass and the redshift of --halo-columns. A comma inside brackets does not part them."""
+    if text is None:
+        return None
+    depth, parts = 0, [""]
+    for letter in text:
+        depth += (letter in "([") - (letter in ")]")
+        parts = [*parts, ""] if letter == "," and not depth else [*parts[:-1], parts[-1] + letter]
+    refuse_if(
+        len(parts) != 2 or not all(map(str.strip, parts)),
+        f"--halo-columns is '{text}'. Give the mass and then the redshift, such as 10**LOGM,Z.",
+    )
+    return parts[0].strip(), parts[1].strip()
 
 
 def check_emission(model: str, has_peak: bool, two_halo: bool, per_y: float) -> None:
@@ -129,6 +137,10 @@ def _given(options: Mapping[str, Any], kappa: float, is_fit: bool) -> dict[str, 
     # Only `simulate` has a negative κ, and its own options have checked it.
     numbers = {"kappa": float(options["kappa"])} if options.get("kappa") and not is_fit else {}
     given = ModelOptions.pick({**options, **dict.fromkeys(numbers)})
+    refuse_if(
+        given.halo and options.get("halo_columns"),
+        "--halo and --halo-columns both set the halos. Give one of them.",
+    )
     own = given.changed() | numbers
     for name in ("tau_peak", "kappa"):
         refuse_if(not math.isfinite(own.get(name, 0)), f"Give a finite number for {flag(name)}.")
@@ -185,7 +197,7 @@ def _for_result(result: xr.Dataset, chosen: dict[str, Any], own: Mapping[str, An
     chosen["frequency"] = own.get("frequency") or result.attrs.get("frequency") or None
     if not has_mean:
         return math.nan
-    per_y = map_per_y(quantity, chosen["frequency"])
+    per_y = map_per_y({**result.attrs, "frequency": chosen["frequency"]})
     check_emission(chosen["model"], chosen["tau_peak"] is not None, chosen["two_halo"], per_y)
     return per_y
 

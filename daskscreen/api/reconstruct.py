@@ -235,7 +235,7 @@ def _header(
     grid: Grid, estimator: QuadraticEstimator, settings: ReconstructOptions, attrs: dict[str, Any]
 ) -> xr.Dataset:
     # These describe the temperature map, and must not be taken for the τ map's own.
-    theirs = ("unit", "fourier_cut", "pixel_window", "mask_sources", "mask_threshold")
+    theirs = ("unit", "fourier_cut", "pixel_window", "mask_sources", "mask_threshold", "frequency")
     attrs = {f"map_{name}" if name in theirs else name: value for name, value in attrs.items()}
     attrs |= {"unit": "", "quantity": "tau", "band_limit": estimator.tau_lmax}
     if settings.estimator == "qe":

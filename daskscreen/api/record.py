@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from daskscreen import __version__
+from daskscreen.api.profiles import KAPPA, TAU, halo_model
 from daskscreen.errors import warn, without_secrets
 from daskscreen.io.objects import identity
 from daskscreen.options import Options, Source, commands, describe, each
@@ -68,6 +69,8 @@ def with_record(
             "map_quantity": quantity_of(opened.attrs),
         }
     )
+    if options.get("halo_columns") and settings.fit:  # Defaults would pass for the stack's model.
+        resolved |= {name: halo_model(options).options[name] for name in (*TAU, *KAPPA)}
     if not legs.has_legs:  # Only lmax still acts: on the apertures' band, and the errors.
         resolved |= dict.fromkeys({"filters", "disk", *CUTS} - {"lmax"})
     elif not legs.filtered:
@@ -100,7 +103,7 @@ def beam_used(sky: xr.Dataset, options: Mapping[str, Any]) -> Any:
 
 def history_used(sky: xr.Dataset, options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that a map's store brought along, such as its Fourier cut, for the record."""
-    names = ("fourier_cut", "pixel_window", "mask_threshold", "mask_sources")
+    names = ("fourier_cut", "pixel_window", "mask_threshold", "mask_sources", "frequency")
     used = {name: sky.attrs[name] for name in names if name in sky.attrs}
     if options.get("transfer") is None and "transfer" in sky:
         used["transfer"] = sky["transfer"].values

@@ -12,7 +12,7 @@ import xarray as xr
 
 from daskscreen.api.legs import aperture_settings, open_alike, open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
-from daskscreen.api.profiles import halo_model
+from daskscreen.api.profiles import check_emission, halo_columns, halo_model
 from daskscreen.api.record import with_record
 from daskscreen.api.reports import check_outputs, write_outputs
 from daskscreen.display.notebook import with_progress
@@ -34,7 +34,8 @@ from daskscreen.options import Source, commands, each, flag, takes
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.options.measurement import CovarianceOptions, FitOptions, StackOptions
 from daskscreen.physics.estimators import Channel
-from daskscreen.physics.units import SYMBOLS, Array, quantity_of
+from daskscreen.physics.halo_model import HaloModel, map_per_y
+from daskscreen.physics.units import SYMBOLS, quantity_of
 from daskscreen.results import stack_result
 from daskscreen.settings import LegSettings, StackSettings
 from daskscreen.sky.map_set import MapSet
@@ -230,6 +231,7 @@ def _stack_samples(
         warn("--null-shift acts only with --null shifted.")
     velocity = given.velocity if moving else None
     selection = Selection(grid, options.get("weight"), velocity, given.split_by, bins)
+    selection = replace(selection, halo_columns=halo_columns(options.get("halo_columns")))
     frame = selection.columns(read_catalog(catalog, **vars(CatalogOptions.pick(options))))
     samples = [Sample("all", "data", selection.labels, (frame, selection))]
     samples += [Sample(f"bin {label}", "bin", (label,)) for label in selection.labels if bins]
@@ -271,12 +273,15 @@ def _randoms(
     return frame, own
 
 
-def _fitted_halo(maps: MapSet, settings: StackSettings, options: Mapping[str, Any]) -> Array | None:
-    """The τ_ℓ and κ_ℓ, in sr, that --fit assumes around each object."""
+def _fitted_halo(
+    maps: MapSet, settings: StackSettings, options: Mapping[str, Any]
+) -> HaloModel | None:
+    """The model that --fit assumes around each object."""
     given, legs = FitOptions.pick(options), settings.legs
     if not given.fit:
         refuse_if(
-            given.changed().keys() - {"neighbours"}, "The model's options act only with --fit."
+            given.changed().keys() - {"neighbours", "halo_columns"},
+            "The model's options act only with --fit.",
         )
     refuse_if(
         (given.fit or given.neighbours) and legs.beam is None,
@@ -289,20 +294,17 @@ def _fitted_halo(maps: MapSet, settings: StackSettings, options: Mapping[str, An
         maps.large_from and maps.large_from.settings.beam is None,
         "--fit needs the beam of --large-from, and it has none. Give it with import-map --beam.",
     )
-    tracers = {channel.estimator.tracer for channel in settings.ratio.reported}
-    refuse_if(
-        "none" in tracers and (given.tau_profile is None or given.halo or len(tracers) > 1),
-        "mean measures emission, of which τ and --halo say nothing. To fit it, stack it alone, and "
-        "give --tau-profile, a table of the profile in the map's unit.",
-    )
-    # The product of two legs reaches past lmax, though never twice as far.
-    widest = [
-        len(m.settings.smoothing)
-        for m in (maps.first, *maps.compared)
-        if m.settings.smoothing is not None
-    ]
-    model, lmax = halo_model(options), max([2 * legs.filters.lmax, *widest])
-    return np.array([model.by_multipole(name, lmax) for name in ("tau", "kappa")])
+    model, names = halo_model(options), [channel.name for channel in settings.ratio.reported]
+    if "mean" in names:
+        refuse_if(
+            model.tau is not None and len(names) > 1,
+            "mean measures emission, and the other estimators τ, so one profile cannot be the "
+            "model of both. Stack mean alone, or give --halo or --halo-columns.",
+        )
+        has_peak = options.get("tau_peak") is not None
+        per_y = map_per_y(maps.first.header.attrs)
+        check_emission(model.options["model"], has_peak, model.two_halo, per_y)
+    return model
 
 
 def _simulated_maps(

@@ -35,7 +35,6 @@ from daskscreen.sums.catalog_pass import CatalogPass
 
 # ∫κ in arcmin² of a halo of 2e13 M☉ at z = 0.55.
 TYPICAL_KAPPA = 0.088
-MOST_BOOST = 1.1
 # Modelled errors are compared with the jackknife's, if that has so many regions.
 FEWEST_REGIONS = 8
 # A false τ above this is worth a warning: it is 3% of the paper's signal, and never averages down.
@@ -72,14 +71,6 @@ def stack_checks(
             yield from _emission(settings, regions, vector)
     if settings.threshold and settings.legs.filters.on_product:
         yield _threshold(settings, vector)
-
-
-def check_neighbours(boost: float, in_model: bool) -> Check:
-    message = (
-        f"The objects are clustered, and their neighbours' halos multiply the amplitude by "
-        f"{boost:.2f}. Give --neighbours to put them in the model."
-    )
-    return Check("neighbours", boost, 1, in_model or not boost > MOST_BOOST, message)
 
 
 def _of_map(

@@ -13,6 +13,7 @@ FITTED = {
     "amplitude": "amplitude",
     "width": "width [′]",
     "slope": "slope β",
+    "two_halo_amplitude": "two-halo amplitude",
     "kappa_amplitude": "κ amplitude",
 }
 # Under this PTE, a model is said not to fit.

@@ -13,14 +13,14 @@ from scipy.interpolate import CubicSpline
 from daskscreen.errors import InputError, refuse_if
 from daskscreen.physics.fitting import ProfileFit, Term
 from daskscreen.physics.halo_model import HaloModel, measured_field
-from daskscreen.physics.population import histogram_shells
+from daskscreen.physics.population import Histogram, Shell
 from daskscreen.physics.radial import RoundProfile, respond
 from daskscreen.physics.statistics import Modes, correlation
 from daskscreen.physics.units import SYMBOLS, Array, quantity_of
 
 ORDER = ("estimator", "mode", "radius", "ell", "halo_z_bin", "halo_mass_bin")
-# Models are made at this many shapes, and interpolated in the shape's logarithm.
-NODES = 100
+# Models are made at this many widths or slopes, and interpolated in the shape's logarithm.
+NODES, SLOPE_NODES = 100, 24
 # The scan that is stored has this many steps, out to so many σ.
 STEPS, SCAN_SIGMAS = 200, 4
 # A response to κ under this share of that to τ, as a hardened estimator's is, is only rounding.
@@ -94,10 +94,11 @@ class StoredSample:
 
     def own(self, model: HaloModel) -> HaloModel:
         """The model with this sample's own halos, if it takes them from the catalog."""
-        if not model.of_catalog:
-            return model
-        histogram = (self[f"halo_{name}"] for name in ("weight", "mass", "redshift"))
-        return model.with_shells(histogram_shells(*histogram))
+        return model.with_shells(self._shells) if model.of_catalog else model
+
+    @cached_property
+    def _shells(self) -> tuple[Shell, ...]:
+        return Histogram(*(self[f"halo_{name}"] for name in Histogram._fields)).shells()
 
     def signal(self, model: HaloModel, term: str = "own") -> Array:
         """The stack of a model's term "own" or "around", over (estimator, radius)."""
@@ -163,7 +164,8 @@ class FitModel:
 
     @cached_property
     def nodes(self) -> Array:
-        return np.log(np.geomspace(*self.bounds, NODES if self.shape else 1))
+        count = {"width": NODES, "slope": SLOPE_NODES}.get(self.shape, 1)
+        return np.log(np.geomspace(*self.bounds, count))
 
     def shapes(self, sample: StoredSample, field: str) -> list[HaloModel]:
         """A sample's model at each node. A width is that of one `field`."""

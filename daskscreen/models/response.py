@@ -15,6 +15,7 @@ from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.estimators import Channel
 from daskscreen.physics.filters import pixel_window
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.halo_model import HaloModel, map_per_y, measured_field
 from daskscreen.physics.harmonics import divide, integrate, mode_density, multipoles
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.response import MapModel, StackModel
@@ -55,6 +56,15 @@ def catalog_window(own: CatalogPass, catalog: Sample, lmax: int) -> Array:
     assert catalog.rows is not None
     pixel = 0 if own.settings.legs.beam is None else count_pixel(catalog.rows[0])
     return pixel_window(lmax, pixel) if pixel else np.ones(lmax + 1)
+
+
+def halo_by_channel(own: CatalogPass, model: HaloModel, lmax: int) -> Array:
+    """What each channel sees of a model, then its κ_ℓ: over (2, channel, ℓ), in sr."""
+    skies, seen = (own.maps.first, *own.maps.compared), []
+    for channel in own.settings.joint_ratio.reported:
+        on_map = replace(model, per_y=map_per_y(skies[channel.map].header.attrs))
+        seen.append(on_map.by_multipole(measured_field(channel.name), lmax))
+    return np.array([seen, [model.by_multipole("kappa", lmax)] * len(seen)])
 
 
 def stack_model(settings: StackSettings, maps: MapSet, nodes: Nodes | None) -> StackModel:

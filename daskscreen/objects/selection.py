@@ -16,6 +16,7 @@ from daskscreen.io.catalogs import COUNT, PIXEL_SIDE
 from daskscreen.io.catalogs.expressions import Expression
 from daskscreen.objects.tiles import Objects, Status, locate, scramble, tile_counts, tile_numbers
 from daskscreen.physics.grid import Grid
+from daskscreen.physics.halos import MASSES, REDSHIFTS
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.storage.fields import blocks
 from daskscreen.storage.layout import CHUNK
@@ -25,6 +26,7 @@ from daskscreen.tasks import compute
 GLANCE = 100_000
 # On so few tiles, reading them all for each partition costs less than a shuffle.
 FEW_TILES = 16
+HALO_OPTIONS = ("--halo-columns (the mass)", "--halo-columns (the redshift)")
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Selection:
 
     Each is a column's name or an expression. An object's label is the number of its bin. Bins
     include their lower edge. A null test has one `label` for all, and may `derive` other objects
-    from those of each partition.
+    from those of each partition. With `halo_columns`, every object needs a mass and a redshift.
     """
 
     grid: Grid
@@ -43,6 +45,7 @@ class Selection:
     bins: tuple[float, ...] = ()
     label: int | None = None
     derive: functools.partial[Objects] | None = None
+    halo_columns: tuple[str, str] | None = None
 
     @property
     def labels(self) -> tuple[int, ...]:
@@ -78,6 +81,11 @@ class Selection:
         for part in blocks(len(rows), size) or [slice(None)]:
             yield self._objects({name: values[part] for name, values in columns.items()})
 
+    def halos(self, rows: pd.DataFrame) -> tuple[Array, Array]:
+        """Each row's halo mass and redshift."""
+        mass, redshift = (self._expressions(rows)[option].numbers(rows) for option in HALO_OPTIONS)
+        return mass, redshift
+
     def _objects(self, columns: Mapping[str, Array]) -> tuple[Objects, Array]:
         objects = locate(self.grid, columns["ra"], columns["dec"])
         status = np.full(len(objects.y), Status.off_map, np.uint8)
@@ -91,6 +99,8 @@ class Selection:
         if factors := [columns[name] for name in ("--weight", COUNT) if name in columns]:
             objects = objects._replace(weight=functools.reduce(np.multiply, factors))
             status[~((objects.weight > 0) & (objects.weight < np.inf))] = Status.bad_value
+        if self.halo_columns:
+            status[~usable_halos(*(columns[option] for option in HALO_OPTIONS))] = Status.bad_value
         # A catalog has NaN in both positions, or in neither.
         status[np.isnan(objects.y)] = Status.bad_position
         objects.y[status != int(Status.off_map)] = np.nan
@@ -108,6 +118,7 @@ class Selection:
 
     def _expressions(self, rows: pd.DataFrame | dd.DataFrame) -> dict[str, Expression]:
         given = {"--weight": self.weight, "--velocity": self.velocity, "--split-by": self.split_by}
+        given |= dict(zip(HALO_OPTIONS, self.halo_columns or (), strict=False))
         return {
             option: Expression.parse(text, rows.dtypes, option)
             for option, text in given.items()
@@ -153,6 +164,11 @@ def with_random_velocities(objects: Objects, *, seed: int) -> Objects:
     """Gaussian velocities of unit variance. A kSZ profile does not depend on their scale."""
     bits = scramble(objects.y, objects.x, np.full(len(objects.y), seed))
     return objects._replace(velocity=ndtri(((bits >> np.uint64(12)) + 0.5) / 2**52))
+
+
+def usable_halos(mass: Array, redshift: Array) -> Array:
+    is_near = (redshift >= REDSHIFTS[0]) & (redshift <= REDSHIFTS[1])
+    return is_near & (mass >= MASSES[0]) & (mass <= MASSES[1])
 
 
 def is_count_map(rows: pd.DataFrame | dd.DataFrame) -> bool:

@@ -64,6 +64,9 @@ class MapOptions(Options, title="Map"):
     beam: Source = option(
         None, "The map's beam: a Gaussian's FWHM, or a file of ℓ, b_ℓ.", metavar="ARCMIN|FILE"
     )
+    frequency: float | None = option(
+        None, "A temperature map's frequency, for a model of its tSZ.", metavar="GHZ"
+    )
     fourier_cut: Numbers | None = option(
         None,
         "The map-maker removed the modes with |ℓx| below LX or |ℓy| below LY; x runs along RA.",

@@ -1,6 +1,10 @@
 """Options of the measurement: filters, apertures, the stack, its errors and its figures."""
 
-from daskscreen.options import Names, Numbers, Options, Source, option
+from collections.abc import Mapping
+from dataclasses import Field
+from typing import Any
+
+from daskscreen.options import Names, Numbers, Options, Source, each, option
 
 PLOT_FORMATS = ("png", "pdf")
 PRESETS = ("schutt24", "lensing-safe", "hardened")
@@ -243,9 +247,15 @@ class FitOptions(Options, title="Model fit"):
     )
     halo: Numbers | None = option(
         None,
-        "Or the τ and κ of a physical halo: its M200c in M☉ and its redshift, such as 2e13,0.55.",
+        "Or the τ, κ and tSZ of a physical halo: its M200c in M☉ and redshift, such as 2e13,0.55.",
         metavar="MASS,Z",
         count=2,
+    )
+    halo_columns: str | None = option(
+        None,
+        "Each object's own M200c in M☉ and redshift, as columns or expressions. The result keeps "
+        "their histogram, which is then the default model of the whole and of each bin.",
+        metavar="MASS,Z",
     )
     neighbours: bool = option(False, "Put the halos of each object's neighbours in the model.")
     kappa: float = option(
@@ -256,6 +266,11 @@ class FitOptions(Options, title="Model fit"):
         minimum=0,
     )
     kappa_profile: Source = option(None, "Or a tabulated κ: radius in arcmin, κ.", metavar="FILE")
+
+    @classmethod
+    def complete(cls, given: dict[str, Any], known: Mapping[str, Field[Any] | None]) -> None:
+        if given.get("halo_columns") is not None:  # In Python it may be a pair.
+            given["halo_columns"] = ",".join(map(str, each(given["halo_columns"])))
 
 
 class PlotOptions(Options, title="Plot"):

@@ -67,9 +67,12 @@ class DataVector:
         return self.has_errors(channel) and self.n_samples >= self.modes(channel).samples_needed
 
     def expected(self, halo: Array, boost: Array | float = 1.0) -> Array:
-        """What each kernel gives for a `halo`, (τ_ℓ, κ_ℓ), that its neighbours `boost`."""
-        profiles = halo[[0, 1, 1], : self.response.shape[-1]] * boost
-        return self.gain[:, None] * np.einsum("kcil,kl->kci", self.response, profiles)
+        """What each kernel gives for a `halo` that its neighbours `boost`.
+
+        The halo is over (τ or κ, channel, ℓ). For `mean`, its τ is the emission.
+        """
+        profiles = halo[[0, 1, 1]] * boost
+        return self.gain[:, None] * np.einsum("kcil,kcl->kci", self.response, profiles)
 
     def difference(self, first: int, second: int, outer_radius: float) -> Self:
         """One channel less another, at the wider of their beams. With no beams, as they are."""

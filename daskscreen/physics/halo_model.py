@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from daskscreen.physics.halos import PhysicalHalo, gas_mass
+from daskscreen.physics.halos import PhysicalHalo, gas_mass, tsz_per_y
 from daskscreen.physics.population import Shell
 from daskscreen.physics.radial import ELLS, Harmonics, Profile, RoundProfile
-from daskscreen.physics.units import Array
+from daskscreen.physics.units import Array, quantity_of
 
 NOTHING = Harmonics(ELLS, 0 * ELLS)
 
@@ -54,7 +54,8 @@ class HaloModel:
         if not self.two_halo:
             return NOTHING
         physical, factor = self._physical(name)
-        return Harmonics(ELLS, factor * sum(own.second_term(physical) for own in self.shells))
+        parts = (own.second_term(physical) for own in self.shells)
+        return Harmonics(ELLS, factor * sum(parts, 0 * ELLS))
 
     def by_multipole(self, name: str, lmax: int) -> Array:
         """Both terms' ∫ profile·P_ℓ dΩ, with dΩ in sr."""
@@ -62,15 +63,19 @@ class HaloModel:
 
     def gas_within(self, radius: float) -> float:
         """The mean ionised gas of an object's own halo, in M☉, within a radius in arcmin."""
-        if self.tau is None:
-            parts = ((replace(self, shells=(own,)), own.redshift) for own in self.shells)
-            return sum(gas_mass(part.own("tau").within(radius), z) for part, z in parts)
-        redshift = self.mean_redshift
-        return gas_mass(self.own("tau").within(radius), redshift) if redshift else math.nan
+        if self.tau is not None or self.is_one_halo:
+            redshift = self.mean_redshift
+            return gas_mass(self.own("tau").within(radius), redshift) if redshift else math.nan
+        parts = (gas_mass(own.first_term("tau", self.slope), own.redshift) for own in self.shells)
+        return Harmonics(ELLS, sum(parts, 0 * ELLS)).within(radius / self.stretch)
 
     def with_shells(self, shells: tuple[Shell, ...]) -> Self:
         """The model of a sample whose catalog gave these halos."""
         return replace(self, shells=shells) if self.of_catalog else self
+
+    @property
+    def is_one_halo(self) -> bool:
+        return len(self.shells) == 1 and len(self.shells[0].masses) == 1
 
     @property
     def has_distance(self) -> bool:
@@ -93,10 +98,18 @@ class HaloModel:
         return ("y", self.per_y) if name == "emission" else (name, 1.0)
 
     def _of_halos(self, name: str, slope: float | None) -> RoundProfile:
-        if len(self.shells) == 1 and len((only := self.shells[0]).masses) == 1:
+        if self.is_one_halo:
+            (only,) = self.shells
             halo = PhysicalHalo(float(only.masses[0]), only.redshift)
             return halo.profile(name, slope).scaled(only.share)
         return Harmonics(ELLS, sum((own.first_term(name, slope) for own in self.shells), 0 * ELLS))
+
+
+def map_per_y(attrs: Mapping[Any, Any]) -> float:
+    """What a map, or that of a result, holds for y = 1, from its attributes. NaN if not known."""
+    if (quantity := quantity_of(attrs)) == "temperature" and attrs.get("frequency"):
+        return tsz_per_y(attrs["frequency"])
+    return 1.0 if quantity == "y" else math.nan
 
 
 def one_halo(mass: float, redshift: float) -> tuple[Shell, ...]:

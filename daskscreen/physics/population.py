@@ -13,7 +13,8 @@ import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache, lru_cache
+from dataclasses import dataclass, field
+from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,37 +35,42 @@ _PHASES = 0.01 * np.exp(LOG_STEP * np.arange(460))
 _lock = threading.Lock()
 
 
-class Shell(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Shell:
     """A sample at one redshift: for each mass, its shares that are centrals and satellites."""
 
     redshift: float
     masses: Array
     centrals: Array
     satellites: Array
+    _terms: dict[tuple[str, float | None], Array] = field(default_factory=dict, repr=False)
 
-    @property
+    @cached_property
     def share(self) -> float:
         return float(self.centrals.sum() + self.satellites.sum())
 
-    @property
+    @cached_property
     def bias(self) -> float:
         """The galaxies' linear bias b_g."""
         of_halos = _bias(self.redshift, self.masses.tobytes())
         return float((self.centrals + self.satellites) @ of_halos) / self.share
 
-    def first_term(self, field: str, slope: float | None = None) -> Array:
+    def first_term(self, name: str, slope: float | None = None) -> Array:
         """This shell's part of the mean profile of a galaxy's own halo, at ELLS, in arcmin²."""
-        masses = self.masses.tobytes()
-        centred = _transforms(field, self.redshift, masses, slope)
-        if not self.satellites.any():
-            return self.centrals @ centred
-        lens = _transforms("kappa", self.redshift, masses, None)
-        displaced = np.einsum("m,ml,ml->l", self.satellites / lens[:, 0], lens, centred)
-        return self.centrals @ centred + displaced
+        if (name, slope) not in self._terms:
+            halos = self.redshift, self.masses.tobytes()
+            # The tables of a scan over slopes are used once, and would crowd out the others.
+            centred = (_transforms.__wrapped__ if slope else _transforms)(name, *halos, slope)
+            term = self.centrals @ centred
+            if self.satellites.any():
+                lens = _transforms("kappa", *halos, None)
+                term += np.einsum("m,ml,ml->l", self.satellites / lens[:, 0], lens, centred)
+            self._terms[name, slope] = term
+        return self._terms[name, slope]
 
-    def second_term(self, field: str) -> Array:
+    def second_term(self, name: str) -> Array:
         """This shell's part of the mean profile outside a galaxy's halo, at ELLS, in arcmin²."""
-        return self.share * self.bias * _linear_term(field, self.redshift)
+        return self.share * self.bias * _linear_term(name, self.redshift)
 
 
 class Occupation(NamedTuple):
@@ -89,13 +95,20 @@ class Occupation(NamedTuple):
         return Shell(redshift, MASS_GRID, *(galaxies * share / galaxies.sum()))
 
 
-def histogram_shells(weights: Array, masses: Array, redshifts: Array) -> tuple[Shell, ...]:
-    """Central galaxies, from weights and mean masses over (redshift, mass), and mean redshifts."""
-    return tuple(
-        Shell(float(z), mass[own > 0], own[own > 0] / weights.sum(), 0 * own[own > 0])
-        for own, mass, z in zip(weights, masses, redshifts, strict=True)
-        if (own > 0).any()
-    )
+class Histogram(NamedTuple):
+    """A catalog's halos: `weight` and mean `mass` over (redshift, mass), and each mean redshift."""
+
+    weight: Array
+    mass: Array
+    redshift: Array
+
+    def shells(self) -> tuple[Shell, ...]:
+        """The objects are taken to be central galaxies."""
+        return tuple(
+            Shell(float(z), mass[own > 0], own[own > 0] / self.weight.sum(), 0 * own[own > 0])
+            for own, mass, z in zip(self.weight, self.mass, self.redshift, strict=True)
+            if (own > 0).any()
+        )
 
 
 def redshift_quadrature(redshifts: Array, weights: Array) -> tuple[Array, Array]:
@@ -112,11 +125,11 @@ def redshift_quadrature(redshifts: Array, weights: Array) -> tuple[Array, Array]
     return np.exp(nodes), vectors[0] ** 2
 
 
-@lru_cache(maxsize=64)
-def _transforms(field: str, redshift: float, masses: bytes, slope: float | None) -> Array:
+@lru_cache(maxsize=256)
+def _transforms(name: str, redshift: float, masses: bytes, slope: float | None) -> Array:
     """Each halo's profile over (mass, ELLS), in arcmin²."""
     halos = PhysicalHalo(np.frombuffer(masses)[:, None], redshift)
-    density, edge, total = halos.sphere(field, slope)
+    density, edge, total = halos.sphere(name, slope)
     held = np.atleast_2d(density(edge * _SHARES) * _SHARES**3)
     shapes = held @ _waves() / held.sum(axis=1, keepdims=True)
     phases = ELLS * (edge * halos.radius * ARCMIN)
@@ -131,19 +144,19 @@ def _waves() -> Array:
 
 
 @lru_cache(maxsize=256)
-def _linear_term(field: str, redshift: float) -> Array:
+def _linear_term(name: str, redshift: float) -> Array:
     """The second term for a bias of 1, at ELLS, in arcmin²."""
     then = epoch(redshift)
     distance = then.distance * (1 + redshift)
     with _colossus() as cosmology:
         h = cosmology.h
         power = cosmology.matterPowerSpectrum((ELLS + 0.5) / distance / h, redshift) / h**3
-    if field == "y":
+    if name == "y":
         masses = MASS_GRID.tobytes()
         biased = _abundance(redshift) * _bias(redshift, masses)
         return power * (biased @ _transforms("y", redshift, masses, None))
     per_mass = {"tau": then.baryon_share / then.gas_density, "kappa": 1 / then.lensing_density}
-    return power * then.matter_density * per_mass[field] / (then.distance * ARCMIN) ** 2
+    return power * then.matter_density * per_mass[name] / (then.distance * ARCMIN) ** 2
 
 
 @lru_cache(maxsize=256)

@@ -9,7 +9,7 @@ from scipy.special import j1
 
 from daskscreen.errors import InputError
 from daskscreen.physics.filters import gaussian
-from daskscreen.physics.harmonics import multipoles, to_angles, to_spectrum
+from daskscreen.physics.harmonics import divide, multipoles, to_angles, to_spectrum
 from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
 
 # A kernel reaches one of these radii, in arcmin. A wider table goes through its multipoles.
@@ -87,7 +87,7 @@ class Harmonics(NamedTuple):
     def width(self) -> float:
         """The diameter that holds half of the integral, in arcmin."""
         radii = np.geomspace(0.01, 3000, 400)
-        held = np.maximum.accumulate(self.within(radii) / self.values[0])
+        held = np.maximum.accumulate(divide(self.within(radii), self.values[0]))
         return 2 * float(np.interp(0.5, held, radii))
 
     def scaled(self, height: float = 1.0, stretch: float = 1.0) -> "Harmonics":

@@ -57,6 +57,14 @@ def clip_limits(apertures: Apertures, catalog: CatalogGrid, sigmas: float, work:
     return np.array([mean - spread, mean + spread])
 
 
+def is_outlier(stacker: Stacker, values: Array) -> Array:
+    """Whether each object has an aperture outside the stacker's limits."""
+    if stacker.limits is None:
+        return np.zeros(len(values), bool)
+    values, (low, high) = values[:, : stacker.limits.shape[1]], stacker.limits
+    return ((values < low) | (values > high)).any(axis=1)
+
+
 def _patch_sums(
     stacker: Stacker, used: list[Objects], step: int, objects: Objects, earlier: CatalogSums | None
 ) -> CatalogSums:
@@ -103,9 +111,7 @@ def _selected(stacker: Stacker, batch: Batch, used: list[Objects]) -> Objects:
     if span := stacker.apertures.spans.get("large"):
         objects = objects._replace(t_large=values[:, span[0]].astype(float))
     if stacker.limits is not None:
-        values, (low, high) = values[:, : stacker.limits.shape[1]], stacker.limits
-        outside = ((values < low) | (values > high)).any(axis=1)
-        status[outside & (status == Status.used)] = Status.clipped
+        status[is_outlier(stacker, values) & (status == Status.used)] = Status.clipped
     if stacker.keep:  # On another sky, other objects are under the threshold.
         used.append(objects.take(np.flatnonzero(status == Status.used)))
     if stacker.threshold:

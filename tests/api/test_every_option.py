@@ -71,6 +71,7 @@ CASES = {
         "map_field": "0",
         "unit": "mK",
         "keep_zeros": True,
+        "frequency": 150,
         "beam": "beam.txt",
         "fourier_cut": (15, 8),
         "transfer": "transfer.txt",
@@ -131,6 +132,12 @@ CASES = {
         "tau_fwhm": 30,
         "kappa": 2.0,
         "neighbours": True,
+    },
+    "own-halos": {
+        "halo_columns": "1e14 * w, z + 0.01",
+        "estimator": ["ti", "mean"],
+        "frequency": 90,
+        "fit": True,
     },
     "pooled": {"covariance": "simulations", "n_sims": 2, "pool": True},
     "own-skies": {

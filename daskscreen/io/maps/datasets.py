@@ -25,7 +25,7 @@ TEMPERATURES = ("I", "Q", "U", "large", "small")
 # xarray leaves these among the attributes of a variable that it was told not to decode.
 PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
 # A τ map records the options with which its CMB map was read. They do not describe it.
-READING_OPTIONS = ("frame", "fourier_cut", "pixel_window", "mask_threshold")
+READING_OPTIONS = ("frame", "fourier_cut", "pixel_window", "mask_threshold", "frequency")
 
 
 def conformed(sky: xr.Dataset, label: str) -> xr.Dataset:
