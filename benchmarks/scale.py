@@ -35,9 +35,9 @@ from benchmarks.one_case import objects, peak_gigabytes, warm
 from benchmarks.speed import bare_transforms, command
 from daskscreen.io.catalogs.parquet import write_catalog
 from daskscreen.sky import monte_carlo
-from daskscreen.storage.buckets import Url
 from daskscreen.storage.fields import ChunkFiles
 from daskscreen.storage.layout import CHUNK
+from daskscreen.storage.locations import Location
 from daskscreen.storage.outputs import publish
 from daskscreen.tasks import side_by_side, workspace
 from daskscreen.tasks.cluster import compute, reporting
@@ -248,9 +248,12 @@ def bucket(survey, figures, rounds):
         tenth.write_map()
         write_rows(tenth, tenth.rows, tenth.folder / "rows")
         with object_store(tenth.folder / "server", "survey") as traffic:
-            places, runs = {"disk": tenth.folder, "bucket": Url("s3://survey")}, defaultdict(list)
+            places, runs = (
+                {"disk": tenth.folder, "bucket": Location("s3://survey")},
+                defaultdict(list),
+            )
             ds.import_map(tenth.folder / "map.zarr", places["bucket"] / "map.zarr")
-            publish(tenth.folder / "rows", places["bucket"] / "rows")
+            publish(Location(tenth.folder / "rows"), places["bucket"] / "rows")
             for _, (kind, place) in itertools.product(range(rounds), places.items()):
                 os.sync()
                 with cluster(2, tenth.folder) as client:

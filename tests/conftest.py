@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 import daskscreen as ds
 from benchmarks.object_store import object_store
 from daskscreen.cli.app import app
-from daskscreen.storage.buckets import Url
+from daskscreen.storage.locations import Location
 from tests.skies import turned_round
 
 settings.register_profile(
@@ -68,7 +68,7 @@ def traffic(s3_installed, tmp_path_factory):
 @pytest.fixture
 def s3(traffic):
     """A new folder on that server."""
-    return Url(f"s3://bucket/{uuid.uuid4().hex}")
+    return Location(f"s3://bucket/{uuid.uuid4().hex}")
 
 
 @pytest.fixture(scope="session")

@@ -28,7 +28,7 @@ BELOW = {
     "storage": {"kernels", "physics.estimators", "physics.grid", "physics.units", "errors"},
     "kernels": set(),
     "physics": {"errors"},
-    "options": {"errors", "storage.buckets", "storage.locations"},
+    "options": {"errors", "storage.locations"},
 }
 LIBRARIES = {
     "physics": {"numpy", "scipy", "ducc0", "astropy", "colossus"},

@@ -15,7 +15,7 @@ from daskscreen.options import takes
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.physics.units import Array
 from daskscreen.storage.locations import PathLike
-from daskscreen.storage.outputs import check_store, new_store
+from daskscreen.storage.outputs import new_store
 from daskscreen.tasks import Scratch, active_client, check_workers, compute
 
 # Nested order is the same at every resolution. Fine pixels let even a small patch be cut evenly.
@@ -78,10 +78,11 @@ def import_catalog(
     >>> len(imported) == len(ds.open_catalog("galaxies.fits"))
     True
     """
-    check_store(out, overwrite)
-    frame = open_catalog(source, **options)
-    with new_store(out, overwrite) as draft:
-        check_workers(input_paths(source), Scratch(draft.parent))
+    # A catalog may be sorted in its own place, if no row is cut.
+    inputs, whole = input_paths(source), None if options.get("where") else source
+    with new_store(out, overwrite, inputs, whole) as draft:
+        frame = open_catalog(source, **options)
+        check_workers(inputs, Scratch(draft.parent))
         gathered = _gather_by_sky(frame) if frame.npartitions > 1 else frame
         ordered = gathered.map_partitions(_sort, meta=frame._meta, clear_divisions=True)
         rows = compute(write_catalog(ordered, draft), label="Importing the catalog").sum()

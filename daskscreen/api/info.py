@@ -31,7 +31,7 @@ from daskscreen.options import commands, takes
 from daskscreen.options.inputs import CatalogOptions, MapOptions
 from daskscreen.physics.units import ARCMIN, quantity_of
 from daskscreen.storage.layout import DIMS, grid_of
-from daskscreen.storage.locations import PathLike, is_url
+from daskscreen.storage.locations import Location, PathLike
 from daskscreen.storage.results import without_lazy
 from daskscreen.storage.stores import is_store, open_zarr
 from daskscreen.tasks import compute
@@ -113,7 +113,7 @@ def _of_path(source: PathLike, options: dict[str, Any]) -> Info:
         return _of_dataset(open_zarr(source).load())
     not_a_map = None
     path, _ = split_choices(source)
-    found = is_url(path) or Path(path).exists()
+    found = Location(path).is_slow or Location(path).exists()
     # A link's own name may have the suffix that tells, and a URL has it before its query.
     names = (Path(name.partition("?")[0].lower()) for name in (path, str(source)))
     if stored or (found and any(MAP_SUFFIXES & set(name.suffixes) for name in names)):

@@ -70,7 +70,7 @@ def filter_map(
     ('dec', 'ra')
     """
     with (
-        new_store(out, overwrite) as draft,
+        new_store(out, overwrite, input_paths(sky, *options.values())) as draft,
         Scratch(draft.parent).temporary() as own,
         open_scratch(scratch, own.prefix) as kept,
     ):

@@ -31,9 +31,8 @@ from daskscreen.physics.filters import TransferFunction, pixel_window
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import check_frequency, quantity_of, unit_attrs
 from daskscreen.sky.stored import Origins, origins_of, write_map
-from daskscreen.storage.buckets import file_system, is_bucket
 from daskscreen.storage.layout import DIMS, grid_of
-from daskscreen.storage.locations import Origin, PathLike
+from daskscreen.storage.locations import Location, Origin, PathLike
 from daskscreen.storage.outputs import new_store
 from daskscreen.storage.stores import is_store, open_store
 from daskscreen.tasks import Scratch, check_workers
@@ -131,9 +130,10 @@ def import_map(
     >>> ds.import_map("act.fits", "act.zarr", beam=1.6).attrs["beam_fwhm"]
     1.6
     """
-    with new_store(out, overwrite) as draft:
+    inputs = input_paths(source, *options.values())
+    with new_store(out, overwrite, inputs, source) as draft:
         sky = open_map(source, **options)
-        check_workers(input_paths(source, *options.values()), Scratch(draft.parent))
+        check_workers(inputs, Scratch(draft.parent))
         write_map(sky, Scratch(draft))
     return open_store(out)
 
@@ -187,11 +187,9 @@ def input_paths(*sources: Any) -> list[str]:
 
 def _first_match(path: str) -> str | None:
     """A path if it exists, or the first file that it matches as a pattern, or None."""
-    if is_bucket(path):
-        system, name = file_system(path)
-        return path if system.exists(name) else None
-    # Path.exists would fail on an option that is too long for a file's name, as a cut may be.
-    return path if os.path.exists(path) else next(glob.iglob(path), None)  # noqa: PTH110, PTH207
+    if not (at := Location(path)).is_listed:
+        return None
+    return path if at.exists() else next(glob.iglob(path), None)  # noqa: PTH207
 
 
 def catalog_name(catalog: Any) -> str:

@@ -59,7 +59,8 @@ def photometry(
     >>> rows.filter(like="t_small").shape[1]
     9
     """
-    path = None if out is None else check_store(out, overwrite)
+    inputs = input_paths(sky, catalog, *options.values())
+    path = None if out is None else check_store(out, overwrite, inputs)
     maps, channels = open_map_set(sky, options)
     settings = maps.first.settings
     apertures = aperture_settings(settings, options)
@@ -68,7 +69,6 @@ def photometry(
     frame = read_catalog(catalog, **vars(CatalogOptions.pick(options)))
     selection = Selection(settings.grid, options.get("weight"))
     selection.columns(frame)
-    inputs = input_paths(sky, catalog, *options.values())
 
     def on_legs(folder: Scratch) -> Apertures:
         return Apertures.of(maps.prepared(folder)[0].with_tiles(folder), apertures, channels)

@@ -42,7 +42,7 @@ from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.sources import listed_sources, without_sources
 from daskscreen.storage.fields import Formula
 from daskscreen.storage.layout import grid_of, map_dataset
-from daskscreen.storage.locations import PathLike, Place
+from daskscreen.storage.locations import Location, PathLike
 from daskscreen.storage.outputs import (
     check_folder,
     check_store,
@@ -90,14 +90,15 @@ def reconstruct(
     >>> tau["I"].dims
     ('dec', 'ra')
     """
-    settings, path = ReconstructOptions.pick(options), check_store(out, overwrite)
+    inputs = input_paths(sky, *options.values())
+    settings, path = ReconstructOptions.pick(options), check_store(out, overwrite, inputs)
     opened = open_map(sky, **vars(MapOptions.pick(options)))
     grid, source = grid_of(opened), describe(sky)
     _check_map(opened, source)
     _check_multipoles(opened, source, settings)
     given = None if settings.spectrum is None else read_spectrum(settings.spectrum, settings.lmax)
     observed = _observed(opened, settings.lmax, options)
-    check_workers(input_paths(sky, *options.values()), Scratch(path.parent))
+    check_workers(inputs, Scratch(path.parent))
     if cross := _cross_spectrum(options, grid, settings.highest_tau_multipole):
         check_folder(path.parent, figure_files(path.parent, _plot_name(path)), overwrite)
 
@@ -252,11 +253,11 @@ def _inside(tau: Array, apodisation: Array, weight: Array) -> Array:
     return np.where((apodisation >= 1) & (weight > 0), tau, np.nan)
 
 
-def _plot_name(store: Place) -> str:
+def _plot_name(store: Location) -> str:
     return store.name.removesuffix(".zarr")
 
 
-def _replace_plot(result: xr.Dataset, store: Place, overwrite: bool, plots: PlotOptions) -> None:
+def _replace_plot(result: xr.Dataset, store: Location, overwrite: bool, plots: PlotOptions) -> None:
     names = figure_files(store.parent, name := _plot_name(store))
     if "cross" in result:
         from daskscreen.api.plots import plot_cross_spectrum

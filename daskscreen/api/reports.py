@@ -1,8 +1,6 @@
 """Output folders, whose stores, tables and figures may stand beside files of the user's."""
 
-import tempfile
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import xarray as xr
@@ -11,9 +9,8 @@ from daskscreen.errors import InputError, warn
 from daskscreen.options.config import RUN_FILE
 from daskscreen.options.measurement import PLOT_FORMATS
 from daskscreen.storage import results
-from daskscreen.storage.buckets import Url, file_system, is_bucket
-from daskscreen.storage.locations import PathLike, absolute, is_url, place, reaching
-from daskscreen.storage.outputs import check_folder, free_names, new_entries
+from daskscreen.storage.locations import PathLike, locate, place
+from daskscreen.storage.outputs import check_folder, free_names, listed, new_entries
 from daskscreen.storage.stores import INDEX, open_zarr
 
 FIGURES = ("profile", "correlation", "split", "null", "image", "bands", "compare", "sky")
@@ -24,16 +21,24 @@ OUTPUTS = (
     "masked_sources.ecsv",
     *(f"{name}.{suffix}" for name in FIGURES for suffix in PLOT_FORMATS),
     RUN_FILE,
-    "result.zarr",  # Last, so that a new result means that its companions are in place.
+    "result.zarr",  # The last is replaced in one step.
 )
+FIT_OUTPUTS = ("fit.ecsv", "fit.zarr", *(f"fit.{suffix}" for suffix in PLOT_FORMATS))
 # A user may well keep files of their own under the other names, and those are left alone.
 _ALWAYS_OURS = {"profile.ecsv", "masked_sources.ecsv", "result.zarr"}
 _ALWAYS_OURS |= {f"{name}.png" for name in FIGURES[:5]}
 
 
-def check_outputs(out: Any, overwrite: bool) -> Any:
+def check_outputs(out: Any, overwrite: bool, inputs: Collection[str] = ()) -> Any:
     """Refuse a folder that a stack could not write in, before any work is done for it."""
-    return check_folder(out, free_names(out, OUTPUTS, _ALWAYS_OURS), overwrite)
+    return check_folder(out, _replaced(out), overwrite, inputs)
+
+
+def _replaced(out: Any) -> list[str]:
+    """The names that a stack takes in a folder. A fit goes with the result that it lies beside."""
+    ours = listed(place(out))
+    fit = [name for name in FIT_OUTPUTS if name in ours and "result.zarr" in ours]
+    return [*fit, *free_names(out, OUTPUTS, _ALWAYS_OURS)]
 
 
 def write_outputs(
@@ -46,8 +51,7 @@ def write_outputs(
     entries = {"result.zarr": result, RUN_FILE: result.encoding["run"].encode()}
     entries |= results.as_tables(result) | stack.figures(result)
     entries |= {} if view is None else {"sky": sky.draw_sky(view)}
-    names = free_names(folder, OUTPUTS, _ALWAYS_OURS)
-    write_entries(folder, names, overwrite, entries, result.attrs["plot_format"])
+    write_entries(folder, _replaced(folder), overwrite, entries, result.attrs["plot_format"])
 
 
 def write_entries(
@@ -82,8 +86,8 @@ def open_result(source: PathLike) -> xr.Dataset:
     Parameters
     ----------
     source : path
-        The folder that `stack` wrote, or its result.zarr, which may be at a URL; or a local file
-        that `to_netcdf` saved.
+        The folder that `stack` wrote, or its result.zarr, or a file that `to_netcdf` saved.
+        Each may be at a URL.
 
     Returns
     -------
@@ -96,15 +100,8 @@ def open_result(source: PathLike) -> xr.Dataset:
     >>> ds.open_result("out")["profile"].equals(result["profile"])
     True
     """
-    if is_bucket(source) and (saved := Url(absolute(source))).is_file():
-        with tempfile.TemporaryDirectory(prefix="daskscreen-") as folder:
-            saved.download(copy := Path(folder, saved.name))
-            try:
-                return open_result(copy)
-            except InputError as error:
-                raise InputError(error.text.replace(str(copy), saved)) from None
-    is_file = not is_url(source) and Path(absolute(source)).is_file()
-    result = results.read_netcdf(source) if is_file else open_zarr(result_inside(source) or source)
+    is_file = (at := locate(source)).is_file()
+    result = results.read_netcdf(at) if is_file else open_zarr(result_inside(source) or source)
     if result.attrs.get("kind") != "result":
         raise InputError(f"{source} is not a result. Give the folder that stack wrote.")
     return results.with_joint_covariance(result.load())
@@ -112,10 +109,6 @@ def open_result(source: PathLike) -> xr.Dataset:
 
 def result_inside(folder: PathLike) -> str | None:
     """The address of a folder's result.zarr, if it has one."""
-    inside = f"{absolute(folder)}/result.zarr"
-    if is_bucket(inside) or not is_url(inside):
-        return inside if place(inside).exists() else None
-    # A web server need not list its folders, and may ignore what follows a query.
-    with reaching(folder):
-        system, path = file_system(inside)
-        return inside if "?" not in inside and system.exists(f"{path}/{INDEX}") else None
+    inside = (at := locate(folder)) / "result.zarr"
+    is_there = inside.exists() if at.is_listed else at.holds(f"result.zarr/{INDEX}")
+    return str(inside) if is_there else None

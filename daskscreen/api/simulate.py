@@ -34,8 +34,8 @@ from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.transforms import Sphere
 from daskscreen.storage.fields import Field, Formula
-from daskscreen.storage.locations import PathLike, place
-from daskscreen.storage.outputs import FORMAT_VERSION, bring, free_names, new_entries
+from daskscreen.storage.locations import Location, PathLike, place
+from daskscreen.storage.outputs import FORMAT_VERSION, free_names, new_entries
 from daskscreen.tasks import Scratch, Workspace, check_workers, compute
 
 OUTPUTS = ("map.fits", "catalog.parquet", "spectrum.txt", "truth.json")
@@ -94,7 +94,7 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
     needed = [*OUTPUTS, *(n for option, n in EXTRA_OUTPUTS.items() if getattr(effects, option))]
     # An earlier sky's other files go too, but a user's own mask.fits may stay.
     names = free_names(out, [*OUTPUTS, *EXTRA_OUTPUTS.values()], needed)
-    with new_entries(out, names, overwrite) as draft:
+    with new_entries(out, names, overwrite, input_paths(*options.values())) as draft:
         check_workers(input_paths(halo.catalog), shared := Scratch(place(out)))
         with shared.temporary() as work:
             space, folder = Workspace(work, "Simulating the sky"), work.prefix / "catalog.parquet"
@@ -123,7 +123,7 @@ def simulate(out: PathLike, *, overwrite: bool = False, **options: Any) -> dict[
                 space, sphere, total, power, beam, effects, sky.seed, draft
             )
             write_fits(draft / "map.fits", grid, total, "uK")
-            bring(folder, draft / "catalog.parquet")
+            folder.move_to(Location(draft / "catalog.parquet"))
 
         observed = np.column_stack([sphere.ell, power])
         np.savetxt(draft / "spectrum.txt", observed, "%d %.6e", header="ell C_ell [uK^2 sr]")

@@ -80,14 +80,15 @@ def stack(
     >>> result["profile"].sel(estimator="ti").shape
     (9,)
     """
-    folder = None if out is None else check_outputs(out, overwrite)
+    inputs = input_paths(sky, catalog, *options.values())
+    folder = None if out is None else check_outputs(out, overwrite, inputs)
     maps, channels = open_map_set(sky, options)
     opened, settings = maps.first.header, _stack_settings(maps, channels, options)
     halo, grid = _fitted_halo(maps, settings, options), settings.legs.grid
     frame, selection, samples = _stack_samples(catalog, settings, options)
 
     with open_scratch(scratch, folder and folder / "scratch") as kept, kept.temporary() as work:
-        check_workers(input_paths(sky, catalog, *options.values()), kept)
+        check_workers(inputs, kept)
         is_slow = not maps.first.is_legs_store and grid.size > QUICKLY_FILTERED
         if is_slow and not is_kept(frame, selection, kept):
             check_overlap(frame, grid, catalog_name(catalog))

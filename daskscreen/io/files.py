@@ -19,8 +19,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from daskscreen.errors import InputError
-from daskscreen.storage.buckets import file_system, is_bucket
-from daskscreen.storage.locations import PathLike, absolute, fingerprint, is_url, reaching
+from daskscreen.storage.locations import Location, PathLike, fingerprint, locate, reaching
 
 _CHOICE = re.compile(r"(?P<file>.*[^/])\[(?P<name>[^\[\]]+)\]")
 
@@ -44,22 +43,10 @@ def split_choice(address: PathLike) -> tuple[str, str | None]:
     """
     address = os.fspath(address)
     choice = _CHOICE.fullmatch(address)
-    if choice is None or _exists(address):
+    # A web address spells its own brackets as %5B and %5D.
+    if choice is None or ((whole := locate(address)).is_listed and whole.exists()):
         return address, None
     return choice["file"], choice["name"].strip()
-
-
-def _exists(address: str) -> bool:
-    if not is_url(address):
-        return os.path.lexists(absolute(address))
-    # A web address spells its own brackets as %5B and %5D.
-    if address.startswith(("http://", "https://")):
-        return False
-    try:
-        system, path = file_system(address)
-        return system.exists(path)
-    except (ImportError, OSError, ValueError):
-        return False  # Opening the file will report the cause.
 
 
 @contextmanager
@@ -70,7 +57,7 @@ def open_bytes(address: str, *, jumping: bool = False) -> Iterator[IO[bytes]]:
     """
     with reaching(address), ExitStack() as stack:
         try:
-            file = raw = stack.enter_context(_open_raw(address, long_reads=jumping))
+            file = raw = stack.enter_context(Location(address).open(None if jumping else 2**16))
         except (PermissionError, IsADirectoryError, NotADirectoryError) as error:
             cause = error.strerror or error
             raise InputError(f"{address}: {cause}. Give a file that you can read.") from None
@@ -91,7 +78,7 @@ def open_bytes(address: str, *, jumping: bool = False) -> Iterator[IO[bytes]]:
         except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
             if isinstance(error, InputError) or getattr(error, "errno", None) in _SHORTAGES:
                 raise
-            raise damaged(address, error) from (None if is_url(address) else error)
+            raise damaged(address, error) from None
 
 
 def damaged(address: str, cause: object) -> InputError:
@@ -113,25 +100,6 @@ def format_of(file: IO[bytes]) -> str | None:
 def can_jump(file: IO[bytes]) -> bool:
     """Whether the end of an open file is as cheap to reach as its start."""
     return not isinstance(file, io.BytesIO | gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile)
-
-
-def _open_raw(address: str, long_reads: bool) -> IO[bytes]:
-    if not is_url(address):
-        return Path(address).open("rb")
-    system, path = file_system(address)
-    file = system.open(path, block_size=None if long_reads else 2**16)
-    if isinstance(file, io.BytesIO):  # memory:// hands every reader one file, with one position.
-        return io.BytesIO(file.getvalue())
-    if is_bucket(address):
-        return file
-    try:
-        file.seek(1)
-        file.read(1)
-        file.seek(0)
-    except ValueError:  # The server sends whole files only.
-        file.close()
-        return io.BytesIO(system.cat_file(path))
-    return file
 
 
 @lru_cache(maxsize=8)
@@ -175,7 +143,7 @@ def _inflate(file: IO[bytes], start: _Bookmark) -> Iterator[tuple[bytes, _Bookma
 def _scan(address: str, version: str) -> list[_Bookmark]:
     """Bookmarks through one `version` of a gzipped file. The last is at its end."""
     bookmarks = [_Bookmark(0, 0, zlib.decompressobj(GZIP_WINDOW))]
-    with _open_raw(address, long_reads=True) as file:
+    with Location(address).open() as file:
         for _, state in _inflate(file, bookmarks[0]):
             if state.position - bookmarks[-1].position >= BOOKMARK_SPACING:
                 bookmarks.append(state._replace(inflater=state.inflater.copy()))

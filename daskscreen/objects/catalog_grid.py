@@ -26,7 +26,6 @@ from daskscreen.physics.quadrature import fit_interpolation
 from daskscreen.physics.units import Array
 from daskscreen.storage.fields import Box
 from daskscreen.storage.layout import CHUNK
-from daskscreen.storage.outputs import write_whole
 from daskscreen.tasks import Scratch
 from daskscreen.tasks.cluster import thread_count
 
@@ -230,7 +229,7 @@ def _save_objects(folder: Scratch, tiles: Sequence[tuple[Tile, Objects]]) -> lis
     pairs = zip(Objects._fields, objects, plain, strict=True)
     columns = [column for column, own, usual in pairs if (distinct(own) != usual).any()]
     rows = np.stack([getattr(objects, column) for column in columns], axis=1, dtype=float)
-    write_whole(folder.prefix / name, rows.data.cast("B"))
+    (folder.prefix / name).write_bytes(rows.data.cast("B"))
     starts = itertools.accumulate((len(some.y) for _, some in tiles), initial=0)
     heaviest = float(distinct(objects.weight).max())
     return [
@@ -250,8 +249,8 @@ def _load_objects(folder: Scratch, pieces: Sequence[Piece]) -> Iterator[Objects]
         else:
             runs.append(piece)
     for run in runs:
-        row = 8 * len(run.columns)
-        content = (folder / run.file).read(row * run.start, row * (run.start + run.n_loose))
+        row, path = 8 * len(run.columns), folder.prefix / run.file
+        content = path.read_bytes(row * run.start, row * (run.start + run.n_loose))
         values = np.frombuffer(content).reshape(run.n_loose, -1).T.copy()
         columns = dict(zip(run.columns, values, strict=True))
         if "label" in columns:

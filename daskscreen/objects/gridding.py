@@ -36,7 +36,7 @@ from daskscreen.objects.tiles import (
 )
 from daskscreen.storage.fields import blocks, keeping_chunks
 from daskscreen.storage.layout import CHUNK
-from daskscreen.storage.locations import place
+from daskscreen.storage.locations import Location
 from daskscreen.tasks import Scratch, Workspace, compute, key_of, spare_threads
 from daskscreen.tasks.cluster import thread_count
 from daskscreen.tasks.scratch import CATALOG
@@ -141,14 +141,13 @@ class Gridding:
             found = CatalogGrid.joined([replace(found, pieces=rest), *gathered])
             for name in files - {piece.file for piece in found.pieces}:
                 (folder.prefix / name).unlink()
-        sizes = {piece.file: piece.size for piece in found.pieces}
-        sizes["draw.npy"] = (folder / "draw.npy").save(*found.draw)
+        (folder / "draw.npy").save(*found.draw)
         _remembered_cells.cache_clear()
-        folder.finish_listing(sizes, [self._layout, found.pieces, found.counts.tolist()])
+        folder.finish_listing([self._layout, found.pieces, found.counts.tolist()])
 
     def _open(self, address: str) -> tuple[CatalogGrid, str]:
         """A stored grid, and the layout that it was made with."""
-        folder = Scratch(place(address))
+        folder = Scratch(Location(address))
         layout, listed, counts = folder.listing()
         pieces = [Piece(tuple(tile), *others) for tile, *others in listed]
         # A power of two leaves every digit as it is, and keeps the weights' squares in range.

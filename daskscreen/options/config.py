@@ -43,18 +43,16 @@ class Config:
 
     @classmethod
     def read(cls, source: Any) -> Self:
-        """Read a TOML file, or the one in a folder that `stack` wrote, here or in a bucket."""
+        """Read a TOML file, or the one in a folder that `stack` wrote."""
         # Imported here, so that `--help` stays quick.
-        from daskscreen.storage.buckets import is_bucket
-        from daskscreen.storage.locations import is_url, place
+        from daskscreen.storage.locations import locate
 
         refuse_if(
-            not isinstance(source, str | os.PathLike) or (is_url(source) and not is_bucket(source)),
-            "--config takes the path of a TOML file, on this machine or in a bucket.",
+            not isinstance(source, str | os.PathLike), "--config takes the path of a TOML file."
         )
-        path: Any = place(source)
+        path = locate(source)
         try:
-            path = path / RUN_FILE if not path.is_file() and (path / RUN_FILE).is_file() else path
+            path = path / RUN_FILE if not path.is_file() and path.holds(RUN_FILE) else path
             found = tomllib.loads(path.read_bytes().decode("utf-8-sig"))
         except OSError as error:
             cause = error.strerror or "there is no such file"
@@ -179,13 +177,13 @@ def located(entry: Field[Any], value: Any, folder: Path | str) -> Any:
         return text
     if "|" in forms and re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text):
         return float(text)
-    if isinstance(folder, str):  # A bucket's.
-        scheme, _, inner = folder.partition("://")
+    scheme, is_url, inner = str(folder).partition("://")
+    if is_url:
         is_own = text.startswith(("/", "~"))
         return text if is_own else f"{scheme}://{posixpath.normpath(f'{inner}/{text}')}"
-    if set(text) & set("*?") and not (folder / text).exists():
-        folder = Path(glob.escape(str(folder)))
-    path = folder / Path(text).expanduser()
+    if set(text) & set("*?") and not Path(folder, text).exists():
+        folder = glob.escape(str(folder))
+    path = Path(folder) / Path(text).expanduser()
     # Only the folder is resolved, as a link's own name may tell what it holds.
     return str(path.parent.resolve() / path.name)
 

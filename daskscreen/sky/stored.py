@@ -5,7 +5,6 @@ import uuid
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -13,10 +12,9 @@ import xarray as xr
 
 from daskscreen.errors import refuse_if
 from daskscreen.io.maps.chunks import in_step
-from daskscreen.storage.buckets import is_bucket
 from daskscreen.storage.fields import Field, Masked
 from daskscreen.storage.layout import CHUNK, DIMS, dtype_of, grid_of, map_dataset, over_sky
-from daskscreen.storage.locations import Origin, is_url
+from daskscreen.storage.locations import Origin
 from daskscreen.storage.stores import LEGS, PRODUCT, last_writes, lazy_checksums, open_fields
 from daskscreen.tasks import Scratch, Workspace, active_client, compute, key_of
 
@@ -45,9 +43,8 @@ def stored_fields(sky: xr.Dataset, scratch: Scratch) -> tuple[dict[str, Field], 
     known = sky.encoding.get("fields", {})
     fields = {name: known[array.name] for name, array in arrays.items() if array.name in known}
     # A chunk in a bucket does not tell whether it is new, so its store is looked at afterwards.
-    scratch.watched.update(
-        origin for name in fields for origin in origins[name] or () if is_bucket(origin.address)
-    )
+    read = (origin for name in fields for origin in origins[name] or ())
+    scratch.watched.update(at for at in read if at.address.is_slow and at.address.is_listed)
     if remote := set(fields) - set(proved):
         if sky.attrs.get("kind") == "legs":
             keys.append(uuid.uuid4().hex)  # To fetch them whole would cost more than it saves.
@@ -113,13 +110,11 @@ def _check_products(sky: xr.Dataset, fields: dict[str, Any]) -> None:
     """Refuse legs that were edited, beside a product map that was made from them before."""
     recorded = json.loads(sky.attrs.get("checksums", "{}"))
     # An older store has no checksums, but can still be compared with an edited Dataset of it.
-    originals = {
-        Path(files.folder).name: files for files in sky.encoding.get("fields", {}).values()
-    }
+    originals = {files.folder.name: files for files in sky.encoding.get("fields", {}).values()}
 
     def is_edited(name: str) -> bool:
         field, original = fields[name], originals.get(name, fields[name])
-        if name in recorded and (is_bucket(field.folder) or not is_url(field.folder)):
+        if name in recorded and field.folder.is_listed:
             times, checksum = recorded[name]
             return last_writes(field) != times and _checksums({name: field})[name] != checksum
         if field is original:

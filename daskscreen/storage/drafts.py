@@ -1,118 +1,109 @@
-"""Hidden folders in which outputs are written, and the clearing of those that killed jobs left."""
+"""Hidden folders in which outputs are written, and the clearing of those that killed jobs left.
 
-import hashlib
-import itertools
+A draft is dead if a job on this machine has let go of its lock, which the system does when a
+process ends, however it ends. Locks may not cross nodes, so any other is dead only after a week
+without a write, and a job writes in each of its drafts every hour.
+"""
+
 import os
 import re
-import shutil
 import socket
 import tempfile
+import threading
 import time
-import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from datetime import datetime
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
 
-from daskscreen.errors import StoreError
-from daskscreen.storage.buckets import Url
+from daskscreen.errors import InputError, StoreError, warn
+from daskscreen.storage.locations import Location, digest
 
-Where = TypeVar("Where", bound=Path | Url)
-
-# Another machine's locks may not show here, so its drafts go only after a week with no write.
-ABANDONED_AFTER_SECONDS = 7 * 86400
-_DRAFT = re.compile(r"\..+\.[0-9a-f]{8}(-(?P<machine>[0-9a-f]{12}))?\.partial")
+ABANDONED_AFTER_SECONDS, PULSE_SECONDS = 7 * 86400, 3600
+PULSE = ".alive"
+_DRAFT = re.compile(r"\..+\.[0-9a-f]{8}(-[0-9a-f]{12})?\.partial")
+# A draft with this file in it is the only whole copy of its store.
+NEEDED = ".needed"
 
 
 @contextmanager
-def draft_beside(path: Where) -> Iterator[Where]:
+def draft_beside(path: Location) -> Iterator[Location]:
     """A hidden folder on the same disk or in the same bucket as `path`, removed afterwards."""
     clear_abandoned(path.parent)
-    draft: Any = hidden(path, "partial")
-    if isinstance(draft, Url):
-        with holding(draft):
-            yield draft  # type: ignore[misc]
-            draft.remove()
-            draft.remove()  # A busy store can miss a file when many are removed at once.
-        return
-    with ExitStack() as stack:
-        try:
-            draft.mkdir(parents=True)
-            # The machine's name promises a lock, so the folder takes that name once it has one.
-            with suppress(OSError, ImportError):
-                stack.enter_context(_locked(draft))
-                draft = draft.rename(draft.with_name(f"{draft.stem}-{_this_machine()}.partial"))
-            yield draft
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
+    with holding(path.hidden()) as draft:
+        yield draft
+        _discard(draft)
 
 
 @contextmanager
-def holding(folder: Url) -> Iterator[None]:
-    """Show later jobs on this machine that a folder in a bucket is in use. A failure removes it."""
+def holding(folder: Location) -> Iterator[Location]:
+    """Show other jobs that a new folder is in use, which may rename it. A failure removes it."""
+    lock, ended = _lock_for(folder), threading.Event()
+    new = Path(folder if folder.renames else lock.hidden())
+    new.mkdir(parents=True)
     with ExitStack() as stack:
-        lock = _lock_for(folder)
+        # The machine's name promises a lock, so the folder takes that name once it has one.
         with suppress(OSError, ImportError):
-            # The name promises a lock, so the folder takes that name once it has one.
-            stack.enter_context(_locked(new := Path(tempfile.mkdtemp(prefix="daskscreen-"))))
-            new.rename(lock)
+            stack.enter_context(_locked(new))
+            new = new.rename(lock)
+        folder = Location(new) if folder.renames else folder
+        stack.callback(ended.set)
+        threading.Thread(target=_beat, args=(folder, ended), daemon=True).start()
         try:
-            yield
+            yield folder
         except BaseException as error:
-            # If the store is at fault, the lock's folder stays, and tells the next job to clear up.
-            if not isinstance(error, StoreError):
-                with suppress(StoreError):
-                    folder.remove()
-                    shutil.rmtree(lock, ignore_errors=True)
+            # If the store is at fault, the lock stays, and tells the next job to clear up.
+            if not (isinstance(error, StoreError) and folder.is_slow) and _discard(folder):
+                Location(new).remove()
             raise
-        shutil.rmtree(lock, ignore_errors=True)
+        with suppress(OSError):
+            new.rmdir()
 
 
-def clear_if_abandoned(folder: Url) -> None:
+def _beat(folder: Location, ended: threading.Event) -> None:
+    while not ended.wait(PULSE_SECONDS):
+        with suppress(OSError, InputError):
+            (folder / PULSE).write_bytes(b"")
+
+
+def _discard(draft: Location) -> bool:
+    """Remove a draft, and say whether it went. One that stays spoils no output."""
+    try:
+        if not (needed := draft.holds(NEEDED)):
+            draft.remove()
+    except InputError as error:
+        warn(f"The draft {draft} is left, and is safe to delete. {error.text}")
+        return False
+    return not needed
+
+
+def clear_if_abandoned(folder: Location) -> None:
     """Remove a folder that was held by a job that has ended, or that nothing writes to."""
-    if (lock := _lock_for(folder)).exists():
-        with suppress(OSError, ImportError), _locked(lock):
-            folder.remove()
-            lock.rmdir()
-        return
-    files = folder.files()
-    if all(_written(facts) < time.time() - ABANDONED_AFTER_SECONDS for facts in files.values()):
-        folder.remove(files)
+    with suppress(OSError, ImportError):
+        if (lock := _lock_for(folder)).exists():
+            with _locked(Path(lock)):
+                if _discard(folder):
+                    lock.remove()
+            return
+        long_ago = (time.time() - ABANDONED_AFTER_SECONDS) * 1e9
+        files = [*folder.files().values(), *([folder.facts()] if folder.renames else [])]
+        # If the store does not say when a file was written, it counts as new.
+        if files and all(facts.written and facts.written < long_ago for facts in files):
+            _discard(folder)
 
 
-def clear_abandoned(folder: Path | Url) -> None:
+def clear_abandoned(folder: Location) -> None:
     """Remove the drafts in a folder whose jobs have ended without doing so."""
-    if isinstance(folder, Url):
-        for entry in folder.iterdir():
-            if _DRAFT.fullmatch(entry.name):
-                clear_if_abandoned(entry)
-        return
-    for draft in folder.glob(".*.partial"):
-        if (named := _DRAFT.fullmatch(draft.name)) and draft.is_dir():
-            # The system drops a lock when its process ends, however it ends.
-            with suppress(OSError, ImportError):
-                if named["machine"] == _this_machine() or _is_idle(draft):
-                    with _locked(draft):
-                        shutil.rmtree(draft)
+    for name in filter(_DRAFT.fullmatch, folder.names()):
+        clear_if_abandoned(folder / name)
 
 
-def hidden(path: Path | Url, suffix: str) -> Any:
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.{suffix}")
-
-
-def _lock_for(folder: Url) -> Path:
-    name = hashlib.sha256(folder.encode()).hexdigest()[:20]
-    return Path(tempfile.gettempdir(), f"daskscreen-{name}.lock")
-
-
-def _written(facts: dict[str, Any]) -> float:
-    """When a file in a bucket was written. If the store does not say, it counts as new."""
-    for when in map(facts.get, ("LastModified", "last_modified", "mtime", "created")):
-        if isinstance(when, datetime | float):
-            return when.timestamp() if isinstance(when, datetime) else when
-    return time.time()
+def _lock_for(folder: Location) -> Location:
+    """What a job on this machine locks: the folder itself, or for a bucket's a temporary one."""
+    mark = f"-{this_machine()}.partial"
+    if folder.renames:
+        return Location(folder.removesuffix(mark).removesuffix(".partial") + mark)
+    return Location(tempfile.gettempdir()) / f"daskscreen-{digest(folder)}-{this_machine()}.lock"
 
 
 @contextmanager
@@ -128,14 +119,8 @@ def _locked(folder: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _is_idle(draft: Path) -> bool:
-    paths = itertools.chain([draft], draft.rglob("*"))
-    return all(path.stat().st_mtime < time.time() - ABANDONED_AFTER_SECONDS for path in paths)
-
-
 @cache
-def _this_machine() -> str:
+def this_machine() -> str:
     """A digest of the host's name, which may not be unique, and of Linux's name for this boot."""
     boot = Path("/proc/sys/kernel/random/boot_id")
-    names = socket.gethostname(), boot.read_bytes() if boot.exists() else None
-    return hashlib.sha256(repr(names).encode()).hexdigest()[:12]
+    return digest((socket.gethostname(), boot.read_bytes() if boot.exists() else None))[:12]

@@ -1,27 +1,24 @@
 """2-D arrays that tasks read and write piece by piece, knowing only an address."""
 
 import itertools
-import os
 import sys
+import threading
 import warnings
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
-import pyarrow as pa
 from numcodecs import LZ4
 
 from daskscreen.errors import InputError, InputWarning, plain
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
-from daskscreen.storage.buckets import Url, at_once, cache, file_system, is_bucket
-from daskscreen.storage.locations import changed, is_url, reaching
-from daskscreen.storage.outputs import write_whole
+from daskscreen.storage.locations import Location
 
 Box = tuple[slice, slice]
 Corner = tuple[int, int]
@@ -29,6 +26,9 @@ Corner = tuple[int, int]
 KEPT_ROWS = 64
 # The quickest of zarr's codecs to do well on long runs of one value.
 PACKING = LZ4()
+CACHE_BYTES = 2**30
+# A chunk's address, and the version of its array. What such a pair stands for never changes.
+Key = tuple[Location, str]
 
 
 class Field(Protocol):
@@ -50,7 +50,7 @@ class ChunkFiles:
     address in scratch is used twice.
     """
 
-    folder: str
+    folder: Location
     shape: tuple[int, int]
     chunks: tuple[int, int]
     dtype: np.dtype[Any]
@@ -60,6 +60,9 @@ class ChunkFiles:
     version: str = ""
     packed: bool = False
     ndim = 2
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "folder", Location(self.folder))
 
     def __getitem__(self, index: Any) -> Array:
         """Besides a box, dask passes down whatever a user asks for: integers, lists, reversals."""
@@ -79,20 +82,20 @@ class ChunkFiles:
         return None
 
     def __setitem__(self, box: Box, values: Array) -> None:
-        def write(piece: tuple[str, Box, Box]) -> None:
+        def write(piece: tuple[Location, Box, Box]) -> None:
             path, in_chunk, in_box = piece
             chunk = values[in_box]
             if in_chunk[0].start or in_chunk[1].start:
                 raise ValueError("Tasks must write whole chunks.")
             if chunk.shape != self.chunks:
                 chunk = np.pad(chunk, [(0, n) for n in np.subtract(self.chunks, chunk.shape)])
-            if is_bucket(path):
-                raw = chunk.astype(self.dtype, copy=False).tobytes()
-                cache.write((path, self.version), PACKING.encode(raw) if self.packed else raw)
-            else:
-                write_whole(Path(path), np.ascontiguousarray(chunk, self.dtype).data)
+            raw = np.ascontiguousarray(chunk, self.dtype).data.cast("B")
+            content = PACKING.encode(raw) if self.packed else bytes(raw) if path.is_slow else raw
+            path.write_bytes(content)
+            if path.is_slow:
+                cache.keep((path, self.version), 0, bytes(content))
 
-        list((at_once if is_bucket(self.folder) else map)(write, self._pieces(box)))
+        self.folder.each(write, self._pieces(box))
 
     def chunks_in(self, box: Box, shift: int) -> Iterator[tuple[Array, Corner]]:
         """The box's rows of each chunk, and their first pixel with `shift` added to the column."""
@@ -100,20 +103,11 @@ class ChunkFiles:
             top, left = box[0].start + down.start, box[1].start + across.start - columns.start
             yield rows[:, : self.shape[1] - left], (top, left + shift)
 
-    def is_whole(self) -> bool:
-        paths = [path for path, _, _ in self._pieces((slice(None), slice(None)))]
-        size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
-        if is_bucket(self.folder):
-            files = Url(self.folder).files()
-            sizes = (files.get(Url(path).name, {}).get("size") for path in paths)
-            return all(own if self.packed else own == size for own in sizes)
-        return all(path.is_file() and path.stat().st_size == size for path in map(Path, paths))
-
     def _read(self, box: Box) -> Iterator[tuple[Array, slice, Box]]:
         """Each chunk's rows that the box spans, with its columns and their place in the box."""
         pieces = list(self._pieces(box))
         spans = [(path, slice(rows.start, rows.stop)) for path, (rows, _), _ in pieces]
-        if is_bucket(self.folder):
+        if self.folder.is_slow and self.folder.is_listed:
             along = len(range(self.shape[1])[box[1]]) == self.shape[1]
             found: Iterable[Array] = self._fetch(spans, exactly=along)
         else:
@@ -121,11 +115,11 @@ class ChunkFiles:
         for rows, (_, (_, columns), in_box) in zip(found, pieces, strict=True):
             yield rows, columns, in_box
 
-    def _fetch(self, spans: list[tuple[str, slice]], exactly: bool) -> list[Array]:
+    def _fetch(self, spans: list[tuple[Location, slice]], exactly: bool) -> list[Array]:
         height, width = self.chunks
         line = width * self.dtype.itemsize
 
-        def fetch(span: tuple[str, slice]) -> memoryview:
+        def fetch(span: tuple[Location, slice]) -> memoryview:
             path, rows = span
             # Whoever goes from tile to tile, and needs much of a chunk, comes back for the rest.
             some = rows if exactly or rows.stop - rows.start < height // 4 else slice(0, height)
@@ -136,33 +130,34 @@ class ChunkFiles:
                     content = cache.read((path, self.version), some.start * line, some.stop * line)
             except FileNotFoundError:
                 if self.fill is None:
-                    raise _damaged(path) from None
+                    raise damaged_chunk(path) from None
                 return np.full((rows.stop - rows.start) * width, self.fill, self.dtype).data
             if len(content) != (some.stop - some.start) * line:
-                raise _damaged(path)
+                raise damaged_chunk(path)
             return content[(rows.start - some.start) * line : (rows.stop - some.start) * line]
 
         if self.packed:
-            return [np.frombuffer(c, self.dtype).reshape(-1, width) for c in at_once(fetch, spans)]
+            contents = self.folder.each(fetch, spans)
+            return [np.frombuffer(c, self.dtype).reshape(-1, width) for c in contents]
         held = [cache.held((at, self.version), y.start * line, y.stop * line) for at, y in spans]
         absent = [span for span, content in zip(spans, held, strict=True) if content is None]
-        fetched = iter(at_once(fetch, absent))
+        fetched = iter(self.folder.each(fetch, absent))
         return [np.frombuffer(c or next(fetched), self.dtype).reshape(-1, width) for c in held]
 
-    def _chunk(self, path: str) -> Array:
+    def _chunk(self, path: Location) -> Array:
         chunk = _opener.get()(path, self.dtype, self.chunks, self.written)
         if chunk is not None:
             return chunk
         if self.fill is None:
-            raise _damaged(path)
-        if is_url(path):  # A server need not list its files, so this shows only now.
+            raise damaged_chunk(path)
+        if not path.is_listed:  # Then this shows only now.
             warn_of_absent_chunks(self.folder)
         return np.full(self.chunks, self.fill, self.dtype)
 
-    def _pieces(self, box: Box) -> Iterator[tuple[str, Box, Box]]:
+    def _pieces(self, box: Box) -> Iterator[tuple[Location, Box, Box]]:
         axes = (overlaps(range(self.shape[n])[box[n]], self.chunks[n]) for n in (0, 1))
         for (row, rows, rows_out), (column, columns, columns_out) in itertools.product(*axes):
-            yield f"{self.folder}/{row}.{column}", (rows, columns), (rows_out, columns_out)
+            yield self.folder / f"{row}.{column}", (rows, columns), (rows_out, columns_out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,36 +226,57 @@ def warn_of_absent_chunks(folder: str) -> None:
 
 
 def _open_chunk(
-    path: str, dtype: np.dtype[Any], shape: tuple[int, int], written: range | None
+    path: Location, dtype: np.dtype[Any], shape: tuple[int, int], written: range | None
 ) -> Array | None:
     """The values in one chunk file, or None if there is no such file."""
-    with reaching(path):
-        try:
-            if is_url(path):
-                system, name = file_system(path)
-                content = system.cat_file(name)
-            else:
-                # Python's mmap would hold a file open for each chunk, and a process may have few.
-                with pa.memory_map(os.fsencode(path)) as file:
-                    if written and os.fstat(file.fileno()).st_mtime_ns not in written:
-                        raise changed(path)
-                    content = file.read_buffer()
-        except FileNotFoundError:
-            return None
+    try:
+        content = path.mapped(written)
+    except FileNotFoundError:
+        return None
     if len(content) != shape[0] * shape[1] * dtype.itemsize:
-        raise _damaged(path)
+        raise damaged_chunk(path)
     return np.frombuffer(content, dtype).reshape(shape)
 
 
+class ChunkCache:
+    """Runs of the bytes of chunks that were read or written. The least recently used go first."""
+
+    def __init__(self) -> None:
+        self.runs: OrderedDict[Key, tuple[int, bytes]] = OrderedDict()
+        self.size, self.lock = 0, threading.Lock()
+
+    def held(self, key: Key, start: int = 0, end: int | None = None) -> memoryview | None:
+        with self.lock:
+            first, content = self.runs.get(key, (0, b""))
+            if not first <= start < (end := end or len(content)) <= first + len(content):
+                return None
+            self.runs.move_to_end(key)
+        return memoryview(content)[start - first : end - first]
+
+    def read(self, key: Key, start: int = 0, end: int | None = None) -> memoryview:
+        self.keep(key, start, content := key[0].read_bytes(start, end))
+        return memoryview(content)
+
+    def keep(self, key: Key, start: int, content: bytes) -> None:
+        with self.lock:
+            self.size += len(content) - len(self.runs.pop(key, (0, b""))[1])
+            self.runs[key] = start, content
+            while self.size > CACHE_BYTES:
+                self.size -= len(self.runs.popitem(last=False)[1][1])
+
+
+cache = ChunkCache()
+
+
 @lru_cache(maxsize=8)  # Neighbouring tiles share their chunks.
-def _unpacked(path: str, version: str) -> memoryview:
+def _unpacked(path: Location, version: str) -> memoryview:
     try:
-        return memoryview(PACKING.decode(cache.whole((path, version))))
+        return memoryview(PACKING.decode(cache.held(key := (path, version)) or cache.read(key)))
     except (RuntimeError, ValueError):
-        raise _damaged(path) from None
+        raise damaged_chunk(path) from None
 
 
-def _damaged(path: str) -> InputError:
+def damaged_chunk(path: str) -> InputError:
     return InputError(f"{path} is missing or cut off, so its store is damaged. Make it again.")
 
 

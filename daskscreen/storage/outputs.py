@@ -5,7 +5,7 @@ On a disk, a draft is renamed. In a bucket nothing can be, so it is copied, and 
 
 import json
 import os
-import shutil
+import re
 import tempfile
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -13,15 +13,15 @@ from pathlib import Path
 from typing import Any
 
 from daskscreen.errors import InputError, StoreError, refuse_if
-from daskscreen.storage.buckets import Url, at_once, file_system
-from daskscreen.storage.drafts import draft_beside, hidden
-from daskscreen.storage.locations import PathLike, Place, is_litter, place
+from daskscreen.storage.drafts import NEEDED, PULSE, draft_beside
+from daskscreen.storage.locations import Facts, Location, PathLike, is_litter, locate, place
 
 FORMAT_VERSION = 1
 # Lists what this program wrote in a folder. Parquet and zarr readers pass over it.
 MANIFEST = ".daskscreen.json"
 # No reader takes a folder for a zarr store until it has one of these.
 _ZARR_ROOTS = (".zgroup", ".zmetadata")
+_CHUNK = re.compile(r"(c[./])?[\d./]+")
 
 
 def check_version(version: object, source: PathLike) -> None:
@@ -32,241 +32,204 @@ def check_version(version: object, source: PathLike) -> None:
         )
 
 
-def check_store(out: PathLike, overwrite: bool) -> Place:
+def check_store(out: PathLike, overwrite: bool, inputs: Iterable[str] = ()) -> Location:
     """Refuse a store that could not be published, before any work is done for it."""
     path = place(out)
     refuse_if(
-        isinstance(path, Url) and path == path.parent,
-        f"{path} is a whole bucket. Give a name within it, such as {path}/name.",
+        path == path.parent,
+        f"{path} is a whole bucket or disk. Give a name within it, such as {path / 'name'}.",
     )
     if entries := _contents(path):
-        ours = set(entries) <= set(_listed(path))
-        _check_replaceable(path, overwrite or "unfinished" in read_manifest(path), ours)
-    check_writable(path.parent)
+        manifest = read_manifest(path)
+        ours = set(entries) <= set(manifest.get("entries", ()))
+        _check_replaceable(path, overwrite or "unfinished" in manifest, ours, inputs)
+    path.parent.check_writable()
     return path
 
 
-def check_folder(out: PathLike, names: Sequence[str], overwrite: bool) -> Place:
+def check_folder(
+    out: PathLike, names: Sequence[str], overwrite: bool, inputs: Collection[str] = ()
+) -> Location:
     """Refuse a folder whose entries `names` could not be written. It may hold other files too."""
-    folder = place(out)
-    check_writable(folder)
+    (folder := place(out)).check_writable()
     manifest = read_manifest(folder)
     for name in _present(folder, names):
         free = overwrite or name in manifest.get("unfinished", ())
-        _check_replaceable(folder / name, free, ours=name in manifest.get("entries", ()))
+        _check_replaceable(folder / name, free, name in manifest.get("entries", ()), inputs)
     return folder
 
 
 def free_names(out: PathLike, names: Sequence[str], needed: Collection[str]) -> list[str]:
     """The names that no file of the user's has in a folder, and those that are `needed` anyway."""
-    taken = set(_present(folder := place(out), names)).difference(_listed(folder))
+    taken = set(_present(folder := place(out), names)).difference(listed(folder))
     return [name for name in names if name in needed or name not in taken]
 
 
-def check_writable(folder: Place) -> None:
-    if isinstance(folder, Url):
-        probe = hidden(folder / "probe", "partial")
-        try:
-            # Some servers make a bucket that is written to, and so would hide a misspelt name.
-            folder.check_bucket()
-            probe.write_bytes(b"")
-            probe.unlink()
-        except StoreError as error:
-            raise StoreError(error.text.replace(probe, folder)) from None
-        return
-    nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
-    try:
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise InputError(
-            f"Cannot write in {folder}: {error.strerror} ({nearest}). Choose another place."
-        ) from None
-
-
 def access_faults(name: str, address: str, *, write: bool) -> list[str]:
-    """What keeps this process from a file or a folder in a bucket, which another process sees."""
+    """What keeps this process from a file or a folder, which another process sees."""
     try:
-        system, path = file_system(address)
-        if not system.exists(path):
+        if not (found := Location(address)).exists():
             return [f"{name} is not visible"]
         if write:
-            hidden(Url(address) / "probe", "partial").write_bytes(b"")
+            (found / "probe").hidden().write_bytes(b"")
+        elif not (found.is_slow or os.access(found, os.R_OK)):
+            raise PermissionError
+    except OSError:
+        return [f"{name} is not {'writable' if write else 'readable'}"]
     except StoreError as error:
         return [error.text.partition(". Check")[0].replace(address, name).rstrip(".")]
     return []
 
 
 @contextmanager
-def new_store(out: PathLike, overwrite: bool) -> Iterator[Place]:
-    """Yield an empty folder, which becomes `out` if the block ends without an error."""
-    path = check_store(out, overwrite)
+def new_store(
+    out: PathLike, overwrite: bool, inputs: Iterable[str] = (), source: object = None
+) -> Iterator[Location]:
+    """Yield an empty folder, which becomes `out` if the block ends without an error.
+
+    It replaces none of the `inputs`, but for a `source` all of which it holds again.
+    """
+    path = place(out)
+    in_place = isinstance(source, str | os.PathLike) and locate(source) == path
+    if in_place and (kept := read_manifest(path).get("draft")):
+        publish(draft := path.parent / Path(kept).name, path, needed=True)
+        draft.remove()
+    check_store(path, overwrite, (at for at in inputs if not (in_place and locate(at) == path)))
     with draft_beside(path) as draft:
         yield draft
         check_store(path, overwrite)
-        if isinstance(path, Url):
-            publish(draft, path)
-        else:
-            _write_manifest(draft, _contents(draft))
-            _move_over(Path(draft), path)
+        publish(draft, path, needed=in_place)
 
 
 @contextmanager
-def new_entries(out: PathLike, names: Sequence[str], overwrite: bool) -> Iterator[Path]:
+def new_entries(
+    out: PathLike, names: Sequence[str], overwrite: bool, inputs: Collection[str] = ()
+) -> Iterator[Path]:
     """Yield an empty folder, whose entries take the place of `names` in `out` at the end.
 
-    It is on this machine's disk, even if `out` is in a bucket.
+    It is on this machine's disk, even if `out` is in a bucket. No old entry is ever seen beside a
+    new one: the others go, then the last of the `names` is replaced, and then the others come.
     """
-    folder = check_folder(out, names, overwrite)
-    if isinstance(folder, Url):
-        with tempfile.TemporaryDirectory(prefix="daskscreen-") as local:
-            yield Path(local)
-            check_folder(folder, names, overwrite)
-            _upload_entries(Path(local), folder, names)
-        return
-    with draft_beside(folder / "outputs") as draft:
-        yield draft
+    folder = check_folder(out, names, overwrite, inputs)
+    nearby = folder if folder.renames else Location(tempfile.gettempdir())
+    with draft_beside(nearby / "daskscreen") as draft:
+        yield Path(draft)
         check_folder(folder, names, overwrite)
-        written = [name for name in names if (draft / name).exists()]
-        _write_manifest(folder, {*_listed(folder), *written})
-        for name in names:
-            if name in written:
-                _move_over(draft / name, folder / name)
-            elif (folder / name).exists():
-                (folder / name).rename(draft / name)  # It describes the result that is replaced.
-        _write_manifest(folder, set(_listed(folder)) - set(names) | set(written))
-
-
-def bring(folder: Place, target: Path) -> None:
-    """Move a folder that tasks wrote into one that `new_entries` gave."""
-    if isinstance(folder, Url):
-        at_once(lambda name: (folder / name).download(target / name), folder.files())
-    else:
-        folder.rename(target)
-
-
-def write_whole(path: Place, content: bytes | memoryview) -> None:
-    """Write one file so that no reader ever sees a part of it."""
-    if isinstance(path, Url):
-        path.write_bytes(content)
-        return
-    draft = hidden(path, "partial")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        draft.write_bytes(content)
-        draft.replace(path)
-    except BaseException:
-        draft.unlink(missing_ok=True)
-        raise
-
-
-def _upload_entries(draft: Path, folder: Url, names: Sequence[str]) -> None:
-    """Replace a bucket's entries. The old all go first, so none is ever seen beside a new one."""
-    written, listed = [name for name in names if (draft / name).exists()], set(_listed(folder))
-    both = [name for name in names if name in listed or name in written]
-    _write_manifest(folder, listed.union(written), unfinished=both)
-    for name in reversed(both):
-        if name in listed:
-            if (folder / name / MANIFEST).is_file():
-                _write_manifest(folder / name, [], unfinished=[name])
-            clear(folder / name)
-            (folder / name).remove()
-    for name in written:
-        if (draft / name).is_dir():
+        new, before = _present(draft, names), listed(folder)
+        old = [name for name in _present(folder, names) if name not in new[-1:]]
+        _write_manifest(folder, {*before, *new}, unfinished=[*old, *new])
+        for name in old:
+            if folder.renames:
+                (folder / name).move_to((draft / name).hidden())
+            else:
+                _clear(folder / name)
+                (folder / name).remove()
+        for name in reversed(new):
             publish(draft / name, folder / name)
-        else:
-            (folder / name).copy_from(draft / name)
-    _write_manifest(folder, [*listed - set(names), *written])
+        _write_manifest(folder, set(before) - set(names) | set(new))
 
 
-def _check_replaceable(path: Place, overwrite: bool, ours: bool) -> None:
-    if not ours:
-        raise InputError(
-            f"{path} exists and holds something that daskscreen did not write, which even "
-            "--overwrite does not remove. Move it away, or choose another output."
+def publish(source: Location, target: Location, needed: bool = False) -> None:
+    """Put a file or a folder in the place of another, which in a bucket is meanwhile unfinished.
+
+    A `needed` folder is kept if that is cut short, and the manifest has its name.
+    """
+    if source.is_file():
+        return source.move_to(target) if target.renames else target.copy_from(source)
+    if target.renames:
+        _write_manifest(source, _contents(source))
+        return source.move_to(target)
+    files = source.files(lambda name: name in (MANIFEST, PULSE, NEEDED))
+    entries = {name.partition("/")[0] for name in files}
+    if needed:
+        (source / NEEDED).write_bytes(b"")
+    both = sorted(entries.union(listed(target)))
+    _write_manifest(target, both, unfinished=both, draft=needed and source.name)
+    _clear(target)
+    copy_files(source, target, files)
+    _write_manifest(target, entries)
+    return (source / NEEDED).unlink() if needed else None
+
+
+def copy_files(source: Location, target: Location, files: dict[str, Facts]) -> None:
+    """Copy files of one folder to another, with those that make it a zarr store last."""
+    notes = [name for name in files if name.endswith((".zattrs", *_ZARR_ROOTS))]
+    target.each(lambda name: (target / name).copy_from(source / name), files.keys() - notes)
+    # A store has its arrays' stamps on record. On GCS, and under KMS, a copy gets other tags.
+    copies, stamps = target.files() if notes and source.is_slow else {}, {}
+    for array in {name.rpartition("/")[0] for name in copies}:
+        was, now = (target.stamp(chunks_among(own, f"{array}/")) for own in (files, copies))
+        stamps[was.encode()] = now.encode()
+
+    def restamp(name: str) -> None:
+        content = (source / name).read_bytes()
+        for was, now in stamps.items():
+            content = content.replace(was, now)
+        (target / name).write_bytes(content)
+
+    target.each(restamp, set(notes).difference(_ZARR_ROOTS))
+    for name in filter(files.__contains__, _ZARR_ROOTS):
+        restamp(name)
+
+
+def chunks_among(files: dict[str, Facts], array: str = "") -> dict[str, Facts]:
+    """The files that are chunks of one zarr array, by their names within it."""
+    inside = {n.removeprefix(array): own for n, own in files.items() if n.startswith(array)}
+    return {name: own for name, own in inside.items() if _CHUNK.fullmatch(name)}
+
+
+def _clear(folder: Location) -> None:
+    """Remove all that a folder holds but its manifest. A zarr store stops being one first."""
+    folder.remove(_ZARR_ROOTS.__contains__)
+    folder.remove(MANIFEST.__ne__)
+
+
+def _check_replaceable(path: Location, overwrite: bool, ours: bool, inputs: Iterable[str]) -> None:
+    refuse_if(
+        not ours,
+        f"{path} exists and holds something that daskscreen did not write, which even "
+        "--overwrite does not remove. Move it away, or choose another output.",
+    )
+    for given in inputs:
+        refuse_if(
+            f"{locate(given)}/".startswith(f"{path}/"),
+            f"{given} is an input of this run, and its outputs would replace it. Choose another "
+            "output, or give a copy of it that lies elsewhere.",
         )
-    if not overwrite:
-        raise InputError(
-            f"{path} exists. Pass --overwrite to replace it, or choose another output."
-        )
+    refuse_if(
+        not overwrite, f"{path} exists. Pass --overwrite to replace it, or choose another output."
+    )
 
 
-def _contents(path: Place) -> list[str]:
+def _contents(path: Location) -> list[str]:
     """The entries of a folder but its manifest and any litter. A file has one, with no name."""
-    if isinstance(path, Url):
+    if path.is_slow or path.is_file():
         names = {name.partition("/")[0] for name in path.files()}
-    elif path.is_dir():
-        names = {entry.name for entry in path.iterdir()}
     else:
-        names = {""} if path.exists() else set()
-    return sorted(name for name in names - {MANIFEST} if not is_litter(name))
+        names = set(path.names())
+    return sorted(name for name in names - {MANIFEST, PULSE} if not is_litter(name))
 
 
-def _present(folder: Place, names: Sequence[str]) -> list[str]:
-    if isinstance(folder, Path):
-        return [name for name in names if os.path.exists(folder / name)]  # noqa: PTH110
+def _present(folder: Location, names: Sequence[str]) -> list[str]:
     # One listing spares a request for each name, but some servers list folders that are empty.
-    there = {entry.name for entry in folder.iterdir()}
-    return [name for name in names if name in there and (folder / name).exists()]
+    there = set(folder.names())
+    return [n for n in names if n in there and (folder.renames or (folder / n).files())]
 
 
-def _listed(folder: Place) -> list[str]:
+def listed(folder: Location) -> list[str]:
+    """The entries of a folder that this program wrote."""
     return read_manifest(folder).get("entries", [])
 
 
-def _move_over(new: Path, path: Path) -> None:
-    if not path.is_dir():
-        new.replace(path)
-        return
-    old = hidden(path, "old")
-    try:
-        path.rename(old)
-        new.rename(path)
-    finally:
-        if not path.exists():
-            old.rename(path)
-    shutil.rmtree(old)
-
-
-def _write_manifest(folder: Place, entries: Iterable[str], unfinished: Sequence[str] = ()) -> None:
+def _write_manifest(folder: Location, entries: Iterable[str], **more: Any) -> None:
     """List what is ours. The `unfinished` entries are being copied, or their copy was cut short."""
     manifest = {"format_version": FORMAT_VERSION, "entries": sorted(entries)}
-    manifest |= {"unfinished": unfinished} if unfinished else {}
-    write_whole(folder / MANIFEST, json.dumps(manifest).encode())
+    manifest |= {name: value for name, value in more.items() if value}
+    (folder / MANIFEST).write_bytes(json.dumps(manifest).encode())
 
 
-def read_manifest(folder: Place) -> dict[str, Any]:
+def read_manifest(folder: Location) -> dict[str, Any]:
     """A folder's manifest, which is empty if it has none that can be read."""
     with suppress(OSError, json.JSONDecodeError, UnicodeError, TypeError):
         return {**json.loads((folder / MANIFEST).read_bytes())}
     return {}
-
-
-def files_in(folder: Place) -> list[str]:
-    if isinstance(folder, Url):
-        return list(folder.files())
-    return [path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()]
-
-
-def copy_files(source: Place, target: Url, names: Sequence[str]) -> None:
-    """Copy files of one folder to another, with those that make it a zarr store last."""
-    plain = [name for name in names if name not in _ZARR_ROOTS]
-    for group in (plain, *([root] for root in _ZARR_ROOTS if root in names)):
-        at_once(lambda name: (target / name).copy_from(source / name), group)
-
-
-def clear(folder: Url) -> None:
-    """Remove all that a folder holds but its manifest. A zarr store stops being one first."""
-    names = set(folder.files()) - {MANIFEST}
-    folder.remove(names.intersection(_ZARR_ROOTS))
-    folder.remove(names.difference(_ZARR_ROOTS))
-
-
-def publish(source: Place, target: Url) -> None:
-    """Put a copy of a folder in the place of another. Meanwhile it is marked as unfinished."""
-    names = [name for name in files_in(source) if name != MANIFEST]
-    entries = sorted({name.partition("/")[0] for name in names})
-    both = sorted({*entries, *_listed(target)})
-    _write_manifest(target, both, unfinished=both)
-    clear(target)
-    copy_files(source, target, names)
-    _write_manifest(target, entries)

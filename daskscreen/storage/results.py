@@ -10,11 +10,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskscreen.errors import InputError, plain
+from daskscreen.errors import InputError, StoreError, plain
 from daskscreen.physics.estimators import measured_by
 from daskscreen.storage.layout import ZARR_FORMAT
-from daskscreen.storage.locations import PathLike, absolute
+from daskscreen.storage.locations import Location
 from daskscreen.storage.outputs import check_version
+from daskscreen.storage.stores import add_checksums
 
 # The most values that a variable may have, to stand in a table's header.
 HEADER_VALUES = 400
@@ -52,6 +53,7 @@ def without_lazy(result: xr.Dataset) -> xr.Dataset:
 
 def write_result(result: xr.Dataset, path: Path) -> None:
     without_lazy(result).to_zarr(path, zarr_format=ZARR_FORMAT, consolidated=True)
+    add_checksums(Location(path))
 
 
 def portable(attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -68,10 +70,12 @@ def _portable(value: Any) -> Any:
     return json.dumps(value) if is_mixed or is_wide or isinstance(value, dict) else value
 
 
-def read_netcdf(path: PathLike) -> xr.Dataset:
+def read_netcdf(path: Location) -> xr.Dataset:
     """What `to_netcdf` saved, with the attributes that it had before."""
     try:
-        result = xr.load_dataset(absolute(path))
+        result = xr.load_dataset(io.BytesIO(path.read_bytes()))
+    except StoreError:
+        raise
     except (OSError, ValueError):
         raise InputError(f"{path} is not a result. Give the folder that stack wrote.") from None
     for name, value in result.attrs.items():

@@ -1,16 +1,15 @@
 """Zarr stores of maps and legs, with their checksums. They open with plain xarray."""
 
-import hashlib
+import asyncio
 import json
 import os
-import re
 import tempfile
 import uuid
 import zlib
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any
 
 import dask
@@ -19,67 +18,167 @@ import numpy as np
 import xarray as xr
 import zarr
 from dask.tokenize import tokenize
-from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from google_crc32c import extend
 from xarray.backends import ZarrStore
 
 from daskscreen import __version__
-from daskscreen.errors import InputError, StoreError, check_limit
-from daskscreen.storage.buckets import Url, file_system, is_bucket
-from daskscreen.storage.fields import PACKING, ChunkFiles, Field, blocks, warn_of_absent_chunks
-from daskscreen.storage.half_sampled import HalfSampled, held
-from daskscreen.storage.layout import CHUNK, DIMS, ZARR_FORMAT, dtype_of, over_sky
-from daskscreen.storage.locations import (
-    Origin,
-    PathLike,
-    Place,
-    absolute,
-    is_url,
-    place,
-    reaching,
-    tags_of,
+from daskscreen.errors import InputError, StoreError, check_limit, refuse_if
+from daskscreen.storage.fields import (
+    PACKING,
+    ChunkFiles,
+    Field,
+    blocks,
+    damaged_chunk,
+    warn_of_absent_chunks,
 )
-from daskscreen.storage.outputs import FORMAT_VERSION, MANIFEST, check_version, copy_files, files_in
+from daskscreen.storage.half_sampled import HalfSampled
+from daskscreen.storage.layout import CHUNK, DIMS, ZARR_FORMAT, dtype_of, over_sky
+from daskscreen.storage.locations import Location, Origin, PathLike, digest, locate
+from daskscreen.storage.outputs import (
+    FORMAT_VERSION,
+    MANIFEST,
+    check_version,
+    chunks_among,
+    copy_files,
+)
 
 INDEX, THINNED = ".zmetadata", "thinned"
 STAMP = {"format_version": FORMAT_VERSION, "daskscreen_version": __version__}
 LEGS, PRODUCT = ("large", "small"), "product_"
 # In scratch, a field may be held as its samples, in an array with this suffix.
 SAMPLES, SAMPLE_DIMS = "_samples", ("sample_row", "sample_column")
-_CHUNK = re.compile(r"/(c\.)?[\d.]+$")
+_UNREADABLE = (OSError, ValueError, KeyError, TypeError, RuntimeError, EOFError, zlib.error)
+
+
+class _Files(zarr.storage.MemoryStore):
+    """A store as zarr reads it, under our policy for requests. A result is `held` in memory.
+
+    Blosc decodes a chunk that was cut short to other numbers, so those of the arrays `in_blosc`
+    are held to the length in their header.
+    """
+
+    def __init__(self, folder: Location) -> None:
+        super().__init__(read_only=True)
+        self.folder, self.in_blosc = folder, set[str]()
+        self.held: dict[str, bytes] = {}
+        self.is_all_held = False
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def fetch(self, key: str, start: int | None = None, end: int | None = None) -> bytes | None:
+        if key in self.held or self.is_all_held:
+            return self.held.get(key)
+        try:
+            content = (self.folder / key).read_bytes(start, end)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        is_blosc = key.partition("/")[0] in self.in_blosc and key[-1].isdigit() and start is None
+        if is_blosc and int.from_bytes(content[12:16], "little") != max(len(content), 16):
+            raise damaged_chunk(self.folder / key)
+        return content
+
+    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
+        def read() -> bytes | None:
+            if hasattr(byte_range, "suffix"):  # The index of a shard.
+                with suppress(FileNotFoundError):
+                    return self.fetch(key, (self.folder / key).facts().size - byte_range.suffix)
+            return self.fetch(key, *vars(byte_range).values()) if byte_range else self.fetch(key)
+
+        content = await asyncio.to_thread(read) if self.folder.is_slow else read()
+        return None if content is None else prototype.buffer.from_bytes(content)
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        for name in (self.folder / prefix).names():
+            yield name
+
+    def hold_result(self) -> None:
+        """Read each file whose checksum the index has, and refuse any that differs."""
+
+        def read(name: str) -> bytes:
+            content = self.fetch(name)
+            refuse_if(
+                content is None or checksum(content) != sums[name],
+                f"{self.folder / name} is missing, cut off or changed, so the result is damaged. "
+                "Copy it again, or run again.",
+            )
+            return content or b""
+
+        if (raw := self.fetch(INDEX)) is None:
+            return
+        self.held[INDEX] = raw
+        try:
+            sums = (index := json.loads(raw)).pop("checksums", None)
+            is_whole = sums is None or sums.pop(INDEX) == digest((index, sums))
+        except (ValueError, AttributeError, KeyError, TypeError):
+            is_whole = False
+        if not is_whole:
+            raise damaged_chunk(self.folder / INDEX)
+        if sums:
+            self.held |= dict(zip(sums, self.folder.each(read, sums), strict=True))
+            self.is_all_held = True
+
+
+def checksum(*parts: Any) -> int:
+    """The CRC-32C of some buffers, one after another."""
+    return reduce(extend, (np.frombuffer(part, np.uint8) for part in parts), 0)
+
+
+def add_checksums(folder: Location) -> None:
+    """Have a store's index list its files. zarr passes over that, and drops it with the index."""
+    index = json.loads((folder / INDEX).read_bytes())
+    sums = {name: checksum((folder / name).read_bytes()) for name in folder.files(INDEX.__eq__)}
+    index["checksums"] = sums | {INDEX: digest((index, sums))}
+    (folder / INDEX).write_bytes(json.dumps(index, indent=1).encode())
 
 
 class _Store(ZarrStore):
-    """Reads small arrays from a disk at once. zarr would hand each between three threads."""
+    """Reads small arrays that are near at once. zarr would hand each between three threads."""
 
     def open_store_variable(self, name: str) -> xr.Variable:
         values = super().open_store_variable(name)
         array: Any = self.members[name]
         small = values.ndim != 2 and values.size < 2**21 and values.shape == array.chunks
         plain = array.metadata.zarr_format == 2 and not array.filters and array.order == "C"
-        root, chunk = getattr(array.store, "root", None), f"{name}/{'.'.join('0' * values.ndim)}"
-        if root and small and plain and values.dtype.kind == "f" and (root / chunk).is_file():
-            raw: Any = np.fromfile(root / chunk, np.uint8)
-            raw = bytearray(array.compressors[0].decode(raw)) if array.compressors else raw
-            values.data = np.frombuffer(raw, array.dtype).reshape(array.shape)
+        files, chunk = array.store, f"{name}/{'.'.join('0' * values.ndim) or 0}"
+        near = files.is_all_held or not files.folder.is_slow
+        if near and small and plain and values.dtype.kind == "f" and (raw := files.fetch(chunk)):
+            with _decoding(files.folder / chunk):
+                raw = bytearray(array.compressors[0].decode(raw) if array.compressors else raw)
+                values.data = np.frombuffer(raw, array.dtype).reshape(array.shape)
         return values
 
 
+@contextmanager
+def _decoding(address: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except _UNREADABLE:
+        raise damaged_chunk(address) from None
+
+
+@dataclass(frozen=True, eq=False)
+class _Coded:
+    """An array of a store that only zarr can decode."""
+
+    values: xr.Variable
+    folder: str
+    shape = property(lambda self: self.values.shape)
+    dtype = property(lambda self: self.values.dtype)
+    ndim = property(lambda self: self.values.ndim)
+
+    def __getitem__(self, index: Any) -> Any:
+        with _decoding(f"A chunk of {self.folder}"):
+            return self.values[index].values
+
+
 def is_store(source: Any) -> bool:
-    if not isinstance(source, str | Path):
+    if not isinstance(source, str | os.PathLike) or (folder := locate(source)).is_file():
         return False
-    if is_url(source):
-        with reaching(source):
-            system, path = file_system(absolute(source))
-            marks = (INDEX, "zarr.json", *[".zgroup"] * is_bucket(source))
-            # A server that ignores what follows a query would seem to have the index.
-            return "?" not in path and (
-                path.endswith(".zarr") or any(system.exists(f"{path}/{name}") for name in marks)
-            )
-    folder = Path(absolute(source))
-    return folder.is_dir() and (
-        folder.suffix == ".zarr"
-        or any((folder / name).exists() for name in (".zgroup", "zarr.json"))
-    )
+    is_named = folder.endswith(".zarr") and (folder.is_slow or folder.exists())
+    return is_named or any(map(folder.holds, (INDEX, "zarr.json", ".zgroup")))
 
 
 def open_zarr(source: PathLike, *, foreign: bool = False) -> xr.Dataset:
@@ -88,18 +187,26 @@ def open_zarr(source: PathLike, *, foreign: bool = False) -> xr.Dataset:
 
 
 def _opened(source: PathLike, foreign: bool) -> tuple[xr.Dataset, ZarrStore]:
-    # Our own stores are unfinished until they have their index.
-    indexed = not foreign or _is_web(source) or _has(source, MANIFEST) or _has(source, INDEX)
+    files = _Files(folder := locate(source))
     try:
-        with reaching(source):
-            store = _Store.open_group(_for_zarr(source), consolidated=indexed)
-            dataset = xr.open_dataset(store, engine="store")
-    except StoreError:
+        files.hold_result()
+        # Our own stores are unfinished until they have their index.
+        indexed = bool(files.held) or not (foreign and folder.is_listed) or folder.holds(MANIFEST)
+        store = _Store.open_group(files, consolidated=indexed)
+        for name, array in store.members.items():
+            if "blosc" in repr(getattr(array, "compressors", ())[-1:]).lower():
+                files.in_blosc.add(name)
+        dataset = xr.open_dataset(store, engine="store")
+    except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError, zlib.error) as error:
-        if is_bucket(source):
-            Url(source).check_bucket()
-        _check_unreadable_version(source)
+    except _UNREADABLE as error:
+        if isinstance(absence := folder.missing(), StoreError):
+            raise absence from None
+        # A store may not open because its format is a later one.
+        attrs: Any = {}
+        with suppress(*_UNREADABLE):
+            attrs = zarr.open_group(files, mode="r", use_consolidated=False).attrs
+        check_version(attrs.get("format_version", FORMAT_VERSION), source)
         cause = str(error).partition(". Check ")[0]
         raise InputError(
             f"{source} is missing, unfinished or not a daskscreen store ({cause}). "
@@ -109,7 +216,7 @@ def _opened(source: PathLike, foreign: bool) -> tuple[xr.Dataset, ZarrStore]:
         check_version(dataset.attrs["format_version"], source)
     elif not (foreign and set(DIMS) <= set(dataset.coords)):
         raise InputError(f"{source} is not a daskscreen store. Make one with import-map.")
-    dataset.encoding["source"] = absolute(source)
+    dataset.encoding["source"] = str(folder)
     return dataset, store
 
 
@@ -120,17 +227,17 @@ def open_store(source: PathLike) -> xr.Dataset:
     `origins` has those files, and its `fields` has the array if tasks can read it as it lies.
     """
     sky, store = _opened(source, foreign=True)
-    address, kind = sky.encoding["source"], sky.attrs.get("kind", "map")
+    address, kind = Location(sky.encoding["source"]), sky.attrs.get("kind", "map")
     if kind not in ("map", "legs") or not set(DIMS) <= set(sky.dims):
         raise InputError(f"{source} holds a {kind}, not a map. Give a map.")
     check_limit("pixels", sky.sizes["ra"] * sky.sizes["dec"], str(source))
     group, fields, origins = store.zarr_group, {}, {}
     index_name = INDEX if group.metadata.zarr_format == 2 else "zarr.json"
-    index = Origin.of(f"{address}/{index_name}") if _is_web(address) else None
+    index = None if address.is_listed else Origin.of(address / index_name)
     thin = store.members.get(THINNED)
     copies: Any = dict(thin.arrays()) if isinstance(thin, zarr.Group) and not index else {}
     for name, values in over_sky(sky).items():
-        array, origin = store.members[name], index or Origin.of(f"{address}/{name}")
+        array, origin = store.members[name], index or Origin.of(address / name)
         key, chunks = f"{name}-{tokenize(origin.state, repr(array.metadata))}", (CHUNK, 16 * CHUNK)
         fill, written = _check_chunks(address, array, kind)
         # The version keeps a cache from serving the chunks of an earlier store at this address.
@@ -143,7 +250,10 @@ def open_store(source: PathLike) -> xr.Dataset:
             fields[key] = replace(files, fill=fill, written=written)
             data = da.from_array(fields[key], chunks, name=key, meta=np.empty((0, 0), files.dtype))
         else:
-            data = values.chunk(dict(zip(DIMS, chunks, strict=True)), name=key).data
+            coded = _Coded(values.copy(False), address / name)
+            sizes = tuple(dict(zip(DIMS, chunks, strict=True)).get(str(d), -1) for d in values.dims)
+            meta = np.empty((0,) * values.ndim, values.dtype)
+            data = da.from_array(coded, sizes, name=key, meta=meta)
         values.data, values.encoding, origins[key] = data, {}, (origin,)
     sky.encoding |= {"fields": fields, "origins": origins}
     return sky
@@ -151,11 +261,10 @@ def open_store(source: PathLike) -> xr.Dataset:
 
 def open_fields(address: str) -> dict[str, Field]:
     """The map-shaped arrays of a store in scratch, as tasks read them."""
-    with reaching(address):
-        group = zarr.open_group(_for_zarr(address), mode="r")
+    group = zarr.open_group(_Files(folder := Location(address)), mode="r", zarr_format=ZARR_FORMAT)
     fields: dict[str, Field] = {}
     for name, array in [(name, array) for name, array in group.arrays() if array.ndim == 2]:
-        field: Any = _chunk_files(address, array) or array
+        field: Any = _chunk_files(folder, array) or array
         if name.endswith(SAMPLES):
             shape: Any = array.attrs["map_shape"]
             field = HalfSampled(field, tuple(shape))
@@ -163,19 +272,7 @@ def open_fields(address: str) -> dict[str, Field]:
     return fields
 
 
-def is_whole(folder: Place) -> bool:
-    """Whether a store that this program wrote still has all its parts."""
-    try:
-        open_zarr(folder).drop_dims([*DIMS, *SAMPLE_DIMS], errors="ignore").load()
-        fields = map(held, open_fields(str(folder)).values())
-    except StoreError:
-        raise
-    except (InputError, OSError):
-        return False
-    return all(isinstance(field, ChunkFiles) and field.is_whole() for field in fields)
-
-
-def finish_store(folder: Place, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
+def finish_store(folder: Location, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
     """Finish a store whose chunks are written, with `header`'s coordinates and attributes."""
     header = header.assign_attrs(STAMP).drop_encoding()
     # A user may edit the legs in a store of their own, which alone holds the footprint too.
@@ -183,15 +280,14 @@ def finish_store(folder: Place, header: xr.Dataset, fields: Mapping[str, Any]) -
         (sums,) = dask.compute(lazy_checksums({n: fields[n] for n in (*LEGS, *products)}))
         states = {name: [last_writes(fields[name]), sums[name]] for name in sums}
         header.attrs["checksums"] = json.dumps(states)
-    if isinstance(folder, Url):
-        with tempfile.TemporaryDirectory(prefix="daskscreen-") as local:
-            _describe(Path(local), header, fields)
-            copy_files(Path(local), folder, files_in(Path(local)))
-    else:
-        _describe(folder, header, fields)
+    temporary: Any = tempfile.TemporaryDirectory if folder.is_slow else partial(nullcontext, folder)
+    with temporary() as local:
+        _describe(str(local), header, fields)
+        if local != folder:
+            copy_files(Location(local), folder, Location(local).files())
 
 
-def _describe(folder: Path, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
+def _describe(folder: str, header: xr.Dataset, fields: Mapping[str, Any]) -> None:
     group = zarr.open_group(folder, mode="a", zarr_format=ZARR_FORMAT)
     for name, field in fields.items():
         if isinstance(field, HalfSampled):
@@ -220,31 +316,14 @@ def _declare(group: Any, name: str, field: ChunkFiles, dims: Sequence[str], **at
     )
 
 
-def _has(source: PathLike, name: str) -> bool:
-    return (place(source) / name).is_file()
-
-
-def _is_web(source: PathLike) -> bool:
-    return is_url(source) and not is_bucket(source)
-
-
-def _for_zarr(source: PathLike) -> Any:
-    """An address as zarr takes it. zarr's own way into a bucket would not try a request again."""
-    if not is_bucket(source):
-        return absolute(source)
-    system, path = file_system(absolute(source))
-    wrapped = AsyncFileSystemWrapper(system, asynchronous=True)
-    return zarr.storage.FsspecStore(wrapped, read_only=True, path=path)
-
-
-def _chunk_files(address: str, array: Any, version: str = "") -> ChunkFiles | None:
+def _chunk_files(address: Location, array: Any, version: str = "") -> ChunkFiles | None:
     """An array's chunks, if tasks can read them as they lie."""
-    packed = is_bucket(address) and array.compressors == (PACKING,)
+    packed = address.is_slow and address.is_listed and array.compressors == (PACKING,)
     coded = (array.compressors and not packed) or array.filters or array.order != "C"
     if coded or array.ndim != 2 or array.metadata.encode_chunk_key((0, 0)) != "0.0":
         return None
     layout = array.shape, array.chunks, array.dtype
-    return ChunkFiles(f"{address}/{array.path}", *layout, version=version, packed=packed)
+    return ChunkFiles(address / array.path, *layout, version=version, packed=packed)
 
 
 def _is_plain(values: xr.Variable, files: ChunkFiles, name: str) -> bool:
@@ -255,59 +334,35 @@ def _is_plain(values: xr.Variable, files: ChunkFiles, name: str) -> bool:
     return laid_out and not coded and (blank is None or bool(np.isnan(blank)))
 
 
-def _check_chunks(address: str, array: Any, kind: str) -> tuple[float | None, range | None]:
+def _check_chunks(address: Location, array: Any, kind: str) -> tuple[float | None, range | None]:
     """The `fill` and `written` of an array's ChunkFiles. This speaks up if chunks are absent.
 
     zarr writes no chunk that holds only its fill value. Legs are never blank, and our own lack
     no chunk, so there an absent one is damage.
     """
-    folder, fill = f"{address}/{array.path}", float(array.fill_value or 0)
-    if _is_web(address):
+    folder, fill = address / array.path, float(array.fill_value or 0)
+    if not folder.is_listed:
         return (fill if kind == "map" else None), None
-    times = [] if is_url(address) else _write_times(folder)
+    times = [facts.written or 0 for facts in chunks_among(folder.files()).values()]
     written = range(min(times), max(times) + 1) if times else None
-    count = len(_chunks_in_bucket(folder) if is_url(address) else times)
-    if count >= np.prod(np.ceil(np.divide(array.shape, array.shards or array.chunks))):
+    if len(times) >= np.prod(np.ceil(np.divide(array.shape, array.shards or array.chunks))):
         return None, written
     if kind == "map":
         warn_of_absent_chunks(folder)
-    elif _has(address, MANIFEST) or np.isnan(fill):
+    elif address.holds(MANIFEST) or np.isnan(fill):
         raise InputError(f"A chunk of {folder} is missing, so the legs are damaged. Filter again.")
     return fill, written
 
 
-def _write_times(folder: str) -> list[int]:
-    """The time at which each chunk of an array was written, in ns."""
-    paths = (f"{inner}/{name}" for inner, _, names in os.walk(folder) for name in names)
-    return [os.stat(path).st_mtime_ns for path in paths if _CHUNK.search(path)]  # noqa: PTH116
-
-
-def _chunks_in_bucket(folder: str) -> dict[str, Any]:
-    return {name: facts for name, facts in Url(folder).files().items() if _CHUNK.search(f"/{name}")}
-
-
 def last_writes(field: ChunkFiles) -> str:
     """What changes when a chunk is written: the sum of their times, or in a bucket their tags."""
-    if is_url(field.folder):
-        tags = tags_of(_chunks_in_bucket(field.folder)) if is_bucket(field.folder) else None
-        return tags or uuid.uuid4().hex
-    return str(sum(_write_times(field.folder)))
-
-
-def _check_unreadable_version(source: PathLike) -> None:
-    """Refuse a store that does not open because its format is a later one."""
-    try:
-        with reaching(source):
-            attrs = zarr.open_group(_for_zarr(source), mode="r", use_consolidated=False).attrs
-    except (OSError, ValueError, KeyError, TypeError):
-        return
-    check_version(attrs.get("format_version", FORMAT_VERSION), source)
+    return field.folder.stamp(chunks_among(field.folder.files()) if field.folder.is_listed else {})
 
 
 def lazy_checksums(fields: Mapping[str, Any]) -> dict[str, Any]:
     """A dask task for each field's checksum, which does not depend on its chunks."""
     return {
-        name: dask.delayed(_combined)(
+        name: dask.delayed(digest)(
             [
                 # As one opaque callable, the task is neither searched for dask objects nor hashed.
                 dask.delayed(partial(_band, field, rows))(dask_key_name=f"sum-{uuid.uuid4().hex}")
@@ -321,7 +376,3 @@ def lazy_checksums(fields: Mapping[str, Any]) -> dict[str, Any]:
 def _band(field: Any, rows: slice) -> list[int]:
     pieces = (field[rows, columns] for columns in blocks(field.shape[1], CHUNK))
     return [zlib.crc32(np.ascontiguousarray(piece).data) for piece in pieces]
-
-
-def _combined(bands: list[list[int]]) -> str:
-    return hashlib.sha256(repr(bands).encode()).hexdigest()[:20]

@@ -11,7 +11,7 @@ from concurrent.futures import CancelledError, Executor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 import dask
@@ -23,10 +23,11 @@ from threadpoolctl import ThreadpoolController
 
 import daskscreen
 from daskscreen.errors import InputError, log
-from daskscreen.storage.buckets import is_bucket
 from daskscreen.storage.configuration import configured
-from daskscreen.storage.locations import is_url
-from daskscreen.tasks.scratch import Scratch
+from daskscreen.storage.locations import Location
+
+if TYPE_CHECKING:
+    from daskscreen.tasks.scratch import Scratch
 
 # A progress bar takes the counts of finished and of all tasks, and is opened with its label.
 Show = Callable[[int, int], None]
@@ -130,32 +131,26 @@ def compute(work: Any, *, label: str) -> Any:
                 return dask.compute(work)[0]
 
 
-def check_workers(inputs: Iterable[str], scratch: Scratch) -> None:
+def check_workers(inputs: Iterable[str], scratch: "Scratch") -> None:
     """Refuse a cluster that runs another version, or cannot read the inputs or write scratch."""
     if (client := active_client()) is None:
         return
     version = daskscreen.__version__
 
     # A local function travels whole, so it also runs where the package is missing.
-    def faults(needs: list[tuple[str, str, int]]) -> list[str]:
+    def faults(needs: list[tuple[str, str, bool]]) -> list[str]:
         try:
             theirs = __import__("daskscreen").__version__
         except (ImportError, AttributeError):  # A bare folder of that name imports too.
             return ["daskscreen is not installed"]
         found = [] if theirs == version else [f"daskscreen is {theirs}, not {version}"]
-        for name, path, mode in needs:
-            if "://" in path:
-                if theirs == version:
-                    from daskscreen.storage.outputs import access_faults
+        for name, path, write in needs if theirs == version else ():
+            from daskscreen.storage.outputs import access_faults
 
-                    found += access_faults(name, path, write=mode == os.W_OK)
-            elif not os.access(path, os.F_OK):
-                found.append(f"{name} is not visible")
-            elif not os.access(path, mode):
-                found.append(f"{name} is not {'writable' if mode == os.W_OK else 'readable'}")
+            found += access_faults(name, path, write=write)
         return found
 
-    async def faults_aside(needs: list[tuple[str, str, int]]) -> list[str]:
+    async def faults_aside(needs: list[tuple[str, str, bool]]) -> list[str]:
         """A worker that waits for a bucket must go on answering its scheduler."""
         return await asyncio.to_thread(faults, needs)
 
@@ -164,10 +159,9 @@ def check_workers(inputs: Iterable[str], scratch: Scratch) -> None:
         raise InputError(f"On the scheduler, {found[0]}. Install daskscreen {version} there.")
     # A new name tells a shared folder from a node's own folder at the same path.
     with scratch.temporary() as probe:
-        needs = [(path, path, os.R_OK) for path in inputs if is_bucket(path) or not is_url(path)]
-        if is_url(probe.prefix):
-            (probe / "client").save()
-        needs.append((str(scratch.prefix), str(probe.prefix), os.W_OK))
+        needs = [(str(path), str(path), False) for path in inputs if Location(path).is_listed]
+        (probe / "client").save()
+        needs.append((str(scratch.prefix), str(probe.prefix), True))
         # A worker that leaves just now is no fault.
         if not (reports := client.run(faults_aside, needs, on_error="ignore")):
             log.info("Waiting for the cluster's first worker…")

@@ -2,9 +2,9 @@
 
 import hashlib
 import io
+import itertools
 import json
 import re
-import shutil
 import tempfile
 import threading
 import uuid
@@ -12,9 +12,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass, field, is_dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 from numpy.lib import format as npy
@@ -22,17 +24,20 @@ from numpy.lib import format as npy
 from daskscreen import __version__
 from daskscreen.errors import StoreError, log
 from daskscreen.physics.units import Array
-from daskscreen.storage.buckets import Url
-from daskscreen.storage.drafts import clear_abandoned, clear_if_abandoned, draft_beside, holding
-from daskscreen.storage.fields import ChunkFiles
-from daskscreen.storage.locations import Origin, PathLike, Place, place
-from daskscreen.storage.outputs import check_writable, write_whole
-from daskscreen.storage.stores import INDEX, finish_store, is_whole
+from daskscreen.storage import drafts
+from daskscreen.storage.fields import ChunkFiles, blocks
+from daskscreen.storage.locations import Facts, Location, Origin, PathLike, digest, place
+from daskscreen.storage.stores import checksum, finish_store
+from daskscreen.tasks.cluster import compute
 
-# In a bucket a store cannot be renamed, so it has a name of its own, which a marker gives.
-_STORE_IN_BUCKET = re.compile(r"[a-z]+-[0-9a-f]{32}(\.zarr)?")
-# A catalog's grid is no zarr store. Its files' names and sizes are in one that is written last.
+# Where a store cannot be renamed, it has a name of its own, which a marker gives.
+_OWN_NAME = re.compile(r"[a-z]+-[0-9a-f]{32}(\.zarr)?")
+# A catalog's grid is no zarr store. A listing says what its files hold.
 CATALOG, LISTING = "catalog", "listing.json"
+# Written last in each store, with a checksum of each of its files.
+SEAL = ".checksums.json"
+# The checksums of a store are shared out as tasks of about so many bytes.
+BYTES_IN_TASK = 2**27
 
 
 @dataclass
@@ -47,7 +52,7 @@ class Usage:
         self.arrays[f"{files.folder}/"] = int(padded.prod()) * files.dtype.itemsize
         self.peak = max(self.peak, sum(self.arrays.values()))
 
-    def drop(self, folder: Place) -> None:
+    def drop(self, folder: Location) -> None:
         self.arrays = {at: n for at, n in self.arrays.items() if not at.startswith(f"{folder}/")}
 
 
@@ -62,8 +67,11 @@ class Scratch:
     What is made here is kept only if the `watched` inputs are still as they were.
     """
 
-    prefix: Place
+    prefix: Location
     watched: set[Origin] = field(default_factory=set, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "prefix", Location(self.prefix))
 
     def __truediv__(self, name: str) -> "Scratch":
         return Scratch(self.prefix / name)
@@ -71,60 +79,42 @@ class Scratch:
     def array(
         self, shape: tuple[int, int], chunks: tuple[int, int], dtype: Any, packed: bool = False
     ) -> ChunkFiles:
-        """An array is `packed` only in a bucket, where bytes are costly."""
-        packed = packed and isinstance(self.prefix, Url)
-        files = ChunkFiles(str(self.prefix), shape, chunks, np.dtype(dtype), packed=packed)
+        """An array is `packed` only where bytes are costly."""
+        packed = packed and self.prefix.is_slow
+        files = ChunkFiles(self.prefix, shape, chunks, np.dtype(dtype), packed=packed)
         if usage := job_usage.get():
             usage.add(files)
         return files
 
     def save(self, *arrays: Array) -> int:
-        """Write small arrays here, one after another, whole or not at all. It returns the bytes."""
+        """Write small arrays and their checksum, whole or not at all. It returns the bytes."""
         parts: list[Any] = []
         for array in map(np.asarray, arrays):
             # np.save would copy each array twice more.
             array, header = array if array.flags.c_contiguous else array.copy(), io.BytesIO()
             npy.write_array_header_1_0(header, npy.header_data_from_array_1_0(array))
             parts += [header.getbuffer(), array.reshape(-1).view(np.uint8)]
-        write_whole(self.prefix, content := b"".join(parts))
+        parts.append(checksum(*parts).to_bytes(4))
+        self.prefix.write_bytes(content := b"".join(parts))
         return len(content)
 
-    def read(self, start: int, stop: int) -> bytes:
-        """A run of a file's bytes."""
-        if isinstance(self.prefix, Url):
-            return self.prefix.read_bytes(start, stop)
-        with self.prefix.open("rb") as file:
-            file.seek(start)
-            return file.read(stop - start)
-
     def load(self) -> Iterator[Array]:
-        path = self.prefix
-        raw = io.BytesIO(path.read_bytes()) if isinstance(path, Url) else path.open("rb")
-        with raw as file:
-            size = file.seek(0, io.SEEK_END)
-            file.seek(0)
-            while file.tell() < size:
-                yield np.load(file)
-
-    def is_saved(self) -> bool:
-        try:
-            return bool(list(self.load()))
-        except StoreError:
-            raise
-        except (OSError, ValueError, EOFError):
-            return False
+        file = io.BytesIO(content := self.prefix.read_bytes())
+        while file.tell() < len(content) - 4:
+            yield np.load(file)
 
     def saved(self, names: Iterable[str]) -> set[str]:
-        """The files among `names` that are here and whole. In a bucket, none is ever cut off."""
-        if isinstance(self.prefix, Url):
-            return set(names).intersection(self.prefix.files())
-        return {name for name in names if (self / name).is_saved()}
+        """The files among `names` that `save` wrote here, and that match their checksums."""
+
+        def is_whole(name: str) -> bool:
+            content = (self.prefix / name).read_bytes()
+            return len(content) > 4 and checksum(content[:-4]).to_bytes(4) == content[-4:]
+
+        there = sorted(set(names).intersection(self.prefix.names()))
+        return set(itertools.compress(there, self.prefix.each(is_whole, there)))
 
     def remove(self) -> None:
-        if isinstance(self.prefix, Url):
-            self.prefix.remove()
-        else:
-            shutil.rmtree(self.prefix, ignore_errors=True)
+        self.prefix.remove()
         self.uncount()
 
     def uncount(self) -> None:
@@ -134,7 +124,7 @@ class Scratch:
 
     @contextmanager
     def temporary(self) -> Iterator["Scratch"]:
-        with draft_beside(self.prefix / "work") as folder:
+        with drafts.draft_beside(self.prefix / "work") as folder:
             yield Scratch(folder)
         Scratch(folder).uncount()
 
@@ -142,12 +132,12 @@ class Scratch:
         """Make a zarr store of the arrays that were written here."""
         finish_store(self.prefix, header, fields)
 
-    def finish_listing(self, sizes: Mapping[str, int], content: Any) -> None:
+    def finish_listing(self, content: Any) -> None:
         """Make a store of the files that were written here, with what JSON can say of them."""
-        write_whole(self.prefix / LISTING, json.dumps([sizes, content]).encode())
+        (self.prefix / LISTING).write_bytes(json.dumps(content).encode())
 
     def listing(self) -> Any:
-        return json.loads((self.prefix / LISTING).read_bytes())[1]
+        return json.loads((self.prefix / LISTING).read_bytes())
 
     def cached_store(self, kind: str, key: str, build: Callable[["Scratch"], object]) -> str:
         """The address of a store, which is built first unless a whole one is there."""
@@ -160,21 +150,25 @@ class Scratch:
 
     def store_by_content(self, kind: str, build: Callable[["Scratch"], str]) -> tuple[str, str]:
         """The address and key of a store whose key is known only once `build` has returned it."""
-        if isinstance(self.prefix, Url):
-            with holding(store := self.prefix / _name(kind, uuid.uuid4().hex)):
-                key = build(Scratch(store))
-                self.check_watched()
-                if earlier := self._reused(kind, key):
-                    store.remove()
-                else:
-                    (self.prefix / f"{kind}-{key}.whole").write_text(store.name)
-            return earlier or str(store), key
-        with draft_beside(self.prefix / kind) as draft:
+        renames = self.prefix.renames
+        own = self.prefix / (kind if renames else _name(kind, uuid.uuid4().hex))
+        with (drafts.draft_beside if renames else drafts.holding)(own) as draft:
             key = build(Scratch(draft))
             self.check_watched()
-            if not self._reused(kind, key):
-                _publish(draft, self.prefix / _name(kind, key))
-        return str(self.prefix / _name(kind, key)), key
+            if earlier := self._reused(kind, key):
+                draft.remove()
+                return earlier, key
+            _seal(draft, files := _files(draft), _checksums(draft, files))
+            if not renames:
+                (self.prefix / f"{kind}-{key}.whole").write_bytes(draft.name.encode())
+                return str(draft), key
+            # Another job may have finished the same store and be reading it. A rename leaves that.
+            try:
+                Path(draft).rename(path := self.prefix / _name(kind, key))
+            except OSError:
+                if not _is_whole(path):
+                    raise
+        return str(path), key
 
     def check_watched(self) -> None:
         # A lazy result's scratch closes as Python exits, when no request can be made any more.
@@ -184,17 +178,18 @@ class Scratch:
     def find_store(self, kind: str, key: str) -> str | None:
         """The address of a whole store, if one is there. A damaged one is removed."""
         path = self.prefix / _name(kind, key)
-        if isinstance(path, Url):
+        if not path.renames:
             try:
-                name = path.with_name(f"{kind}-{key}.whole").read_bytes().decode(errors="replace")
+                name = (self.prefix / f"{kind}-{key}.whole").read_bytes().decode(errors="replace")
             except FileNotFoundError:
                 return None
-            if not _STORE_IN_BUCKET.fullmatch(name):
+            if not _OWN_NAME.fullmatch(name):
                 return None
-            path = path.with_name(name)
+            path = self.prefix / name
         elif not path.exists():
             return None
         if not _is_whole(path):
+            log.info(f"The {kind} in {path} is damaged, and is made again.")
             Scratch(path).remove()
             return None
         return str(path)
@@ -209,46 +204,70 @@ def _name(kind: str, key: str) -> str:
     return f"{kind}-{key}" + ("" if kind == CATALOG else ".zarr")
 
 
-def _is_whole(store: Place) -> bool:
-    if store.name.endswith(".zarr"):
-        return is_whole(store)
+def _files(store: Location) -> dict[str, Facts]:
+    return store.files(lambda name: name.startswith(f".{SEAL}") or name in (SEAL, drafts.PULSE))
+
+
+def _state(files: Mapping[str, Facts]) -> str:
+    """What changes when a file is written, and when this machine restarts, as after a crash."""
+    return digest((drafts.this_machine(), sorted((n, facts[:2]) for n, facts in files.items())))
+
+
+def _checksums(store: Location, files: Mapping[str, Facts]) -> dict[str, Any]:
+    """Each file's CRC-32C. An object store guards its bytes itself, so its tag will do."""
+    if store.is_slow and all(facts.tag for facts in files.values()):
+        return {name: facts.tag for name, facts in files.items()}
+    paths, size = [store / name for name in files], sum(facts.size for facts in files.values())
+    runs = blocks(len(paths), len(paths) // (size // BYTES_IN_TASK + 1) + 1)
+    tasks = [partial(_checksums_of, paths[run]) for run in runs]
+    if len(tasks) > 1:
+        work = [dask.delayed(task)(dask_key_name=f"sum-{uuid.uuid4().hex}") for task in tasks]
+        return dict(zip(files, itertools.chain(*compute(work, label="Checksums")), strict=True))
+    return dict(zip(files, _checksums_of(paths), strict=True))
+
+
+def _checksums_of(paths: Iterable[Location]) -> list[int]:
+    return [checksum(path.mapped()) for path in paths]
+
+
+def _seal(store: Location, files: Mapping[str, Facts], sums: Mapping[str, Any]) -> None:
+    (store / SEAL).write_bytes(json.dumps([_state(files), sums]).encode())
+
+
+def _is_whole(store: Location) -> bool:
+    """Whether its files match their checksums. They are read only if their state is new."""
     try:
-        sizes, _ = json.loads((store / LISTING).read_bytes())
-        if isinstance(store, Url):
-            return sizes.items() <= {n: file["size"] for n, file in store.files().items()}.items()
-        return all((store / name).stat().st_size == size for name, size in sizes.items())
-    except (FileNotFoundError, ValueError):
+        state, sums = json.loads((store / SEAL).read_bytes())
+        files = {name: facts for name, facts in _files(store).items() if name in sums}
+        if state == _state(files) and all(facts.tag for facts in files.values()):
+            return True
+        if not sums or _checksums(store, files) != sums:
+            return False
+    except StoreError:
+        raise
+    except (FileNotFoundError, ValueError, TypeError):
         return False
-
-
-def _publish(draft: Path, path: Path) -> None:
-    # Another job may have finished the same store and be reading it. A rename leaves that one.
-    try:
-        draft.rename(path)
-    except OSError:
-        if not _is_whole(path):
-            raise
+    with suppress(OSError):
+        _seal(store, files, sums)
+    return True
 
 
 @contextmanager
-def open_scratch(scratch: PathLike | None, default: Place | None = None) -> Iterator[Scratch]:
+def open_scratch(scratch: PathLike | None, default: Location | None = None) -> Iterator[Scratch]:
     """The user's folder, else the default, else a temporary one. It is not left behind empty."""
     if scratch is None and default is None:
         with tempfile.TemporaryDirectory(prefix="daskscreen-", ignore_cleanup_errors=True) as name:
-            yield (kept := Scratch(Path(name)))
+            yield (kept := Scratch(Location(name)))
             kept.check_watched()
         return
     folder = place(scratch or default or "")
-    check_writable(folder)
-    clear_abandoned(folder)
-    new = []
-    if isinstance(folder, Url):
-        for store in folder.iterdir():
-            last = INDEX if store.name.endswith(".zarr") else LISTING
-            if _STORE_IN_BUCKET.fullmatch(store.name) and not (store / last).is_file():
-                clear_if_abandoned(store)
-    else:
-        new = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.check_writable()
+    drafts.clear_abandoned(folder)
+    above = (Path(folder), *Path(folder).parents) if folder.renames else ()
+    new = [path for path in above if not path.exists()]
+    for name in () if above else filter(_OWN_NAME.fullmatch, folder.names()):
+        if not (folder / name).holds(SEAL):
+            drafts.clear_if_abandoned(folder / name)
     try:
         yield (kept := Scratch(folder))
         kept.check_watched()

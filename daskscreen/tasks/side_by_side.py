@@ -2,11 +2,9 @@
 
 import contextvars
 import math
-import shutil
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from pathlib import Path
 
 from dask.utils import parse_bytes
 
@@ -76,8 +74,5 @@ def side_by_side(
 
 def scratch_limit(scratch: Scratch) -> int:
     """The bytes that jobs which run at once may hold together. One job runs whatever it needs."""
-    default = SCRATCH_LIMIT
-    if isinstance(folder := scratch.prefix, Path):
-        nearest = next(path for path in (folder, *folder.parents) if path.exists())
-        default = min(default, shutil.disk_usage(nearest).free // 2)
+    default = int(min(SCRATCH_LIMIT, scratch.prefix.free_bytes() / 2))
     return int(configured("scratch-limit", default, parse_bytes))

@@ -16,7 +16,6 @@ from dask.task_spec import Task, TaskRef
 from daskscreen.storage.fields import ChunkFiles, Field, blocks, keeping_rows
 from daskscreen.storage.half_sampled import held
 from daskscreen.storage.layout import CHUNK
-from daskscreen.storage.locations import is_url, place
 from daskscreen.tasks.cluster import compute, task_key
 from daskscreen.tasks.scratch import Scratch
 
@@ -113,8 +112,8 @@ class Workspace:
 
         A request to a bucket is costly, and so are the many files of a wide map.
         """
-        in_bucket = self.scratch is not None and is_url(self.scratch.prefix)
-        return CHUNK, (4 if in_bucket or shape[1] > 12 * CHUNK else 1) * CHUNK
+        is_slow = self.scratch is not None and self.scratch.prefix.is_slow
+        return CHUNK, (4 if is_slow or shape[1] > 12 * CHUNK else 1) * CHUNK
 
     def array(
         self,
@@ -177,7 +176,7 @@ class Workspace:
     def free(self, *arrays: Any) -> None:
         """Remove arrays, once the steps so far have run."""
         for files in filter(lambda files: isinstance(files, ChunkFiles), map(held, arrays)):
-            folder, graph = Scratch(place(files.folder)), self.graph
+            folder, graph = Scratch(files.folder), self.graph
             if graph is None or not graph.tasks:
                 folder.remove()
             elif files.folder in graph.made:

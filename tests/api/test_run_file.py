@@ -20,7 +20,7 @@ from daskscreen.api.record import run_entries, run_text
 from daskscreen.io.objects import identity
 from daskscreen.options import Source, commands
 from daskscreen.options.config import Config, as_toml
-from daskscreen.storage.buckets import Url
+from daskscreen.storage.locations import Location
 from tests.compatibility.stores import RINGS, SCALES, inputs
 from tests.skies import positions
 
@@ -154,7 +154,7 @@ def test_the_command_takes_all_from_the_file_and_flags_win(cli, files, tmp_path)
 
 @pytest.mark.slow
 def test_a_run_is_repeated_from_a_bucket(files, tmp_path):
-    bucket = Url(f"memory://bucket/{tmp_path.name}")
+    bucket = Location(f"memory://bucket/{tmp_path.name}")
     (bucket / "objects.parquet").copy_from(files / "objects.parquet")
     entries = {"map": str(files / "map.fits"), "catalog": "../objects.parquet", **QUICK}
     (bucket / "runs/mine.toml").write_text(as_toml(entries, []))

@@ -21,7 +21,7 @@ from distributed import Client, WorkerPlugin, get_client, get_task_stream
 import daskscreen as ds
 from benchmarks.object_store import client_settings, make_bucket, server_command
 from daskscreen.sky import monte_carlo
-from daskscreen.storage.buckets import Url
+from daskscreen.storage.locations import Location
 from daskscreen.tasks import workspace
 from daskscreen.tasks.cluster import reporting
 from tests.cluster.checks import assert_same_result
@@ -30,7 +30,7 @@ from tests.cluster.processes import PATIENCE, ROOT, addresses, require, run, wai
 
 pytestmark = pytest.mark.slow
 SIMULATIONS = {"covariance": "simulations", "n_sims": 6}
-INPUTS = Url("s3://bucket/inputs")
+INPUTS = Location("s3://bucket/inputs")
 STAGES = ("Importing the map", "Importing the catalog", "Filtering", "Stacking", "Simulating")
 
 
@@ -59,7 +59,7 @@ def hosts(tmp_path_factory, survey, s3_installed):
         call(make_bucket, "bucket")
         for path in (survey.sky, *survey.catalog.iterdir()):
             call(
-                Url.write_bytes,
+                Location.write_bytes,
                 INPUTS / f"{path.relative_to(survey.sky.parent)}",
                 path.read_bytes(),
             )
@@ -69,7 +69,7 @@ def hosts(tmp_path_factory, survey, s3_installed):
 @pytest.fixture
 def folder(hosts):
     hosts.fill()
-    return Url(f"s3://bucket/{uuid.uuid4().hex}")
+    return Location(f"s3://bucket/{uuid.uuid4().hex}")
 
 
 @cache
@@ -147,7 +147,7 @@ def test_a_worker_with_a_wrong_key_is_named_at_the_start(hosts, folder):
 def test_from_bucket_to_bucket_the_result_is_the_local_one(hosts, folder, survey):
     result = hosts.call(pipeline, folder, on_pause=lambda stage: None)
     assert_same_result(result, survey.on_threads(**SIMULATIONS))
-    assert not [name for name in hosts.call(Url.files, folder) if ".partial" in name]
+    assert not [name for name in hosts.call(Location.files, folder) if ".partial" in name]
 
 
 def test_killed_workers_change_nothing(hosts, folder, survey):
@@ -254,7 +254,7 @@ def test_after_a_killed_client_nothing_unfinished_opens_and_the_rerun_resumes(
 
     importing = "import-map", INPUTS / "map.fits", folder / "map.zarr"
     kill_at(r"PUT .*/map\.zarr/I/0\.0", *importing)
-    assert hosts.call(Url.exists, folder / "map.zarr")
+    assert hosts.call(Location.exists, folder / "map.zarr")
     assert not hosts.call(opens, ds.open_map, folder / "map.zarr")
     hosts.call(lambda: ds.import_map(*importing[1:]) is None)
 
@@ -270,7 +270,7 @@ def test_after_a_killed_client_nothing_unfinished_opens_and_the_rerun_resumes(
     assert "Reusing the legs" in (said := last.log.read_text())
     assert int(re.search(r"Reusing (\d+) of 6 realisations", said)[1]) >= 3
     assert_same_result(hosts.call(ds.open_result, folder / "out"), survey.on_threads(**SIMULATIONS))
-    names = hosts.call(Url.files, folder)
+    names = hosts.call(Location.files, folder)
     assert not [name for name in names if ".partial" in name]
     assert sum(name.endswith("small_samples/0.0") for name in names) == 1
 

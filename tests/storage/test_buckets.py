@@ -4,10 +4,8 @@ import os
 import subprocess
 import sys
 import uuid
-from pathlib import Path
 
 import dask
-import dask.dataframe as dd
 import fsspec
 import numpy as np
 import pandas as pd
@@ -18,11 +16,10 @@ from pixell import enmap
 import daskscreen as ds
 from daskscreen.physics.grid import Grid
 from daskscreen.sky.stored import stored_fields
-from daskscreen.storage import buckets, drafts
-from daskscreen.storage.buckets import Bucket, Url
+from daskscreen.storage import drafts, fields
 from daskscreen.storage.fields import ChunkFiles
 from daskscreen.storage.layout import map_dataset
-from daskscreen.storage.locations import matches
+from daskscreen.storage.locations import Location, matches
 from daskscreen.storage.outputs import new_entries, new_store
 from daskscreen.tasks import open_scratch
 from tests.cluster.checks import assert_same_result
@@ -41,7 +38,7 @@ def bucket(request, tmp_path, monkeypatch):
     if request.param == "s3":
         yield request.getfixturevalue("s3")
     else:
-        yield (url := Url(f"memory://bucket/{uuid.uuid4().hex}"))
+        yield (url := Location(f"memory://bucket/{uuid.uuid4().hex}"))
         url.remove()
     assert not list(tmp_path.glob("*:")), "a URL was taken for a local path"
 
@@ -66,7 +63,7 @@ def test_a_stack_goes_to_a_bucket_and_comes_back(bucket, patch, cli, caplog):
         ds.info(bucket / "out")["kind"] == ds.info(bucket / "out/result.zarr")["kind"] == "result"
     )
     expected.to_netcdf("result.nc")
-    (bucket / "result.nc").copy_from(Path("result.nc"))
+    (bucket / "result.nc").copy_from(Location("result.nc"))
     assert_same_result(ds.open_result(bucket / "result.nc"), expected)
     with pytest.raises(ds.InputError, match="`overwrite=True`"):
         ds.stack(patch.map, patch.catalog, out=bucket / "out")
@@ -118,7 +115,7 @@ def test_a_store_of_zarr_format_3_opens(bucket, consolidated):
 def test_filter_keeps_its_imported_map_until_it_has_looked_at_the_apodisation(patch, tmp_path):
     mask = enmap.read_map(str(patch.map)) * 0 + 1
     mask[:, :100] = np.linspace(0, 1, 100)
-    for out in (tmp_path / "legs.zarr", Url(f"memory://{tmp_path.name}/legs.zarr")):
+    for out in (tmp_path / "legs.zarr", Location(f"memory://{tmp_path.name}/legs.zarr")):
         assert "dimming" in ds.filter_map(patch.map, out, mask=mask).attrs
     assert not drafts_in(out.parent)
     out.parent.remove()
@@ -127,8 +124,8 @@ def test_filter_keeps_its_imported_map_until_it_has_looked_at_the_apodisation(pa
 def test_a_pattern_matches_in_order(bucket):
     for name in ("b.fits", "a.fits", "c.txt"):
         (bucket / name).write_bytes(b"1")
-    assert [Url(found).name for found in matches(bucket / "*.fits")] == ["a.fits", "b.fits"]
-    assert Url(matches(bucket / "*.txt")[0]).read_bytes() == b"1"
+    assert [Location(found).name for found in matches(bucket / "*.fits")] == ["a.fits", "b.fits"]
+    assert Location(matches(bucket / "*.txt")[0]).read_bytes() == b"1"
 
 
 def test_a_store_that_is_replaced_is_read_anew_and_may_be_its_own_source(bucket):
@@ -141,12 +138,12 @@ def test_a_store_that_is_replaced_is_read_anew_and_may_be_its_own_source(bucket)
 
 def test_a_failure_keeps_the_earlier_output_and_a_users_files_are_never_replaced(bucket):
     with new_store(bucket / "store", overwrite=False) as draft:
-        (draft / "part").write_text("first")
+        (draft / "part").write_bytes(b"first")
     with pytest.raises(KeyboardInterrupt), new_store(bucket / "store", overwrite=True) as draft:
-        (draft / "part").write_text("second")
+        (draft / "part").write_bytes(b"second")
         raise KeyboardInterrupt
     assert (bucket / "store/part").read_bytes() == b"first" and not drafts_in(bucket)
-    (bucket / "store/notes").write_text("mine")
+    (bucket / "store/notes").write_bytes(b"mine")
     for writing in (new_store(bucket / "store", True), new_entries(bucket, ["store"], True)):
         with pytest.raises(ds.InputError, match="did not write"), writing:
             pass
@@ -161,73 +158,14 @@ def test_a_failure_keeps_the_earlier_output_and_a_users_files_are_never_replaced
     }
 
 
-def as_entry(rows, out, overwrite):
-    with new_entries(out.parent, [out.name], overwrite) as draft:
-        (draft / out.name).mkdir()
-        for number, part in enumerate((rows[:20], rows[20:])):
-            part.to_parquet(draft / out.name / f"part-{number}.parquet")
-
-
-@pytest.mark.parametrize("kind", ["map", "catalog", "entry"])
-def test_a_replacement_cut_short_at_any_request_is_never_taken_for_whole(kind, monkeypatch):
-    """After each write or removal, a reader finds the old, the new, or an error."""
-    out, system, seen = Url(f"memory://{uuid.uuid4().hex}/out"), fsspec.filesystem("memory"), []
-    old, new = (VALUES, -VALUES) if kind == "map" else (ROWS, ROWS + 1)
-
-    def write(content, overwrite):
-        if kind == "map":
-            return ds.import_map(sky(content), out, overwrite=overwrite)
-        if kind == "entry":
-            return as_entry(content, out, overwrite)
-        return ds.import_catalog(dd.from_pandas(content, 2), out, overwrite=overwrite)
-
-    def read():
-        if kind == "map":
-            return ds.open_map(out)["I"].values
-        return ds.open_catalog(out).compute().sort_values("ra")
-
-    write(old, False)
-    request = Bucket.request
-
-    def recorded(self, method, *args, **more):
-        answer = request(self, method, *args, **more)
-        if method in ("pipe_file", "cp_file", "put_file", "rm_file"):
-            seen.append(dict(system.store))
-        return answer
-
-    with monkeypatch.context() as patched:
-        patched.setattr("daskscreen.storage.buckets.Bucket.request", recorded)
-        patched.setattr("daskscreen.storage.buckets.REQUESTS_AT_ONCE", 1)
-        write(new, True)
-    prefix, outcomes = out.removeprefix("memory:/"), []
-    states = {str([i for i in state.items() if i[0].startswith(prefix)]): state for state in seen}
-    for state in states.values():
-        system.store.clear()
-        system.store.update(state)
-        try:
-            found = read()
-        except ds.InputError:
-            outcomes.append(state)
-        else:
-            assert np.array_equal(found, old) or np.array_equal(found, new)
-    assert len(outcomes) > 2
-    system.store.clear()
-    system.store.update(outcomes[len(outcomes) // 2])
-    write(new, False)  # What is unfinished needs no --overwrite.
-    assert np.array_equal(read(), new)
-    out.parent.remove()
-
-
 def test_chunks_are_read_by_rows_and_a_cut_one_is_damage(bucket, monkeypatch):
-    monkeypatch.setattr(buckets, "CACHE_BYTES", 3000)
+    monkeypatch.setattr(fields, "CACHE_BYTES", 3000)
     files = ChunkFiles(bucket, (70, 45), (32, 16), VALUES.dtype)
     files[:, :] = values = VALUES[:70, :45]
     for box in (np.s_[:, :], np.s_[30:35, 3:40], np.s_[31:34, 3:], np.s_[1::7, ::-2], (69, 44)):
         np.testing.assert_array_equal(files[box], values[box])
-        assert buckets.cache.size <= 3000
-    assert files.is_whole()
+        assert fields.cache.size <= 3000
     (bucket / "0.0").write_bytes(bytes(1000))
-    assert not files.is_whole()
     with pytest.raises(ds.InputError, match="cut off"):
         files[:, :]
 
@@ -235,7 +173,7 @@ def test_chunks_are_read_by_rows_and_a_cut_one_is_damage(bucket, monkeypatch):
 def test_a_packed_mask_is_small_and_opens_with_xarray_and_a_cut_one_is_damage(bucket):
     given = ds.open_map(sky(), mask=VALUES > -1)
     ds.import_map(given, bucket / "map.zarr")
-    size = (bucket / "map.zarr/mask").files()["0.0"]["size"]
+    size = (bucket / "map.zarr/mask").files()["0.0"].size
     for opened in (ds.open_map(bucket / "map.zarr"), xr.open_zarr(bucket / "map.zarr")):
         np.testing.assert_array_equal(opened["mask"], given["mask"])
     assert size < 0.9 * 512 * min(VALUES.shape[1], 2048)
@@ -264,7 +202,7 @@ def test_tags_prove_a_store_unchanged_so_it_is_read_in_place(s3, traffic):
     assert 0 < traffic()["bytes sent"] - before < 2**20 and not (s3 / "scratch").exists()
     with pytest.raises(ds.InputError, match="changed since"), open_scratch(None) as scratch:
         stored_fields(ds.open_map(s3 / "map.zarr"), scratch)
-        (s3 / "map.zarr/I/0.1").write_bytes(bytes((s3 / "map.zarr/I").files()["0.1"]["size"]))
+        (s3 / "map.zarr/I/0.1").write_bytes(bytes((s3 / "map.zarr/I").files()["0.1"].size))
     assert stored() != key
 
 

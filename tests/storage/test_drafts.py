@@ -4,19 +4,21 @@ import sys
 import time
 
 from daskscreen.storage.drafts import draft_beside
+from daskscreen.storage.locations import Location
 
 JOB = """
-import pathlib, sys
+import sys
+from daskscreen.storage.locations import Location
 from daskscreen.storage.drafts import draft_beside
-with draft_beside(pathlib.Path(sys.argv[1])) as draft:
-    (draft / "chunk").touch()
+with draft_beside(Location(sys.argv[1])) as draft:
+    (draft / "chunk").write_bytes(b"")
     print(draft.name, flush=True)
     sys.stdin.read()
 """
 
 
 def left_after_another_job(folder):
-    with draft_beside(folder / "other"):
+    with draft_beside(Location(folder / "other")):
         pass
     return {path.name for path in folder.iterdir()}
 
@@ -47,6 +49,7 @@ def test_another_machines_draft_goes_only_after_a_week_without_a_write(tmp_path)
     }
     for name, since in days.items():
         (tmp_path / name / "I").mkdir(parents=True)
-        age(tmp_path / name / "I", since)
+        (tmp_path / name / "I/0.0").touch()
+        age(tmp_path / name / "I/0.0", since)
         age(tmp_path / name, 30)
     assert left_after_another_job(tmp_path) == {name for name in days if "idle" not in name}

@@ -9,9 +9,9 @@ from daskscreen.storage.outputs import new_entries, new_store
 
 def test_a_failed_write_leaves_the_earlier_store_and_no_litter(tmp_path):
     with new_store(tmp_path / "store", overwrite=False) as draft:
-        (draft / "part").write_text("first")
+        (draft / "part").write_bytes(b"first")
     with pytest.raises(KeyboardInterrupt), new_store(tmp_path / "store", overwrite=True) as draft:
-        (draft / "part").write_text("second")
+        (draft / "part").write_bytes(b"second")
         raise KeyboardInterrupt
     assert [path.name for path in tmp_path.iterdir()] == ["store"]
     assert (tmp_path / "store/part").read_text() == "first"

@@ -47,5 +47,5 @@ def test_small_arrays_are_what_xarray_reads_and_can_be_edited(store: Path) -> No
 def test_a_small_array_that_was_cut_short_is_refused(store: Path, name: str) -> None:
     chunk = store / name / "0"
     chunk.write_bytes(chunk.read_bytes()[:-8])
-    with pytest.raises(InputError, match="make the store again"):
+    with pytest.raises(InputError, match=f"{name}/0 is missing or cut off"):
         open_zarr(store)

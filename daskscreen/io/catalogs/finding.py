@@ -1,14 +1,11 @@
 """From what the user typed to the files of a catalog: lists, globs, folders and HATS."""
 
-import glob
 import json
-import os
 import re
-from collections.abc import Iterable, Iterator
-from pathlib import Path, PurePosixPath
+from collections.abc import Iterable
 from typing import NamedTuple
 
-import fsspec
+import pyarrow.parquet as pq
 
 from daskscreen.errors import InputError, as_unicode, log, warn
 from daskscreen.io.catalogs.declarations import plausible_pairs
@@ -16,12 +13,17 @@ from daskscreen.io.catalogs.delimited import read_head
 from daskscreen.io.dialect import find_dialect
 from daskscreen.io.files import damaged, first_bytes, format_of, open_bytes, split_choice
 from daskscreen.io.text import find_encoding, find_layout
-from daskscreen.storage.buckets import file_system
-from daskscreen.storage.locations import absolute, is_litter, is_url, reaching
-from daskscreen.storage.outputs import MANIFEST, check_version
+from daskscreen.storage.locations import Location, absolute, is_litter, reaching
+from daskscreen.storage.outputs import MANIFEST, check_version, listed
 
 _LABEL = re.compile(r"([^/=]+)=([^/]*)/")
-_WEB = ("http://", "https://")
+_OUR_PART = re.compile(r"part-\d+\.parquet")
+# The files of zarr stores, and all else that scratch holds.
+_IN_STORE = re.compile(
+    r"(^|/)([^/]+\.zarr|(catalog|realisations|mean-field)-[0-9a-f]{20,32}|\w+-\w{20}\.whole)(/|$)"
+)
+# Of the tables that a folder or a pattern gives, only those of the first of these kinds are read.
+_USERS, _IMPORTED, _PHOTOMETRY, _REPORT = range(4)
 
 _PACKED = r"(\.(gz|gzip|bz2|xz))?$"
 _PARQUET = re.compile(rf"\.(parquet|parq|pqt?){_PACKED}", re.IGNORECASE)
@@ -50,7 +52,7 @@ class File(NamedTuple):
 def find_files(sources: Iterable[str]) -> list[File]:
     """The files in the order given, each once; a glob's or a folder's in natural order."""
     found, skipped = _search(sources)
-    files = list({(_without_links(file.address), file.choice): file for file in found}.values())
+    files = list({(absolute(file.address), file.choice): file for file in found}.values())
     if not files:
         raise InputError("No catalog was given. Name at least one file.")
     if len(files) < len(found):
@@ -74,8 +76,8 @@ def check_listing(sources: list[str], addresses: list[str]) -> None:
     except InputError:
         return  # A file that has gone fails when it is read.
     others = sorted({file.address for file in files}.difference(addresses))
-    known = set(map(_without_links, addresses)) if others else set()
-    if added := [address for address in others if _without_links(address) not in known]:
+    known = set(map(absolute, addresses)) if others else set()
+    if added := [address for address in others if absolute(address) not in known]:
         raise InputError(
             f"The catalog has changed since it was opened: {added[0]} is new. Open it again."
         )
@@ -92,49 +94,61 @@ def _search(sources: Iterable[str]) -> tuple[list[File], list[str]]:
 
 
 def _expand(address: str, skipped: list[str]) -> list[File]:
-    system, path = file_system(address)
-    on_web = address.startswith(_WEB)
-    file, choice = split_choice(address)
-    if on_web and choice is not None:
+    at, (file, choice) = Location(address), split_choice(address)
+    if choice is not None and not at.is_listed:
         return [File(file, choice=choice)]
-    # A web server calls everything a file, and a folder may have no listing.
-    if not on_web and system.isfile(path):
+    if at.is_file():
         return [File(address)]
-    if not (on_web and "?" in address) and (described := _described_folder(address, skipped)):
+    if described := _described_folder(at, skipped):
         return described
-    if on_web and "*" not in address and not _is_listing(system, path):
-        return [File(address)]
-    if (on_web and "*" not in address) or system.isdir(path):
-        return _listed_folder(address, skipped)
-    if not re.search(r"[*?\[]", address):
-        if is_url(address):
-            raise FileNotFoundError(address)  # It may be the bucket that is missing.
-        raise InputError(f"{address} does not exist. Check the path.")
-    if is_url(address):
-        system.invalidate_cache()
-        matches = [system.unstrip_protocol(match) for match in system.glob(path)]
-    else:
-        # A folder that exists is no pattern, whatever brackets its name has.
-        folder = next(parent for parent in Path(path).parents if parent.is_dir())
-        pattern = Path(glob.escape(str(folder))) / Path(path).relative_to(folder)
-        matches = glob.glob(str(pattern), recursive=True)  # noqa: PTH207, as only this follows links
-    if not matches and choice is not None:
+    if at.is_dir():
+        return _listed_folder(at, skipped)
+    if not re.search(r"[*?\[]" if at.is_listed else r"\*", address):
+        if at.is_listed:
+            raise FileNotFoundError(address)
+        return [File(address)]  # Opening it gives the cause.
+    if not (matches := sorted(at.glob(), key=_natural)) and choice is not None:
         return [found._replace(choice=choice) for found in _expand(absolute(file), skipped)]
     if not matches:
         raise InputError(f"{address} matches no file. Check the pattern.")
-    files = []
-    for match in sorted(matches, key=_natural):
-        name = PurePosixPath(match).name
-        if not (_is_bookkeeping(name) or is_litter(match)):
-            if _is_set_aside(name):
-                skipped.append(match)
-            else:
-                files += _expand(match, skipped)
-    return files
+    files, fixed = [], re.split(r"[*?\[]", address)[0].rfind("/")
+    for match in map(Location, matches):
+        if _is_bookkeeping(match.name) or is_litter(match) or _IN_STORE.search(match[fixed:]):
+            continue
+        if _is_set_aside(match.name):
+            skipped.append(match)
+        elif len(matches) == 1 or not match.is_dir() or _visible_files(match):
+            files += _expand(str(match), skipped)
+    kept = set(_without_outputs([file.address for file in files], skipped))
+    return [file for file in files if file.address in kept]
 
 
-def _without_links(address: str) -> str:
-    return address if is_url(address) else os.path.realpath(address)
+def _without_outputs(addresses: list[str], skipped: list[str], folder: str = "") -> list[str]:
+    """These tables, less our outputs that lie among a catalog's files and would spoil its rows."""
+    folders, ranks = list({Location(at).parent for at in addresses}), dict.fromkeys(addresses, 0)
+    for inner, entries in zip(folders, Location(folder).each(_entries, folders), strict=True):
+        ranks |= {inner / name: _REPORT for name in entries if inner / name in ranks}
+        if parts := [str(inner / name) for name in entries if _OUR_PART.fullmatch(name)]:
+            is_photometry = b"photometry" in _notes(parts[0])
+            rank = _USERS if inner == folder else _PHOTOMETRY if is_photometry else _IMPORTED
+            # A folder stands for all its parts, and one that is missing fails when it is opened.
+            ranks |= {part: rank for part in parts if folder or part in ranks}
+    if folder and _IMPORTED in ranks.values():
+        ranks = {at: rank for at, rank in ranks.items() if rank or not _is_map(at)}
+    first = min(ranks.values(), default=_USERS)
+    skipped += [at for at in addresses if first < ranks.get(at, _IMPORTED) < _REPORT]
+    return [address for address, rank in ranks.items() if rank == first]
+
+
+def _notes(part: str) -> Iterable[bytes]:
+    with open_bytes(part) as file:
+        return (pq.read_schema(file).metadata or {}).values()
+
+
+def _is_map(address: str) -> bool:
+    with open_bytes(address) as file:
+        start = first_bytes(file, 2**16)
+        return format_of(file) == "FITS" and (b"TTYPE1" not in start or b"ORDERING=" in start)
 
 
 def _some(addresses: list[str]) -> str:
@@ -142,39 +156,39 @@ def _some(addresses: list[str]) -> str:
     return ", ".join(addresses[:20]) + more
 
 
-def _is_listing(system: fsspec.AbstractFileSystem, path: str) -> bool:
+def _entries(folder: Location) -> list[str]:
+    """What daskscreen wrote in a folder. A catalog that is unfinished is refused."""
+    if (text := _text_of(folder, MANIFEST)) is None:
+        return []
     try:
-        return system.info(path).get("mimetype") == "text/html"
-    except OSError:
-        return False
+        manifest = json.loads(text)
+        version, entries = manifest["format_version"], manifest["entries"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise damaged(folder / MANIFEST, error) from None
+    check_version(version, folder)
+    if any(name.endswith(".parquet") for name in manifest.get("unfinished", ())):
+        raise InputError(f"{folder} is unfinished. Run the command that writes it again.")
+    return entries
 
 
-def _described_folder(folder: str, skipped: list[str]) -> list[File] | None:
+def _described_folder(folder: Location, skipped: list[str]) -> list[File] | None:
     """The parts of a folder that lists them itself: one that daskscreen wrote, or HATS."""
-    if (text := _text_of(f"{folder}/{MANIFEST}")) is not None:
-        try:
-            manifest = json.loads(text)
-            version, entries = manifest["format_version"], manifest["entries"]
-        except (ValueError, KeyError, TypeError) as error:
-            raise damaged(f"{folder}/{MANIFEST}", error) from None
-        check_version(version, folder)
-        if "unfinished" in manifest:
-            raise InputError(f"{folder} is unfinished. Run the command that writes it again.")
-        if parts := [name for name in entries if re.fullmatch(r"part-\d+\.parquet", name)]:
-            # Files may have been added since. A part that is missing fails when it is opened.
-            others = [name for name in _listing_if_any(folder) if name not in entries]
-            return _parts(folder, sorted([*parts, *others], key=_natural), skipped)
+    if parts := set(filter(_OUR_PART.fullmatch, _entries(folder))):
+        # Files may have been added since. A part that is missing fails when it is opened.
+        others = _visible_files(folder) if folder.is_dir() else []
+        return _parts(folder, sorted(parts.union(others), key=_natural), skipped)
     for name in ("collection.properties", "hats.properties", "properties"):
-        if (text := _text_of(f"{folder}/{name}")) is not None:
+        if (text := _text_of(folder, name)) is not None:
             settings = dict(re.findall(r"^(\w+) *= *(.*?)\s*$", text.replace("\\", ""), re.M))
             if primary := name.startswith("collection") and settings.get("hats_primary_table_url"):
-                return _expand(primary if is_url(primary) else f"{folder}/{primary}", skipped)
+                is_beside = not Location(primary).is_slow
+                return _expand(f"{folder}/{primary}" if is_beside else primary, skipped)
             if "dataproduct_type" in settings:
                 return _hats_catalog(folder, settings, skipped)
     return None
 
 
-def _hats_catalog(folder: str, settings: dict[str, str], skipped: list[str]) -> list[File]:
+def _hats_catalog(folder: Location, settings: dict[str, str], skipped: list[str]) -> list[File]:
     if (kind := settings["dataproduct_type"]) not in ("object", "source"):
         raise InputError(
             f"{folder} is a HATS {kind} table, not a catalog of objects. "
@@ -183,34 +197,26 @@ def _hats_catalog(folder: str, settings: dict[str, str], skipped: list[str]) -> 
     names = settings.get("hats_col_ra"), settings.get("hats_col_dec")
     positions = (names[0], names[1]) if names[0] and names[1] else None
     suffix = settings.get("hats_npix_suffix", ".parquet")
-    index = _text_of(f"{folder}/partition_info.csv") or ""
-    dataset = f"{folder}/dataset"
+    index = _text_of(folder, "partition_info.csv") or ""
+    dataset = folder / "dataset"
     if index.startswith("Norder,Npix") and suffix != "/":
         parts = [
             f"Norder={order}/Dir={int(pixel) // 10000 * 10000}/Npix={pixel}{suffix}"
             for order, pixel in re.findall(r"^(\d+),(\d+)", index, re.M)
         ]
         # To list a remote survey would take longer than to open it.
-        present = [] if is_url(folder) else _visible_files(dataset)
+        present = [] if folder.is_slow else _visible_files(dataset)
     else:
         present = _visible_files(dataset)
-        parts = _choose_parts(dataset, [name for name in present if "Norder=" in name])
+        parts = _choose_parts(dataset, [name for name in present if "Norder=" in name], [])
     skipped += [f"{dataset}/{name}" for name in {*present} - {*parts, "data_thumbnail.parquet"}]
     return [File(f"{dataset}/{name}", positions=positions) for name in parts]
 
 
-def _listing_if_any(folder: str) -> list[str]:
-    if folder.startswith(_WEB) and not _is_listing(*file_system(folder)):
-        return []
-    return _visible_files(folder)
-
-
-def _listed_folder(folder: str, skipped: list[str]) -> list[File]:
+def _listed_folder(folder: Location, skipped: list[str]) -> list[File]:
     names = _visible_files(folder)
-    for name in names:
-        if name.endswith((".properties", "/properties")) and "hats_" in (
-            _text_of(f"{folder}/{name}") or ""
-        ):
+    for name in (name for name in names if name.endswith((".properties", "/properties"))):
+        if "hats_" in (_text_of(folder, name) or ""):
             raise InputError(
                 f"{folder} holds HATS tables, whose margins and indexes repeat rows. "
                 f"Give one catalog or collection, such as {folder}/{name.split('/')[0]}."
@@ -219,39 +225,33 @@ def _listed_folder(folder: str, skipped: list[str]) -> list[File]:
 
 
 def _parts(folder: str, names: list[str], skipped: list[str]) -> list[File]:
-    if not (parts := _choose_parts(folder, names)):
+    if not (parts := _choose_parts(folder, names, skipped)):
         raise InputError(
             f"{folder} is a folder with no catalog files in it. "
             f"Name the files, or give a pattern such as '{folder}/*.txt'."
         )
-    skipped += [f"{folder}/{name}" for name in set(names).difference(parts)]
     return [File(f"{folder}/{name}", tuple(_LABEL.findall(as_unicode(name)))) for name in parts]
 
 
-def _text_of(address: str) -> str | None:
-    system, path = file_system(address)
-    if not system.isfile(path):
-        return None
-    with open_bytes(address) as file:
-        return file.read().decode(errors="replace")
+def _text_of(folder: Location, name: str) -> str | None:
+    return (folder / name).read_bytes().decode(errors="replace") if folder.holds(name) else None
 
 
-def _visible_files(folder: str) -> list[str]:
+def _visible_files(folder: Location) -> list[str]:
     """The files at any depth, links followed, by their paths within the folder."""
-    if is_url(folder):
-        system, path = file_system(folder)
-        system.invalidate_cache()
-        names = [found[len(path) :].lstrip("/") for found in system.find(path)]
-    else:
-        names = [str(found.relative_to(folder)) for found in _walk(Path(folder), ())]
-    return sorted((name for name in names if not _is_bookkeeping(name)), key=_natural)
+    files = folder.files(lambda name: _is_bookkeeping(name) or bool(_IN_STORE.search(name)))
+    return sorted(files, key=_natural)
 
 
-def _choose_parts(folder: str, names: list[str]) -> list[str]:
+def _choose_parts(folder: str, names: list[str], skipped: list[str]) -> list[str]:
     """A folder's parquet files, or else its other tables. Beside parquet, those may be copies."""
-    kinds = {name: _kind(f"{folder}/{name}") for name in names if not _is_set_aside(name)}
-    parquet = [name for name, kind in kinds.items() if kind == "parquet"]
-    return parquet or [name for name, kind in kinds.items() if kind]
+    kinds = {f"{folder}/{n}": not _is_set_aside(n) and _kind(f"{folder}/{n}") for n in names}
+    tables = _without_outputs([at for at, kind in kinds.items() if kind], skipped, folder)
+    parts = [at for at in tables if kinds.get(at, "parquet") == "parquet"] or tables
+    others = [at for at, kind in kinds.items() if not kind]
+    ours = {inner / n for inner in {Location(at).parent for at in others} for n in listed(inner)}
+    skipped += {*others, *tables}.difference(parts, ours)
+    return [address[len(folder) + 1 :] for address in parts]
 
 
 def _is_bookkeeping(name: str) -> bool:
@@ -266,21 +266,6 @@ def _is_set_aside(name: str) -> bool:
 def _natural(name: str) -> list[str]:
     """A sort key that puts part.2 before part.10."""
     return [part.zfill(24) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
-
-
-def _walk(folder: Path, above: tuple[Path, ...]) -> Iterator[Path]:
-    """The files under a folder. Unlike os.walk, it stops at a loop, and refuses the unreadable."""
-    if (real := folder.resolve()) in above:
-        return
-    try:
-        entries = list(os.scandir(folder))
-    except OSError as error:
-        raise InputError(f"{folder} cannot be listed: {error.strerror}. Check it.") from None
-    for entry in entries:
-        if not entry.is_dir():
-            yield Path(entry)
-        elif not _is_bookkeeping(entry.name):
-            yield from _walk(Path(entry), (*above, real))
 
 
 def _kind(address: str) -> str | None:

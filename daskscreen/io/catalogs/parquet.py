@@ -1,9 +1,7 @@
 """Parquet files, read by row groups, and a dataframe written as a folder of parts."""
 
 import json
-import os
 from functools import partial
-from pathlib import Path
 from typing import IO
 
 import dask.dataframe as dd
@@ -23,8 +21,8 @@ from daskscreen.io.catalogs.contents import (
 )
 from daskscreen.io.catalogs.tables import votable_attributes
 from daskscreen.io.files import can_jump, open_bytes
-from daskscreen.storage.locations import PathLike, absolute, is_url, place
-from daskscreen.storage.outputs import FORMAT_VERSION, check_version, write_whole
+from daskscreen.storage.locations import Location, PathLike, absolute
+from daskscreen.storage.outputs import FORMAT_VERSION, check_version
 
 # Where pandas and dask save an index that has no name.
 _ROW_LABELS = ("__index_level_0__", "__null_dask_index__")
@@ -81,13 +79,10 @@ def with_metadata(contents: Contents, schema: pa.Schema) -> Contents:
 
 
 def _read(address: str, groups: range, columns: list[str]) -> pa.Table:
-    with open_bytes(address) as file:
-        # Arrow reads a mapped file without taking the GIL. It takes any name only as bytes.
-        is_local = not is_url(address) and can_jump(file)
-        with pa.memory_map(os.fsencode(address)) if is_local else file as source:
-            # From a server, it joins neighbouring columns into one request.
-            parquet = pq.ParquetFile(source, pre_buffer=is_url(address))
-            return parquet.read_row_groups(groups, columns, use_threads=False)
+    with open_bytes(address) as file, (at := Location(address)).for_arrow(file) as source:
+        # From a server, it joins neighbouring columns into one request.
+        parquet = pq.ParquetFile(source, pre_buffer=at.is_slow)
+        return parquet.read_row_groups(groups, columns, use_threads=False)
 
 
 def _sample(address: str, groups: list[int], columns: list[str]) -> pa.Table:
@@ -110,8 +105,6 @@ def _may_be_blank(column: pa.Field, groups: list[pq.RowGroupMetaData], leaves: d
 
 def write_catalog(frame: dd.DataFrame, folder: PathLike, kind: str = "catalog") -> dd.Series:
     """Writes a part for each partition when computed, and gives the number of rows in each."""
-    if isinstance(where := place(folder), Path):
-        where.mkdir(exist_ok=True)
     digits = max(5, len(str(frame.npartitions)))
     return frame.map_partitions(
         _write_part, absolute(folder), kind, digits, meta=("rows", "i8"), clear_divisions=True
@@ -130,16 +123,13 @@ def _write_part(
     notes = {"pandas": json.dumps(described), "format_version": str(FORMAT_VERSION), "kind": kind}
     # Measurements hardly repeat, so a dictionary or compression of them only costs time.
     measured = [at.name for at in table.schema if pa.types.is_floating(at.type)]
-    path = place(folder) / f"part-{partition_info['number']:0{digits}}.parquet"
-    names, is_local = table.column_names, isinstance(path, Path)
-    with pa.OSFile(os.fsencode(path), "wb") if is_local else pa.BufferOutputStream() as target:
-        pq.write_table(
-            table.replace_schema_metadata(notes),
-            target,
-            row_group_size=_GROUP_ROWS,
-            use_dictionary=[name for name in names if name not in measured],
-            compression={name: "none" if name in measured else "snappy" for name in names},
-        )
-        if not is_local:
-            write_whole(path, memoryview(target.getvalue()))
+    path = Location(folder) / f"part-{partition_info['number']:0{digits}}.parquet"
+    pq.write_table(
+        table.replace_schema_metadata(notes),
+        target := pa.BufferOutputStream(),
+        row_group_size=_GROUP_ROWS,
+        use_dictionary=[name for name in table.column_names if name not in measured],
+        compression={name: "none" if name in measured else "snappy" for name in table.column_names},
+    )
+    path.write_bytes(memoryview(target.getvalue()))
     return pd.Series([len(rows)], name="rows")

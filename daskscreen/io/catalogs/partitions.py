@@ -12,8 +12,7 @@ import pyarrow as pa
 from daskscreen.errors import InputError, log, warn
 from daskscreen.io.catalogs.contents import Contents, Read, even_runs
 from daskscreen.io.catalogs.positions import Positions, Stated, find_positions
-from daskscreen.storage.buckets import is_bucket
-from daskscreen.storage.locations import is_url
+from daskscreen.storage.locations import Location
 
 _PURE_STEPS = {
     "FromPandas",
@@ -70,7 +69,7 @@ def identity_of(frame: dd.DataFrame) -> str | None:
         if not (kinds & _PURE_STEPS and all(owner.startswith("daskscreen.") for owner in owners)):
             return None
         partitions = step.operand("iterables")[0] if "FromMap" in kinds else ()
-        if any(is_url(at) and not is_bucket(at) for some in partitions for at, *_ in some.pieces):
+        if not all(Location(at).is_listed for some in partitions for at, *_ in some.pieces):
             return None
     return frame._name
 

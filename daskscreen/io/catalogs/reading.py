@@ -4,11 +4,9 @@ import hashlib
 import logging
 import os
 import re
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import IO, Any
 from urllib.parse import unquote
 
@@ -43,7 +41,7 @@ from daskscreen.io.catalogs.tables import (
 )
 from daskscreen.io.files import first_bytes, format_of, open_bytes
 from daskscreen.io.text import ASTROPY_LOCK, decode, find_encoding, find_layout
-from daskscreen.storage.locations import PathLike, absolute, changed, fingerprint, is_url
+from daskscreen.storage.locations import Location, PathLike, absolute, changed
 
 _IN_MEMORY = "The catalog"
 
@@ -114,11 +112,7 @@ def _from_files(sources: list[PathLike], stated: Stated) -> dd.DataFrame:
     addresses = [absolute(source) for source in sources]
     files = find_files(addresses)
     open_one = partial(_open_file, stated=stated)
-    if is_url(files[0].address):
-        with ThreadPoolExecutor(8) as pool:  # Each one mostly waits for the server.
-            opened = list(pool.map(open_one, files))
-    else:
-        opened = [open_one(file) for file in files]
+    opened = Location(files[0].address).each(open_one, files)
     contents, states = map(list, zip(*opened, strict=True))
     if not any(piece.load for file in contents for piece in file.pieces):
         raise InputError(f"{files[0].address} has no rows. Check the selection that made it.")
@@ -236,7 +230,7 @@ def _open_file(source: File, stated: Stated) -> tuple[Contents, object]:
     for name, text in source.labels:
         if name not in contents.schema.names:
             contents = _with_label(contents, name, unquote(text))
-    if contents.is_held and is_url(address) and "?" in address:
+    if contents.is_held and not Location(address).is_listed and "?" in address:
         return contents, state  # A query's answer bears the time at which it was asked.
     return contents.through(partial(_read_unchanged, address, state)), state
 
@@ -302,10 +296,6 @@ def _read_unchanged(address: str, state: object, read: Read, columns: list[str])
 def _state_of(address: str) -> object:
     """What changes whenever a file is written, or None if it cannot be reached."""
     try:
-        if is_url(address):
-            return fingerprint(address)
-        # Unlike `fingerprint`, this resolves no links, which is slow for thousands of files.
-        stat = Path(address).stat()
+        return Location(address).state()
     except (OSError, InputError):
         return None
-    return stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
