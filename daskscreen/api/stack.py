@@ -41,7 +41,7 @@ from daskscreen.settings import LegSettings, StackSettings
 from daskscreen.sky.map_set import MapSet
 from daskscreen.sky.user_maps import same_grid
 from daskscreen.storage.layout import grid_of
-from daskscreen.storage.locations import PathLike, matches
+from daskscreen.storage.locations import PathLike, absolute, matches
 from daskscreen.sums.catalog_pass import CatalogPass
 from daskscreen.tasks import check_workers, open_scratch
 
@@ -319,11 +319,13 @@ def _simulated_maps(
         legs.has_legs and not legs.filtered, "--sim-maps are filtered here, so leave out --large."
     )
     refuse_if("n_sims" in errors.changed(), "--sim-maps and --n-sims both count skies. Give one.")
-    maps = []
+    skies: dict[object, Source] = {}
     for source in sources:
         found = matches(source) if isinstance(source, str | Path) else [source]
         refuse_if(not found, f"--sim-maps: no file matches {source}. Check the pattern.")
-        maps += [open_alike(one, options) for one in found]
+        # A file that two patterns match, or a link to it, is one sky.
+        skies |= {absolute(one) if isinstance(one, str) else id(one): one for one in found}
+    maps = [open_alike(one, options) for one in skies.values()]
     refuse_if(len(maps) < 2, "--sim-maps: a covariance needs at least two maps. Quote the glob.")
     for simulated in maps:
         name = f"--sim-maps: {simulated.attrs.get('source', 'a map')}"

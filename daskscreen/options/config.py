@@ -177,8 +177,8 @@ def located(entry: Field[Any], value: Any, folder: Path | str) -> Any:
         return text
     if "|" in forms and re.fullmatch(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", text):
         return float(text)
-    scheme, is_url, inner = str(folder).partition("://")
-    if is_url:
+    scheme, _, inner = str(folder).partition("://")
+    if inner:
         is_own = text.startswith(("/", "~"))
         return text if is_own else f"{scheme}://{posixpath.normpath(f'{inner}/{text}')}"
     if set(text) & set("*?") and not Path(folder, text).exists():
