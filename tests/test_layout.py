@@ -21,10 +21,11 @@ BELOW = {
     "mocks": GROUND,
     "objects": {"sky", "tasks", *MIDDLE},
     "sky": {"tasks", *MIDDLE},
-    "tasks": {"io", "storage", "physics.units", "errors"},
+    "tasks": {"storage", "physics.units", "errors"},
     "settings": {"physics"},
     "plot": {"display.parts", "display.tables", "physics", "errors"},
-    "io": {"storage", "kernels", "physics.grid", "physics.units", "physics.filters", "errors"},
+    "io": {"tasks", "storage", "kernels", "errors"}
+    | {"physics.grid", "physics.units", "physics.filters"},
     "storage": {"kernels", "physics.estimators", "physics.grid", "physics.units", "errors"},
     "kernels": set(),
     "physics": {"errors"},

@@ -7,24 +7,25 @@ import platform
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Executor
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 import dask
-import dask.system
 import dask.threaded
 from dask.callbacks import Callback
 from dask.utils import parse_timedelta
 from threadpoolctl import ThreadpoolController
 
 import daskscreen
-from daskscreen.errors import InputError, log
+from daskscreen.errors import InputError
 from daskscreen.storage.configuration import configured
 from daskscreen.storage.locations import Location
+from daskscreen.tasks.cores import local_threads
+from daskscreen.tasks.futures import gathered
 
 if TYPE_CHECKING:
     from daskscreen.tasks.scratch import Scratch
@@ -91,7 +92,7 @@ def spare_threads(partitions: int) -> int:
     """The threads that a partition may use, where partitions are fewer than the local cores."""
     if not _on_threads():
         return 1
-    return max((dask.config.get("num_workers", None) or dask.system.CPU_COUNT) // partitions, 1)
+    return max(local_threads() // partitions, 1)
 
 
 def task_key(task: Callable[..., Any]) -> str:
@@ -119,16 +120,31 @@ def compute(work: Any, *, label: str) -> Any:
     # dask.compute leaves a dataframe's steps apart, so a partition could hop between workers.
     if hasattr(type(work), "optimize"):
         work = work.optimize(fuse=True)
-    with one_blas_thread() if _on_threads() else nullcontext():
-        if shared := sharing.get(None):
-            return _compute_beside_others(work, *shared)
-        if not is_reported():
-            return dask.compute(work)[0]
-        with progress_bar(label) as show:
-            if (client := active_client()) is not None:
-                return _compute_on_cluster(client, work, show)
-            with Callback(posttask=partial(_count_tasks, show)):
-                return dask.compute(work)[0]
+    cores, check = sharing.get((None, _go_on))
+    check()
+    with ExitStack() as stack:
+        show = stack.enter_context(progress_bar(label)) if is_reported() and not cores else None
+        if (client := active_client()) is not None and not _in_task():
+            return gathered(client, partial(client.compute, work), show, check)
+        # The callbacks are named, since dask's global ones are not safe for threads.
+        ours = None, None, check, show and partial(_count_tasks, show), None
+        settings: dict[str, Any] = {"callbacks": [ours, *(() if cores else Callback.active)]}
+        if _on_threads():
+            stack.enter_context(one_blas_thread())
+            pool = cores or dask.config.get("pool", None) or _threads(stack)
+            settings |= {"scheduler": dask.threaded.get, "pool": pool}
+        return dask.compute(work, **{} if client else settings)[0]
+
+
+def _go_on(*_: object) -> None:
+    """The check of a graph that nothing stops."""
+
+
+def _threads(stack: ExitStack) -> Executor:
+    """Threads that end with the stack, so that no task outlives a graph that is cut short."""
+    pool = dask.threaded.ContextAwareThreadPoolExecutor(local_threads())
+    stack.callback(pool.shutdown, cancel_futures=True)
+    return pool
 
 
 def check_workers(inputs: Iterable[str], scratch: "Scratch") -> None:
@@ -164,9 +180,10 @@ def check_workers(inputs: Iterable[str], scratch: "Scratch") -> None:
         needs.append((str(scratch.prefix), str(probe.prefix), True))
         # A worker that leaves just now is no fault.
         if not (reports := client.run(faults_aside, needs, on_error="ignore")):
-            log.info("Waiting for the cluster's first worker…")
             # An adaptive cluster starts one only when it is given a task.
-            reports = {"first": client.submit(lambda: faults(needs), pure=False).result()}
+            reports = {
+                "first": gathered(client, partial(client.submit, lambda: faults(needs), pure=False))
+            }
     if faulty := [found for found in reports.values() if found]:
         causes = "; ".join(dict.fromkeys(fault for found in faulty for fault in found))
         raise InputError(
@@ -177,6 +194,9 @@ def check_workers(inputs: Iterable[str], scratch: "Scratch") -> None:
 
 
 def _on_threads() -> bool:
+    # Asked for its scheduler, dask imports `distributed`, which takes a third of a second.
+    if "distributed" not in sys.modules and not dask.config.get("scheduler", None):
+        return True
     return dask.base.get_scheduler() in (None, dask.threaded.get)
 
 
@@ -185,50 +205,9 @@ def _count_tasks(show: Show, key: Any, result: Any, graph: Any, state: Any, work
     show(counts[0], sum(counts))
 
 
-def _compute_beside_others(work: Any, cores: Executor, check: Callable[..., None]) -> Any:
-    check()
-    if (client := active_client()) is None:
-        # The callbacks are named, since dask's global ones are not safe for threads.
-        before_each_task = None, None, check, None, None
-        local = {"pool": cores} if _on_threads() else {}
-        return dask.compute(work, callbacks=[before_each_task], **local)[0]
-    futures = client.compute(work)
-    try:
-        while not _has_ended(futures, 0.5):
-            check()
-        return client.gather(futures)
-    except CancelledError:
-        client.cancel(futures)
-        raise
-
-
-def _has_ended(futures: Any, seconds: float) -> bool:
-    """Whether all the tasks end within this time, or one has failed."""
-    from distributed import futures_of, wait
-
-    with suppress(TimeoutError):
-        wait(futures, timeout=seconds)
-        return True
-    return any(future.status == "error" for future in futures_of(futures))
-
-
-def _compute_on_cluster(client: Any, work: Any, show: Show) -> Any:
-    from distributed import futures_of, span
-
-    def count(name: str, dask_scheduler: Any) -> tuple[int, int]:
-        known = dask_scheduler.extensions["spans"].spans.get(name)
-        states = known.states if known else {}
-        return sum(states.get(s, 0) for s in ("memory", "forgotten")), sum(states.values())
-
-    # A span is the scheduler's tally of the tasks that were submitted within it.
-    with span("daskscreen") as name:
-        futures = client.compute(work)
-    total = len(futures_of(futures))
-    while total and not _has_ended(futures, 0.2):
-        done, known = client.run_on_scheduler(count, name)
-        show(done, total := max(total, known))
-    show(total, total)
-    return client.gather(futures)
+def _in_task() -> bool:
+    """Whether this is a worker's task. dask's own compute then frees its thread while it waits."""
+    return hasattr(sys.modules["distributed"].worker.thread_state, "key")
 
 
 @contextmanager

@@ -20,13 +20,23 @@ scheduler=$!
 trap 'kill $scheduler || true; wait $scheduler || true; rm -f "$file"' EXIT
 until [ -s "$file" ]; do kill -0 $scheduler && sleep 0.2 || exit 1; done
 
+# On each node, as nodes may hold unequal numbers of tasks. With no limit, dask finds the node's.
+worker() {
+    local threads=$1 share=${SLURM_MEM_PER_CPU:-0} limit=auto
+    if ((${SLURM_MEM_PER_NODE:-0})); then
+        share=$((SLURM_MEM_PER_NODE / ${SLURM_CPUS_ON_NODE:-$threads}))
+    fi
+    if ((share)); then limit=$((share * threads))MiB; fi
+    exec dask worker "${@:2}" --nthreads "$threads" --memory-limit $limit
+}
+
 # The job goes on while any worker lives, and does not sit idle once all are gone.
-{
-    srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --kill-on-bad-exit=0 --wait=0 \
-        dask worker "${common[@]}" --dashboard-address 127.0.0.1:0 --death-timeout 120 \
-        --nthreads "$SLURM_CPUS_PER_TASK" \
-        --memory-limit "$((SLURM_MEM_PER_CPU * SLURM_CPUS_PER_TASK))MiB" || true
-    kill $scheduler
-} &>> "$log" &
+(
+    trap 'kill $scheduler' EXIT
+    threads=${SLURM_CPUS_PER_TASK:-1}
+    srun --cpus-per-task="$threads" --kill-on-bad-exit=0 --wait=0 \
+        bash -c "$(declare -f worker); worker \"\$@\"" - "$threads" \
+        "${common[@]}" --dashboard-address 127.0.0.1:0 --death-timeout 120
+) &>> "$log" &
 
 daskscreen "$@" --scheduler "$file"

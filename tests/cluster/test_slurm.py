@@ -7,6 +7,7 @@ import shutil
 import sys
 from importlib.util import find_spec
 
+import pandas as pd
 import psutil
 import pytest
 
@@ -54,9 +55,9 @@ def sockets_of_jobs(folder):
     return {address for job in jobs for address in listening(job)}
 
 
-def submit(slurm, folder, key, *arguments):
+def submit(slurm, folder, key, *arguments, flags=(), script=DEPLOY / "slurm/job.sbatch"):
     """Start the batch script with two workers. Returns the job's number."""
-    command = "sbatch", "--parsable", "--ntasks=2", DEPLOY / "slurm/job.sbatch", *arguments
+    command = "sbatch", "--parsable", "--ntasks=2", *flags, script, *arguments
     done = run(*command, cwd=folder, **slurm, DASK_CONFIG=key, INTERFACE="lo")
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
@@ -67,6 +68,10 @@ def outcome(slurm, folder, job):
     wait_for(lambda: job not in queue(slurm), "the job to end")
     status = re.search(r"ExitCode=(\d+):0", run("scontrol", "show", "job", job, **slurm).stdout)
     return int(status[1]), (folder / f"slurm-{job}.out").read_text()
+
+
+def memory_of_workers(folder, job):
+    return re.findall(r"Memory: +(\S+) GiB", (folder / f"dask-{job}.log").read_text())
 
 
 def wait_for_workers(folder, job):
@@ -93,12 +98,32 @@ def test_the_batch_script_stacks_over_tls(slurm, key, survey, tmp_path):
     assert status == 0, said
     assert_same_result(tmp_path / "out", survey.on_threads())
     assert not file.exists()
+    assert memory_of_workers(tmp_path, job) == ["4.00"] * 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "gib"), [(["--mem=3G"], "1.50"), (["--mem=0"], None), ([], None)]
+)
+def test_the_workers_share_the_memory_however_it_is_asked_for(
+    slurm, key, survey, tmp_path, flags, gib
+):
+    text = (DEPLOY / "slurm/job.sbatch").read_text()
+    script = tmp_path / "job.sbatch"
+    script.write_text(text if flags else text.replace("#SBATCH --mem-per-cpu=4G\n", ""))
+    arguments = "import-catalog", survey.catalog, "rows"
+    job = submit(slurm, tmp_path, key, *arguments, flags=flags, script=script)
+    status, said = outcome(slurm, tmp_path, job)
+    assert status == 0, said
+    assert len(pd.read_parquet(tmp_path / "rows")) == len(survey.rows)
+    (found,) = set(memory_of_workers(tmp_path, job))
+    assert found == gib if gib else float(found) > 2
 
 
 def test_a_job_that_loses_all_its_workers_fails_and_does_not_idle(slurm, key, survey, tmp_path):
     arguments = survey.sky, survey.catalog, "--out", "out", "--covariance", "simulations"
-    job = submit(slurm, tmp_path, key, "stack", *arguments)
+    job = submit(slurm, tmp_path, key, "stack", *arguments, flags=["--mem-per-cpu=3G"])
     wait_for_workers(tmp_path, job)
+    assert memory_of_workers(tmp_path, job) == ["3.00"] * 2
     wait_for(lambda: "Filtering" in (tmp_path / f"slurm-{job}.out").read_text(), "the stack")
     run("scancel", "--signal=KILL", f"{job}.0", **slurm)
     status, said = outcome(slurm, tmp_path, job)

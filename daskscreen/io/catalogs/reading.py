@@ -42,6 +42,7 @@ from daskscreen.io.catalogs.tables import (
 from daskscreen.io.files import first_bytes, format_of, open_bytes
 from daskscreen.io.text import ASTROPY_LOCK, decode, find_encoding, find_layout
 from daskscreen.storage.locations import Location, PathLike, absolute, changed
+from daskscreen.tasks import compute
 
 _IN_MEMORY = "The catalog"
 
@@ -85,7 +86,8 @@ def _cut(frame: dd.DataFrame, where: str) -> dd.DataFrame:
     # Made from its own columns alone, so that a later choice of columns still reaches the files.
     kept = frame[condition.columns].map_partitions(condition.holds, meta=(None, bool))
     if log.isEnabledFor(logging.INFO):  # Counting takes a pass, which only a reader repays.
-        counts = kept.map_partitions(_count, meta={"kept": "i8", "all": "i8"}).compute().sum()
+        counting = kept.map_partitions(_count, meta={"kept": "i8", "all": "i8"})
+        counts = compute(counting, label="Counting the rows").sum()
         refuse_if(
             not counts["kept"],
             f"--where {where!r:.200} keeps none of the {counts['all']:,} rows. Check its values.",
@@ -191,7 +193,8 @@ def _from_dask(frame: dd.DataFrame, stated: Stated) -> dd.DataFrame:
         positions = Positions()
     else:
         top = frame.partitions[0].map_partitions(pd.DataFrame.head, SAMPLE_ROWS, meta=frame._meta)
-        positions = find_positions([from_pandas(_IN_MEMORY, top.compute())], stated)
+        top = compute(top, label="Looking at the catalog")
+        positions = find_positions([from_pandas(_IN_MEMORY, top)], stated)
     names = output_names(list(frame.columns), positions)
     # Made from the two columns alone, so that a later choice of columns still reaches the files.
     icrs = frame[list(positions.columns)].map_partitions(
