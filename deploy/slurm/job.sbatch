@@ -1,11 +1,11 @@
 #!/bin/bash
 # One daskscreen command on a cluster that lasts as long as the job, with a worker for each task:
-#   sbatch deploy/slurm/job.sbatch stack MAP CATALOG --out DIR
+#   sbatch --mem-per-cpu=4G deploy/slurm/job.sbatch stack MAP CATALOG --out DIR
 # Set INTERFACE to the nodes' fast network, such as ib0.
+# No memory is asked for here, since sbatch refuses --mem beside a script's --mem-per-cpu.
 #SBATCH --job-name=daskscreen
 #SBATCH --ntasks=32
 #SBATCH --cpus-per-task=1
-#SBATCH --mem-per-cpu=4G
 #SBATCH --time=01:00:00
 set -euo pipefail
 : "${DASK_CONFIG:?Run deploy/make-tls.sh DIR, and export DASK_CONFIG=DIR.}"

@@ -3,10 +3,12 @@
 Each has an empty disk of its own in place of the tests' folder.
 """
 
+import os
 import pickle
 import subprocess
 import sys
 import traceback
+from pathlib import Path
 
 import cloudpickle
 
@@ -48,7 +50,16 @@ class Host:
         own = {"HOME": self.disk, "TMPDIR": self.disk, "PYTHONPATH": ROOT} | self.network.settings
         enter = "nsenter", "--target", self.holder.pid, "--net", "--mount", "--uts"
         settings = (f"{name}={value}" for name, value in (own | env).items())
-        return [*map(str, (*enter, "env", "--chdir", self.disk, *settings, *command))]
+        # A host knows of no cluster and no bucket but those that it is told of.
+        unset = (f"--unset={name}" for name in os.environ if name.startswith(("KUBE", "AWS_")))
+        return [*map(str, (*enter, "env", "--chdir", self.disk, *unset, *settings, *command))]
+
+    def write(self, name, text):
+        """Put a file on this host's disk, and return its path there."""
+        path = Path(f"/proc/{self.holder.pid}/root{self.disk}/{name}")
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text)
+        return self.disk / name
 
     def shell(self, line):
         done = run(*self.words("sh", "-c", line))

@@ -1,148 +1,101 @@
-"""The manifest and the image, as far as they can be tried without Kubernetes or Docker."""
+"""The manifest under Kubernetes and the dask operator, and the image's steps without Docker."""
 
-import inspect
 import json
+import os
 import re
 import shlex
 import shutil
 import sys
 import time
-from contextlib import nullcontext
-from importlib.resources import files
 from importlib.util import find_spec
 
-import dask
+import fsspec
 import pytest
-import yaml
-from distributed import Client
 
 import daskscreen as ds
-from daskscreen.tasks.cluster import compute, reporting
-from tests.cluster.checks import (
-    assert_only_key_holders_enter,
-    assert_refused,
-    assert_same_result,
-    upload,
-)
-from tests.cluster.processes import (
-    DEPLOY,
-    PATIENCE,
-    ROOT,
-    free_ports,
-    listening,
-    require,
-    run,
-    wait_for,
-)
+from benchmarks.object_store import client_settings, make_bucket, server_command
+from tests.cluster.checks import assert_only_key_holders_enter, assert_refused, assert_same_result
+from tests.cluster.control_plane import PROGRAMS, ControlPlane
+from tests.cluster.hosts import Network
+from tests.cluster.processes import DEPLOY, ROOT, require, run
 
 pytestmark = pytest.mark.slow
-MANIFEST = (DEPLOY / "kubernetes/job.yaml").read_text()
+MANIFEST = (DEPLOY / "kubernetes/job.yaml").read_text().replace("BUCKET", "bucket")
 
 
 @pytest.fixture
-def operator():
+def kubernetes(tmp_path, tmp_path_factory, s3_installed):
+    """A node with room for the command, the scheduler and two workers, and the job's secrets."""
     require(find_spec("dask_kubernetes"), "the extra kubernetes is not installed")
-    from dask_kubernetes.operator.controller import controller
-
-    return controller
-
-
-def closed(schema):
-    """Kubernetes drops a field that it does not know; here such a field is an error."""
-    if not isinstance(schema, dict):
-        return schema
-    strict = {"additionalProperties": False} if schema.get("type") == "object" else {}
-    return (strict if "properties" in schema else {}) | {k: closed(v) for k, v in schema.items()}
-
-
-def faults(resource):
-    from jsonschema import Draft4Validator
-
-    crds = files("dask_kubernetes") / "operator/deployment/helm/dask-kubernetes-operator/crds"
-    crd = yaml.safe_load((crds / f"{resource['kind'].lower()}.yaml").read_text())["spec"]
-    versions = {f"{crd['group']}/{version['name']}": version for version in crd["versions"]}
-    schema = versions[resource["apiVersion"]]["schema"]["openAPIV3Schema"]["properties"]["spec"]
-    return [
-        error.message for error in Draft4Validator(closed(schema)).iter_errors(resource["spec"])
-    ]
+    require(all(map(shutil.which, PROGRAMS)), f"needs {', '.join(PROGRAMS)} on the path")
+    require(run("unshare", "--net", "--mount", "ip", "link").returncode == 0, "needs root and ip")
+    with Network(tmp_path, tmp_path_factory.getbasetemp()) as network:
+        network.settings = {"AWS_EC2_METADATA_DISABLED": "true", "NO_PROXY": "*", "no_proxy": "*"}
+        store = network.add_host("store")
+        store.start(*server_command(store.disk, range(9001, 9010)))
+        store.start(sys.executable, ROOT / "tests/cluster/front.py", store.ip, 9000, 9001)
+        plane, settings = ControlPlane(network, cores=4), client_settings(f"http://{store.ip}:9000")
+        plane.call = store.agent()
+        plane.call(lambda: os.environ.update(settings))
+        plane.call(make_bucket, "bucket")
+        lines = "\n".join(f"{name}={value}" for name, value in settings.items())
+        file = plane.host.write("bucket.env", lines)
+        plane.kubectl("create", "secret", "generic", "daskscreen-bucket", "--from-env-file", file)
+        plane.host.shell(f"{DEPLOY}/make-tls.sh tls")
+        key = "--cert", "tls/tls.crt", "--key", "tls/tls.key"
+        plane.kubectl("create", "secret", "tls", "daskscreen-tls", *key)
+        yield plane
 
 
-def test_the_job_and_its_cluster_fit_the_operators_schemas(operator):
-    job = yaml.safe_load(MANIFEST)
-    parts = job["spec"]["cluster"]["spec"]
-    cluster = operator.build_cluster_spec("name", parts["worker"], parts["scheduler"], {}, {})
-    assert faults(job) == faults(cluster) == []
-    assert faults(yaml.safe_load(MANIFEST.replace("volumeMounts", "volumeMount")))
+def test_the_operator_runs_the_job_and_removes_its_cluster_however_it_ends(kubernetes, survey):
+    def outcome():
+        status = kubernetes.get("daskjob", "daskscreen").get("status", {})
+        return "endTime" in status and status["jobStatus"]
 
+    def has_no_cluster():
+        left = kubernetes.kubectl("get", "daskclusters,deployments,pods", "-o", "name")
+        return left == "pod/daskscreen-runner\n"
 
-def test_the_cluster_goes_when_the_job_fails_and_no_pod_needs_a_claim(operator):
-    import kopf
+    def running(role):
+        return [process for process in kubernetes.pods.values() if process.role == role]
 
-    phases = {
-        handler.new
-        for handler in kopf.get_default_registry()._changing.get_all_handlers()
-        if handler.fn.__name__.startswith("handle_runner")
-        and "cluster.delete()" in inspect.getsource(handler.fn)
-    }
-    assert phases == {"Succeeded", "Failed"}
-    runner = yaml.safe_load(MANIFEST)["spec"]["job"]["spec"]
-    # Only then does a container that fails, or hangs, put its pod in one of those phases.
-    assert runner["restartPolicy"] == "Never" and runner["activeDeadlineSeconds"] > 0
-    assert "persistentVolumeClaim" not in MANIFEST
+    def is_late(pod):
+        """The scheduler's pod starts long after the command's."""
+        waited = [time.monotonic() - process.start for process in running("stack")]
+        return pod["spec"]["containers"][0]["name"] != "scheduler" or max(waited, default=0) > 15
 
+    misspelt = kubernetes.host.write("job.yaml", MANIFEST.replace("volumeMounts", "volumeMount"))
+    assert "unknown field" in kubernetes.ask("apply", "-f", misspelt).stderr
+    job = kubernetes.host.write("job.yaml", MANIFEST)
 
-def test_the_pods_commands_stack_in_a_bucket_over_tls(operator, survey, processes, tmp_path, s3):
-    job, (port,) = yaml.safe_load(MANIFEST), free_ports(1)
-    name, parts = job["metadata"]["name"], job["spec"]["cluster"]["spec"]
-    service = operator.build_scheduler_service_spec(name, parts["scheduler"]["service"], {}, {})
-    scheduler, worker = (
-        deployment["spec"]["template"]
-        for deployment in (
-            operator.build_scheduler_deployment_spec(name, parts["scheduler"]["spec"], {}, {}),
-            operator.build_worker_deployment_spec(
-                "a", "b", name, 0, parts["worker"]["spec"], {}, {}
-            ),
-        )
+    # The bucket is still empty.
+    kubernetes.kubectl("apply", "-f", job)
+    assert kubernetes.run_node(until=outcome) == "Failed"
+    (command,) = running("stack")
+    assert command.returncode == 2 and "s3://bucket/map.fits" in command.log.read_text()
+    kubernetes.run_node(until=has_no_cluster)
+
+    inputs = {"bucket/map.fits": survey.sky.read_bytes()}
+    inputs |= {f"bucket/catalog.parquet/{p.name}": p.read_bytes() for p in survey.catalog.iterdir()}
+    kubernetes.call(lambda: fsspec.filesystem("s3").pipe(inputs))
+    kubernetes.kubectl("delete", "-f", job)
+    kubernetes.run_node(until=lambda: not kubernetes.get("pods"))
+    kubernetes.kubectl("apply", "-f", job)
+    kubernetes.run_node(
+        until=lambda: any("Register worker" in p.log.read_text() for p in running("scheduler")),
+        may_start=is_late,
     )
-    runner = operator.build_job_pod_spec(name, name, "b", job["spec"]["job"]["spec"], {}, {})
-    assert service["spec"]["selector"].items() <= scheduler["metadata"]["labels"].items()
+    address = f"tls://{running('scheduler')[0].host.ip}:8786"
+    kubernetes.call(assert_only_key_holders_enter, address)
+    keyless = "daskscreen", "info", "map.fits", "--scheduler", address
+    assert_refused(run(*kubernetes.host.words(*keyless)), address, "TLS")
+    assert len(running("worker")) == 2 and len(kubernetes.get("deployments")) == 33
 
-    assert run(DEPLOY / "make-tls.sh", tmp_path / "tls").returncode == 0
-    upload(survey, s3)
-
-    def start(pod):
-        """Stand in for the kubelet: volumes are folders, and the pod and service are loopback."""
-        (container,) = pod["spec"]["containers"]
-        mounts = tuple(mount["mountPath"] for mount in container["volumeMounts"])
-
-        def here(text):
-            text = text.replace("8786", str(port)).replace(":8787", ":0").replace("s3://BUCKET", s3)
-            text = text.replace(f"//{service['metadata']['name']}:", "//127.0.0.1:")
-            return f"{tmp_path}{text}" if text.startswith(mounts) else text
-
-        env = {entry["name"]: here(entry.get("value", "127.0.0.1")) for entry in container["env"]}
-        args = [re.sub(r"\$\((\w+)\)", lambda m: env[m[1]], here(a)) for a in container["args"]]
-        if container.get("envFrom") != [{"secretRef": {"name": "daskscreen-bucket"}}]:
-            env["AWS_SECRET_ACCESS_KEY"] = "absent"
-        return processes.start(container["name"], *args, **env)
-
-    # The operator starts all the pods at once, and the scheduler's may be the last to run.
-    command = start(runner)
-    time.sleep(15)
-    assert command.poll() is None, command.log.read_text()
-    pod, address = start(scheduler), f"tls://127.0.0.1:{port}"
-    wait_for(lambda: port in {found.port for found in listening(pod)}, "the scheduler")
-    start(worker)
-    assert_only_key_holders_enter(address)
-    keyless = run("daskscreen", "info", survey.catalog, "--scheduler", address)
-    assert_refused(keyless, address, "TLS")
-    # A step with no tasks, as when every realisation is reused, has a progress bar too.
-    bars = reporting(lambda label: nullcontext(lambda done, total: None))
-    settings = yaml.safe_load((tmp_path / "tls/dask.yaml").read_text())
-    with dask.config.set(dask.config.merge(dask.config.config, settings)), Client(address), bars:
-        assert compute([], label="Simulating") == []
-    assert command.wait(PATIENCE) == 0, command.log.read_text()
-    assert_same_result(ds.open_result(s3 / "out"), survey.on_threads())
+    assert kubernetes.run_node(until=outcome) == "Successful", running("stack")[0].log.read_text()
+    assert_same_result(
+        kubernetes.call(lambda: ds.open_result("s3://bucket/out")), survey.on_threads()
+    )
+    kubernetes.run_node(until=has_no_cluster)
 
 
 def test_the_images_steps_install_a_working_command(survey, tmp_path, s3):

@@ -2,6 +2,7 @@
 
 import re
 import time
+from contextlib import nullcontext
 from importlib.util import find_spec
 
 import dask
@@ -10,6 +11,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 
 import daskscreen as ds
 from daskscreen.tasks import compute, futures
+from daskscreen.tasks.cluster import reporting
 from tests.cluster.processes import PATIENCE, Cluster, environment, require, wait_for
 
 pytestmark = pytest.mark.slow
@@ -117,3 +119,6 @@ def test_a_task_on_a_lone_thread_may_run_a_graph_of_its_own():
     with Client(n_workers=1, processes=False, **LOCAL) as client:
         outer = client.submit(lambda: compute(dask.delayed(abs)(-1), label=""))
         assert outer.result(PATIENCE) == 1
+        # A step with no tasks, as when every realisation is reused, has a progress bar too.
+        with reporting(lambda label: nullcontext(lambda done, total: None)):
+            assert compute([], label="Simulating") == []
