@@ -17,6 +17,7 @@ LIMITS = {
     "realisations": 100_000,
     "characters": 10**7,
     "terms": 20_000,
+    "a hole's covariances": 2**30,
 }
 
 # A password may hold a slash, but what follows a port is a path.

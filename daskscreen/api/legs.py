@@ -196,6 +196,10 @@ def leg_settings(
     filters = replace(filters, lmax=min(filters.lmax, band_limit))
     if has_legs:
         check_resampling(sky, int(filters.large_edge[1]) if only_large else filters.lmax)
+    refuse_if(
+        filtered and np.hypot(*sky.attrs.get("fourier_cut", (0, 0))) >= filters.lmax,
+        f"--fourier-cut leaves no mode below ℓ = {filters.lmax}. Check it: ACT's is 90,50.",
+    )
     margins, channels = MarginOptions.pick(options).changed(), _channels(names, filters)
     margins |= {n: options[n] for n in ("smooth_scale", "most_crowding") if n in options}  # Stored.
     settings = LegSettings(

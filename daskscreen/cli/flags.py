@@ -19,7 +19,9 @@ Command = Callable[..., None]
 class RunOptions(Options, title="Running"):
     """Options for the cores or the cluster."""
 
-    workers: int | None = option(None, "Local cores to use. Default: all.", minimum=1)
+    workers: int | None = option(
+        None, "Local cores to use. Default: all that memory allows.", minimum=1, maximum=4096
+    )
     scheduler: str | None = option(
         None, "Run on a dask cluster, given its address or scheduler file.", metavar="ADDRESS|FILE"
     )

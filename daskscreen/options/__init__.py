@@ -33,15 +33,17 @@ def option(
     metavar: str | None = None,
     choices: Sequence[str] = (),
     minimum: float | None = None,
+    maximum: float | None = None,
     count: int | None = None,
     repeatable: bool = False,
 ) -> Any:
-    """Declare an option: its allowed `choices`, its `minimum`, and for Numbers their `count`.
+    """Declare an option: its allowed `choices`, its range, and for Numbers their `count`.
 
     A `repeatable` flag may be given several times, and in Python takes a list.
     """
     rules = {"metavar": metavar, "choices": choices, "minimum": minimum, "count": count}
-    return field(default=default, metadata={"help": help, "repeatable": repeatable, **rules})
+    rules |= {"maximum": maximum, "repeatable": repeatable}
+    return field(default=default, metadata={"help": help, **rules})
 
 
 def kind_of(entry: Field[Any]) -> Any:
@@ -197,6 +199,10 @@ def checked(entry: Field[Any], value: Any) -> Any:
             raise InputError(f"{name}: '{item}' is unknown. Choose {', '.join(rules['choices'])}.")
         if rules["minimum"] is not None and not rules["minimum"] <= item < math.inf:
             raise InputError(f"{name} is {item}. Give a finite number, {rules['minimum']} or more.")
+        if rules["maximum"] is not None and item > rules["maximum"]:
+            raise InputError(
+                f"{name} is {item:g}, and its limit is {rules['maximum']:,}. Give less."
+            )
     return value
 
 
@@ -206,9 +212,11 @@ def _numbers(name: str, value: Any, count: int | None) -> tuple[float, ...]:
         if all(isinstance(word, str) for word in each(value)):
             words = ",".join(each(value)).split(",")
         numbers = tuple(map(float, words)) if hasattr(words, "__iter__") else (float(words),)
+    except OverflowError:
+        raise InputError(f"{name} has over 300 digits. Give a smaller number.") from None
     except (TypeError, ValueError):
         numbers = ()
     if not numbers or len(numbers) != (count or len(numbers)) or any(map(math.isnan, numbers)):
         wanted = "a number" if count == 1 else f"{count or 'its'} numbers, joined by commas"
-        raise InputError(f"{name} is '{value}'. Give {wanted}.")
+        raise InputError(f"{name} is '{value!s:.200}'. Give {wanted}.")
     return numbers

@@ -64,6 +64,13 @@ class Config:
                 f"{path} is not TOML: {error}. Write one option on each line, as in "
                 'mask = "mask.fits", radii = [2, 4, 6] or fit = true.'
             ) from None
+        except (RecursionError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(
+                f"{path} has lists within lists, or a number of over 300 digits. No option takes "
+                "either."
+            ) from None
         refuse_if(not found, f"{path} holds no options. Check that it was saved.")
         entries = {}
         for key, value in found.items():
@@ -77,7 +84,7 @@ class Config:
         value, key = self.entries[entry.name], key_of(entry.name)
         kinds, is_list, wanted = _accepted(entry)
         if any(type(item) not in kinds for item in (each(value) if is_list else [value])):
-            found = "a table" if isinstance(value, dict) else repr(value)
+            found = "a table" if isinstance(value, dict) else f"{value!r:.200}"
             raise InputError(f"{self.path}: '{key}' is {found}. Give {wanted}.")
         try:
             checked(entry, value)

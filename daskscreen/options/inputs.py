@@ -72,6 +72,7 @@ class MapOptions(Options, title="Map"):
         "The map-maker removed the modes with |ℓx| below LX or |ℓy| below LY; x runs along RA.",
         metavar="LX,LY",
         minimum=0,
+        maximum=5000,
         count=2,
     )
     transfer: Source = option(

@@ -209,7 +209,10 @@ class CovarianceOptions(Options, title="Errors"):
         choices=("jackknife", "bootstrap", "simulations", "analytic"),
     )
     n_regions: int | None = option(
-        None, "Jackknife regions. Default: up to 144, by area and density.", minimum=2
+        None,
+        "Jackknife regions. Default: up to 144, by area and density.",
+        minimum=2,
+        maximum=100_000,
     )
     n_resamples: int = option(10_000, "Bootstrap resamples.", minimum=2)
     n_sims: int = option(

@@ -15,6 +15,9 @@ WEIGHT_START = 0.55
 # A hole is inpainted as if the sky were flat, which limits its default width, in arcmin.
 WIDEST_HOLE = 600.0
 COARSE_PIXEL = 2.0
+# The most pixels that each width may be given. A task holds a margin on each side of its band, and
+# the time for a hole grows as the fourth power of its reach.
+MOST_PIXELS = {"edge_margin": 2500, "hole_margin": 2500, "max_hole": 2500, "fill_reach": 200}
 
 # The smooth margin, in arcmin. The weight is 0 within CLEARANCE of a hole and 1 beyond, and is then
 # smoothed over SMOOTHING to each side. That leaves it almost no power above ℓ = 1550, however the
@@ -58,6 +61,14 @@ class Margins:
             "smooth_scale": 0.0 if "hole_margin" in given else scale,
             "most_crowding": base.most_crowding,
         }
+        # Stored legs, which give their `smooth_scale`, have had this work done.
+        for name in () if "smooth_scale" in given else sorted(given.keys() & MOST_PIXELS):
+            most = max(MOST_PIXELS[name] * pixel, np.max(widened[name]))
+            if (width := np.max(given[name])) > most:
+                raise InputError(
+                    f"--{name.replace('_', '-')} reaches {width:g}′, and this map's limit is "
+                    f"{most:.0f}′. Lower it: it is in arcmin."
+                )
         margins = cls(**widened | given)
         if not margins.hole_margin[0] < margins.hole_margin[1]:
             raise InputError(f"--hole-margin {margins.hole_margin}: give the smaller one first.")

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from daskscreen.errors import LIMITS, refuse_if
 from daskscreen.kernels.holes import summed_covariance
 from daskscreen.physics.inpainting import conditional_mean, pixel_covariance, surrounding_cells
 from daskscreen.physics.spectra import experiment
@@ -184,6 +185,11 @@ def _band_solutions(
         cells = surrounding_cells(hole, observed, sides, radius, len(spectrum) - 1)
         inside = np.column_stack([*np.nonzero(hole), np.arange(hole.sum())])
         table, count = covariance(hole.shape, sides), cells[-1, 2] + 1
+        refuse_if(
+            count * (count + len(inside)) > LIMITS["a hole's covariances"],
+            f"A hole of {len(inside):,} pixels at Dec {math.degrees(centre):.1f}° is too large to "
+            "inpaint. Lower --max-hole, so that it counts as an edge.",
+        )
         pixels = np.vstack([cells, inside + np.array([0, 0, count])])
         mean = conditional_mean(summed_covariance(table, pixels, count), reused)
         places = [(p[:, 0] + stamp[0].start, p[:, 1] + stamp[1].start) for p in (inside, cells)]

@@ -7,7 +7,7 @@ import platform
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache, partial
@@ -142,7 +142,7 @@ def _go_on(*_: object) -> None:
 
 def _threads(stack: ExitStack) -> Executor:
     """Threads that end with the stack, so that no task outlives a graph that is cut short."""
-    pool = dask.threaded.ContextAwareThreadPoolExecutor(local_threads())
+    pool = ThreadPoolExecutor(local_threads())
     stack.callback(pool.shutdown, cancel_futures=True)
     return pool
 

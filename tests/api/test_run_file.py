@@ -192,6 +192,8 @@ def test_other_commands_take_a_file_too(cli, tmp_path):
         ("n_sims = 4\nn-sims = 5", "two spellings"),
         ("mask = mask.fits", "line 1"),
         ("", "holds no options"),
+        pytest.param("radii = " + "[" * 5000 + "]" * 5000, "lists within lists", id="deep"),
+        pytest.param("seed = " + "9" * 5000, "300 digits", id="long"),
     ],
 )
 def test_a_mistake_in_the_file_is_refused_with_its_key(cli, tmp_path, text, words):
