@@ -17,6 +17,7 @@ from daskscreen.kernels.lanes import (
     load,
     load_native,
     scalar,
+    scalar_native,
     splat,
     splat_native,
     sqrt,
@@ -27,7 +28,7 @@ from daskscreen.kernels.lanes import (
 
 # Terms of the series, and apertures, come in sets that are held in registers.
 TERM_GROUP = 6
-APERTURE_GROUP = 3
+APERTURE_GROUP = 4
 
 
 @kernel
@@ -201,7 +202,7 @@ def sum_at_pixels(
     east, west = np.empty(most, np.intp), np.empty(most, np.intp)
     shape, factor = np.zeros(most, np.float32), np.zeros(most, np.float32)
     weights = np.zeros((count + APERTURE_GROUP, most), np.float32)
-    sums = np.empty((count + APERTURE_GROUP, 2 * LANES), np.float32)
+    sums = np.empty((count + APERTURE_GROUP, 2 * NATIVE), np.float32)
     for line in range(height):
         centre, taps = line + halo[0], 0
         for row in range(centre - halo[0] // stride * stride, centre + halo[0] + 1, stride):
@@ -220,22 +221,23 @@ def sum_at_pixels(
                 series = _series(coefficients[:, aperture], load(shape, tap))
                 store(weights, aperture * most + tap, load(factor, tap) * series)
 
-        for start in range(0, columns, 2 * LANES):
+        for start in range(0, columns, 2 * NATIVE):
             for first in range(0, count, APERTURE_GROUP):
-                a0 = a1 = a2 = b0 = b1 = b2 = splat(0)
+                a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat_native(0)
                 for tap in range(taps):
                     right, left, at = east[tap] + start, west[tap] + start, first * most + tap
-                    a = load(pixels, right) + load(pixels, left)
-                    b = load(pixels, right + LANES) + load(pixels, left + LANES)
-                    w0, w1 = scalar(weights, at), scalar(weights, at + most)
-                    w2 = scalar(weights, at + 2 * most)
-                    a0, a1, a2 = a0 + w0 * a, a1 + w1 * a, a2 + w2 * a
-                    b0, b1, b2 = b0 + w0 * b, b1 + w1 * b, b2 + w2 * b
-                for index, summed in enumerate((a0, b0, a1, b1, a2, b2)):
-                    store(sums, (2 * first + index) * LANES, summed)
+                    a = load_native(pixels, right) + load_native(pixels, left)
+                    b = load_native(pixels, right + NATIVE) + load_native(pixels, left + NATIVE)
+                    w0, w1 = scalar_native(weights, at), scalar_native(weights, at + most)
+                    w2 = scalar_native(weights, at + 2 * most)
+                    w3 = scalar_native(weights, at + 3 * most)
+                    a0, a1, a2, a3 = a0 + w0 * a, a1 + w1 * a, a2 + w2 * a, a3 + w3 * a
+                    b0, b1, b2, b3 = b0 + w0 * b, b1 + w1 * b, b2 + w2 * b, b3 + w3 * b
+                for index, summed in enumerate((a0, b0, a1, b1, a2, b2, a3, b3)):
+                    store(sums, (2 * first + index) * NATIVE, summed)
             for aperture in range(count):
                 target, own = channels[span[0] + aperture, line, start:], sums[aperture]
-                for lane in range(min(2 * LANES, columns - start)):
+                for lane in range(min(2 * NATIVE, columns - start)):
                     target[lane] = own[lane]
 
 

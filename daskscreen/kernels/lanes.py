@@ -119,7 +119,7 @@ def _sources(lanes: _Lanes) -> tuple[Any, Any, Any]:
 
 splat, load, scalar = _sources(_lanes)
 splat_half, load_half, scalar_half = _sources(_Lanes(HALF))
-splat_native, load_native, _ = _sources(_Lanes(NATIVE))
+splat_native, load_native, scalar_native = _sources(_Lanes(NATIVE))
 
 
 @intrinsic

@@ -117,7 +117,9 @@ class CatalogGrid:
     def parts(self) -> list["CatalogGrid"]:
         """Neighbouring tiles, in shares of equal work that fill the workers."""
         tiles = [list(own) for _, own in itertools.groupby(sorted(self.pieces, key=_place), _place)]
-        work = np.array([sum(piece.n_loose or piece.size / 32 for piece in own) for own in tiles])
+        # A tile's weights are added up first, so their largest piece sets the work.
+        spread = [max(0 if piece.n_loose else piece.size for piece in own) for own in tiles]
+        work = np.divide(spread, 32) + [sum(piece.n_loose for piece in own) for own in tiles]
         threads = max(thread_count(), 1)
         count = threads * math.ceil(work.sum() / IN_TASK / threads)
         numbers = (np.cumsum(work) - work / 2) * count // max(work.sum(), 1)

@@ -67,8 +67,7 @@ class Objects(NamedTuple):
 
     @classmethod
     def plain(cls, y: Array, x: Array) -> Self:
-        one, zero = np.broadcast_to(1.0, len(y)), np.broadcast_to(0.0, len(y))
-        first = np.broadcast_to(np.int16(0), len(y))
+        one, zero, first = (constant(value, len(y)) for value in (1.0, 0.0, np.int16(0)))
         return cls(y, x, one, zero, first, first, zero)
 
     @classmethod
@@ -84,9 +83,7 @@ class Objects(NamedTuple):
         """Some of the objects. A constant column stays one number in memory."""
         if isinstance(index, slice):
             return Objects(*(column[index] for column in self))
-        return Objects(
-            *(c.take(index) if c.strides[0] else np.broadcast_to(c[:1], len(index)) for c in self)
-        )
+        return Objects(*(c.take(index) if c.strides[0] else constant(c, len(index)) for c in self))
 
 
 def locate(grid: Grid, ra: Array, dec: Array) -> Objects:
@@ -159,6 +156,12 @@ def reduce_patches(
         return merge(list(pool.map(in_turn, runs)))
 
 
+def constant(value: Array | float | np.integer, count: int) -> Array:
+    """A read-only column that repeats a value, or a column's first, in one number of memory."""
+    first = np.atleast_1d(value)[:1]
+    return np.ndarray(count, first.dtype, first.tobytes().ljust(8), strides=(0,))
+
+
 def distinct(column: Array) -> Array:
     """A column, or its one value if it is a constant."""
     return column if column.strides[0] else column[:1]
@@ -205,5 +208,5 @@ def _joined(columns: tuple[Array, ...]) -> Array:
     if len(filled) == 1:
         return filled[0]
     if all(not column.strides[0] and column[0] == filled[0][0] for column in filled):
-        return np.broadcast_to(filled[0][:1], sum(map(len, filled)))
+        return constant(filled[0], sum(map(len, filled)))
     return np.concatenate(filled)

@@ -14,6 +14,7 @@ from daskscreen.objects.overview import Draw
 from daskscreen.objects.tiles import (
     Objects,
     Status,
+    constant,
     count_statuses,
     distinct,
     reduce_patches,
@@ -122,7 +123,7 @@ def _selected(stacker: Stacker, batch: Batch, used: list[Objects]) -> Objects:
 
 def _weighting(stacker: Stacker, channel: Channel, objects: Objects) -> tuple[Array, Array, Array]:
     """A channel's tracer at each object, and its a and b."""
-    estimator, ones = channel.estimator, np.broadcast_to(1.0, len(objects.y))
+    estimator, ones = channel.estimator, constant(1.0, len(objects.y))
     tracer = {"t_large": objects.t_large, "velocity": objects.velocity, "none": ones}
     x = np.require(tracer[estimator.tracer], requirements=["C", "W"])
     with np.errstate(divide="ignore"):
