@@ -98,7 +98,8 @@ def test_the_filtered_profile_has_the_reference_values():
 @pytest.mark.parametrize("preset", ["schutt24", "lensing-safe"])
 def test_the_covariance_is_the_scatter_of_flat_skies_at_lsst_density(preset):
     """Both estimators on 400 periodic skies. A variance from them has σ = 7%; this allows 3σ."""
-    model = replace(noiseless(preset), observed=experiment("act").observed(LMAX))
+    model = noiseless(preset)
+    model = replace(model, sky=model.sky._replace(observed=experiment("act").observed(LMAX)))
     filters, size, rng = model.filters, 256, np.random.default_rng(0)
     density, clustering = 34.1 / ARCMIN**2, SAMPLES["lsst"].clustering(LMAX)
     axes = np.fft.fftfreq(size, ARCMIN), np.fft.rfftfreq(size, ARCMIN)

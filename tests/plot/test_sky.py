@@ -38,7 +38,8 @@ def test_the_objects_and_holes_are_where_photometry_has_them():
     (left, right, bottom, top), values = holes.get_extent(), holes.get_array()
     y, x = (np.argwhere(~values.mask).mean(axis=0) + 0.5) / values.shape
     dec, ra = np.degrees(sky.pix2sky([31, 56]))
-    assert [left + x * (right - left), bottom + y * (top - bottom)] == pytest.approx([ra, dec])
+    assert (left + x * (right - left)) % 360 == pytest.approx(ra % 360)
+    assert bottom + y * (top - bottom) == pytest.approx(dec)
     drawn = figure.get_tightbbox()
     assert (drawn.min >= 0).all() and (drawn.max <= figure.get_size_inches()).all()
 
