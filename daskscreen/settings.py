@@ -24,6 +24,7 @@ class LegSettings:
     lmax, so its `smoothing` is the beam times the transfer function as far as the pixels go.
     T_L is averaged within `disk` arcmin, and has no response to the profile `foreground`.
     `products` gives the a(T_L) of each product map. With `needs_spectrum`, filters follow the map.
+    A coarse map that gives only T_L has a spectrum that is `known_to` an ℓ below lmax.
     """
 
     grid: Grid
@@ -43,6 +44,7 @@ class LegSettings:
     foreground: Array | None = None
     products: Mapping[str, Weighting] = field(default_factory=dict)
     smoothing: Array | None = None
+    known_to: int | None = None
 
     @property
     def cmb(self) -> Array:
@@ -70,8 +72,9 @@ class LegSettings:
 
     def power(self, spectrum: Array, area: float) -> MapPower:
         """The signal and the noise in a spectrum of the map that was measured on `area` sr."""
-        spectrum = spectrum[: self.filters.lmax + 1]
-        return MapPower.of(spectrum, self.expected_cmb, self.transfer.kept_share, area)
+        curves = spectrum, self.expected_cmb, self.transfer.kept_share
+        known = (curve[: (self.known_to or self.filters.lmax) + 1] for curve in curves)
+        return MapPower.of(next(known), next(known), next(known), area).extended(self.filters.lmax)
 
     def band(self, name: str) -> float:
         """The multipole at which a leg or a product map ends."""

@@ -19,10 +19,10 @@ from daskscreen.options.inputs import MapOptions
 from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
 from daskscreen.physics.apertures import RADII
 from daskscreen.physics.estimators import ESTIMATORS, Channel
-from daskscreen.physics.filters import CUTS, Filters, gaussian
+from daskscreen.physics.filters import CUTS, Filters, equivalent_fwhm, gaussian
 from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.margins import Margins
-from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array, quantity_of
+from daskscreen.physics.units import ARCMIN, Array, quantity_of
 from daskscreen.settings import ApertureSettings, LegSettings
 from daskscreen.sky.map_set import MapSet, write_legs_store
 from daskscreen.sky.observed import ObservedMap
@@ -247,20 +247,13 @@ def aperture_settings(legs: LegSettings, options: Mapping[str, Any]) -> Aperture
             f"An aperture of {widest:g}′ is over this map's limit, {most:g}′. "
             "Lower --radii or --disk, which are in arcmin, or use a coarser map."
         )
-    if legs.beam is not None and radii[0] < (half := _half_width(legs.beam)):
+    if legs.beam is not None and radii[0] < (half := equivalent_fwhm(legs.beam) / 2):
         log.info(
             f"Radii under {half:.2g}′ lie well inside the beam, whose FWHM is {2 * half:.2g}′, and "
             "so measure little but its shape. --radii sets others."
         )
     bilinear = given.method == "bilinear"
     return ApertureSettings(radii, given.aperture or "cap", bilinear, given.ivar_weights)
-
-
-def _half_width(beam: Array) -> float:
-    """Half the FWHM, in arcmin, of the Gaussian that has this b_ℓ where it has fallen to a half."""
-    ell = max(int(np.sum(beam > 0.5)) - 1, 1)
-    variance = -2 * math.log(np.clip(beam[ell], 1e-9, 1)) / (ell * (ell + 1))
-    return math.sqrt(variance) * FWHM_PER_SIGMA / ARCMIN / 2
 
 
 def _channels(names: tuple[str, ...], filters: Filters) -> tuple[Channel, ...]:
@@ -278,7 +271,10 @@ def _channels(names: tuple[str, ...], filters: Filters) -> tuple[Channel, ...]:
         )
         leg = f"product_{estimator.product}" if in_product else "small"
         field = leg if estimator.filtered else "map"
-        channels.append(Channel(name, estimator, field, in_product, reported=name in names))
+        hardened = filters.has_nuisances and name == "ti"
+        channels.append(
+            Channel(name, estimator, field, in_product, name in names, hardened=hardened)
+        )
     return tuple(channels)
 
 
@@ -331,6 +327,12 @@ def _check_legs(sky: xr.Dataset, settings: LegSettings, given: PhotometryOptions
                 f"{which} need the map's beam, and it has none. Give --beam, as a FWHM in arcmin "
                 "or a file."
             )
+    width, lmax = equivalent_fwhm(settings.assumed_beam), settings.filters.lmax
+    refuse_if(
+        settings.has_legs and gaussian(np.array(lmax), width) ** 2 == 0,
+        f"A beam of {width:.3g}′ FWHM leaves nothing at ℓ = {lmax}. Check that --beam is in "
+        "arcmin, or lower --lmax.",
+    )
     refuse_if(
         settings.products and np.min(np.asarray(settings.beam)) < FAINTEST_BEAM,
         f"The beam is too small at ℓ = {settings.filters.lmax} to be divided out. "

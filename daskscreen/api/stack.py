@@ -133,6 +133,8 @@ def _stack_settings(
             "velocity_rms",
         )
     }
+    if any(c.hardened for c in channels):  # It is balanced anyway, with no need of exact signs.
+        resolved["balance"] &= any(c.estimator.filtered and not c.hardened for c in channels)
     settings = StackSettings(legs, apertures, channels, **resolved)
     _check_estimators(settings)
     held = quantity_of(sky.attrs)

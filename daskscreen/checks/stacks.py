@@ -1,7 +1,8 @@
 """The checks that need the objects: of the maps where they lie, and of the modelled errors."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,11 +10,20 @@ import scipy.fft
 from scipy.special import erfcx, stdtr
 
 from daskscreen.checks import Check
-from daskscreen.checks.maps import check_dimming, check_end_of_power, check_sources
+from daskscreen.checks.maps import (
+    check_cmb,
+    check_dimming,
+    check_end_of_power,
+    check_sources,
+    how_to_declare_loss,
+    how_to_mask,
+    note_higher_lmax,
+)
 from daskscreen.covariances.resampling import regions_of
 from daskscreen.models.response import stack_model
+from daskscreen.objects.apertures import Apertures
 from daskscreen.objects.selection import Sample
-from daskscreen.objects.tiles import Tile
+from daskscreen.objects.tiles import Objects, Status, Tile
 from daskscreen.physics import halos
 from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.data_vector import DataVector
@@ -29,7 +39,7 @@ from daskscreen.settings import StackSettings
 from daskscreen.sky.map_set import MapSet
 from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.small_scales import NoiseLevel
-from daskscreen.storage.fields import Field
+from daskscreen.storage.fields import Field, Formula
 from daskscreen.storage.layout import CHUNK
 from daskscreen.sums.catalog_pass import CatalogPass
 
@@ -41,6 +51,8 @@ FEWEST_REGIONS = 8
 NOTABLE_BIAS = 2e-6
 # The mean field is worked out on this many tiles, spread over the catalog.
 MOST_TILES = 32
+# The map is sampled at so many places among the objects, with so many points around each.
+PLACES, POINTS = 48, 40
 
 
 def stack_checks(
@@ -49,21 +61,21 @@ def stack_checks(
     """The checks of a stack, on the sums and the data vector of its whole catalog."""
     settings, maps = passes[0].settings, passes[0].maps
     modelled = settings.covariance in ("analytic", "simulations")
-    yield _one_place(settings.legs.grid, nodes)
+    if any(channel.hardened for channel in settings.channels):
+        note_higher_lmax(maps)
+    yield _one_place(maps.first, nodes)
     for own in passes:
         sky = own.maps.first
         yield from _of_map(sky, True, partial(_effect_of_source, settings, sky, nodes, vector))
-        if not sky.legs:
-            continue
-        if own_nodes := nodes if len(passes) == 1 else own.sums.of("sky", catalog.labels):
-            yield from _large_power(settings, own.maps.large, own_nodes)
+        own_nodes = nodes if len(passes) == 1 else own.sums.of("sky", catalog.labels)
+        yield from _of_power(settings, own.maps, own_nodes)
         if modelled and not settings.sim_maps:
-            yield _small_power(sky, nodes)
-        if sky.ivar is not None and settings.apertures.ivar_weights:
+            yield from [_small_power(sky, nodes)] if sky.legs else []
+            yield from _beside_objects(own, nodes) if settings.legs.unfiltered else []
+        if sky.legs and sky.depth is not None:
             yield _mean_field(settings, own.maps, vector.error[0, 0])
     for sky in filter(None, (*maps.compared, maps.large_from)):
-        for check in _of_map(sky, sky is not maps.large_from):
-            yield check._replace(message=f"In {sky.name}: {check.message}")
+        yield from _named(sky, _of_map(sky, sky is not maps.large_from))
     if modelled and vector.error.min() > 0:
         regions = regions_of(settings, nodes)
         if len(regions) >= FEWEST_REGIONS:
@@ -89,6 +101,28 @@ def _of_map(
         yield check_dimming(np.array(sky.known.attrs["dimming"]))
 
 
+def _named(sky: ObservedMap, checks: Iterable[Check]) -> Iterator[Check]:
+    return (check._replace(message=f"In {sky.name}: {check.message}") for check in checks)
+
+
+def _of_power(settings: StackSettings, maps: MapSet, nodes: Nodes | None) -> Iterator[Check]:
+    """Each map's power against the CMB's. Of two faults with one name, the first is reported."""
+    first, large = maps.first, maps.large
+    # With nothing filtered, the spectrum costs a transform, and only a model uses the beam.
+    if not first.legs and not (settings.fit and settings.legs.unfiltered):
+        return
+    checks = [*check_cmb(first, large=large is first)]
+    for sky in filter(None, (*maps.compared, maps.large_from)):
+        checks += _named(sky, check_cmb(sky, small=sky is not large, large=sky is large))
+    yield from checks
+    # A wrong beam would fail this too, and be given another cause.
+    if first.legs and nodes and all(check.passed for check in checks if check.name == "beam"):
+        variance = _large_power(settings, large, nodes)
+        yield from variance if large is first else _named(large, variance)
+    if first.given is not None:
+        yield from check_cmb(first, large=large is first, given=True)
+
+
 def _effect_of_source(
     settings: StackSettings, sky: ObservedMap, nodes: Nodes, vector: DataVector, pixel: Array
 ) -> str:
@@ -108,7 +142,9 @@ def _large_power(settings: StackSettings, sky: ObservedMap, nodes: Nodes) -> Ite
         return  # On so coarse a map, the beam that is not known would decide.
     if spectrum is None:
         cmb = legs.expected_cmb
-        noise = without_cosmic_variance(sky.measured[: lmax + 1], cmb) - cmb
+        known = slice((legs.known_to or lmax) + 1)
+        noise = without_cosmic_variance(sky.measured[known], cmb[known]) - cmb[known]
+        noise = np.pad(noise, (0, len(cmb) - len(noise)))
         spectrum = cmb + noise * legs.transfer.kept_share
     disk = Annuli.disk(legs.disk).windows(multipoles(lmax))[0]
     power = (sky.large_window / legs.divided_beam * disk) ** 2 * spectrum[: lmax + 1]
@@ -126,7 +162,7 @@ def _large_power(settings: StackSettings, sky: ObservedMap, nodes: Nodes) -> Ite
     elif ratio < 1:
         cause = (
             "the CMB gives, so the map has lost large scales. --fit allows for that roughly; "
-            "declare it with --fourier-cut or --transfer, and check --unit"
+            f"{how_to_declare_loss(sky)}, and check --unit"
         )
     else:
         cause = (
@@ -144,7 +180,7 @@ def _small_power(sky: ObservedMap, nodes: Nodes) -> Check:
     """The weighted variance of the small scales at the objects, against the errors' model."""
     found, expected, _ = sky.at_objects(nodes)
     scales, ratio = sky.scales, found / expected if expected else 1.0
-    counts = nodes.counts_at(*scales.centres) * scales.ivar / np.maximum(scales.count, 1)
+    counts = sky.block_weights(nodes) * scales.ivar / np.maximum(scales.count, 1)
     area = divide(np.sum(counts * scales.areas) ** 2, np.sum(counts**2 * scales.areas))
     modes = area / mode_area(scales.window**2 * sky.measured[: len(scales.window)])
     remedy = "Leave out --spectrum, or use" if sky.given is not None else "Use"
@@ -157,17 +193,80 @@ def _small_power(sky: ObservedMap, nodes: Nodes) -> Check:
     return Check("small_scale_power", found, expected, passed, message)
 
 
-def _one_place(grid: Grid, nodes: Nodes) -> Check:
+def _beside_objects(own: CatalogPass, nodes: Nodes) -> Iterator[Check]:
+    """The scatter of the unfiltered map's apertures beside the objects, against the errors' model.
+
+    Unlike the jackknife, that needs no more than one object.
+    """
+    sky, apertures, grid = own.maps.first, own.stacker.apertures, own.settings.legs.grid
+    radii, rng = np.array(own.settings.apertures.radii), np.random.default_rng(0)
+    reach = max(4 * radii[-1] * ARCMIN / grid.pixel, nodes.spacing / 2)
+    chosen = np.searchsorted(
+        nodes.counts.cumsum(), (np.arange(PLACES) + 0.5) / PLACES * nodes.counts.sum()
+    )
+    points = nodes.places[chosen, None] * nodes.spacing + rng.uniform(
+        -reach, reach, (PLACES, POINTS, 2)
+    )
+    apertures = replace(apertures, measured={"map": apertures.measured["map"]}, reweight=None)
+    task = partial(_apertures_at, apertures)
+    rows = np.vstack(sky.space.map(task, np.clip(points, 0, np.subtract(grid.shape, 1))))
+    # Ring means share the largest scales, and their differences do not.
+    mixing = np.eye(len(radii))
+    mixing = mixing if own.settings.apertures.kind == "cap" else np.diff(mixing, axis=0)
+    if len(rows) < POINTS or not len(mixing):
+        return
+    model, ell = sky.sky_models["map"], multipoles(round(grid.nyquist))
+    level = 1 if model.level is None else sky.at_objects(nodes)[2]
+    spectrum = np.interp(
+        ell,
+        ell[: len(model.smooth)],
+        (model.smooth + level * model.noise)[: len(ell)],
+        right=level * model.white,
+    )
+    powers = (mixing @ apertures.rules["map"].windows(ell)) ** 2 * spectrum
+    found = np.average((rows[:, 1:] @ mixing.T) ** 2, axis=0, weights=rows[:, 0])
+    ratios = divide(found, integrate(powers))
+    worst = np.argmax(np.abs(np.log(ratios + 1e-300)))
+    # Places may overlap, and a small catalog has few.
+    cells = len(np.unique(np.round(points.reshape(-1, 2) / reach), axis=0))
+    area = (
+        cells * (reach * grid.pixel) ** 2 * np.cos(np.radians(grid.dec(points[..., 0]))).mean() / 4
+    )
+    modes = 1 / (
+        np.sum(rows[:, 0] ** 2) / rows[:, 0].sum() ** 2 + divide(mode_area(powers[worst]), area)
+    )
+    ratio = float(ratios[worst])
+    message = (
+        f"Beside the objects, the map's apertures scatter {math.sqrt(ratio):.2g} times as much as "
+        f"the {own.settings.covariance} errors assume, so the sky there is unlike the map's mean. "
+        "Mask the parts that are unlike it, such as the Galaxy, or use --covariance jackknife."
+    )
+    yield Check("errors", math.sqrt(ratio), 1, is_chance(ratio, modes, 0.7), message)
+
+
+def _apertures_at(apertures: Apertures, points: Array) -> Array:
+    """Rows of the weight and the apertures, for the usable ones of some pixels (y, x)."""
+    rows = [
+        np.column_stack([some.weight, values[:, : len(apertures.to_apertures)]])[
+            status == Status.used
+        ]
+        for some, values, status in apertures.at_objects(Objects.plain(*points.T.copy()))
+    ]
+    return np.vstack(rows)
+
+
+def _one_place(sky: ObservedMap, nodes: Nodes) -> Check:
     """The largest share of the sum's variance at one node, against the share of its weight."""
     sums = Sums.of_both_signs(nodes.sums)
     found, expected = (divide(s, s.sum(axis=0)) for s in (sums.product_square, sums.a_square))
     passed = not (excess := found - 50 * expected).max() > 0.1
     worst = np.unravel_index(np.argmax(found if passed else excess), found.shape)
-    ra, dec = (axis[worst[0]] for axis in nodes.positions(grid))
+    ra, dec = (axis[worst[0]] for axis in nodes.positions(sky.settings.grid))
+    noisy = "give --ivar" if sky.ivar is None else "its inverse variance should say so"
     message = (
         f"The objects near RA {ra % 360:.2f}°, Dec {dec:.2f}° hold {found[worst]:.0%} of the "
         f"stack's variance, and {expected[worst]:.2g} of its weight. If the map has a source "
-        "there, give --mask-sources 6; if it is noisy there, give --ivar."
+        f"there, {how_to_mask(sky)}; if it is noisy there, {noisy}."
     )
     return Check("one_place", found[worst], expected[worst], passed, message)
 
@@ -180,7 +279,7 @@ def _threshold(settings: StackSettings, vector: DataVector) -> Check:
     message = (
         "--threshold selects objects by T_L, which lets lensing back into lensing-safe: "
         f"{bias:.1e} in the first ring for ∫κ = {TYPICAL_KAPPA} arcmin². Leave out "
-        "--threshold, or give --fit --kappa, which subtracts it."
+        f"--threshold{'' if settings.fit else ', or give --fit --kappa, which subtracts it'}."
     )
     return Check("threshold_lensing", bias, 0, abs(bias) < NOTABLE_BIAS / 4, message)
 
@@ -195,10 +294,11 @@ def _against_jackknife(
         # No resampling of a patch finds the scatter of its mean temperature.
         if channel.estimator.tracer == "none" and settings.apertures.kind == "ring":
             continue
+        can_balance = channel.estimator.filtered and not (settings.balance or channel.hardened)
         message = (
             f"The jackknife's errors of {channel.name} are {math.sqrt(ratio):.2f} times the "
             f"{settings.covariance} ones, so the sky is not as their model has it. Use "
-            "--covariance jackknife; if the objects emit, give --balance."
+            f"--covariance jackknife{'; if the objects emit, give --balance' * can_balance}."
         )
         skies = min(vector.n_samples, 1e6)
         # One sky's T_L leaves fewer degrees of freedom than white noise would.
@@ -209,7 +309,7 @@ def _against_jackknife(
 def _emission(settings: StackSettings, regions: Regions, vector: DataVector) -> Iterator[Check]:
     """The scatter that the objects' emission f adds, f·Σ u·a/Σ u·b, which Gaussian skies lack."""
     for number, channel in enumerate(settings.ratio.reported):
-        if settings.balance or not channel.estimator.filtered:
+        if settings.balance or channel.hardened or not channel.estimator.filtered:
             continue
 
         def terms(packed: Array, index: int = settings.channels.index(channel)) -> Array:
@@ -241,9 +341,8 @@ def _mean_field(settings: StackSettings, maps: MapSet, error: float) -> Check:
         assert sky.tiles is not None
         kernel = stack_model(settings, maps, None).mean_field_kernel()
         white = np.average(sky.power.noise, weights=scales.window**2)
-        task = partial(
-            _tile_mean_field, scales.grid, sky.declared_level, sky.footprint.weight, kernel
-        )
+        weight = Formula(np.multiply, [sky.footprint.weight, sky.depth])
+        task = partial(_tile_mean_field, scales.grid, sky.declared_level, weight, kernel)
         tiles = sorted(sky.tiles)[:: len(sky.tiles) // MOST_TILES + 1]
         bias = white * float(divide(*np.sum(sky.space.map(task, tiles), axis=0)))
     message = (
@@ -259,12 +358,11 @@ def _tile_mean_field(
     grid: Grid, level: NoiseLevel, weight: Field, kernel: Array, tile: Tile
 ) -> tuple[float, float]:
     """Σ u·(kernel ∗ level²) and Σ u, for objects spread evenly over one flat tile."""
-    assert level.ivar is not None
     box = (
         slice(tile[0] * CHUNK, (tile[0] + 1) * CHUNK),
         slice(tile[1] * CHUNK, (tile[1] + 1) * CHUNK),
     )
-    power, u = level[box] ** 2, weight[box] * level.ivar[box]
+    power, u = level[box] ** 2, np.nan_to_num(weight[box])
     if not u.any():
         return 0, 0
     power[power == 0] = power[power > 0].mean()

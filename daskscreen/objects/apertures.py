@@ -25,6 +25,7 @@ from daskscreen.physics import quadrature
 from daskscreen.physics.apertures import Annuli, Stamp
 from daskscreen.physics.estimators import Channel, field_of_map
 from daskscreen.physics.grid import POLAR_ROWS, Grid
+from daskscreen.physics.harmonics import divide
 from daskscreen.physics.margins import COARSE_PIXEL
 from daskscreen.physics.quadrature import Interpolation, Kernel, RadialModes, fit_kernel, stride_for
 from daskscreen.physics.units import ARCMIN, Array
@@ -73,6 +74,8 @@ class Apertures:
 
     Each field takes a span of columns in the values, which hold its `modes`. An object's own
     weight is multiplied by the footprint's `weight` and by `ivar`. `zone` tells edges from holes.
+    For a hardened TI, `ivar` is one over its total variance. Channels beside it are weighted by the
+    map's own inverse variance, so `reweight` has that and `ivar`, for their ratio.
     """
 
     grid: Grid
@@ -82,6 +85,7 @@ class Apertures:
     weight: Field | None = None
     zone: Field | None = None
     ivar: Field | None = None
+    reweight: tuple[Field, Field] | None = None
 
     @classmethod
     def of(cls, maps: MapSet, settings: ApertureSettings, channels: Sequence[Channel]) -> Self:
@@ -98,7 +102,19 @@ class Apertures:
             weight = _combined(np.minimum, [some.weight for some in footprints])
             zone = _combined(np.maximum, [some.zone for some in footprints])
         grid, ivar = maps.first.settings.grid, maps.first.ivar if settings.ivar_weights else None
-        return cls(grid, measured, fields, settings.stamp_step, weight, zone, ivar)
+        reweight = None
+        if ivar is not None and any(channel.hardened for channel in channels):
+            plain, ivar = ivar, maps.first.total_variance_weight()
+            reweight = None if all(channel.hardened for channel in channels) else (plain, ivar)
+        return cls(grid, measured, fields, settings.stamp_step, weight, zone, ivar, reweight)
+
+    def weight_in(self, channel: Channel, objects: Objects) -> Array:
+        """The weights in one channel, of objects that lie close together and have whole ones."""
+        if channel.hardened or self.reweight is None or not len(objects.y):
+            return objects.weight
+        maps = (pieces(field, self.grid, *objects.box()) for field in self.reweight)
+        own, shared = (bilinear_product([some], objects.y, objects.x) for some in maps)
+        return objects.weight * np.nan_to_num(divide(own, shared))
 
     def at_objects(self, objects: Objects) -> Iterator[Batch]:
         """The photometry of objects that lie close together, batch by batch."""

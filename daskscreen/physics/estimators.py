@@ -17,6 +17,8 @@ from daskscreen.physics.units import SYMBOLS, Array, quantity_of
 Weighting = Callable[[Array, float], Array]
 # T_CMB/c, in µK per km/s.
 KSZ_PER_VELOCITY = 2.7255e6 / 299_792.458
+# T_L counts as having one sign if the other has under this share of its Σ u·a.
+ONE_SIGN = 0.01
 
 
 class Sums(NamedTuple):
@@ -162,6 +164,7 @@ class Channel:
     `field` holds the apertures that it stacks, and its estimator names the tracer that weights
     them. In a product map, a(T_L) is already applied. A channel that is not `reported` is summed
     only because another needs it. `map` is 0 for the first map, and then counts those compared.
+    The `hardened` TI always has its signs balanced, and weights objects by its total variance.
     """
 
     name: str
@@ -170,6 +173,7 @@ class Channel:
     in_product: bool = False
     reported: bool = True
     map: int = 0
+    hardened: bool = False
 
     @property
     def source(self) -> str:
@@ -242,10 +246,15 @@ class ProfileRatio:
         return self.profile(Sums.unpack(sums)._replace(product=one_each).pack()).reshape(-1, *shape)
 
     def _by_map(self, sums: Array) -> dict[int, dict[str, Sums]]:
-        if self.balance:
+        asked = np.c_[[self.balance and c.estimator.filtered for c in self.channels]]
+        unasked = np.c_[[c.hardened for c in self.channels]]
+        if asked.any() or unasked.any():
             # Scaling the majority sign until Σ u·a = 0 is the mean over all random discards.
             size = np.abs(Sums.unpack(sums).a)
-            sums = sums * size.min(axis=-3, keepdims=True) / size
+            shares = size.min(axis=-3, keepdims=True) / size
+            # Where T_L has one sign, nothing tells emission from screening.
+            both_signs = shares.min(axis=-3, keepdims=True) > ONE_SIGN
+            sums = sums * np.where(np.where(unasked, both_signs, asked), shares, 1)
         by_map: dict[int, dict[str, Sums]] = {channel.map: {} for channel in self.channels}
         for channel, own in zip(self.channels, np.moveaxis(sums.sum(axis=-3), -2, 0), strict=True):
             by_map[channel.map][channel.name] = Sums.unpack(own)

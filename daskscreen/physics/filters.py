@@ -206,6 +206,13 @@ def rise(ell: Array, edge: Edge) -> Array:
     return np.sin(np.pi / 2 * np.clip((ell - edge[0]) / (edge[1] - edge[0]), 0, 1))
 
 
+def equivalent_fwhm(beam: Array) -> float:
+    """The FWHM in arcmin of the Gaussian that has this b_ℓ where it has fallen to a half."""
+    ell = max(int(np.sum(beam > 0.5)) - 1, 1)
+    variance = -2 * math.log(np.clip(beam[ell], 1e-9, 1)) / (ell * (ell + 1))
+    return math.sqrt(abs(variance)) * FWHM_PER_SIGMA / ARCMIN
+
+
 def _check_edge(name: str, edge: Edge | None) -> None:
     if edge is not None and not (len(edge) == 2 and 0 <= edge[0] < edge[1] < np.inf):
         flag = name.replace("_", "-")

@@ -74,6 +74,11 @@ class MapPower:
             noise = np.where(large, spectrum - signal, noise)
         return cls(signal, noise, np.where(expected > 0, divide(signal, expected), 1), transfer)
 
+    def extended(self, lmax: int) -> Self:
+        """The curves up to `lmax`, with their last values beyond their end."""
+        curves = vars(self).values()
+        return type(self)(*(np.pad(curve, (0, lmax + 1 - len(curve)), "edge") for curve in curves))
+
     @property
     def observed(self) -> Array:
         return self.signal + self.noise
@@ -135,7 +140,7 @@ def end_of_power(spectrum: Array, expected: Array, start: int) -> int | None:
 
     Noise makes the power rise against that of the CMB, and a beam lowers it only slowly.
     """
-    ratio = divide(spectrum, expected)
+    ratio = divide(spectrum, expected * (expected > 1e-200))  # A wide beam may underflow.
     ell = np.arange(start, len(ratio), max(len(ratio) // 500, 1))
     spans = np.column_stack([(0.8 * ell).astype(int), ell])
     for low, end in spans[ratio[ell] < 0.2 * np.maximum.reduceat(ratio, spans.ravel())[::2]]:

@@ -33,7 +33,8 @@ class Footprint:
     """The observed part of a map, as three fields.
 
     `apodisation` multiplies the inpainted map, `weight` multiplies an object's weight, and `zone`
-    marks holes and gaps. `area` is ∫ apodisation² dΩ, in sr.
+    marks holes and gaps. `area` is ∫ apodisation² dΩ, in sr, and the holes have a share `filled`
+    of that.
     """
 
     grid: Grid
@@ -43,6 +44,7 @@ class Footprint:
     zone: Field
     area: float
     has_holes: bool
+    filled: float
 
     @property
     def fields(self) -> dict[str, Field]:
@@ -84,7 +86,7 @@ def trace_footprint(space: Workspace, grid: Grid, sky: Field, margins: Margins) 
         for name, dtype in (("taper", np.float32), ("weight", np.float32), ("zone", np.uint8))
     ]
     boxes = itertools.product(blocks(grid.shape[0], CHUNK), blocks(grid.shape[1], 4 * CHUNK))
-    area, usable, holes = np.sum(
+    area, filled, usable, holes = np.sum(
         space.map(partial(_trace, grid, sky, margins, targets), boxes), axis=0
     )
     if not usable:
@@ -95,7 +97,9 @@ def trace_footprint(space: Workspace, grid: Grid, sky: Field, margins: Margins) 
             + (" If its holes are very dense, set --hole-margin." if holes else "")
         )
     apodisation, weight, zone = targets
-    return Footprint(grid, margins, apodisation, weight, zone, float(area), bool(holes))
+    return Footprint(
+        grid, margins, apodisation, weight, zone, float(area), bool(holes), float(filled / area)
+    )
 
 
 def hole_halo(grid: Grid, rows: slice, margins: Margins, beyond: float) -> Halo:
@@ -151,8 +155,11 @@ def _trace(grid: Grid, sky: Field, margins: Margins, targets: list[Array], box: 
         zone[small[inner] | smooth[inner]] |= HOLE
     for target, values in zip(targets, (apodisation, weight, zone), strict=True):
         target[box] = values
-    area = np.sum(apodisation**2, axis=1, where=~missing[inner], dtype=float) @ grid.areas()[box[0]]
-    return np.array([area, np.count_nonzero(weight), np.count_nonzero(zone & HOLE)])
+    areas = (
+        np.sum(apodisation**2, axis=1, where=where, dtype=float) @ grid.areas()[box[0]]
+        for where in (~missing[inner], zone & HOLE > 0)
+    )
+    return np.array([*areas, np.count_nonzero(weight), np.count_nonzero(zone & HOLE)])
 
 
 def _from_rim(marked: Array, grid: Grid, rows: range, halo: Halo, furthest: float) -> Array:

@@ -94,11 +94,11 @@ class MapSet:
         return replace(self, first=first, compared=tuple(compared))
 
     def around(
-        self, tiles: frozenset[tuple[int, int]], ivar_weights: bool, work: Scratch
+        self, tiles: frozenset[tuple[int, int]], depth: Field | None, work: Scratch
     ) -> "MapSet":
-        """The maps, to be measured in `work`, around objects that lie in these tiles."""
+        """The maps, to be measured in `work`, around objects in these tiles with this weight."""
         near = partial(replace, tiles=tiles, space=Workspace(work, "Checking the map"))
-        first = near(self.first, ivar_weights=ivar_weights)
+        first = near(self.first, depth=depth)
         return MapSet(
             first, self.large_from and near(self.large_from), tuple(map(near, self.compared))
         )
@@ -204,6 +204,8 @@ def _header(sky: ObservedMap, legs: Legs, measured: Array) -> xr.Dataset:
     values |= {"block_sums": (BLOCKS, sky.scales.sums), **listed_sources(source).data_vars}
     if (found := sky.dimming) is not None:
         attrs["dimming"] = found.tolist()
+    if legs.weights and sky.ivar is not None:
+        attrs["mean_noise_power"] = sky.declared_level.mean_power
     attrs = source.attrs | attrs | _footprint_attrs(legs.footprint)
     return map_dataset(settings.grid, {}, **attrs).assign(values)
 
@@ -298,8 +300,11 @@ def _check_legs_store(sky: xr.Dataset, settings: LegSettings) -> None:
 def _footprint(fields: Mapping[str, Field], header: xr.Dataset, settings: LegSettings) -> Footprint:
     apodisation, weight, zone = (fields[name] for name in ("taper", "weight", "zone"))
     area, has_holes = header.attrs["area"], header.attrs["has_holes"]
-    return Footprint(settings.grid, settings.margins, apodisation, weight, zone, area, has_holes)
+    filled = header.attrs.get("filled", 0.03 * has_holes)  # An early store does not say.
+    return Footprint(
+        settings.grid, settings.margins, apodisation, weight, zone, area, has_holes, filled
+    )
 
 
 def _footprint_attrs(footprint: Footprint) -> dict[str, Any]:
-    return {"area": footprint.area, "has_holes": footprint.has_holes}
+    return {"area": footprint.area, "has_holes": footprint.has_holes, "filled": footprint.filled}

@@ -15,6 +15,7 @@ from daskscreen.physics.filters import fine_window
 from daskscreen.physics.harmonics import divide, integrate, multipoles
 from daskscreen.physics.map_power import MapPower, completed, departures
 from daskscreen.physics.nodes import Nodes
+from daskscreen.physics.sensitivity import white_share
 from daskscreen.physics.units import Array
 from daskscreen.settings import LegSettings
 from daskscreen.sky.filtering import Legs
@@ -22,7 +23,7 @@ from daskscreen.sky.footprint import Footprint, trace_footprint
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.sky.inpainting import measure_spectrum
 from daskscreen.sky.leakage import leaked_by_block
-from daskscreen.sky.small_scales import NoiseLevel, SmallScales, high_passed
+from daskscreen.sky.small_scales import NoiseLevel, SmallScales, TotalVarianceWeight, high_passed
 from daskscreen.sky.stored import masked, stored_fields
 from daskscreen.storage.fields import ChunkFiles, Field
 from daskscreen.storage.stores import last_writes
@@ -39,7 +40,7 @@ class ObservedMap:
     "small" and the product maps, the `legs` that made them, and what was `known` by then.
 
     The rest is measured in `space` when it is first needed. The noise is looked at in the `tiles`
-    that hold objects, or else everywhere. Those objects may have `ivar_weights` from this map.
+    that hold objects, or else everywhere. They may be weighted by this map's `depth`.
     """
 
     header: xr.Dataset
@@ -51,7 +52,7 @@ class ObservedMap:
     known: xr.Dataset = field(default_factory=xr.Dataset)
     space: Workspace = field(default_factory=Workspace)
     tiles: frozenset[tuple[int, int]] | None = None
-    ivar_weights: bool = False
+    depth: Field | None = None
 
     def imported(self, scratch: Scratch) -> Self:
         fields, key = stored_fields(self.header, scratch)
@@ -166,6 +167,25 @@ class ObservedMap:
         """The pattern of the noise, as the inverse variance has it."""
         return NoiseLevel.of(self.space, self.header, self.ivar, self.footprint)
 
+    def total_variance_weight(self) -> TotalVarianceWeight:
+        """The weights of a hardened stack, from the inverse variance and the spectrum alone."""
+        settings, power = self.settings, self.assumed_power
+        response = settings.assumed_beam * settings.transfer.mean
+        share = white_share(settings.filters, response, power.observed, power.noise)
+        # A slice of stored legs keeps the weights of the whole.
+        known = self.known.attrs.get("mean_noise_power")
+        level = NoiseLevel.of(self.space, self.header, self.ivar, self.footprint, known)
+        return TotalVarianceWeight(level, max(share, 1e-3))
+
+    def block_weights(self, nodes: Nodes) -> Array:
+        """The objects in each block of the `scales`, times any weight that they have over ivar."""
+        scales, counts = self.scales, nodes.counts_at(*self.scales.centres)
+        if isinstance(self.depth, TotalVarianceWeight):
+            return counts * self.depth.over_ivar(
+                divide(scales.ivar, scales.count), scales.rows[:, 0]
+            )
+        return counts
+
     @cached_property
     def level(self) -> NoiseLevel:
         """The pattern of the noise, put right where the map shows another."""
@@ -193,13 +213,13 @@ class ObservedMap:
         """Weighted means at the objects: the small scales' variance, the model's, and level²."""
         scales, level = self.scales, self.level
         weight, square = scales.count, scales.square
-        if weighted := self.ivar_weights and self.ivar is not None:
+        if weighted := self.depth is not None:
             weight, square = scales.ivar, scales.weighted_square
         steady, varying = integrate(scales.window**2 * self.parts)
         model = steady * weight + varying * level.block_sums(scales, weighted)
         if level.correction is not None:
             model = model * level.correction.values
-        counts = nodes.counts_at(*scales.centres)
+        counts = self.block_weights(nodes)
         total = np.sum(counts * weight)
         found, expected = (divide(np.sum(counts * some), total) for some in (square, model))
         even = level.is_even or not total or varying <= 0

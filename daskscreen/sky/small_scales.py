@@ -30,8 +30,11 @@ BLOCK_SIDE = 13.8
 # So a source does not raise it, and a deep field next door does not lower it.
 NEAR, QUANTILE, USUAL_QUANTILE = 3, 0.7, 1.17
 TILES_IN_TASK = 8
-# The Gaussian widths, in blocks, over which the noise is measured and over which it is tested.
-SMOOTHING, TEST_SMOOTHING = 1.0, 2.0
+# The Gaussian width, in blocks, over which the noise is measured.
+SMOOTHING = 1.0
+# The widths over which it is tested, and the rms of its variance there that still counts as even.
+# Halos that lens and screen the CMB ripple the variance too, and so little hardly moves an error.
+RIPPLES = {2.0: 0.1, 8.0: 0.04}
 
 
 def high_passed(space: Workspace, footprint: Footprint, sky: Field, window: Array) -> Field:
@@ -196,13 +199,18 @@ class NoiseLevel:
 
     @classmethod
     def of(
-        cls, space: Workspace, sky: xr.Dataset, ivar: Field | None, footprint: Footprint
+        cls,
+        space: Workspace,
+        sky: xr.Dataset,
+        ivar: Field | None,
+        footprint: Footprint,
+        mean_power: float | None = None,
     ) -> Self:
         grid = footprint.grid
         equal = ivar is None or sky.attrs.get("ivar_equal_area", grid.equal_area)
         areas = np.ones(grid.shape[0]) if equal else np.cos(np.radians(grid.axes()[1]))
-        level = cls(areas, ivar)
-        if ivar is None:
+        level = cls(areas, ivar, mean_power or 1.0)
+        if ivar is None or mean_power:
             return level
         apodised = Formula(np.multiply, [level, footprint.apodisation])
         power = footprint.integral(space, Formula(np.square, [apodised]))
@@ -245,6 +253,27 @@ class NoiseLevel:
         return np.sqrt(power)
 
 
+@dataclass(frozen=True, eq=False)
+class TotalVarianceWeight:
+    """An object's weight 1/(1 − s + s·level²), for an estimator with a `share` s of white noise.
+
+    The rest of its variance is the CMB and foregrounds, so a deep field's weight has a limit.
+    """
+
+    level: NoiseLevel
+    share: float
+
+    def __getitem__(self, box: Box) -> Array:
+        assert self.level.ivar is not None
+        ivar = np.fmax(self.level.ivar[box], 0)
+        return ivar * self.over_ivar(ivar, box[0])
+
+    def over_ivar(self, ivar: Array, rows: slice | Array) -> Array:
+        """The weight divided by the `ivar` of pixels in these rows."""
+        noise = self.share * self.level.areas[rows, None] / self.level.mean_power
+        return 1 / (np.float32(1 - self.share) * ivar + noise.astype(np.float32))
+
+
 def _smoothed(ratio: Array, modes: Array, width: float) -> Array:
     """A weighted mean around each block. One with no data near it takes the nearest one's."""
     from scipy.ndimage import distance_transform_edt, gaussian_filter
@@ -256,18 +285,23 @@ def _smoothed(ratio: Array, modes: Array, width: float) -> Array:
 
 def _is_uneven(ratio: Array, modes: Array, exact: bool) -> bool:
     """Whether blocks with so many modes scatter, or stray from 1, more than Gaussian noise does."""
-    from scipy.ndimage import gaussian_filter
-
     mean = np.average(ratio, weights=modes)
     if exact and abs(mean - 1) > 0.02 + 5 * math.sqrt(2 / modes.sum()):
         return True
-    blocks = 4 * math.pi * TEST_SMOOTHING**2
+    return any(_scatters(divide(ratio, mean), modes, *test) for test in RIPPLES.items())
+
+
+def _scatters(ratio: Array, modes: Array, width: float, ripple: float) -> bool:
+    """Whether ratios, smoothed over `width` blocks, vary by more than chance and this `ripple`."""
+    from scipy.ndimage import gaussian_filter
+
+    blocks = 4 * math.pi * width**2
     weight, squared = (
-        gaussian_filter(modes, width, mode="constant")[modes > 0]
-        for width in (TEST_SMOOTHING, TEST_SMOOTHING / math.sqrt(2))
+        gaussian_filter(modes, own, mode="constant")[modes > 0]
+        for own in (width, width / math.sqrt(2))
     )
     # The cube root of a χ² is nearly Gaussian.
-    local = np.cbrt(divide(_smoothed(ratio, modes, TEST_SMOOTHING)[modes > 0], mean))
-    pulls = 3 * (local - 1) * weight * np.sqrt(blocks / (2 * squared))
+    local = np.cbrt(_smoothed(ratio, modes, width)[modes > 0])
+    pulls = 3 * (local - 1) / np.sqrt(2 * squared / (blocks * weight**2) + ripple**2)
     scatter = 1.1 + 5 * math.sqrt(blocks / len(pulls))
     return bool(np.mean(pulls**2) > scatter or np.abs(pulls).max() > 6)

@@ -45,8 +45,8 @@ def object_weights(stacker: Stacker, slopes: Array, used: Objects) -> Objects:
     for channel, slope in zip(stacker.channels, slopes.T, strict=True):
         if slope.any():
             a = 1 if channel.in_product else _weighting(stacker, channel, used)[1]
-            weight += slope[sign] * a
-    return used._replace(weight=weight * used.weight).take(np.flatnonzero(weight))
+            weight += slope[sign] * a * stacker.apertures.weight_in(channel, used)
+    return used._replace(weight=weight).take(np.flatnonzero(weight))
 
 
 def clip_limits(apertures: Apertures, catalog: CatalogGrid, sigmas: float, work: Scratch) -> Array:
@@ -94,7 +94,8 @@ def _patch_sums(
             for channel, target in zip(channels, sums[name], strict=True):
                 first = apertures.spans[channel.source][0]
                 weighting = *weightings[channel.name], channel.in_product, first
-                accumulate(batch.values, some.weight, weighting, where, nodes, target)
+                weight = apertures.weight_in(channel, some)
+                accumulate(batch.values, weight, weighting, where, nodes, target)
         counts += count_statuses(status)
         if stacker.draws:
             draws.append(Draw.of(some.y[::step], some.x[::step], status[::step], step))

@@ -73,7 +73,7 @@ class CatalogPass:
             stride, crowded = 1, 1.0
         footprints = settings.legs.margins, [footprint.area for footprint in maps.footprints]
         skies = [sky.key for sky in (maps.first, maps.large, *maps.compared)]
-        likenesses = footprints, (skies, settings.apertures.ivar_weights)
+        likenesses = footprints, (skies, type(stacker.apertures.ivar).__name__)
         catalogs, units = [], dict[int, float]()
         for frame, selection in (sample.rows for sample in samples if sample.rows):
             gridding = Gridding(selection, stacker.apertures, stride, stacker.by_sign, crowded)
@@ -86,7 +86,7 @@ class CatalogPass:
         maps = maps.with_tiles(kept, neighbourhood(settings, tiles))
         fields = Apertures.of(maps, settings.apertures, settings.channels).fields
         stacker = replace(stacker, apertures=replace(stacker.apertures, fields=fields))
-        maps = maps.around(tiles, settings.apertures.ivar_weights, work)
+        maps = maps.around(tiles, stacker.apertures.ivar, work)
         return cls(settings, maps, stacker, sum_catalog(stacker, *catalogs), units, work, kept)
 
     @property

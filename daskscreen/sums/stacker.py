@@ -110,6 +110,7 @@ class Stacker:
     def needs_objects(self) -> bool:
         """Whether the sums ask more of each object than its place, weight and velocity."""
         own = any(channel.estimator.powers is None for channel in self.channels)
+        own |= self.apertures.reweight is not None
         return own or bool(self.threshold) or "random" in self.groupings
 
     @property

@@ -42,7 +42,7 @@ def test_a_clean_stack_stores_its_checks_and_shows_one_line(cli, tmp_path, spars
     options = "--beam", 1.6, "--fit", "--covariance", "analytic", "--out", tmp_path
     run = cli("stack", tmp_path / "map.fits", tmp_path / "objects.parquet", *options)
     result = ds.open_result(tmp_path)
-    assert "Warning" not in run.output and "All 8 checks passed." in run.output
+    assert "Warning" not in run.output and "All 9 checks passed." in run.output
     assert result["check_passed"].all() and result["check_value"].dims == ("check",)
     np.testing.assert_allclose(result["neighbour_boost"], 1, atol=0.06)  # 4σ, for 2,000 modes.
     assert Table.read(tmp_path / "profile.ecsv").meta["check"] == result["check"].values.tolist()

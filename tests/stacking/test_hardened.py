@@ -161,9 +161,9 @@ def test_stored_legs_give_the_same_stack_with_its_splits_nulls_and_image(small, 
     xr.testing.assert_allclose(stack(legs, objects, **extras)["profile"], direct["profile"])
     assert np.isfinite(direct[["split_amplitude", "null_pte", "band_power"]].to_dataarray()).all()
     rows = ds.photometry(legs, objects, weight="w").compute().dropna()
-    by_hand = -(rows["stack_weight"] @ rows["product_ti_0"]) / (
-        rows["stack_weight"] @ rows["t_large"] ** 2
-    )
+    u, large = rows["stack_weight"], rows["t_large"]
+    u = u / abs(u * large).groupby(large < 0).transform("sum")  # The mean term.
+    by_hand = -(u @ rows["product_ti_0"]) / (u @ large**2)
     assert by_hand == pytest.approx(direct["profile"][0, 0].item(), rel=1e-4)
 
 
