@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from daskscreen.api.likelihood import expected_profile, log_likelihood
     from daskscreen.api.maps import import_map, open_map
     from daskscreen.api.ndmaps import to_ndmap
+    from daskscreen.api.outside import from_profile, mean_profile
     from daskscreen.api.photometry import photometry
     from daskscreen.api.plots import (
         plot_bands,
@@ -45,10 +46,12 @@ __all__ = [
     "filter_map",
     "fit",
     "forecast",
+    "from_profile",
     "import_catalog",
     "import_map",
     "info",
     "log_likelihood",
+    "mean_profile",
     "open_catalog",
     "open_map",
     "open_result",
@@ -76,6 +79,7 @@ _HOMES |= {"api.catalogs": ["open_catalog", "import_catalog"], "api.reports": ["
 _HOMES |= {"api.ndmaps": ["to_ndmap"], "api.sky_plot": ["plot_sky"]}
 _HOMES |= {"api.plots": [name for name in __all__ if name.startswith("plot_")]}
 _HOMES |= {"api.likelihood": ["expected_profile", "log_likelihood"]}
+_HOMES |= {"api.outside": ["from_profile", "mean_profile"]}
 
 # Here, because every worker imports the package before it runs a task.
 interpreter.make_parsing_thread_safe()

@@ -29,7 +29,7 @@ from daskscreen.physics.estimators import KSZ_PER_VELOCITY
 from daskscreen.physics.fitting import ProfileFit
 from daskscreen.physics.halo_model import HaloModel
 from daskscreen.physics.nodes import Nodes
-from daskscreen.physics.statistics import in_sigmas
+from daskscreen.physics.statistics import Modes, in_sigmas
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.sky.map_set import MapSet
@@ -221,15 +221,21 @@ def _statistics(
             "withheld": f"Too few {kind} ({vector.n_samples:.0f}) for χ² and SNR: "
             f"{len(modes)} modes need at least {modes.samples_needed}. {remedy}"
         }
-    chi2, pte = modes.test(profile)
-    values = [chi2, pte, in_sigmas(pte, chi2), math.sqrt(max(chi2 - len(modes), 0))]
-    values += [len(modes), modes.hartlap]
+    found |= significance(modes, profile)
     if models is not None:
         fit = ProfileFit.of_amplitude(modes, profile - small - large, model)
-        values += [*fit.scan.amplitude, *fit.scan.error, *fit.goodness(), fit.significance]
+        values = [*fit.scan.amplitude, *fit.scan.error, *fit.goodness(), fit.significance]
         values += [*ProfileFit.of_amplitude(modes, clustered, alone).scan.amplitude]
-    whitening[: len(modes)], whitening[len(modes) :] = modes.whiten, 0
-    return found | dict(zip(keys, map(float, values), strict=True)) | {"withheld": ""}
+        found |= dict(zip(FIT, map(float, values), strict=True))
+    return found | {"withheld": ""}
+
+
+def significance(modes: Modes, profile: Array) -> dict[str, Any]:
+    """A profile's χ² against zero with what follows from it, and the `whitening` behind it."""
+    chi2, pte = modes.test(profile)
+    values = [chi2, pte, in_sigmas(pte, chi2), math.sqrt(max(chi2 - len(modes), 0))]
+    found = dict(zip(SIGNIFICANCE, map(float, [*values, len(modes), modes.hartlap]), strict=True))
+    return found | {"whitening": np.pad(modes.whiten, [(0, len(profile) - len(modes)), (0, 0)])}
 
 
 def _assembled(first: CatalogPass, summaries: dict[Sample, Summary], density: float) -> xr.Dataset:

@@ -13,7 +13,7 @@ PAGE = Path(__file__).parents[1] / "docs/reference.md"
 USAGE = {
     "demo": ("demo --out DIR [--seed N]", ()),
     "stack": ("stack MAP CATALOG... --out DIR", commands.STACK),
-    "fit": ("fit RESULT [--out DIR]", commands.FIT),
+    "fit": ("fit RESULT... [--out DIR]", commands.FIT),
     "import_map": ("import-map MAP OUT.zarr", commands.IMPORT_MAP),
     "import_catalog": ("import-catalog CATALOG... OUT.parquet", commands.IMPORT_CATALOG),
     "filter_map": ("filter MAP OUT.zarr", commands.FILTER),
@@ -27,6 +27,8 @@ USAGE = {
     "open_result": ("", ()),
     "expected_profile": ("", ()),
     "log_likelihood": ("", ()),
+    "from_profile": ("", ()),
+    "mean_profile": ("", commands.INFO),
     **{name: ("", ()) for name in ds.__all__ if name.startswith("plot_")},
     "plot_sky": ("", commands.PHOTOMETRY),
     "to_ndmap": ("", ()),

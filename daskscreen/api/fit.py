@@ -2,7 +2,10 @@
 
 import math
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,7 +25,8 @@ from daskscreen.models.fits import (
     fit_result,
     with_velocity_rms,
 )
-from daskscreen.options import commands, takes
+from daskscreen.models.joint import fit_jointly
+from daskscreen.options import commands, describe, each, flag, takes
 from daskscreen.options.fitting import ModelOptions, ParameterOptions
 from daskscreen.options.measurement import PlotOptions
 from daskscreen.physics.halo_model import HaloModel, measured_field
@@ -35,6 +39,8 @@ from daskscreen.storage.stores import STAMP
 
 # What a fit repeats of the stack's attributes.
 INHERITED = ("map", "catalog", "filters", "covariance", "split_by", "bins", "map_unit")
+# The variables of a result that are the same for all its estimators.
+SHARED = re.compile("n_samples|n_used|velocity_rms|neighbour_spectrum|halo_|joint_|coverage")
 # Objects per arcmin² above which a real catalog's neighbours add a tenth to the amplitude.
 DENSE = 0.2
 NOT_CMB = "τ is fitted as if the map were the CMB's temperature in µK, and it is not."
@@ -45,11 +51,13 @@ SLOPES, NARROWEST = (0.5, 10.0), 0.5
 # ∫κ in arcmin² at amplitude 1, where κ is free and the model has none: 2e13 M☉ at z = 0.55.
 TYPICAL_KAPPA = 0.088
 
+Result = xr.Dataset | PathLike
+
 
 @with_progress
 @takes(*commands.FIT)
 def fit(
-    result: xr.Dataset | PathLike,
+    result: Result | Sequence[Result] | Mapping[str, Result],
     *,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -62,8 +70,9 @@ def fit(
 
     Parameters
     ----------
-    result : xarray.Dataset or path
-        What `stack` returned or wrote, or a selection of its estimators or of one bin.
+    result : xarray.Dataset or path, or a list or dict of these
+        What `stack` returned or wrote, or a selection of its estimators or bins. Several need
+        `joint`, and a dict's keys name them.
     out : path, optional
         A folder in which to write fit.ecsv, fit.zarr and the plot.
 
@@ -72,7 +81,8 @@ def fit(
     xarray.Dataset
         By `estimator`: `amplitude`, any `width` or `slope`, `tau_integral` and `gas_mass`, each
         with an `_error`; `upper_limit_95`; `chi2`, `dof` and `pte`; and the `best_fit`. The bins
-        of a split have the same as `split_*`.
+        of a split have the same as `split_*`. A `joint` fit has one value of each, its profiles by
+        `part`, and from screening with kSZ the `velocity_bias`.
 
     Examples
     --------
@@ -83,27 +93,26 @@ def fit(
     """
     if out is not None:
         check_folder(out, names := [*figure_files(out, "fit"), "fit.ecsv", "fit.zarr"], overwrite)
-    stored: Any = open_result(result) if isinstance(result, str | os.PathLike) else result
-    rms = ModelOptions.pick(options).velocity_rms
-    StoredSample(with_velocity_rms(stored, rms)).require("tau_response")
-    chosen = _selected(stored, ParameterOptions.pick(options))
-    check_velocity_rms(rms, "ksz" in chosen["estimator"].values)
-    model, resolved = _fit_model(chosen, options)
-    chosen = with_velocity_rms(chosen, rms)
-    resolved["velocity_rms"] = rms or stored.attrs.get("velocity_rms") or None
-    found = fit_result(chosen, model)
-    if all(np.all(found.get(name, "absent") != "") for name in ("withheld", "split_withheld")):
-        raise InputError(f"This result cannot be fitted. {found['withheld'].values[0]}")
-    attrs = {name: stored.attrs.get(name) for name in INHERITED} | {"kind": "fit"}
-    attrs["map_quantity"] = quantity_of(stored.attrs)
-    attrs |= recorded(commands.FIT, options, **resolved)
-    biased = "caution" in stored.attrs and chosen["kappa_response"].any()
-    cautions = [NO_LENSING] if biased and model.halo.options["kappa"] == 0 else []
-    if model.halo.neighbours or options.get("neighbours") is None:
-        cautions.append(_neighbours(stored, model.halo))
-    if attrs["map_quantity"] != "temperature" and (chosen["estimator"] != "mean").any():
-        cautions.append(NOT_CMB)
-    if caution := " ".join(filter(None, cautions)):
+    given, rms = ParameterOptions.pick(options), ModelOptions.pick(options).velocity_rms
+    stored = _opened(result, rms)
+    refuse_if(
+        len(stored) > 1 and not given.joint, "Several results need --joint. Or fit each alone."
+    )
+    chosen = _choose(stored, given)
+    check_velocity_rms(rms, any("ksz" in own["estimator"].values for own in chosen.values()))
+    models, resolved = _fit_models(list(chosen.values()), options)
+    results = [with_velocity_rms(own, rms) for own in chosen.values()]
+    if given.joint:
+        found, doubts = fit_jointly(list(zip(chosen, results, models, strict=True)))
+    else:
+        found, doubts = fit_result(results[0], models[0]), []
+        if all(np.all(found.get(name, "absent") != "") for name in ("withheld", "split_withheld")):
+            raise InputError(f"This result cannot be fitted. {found['withheld'].values[0]}")
+    for doubt in doubts:
+        warn(doubt)
+    attrs = _inherited(results) | recorded(commands.FIT, options, **resolved)
+    cautions = [_cautions(*pair, options) for pair in zip(results, models, strict=True)]
+    if caution := " ".join(filter(None, dict.fromkeys(sum(cautions, doubts)))):
         attrs["caution"] = caution
     found = without_idle_filters(found.assign_attrs(portable(attrs) | STAMP))
     if out is not None:
@@ -111,7 +120,40 @@ def fit(
 
         entries = {"fit.ecsv": fit_table(found), "fit": draw_fit([("", found)]), "fit.zarr": found}
         write_entries(out, names, overwrite, entries, PlotOptions.pick(options).plot_format)
-    return found if "estimator" in stored.dims else found.squeeze("estimator")
+    return found if given.joint or "estimator" in stored[""].dims else found.squeeze("estimator")
+
+
+def _opened(source: Any, rms: float | None) -> dict[str, xr.Dataset]:
+    """The results, by names that tell them apart. A lone one has none."""
+    is_named = isinstance(source, Mapping) and not isinstance(source, xr.Dataset)
+    sources = list(source.values()) if is_named else each(source)
+    refuse_if(not sources, "There is nothing to fit. Give a result, or its path.")
+    names = [Path(one).name if isinstance(one, str | os.PathLike) else "" for one in sources]
+    if is_named or not all(names) or len(set(names)) < len(names):
+        names = [*map(str, source)] if is_named else [f"result {n + 1}" for n in range(len(names))]
+    results = [open_result(one) if isinstance(one, str | os.PathLike) else one for one in sources]
+    for result in results:
+        StoredSample(with_velocity_rms(result, rms)).require("tau_response")
+    return dict(zip(names if len(results) > 1 else [""], results, strict=True))
+
+
+def _inherited(results: list[xr.Dataset]) -> dict[str, Any]:
+    """What a fit repeats of its results' attributes. Names that differ between them are joined."""
+    attrs = {name: results[0].attrs.get(name) for name in INHERITED}
+    for name in ("map", "catalog", "filters", "covariance") if len(results) > 1 else ():
+        words = (str(own.attrs.get(name, "")) for own in results)
+        attrs[name] = " and ".join(filter(None, dict.fromkeys(words)))
+    return attrs | {"kind": "fit", "map_quantity": quantity_of(results[0].attrs)}
+
+
+def _cautions(result: xr.Dataset, model: FitModel, options: Mapping[str, Any]) -> list[str]:
+    biased = "caution" in result.attrs and result["kappa_response"].any()
+    cautions = [NO_LENSING] if biased and model.halo.options["kappa"] == 0 else []
+    if model.halo.neighbours or options.get("neighbours") is None:
+        cautions.append(_neighbours(result, model.halo))
+    if quantity_of(result.attrs) != "temperature" and (result["estimator"] != "mean").any():
+        cautions.append(NOT_CMB)
+    return cautions
 
 
 def _neighbours(result: xr.Dataset, model: HaloModel) -> str:
@@ -128,24 +170,59 @@ def _neighbours(result: xr.Dataset, model: HaloModel) -> str:
     return ""
 
 
-def _selected(result: xr.Dataset, given: ParameterOptions) -> xr.Dataset:
-    """The estimators and the bin that are asked for, always with an `estimator` dimension."""
-    if "estimator" not in result.dims:
-        shared = ("n_samples", "split_n_samples", "neighbour_spectrum", "split_neighbour_spectrum")
-        shared += ("velocity_rms", "split_velocity_rms")
-        shared += tuple(name for name in map(str, result) if "halo_" in name)
-        kept = {name: result[name].variable for name in shared if name in result}
-        result = result.expand_dims("estimator").assign(kept)
-    known = result["estimator"].values.tolist()
+def _choose(stored: dict[str, xr.Dataset], given: ParameterOptions) -> dict[str, xr.Dataset]:
+    """What is asked for of each result that has any of it."""
+    known = {name: StoredSample(result).estimators for name, result in stored.items()}
+    every = list(dict.fromkeys(name for own in known.values() for name in own))
     for name in given.estimator or ():
-        refuse_if(name not in known, f"The result has no '{name}'. Choose {', '.join(known)}.")
-    result = result.sel(estimator=list(given.estimator or known))
+        refuse_if(name not in every, f"The result has no '{name}'. Choose {', '.join(every)}.")
+    wanted = {key: [n for n in given.estimator or own if n in own] for key, own in known.items()}
+    return {key: _selected(stored[key], names, given) for key, names in wanted.items() if names}
+
+
+def _selected(result: xr.Dataset, estimators: list[str], given: ParameterOptions) -> xr.Dataset:
+    """Some estimators and any bin that is asked for, always with an `estimator` dimension."""
+    if "estimator" not in result.dims:
+        kept = {name: own.variable for name, own in result.items() if SHARED.search(str(name))}
+        result = result.expand_dims("estimator").assign(kept)
+    result = result.sel(estimator=estimators)
     if given.bin is None:
         return result
     count = result.sizes.get("bin", 0)
     refuse_if(not count, "--bin needs a result with bins. Stack with --split-by, or leave it out.")
     refuse_if(given.bin >= count, f"--bin is {given.bin}. Give one from 0 to {count - 1}.")
     return result.isel(bin=given.bin)
+
+
+def _fit_models(
+    results: list[xr.Dataset], options: Mapping[str, Any]
+) -> tuple[list[FitModel], dict[str, Any]]:
+    """Each result's model, with the same parameters for all, and the options as resolved."""
+    has_mean = ["mean" in own["estimator"].values for own in results]
+    # A frequency is meant for those results that stack a temperature map's mean.
+    meant = [
+        m and quantity_of(own.attrs) == "temperature"
+        for m, own in zip(has_mean, results, strict=True)
+    ]
+    each_own = ({**options, "frequency": None} if any(meant) and not m else options for m in meant)
+    models, every = zip(*map(_fit_model, results, each_own), strict=True)
+    resolved = every[meant.index(True) if any(meant) else 0]
+    for name in ("model", "tau_peak", "tau_fwhm", "tau_profile", "neighbours", "two_halo", "halo"):
+        if any(describe(own[name]) != describe(resolved[name]) for own in every):
+            refuse_if(
+                name != "halo",
+                f"These results' own models differ in {flag(name)}, so one amplitude would not "
+                "mean the same for all. Give the model, such as --halo 2e13,0.55.",
+            )
+            resolved["halo"] = resolved["redshift"] = None
+    bounds = min(own.bounds[0] for own in models), max(own.bounds[1] for own in models)
+    within = min(own.within for own in models)
+    resolved |= {"within": within, "bounds": bounds if models[0].shape else None}
+    stated = [own.attrs.get("velocity_rms") for own in results if "ksz" in own["estimator"].values]
+    resolved["velocity_rms"] = options.get("velocity_rms") or (
+        stated[0] if stated and all(stated) else None
+    )
+    return [replace(own, bounds=bounds, within=within) for own in models], resolved
 
 
 def _fit_model(result: xr.Dataset, options: Mapping[str, Any]) -> tuple[FitModel, dict[str, Any]]:
@@ -168,8 +245,7 @@ def _fit_model(result: xr.Dataset, options: Mapping[str, Any]) -> tuple[FitModel
     frees_two_halo = "two_halo" in free
     refuse_if(frees_two_halo and not halo.two_halo, "--free two_halo needs --two-halo or --hod.")
     model = FitModel(halo, shape, bounds, kappa_error, given.within or outer, frees_two_halo)
-    resolved = {"free": ["amplitude", *sorted(free, reverse=True)], "within": model.within}
-    return model, {**halo.options, **resolved, "bounds": bounds if shape else None}
+    return model, {**halo.options, "free": ["amplitude", *sorted(free, reverse=True)]}
 
 
 def _free(given: ParameterOptions, model: str) -> set[str]:

@@ -42,7 +42,7 @@ MAP_SUFFIXES = FITS_SUFFIXES | {".hdf", ".h5", ".hdf5", ".npy"}
 # The most pixels along a picture's side, positions in a picture, and rows in an array's table.
 SIDE, POSITIONS, ROWS = 600, 300_000, 40
 WHOLE = {
-    "result": {"profile", "error", "unit", "withheld", "chi2", "n_used", "n_dropped"},
+    "result": {"profile", "error", "unit", "withheld", "chi2"},
     "fit": {"amplitude", "amplitude_error", "withheld", "best_fit", "chi2"},
 }
 NAMES = {"temperature": "temperature", "y": "Compton y", "tau": "optical depth τ", "other": "other"}

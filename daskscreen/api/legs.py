@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from daskscreen.api.maps import beam_of, check_resampling, input_paths, open_map, transfer_of
+from daskscreen.api.maps import (
+    beam_of,
+    check_resampling,
+    input_paths,
+    open_map,
+    smoothing_of,
+    transfer_of,
+)
 from daskscreen.api.profiles import profile_from
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, NoBeamError, check_limit, log, refuse_if
@@ -224,7 +231,7 @@ def leg_settings(
         floor = FAINTEST_BEAM * (multipoles(filters.lmax) > filters.large_edge[1])
         settings = replace(settings, beam=np.maximum(settings.beam, floor))
     if settings.beam is not None and settings.unfiltered:
-        settings = replace(settings, smoothing=_smoothing(sky, min(band_limit, 4 * Filters.lmax)))
+        settings = replace(settings, smoothing=smoothing_of(sky, min(band_limit, 4 * Filters.lmax)))
     _check_legs(sky, settings, PhotometryOptions.pick(options))
     if filtered and not margins and settings.margins != Margins.suiting(Filters.preset(preset), 0):
         log.info(f"The edge margin is {settings.margins.edge_margin:.0f}′, to suit these scales.")
@@ -338,14 +345,6 @@ def _check_legs(sky: xr.Dataset, settings: LegSettings, given: PhotometryOptions
         f"The beam is too small at ℓ = {settings.filters.lmax} to be divided out. "
         "Lower --lmax, or check that --beam is in arcmin.",
     )
-
-
-def _smoothing(sky: xr.Dataset, lmax: int) -> Array:
-    """The beam times the transfer function. A table that ends early goes on as a Gaussian."""
-    end = min(sky["beam"].size - 1, lmax) if "beam" in sky else lmax
-    beam = beam_of(sky, end)
-    tail = np.clip(beam[-1], 0, 1) ** ((np.arange(end + 1, lmax + 1) / end) ** 2)
-    return np.concatenate([beam, tail]) * transfer_of(sky, lmax).mean
 
 
 def _foreground(source: Any, lmax: int) -> Array | None:

@@ -99,7 +99,7 @@ def open_map(source: Source, **options: Any) -> xr.Dataset:
         values, sky.attrs["ivar_equal_area"] = read_ivar(given.ivar, grid_of(sky), frames)
         _assign(sky, "ivar", values, origins)
     if given.beam is not None:
-        sky = _with_beam(sky, given.beam)
+        sky = with_beam(sky, given.beam)
     if given.frequency is not None:
         check_frequency(given.frequency, quantity_of(sky.attrs))
         sky.attrs["frequency"] = given.frequency
@@ -154,6 +154,14 @@ def transfer_of(sky: xr.Dataset, lmax: int) -> TransferFunction:
         amplitude = amplitude * pixel_window(lmax, _file_pixel(sky))
     lx, ly = sky.attrs.get("fourier_cut", (0, 0))
     return TransferFunction(amplitude, (lx, ly))
+
+
+def smoothing_of(sky: xr.Dataset, lmax: int) -> Any:
+    """The beam times the transfer function. A table that ends early goes on as a Gaussian."""
+    end = min(sky["beam"].size - 1, lmax) if "beam" in sky else lmax
+    beam = beam_of(sky, end)
+    tail = np.clip(beam[-1], 0, 1) ** ((np.arange(end + 1, lmax + 1) / end) ** 2)
+    return np.concatenate([beam, tail]) * transfer_of(sky, lmax).mean
 
 
 def _file_pixel(sky: xr.Dataset) -> float:
@@ -213,7 +221,7 @@ def _check_adjustable(sky: xr.Dataset, given: MapOptions) -> None:
         )
 
 
-def _with_beam(sky: xr.Dataset, beam: Source) -> xr.Dataset:
+def with_beam(sky: xr.Dataset, beam: Source) -> xr.Dataset:
     """A Gaussian is kept as its FWHM, and any other beam as b_ℓ over all the ℓ that it has."""
     sky = sky.drop_vars("beam", errors="ignore")
     sky.attrs.pop("beam_fwhm", None)

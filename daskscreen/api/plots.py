@@ -1,10 +1,11 @@
 """The public plots. Each takes a path or a result, a selection from one, or several to overlay."""
 
+import functools
 import inspect
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from daskscreen.options import Names, each
 from daskscreen.plot import stack
 from daskscreen.plot.fit import draw_fit
 from daskscreen.plot.forecast import COLUMNS, draw_forecast
-from daskscreen.plot.layout import given_axes, joined, literal
+from daskscreen.plot.layout import given_axes, joined, literal, shown_once
 from daskscreen.plot.pictures import draw_pictures
 from daskscreen.plot.points import draw_points, overlaid
 from daskscreen.storage.stores import open_zarr
@@ -51,15 +52,20 @@ Named = list[tuple[str, Any]]
 Plot = TypeVar("Plot", bound=Callable[..., Figure])
 
 
-def _documented(function: Plot) -> Plot:
-    """Describe a plot's parameters and what it returns, before the examples in its docstring."""
+def _public(function: Plot) -> Plot:
+    """Describe a plot's parameters and what it returns, and let pyplot show its figure."""
     own = (f"{name} : {_PARAMETERS[name]}" for name in inspect.signature(function).parameters)
     sections = "\n".join(["Parameters", "----------", *own, "", _RETURNS, "", "Examples"])
     function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("Examples", sections)
-    return function
+
+    @functools.wraps(function)
+    def plot(*args: Any, **keywords: Any) -> Figure:
+        return shown_once(function(*args, **keywords))
+
+    return cast(Plot, plot)
 
 
-@_documented
+@_public
 def plot_profile(
     result: Any, *, ax: Any = None, estimator: Names | None = None, log: bool = False
 ) -> Figure:
@@ -74,22 +80,27 @@ def plot_profile(
     return _points(stack.profile_panels, _stacks(result, estimator), ax, "profile", log)
 
 
-@_documented
+@_public
 def plot_split(
     result: Any, *, ax: Any = None, estimator: Names | None = None, log: bool = False
 ) -> Figure:
-    """Plot the profile of each bin of `split_by`, with a panel for each estimator.
+    """Plot the profiles of each bin of `split_by`, with a panel for each bin.
+
+    On your own axes, the bins share the panel of their estimator.
 
     Examples
     --------
     >>> len(ds.plot_split("stacked", estimator="ti").axes)
-    1
+    2
     """
-    named = _stacks(result, estimator, "bin")
-    return _points(stack.split_panels, named, ax, "bins. Stack with split_by", log)
+    named, find = (
+        _stacks(result, estimator, "bin"),
+        stack.bin_panels if ax is None else stack.split_panels,
+    )
+    return _points(find, named, ax, "bins. Stack with split_by", log)
 
 
-@_documented
+@_public
 def plot_null(result: Any, *, ax: Any = None, estimator: Names | None = None) -> Figure:
     """Plot the null tests of a stack, with their PTEs.
 
@@ -101,7 +112,7 @@ def plot_null(result: Any, *, ax: Any = None, estimator: Names | None = None) ->
     return _points(stack.null_panels, named, ax, "null test. Stack with null")
 
 
-@_documented
+@_public
 def plot_comparison(
     result: Any, *, ax: Any = None, estimator: Names | None = None, log: bool = False
 ) -> Figure:
@@ -115,7 +126,7 @@ def plot_comparison(
     return _points(stack.comparison_panels, named, ax, "other map. Stack with compare", log)
 
 
-@_documented
+@_public
 def plot_bands(result: Any, *, ax: Any = None) -> Figure:
     """Plot a hardened stack's band powers: the mean τ_L in bands of L, in arcmin².
 
@@ -129,7 +140,7 @@ def plot_bands(result: Any, *, ax: Any = None) -> Figure:
     return _points(stack.band_panels, named, ax, "band powers. Stack with filters='hardened'")
 
 
-@_documented
+@_public
 def plot_image(result: Any, *, ax: Any = None, estimator: Names | None = None) -> Figure:
     """Plot the stacked images, with east to the left and their noise in the titles.
 
@@ -145,7 +156,7 @@ def plot_image(result: Any, *, ax: Any = None, estimator: Names | None = None) -
     return _pictures(stack.image_pictures, named, ax, "image. Stack with image=True")
 
 
-@_documented
+@_public
 def plot_correlation(result: Any, *, ax: Any = None, estimator: Names | None = None) -> Figure:
     """Plot the correlation matrix of each estimator's rings. A single `ax` gets the first.
 
@@ -156,7 +167,7 @@ def plot_correlation(result: Any, *, ax: Any = None, estimator: Names | None = N
     return _pictures(stack.correlation_pictures, _stacks(result, estimator), ax, "covariance")
 
 
-@_documented
+@_public
 def plot_cross_spectrum(tau: Any, *, ax: Any = None) -> Figure:
     """Plot the cross-spectrum of a τ map with a catalog, as L·C_L, with its model and its fit.
 
@@ -171,17 +182,19 @@ def plot_cross_spectrum(tau: Any, *, ax: Any = None) -> Figure:
     )
 
 
-@_documented
+@_public
 def plot_fit(fit: Any, *, ax: Any = None) -> Figure:
-    """Plot a fit: the profiles with their best models, and the contours of a free width or slope.
+    """Plot a fit: the data, the model's terms, the residuals, and the contours of a free shape.
 
-    One `ax` for each estimator gets the profiles alone.
+    There is a panel for each estimator and each bin or, in a joint fit, for each probe. One `ax`
+    for each estimator or probe gets the profiles alone.
 
     Examples
     --------
     >>> result = ds.stack("act.fits", "galaxies.parquet", beam=1.6, covariance="analytic")
-    >>> len(ds.plot_fit(ds.fit(result, estimator="ti", free="width")).axes)
-    2
+    >>> figure = ds.plot_fit(ds.fit(result, estimator="ti", free="width"))
+    >>> [axes.get_ylabel() for axes in figure.axes[1:]]
+    ['amplitude', 'residual / σ']
     """
     named = _named(fit, _read_fit, xr.Dataset)
     refuse_if(
@@ -192,7 +205,7 @@ def plot_fit(fit: Any, *, ax: Any = None) -> Figure:
     return draw_fit(chosen, given_axes(ax))
 
 
-@_documented
+@_public
 def plot_forecast(table: Any, *, ax: Any = None) -> Figure:
     """Plot a forecast's SNRs, and the factor by which ignoring clustering overstates them.
 
@@ -242,7 +255,7 @@ def _stacks(source: Any, estimator: Names | None, but: str = "") -> Named:
     known: list[str] = []
     for number, (label, result) in enumerate(named):
         refuse_if(
-            not {"estimator", "unit", "n_used", "error"} <= set(result.variables),
+            not {"estimator", "unit", "withheld", "error"} <= set(result.variables),
             "This is not a stack's result. Select from the whole of one, as in "
             "result.sel(estimator='ti').",
         )

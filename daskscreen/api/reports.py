@@ -68,7 +68,7 @@ def write_entries(
                 if name not in names:
                     warn(f"{name} was not written, as a file of yours has that name.")
                 elif is_figure:
-                    content.write(draft / name, dpi=110 if stem == "sky" else 200)
+                    content.write(draft / name, dpi=200 if stem == "sky" else 300)
                 elif isinstance(content, bytes):
                     (draft / name).write_bytes(content)
                 else:

@@ -14,7 +14,7 @@ from daskscreen.objects.overview import overview
 from daskscreen.objects.selection import Selection, check_overlap
 from daskscreen.options import Source, commands, takes
 from daskscreen.options.inputs import CatalogOptions
-from daskscreen.plot.layout import given_axes
+from daskscreen.plot.layout import given_axes, shown_once
 from daskscreen.plot.sky import draw_sky
 from daskscreen.storage.locations import PathLike
 from daskscreen.sums.catalog_pass import sum_catalog
@@ -64,4 +64,4 @@ def plot_sky(
         with kept.temporary() as work:
             sums = sum_catalog(stacker, gridding.of(frame, work))
         view = overview(kept, maps.first, stacker.apertures, sums.draw)
-    return draw_sky(view, axes)
+    return shown_once(draw_sky(view, axes))

@@ -130,9 +130,14 @@ def stack(sky: Map, catalog: Catalogs, out: Folder, **options: Any) -> None:
     say(f"Wrote result.zarr, the tables, the plots and run.toml in {out}.")
 
 
-@command(commands.FIT, common="halo model free estimator")
+@command(commands.FIT, common="joint halo model free estimator")
 def fit(
-    result: Annotated[str, typer.Argument(metavar="RESULT", help="The folder that stack wrote.")],
+    result: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="RESULT...", help="The folder that stack wrote, or with --joint several."
+        ),
+    ],
     out: Annotated[
         str | None, typer.Option(metavar="DIR", help="A folder for the table and the plot.")
     ] = None,

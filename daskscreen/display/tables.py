@@ -55,7 +55,7 @@ def of_result(result: Any, *, stored: bool = False) -> Iterator[Block]:
         dropped = ", ".join(f"{count:,} {reason}" for reason, count in counts if count) or "none"
         used, rows = result["n_used"].item(), result["n_input"].item()
         yield Note(f"Used {used:,} of {rows:,} rows; dropped {dropped}.")
-    else:
+    elif "n_used" in result:  # A published profile has no objects.
         yield Note(f"Used {result['n_used'].item():,} objects.")
     yield from of_checks(result, in_full=stored)
     yield from of_caution(result)
@@ -95,7 +95,8 @@ def of_checks(result: Any, *, in_full: bool = False) -> Iterator[Block]:
 
 def of_fit(fit: Any) -> Iterator[Block]:
     """The parameters and the goodness of fit, then what follows from them."""
-    samples, names = _samples(fit), list(fit["estimator"].values.flat)
+    names, is_joint = list(dict.fromkeys(fit["estimator"].values.flat)), "part_pte" in fit
+    samples = [("joint", _numbers(fit))] if is_joint else _samples(fit)
     if "bin_low" in fit.coords and "bin" not in fit.dims:
         samples = [(f"{name}, {label(fit, 'bin')}", own) for name, own in samples]
     free = [name for name in FITTED if name in fit]
@@ -105,6 +106,8 @@ def of_fit(fit: Any) -> Iterator[Block]:
     for title, header in tables.items():
         rows = [[name, *(own.get(column, "none") for column in header)] for name, own in cells]
         yield Table(title, ["", *header], rows)
+    if is_joint:
+        yield from _of_parts(fit)
 
     header, columns = [""], [[name for name, _ in samples]]
     symbol = _held(fit) if names == ["mean"] else "τ"
@@ -126,10 +129,13 @@ def of_fit(fit: Any) -> Iterator[Block]:
 
     is_lensed = fit.attrs["filters"] not in ("hardened", "")
     yield Note(_model_in_words(fit.attrs, symbol) + _lensing_in_words(fit.attrs) * is_lensed)
-    if "mean" in names and len(names) > 1:
+    if "mean" in names and len(names) > 1 and not is_joint:
         yield Note(f"For mean, τ stands for the halo's {_held(fit)}, in the map's unit.")
     yield from _of_velocities(fit)
-    yield from _of_poor_fits(samples, "pte")
+    yield from _of_velocity_bias(fit)
+    yield from _of_poor_fits(
+        [("the parts together", samples[0][1])] if is_joint else samples, "pte"
+    )
     if bounds := fit.attrs["bounds"]:
         yield Note(
             f"The {fit.attrs['free'][1]} was free within --bounds {bounds[0]:.3g},{bounds[1]:.3g}. "
@@ -139,6 +145,38 @@ def of_fit(fit: Any) -> Iterator[Block]:
     for reason in filter(None, dict.fromkeys(own["withheld"] for _, own in samples)):
         yield Note(f"No fit: {reason}")
     yield from of_caution(fit)
+
+
+def _of_parts(fit: Any) -> Iterator[Block]:
+    """The profiles that went into a joint fit."""
+    parts = [
+        (f"{own['estimator'].item()}, {own['sample'].item()}".rstrip(", "), _numbers(own))
+        for own in along(fit, "part")
+    ]
+    rows = [
+        [
+            name,
+            with_error(own["part_amplitude"], own["part_amplitude_error"]),
+            f"{own['part_chi2']:.1f}/{own['part_modes']}",
+            f"{own['part_pte']:.2g}",
+        ]
+        for name, own in parts
+    ]
+    yield Table("Its parts", ["", "own amplitude", "joint χ²/modes", "joint PTE"], rows)
+    if fit["pte"] >= POOR_FIT:
+        yield from _of_poor_fits(parts, "part_pte")
+
+
+def _of_velocity_bias(fit: Any) -> Iterator[Block]:
+    if "velocity_bias" in fit:
+        words = _estimate(own := _numbers(fit), "velocity_bias")
+        yield Note(f"The velocities' bias, kSZ's amplitude over screening's, is {words}.")
+        if own["velocity_bias_pte"] < POOR_FIT:
+            yield Note(
+                "That is not 1, as the joint amplitude takes it to be. Check --velocity-rms and "
+                f"--velocity-correlation. Screening alone gives {own['screening_amplitude']:.3g}.",
+                "yellow",
+            )
 
 
 def _of_velocities(result: Any) -> Iterator[Block]:
@@ -175,7 +213,11 @@ def _samples(result: Any) -> list[tuple[str, dict[str, Any]]]:
             # Only ksz uses the velocities, so shuffling them tests nothing else.
             if (null := part["null"].item()) != "shuffled" or name == "ksz":
                 found.append((f"  null: {null}", part.drop_vars("snr", errors="ignore")))
-    return [(name, {n: v.item() for n, v in own.items() if not v.dims}) for name, own in found]
+    return [(name, _numbers(own)) for name, own in found]
+
+
+def _numbers(result: Any) -> dict[str, Any]:
+    return {name: own.item() for name, own in result.items() if not own.dims}
 
 
 def _fitted(own: Mapping[str, Any], free: Iterable[str]) -> dict[str, str]:
@@ -363,7 +405,7 @@ def _of_significance(result: Any) -> Iterator[Block]:
     withheld = [own["withheld"] for _, own in samples]
     if not all(withheld):
         header = ["", "objects", "χ²/modes", "PTE", "PTE in σ", "SNR"]
-        rows = [[name, f"{own['n_used']:,}", *_significance(own)] for name, own in samples]
+        rows = [[name, _objects(own), *_significance(own)] for name, own in samples]
         yield Table("Significance against zero", header, rows)
         yield Note(
             "Quote the PTE, or its equivalent in σ. SNR is √(χ² − modes), for use in forecasts."
@@ -377,6 +419,10 @@ def _of_significance(result: Any) -> Iterator[Block]:
         yield from _of_poor_fits(fitted, "fit_pte")
     for reason in filter(None, dict.fromkeys(withheld)):
         yield Note(f"No χ² or SNR: {reason}")
+
+
+def _objects(own: Mapping[str, Any]) -> str:
+    return f"{own['n_used']:,}" if "n_used" in own else "unknown"
 
 
 def _significance(own: Mapping[str, Any]) -> list[str]:

@@ -1,7 +1,7 @@
 """A stored result's response to any halo, and its fit, with intervals and limits."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from daskscreen.physics.radial import RoundProfile, respond
 from daskscreen.physics.statistics import Modes, correlation
 from daskscreen.physics.units import SYMBOLS, Array, quantity_of
 
-ORDER = ("estimator", "mode", "radius", "ell", "halo_z_bin", "halo_mass_bin")
+ORDER = ("estimator", "mode", "radius", "radius_2", "ell", "halo_z_bin", "halo_mass_bin")
 # Models are made at this many widths or slopes, and interpolated in the shape's logarithm.
 NODES, SLOPE_NODES = 100, 24
 # The scan that is stored has this many steps, out to so many σ.
@@ -27,6 +27,7 @@ STEPS, SCAN_SIGMAS = 200, 4
 NO_LENSING = 1e-6
 # No sample of galaxies has an rms velocity above this, in km/s.
 FASTEST = 10_000
+CURVES = ("best_fit", "lensing_bias", "one_halo_term", "two_halo_term")
 ENDINGS = ("", "_error", "_low", "_high")
 
 
@@ -113,6 +114,10 @@ class StoredSample:
         """The false τ that both terms of a model's κ make, over (estimator, radius)."""
         own = self.expected("kappa", model.own("kappa"), model.neighbours)
         return own + self.expected("kappa", model.around("kappa"), False) if model.two_halo else own
+
+    def redshift(self, model: HaloModel) -> float:
+        """The mean redshift of this sample's model, or NaN if it has none."""
+        return self.own(model).mean_redshift or math.nan
 
     def labelled(self, like: str, values: Array, name: str) -> xr.DataArray:
         """Values with the dimensions and coordinates of another variable."""
@@ -226,13 +231,18 @@ def fit_result(result: xr.Dataset, model: FitModel) -> xr.Dataset:
         fit = fit.merge(bins.rename({name: f"split_{name}" for name in bins}))
     labels = [name for name in ("estimator", "radius", "bin_low", "bin_high") if name in result]
     fit = fit.assign_coords({name: result[name].variable for name in labels})
-    if "mean" in result["estimator"].values:  # Its model is the map's own profile, and no τ.
-        held, alone = SYMBOLS[quantity_of(result.attrs)], result.sizes["estimator"] == 1
-        attrs = {"long_name": f"∫{held}" if alone else f"∫τ, or for mean ∫{held}"}
-        attrs |= {"units": "uK arcmin2"} if alone and held == "T" else {}
-        for name in (name for name in fit if "tau_integral" in str(name)):
-            fit[name].attrs |= attrs
+    if "mean" in result["estimator"].values:
+        name_integrals(fit, result.attrs, alone=result.sizes["estimator"] == 1)
     return fit.assign(unit=result["unit"].variable)
+
+
+def name_integrals(fit: xr.Dataset, of_result: Mapping[Any, Any], alone: bool) -> None:
+    """Say what `tau_integral` is for mean, whose model is the map's own profile and no τ."""
+    held = SYMBOLS[quantity_of(of_result)]
+    attrs = {"long_name": f"∫{held}" if alone else f"∫τ, or for mean ∫{held}"}
+    attrs |= {"units": "uK arcmin2"} if alone and held == "T" else {}
+    for name in (name for name in fit if "tau_integral" in str(name)):
+        fit[name].attrs |= attrs
 
 
 def profile_fits(sample: StoredSample, model: FitModel) -> list[ProfileFit]:
@@ -260,38 +270,58 @@ def profile_fits(sample: StoredSample, model: FitModel) -> list[ProfileFit]:
 
 
 def _fit_sample(sample: StoredSample, model: FitModel) -> xr.Dataset:
-    rows = []
-    for n, (name, fit) in enumerate(
-        zip(sample.estimators, profile_fits(sample, model), strict=True)
-    ):
+    rows, fits = [], profile_fits(sample, model)
+    around = sample.signal(sample.own(model.halo), "around")
+    for n, (name, fit) in enumerate(zip(sample.estimators, fits, strict=True)):
         if not (withheld := str(sample["withheld"][n])) and fit.dof < 0:
             withheld = f"Too few modes ({len(fit.modes)}) for {fit.n_parameters} parameters."
-        field = measured_field(name)
-        found = {} if withheld else _values(fit, model, model.integrals(sample, field))
-        own = {"profile": fit.profile, "error": sample["error"][n], "withheld": withheld}
-        rows.append(_row(model, found | own))
-    fits = xr.concat(rows, "estimator", data_vars="all")
+        found, curves = (
+            {},
+            dict.fromkeys(CURVES[: 4 if model.halo.two_halo else 2], fit.profile * np.nan),
+        )
+        if not withheld:
+            found = fitted_values(fit, model, model.integrals(sample, measured_field(name)))
+            curves = fitted_curves(fit, around[n] if model.halo.two_halo else None)
+        curves = {"profile": fit.profile, "error": sample["error"][n]} | curves
+        row = fit_row(model, found | {"withheld": withheld})
+        row = row.assign({key: ("radius", values) for key, values in curves.items()})
+        rows.append(
+            row.assign(mean_redshift=sample.redshift(model.halo))
+            if model.halo.has_distance
+            else row
+        )
+    table = xr.concat(rows, "estimator", data_vars="all")
     if "ksz" in sample.estimators and "velocity_rms" in sample.result:
         rms = np.where(np.array(sample.estimators) == "ksz", sample["velocity_rms"], np.nan)
-        fits["velocity_rms"] = "estimator", rms, {"units": "km / s"}
-    return fits
+        table["velocity_rms"] = "estimator", rms, {"units": "km / s"}
+    return table
 
 
-def _values(fit: ProfileFit, model: FitModel, integrals: dict[str, Array]) -> dict[str, Any]:
+def fitted_curves(fit: ProfileFit, two_halo: Array | None) -> dict[str, Array]:
+    """The best fit and its terms, by their names in CURVES. Any `two_halo` term has amplitude 1."""
+    terms = fit.fitted_terms
+    curves = [fit.best_fit, terms["kappa"]]
+    if two_halo is not None:
+        around = terms.get("two_halo", fit.scan.amplitude[fit.best] * two_halo)
+        curves += [fit.best_fit - terms["kappa"] - around, around]
+    return dict(zip(CURVES, curves, strict=False))
+
+
+def fitted_values(fit: ProfileFit, model: FitModel, integrals: dict[str, Array]) -> dict[str, Any]:
+    """The parameters with their intervals and limits, and those of the `integrals` at each node."""
     scan, (chi2, pte), covariance = fit.scan, fit.goodness(), fit.covariance()
     levels = 1, fit.sigmas_68
     found: dict[str, Any] = {"chi2": chi2, "dof": fit.dof, "pte": pte}
     found |= {"fit_significance": fit.significance}
-    found |= {"best_fit": fit.best_fit, "lensing_bias": fit.fitted_terms["kappa"]}
     factors = {"amplitude": np.ones(len(scan.shape))}
     factors |= {name: model.interpolated(own)(scan.shape) for name, own in integrals.items()}
     for name, factor in factors.items():
         ranges = (fit.interval(factor, sigmas) for sigmas in levels)
-        found |= _estimate(name, (factor * scan.amplitude)[fit.best], *ranges)
+        found |= estimate(name, (factor * scan.amplitude)[fit.best], *ranges)
         found[_limit_name(name)] = fit.upper_limit(factor)
     if model.shape:
         shapes = (np.exp(fit.shape_interval(sigmas)) for sigmas in levels)
-        found |= _estimate(model.shape, math.exp(scan.shape[fit.best]), *shapes)
+        found |= estimate(model.shape, math.exp(scan.shape[fit.best]), *shapes)
         found["correlation"] = correlation(covariance)[0, 1]
         ends = np.array(fit.shape_interval(SCAN_SIGMAS))
         ends = np.where(np.isnan(ends), fit.bounds, ends)
@@ -304,7 +334,7 @@ def _values(fit: ProfileFit, model: FitModel, integrals: dict[str, Array]) -> di
     return found
 
 
-def _estimate(name: str, best: float, one_sigma: Any, interval: Any) -> dict[str, float]:
+def estimate(name: str, best: float, one_sigma: Any, interval: Any) -> dict[str, float]:
     """A parameter's value, its error from the range where Δχ² < 1, and its 68% interval."""
     low, high = interval
     error = math.inf if math.isnan(high - low) else (one_sigma[1] - one_sigma[0]) / 2
@@ -315,7 +345,7 @@ def _limit_name(name: str) -> str:
     return "upper_limit_95" if name == "amplitude" else f"{name}_upper_limit_95"
 
 
-def _row(model: FitModel, found: dict[str, Any]) -> xr.Dataset:
+def fit_row(model: FitModel, found: dict[str, Any]) -> xr.Dataset:
     """Every variable that this model has, with NaN for what was not found."""
     units = {"amplitude": "", "tau_integral": "arcmin2"}
     units |= {"gas_mass": "solMass"} if model.halo.has_distance else {}
@@ -331,8 +361,6 @@ def _row(model: FitModel, found: dict[str, Any]) -> xr.Dataset:
         name: ((), float(found.get(name, math.nan)), {"units": unit} if unit else {})
         for name, unit in names.items()
     }
-    for name in ("profile", "error", "best_fit", "lensing_bias"):
-        row[name] = "radius", found.get(name, found["profile"] * math.nan)
     for name in ("shape", "amplitude", "error", "delta_chi2") if model.shape else ():
         row[f"scan_{name}"] = "step", found.get(f"scan_{name}", np.full(STEPS, math.nan))
     return xr.Dataset(row | {"withheld": found["withheld"]})

@@ -86,3 +86,8 @@ class ParameterOptions(Options, title="Parameters"):
     )
     estimator: Names | None = option(None, "Fit only these estimators.", metavar="NAME,…")
     bin: int | None = option(None, "Fit only this bin of a split, counted from 0.", minimum=0)
+    joint: bool = option(
+        False,
+        "Fit one set of parameters to all the estimators, bins and results, with their shared "
+        "covariance.",
+    )

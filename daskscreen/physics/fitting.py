@@ -106,8 +106,8 @@ class ProfileFit:
         return float(self.scan.amplitude[self.best] / self.scan.error[self.best])
 
     def at(self, shapes: Array) -> Scan:
-        data = self._marginal @ self._excess
-        templates = self.template(shapes) @ self._marginal.T
+        data = self.marginal @ self.excess
+        templates = self.template(shapes) @ self.marginal.T
         weight = np.sum(templates**2, axis=1)
         amplitude = templates @ data / weight
         chi2 = np.sum((data - amplitude[:, None] * templates) ** 2, axis=1)
@@ -150,7 +150,7 @@ class ProfileFit:
 
     @cached_property
     def term_amplitudes(self) -> dict[str, float]:
-        changes = np.linalg.pinv(self._nuisances).T @ self._whiten @ (self._excess - self.signal)
+        changes = np.linalg.pinv(self._nuisances).T @ self._whiten @ (self.excess - self.signal)
         found = dict(zip(self.free_terms, 1 + changes, strict=True))
         return dict.fromkeys(self.terms, 1.0) | found
 
@@ -180,7 +180,7 @@ class ProfileFit:
         return min(self.modes.n_samples - 1 - self.dof, self.student)
 
     @cached_property
-    def _excess(self) -> Array:
+    def excess(self) -> Array:
         """The profile less the further terms, at amplitude 1."""
         return self.profile - sum(term.values for term in self.terms.values())
 
@@ -200,7 +200,7 @@ class ProfileFit:
         return rows
 
     @cached_property
-    def _marginal(self) -> Array:
+    def marginal(self) -> Array:
         """The matrix that whitens a profile, and removes what changes in the free terms explain."""
         directions = np.linalg.qr(self._nuisances.T).Q
         return self._whiten - directions @ (directions.T @ self._whiten)

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.special import chdtr, chdtrc, fdtr, fdtrc, ndtri
 
+from daskscreen.errors import refuse_if
 from daskscreen.physics.harmonics import divide
 from daskscreen.physics.units import Array
 
@@ -50,6 +51,32 @@ def correlation(covariance: Array) -> Array:
     sigma = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
     with np.errstate(divide="ignore", invalid="ignore"):
         return covariance / (sigma[..., None] * sigma[..., None, :])
+
+
+def check_covariance(matrix: Array, size: int) -> Array:
+    """Someone's covariance of so many values, refused if it cannot be one. Rounding is forgiven."""
+    refuse_if(
+        matrix.shape != (size, size),
+        f"The covariance has the shape {matrix.shape}, and the profile {size} values. Give the "
+        "whole matrix: errors alone leave out the strong correlations between radii.",
+    )
+    refuse_if(
+        not (np.isfinite(matrix).all() and (np.diag(matrix) > 0).all()),
+        "This is no covariance: it must be finite, and above 0 on its diagonal. Check the matrix.",
+    )
+    scaled = correlation(matrix)
+    refuse_if(
+        abs(scaled - scaled.T).max() > 1e-3,
+        "This is no covariance, for it is not symmetric. Give both of its triangles.",
+    )
+    least, *_, largest = np.linalg.eigvalsh(scaled + scaled.T).repeat(2) / 2
+    refuse_if(
+        least < 1e-14 * largest,
+        f"This is no covariance, for it is not positive definite: its correlations have the "
+        f"eigenvalue {least:.2g}. Check its order, and give it with all its digits, from more "
+        "samples than radii.",
+    )
+    return (matrix + matrix.T) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +125,7 @@ class Modes:
             probability = fdtrc(dof, n - dof, square * (n - dof) / (max(dof, 1) * (n - 1)))
         return (1 - (dof + 1) / (n - 1)) * square, float(probability) if dof else math.nan
 
-    def widening(self, dof: int) -> float:
+    def widening(self, dof: float) -> float:
         """The factor on a fit's variance for a sample covariance (Dodelson and Schneider 2013)."""
         return (1 + dof / (self.n_samples - 1 - dof)) * (1 + dof / (self.n_samples - 2 - dof))
 

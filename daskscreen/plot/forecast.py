@@ -31,8 +31,8 @@ def draw_forecast(named: Sequence[tuple[str, pd.DataFrame]], given: Sequence[Axe
     layout.check_panels(given, 1, 2)
     axes, count = list(given), 1 if ratio.empty else 2
     if not given:
-        new = layout.ShownFigure(figsize=(3 + 3.8 * count, 4.8), layout="constrained")
-        axes = list(new.subplots(1, count, squeeze=False)[0])
+        new = layout.ShownFigure((3.4 * count, 4.8 - 0.6 * count), layout.DPI, layout="constrained")
+        axes = list(map(layout.small_print, new.subplots(1, count, squeeze=False)[0]))
     colours = dict(zip(rows["group"].unique(), itertools.cycle(COLOURS)))
     places = {name: place for place, name in enumerate(rows["experiment"].unique())}
 
@@ -53,12 +53,13 @@ def draw_forecast(named: Sequence[tuple[str, pd.DataFrame]], given: Sequence[Axe
     if given:
         left.set_ylim(top=layout.legend_above(left, handles, limits))
         return figure
-    figure.legend(handles=handles, loc="outside right upper", frameon=False, handlelength=3)
+    style = layout.LEGEND | {"ncols": 1 + count, "handlelength": 3, "columnspacing": 2}
+    figure.legend(handles=handles, loc="outside upper center", **style)
     cautions = dict.fromkeys(table.attrs.get("caution", "") for _, table in named)
     # A figure has no use for the advice on an option.
     caution = re.sub("; --[^.]*", "", " ".join(cautions)).strip()
     caution = caution or "Every SNR scales with the τ that was assumed."
-    figure.supxlabel(textwrap.fill(caution, 50 + 30 * len(axes)), fontsize="small", color="0.3")
+    figure.supxlabel(textwrap.fill(caution, 60 * len(axes)), fontsize=layout.SMALL, color="0.3")
     return figure
 
 

@@ -13,6 +13,7 @@ from daskscreen.plot import layout
 from daskscreen.plot.layout import literal, power_of_ten, scaled_unit, with_unit
 
 CORRELATION = "correlation"
+SIDE = layout.WIDTH - layout.BAR
 
 
 class Picture(NamedTuple):
@@ -38,7 +39,7 @@ def draw_pictures(pictures: Sequence[Picture], given: Sequence[Axes] = ()) -> Fi
     for picture in pictures:
         groups.setdefault((picture.quantity, picture.unit), []).append(picture)
     rooms = [layout.BAR * (own is group[-1]) for group in groups.values() for own in group]
-    axes = iter(given or layout.new_axes(rooms, width=layout.HEIGHT))
+    axes = iter(given or layout.new_axes(rooms, SIDE, SIDE))
     for (quantity, unit), group in groups.items():
         peak = 1 if quantity == CORRELATION else max(np.nanmax(abs(p.values)) for p in group) or 1
         power = power_of_ten(peak)
@@ -87,11 +88,11 @@ def draw_array(array: xr.DataArray) -> Figure | None:
     curves, along = np.atleast_2d(array.values), array.dims[-1]
     if array.ndim > 2 or len(curves) > 10 or array[along].dtype.kind not in "fi":
         return None
-    (ax,) = layout.new_axes([1.2])
+    (ax,) = layout.new_axes([0.8])
     names: Any = array[array.dims[0]].values if array.ndim > 1 else [""]
     for name, curve in zip(names, curves, strict=True):
         ax.plot(array[along], curve, ".-" if curve.size < 100 else "-", label=literal(name))
     ax.set(xlabel=literal(along), ylabel=literal(array.name or ""))
     if array.ndim > 1:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), **layout.LEGEND)
     return layout.figure_of(ax)

@@ -15,11 +15,12 @@ from daskscreen.plot import layout
 from daskscreen.plot.layout import COLOURS, joined
 
 MARKERS = "os^Dv<>"
-LEGEND_ROW = 0.17  # in inches
+LEGEND_ROW = 0.15  # in inches
 NEGATIVE = "open: negative"
 
 # The power of ten that values are divided by on each of our own axes, for a later plot on them.
 _powers: WeakKeyDictionary[Axes, int] = WeakKeyDictionary()
+_redshifts: WeakKeyDictionary[Axes, float] = WeakKeyDictionary()
 
 
 class Curve(NamedTuple):
@@ -51,7 +52,10 @@ class Series(NamedTuple):
 
 
 class Panel(NamedTuple):
-    """Series that share axes. The `caption` says how they were measured."""
+    """Series that share axes. The `caption` says how they were measured.
+
+    A `redshift` gives a second axis in Mpc. The `first` series has the colour of that number.
+    """
 
     title: str
     caption: str
@@ -59,6 +63,8 @@ class Panel(NamedTuple):
     quantity: str
     unit: str
     series: Sequence[Series]
+    redshift: float = 0.0
+    first: int = 0
 
 
 def overlaid(named: Sequence[tuple[str, Sequence[Panel]]]) -> list[Panel]:
@@ -70,19 +76,33 @@ def overlaid(named: Sequence[tuple[str, Sequence[Panel]]]) -> list[Panel]:
     return [_merged(group) for group in groups.values()]
 
 
+def points_axes(panels: Sequence[Panel], others: int = 0, strip: float = 0) -> list[Axes]:
+    """A new figure's axes for these panels and some `others`, with room for their legends."""
+    labels = [
+        [name for s in p.series for name in (s.label, *(c.label for c in s.curves)) if name]
+        for p in panels
+    ]
+    height = layout.HEIGHT + strip + LEGEND_ROW * max(max(map(len, labels)) - 3, 0)
+    above = layout.ABOVE + layout.SECOND_AXIS * any(panel.redshift for panel in panels)
+    return layout.new_axes([0] * (len(panels) + others), height=height, above=above)
+
+
 def draw_points(
-    panels: Sequence[Panel], given: Sequence[Axes] = (), log: bool = False, scaled: bool = False
+    panels: Sequence[Panel],
+    given: Sequence[Axes] = (),
+    log: bool = False,
+    scaled: bool = False,
+    strips: Sequence[Axes] = (),
 ) -> Figure:
     """Draw on the `given` axes, or on a new figure. Panels of one unit share their scale.
 
     Values are divided by a power of ten on a new figure, and on given axes that are `scaled`.
+    Any `strips`, one for each panel, get each series less its first curve, over its errors.
     """
     if len(given) == 1 < len(panels) and len({(p.quantity, p.unit) for p in panels}) == 1:
         panels = [_merged([(panel.title, panel) for panel in panels])._replace(title="")]
     layout.check_panels(given, len(panels))
-    entries = max(sum(1 + len(some.curves) for some in panel.series) for panel in panels)
-    height = layout.HEIGHT + LEGEND_ROW * max(entries - 4, 0)
-    axes = given or layout.new_axes([0] * len(panels), height=height)
+    axes = given or points_axes(panels)
     for kind in dict.fromkeys((panel.quantity, panel.unit) for panel in panels):
         alike = {ax: p for ax, p in zip(axes, panels, strict=True) if (p.quantity, p.unit) == kind}
         if (scaled or not given) and not log:
@@ -96,7 +116,25 @@ def draw_points(
         top = max(layout.legend_above(ax, _handles(ax), limits) for ax in alike)
         for ax in alike:
             ax.set_ylim(limits[0], top)
+    for ax, panel, strip in zip(axes, panels, strips, strict=False):
+        _draw_residuals(strip, ax, panel)
     return layout.figure_of(axes[0])
+
+
+def _draw_residuals(strip: Axes, ax: Axes, panel: Panel) -> None:
+    strip.axhspan(-1, 1, color="0.92", lw=0)
+    strip.axhline(0, color="0.7", lw=0.8)
+    largest = 2.0
+    for series, (points, *_) in zip(panel.series, ax.containers, strict=True):
+        pulls = (series.values - series.curves[0].values) / series.errors
+        style: Any = {"color": points.get_color(), "marker": points.get_marker()}
+        strip.plot(points.get_xdata(), pulls, ms=3, ls="", **style)
+        largest = abs(pulls).max(where=np.isfinite(pulls), initial=largest)
+    strip.set(xlabel=panel.xlabel, ylabel="residual / σ", ylim=(-1.4 * largest, 1.4 * largest))
+    strip.locator_params(axis="y", nbins=3, steps=[1, 2, 5], symmetric=True)
+    strip.tick_params(direction="in", top=True, right=True)
+    ax.set_xlabel("")
+    ax.tick_params(labelbottom=False)
 
 
 def _merged(group: Sequence[tuple[str, Panel]]) -> Panel:
@@ -109,7 +147,9 @@ def _merged(group: Sequence[tuple[str, Panel]]) -> Panel:
         if not any(fact.startswith(f"{name} ") for fact in filters):
             name = joined(name, *filters)
         series += [some.named(name) for some in panel.series]
-    return group[0][1]._replace(caption=joined(*common), series=series)
+    redshifts = {panel.redshift for _, panel in group}
+    redshift = redshifts.pop() if len(redshifts) == 1 else 0
+    return group[0][1]._replace(caption=joined(*common), series=series, redshift=redshift)
 
 
 def _draw(ax: Axes, panel: Panel, log: bool) -> None:
@@ -118,8 +158,11 @@ def _draw(ax: Axes, panel: Panel, log: bool) -> None:
     ax.set(xlabel=panel.xlabel, ylabel=layout.with_unit(quantity, panel.unit, power))
     if earlier and ax.get_title() != _heading(panel):
         panel = _beside_earlier(ax, panel)
+    ax.tick_params(which="both", direction="in", right=True)
+    # Points that were drawn earlier may be of another redshift.
+    _redshifts[ax] = panel.redshift if _redshifts.get(ax, panel.redshift) == panel.redshift else 0
+    layout.second_axis(ax, _redshifts[ax])
     layout.set_title(ax, _heading(panel))
-    ax.tick_params(which="both", direction="in", top=True, right=True)
     if log:
         ax.set_yscale("log")
     else:
@@ -130,7 +173,8 @@ def _draw(ax: Axes, panel: Panel, log: bool) -> None:
     shades = colormaps["viridis"](np.linspace(0, 0.85, count))
     for number, series in enumerate(panel.series):
         turn = earlier + number
-        colour = COLOURS[turn % len(COLOURS)] if count <= len(COLOURS) else shades[number]
+        own = (turn + panel.first) % len(COLOURS)
+        colour = COLOURS[own] if count <= len(COLOURS) else shades[number]
         step = np.diff(series.x, prepend=0).min() * min(0.15, 0.6 / count)
         x = series.x + (turn - (count - 1) / 2) * step * (series.widths is None or count > 1)
         _draw_series(ax, series, x, 10.0**power, colour, MARKERS[turn % len(MARKERS)], log)
@@ -158,10 +202,10 @@ def _draw_series(
     ax: Axes, series: Series, x: Array, scale: float, colour: Any, marker: str, log: bool
 ) -> None:
     shown = np.abs if log else np.asarray
-    style: Any = {"color": colour, "marker": marker, "ms": 4, "ls": ""}
+    style: Any = {"color": colour, "marker": marker, "ms": 3.5, "ls": ""}
     values, errors = series.values / scale, series.errors / scale
     ax.errorbar(
-        x, shown(values), errors, series.widths, lw=1.1, capsize=2, label=series.label, **style
+        x, shown(values), errors, series.widths, lw=0.9, capsize=1.5, label=series.label, **style
     )
     if log and (negative := values < 0).any():
         ax.plot(x[negative], -values[negative], mfc="white", zorder=3, gid=NEGATIVE, **style)

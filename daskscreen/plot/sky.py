@@ -19,7 +19,7 @@ NAMES = {"I": "the map", "large": "the large-scale leg", "small": "the small-sca
 STATUSES = {"used": COLOURS[0], "near_edge": COLOURS[4], "near_hole": COLOURS[1]}
 OTHER_COLOURS = (COLOURS[3], "k", COLOURS[2], COLOURS[5])
 # In inches: a square panel's side, and the room below a panel that has a legend.
-SIDE, LEGEND = 3.4, 1.2
+SIDE, LEGEND = layout.WIDTH - layout.BAR, 0.9
 # Fewer objects than this are drawn one by one.
 FEW = 3000
 
@@ -34,7 +34,7 @@ def draw_sky(view: xr.Dataset, given: Sequence[Axes] = ()) -> Figure:
         _map(axes[0], view, x, y)
         weight = view["weight"].values / (np.nanmax(view["weight"].values, initial=0) or 1)
         _colours(axes[1], x, y, weight, "share of the largest", vmin=0, vmax=1)
-        set_title(axes[1], "an object's weight, from the margins and the depth")
+        set_title(axes[1], "an object's weight, from margins and depth")
     _objects(axes[-1], view, x, y)
     return figure_of(axes[0])
 
@@ -89,9 +89,9 @@ def _sky_axes(
     # A wide map is drawn as it is stored, and a patch in its true shape.
     squeeze = np.cos(np.radians(min(abs(dec.max() + dec.min()) / 2, 75))) if np.ptp(ra) < 90 else 1
     shape = (np.ptp(ra) * squeeze or 1) / (np.ptp(dec) or 1)
-    width, rows = (2.4 * SIDE, count) if shape > 2 else (SIDE * np.clip(shape, 0.9, 1.4), 1)
-    height, rooms = np.clip(width / shape, 1.2, 2 * SIDE), [layout.BAR] * (count // rows)
-    axes = list(given) or layout.new_axes(rooms, width, height, rows, below)
+    width, columns = (2.66 * SIDE, 1) if shape > 2 else (SIDE, 2)
+    height = np.clip(width / shape, 0.9, 2 * SIDE)
+    axes = list(given) or layout.new_axes([layout.BAR] * count, width, height, columns, below, 0.25)
     for ax in axes:
         ax.set(xlabel="RA [deg]", ylabel="Dec [deg]")
         ax.xaxis.set_major_formatter(lambda ra, _: f"{round(ra, 6) % 360:g}")
@@ -144,5 +144,5 @@ def _objects(ax: Axes, view: xr.Dataset, x: Array, y: Array) -> None:
 def _legend_below(ax: Axes, handles: list[Any], **style: Any) -> None:
     if handles:
         width, height = np.array(ax.bbox.size) / figure_of(ax).dpi
-        style |= {"loc": "upper center", "bbox_to_anchor": (0.5, -0.42 / height), "frameon": False}
-        ax.legend(handles=handles, ncols=max(int(width / 1.6), 2), fontsize="small", **style)
+        style |= {"loc": "upper center", "bbox_to_anchor": (0.5, -0.36 / height), **layout.LEGEND}
+        ax.legend(handles=handles, ncols=max(int(width / 1.6), 2), **style)

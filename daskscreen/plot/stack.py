@@ -20,6 +20,8 @@ from daskscreen.plot.points import Curve, Panel, Series, draw_points
 LABELS = {"ti": "TI", "qe": "QE", "qe-local": "local QE", "ksz": "kSZ"}
 QUADRATICS = {"qe": "QE", "lhqe": "lens-hardened QE", "hardened": "hardened QE"}
 RADIUS = "outer radius [arcmin]"
+# More bins than this share a panel.
+MOST_PANELS = 12
 
 
 def figures(result: xr.Dataset) -> dict[str, Figure]:
@@ -27,7 +29,7 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
     kinds: dict[str, tuple[Callable, Callable]] = {
         "profile": (profile_panels, draw_points),
         "correlation": (correlation_pictures, draw_pictures),
-        "split": (split_panels, draw_points),
+        "split": (bin_panels, draw_points),
         "null": (null_panels, draw_points),
         "image": (image_pictures, draw_pictures),
         "bands": (band_panels, draw_points),
@@ -59,6 +61,17 @@ def profile_panels(result: xr.Dataset) -> list[Panel]:
 
 def split_panels(result: xr.Dataset) -> list[Panel]:
     return _by_part(result, "bin", lambda part: literal(label(part, "bin"), 60))
+
+
+def bin_panels(result: xr.Dataset) -> list[Panel]:
+    """A panel for each bin, with its estimators and its own fits."""
+    if result.sizes.get("bin", 0) > MOST_PANELS:
+        return split_panels(result)
+    return [
+        panel._replace(title=literal(label(part, "bin"), 60))
+        for part in parts(result, "bin")
+        for panel in profile_panels(part)
+    ]
 
 
 def null_panels(result: xr.Dataset) -> list[Panel]:
@@ -188,7 +201,16 @@ def _fit_label(fit: Any) -> str:
 
 
 def _panel(title: str, own: xr.Dataset, series: list[Series]) -> Panel:
-    return Panel(title, _caption(own), RADIUS, quantity(own), own["unit"].item(), series)
+    return Panel(
+        title, _caption(own), RADIUS, quantity(own), own["unit"].item(), series, _redshift(own)
+    )
+
+
+def _redshift(own: xr.Dataset) -> float:
+    """The objects' mean redshift, from their columns or from the model's halo; or else 0."""
+    if "halo_weight" in own and own["halo_weight"].sum() > 0:
+        return float(own["halo_redshift"].weighted(own["halo_weight"].fillna(0)).mean())
+    return float(halo[1]) if len(halo := own.attrs.get("halo", "")) else 0
 
 
 def _pte(part: xr.Dataset, name: str) -> str:
@@ -211,4 +233,5 @@ def _method(own: xr.Dataset) -> str:
 
 def _caption(own: xr.Dataset, objects: bool = True) -> str:
     errors = own.attrs["covariance"] if _has(own, "error") else "no"
-    return joined(_method(own), f"{own['n_used'].item():,} objects" * objects, f"{errors} errors")
+    count = f"{own['n_used'].item():,} objects" if objects and "n_used" in own else ""
+    return joined(_method(own), count, f"{errors} errors")

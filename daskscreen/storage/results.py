@@ -165,7 +165,15 @@ def _profiles(result: xr.Dataset) -> bytes:
 
 
 def fit_table(fit: xr.Dataset) -> bytes:
-    """A fit as ECSV: one row for each estimator in the whole catalog, then in each bin."""
+    """A fit as ECSV: one row for each estimator in the whole catalog, then in each bin.
+
+    A joint fit has one row.
+    """
+    if "part" in fit.dims:
+        scalars = ((str(name), own) for name, own in fit.items() if not own.dims)
+        row = {n: ([v.item()], v.attrs.get("units"), v.attrs.get("long_name")) for n, v in scalars}
+        parts = [f"{own['estimator'].item()} {own['sample'].item()}".strip() for own in fit["unit"]]
+        return _ecsv(row, {"parts": parts, "settings": dict(fit.attrs)})
     names, bins = fit["estimator"].values.astype(str), fit.sizes.get("bin", 0)
     columns: dict[str, Any] = {"estimator": (np.tile(names, 1 + bins), None, None)}
     for edge in ("bin_low", "bin_high") if "bin_low" in fit.coords else ():

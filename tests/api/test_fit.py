@@ -30,6 +30,10 @@ def whole(result):
     return result.drop_dims("bin").sel(estimator="ti")
 
 
+def drawn(axes):
+    return axes.containers[0][0].get_ydata().astype(float)
+
+
 def noiseless(result, tau, kappa=None):
     return result.assign(profile=ds.expected_profile(result, tau, kappa))
 
@@ -38,7 +42,9 @@ def test_with_no_options_it_repeats_the_stacks_own_fit(result):
     fit = ds.fit(result)
     for prefix in ("", "split_"):
         names = {"amplitude": "amplitude", "amplitude_error": "amplitude_error"}
-        for ours, stacks in (names | {"chi2": "fit_chi2", "pte": "fit_pte"}).items():
+        for ours, stacks in (
+            names | {"chi2": "fit_chi2", "pte": "fit_pte", "fit_significance": "fit_significance"}
+        ).items():
             xr.testing.assert_allclose(fit[prefix + ours], result[prefix + stacks], 1e-3, 1e-3)
     assert fit["split_withheld"][2].item(0) and fit["split_amplitude"][:2].notnull().all()
 
@@ -110,21 +116,17 @@ def test_the_command_shows_and_writes_the_fit(cli, result, tmp_path):
     assert (table["estimator"][5], table["bin_low"][5]) == ("signed", 1)
     assert table["gas_mass"][5] == pytest.approx(fit["split_gas_mass"][1, 1].item())
     assert table["gas_mass"].unit == "solMass" and (tmp_path / "fit.png").stat().st_size > 10_000
-    above, below = ds.plot_fit(tmp_path).axes[::2]
+    above, below = ds.plot_fit(tmp_path).axes[:3:2]
     assert "10⁻³" in above.get_ylabel()
-    np.testing.assert_allclose(
-        1e-3 * above.containers[2][0].get_ydata().astype(float), result["split_profile"][1, 0]
-    )
+    np.testing.assert_allclose(1e-3 * drawn(above), result["profile"][0])
     assert below.lines[0].get_xydata().tolist() == [[fit["slope"][0], fit["amplitude"][0]]]
     both = ds.plot_fit({"free": tmp_path, "fixed": ds.fit(result, estimator="ti")}).axes[0]
     labels = [text.get_text().split(", ")[:2] for text in both.get_legend().texts]
     assert ["free", "all"] in labels and ["fixed", "all"] in labels
     assert "schutt24 filters" in both.get_title()
-    (one,) = ds.plot_fit(ds.fit(result).isel(bin=1, estimator=0)).axes
+    one, _ = ds.plot_fit(ds.fit(result).isel(bin=1, estimator=0)).axes
     assert "10⁻⁴" in one.get_ylabel()
-    np.testing.assert_allclose(
-        1e-4 * one.containers[0][0].get_ydata().astype(float), result["split_profile"][1, 0]
-    )
+    np.testing.assert_allclose(1e-4 * drawn(one), result["split_profile"][1, 0])
     assert "--overwrite" in cli("fit", tmp_path, "--out", tmp_path).output
 
 

@@ -5,9 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from astropy.cosmology import Planck18
 from matplotlib.figure import Figure
 
 import daskscreen as ds
+from daskscreen.physics.halos import PhysicalHalo
 from daskscreen.plot.stack import figures
 from tests.compatibility.stores import RINGS, SCALES, inputs
 from tests.skies import FlatSky, positions
@@ -48,9 +50,11 @@ def legend(axes):
 def assert_readable(figure):
     """Nothing is cut off, and the legend lies above all that is drawn."""
     drawn = figure.get_tightbbox()
+    assert figure.get_figwidth() < 7  # A journal's page, in inches.
     assert (drawn.min >= 0).all() and (drawn.max <= figure.get_size_inches()).all()
     for axes in (axes for axes in figure.axes if axes.get_legend()):
         box, highest = axes.get_legend().get_window_extent(), axes.dataLim.y1
+        assert axes.get_legend().get_frame_on()
         assert axes.transData.transform((1, highest))[1] < box.y0 and box.x1 < axes.bbox.x1
 
 
@@ -103,6 +107,62 @@ def test_several_results_are_told_apart(result, tmp_path):
     figure = ds.plot_profile({"one": tmp_path / "saved.nc", "two": cut})
     assert legend(figure.axes[0])[:3] == ["one, TI", "one, signed", "two, TI"]
     assert_readable(figure)
+
+
+def test_a_split_has_a_panel_for_each_bin(result):
+    for number, axes in enumerate(ds.plot_split(result).axes):
+        power = 10.0 ** -"⁰¹²³".index(axes.get_ylabel()[-2])
+        np.testing.assert_allclose(power * points(axes), result["split_profile"][number])
+    assert number == 1 and axes.get_title().startswith("0.6 ≤ z < 2")
+
+
+@pytest.mark.slow
+def test_a_fit_shows_its_terms_its_residuals_and_the_radius_in_mpc(result):
+    fit = ds.fit(result, estimator="ti", halo=(1e15, 0.1), two_halo=True)
+    figure = ds.plot_fit(fit)
+    assert_readable(figure)
+    for prefix, own, axes, below in [
+        ("", fit.squeeze(), *figure.axes[::3]),
+        ("split_", fit.isel(bin=1).squeeze(), *figure.axes[2::3]),
+    ]:
+        data, model, error = (own[prefix + name] for name in ("profile", "best_fit", "error"))
+        np.testing.assert_allclose(below.lines[-1].get_ydata(), (data - model) / error)
+        lines = {line.get_label(): line.get_ydata() for line in axes.lines}
+        scale = data[0].item() / points(axes)[0, 0]
+        terms = lines["one halo"] + lines["two halos"] + own[f"{prefix}lensing_bias"] / scale
+        np.testing.assert_allclose(scale * terms, model)
+        alone = ds.expected_profile(result.sel(estimator="ti"), PhysicalHalo(1e15, 0.1).tau())
+        expected = own[f"{prefix}amplitude"].item() * alone
+        np.testing.assert_allclose(scale * lines["one halo"], expected, rtol=1e-4)
+    figure.draw_without_rendering()
+    (top,) = axes.child_axes
+    per_arcmin = Planck18.kpc_proper_per_arcmin(0.1).value / 1000
+    assert top.get_xlim()[1] == pytest.approx(per_arcmin * axes.get_xlim()[1])
+    assert top.get_tightbbox().y1 <= axes.title.get_window_extent().y0
+    ds.plot_profile(result, ax=axes, estimator="ti")  # It has no redshift.
+    assert not axes.child_axes
+
+
+@pytest.mark.slow
+def test_a_notebooks_cell_shows_each_figure_once():
+    nbclient, nbformat = map(pytest.importorskip, ("nbclient", "nbformat"))
+    folder = Path(__file__).parents[1] / "compatibility/format-1"
+    cells = {
+        f"import daskscreen as ds\nresult = ds.open_result({str(folder)!r})": 0,
+        "ds.plot_profile(result)": 1,
+        "import matplotlib.pyplot as plt\nds.plot_profile(result)\nplt.show()": 1,
+        "_, ax = plt.subplots()\nds.plot_profile(result, ax=ax)": 1,
+        "_, axes = plt.subplots(2)\nfor ax in axes: ds.plot_profile(result, ax=ax)": 1,
+        "_, ax = plt.subplots()\nds.plot_profile(result, ax=ax)\nplt.show()": 1,
+        "figure = ds.plot_correlation(result)\nfigure": 1,
+        "figure": 1,
+        "ds.info(result)": 1,
+        "assert not plt.get_fignums()": 0,
+    }
+    notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
+    outputs = (cell.outputs for cell in nbclient.execute(notebook).cells)
+    counts = [sum("image/png" in one.get("data", {}) for one in own) for own in outputs]
+    assert counts == list(cells.values())
 
 
 def test_a_log_axis_marks_negative_values(unfiltered):

@@ -14,6 +14,7 @@ from tests.real_skies import SIGMA_TAU, WHITE, RealSky, stack
 
 # With 0.3 objects per arcmin² on 25 deg², this gives the amplitude an SNR near 8.
 PEAK = 3e-2
+SPEED, SHRUNK = 25, 1.53
 INTEGRAL = 2 * np.pi * SIGMA_TAU**2 * (1 - np.exp(-((6 / SIGMA_TAU) ** 2) / 2))
 
 
@@ -67,6 +68,48 @@ def neighbours_amplitudes(sample, density, skies, side=5):
     return np.array(found).T
 
 
+def moving(flat, seed, sign=1, peak=PEAK, **options):
+    """A split stack of ti and ksz, whose catalog has the true velocities over SHRUNK.
+
+    The halos move at only SPEED km/s, so that the two probes weigh about the same.
+    """
+    counts, rng = flat.counts(0.3, seed), np.random.default_rng([seed, 4])
+    y, x = (np.repeat(axis.ravel(), counts.ravel()) for axis in (flat.y, flat.x))
+    np.add.at(flow := np.zeros(flat.shape), (y, x), true := rng.normal(0, SPEED, len(y)))
+    rows = flat.at(y, x, velocity=true / SHRUNK, z=rng.random(len(y)))
+    ksz = -2.7255e6 / 299_792.458 * flat.painted(flow, peak * 2 * np.pi * SIGMA_TAU**2, SIGMA_TAU)
+    sky = flat.part_of_a_sky(seed) * (1 - sign * flat.tau(counts, peak)) + sign * ksz
+    sky = flat.map(flat.filtered(sky, flat.beam) + 15 * flat.gaussian(WHITE, [seed, 1]))
+    return stack(
+        sky, rows, **{"estimator": "ti,ksz", "split_by": "z", "bins": (0, 0.4, 1)} | options
+    )
+
+
+def joint_scores(skies, peak=PEAK / 2):
+    """Joint fits of two estimators in two bins: the values over the truth, and their intervals."""
+    flat, model = RealSky(5), {"tau_peak": peak, "velocity_rms": SPEED, "neighbours": False}
+    found = {}
+    for seed in range(skies):
+        fit = ds.fit(moving(flat, seed, peak=peak), joint=True, **model)
+        own = {"amplitude": fit["amplitude"], "PTE under 0.1": fit["pte"] < 0.1}
+        for name in ("amplitude", "velocity_bias"):
+            own[f"{name} in 68%"] = not (fit[f"{name}_low"] > 1 or fit[f"{name}_high"] < 1)
+        for name, value in own.items():
+            found.setdefault(name, []).append(float(value))
+    return {name: np.array(values) for name, values in found.items()}
+
+
+def paired_joint_fits(pairs):
+    """From pairs of skies with ±τ: the velocities' bias, and the amplitude at their true rms."""
+    flat, model, found = RealSky(5), {"tau_peak": PEAK, "neighbours": False, "joint": True}, []
+    for seed in range(pairs):
+        plus, minus = (moving(flat, seed, sign) for sign in (1, -1))
+        paired = plus.assign(split_profile=(plus["split_profile"] - minus["split_profile"]) / 2)
+        assumed, true = (ds.fit(paired, velocity_rms=rms, **model) for rms in (None, SPEED))
+        found.append([assumed["velocity_bias"].item() / SHRUNK, true["amplitude"].item()])
+    return dict(zip(("velocity_bias", "amplitude"), np.transpose(found), strict=True))
+
+
 def step_times(points=200):
     """In seconds, for a result with two estimators and a table whose radii change at each step."""
     flat, radii = RealSky(5), np.linspace(0, 10, points)
@@ -106,6 +149,8 @@ def main():
         snr = (fits["amplitude"] / fits["amplitude_error"]).median().item()
         show(f"Two parameters on {side}°, at an SNR of {snr:.1f}", scores(fits, amplitude))
     show("Two parameters on 12°, from pairs", paired_fits(3 * arguments.pairs))
+    show("Joint fits on 5°", joint_scores(arguments.skies or 400))
+    show("Joint fits on 5°, from pairs", paired_joint_fits(3 * arguments.pairs))
     for sample, density in (("unwise", 1.24), ("lsst", 34)):
         found = neighbours_amplitudes(sample, density, arguments.pairs)
         show(sample, dict(zip(("without neighbours", "with them"), found, strict=True)))
