@@ -44,8 +44,7 @@ from daskscreen.tasks.cluster import one_blas_thread
 Summary = dict[str, xr.Variable]
 PROFILE = ("estimator", "radius")
 SIGNIFICANCE = ("chi2", "pte", "significance", "snr", "n_modes", "hartlap")
-FIT = ("amplitude", "amplitude_error", "fit_chi2", "fit_pte", "fit_significance")
-FIT += ("neighbour_boost",)
+FIT = ("amplitude", "amplitude_error", "fit_chi2", "fit_pte", "fit_significance", "neighbour_boost")
 MODEL = ("model", "lensing_bias_small", "lensing_bias_large")
 CELLS = ("halo_z_bin", "halo_mass_bin")
 HISTOGRAM = {

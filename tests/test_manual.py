@@ -8,6 +8,7 @@ import runpy
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -122,6 +123,23 @@ def test_the_analysis_of_act_and_desi_finds_ksz_and_tsz(cli, tmp_path, monkeypat
     assert min(ksz["compare_pte"], ksz["null_pte"], tsz["null_pte"]) > 1e-3 > tsz["compare_pte"]
     # The simulated sources end at ℓ = 9000, so they ring from one aperture to the next.
     assert is_detected_at(-tsz["profile"][1:5].mean(), tsz["error"][1:5].mean(), 200)
+
+
+@pytest.mark.slow
+def test_the_fit_to_desis_profile_gives_the_pages_figures(cli, shared, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    radius, profile, *covariance = np.loadtxt(shared / "data/profiles/desi_y1_lrg_act_ksz.txt").T
+    errors, page = np.sqrt(np.diag(covariance)), ROOT / "docs/analyses/desi-profile.md"
+    np.savez("fig8_fiducial.npz", R=radius, DESIxACT=profile, errors_DESIxACT=errors)
+    np.savez("fig18_cor.npz", cor=covariance / np.outer(errors, errors))
+    printed, variables = follow(cli, page)
+    assert f"χ² is {variables['result']['chi2'].item():.1f} " in page.read_text()
+    rows = re.findall(r"^\| [^|]+ \| (\d.*) \|$", page.read_text(), re.M)
+    assert len(rows) == 3 and printed.count("does not fit") == 1
+    for row in rows:
+        assert " ".join(row.replace("fixed", "").replace("|", "").split()) in " ".join(
+            printed.split()
+        )
 
 
 @pytest.mark.parametrize("name", [name for name in ds.__all__ if name.islower()])

@@ -40,7 +40,9 @@ from daskscreen.storage.stores import STAMP
 # What a fit repeats of the stack's attributes.
 INHERITED = ("map", "catalog", "filters", "covariance", "split_by", "bins", "map_unit")
 # The variables of a result that are the same for all its estimators.
-SHARED = re.compile("n_samples|n_used|velocity_rms|neighbour_spectrum|halo_|joint_|coverage")
+SHARED = re.compile(
+    "n_samples|n_used|density|velocity_rms|neighbour_spectrum|halo_|joint_|coverage"
+)
 # Objects per arcmin² above which a real catalog's neighbours add a tenth to the amplitude.
 DENSE = 0.2
 NOT_CMB = "τ is fitted as if the map were the CMB's temperature in µK, and it is not."

@@ -140,7 +140,7 @@ def from_profile(
 def _checked(radius: Any, profile: Any, covariance: Any) -> tuple[Array, Array, Array]:
     try:
         radius = radius.to_value("arcmin") if hasattr(radius, "to_value") else radius
-        given = (
+        given: Any = (
             np.ma.filled(np.ma.array(some, float), np.nan) for some in (radius, profile, covariance)
         )
         radii, values, matrix = map(np.array, given)

@@ -149,8 +149,9 @@ def fit(
     the map nor the catalog, but the stack must have had --beam.
 
     \b
-    Example:
+    Examples:
       daskscreen fit out --halo 2e13,0.55 --free amplitude,slope --out out
+      daskscreen fit north south --joint
     """
     show(tables.of_fit(ds.fit(result, out=out, **options)))
     wrote = f"Wrote fit.ecsv, fit.zarr and the plot in {out}."

@@ -115,7 +115,7 @@ def of_fit(fit: Any) -> Iterator[Block]:
     integrals = {"tau_integral": (f"∫{symbol}", area), "gas_mass": ("gas", "M☉")}
     integrals["y_integral"] = "Y", "arcmin²"
     if symbol == "y":
-        del integrals["tau_integral" if "y_integral" in fit else "y_integral"]
+        del integrals["tau_integral" if fit.attrs["model"] == "gnfw" else "y_integral"]
     for name in filter(fit.__contains__, integrals):
         if name == "gas_mass" and names == ["mean"]:
             continue

@@ -37,6 +37,7 @@ def draw_fit(named: Named, given: Sequence[Axes] = ()) -> Figure:
     refuse_if(len(shapes) > 1, "One fit has a free width, and another a slope. Plot them apart.")
     is_joint = ["part_pte" in fit for _, fit in named]
     refuse_if(any(is_joint) != all(is_joint), "One fit is joint, and another not. Plot them apart.")
+    bins: list[Panel]
     if all(is_joint):
         panels, bins, regions = overlaid([(n, _probes(fit)) for n, fit in named]), [], [named]
     else:

@@ -62,16 +62,20 @@ def new_axes(
     columns: int = 2,
     below: float = BELOW,
     above: float = ABOVE,
+    indent: float = 0,
 ) -> list[Axes]:
-    """Panels on a new figure, in rows. Each has one of the `rooms` free to its right."""
+    """Panels on a new figure, in rows. Each has one of the `rooms` free to its right.
+
+    Each gives up an `indent` of its width to long labels on its left.
+    """
     columns = min(columns, len(rooms))
     widths = [LEFT + width + RIGHT + max(rooms[column::columns]) for column in range(columns)]
     ends, step = np.cumsum([0, *widths]), below + height + above
     across, up = ends[-1], step * math.ceil(len(rooms) / columns)
     figure, axes = ShownFigure((across, up), DPI), []
     for row, column in (divmod(number, columns) for number in range(len(rooms))):
-        corner = (ends[column] + LEFT) / across, 1 - ((row + 1) * step - below) / up
-        axes.append(small_print(figure.add_axes((*corner, width / across, height / up))))
+        corner = (ends[column] + LEFT + indent) / across, 1 - ((row + 1) * step - below) / up
+        axes.append(small_print(figure.add_axes((*corner, (width - indent) / across, height / up))))
     return axes
 
 
@@ -180,7 +184,7 @@ def second_axis(ax: Axes, redshift: float) -> None:
     ax.tick_params(which="both", top=not redshift)
     if redshift:
         scale = ARCMIN * epoch(redshift).distance
-        top = ax.secondary_xaxis(
+        top: Any = ax.secondary_xaxis(
             "top", (partial(np.multiply, scale), partial(np.multiply, 1 / scale))
         )
         top.set_xlabel(f"proper radius at z = {redshift:.3g} [Mpc]")

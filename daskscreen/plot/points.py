@@ -76,7 +76,9 @@ def overlaid(named: Sequence[tuple[str, Sequence[Panel]]]) -> list[Panel]:
     return [_merged(group) for group in groups.values()]
 
 
-def points_axes(panels: Sequence[Panel], others: int = 0, strip: float = 0) -> list[Axes]:
+def points_axes(
+    panels: Sequence[Panel], others: int = 0, strip: float = 0, log: bool = False
+) -> list[Axes]:
     """A new figure's axes for these panels and some `others`, with room for their legends."""
     labels = [
         [name for s in p.series for name in (s.label, *(c.label for c in s.curves)) if name]
@@ -84,7 +86,9 @@ def points_axes(panels: Sequence[Panel], others: int = 0, strip: float = 0) -> l
     ]
     height = layout.HEIGHT + strip + LEGEND_ROW * max(max(map(len, labels)) - 3, 0)
     above = layout.ABOVE + layout.SECOND_AXIS * any(panel.redshift for panel in panels)
-    return layout.new_axes([0] * (len(panels) + others), height=height, above=above)
+    return layout.new_axes(
+        [0] * (len(panels) + others), height=height, above=above, indent=0.25 * log
+    )
 
 
 def draw_points(
@@ -102,7 +106,7 @@ def draw_points(
     if len(given) == 1 < len(panels) and len({(p.quantity, p.unit) for p in panels}) == 1:
         panels = [_merged([(panel.title, panel) for panel in panels])._replace(title="")]
     layout.check_panels(given, len(panels))
-    axes = given or points_axes(panels)
+    axes = given or points_axes(panels, log=log)
     for kind in dict.fromkeys((panel.quantity, panel.unit) for panel in panels):
         alike = {ax: p for ax, p in zip(axes, panels, strict=True) if (p.quantity, p.unit) == kind}
         if (scaled or not given) and not log:
