@@ -123,6 +123,8 @@ def forecast(
     table = pd.DataFrame(rows).assign(assumed_tau_peak=float(integrate(halo)))
     table = table[[*KEYS, "snr", *table.columns.drop([*KEYS, "snr"])]]
     doubt = "" if assumed.satellite_share else CENTRED if assumed.shells else WITHDRAWN
+    if assumed.options["hod"] and len(galaxies) > 1:
+        doubt = "Every sample has this one occupation. Choose the --sample that it describes."
     table.attrs["caution"] = f"{CAUTION.format(peak=integrate(halo))} {doubt}".strip()
     if out is not None:
         write_entries(out, names, overwrite, _files(table), PlotOptions.pick(options).plot_format)

@@ -51,6 +51,10 @@ def halo_model(
 
     shells, redshift = _shells(chosen, own)
     of_catalog = not shells and bool(attrs.get("halo_columns"))
+    refuse_if(
+        of_catalog and redshift and chosen["model"] == "gnfw",
+        "The stack's --halo-columns give the redshifts. Leave out --redshift, or give --hod.",
+    )
     has_mass, two_halo = bool(shells) or of_catalog, bool(own.get("two_halo") or chosen["hod"])
     refuse_if(
         not has_mass and (two_halo or chosen["model"] == "gnfw"),
@@ -249,7 +253,7 @@ def _shells(
         "--halo and --redshift both set the redshift. Give one of them.",
     )
     redshift, table = None, chosen["redshift"]
-    if table is not None and np.isscalar(table):
+    if np.isscalar(table) or getattr(table, "shape", None) == ():
         with suppress(ValueError):
             redshift, table = float(chosen["redshift"]), None
     if redshift is not None:

@@ -51,6 +51,13 @@ def read_curve(source: Any, *, what: str) -> tuple[Array, Array]:
     if what == "galaxy spectrum":
         factor = arrays.power_factor(curve.name, curve.columns, curve.label, "")
         return curve.x, curve.y * (factor or 1)
+    if what == "redshift distribution":
+        is_picked = _is_file(source) and split_choice(source)[1] is not None
+        if curve.axis is None or (len(curve.columns.values) > 2 and not is_picked):
+            raise InputError(
+                f"{curve.name} needs two columns, z and dN/dz, with z rising. In a wider file, z "
+                "is the first, and FILE[NAME] picks dN/dz by its name or its number from 0."
+            )
     return curve.x, curve.y
 
 

@@ -150,7 +150,7 @@ def _linear_term(name: str, redshift: float) -> Array:
     distance = then.distance * (1 + redshift)
     with _colossus() as cosmology:
         h = cosmology.h
-        power = cosmology.matterPowerSpectrum((ELLS + 0.5) / distance / h, redshift) / h**3
+        power = cosmology.matterPowerSpectrum(ELLS / distance / h, redshift) / h**3
     if name == "y":
         masses = MASS_GRID.tobytes()
         biased = _abundance(redshift) * _bias(redshift, masses)

@@ -9,7 +9,7 @@ from scipy.special import j1
 
 from daskscreen.errors import InputError
 from daskscreen.physics.filters import gaussian
-from daskscreen.physics.harmonics import divide, multipoles, to_angles, to_spectrum
+from daskscreen.physics.harmonics import divide, eigenvalues, multipoles, to_angles, to_spectrum
 from daskscreen.physics.units import ARCMIN, FWHM_PER_SIGMA, Array
 
 # A kernel reaches one of these radii, in arcmin. A wider table goes through its multipoles.
@@ -67,14 +67,14 @@ class _Gaussian(Profile):
 
 
 class Harmonics(NamedTuple):
-    """A profile by its transform: ∫ value·P_ℓ dΩ in arcmin², at multipoles spaced as ELLS are."""
+    """A profile by its flat-sky transform in arcmin², at wavenumbers spaced as ELLS are."""
 
     ell: Array
     values: Array
 
     def by_multipole(self, lmax: int) -> Array:
         """∫ value·P_ℓ dΩ, with dΩ in sr."""
-        return np.interp(multipoles(lmax), self.ell, self.values * ARCMIN**2)
+        return np.interp(np.sqrt(eigenvalues(lmax)), self.ell, self.values * ARCMIN**2)
 
     def within(self, radius: Array | float) -> Any:
         """∫ value dΩ in a disk, with dΩ in arcmin²."""

@@ -43,8 +43,8 @@ def halo_histograms(own: CatalogPass, samples: list[Sample]) -> tuple[dict[Sampl
         rows = in_sky_order(frame, selection.grid)
         parts = rows.map_partitions(task, meta=(None, object), enforce_metadata=False)
         whole = parts.reduction(_added, meta=(None, object), split_every=8)
-        size = (folder / "halos.npy").save(compute(whole, label="Counting halos").iloc[0])
-        folder.finish_listing({"halos.npy": size}, None)
+        (folder / "halos.npy").save(compute(whole, label="Counting halos").iloc[0])
+        folder.finish_listing(None)
 
     maps, settings, name = own.maps, own.settings, identity_of(frame)
     skies = [sky.key for sky in (maps.first, maps.large, *maps.compared)]

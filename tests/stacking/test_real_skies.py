@@ -109,7 +109,8 @@ def test_neighbours_are_counted_and_can_be_put_in_the_model(sample, density, boo
     bare, run = amplitude(flat, 0, counts, **options)
     assert failed(run) == {"neighbours"} and run["neighbour_boost"] > boost < bare
     runs = [amplitude(flat, seed, counts, neighbours=True, **options) for seed in range(4)]
-    assert not failed(runs[0][1])
+    # These spectra have a one-halo term, so in a real sample such pairs would be satellites.
+    assert failed(runs[0][1]) == {"neighbours"}
     assert np.mean([found for found, _ in runs]) == pytest.approx(1, abs=0.05)  # 3σ
 
 
