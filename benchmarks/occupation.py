@@ -44,17 +44,18 @@ def timed(path: Path, redshift: Any, steps: int) -> tuple[float, float, float]:
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=200, help="likelihoods to average over")
-    steps = parser.parse_args(arguments).steps
+    parser.add_argument("--estimators", nargs="+", default=["ti", "mean"])
+    given = parser.parse_args(arguments)
     with tempfile.TemporaryDirectory() as name:
         folder, own = Path(name), {"beam": 1.6, "frequency": 150, "covariance": "analytic"}
         ds.simulate(folder, ra_range=(0, 4), dec_range=(-2, 2), pixel=1, density=0.1)
         print(f"{'':16}{'fit, s':>8}{'likelihood, ms':>16}{'of a table, ms':>16}")
-        for estimator in ("ti", "mean"):
+        for estimator in given.estimators:
             inputs, path = (folder / "map.fits", folder / "catalog.parquet"), folder / estimator
             ds.stack(*inputs, estimator=estimator, out=path, **own)
             for label, redshift in REDSHIFTS.items():
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    fit, step, table = pool.submit(timed, path, redshift, steps).result()
+                    fit, step, table = pool.submit(timed, path, redshift, given.steps).result()
                 print(f"{estimator:6}{label:10}{fit:8.2f}{1e3 * step:16.2f}{1e3 * table:16.2f}")
 
 

@@ -254,7 +254,7 @@ def _estimate(own: Mapping[str, Any], name: str, unit: float = 1) -> str:
 
 
 def _model_in_words(attrs: Mapping[str, Any], symbol: str) -> str:
-    tau = f"the gas of {_halo(attrs)}"
+    tau = f"the {'gas' if symbol == 'τ' else 'pressure'} of {_halo(attrs)}"
     if attrs["model"] == "gaussian":
         fwhm = "" if "width" in attrs["free"] else f" and FWHM {attrs['tau_fwhm']:g}′"
         tau = f"a Gaussian {symbol} of peak {attrs['tau_peak']:g}{fwhm}"

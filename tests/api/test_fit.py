@@ -92,6 +92,17 @@ def test_a_halos_slope_and_share_of_gas_are_recovered(whole):
     assert wide["amplitude"] == pytest.approx(4000, rel=1e-4)
 
 
+def test_the_two_halo_term_shares_the_amplitude_unless_it_is_freed(whole):
+    unlensed = whole.assign(kappa_response=0 * whole["kappa_response"])
+    one, both = (ds.expected_profile(unlensed, halo=HALO, two_halo=has) for has in (False, True))
+    tied = ds.fit(unlensed.assign(profile=30 * both), halo=HALO, two_halo=True)
+    data = unlensed.assign(profile=30 * one + 500 * (both - one))
+    free = ds.fit(data, halo=HALO, two_halo=True, free="two_halo")
+    assert tied["amplitude"] == pytest.approx(30) and free["amplitude"] == pytest.approx(30)
+    assert free["two_halo_amplitude"] == pytest.approx(500) and free["dof"] == tied["dof"] - 1
+    assert free["gas_mass"] == pytest.approx(30 * 2e13 * 0.0490 / 0.3097, rel=2e-3)
+
+
 def test_a_free_kappa_takes_up_the_lensing_at_the_cost_of_a_wider_error(whole):
     halo = PhysicalHalo(*HALO)
     data = noiseless(whole, halo.profile("tau"), halo.profile("kappa").scaled(6))
@@ -140,6 +151,8 @@ def test_the_command_shows_and_writes_the_fit(cli, result, tmp_path):
         ({"halo": HALO, "redshift": 1}, "both set the redshift"),
         ({"free": "slope"}, '`model="gnfw"`'),
         ({"free": "width,slope", "halo": HALO}, "Choose one"),
+        ({"free": "two_halo", "halo": HALO}, "needs `two_halo=True`"),
+        ({"halo": HALO, "frequency": 150}, "acts only on the estimator mean"),
         ({"free": "mass"}, "unknown"),
         ({"bounds": (1, 2)}, "acts only with"),
         ({"bounds": (2, 1), "free": "width"}, "rising"),

@@ -104,6 +104,22 @@ def test_the_output_says_that_the_amplitude_was_assumed_and_withdrawn(cell):
     np.testing.assert_allclose(cell["assumed_tau_peak"], 2.45e-4, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("sample", "hod", "z", "share"),
+    [
+        ("cmass", (13.4, 0.35, 14.4, 1), 0.52, 1.9),
+        ("unwise", (12.5, 0.35, 13.7, 1), 0.72, 0.54),
+        ("lsst", (11.2, 0.35, 12.5, 1), 0.82, 0.18),
+    ],
+)
+def test_the_manuals_occupations_have_the_signal_that_was_worked_out_apart(sample, hod, z, share):
+    """Those sums are over a whole dN/dz, for which one redshift stands here."""
+    own = {"experiment": "act", "sample": sample, "estimator": "ti", "filters": "hardened"}
+    real, centred = forecast(hod=hod, redshift=z, **own), forecast(halo=(2e13, 0.55), **own)
+    assert real["snr_exact"][0] / centred["snr_exact"][0] == pytest.approx(share, rel=0.12)
+    assert "give --hod" in centred.attrs["caution"] and "withdrawn" not in real.attrs["caution"]
+
+
 def test_snr_scales_with_tau_area_and_density(cell):
     scaled = forecast(**CELL, tau_peak=4.9e-4, fsky=0.315 / 9, density=1.24 * 25)
     sparse = ~cell["clustering"]

@@ -103,6 +103,23 @@ def test_rows_with_no_halo_are_dropped_and_counted_and_a_rerun_reads_nothing(inp
     xr.testing.assert_allclose(again["halo_mass"], found["halo_mass"])
 
 
+@pytest.mark.slow
+def test_each_map_keeps_its_frequency_and_has_its_own_tsz(inputs, tmp_path):
+    sky, rows = inputs
+    for frequency in (90, 280):
+        ds.import_map(sky, tmp_path / f"{frequency}.zarr", beam=1.6, frequency=frequency)
+    own = {"estimator": "mean", "fit": True, "halo": (1e14, 0.4)}
+    found = stack(tmp_path / "90.zarr", rows, compare=tmp_path / "280.zarr", **own)
+    of_y = stack(sky * 1e-6, rows, unit="y", **own)
+    # x·coth(x/2) − 4 at 90 and 280 GHz.
+    for name, factor in (("model", -1.598), ("compare_model", 1.002)):
+        np.testing.assert_allclose(found[name] / of_y["model"], factor * 2.7255e6, rtol=1e-3)
+    for result in (found, of_y):
+        fit = ds.fit(result, within=30).squeeze()
+        assert fit["amplitude"] == pytest.approx(result["amplitude"].item(), rel=1e-3)
+        assert fit["y_integral"] / fit["amplitude"] == pytest.approx(22.9e-6, rel=0.005)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -8,7 +8,7 @@ bias, and galaxies from one occupation. The baryons that are in no halo follow t
 
 import sys
 import warnings
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from astropy import constants, units
@@ -71,8 +71,10 @@ def slab():
     return numbers, biases, [halo(mass) for mass in masses], lambda at: np.interp(at, k, power)
 
 
-def population(flat, seed):
-    """Maps of τ, y and the velocity in km/s, with no beam; and the galaxies."""
+@lru_cache(maxsize=1)
+def population(side, seed):
+    """A patch, its maps of τ, y and the velocity in km/s, with no beam; and the galaxies."""
+    flat = RealSky(side)
     rng, (numbers, biases, halos, power) = np.random.default_rng([seed, 26]), slab()
     ell, along = np.arange(30_000.0), np.geomspace(1e-4, 3, 300)[:, None]
     field = np.asarray(flat.gaussian(power(ell / CHI) / CHI**2 / DEPTH * (ell > 0), [seed, 27]))
@@ -106,13 +108,12 @@ def population(flat, seed):
     modes[:, 0, 0] = 0
     (tau, y), (*where, v, log_mass, central) = np.fft.irfft2(modes, flat.shape), np.hstack(galaxies)
     rows = flat.at(*where, velocity=v, logm=log_mass, z=Z, central=central)
-    return tau + gas * field, y, velocity, rows
+    return flat, tau + gas * field, y, velocity, rows
 
 
 def signals(seed, side=8, names=("screening", "kSZ", "tSZ"), **options):
     """A stack of each signal, whose profile has none of the CMB's noise."""
-    flat, found = RealSky(side), {}
-    tau, y, velocity, rows = population(flat, seed)
+    (flat, tau, y, velocity, rows), found = population(side, seed), {}
     cmb = np.asarray(flat.gaussian(SIGNAL, [seed, 0]))
     unbeamed = np.asarray(flat.filtered(cmb, 1 / np.maximum(flat.beam, 1e-3)))
     noisy = cmb + 15 * np.asarray(flat.gaussian(WHITE, [seed, 1]))
