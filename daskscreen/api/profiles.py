@@ -47,7 +47,8 @@ def halo_model(
     if "hod" in own:
         inherited.pop("halo", None)
     default = {"model": "gnfw" if attrs.get("halo_columns") else "gaussian"}
-    chosen = dict.fromkeys((*HALOS, *TAU, *KAPPA, "redshift")) | default | inherited | own
+    chosen: dict[str, Any] = dict.fromkeys((*HALOS, *TAU, *KAPPA, "redshift"))
+    chosen |= default | inherited | own
 
     shells, redshift = _shells(chosen, own)
     of_catalog = not shells and bool(attrs.get("halo_columns"))

@@ -25,7 +25,7 @@ from daskscreen.physics.radial import ELLS, LOG_STEP, soft_end
 from daskscreen.physics.units import ARCMIN, Array
 
 # The edges in log₁₀ M of the cells over which the mass function is summed, and their masses.
-EDGES = np.linspace(*np.log10(MASSES), 121)
+EDGES = np.linspace(math.log10(MASSES[0]), math.log10(MASSES[1]), 121)
 MASS_GRID = 10 ** ((EDGES[1:] + EDGES[:-1]) / 2)
 # A dN/dz is summed over this many redshifts.
 SHELLS = 12
