@@ -109,6 +109,6 @@ def open_result(source: PathLike) -> xr.Dataset:
 
 def result_inside(folder: PathLike) -> str | None:
     """The address of a folder's result.zarr, if it has one."""
-    inside = (at := locate(folder)) / "result.zarr"
+    inside = locate((at := locate(folder)) / "result.zarr")
     is_there = inside.exists() if at.is_listed else at.holds(f"result.zarr/{INDEX}")
     return str(inside) if is_there else None

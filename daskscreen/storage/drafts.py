@@ -5,6 +5,7 @@ process ends, however it ends. Locks may not cross nodes, so any other is dead o
 without a write, and a job writes in each of its drafts every hour.
 """
 
+import json
 import os
 import re
 import socket
@@ -12,7 +13,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -22,23 +23,20 @@ from daskscreen.storage.locations import Location, digest
 ABANDONED_AFTER_SECONDS, PULSE_SECONDS = 7 * 86400, 3600
 PULSE = ".alive"
 _DRAFT = re.compile(r"\..+\.[0-9a-f]{8}(-[0-9a-f]{12})?\.partial")
-# A draft with this file in it is the only whole copy of its store.
-NEEDED = ".needed"
+# Lists what this program wrote in a folder. Parquet and zarr readers pass over it.
+MANIFEST = ".daskscreen.json"
 
 
-@contextmanager
-def draft_beside(path: Location) -> Iterator[Location]:
+def draft_beside(path: Location) -> AbstractContextManager[Location]:
     """A hidden folder on the same disk or in the same bucket as `path`, removed afterwards."""
     clear_abandoned(path.parent)
-    with holding(path.hidden()) as draft:
-        yield draft
-        _discard(draft)
+    return holding(path.hidden(), keep=False)
 
 
 @contextmanager
-def holding(folder: Location) -> Iterator[Location]:
+def holding(folder: Location, keep: bool = True) -> Iterator[Location]:
     """Show other jobs that a new folder is in use, which may rename it. A failure removes it."""
-    lock, ended = _lock_for(folder), threading.Event()
+    lock = _lock_for(folder)
     new = Path(folder if folder.renames else lock.hidden())
     new.mkdir(parents=True)
     with ExitStack() as stack:
@@ -47,34 +45,48 @@ def holding(folder: Location) -> Iterator[Location]:
             stack.enter_context(_locked(new))
             new = new.rename(lock)
         folder = Location(new) if folder.renames else folder
-        stack.callback(ended.set)
-        threading.Thread(target=_beat, args=(folder, ended), daemon=True).start()
         try:
-            yield folder
+            with _beating(folder):
+                yield folder
         except BaseException as error:
             # If the store is at fault, the lock stays, and tells the next job to clear up.
             if not (isinstance(error, StoreError) and folder.is_slow) and _discard(folder):
                 Location(new).remove()
             raise
-        with suppress(OSError):
-            new.rmdir()
+        if keep or _discard(folder):
+            Location(new).remove()
 
 
-def _beat(folder: Location, ended: threading.Event) -> None:
-    while not ended.wait(PULSE_SECONDS):
-        with suppress(OSError, InputError):
-            (folder / PULSE).write_bytes(b"")
+@contextmanager
+def _beating(folder: Location) -> Iterator[None]:
+    def beat() -> None:
+        while not ended.wait(PULSE_SECONDS):
+            with suppress(OSError, InputError), writing:
+                if folder.exists() and not ended.is_set():
+                    (folder / PULSE).write_bytes(b"")
+
+    ended, writing = threading.Event(), threading.Lock()
+    threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield
+    finally:
+        with writing:
+            ended.set()
 
 
 def _discard(draft: Location) -> bool:
     """Remove a draft, and say whether it went. One that stays spoils no output."""
     try:
-        if not (needed := draft.holds(NEEDED)):
-            draft.remove()
+        # A store that was being rewritten in its own place names the draft that is its only copy.
+        with suppress(FileNotFoundError):
+            manifest = draft.parent / draft.name[1:].rsplit(".", 2)[0] / MANIFEST
+            if not draft.renames and json.dumps(draft.name).encode() in manifest.read_bytes():
+                return False
+        draft.remove()
     except InputError as error:
-        warn(f"The draft {draft} is left, and is safe to delete. {error.text}")
+        warn(f"The draft {draft} is left for the next run to remove. {error.text}")
         return False
-    return not needed
+    return True
 
 
 def clear_if_abandoned(folder: Location) -> None:

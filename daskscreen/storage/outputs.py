@@ -13,12 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from daskscreen.errors import InputError, StoreError, refuse_if
-from daskscreen.storage.drafts import NEEDED, PULSE, draft_beside
+from daskscreen.storage.drafts import MANIFEST, PULSE, draft_beside
 from daskscreen.storage.locations import Facts, Location, PathLike, is_litter, locate, place
 
 FORMAT_VERSION = 1
-# Lists what this program wrote in a folder. Parquet and zarr readers pass over it.
-MANIFEST = ".daskscreen.json"
 # No reader takes a folder for a zarr store until it has one of these.
 _ZARR_ROOTS = (".zgroup", ".zmetadata")
 _CHUNK = re.compile(r"(c[./])?[\d./]+")
@@ -134,21 +132,19 @@ def publish(source: Location, target: Location, needed: bool = False) -> None:
 
     A `needed` folder is kept if that is cut short, and the manifest has its name.
     """
-    if source.is_file():
-        return source.move_to(target) if target.renames else target.copy_from(source)
     if target.renames:
-        _write_manifest(source, _contents(source))
+        if source.is_dir():
+            _write_manifest(source, _contents(source))
         return source.move_to(target)
-    files = source.files(lambda name: name in (MANIFEST, PULSE, NEEDED))
+    if source.is_file():
+        return target.copy_from(source)
+    files = source.files(lambda name: name in (MANIFEST, PULSE))
     entries = {name.partition("/")[0] for name in files}
-    if needed:
-        (source / NEEDED).write_bytes(b"")
     both = sorted(entries.union(listed(target)))
     _write_manifest(target, both, unfinished=both, draft=needed and source.name)
     _clear(target)
     copy_files(source, target, files)
     _write_manifest(target, entries)
-    return (source / NEEDED).unlink() if needed else None
 
 
 def copy_files(source: Location, target: Location, files: dict[str, Facts]) -> None:

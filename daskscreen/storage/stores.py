@@ -66,6 +66,9 @@ class _Files(zarr.storage.MemoryStore):
     def __eq__(self, other: object) -> bool:
         return self is other
 
+    def __repr__(self) -> str:
+        return self.folder
+
     def fetch(self, key: str, start: int | None = None, end: int | None = None) -> bytes | None:
         if key in self.held or self.is_all_held:
             return self.held.get(key)

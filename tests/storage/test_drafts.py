@@ -2,7 +2,12 @@ import os
 import subprocess
 import sys
 import time
+import uuid
 
+import pytest
+
+from daskscreen.errors import InputWarning
+from daskscreen.storage import drafts
 from daskscreen.storage.drafts import draft_beside
 from daskscreen.storage.locations import Location
 
@@ -53,3 +58,30 @@ def test_another_machines_draft_goes_only_after_a_week_without_a_write(tmp_path)
         age(tmp_path / name / "I/0.0", since)
         age(tmp_path / name, 30)
     assert left_after_another_job(tmp_path) == {name for name in days if "idle" not in name}
+
+
+@pytest.mark.parametrize("in_bucket", [False, True])
+def test_a_live_draft_outlasts_a_node_that_sees_no_lock(tmp_path, monkeypatch, in_bucket):
+    """The nodes share their temporary folder, and the draft is older than an abandoned one."""
+    folder = Location(f"memory://{uuid.uuid4()}" if in_bucket else tmp_path)
+    monkeypatch.setattr(drafts, "PULSE_SECONDS", 0.01)
+    with draft_beside(folder / "store") as draft, monkeypatch.context() as other:
+        (draft / "chunk").write_bytes(b"1")
+        written = (draft / "chunk").facts().written
+        while not any(facts.written > written + 1e8 for facts in draft.files().values()):
+            assert time.time_ns() < written + 30e9, "the draft shows no sign of life"
+            time.sleep(0.01)
+        other.setattr("fcntl.flock", lambda *_: None)
+        other.setattr(drafts, "this_machine", lambda: "0123456789ab")
+        other.setattr(drafts.time, "time", lambda: written / 1e9 + 7 * 86400 + 0.05)
+        drafts.clear_abandoned(folder)
+        assert draft.holds("chunk")
+    assert not folder.files()
+
+
+def test_a_draft_that_cannot_be_deleted_is_named_and_goes_next_time(tmp_path, monkeypatch):
+    with monkeypatch.context() as patched, pytest.warns(InputWarning, match="chunk cannot be del"):
+        patched.setattr("shutil.rmtree", lambda *_, **__: None)
+        with draft_beside(Location(tmp_path / "store")) as draft:
+            (draft / "chunk").write_bytes(b"1")
+    assert left_after_another_job(tmp_path) == set()

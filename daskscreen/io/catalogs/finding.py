@@ -132,7 +132,8 @@ def _without_outputs(addresses: list[str], skipped: list[str], folder: str = "")
             is_photometry = b"photometry" in _notes(parts[0])
             rank = _USERS if inner == folder else _PHOTOMETRY if is_photometry else _IMPORTED
             # A folder stands for all its parts, and one that is missing fails when it is opened.
-            ranks |= {part: rank for part in parts if folder or part in ranks}
+            added = [at for at in addresses if Location(at).parent == inner]
+            ranks |= dict.fromkeys([*added, *(parts if folder else ())], rank)
     if folder and _IMPORTED in ranks.values():
         ranks = {at: rank for at, rank in ranks.items() if rank or not _is_map(at)}
     first = min(ranks.values(), default=_USERS)
