@@ -137,7 +137,7 @@ def _without_outputs(addresses: list[str], skipped: list[str], folder: str = "")
     if folder and _IMPORTED in ranks.values():
         ranks = {at: rank for at, rank in ranks.items() if rank or not _is_map(at)}
     first = min(ranks.values(), default=_USERS)
-    skipped += [at for at in addresses if first < ranks.get(at, _IMPORTED) < _REPORT]
+    skipped += [at for at in addresses if first < ranks.get(at, _PHOTOMETRY) < _REPORT]
     return [address for address, rank in ranks.items() if rank == first]
 
 
