@@ -1,6 +1,7 @@
 """From a command's options, and any stack that they are for, to its HaloModel."""
 
 import math
+import re
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -29,6 +30,7 @@ MODELS = dict.fromkeys(HALOS, "gnfw") | dict.fromkeys(TAU, "gaussian") | {"tau_p
 OCCUPATIONS = {"LOGMMIN": (10, 15.5), "SIGMA": (0, 2), "LOGM1": (10, 20), "ALPHA": (0, 3)}
 # Fewer galaxies than this in a comoving Mpc³ are none in the whole sky.
 RAREST = 1e-14
+NUMBER = re.compile(r"[\d.]+([eE][+-]?\d+)?")
 
 
 def halo_model(
@@ -100,7 +102,9 @@ def halo_columns(text: str | None) -> tuple[str, str] | None:
         len(parts) != 2 or not all(map(str.strip, parts)),
         f"--halo-columns is '{text}'. Give the mass and then the redshift, such as 10**LOGM,Z.",
     )
-    return parts[0].strip(), parts[1].strip()
+    # An expression must name a column, and every catalog has `ra`.
+    mass, redshift = (f"{p} + 0*ra" if NUMBER.fullmatch(p) else p for p in map(str.strip, parts))
+    return mass, redshift
 
 
 def check_emission(model: str, has_peak: bool, two_halo: bool, per_y: float) -> None:

@@ -116,6 +116,12 @@ def of_fit(fit: Any) -> Iterator[Block]:
     integrals["y_integral"] = "Y", "arcmin²"
     if symbol == "y":
         del integrals["tau_integral" if fit.attrs["model"] == "gnfw" else "y_integral"]
+    is_mixed = "mean" in names and len(names) > 1 and not is_joint
+    if is_mixed and "y_integral" in fit:  # Y speaks for mean, whose ∫T would swamp the others' ∫τ.
+        blank = dict.fromkeys(("tau_integral", "tau_integral_upper_limit_95"), math.nan)
+        samples = [
+            (n, {**own, **blank} if math.isfinite(own["y_integral"]) else own) for n, own in samples
+        ]
     for name in filter(fit.__contains__, integrals):
         if name == "gas_mass" and names == ["mean"]:
             continue
@@ -129,7 +135,7 @@ def of_fit(fit: Any) -> Iterator[Block]:
 
     is_lensed = fit.attrs["filters"] not in ("hardened", "")
     yield Note(_model_in_words(fit.attrs, symbol) + _lensing_in_words(fit.attrs) * is_lensed)
-    if "mean" in names and len(names) > 1 and not is_joint:
+    if is_mixed and "y_integral" not in fit:
         yield Note(f"For mean, τ stands for the halo's {_held(fit)}, in the map's unit.")
     yield from _of_velocities(fit)
     yield from _of_velocity_bias(fit)

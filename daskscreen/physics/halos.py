@@ -7,7 +7,7 @@ A profile by ℓ has ∫ profile dΩ, in sr, at ℓ = 0. The Gaussians' defaults
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,9 +123,12 @@ def gas_mass(tau_integral: Any, redshift: float) -> Any:
 
 
 class Sphere(NamedTuple):
-    """A `density` of any height against r/R200c, its `edge` there, and its ∫ dΩ in arcmin²."""
+    """A `density` of any height against r/R200c, its `edge` there, and its ∫ dΩ in arcmin².
 
-    density: Callable[[Array], Array]
+    The density also takes a slope β, or None for its own.
+    """
+
+    density: Callable[[Array, float | None], Array]
     edge: Any
     total: Any
 
@@ -155,21 +158,24 @@ class PhysicalHalo:
         return (3 * volume / (4 * math.pi)) ** (1 / 3) / then.distance / ARCMIN
 
     def profile(self, field: str, slope: float | None = None) -> Profile:
-        """One halo's "tau", its "y", or the "kappa" with which it lenses the CMB."""
-        density, edge, total = self.sphere(field, slope)
+        """One halo's "tau", its "y", or the "kappa" with which it lenses the CMB.
+
+        Another `slope` β moves the same gas or heat inside the same edge.
+        """
+        density, edge, total = self.sphere(field)
         # Along a line of sight, r = R·cosh u takes the cusp out of the integrand.
         ends = np.arccosh(1 / _RADII)
         r = edge * _RADII[:, None] * np.cosh(ends[:, None] * (1 + _NODES) / 2)
-        shape = Profile(_RADII * edge * self.radius, (density(r) * r) @ _WEIGHTS * ends)
+        shape = Profile(_RADII * edge * self.radius, (density(r, slope) * r) @ _WEIGHTS * ends)
         return shape.scaled(total / float(shape.within(math.inf)))
 
-    def sphere(self, field: str, slope: float | None = None) -> Sphere:
-        """A field in depth. Another `slope` β moves the same gas or heat inside the same edge."""
+    def sphere(self, field: str) -> Sphere:
+        """The "tau", "y" or "kappa" in three dimensions."""
         then = epoch(self.redshift)
         if field == "tau":
             edge, share = self._gas_edge()
             total = share * then.baryon_share * self.mass / gas_mass(1, self.redshift)
-            return Sphere(partial(self._gas, beta=slope), edge, total)
+            return Sphere(self._gas, edge, total)
         area = (ARCMIN * then.distance) ** 2
         if field == "kappa":
             return Sphere(_nfw, 1.0, self.mass / then.lensing_density / area)
@@ -177,7 +183,7 @@ class PhysicalHalo:
         energy = self.mass**2 * then.baryon_share / (2 * self.radius * ARCMIN * then.distance)
         held = self._enclosed(self._pressure, PRESSURE_EDGE)[1][..., -1].reshape(np.shape(energy))
         total = ELECTRON_PRESSURE * then.y_per_energy * energy * held / area
-        return Sphere(partial(self._pressure, beta=slope), PRESSURE_EDGE, total)
+        return Sphere(self._pressure, PRESSURE_EDGE, total)
 
     def _scaling(self, value: float, with_mass: float, with_redshift: float) -> Any:
         return value * (self.mass / 1e14) ** with_mass * (1 + self.redshift) ** with_redshift
@@ -209,5 +215,5 @@ class PhysicalHalo:
         return edges[1:], np.cumsum(density(middles) * np.diff(edges**3), axis=-1)
 
 
-def _nfw(x: Array) -> Array:
+def _nfw(x: Array, _: float | None) -> Array:
     return 1 / (x * (1 + CONCENTRATION * x) ** 2)

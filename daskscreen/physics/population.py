@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import erfc
 
-from daskscreen.physics.halos import MASSES, PhysicalHalo, epoch
+from daskscreen.physics.halos import MASSES, PhysicalHalo, Sphere, epoch
 from daskscreen.physics.radial import ELLS, LOG_STEP, soft_end
 from daskscreen.physics.units import ARCMIN, Array
 
@@ -128,13 +128,18 @@ def redshift_quadrature(redshifts: Array, weights: Array) -> tuple[Array, Array]
 @lru_cache(maxsize=256)
 def _transforms(name: str, redshift: float, masses: bytes, slope: float | None) -> Array:
     """Each halo's profile over (mass, ELLS), in arcmin²."""
-    halos = PhysicalHalo(np.frombuffer(masses)[:, None], redshift)
-    density, edge, total = halos.sphere(name, slope)
-    held = np.atleast_2d(density(edge * _SHARES) * _SHARES**3)
+    halos, (density, edge, total) = _spheres(name, redshift, masses)
+    held = np.atleast_2d(density(edge * _SHARES, slope) * _SHARES**3)
     shapes = held @ _waves() / held.sum(axis=1, keepdims=True)
     phases = ELLS * (edge * halos.radius * ARCMIN)
     rows = zip(phases, np.broadcast_to(shapes, (len(phases), len(_PHASES))), strict=True)
     return total * np.array([np.interp(own, _PHASES, shape, 1, 0) for own, shape in rows])
+
+
+@lru_cache(maxsize=256)
+def _spheres(name: str, redshift: float, masses: bytes) -> tuple[PhysicalHalo, Sphere]:
+    halos = PhysicalHalo(np.frombuffer(masses)[:, None], redshift)
+    return halos, halos.sphere(name)
 
 
 @cache

@@ -98,6 +98,8 @@ def test_rows_with_no_halo_are_dropped_and_counted_and_a_rerun_reads_nothing(inp
     xr.testing.assert_allclose(
         ds.expected_profile(found), ds.expected_profile(found, halo=(3e13, 0.5)), atol=0
     )
+    alike = stack(sky, rows[30:], halo_columns="m, 0.5", estimator="mean")
+    assert alike["halo_redshift"].item() == pytest.approx(0.5)
     with pytest.warns(ds.InputWarning):
         again = ds.stack(sky, config=tmp_path / "first" / "run.toml")
     xr.testing.assert_allclose(again["halo_mass"], found["halo_mass"])
