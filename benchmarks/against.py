@@ -5,7 +5,7 @@
 Each case runs in a new process, through functions that every release has. A time is the best of the
 rounds. The targets are gains over c6cc47f, and the most GB a worker. The last two columns are the
 largest differences between the two results, bins included: the profiles should agree to 0.01σ,
-and the errors to 2%.
+and the errors to 2%. The hardened cases differ by more, as the estimator has been corrected since.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from pathlib import Path
 import numpy as np
 
 import daskscreen as ds
-from benchmarks.inputs import BOSS, LSST, Patch, Survey, bounds
+from benchmarks.inputs import BOSS, LSST, UNWISE, Patch, Survey, bounds
 
 ROOT = Path(__file__).parents[1]
 # The cases that run by default, with the gain in time that each should show.
@@ -35,10 +35,16 @@ TARGETS = {
     "analytic": 1.5,
     "ten_bins": 1.5,
     "whole_survey": 1.45,
+    "hardened_survey": 2.5,
+    "hardened_dense": 2.5,
+    "hardened_corner": 3,
+    "hardened_sources": 1.4,
+    "hardened_sky": 2,
 }
-GIGABYTES_A_WORKER = 1.5
+GIGABYTES_A_WORKER = {"whole_survey": 1.5, "hardened_survey": 2}
+HARDENED = {"filters": "hardened", "beam": 1.6}
 CASES = (*TARGETS, "command", "simulations", "realisations")
-RUN_ONCE = "whole_survey", "simulations", "realisations"
+RUN_ONCE = ("whole_survey", "simulations", "realisations", *(c for c in CASES if "hardened" in c))
 # Objects keep this many degrees from a patch's edge, so that all are used.
 INSET = 0.75
 
@@ -103,6 +109,30 @@ class Inputs:
     def realisations(self):
         return self.whole_survey() | {"skies": 2}
 
+    def hardened_survey(self):
+        return self.whole_survey() | HARDENED
+
+    def hardened_dense(self):
+        patch = self.oblong(6, 3.5)
+        catalog = patch.imported(round(4e7 * (self.side / 10) ** 2), INSET)
+        return {"case": "once", "sky": patch.stored(), "catalog": catalog} | HARDENED
+
+    def hardened_corner(self):
+        patch = self.oblong(6, 3.5)
+        return {"case": "once", "sky": patch.stored(), "catalog": patch.corner(50_000)} | HARDENED
+
+    def hardened_sources(self):
+        patch = self.oblong(3.6, 3)
+        inputs = {"sky": patch.stored(True), "catalog": patch.catalog(round(UNWISE * patch.area))}
+        return {"case": "once", "mask_sources": 6} | inputs | HARDENED
+
+    def hardened_sky(self):
+        return self.hardened_sources() | {"case": "one_sky"}
+
+    def oblong(self, *sides):
+        width, height = (self.side * side for side in sides)
+        return Patch(self.folder / f"patch-{width:g}x{height:g}", width, height)
+
 
 def tree_of(commit, folder):
     """A folder that holds a commit's package."""
@@ -138,8 +168,8 @@ def shifts(before, now):
 
 def verdict(case, figure, before, now):
     """A figure's target, if it has one, and whether that is met."""
-    if figure == "GB a worker" and case in TARGETS:
-        return f"{GIGABYTES_A_WORKER:g} GB {'met' if now <= GIGABYTES_A_WORKER else 'MISSED'}"
+    if figure == "GB a worker" and (most := GIGABYTES_A_WORKER.get(case)):
+        return f"{most:g} GB {'met' if now <= most else 'MISSED'}"
     if case in TARGETS:
         return f"{TARGETS[case]:g} {'met' if before / now >= TARGETS[case] else 'MISSED'}"
     return ""

@@ -15,18 +15,18 @@ from benchmarks.one_case import objects
 from daskscreen.physics.grid import Grid
 
 # Objects per arcmin².
-BOSS, LSST = 0.012, 34.1
+BOSS, UNWISE, LSST = 0.012, 1.24, 34.1
 # The survey's rows, its area in deg², and the side of its partitions in pixels.
 ROWS, AREA, TILE = 1.62e9, 13_000, 512
 META = {"ra": "f8", "dec": "f8"}
 
 
 class Patch:
-    """A simulated map with this side in degrees, and catalogs on it in random order."""
+    """A simulated map with this side and height in degrees, and catalogs in random order."""
 
-    def __init__(self, folder, side):
-        self.folder, self.side = folder, side
-        self.box = {"ra_range": (200, 200 + side), "dec_range": (15 - side / 2, 15 + side / 2)}
+    def __init__(self, folder, side, height=None):
+        self.folder, self.side, self.height = folder, side, (height := height or side)
+        self.box = {"ra_range": (200, 200 + side), "dec_range": (15 - height / 2, 15 + height / 2)}
         self.area = side * np.degrees(np.ptp(np.sin(np.radians(self.box["dec_range"])))) * 3600
         self.map = self.sky(0)
 
@@ -41,9 +41,35 @@ class Patch:
             ds.filter_map(self.map, path)
         return path
 
+    def stored(self, troubled=False):
+        """The map's store. A `troubled` one has a 3′ hole a deg², and a tenth as many sources."""
+        if not (path := self.folder / f"map{'-troubled' * troubled}.zarr").exists():
+            sky, rng = ds.open_map(self.map).load(), np.random.default_rng(0)
+            if troubled:
+                values, grid = sky["I"].values, Grid.covering(*self.box.values(), 0.5)
+                shape = np.exp(-(np.hypot(*np.ogrid[-7:8, -7:8]) ** 2) / 3.7)
+                for y, x in rng.integers(
+                    np.subtract(grid.shape, 15), size=(grid.size // 144_000, 2)
+                ):
+                    values[y : y + 15, x : x + 15] += 200 * (1 + rng.pareto(1.2)) * shape
+                bands = enumerate(np.split(values, range(TILE, len(values), TILE)))
+                mask = np.vstack([_mask(grid, grid.shape[1], band, [n]) for n, band in bands])
+                sky = sky.assign(mask=(sky["I"].dims, mask))
+            ds.import_map(sky, path)
+        return path
+
+    def corner(self, count):
+        """A catalog within a sixth of the width and a quarter of the height from one corner."""
+        if not (path := self.folder / f"{count}-corner.parquet").exists():
+            (west, _), (south, _) = self.box.values()
+            heights = np.sin(np.radians([south, south + self.height / 4]))
+            objects([(west, west + self.side / 6), heights], count, 0).to_parquet(path)
+        return path
+
     def positions(self, count, inset=0.0, seed=0):
         rng, half = np.random.default_rng(seed), self.side / 2 - inset
-        heights = rng.uniform(*np.sin(np.radians([15 - half, 15 + half])), count)
+        ends = np.add(self.box["dec_range"], [inset, -inset])
+        heights = rng.uniform(*np.sin(np.radians(ends)), count)
         ra = 200 + self.side / 2 + rng.uniform(-half, half, count)
         rows = {"ra": ra, "dec": np.degrees(np.arcsin(heights)), "z": rng.random(count)}
         return pd.DataFrame(rows | {"velocity": rng.normal(0, 300, count).astype(np.float32)})

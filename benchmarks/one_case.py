@@ -44,7 +44,8 @@ def warm():
         ds.simulate("sky", ra_range=(0, 4), dec_range=(0, 4), density=density, overwrite=True)
         mask = ds.open_map("sky/map.fits")["I"].values < np.inf
         mask[200:206, 200:206] = False
-        for options in ({}, {"covariance": "simulations", "n_sims": 2}):
+        simulated, hardened = {"covariance": "simulations", "n_sims": 2}, {"filters": "hardened"}
+        for options in ({}, simulated, simulated | hardened | {"beam": 1.6, "mask_sources": 6}):
             result = ds.stack("sky/map.fits", "sky/catalog.parquet", mask=mask, **options)
     return {}, result
 
@@ -61,6 +62,20 @@ def stack(sky, catalog, **options):
     ds.filter_map(sky, "legs.zarr")
     seconds, result = best("legs.zarr", catalog, **options)
     return {"s": seconds}, result
+
+
+def once(sky, catalog, **options):
+    """The whole job, with nothing in scratch."""
+    seconds, result = timed(sky, catalog, **options)
+    return {"s": seconds}, result
+
+
+def one_sky(sky, catalog, count=4, **options):
+    """What each simulated sky adds to a stack whose legs are in scratch."""
+    timed(sky, catalog, scratch="scratch", **options)
+    plain, result = timed(sky, catalog, scratch="scratch", **options)
+    options |= {"scratch": "scratch", "covariance": "simulations", "n_sims": count}
+    return {"s": (timed(sky, catalog, **options)[0] - plain) / count}, result
 
 
 def second_map(skies, catalog):
@@ -100,14 +115,14 @@ def simulations(sky, catalog, count):
     return {f"{count} skies add, s": seconds - plain}, result
 
 
-def survey(sky, tiles, counts, skies=0):
+def survey(sky, tiles, counts, skies=0, **options):
     """The whole job on two workers. With `skies`, a simulated covariance on legs in scratch."""
     catalog = dd.from_map(objects, tiles, counts, range(len(tiles)), meta={"ra": "f8", "dec": "f8"})
-    cluster, options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "4GB"}, {}
+    cluster = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "4GB"}
     with Client(**cluster, host="127.0.0.1", dashboard_address=None) as client:
         if skies:
             timed(sky, catalog.partitions[len(tiles) // 2], scratch="scratch")
-            options = {"covariance": "simulations", "n_sims": skies}
+            options |= {"covariance": "simulations", "n_sims": skies}
         seconds, result = timed(sky, catalog, scratch="scratch", **options)
         return {"s": seconds, "GB a worker": max(client.run(peak_gigabytes).values())}, result
 
