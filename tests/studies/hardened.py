@@ -12,7 +12,7 @@ from scipy.ndimage import distance_transform_edt, gaussian_filter
 import daskscreen as ds
 from daskscreen.physics.spectra import SAMPLES, cmb, experiment
 from tests.real_skies import SIGNAL, WHITE, RealSky, stack
-from tests.skies import ARCMIN, positions
+from tests.skies import ARCMIN
 from tests.studies.holes import SHARED, act_field
 
 PEAK, FWHM_PER_SIGMA = 2.45e-4, np.sqrt(8 * np.log(2))
@@ -115,29 +115,39 @@ def troubled_ratios(flat, skies, trouble, shared=SHARED):
     return np.array(ratios)
 
 
-def null_scatter(flat, density, skies, methods):
-    """By method, the variance of null profiles over the predicted one, and the band powers'."""
-    objects, ratios = positions(flat.shape, flat.wcs, round(density * flat.x.size), 0), {}
-    objects = objects[["ra", "dec"]]
-    results = [stack(flat.sky(seed), objects, filters="hardened") for seed in range(skies)]
-    bands = np.array([(r["band_power"] / r["band_power_error"]).values for r in results])
-    profiles = np.array([result["profile"].values[0] for result in results])
-    # The leading modes come from other skies, since a sample's own would flatter it.
-    exact = stack(flat.sky(skies), objects, filters="hardened", covariance="analytic")
-    modes = np.linalg.eigh(exact["covariance"].values[0])[1][:, -4:]
+def null_scatter(flat, density, skies, methods, emission=-13, **common):
+    """By method, the variance of null stacks over the predicted one, for objects that emit.
+
+    The three ratios are for the profile's four leading modes, for the bands, and for their sum.
+    """
+    counts, ratios = flat.counts(density, 0), {}
+    objects = flat.rows(counts) if density < 1 else flat.weighted(counts)
+    glow = flat.filtered(flat.painted(counts - counts.mean(), emission, 0.6), flat.beam)
+
+    def stacks(seeds, **options):
+        options |= {"filters": "hardened", **common}
+        return [stack(flat.sky(n) + glow, objects, seed=n, **options) for n in seeds]
+
+    # The leading modes come from another sky, since a sample's own would flatter it.
+    results, (other,) = stacks(range(skies)), stacks([skies], covariance="analytic")
+    modes = np.linalg.eigh(other["covariance"].values[0])[1][:, -4:]
+    bands = np.diag(1 / other["band_power_error"].values)
+    tested = [("profile", "covariance", modes)]
+    tested += [("band_power", "band_power_covariance", m) for m in (bands, bands.sum(1)[:, None])]
     for name, options in methods.items():
-        some = results
-        if name != "jackknife":
-            some = [
-                stack(flat.sky(n), objects, filters="hardened", seed=n, **options) for n in range(8)
-            ]
-        # TI's errors go as 1/σ(T_L), which differs between skies. Simulations average over that.
+        some = stacks(range(min(skies, 12)), **options) if options else results
+        # TI's errors go as 1/σ(T_L), which differs between skies. Pooled or not, simulations
+        # average over that.
         power = options.get("covariance") != "simulations"
-        variances = [r["covariance"].values[0] * r["denominator"].item() ** power for r in some]
-        scaled = profiles * np.sqrt([r["denominator"].values ** power for r in results])
-        predicted = np.diag(modes.T @ np.mean(variances, axis=0) @ modes)
-        ratios[name] = np.mean((scaled @ modes) ** 2 / predicted)
-    return ratios | {"band powers": np.mean(bands**2)}
+        ratios[name] = np.zeros(len(tested))
+        for number, (value, covariance, mixing) in enumerate(tested):
+            found = [
+                r[value].values.ravel() * r["denominator"].item() ** (power / 2) for r in results
+            ]
+            said = [r[covariance].values.squeeze() * r["denominator"].item() ** power for r in some]
+            predicted = np.diag(mixing.T @ np.mean(said, axis=0) @ mixing)
+            ratios[name][number] = np.mean((found @ mixing) ** 2 / predicted)
+    return ratios
 
 
 def share_of_forecast(flat, name):
@@ -193,9 +203,9 @@ def main():
         )
     for trouble in TROUBLES if "troubles" in given.only else ():
         print(f"{trouble}:", with_error(troubled_ratios(flat, given.pairs, trouble)), flush=True)
-    for sample in ("cmass", "lsst") if "scatter" in given.only else ():
+    for sample in ("cmass", "unwise") if "scatter" in given.only else ():
         ratios = null_scatter(RealSky(6), SAMPLES[sample].density, given.nulls, METHODS)
-        print(sample, {name: round(float(r), 2) for name, r in ratios.items()}, flush=True)
+        print(sample, {name: r.round(2).tolist() for name, r in ratios.items()}, flush=True)
     for name in ("act", "so", "cmb-s4") if "snr" in given.only else ():
         print(f"{name}: {share_of_forecast(flat, name):.3f} of the forecast", flush=True)
 

@@ -1,0 +1,68 @@
+"""The hardened stack by flat tiles, against the same filters by transforms on the sphere."""
+
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from daskscreen.io.maps.chunks import outside_holes
+from daskscreen.physics import quadratic
+from daskscreen.physics.grid import Grid
+from daskscreen.physics.spectra import SAMPLES, experiment
+from daskscreen.sky.gaussian import SkyModel
+from daskscreen.storage.layout import map_dataset
+from daskscreen.tasks import Workspace
+from tests.real_skies import stack
+
+# The ranges of RA and Dec. Each has seams between tiles along both axes.
+PLACES = {
+    "Dec 0°, across RA = 0": ((354, 7), (-5, 6)),
+    "Dec −60°": ((340, 8), (-66, -55)),
+    "the pole": ((0, 360), (-90, -80)),
+}
+
+
+def sky_with_holes(place, pixel=1.0, name="act", seed=0):
+    """A Gaussian sky with a hole of 4′ in each deg², one of 15′, and a gap of 50′."""
+    grid, rng = Grid.covering(*place, pixel), np.random.default_rng(seed)
+    values = SkyModel.split(grid, experiment(name).observed(10_000)).draw(Workspace(), [seed])
+    for count, radius in ((round(np.degrees(1) ** 2 * grid.area), 4), (1, 15), (1, 50)):
+        values[~np.asarray(outside_holes(grid, *positions(place, count, rng), radius))] = np.nan
+    return grid, map_dataset(grid, {"I": values}, kind="map", unit="uK")
+
+
+def positions(place, count, rng):
+    (west, east), dec = place
+    ra = west + ((east - west) % 360 or 360) * rng.random(count)
+    return ra % 360, np.degrees(np.arcsin(rng.uniform(*np.sin(np.radians(dec)), count)))
+
+
+def shifts(place, densities, pixel=1.0, name="act", seed=0, **options):
+    """For each density of objects, the tiles' profile less the sphere's, in σ."""
+    grid, sky = sky_with_holes(place, pixel, name, seed)
+    options |= {"filters": "hardened", "beam": experiment(name).beam}
+    found, rng = [], np.random.default_rng([seed, 1])
+    for density in densities:
+        ra, dec = positions(
+            place, round(density * np.degrees(60) * np.degrees(60) * grid.area), rng
+        )
+        objects = pd.DataFrame({"ra": ra, "dec": dec})
+        tiled = stack(sky, objects, **options)
+        with patch.object(quadratic, "REACHES", (0, 0)):  # An estimator with no reach is global.
+            whole = stack(sky, objects, **options)
+        assert "band_power" in tiled and "band_power" not in whole
+        found.append((tiled["profile"] - whole["profile"]) / whole["error"])
+    return xr.concat(found, "density").values[:, 0]
+
+
+def main():
+    densities = [SAMPLES[name].density for name in ("cmass", "lsst")]
+    for label, place in PLACES.items():
+        for name, pixel in (("act", 1.0), ("cmb-s4", 0.5)):
+            worst = np.abs(shifts(place, densities, pixel, name)).max(axis=1).round(4)
+            print(f"{label}, {name}: the worst ring for CMASS and LSST, in σ:", worst, flush=True)
+
+
+if __name__ == "__main__":
+    main()
