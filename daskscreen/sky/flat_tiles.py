@@ -4,9 +4,11 @@ The projection keeps angles, and its scale changes by only θ²/4 at θ from its
 tile's core. So a mode with wavenumber k on a tile is one of ℓ = |k| − ½ on the sphere.
 """
 
+import itertools
 import math
+from bisect import bisect
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -24,7 +26,7 @@ from daskscreen.physics.quadrature import (
     stride_for,
 )
 from daskscreen.physics.units import Array
-from daskscreen.storage.fields import Box, Field, overlaps, read_into, widened, window
+from daskscreen.storage.fields import Box, Field, widened, window
 from daskscreen.storage.layout import CHUNK
 
 # The longest side of a tile's core, in radians and in pixels.
@@ -213,12 +215,14 @@ class Filtered:
 class Mosaic:
     """A field of which only some blocks were made. It is 0 elsewhere.
 
-    The blocks are `side` pixels wide, and lie one below another in `held`, each in its slot.
+    The blocks are `side` pixels wide, and reach a `brim` further, across which they fade into each
+    other. They lie one below another in `held`, each in its slot.
     """
 
     held: Field
     slots: Mapping[Block, int]
     side: int
+    brim: int
     shape: tuple[int, int]
 
     def __getitem__(self, box: Box) -> Array:
@@ -227,15 +231,31 @@ class Mosaic:
         return out
 
     def read_into(self, out: Array, box: Box) -> None:
-        rows, columns = (range(n)[part] for n, part in zip(self.shape, box, strict=True))
-        for row, y, y_out in overlaps(rows, self.side):
-            for column, x, x_out in overlaps(columns, self.side):
-                if (row, column) not in self.slots:
-                    out[y_out, x_out] = 0
-                    continue
-                top = self.slots[row, column] * self.side
-                own = slice(top + y.start, top + y.stop, y.step)
-                read_into(self.held, out[y_out, x_out], (own, x))
+        out[:] = 0
+        axes = (self._overlaps(range(n)[part]) for n, part in zip(self.shape, box, strict=True))
+        for (row, y, y_out), (column, x, x_out) in itertools.product(*axes):
+            if (row, column) in self.slots:
+                top = self.slots[row, column] * (self.side + 2 * self.brim)
+                out[y_out, x_out] += self.held[slice(top + y.start, top + y.stop, y.step), x]
+
+    def fading(self, axis: int, block: int) -> tuple[Array, Array]:
+        """The field's rows or columns that a block holds, and its share in each."""
+        start, stop = block * self.side, (block + 1) * self.side
+        pixels = np.arange(start - self.brim, min(stop + self.brim, self.shape[axis]))
+        first, second = (_smooth_step((pixels + 0.5 - end) / self.brim) for end in (start, stop))
+        share = (first if block else np.ones(len(pixels))) - second * (stop < self.shape[axis])
+        return pixels, share.astype(np.float32)
+
+    def _overlaps(self, part: range) -> Iterator[tuple[int, slice, slice]]:
+        """Each block that holds some of these rows or columns, with their places in it and in them."""
+        side, brim = self.side, self.brim
+        for block in range((part.start - brim) // side, (part.stop + brim) // side + 1):
+            first, end = (
+                bisect(part, n - 1) for n in (block * side - brim, (block + 1) * side + brim)
+            )
+            if own := part[first:end]:
+                start = own.start - block * side + brim
+                yield block, slice(start, start + own[-1] - own[0] + 1, own.step), slice(first, end)
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ Whatever is sharp in ℓ, such as the cut at lmin or a map's transfer function, 
 legs. Every other copy that the estimator needs is a leg through a smooth filter: C_ℓ or ℓ².
 """
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ from daskscreen.tasks import Workspace
 
 # The pixels past an aperture that its kernel and the spread weights of a catalog may reach.
 SPARE_PIXELS = 100
+# Tiles fade into each other within this share of their halo.
+FADING = 1 / 8
 
 
 class Neighbourhood(NamedTuple):
@@ -46,29 +49,37 @@ class TiledProduct:
 
     def made(self, space: Workspace, legs: Mapping[str, Field], name: str | None = None) -> Any:
         """The array of its `blocks`, each of whose tiles is one task."""
-        side = self._tiling.side // self._step
+        side = self._mosaic.side + 2 * self._mosaic.brim
         held = space.array((len(self.blocks) * side, side), chunks=(side, side), name=name)
         cores = self._tiling.cores(self.blocks).items()
         work = [(core, {block: self._slots[block] for block in own}) for core, own in cores]
-        whole = TiledProduct(self.grid, self.large, self.small, EVERYWHERE, self.estimator)
+        whole = replace(self, near=EVERYWHERE)  # A task need not carry the catalog's tiles.
         space.write(partial(whole._write, legs["large"], legs["small"], held), work)
         return held
 
     def field(self, held: Field) -> Field:
         """The map, from the array that was `made`."""
-        grid = sample_grid(self.grid) if self._step == 2 else self.grid
-        mosaic = Mosaic(held, self._slots, self._tiling.side // self._step, grid.shape)
+        mosaic = replace(self._mosaic, held=held, slots=self._slots)
         return HalfSampled(mosaic, self.grid.shape) if self._step == 2 else mosaic
 
     @cached_property
     def blocks(self) -> list[Block]:
         """Those that the apertures read, and the band powers' filters, which reach further."""
         angle = max(self.near.angle + SPARE_PIXELS * self.grid.pixel, self.estimator.reach)
-        return self._tiling.blocks_near(self.near.tiles, angle)
+        return self._tiling.blocks_near(self.near.tiles, angle + FADING * self.estimator.reach)
 
     @cached_property
     def _slots(self) -> dict[Block, int]:
         return {block: slot for slot, block in enumerate(self.blocks)}
+
+    @cached_property
+    def _mosaic(self) -> Mosaic:
+        """The layout of the blocks. A sharp seam would have power at low L, which a dense catalog
+        adds up far better than it does the noise.
+        """
+        grid, side = sample_grid(self.grid) if self._step == 2 else self.grid, self._tiling.side
+        brim = min(math.ceil(FADING * self.estimator.reach / self.grid.pixel), side // 2)
+        return Mosaic(np.zeros(0), {}, side // self._step, -(-brim // self._step), grid.shape)
 
     @cached_property
     def _step(self) -> int:
@@ -93,11 +104,13 @@ class TiledProduct:
             on_product = tile.on_modes(np.append(group[0].on_product, 0))
             modes += on_product * scipy.fft.rfft2(estimator.sum_of_products(*legs))
         product = tile.filtered(modes, np.ones((1, estimator.tau_lmax + 1)))
-        side = tiling.side // self._step
+        side = self._mosaic.side + 2 * self._mosaic.brim
         for block, slot in slots.items():
-            y, x = (np.array(tiling.pixels(*own)[:: self._step]) for own in enumerate(block))
+            (y, down), (x, across) = (self._mosaic.fading(*own) for own in enumerate(block))
+            places = (self._step * axis - tiling.before for axis in (y[:, None], x))
             values = np.zeros((side, side), np.float32)
-            values[: len(y), : len(x)] = product.at(y[:, None], x).reshape(len(y), -1)
+            values[: len(y), : len(x)] = product.at(*places).reshape(len(y), -1)
+            values[: len(y), : len(x)] *= np.outer(down, across)
             held[slot * side : (slot + 1) * side, :] = values
 
 
