@@ -104,6 +104,8 @@ def open_map_set(sky: Source, options: Mapping[str, Any]) -> tuple[MapSet, tuple
                 f"The two legs are on different grids: {one}, {one.shape} pixels, and {other}, "
                 f"{other.shape} pixels. Give --large on the map's own grid."
             )
+    if options.get("filters") == "hardened" and opened.attrs.get("kind") != "legs":
+        options = _with_earlier_edges(options)
     settings, channels = leg_settings(opened, options)
     first, sources = ObservedMap(opened, settings, describe(sky)), each(options.get("compare"))
     if large is not None:
@@ -128,6 +130,17 @@ def open_map_set(sky: Source, options: Mapping[str, Any]) -> tuple[MapSet, tuple
         replace(c, map=number) for number in range(1 + len(compared)) for c in channels
     )
     return MapSet(first, large_from, compared), channels
+
+
+def _with_earlier_edges(options: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The options, with the sharp edges of any further map's legs from before version 0.3."""
+    for source in (*each(options.get("large_from")), *each(options.get("compare"))):
+        if isinstance(source, xr.Dataset) or is_store(source):
+            stored = json.loads(open_map(source).attrs.get("settings", "{}"))
+            if stored.get("filters") == "hardened" and not stored.get("smooth_edges"):
+                unset = {cut: stored[cut] for cut in CUTS if options.get(cut) is None}
+                return {**options, **unset, "smooth_edges": False}
+    return options
 
 
 def open_alike(source: Source, options: Mapping[str, Any]) -> xr.Dataset:

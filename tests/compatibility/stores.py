@@ -9,6 +9,7 @@ from daskscreen.storage.results import write_result
 from tests.skies import FlatSky, positions
 
 SCALES = {"lmax": 1000, "large_edge": (400, 450), "small_edge": (500, 550), "edge_margin": 60}
+HARDENED = SCALES | {"filters": "hardened", "beam": 1.6, "product_edge": (550, 650)}
 RINGS = {"radii": (8, 16, 24)}
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 import daskscreen as ds
 from daskscreen.storage.outputs import FORMAT_VERSION
 from tests.compatibility.interface import PINNED, interface
-from tests.compatibility.stores import RINGS
+from tests.compatibility.stores import HARDENED, RINGS, inputs
 
 FOLDERS = [Path(__file__).with_name(f"format-{n + 1}") for n in range(FORMAT_VERSION)]
 
@@ -30,6 +30,23 @@ def test_stored_legs_and_catalog_give_the_stored_result_and_rows(folder):
     first = -(weights @ used["t_small_0"]) / (weights @ used["t_large"])
     assert first == pytest.approx(stored["profile"][0, 0].item(), rel=1e-5)
     assert len(rows) == stored["n_input"] == 60
+
+
+def test_hardened_legs_with_sharp_edges_keep_their_filters():
+    """Version 0.2.1 wrote the folder. Today's stack differs only by its mean term."""
+    folder, (sky, _) = Path(__file__).with_name("hardened-0.2.1"), inputs()
+    stored, legs = ds.open_result(folder), folder / "legs.zarr"
+    catalog = FOLDERS[0] / "catalog.parquet"
+    again = ds.stack(legs, catalog, estimator="ti,qe", **RINGS)
+    np.testing.assert_allclose(again["tau_filter"], stored["tau_filter"], atol=1e-5)
+    xr.testing.assert_allclose(
+        *(r["profile"].sel(estimator="qe") for r in (again, stored)), rtol=1e-3
+    )
+    assert np.isfinite(again["band_power"]).all()
+    # A map beside such a store is filtered as the store was.
+    beside = ds.stack(sky, catalog, large_from=legs, estimator="qe", **HARDENED, **RINGS)
+    shift = (beside["profile"] - stored["profile"]) / stored["error"]
+    assert abs(shift).max() < 0.1
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)

@@ -202,8 +202,8 @@ def test_a_fit_attains_the_forecast():
 
 
 @pytest.mark.slow
-def test_null_skies_scatter_as_the_errors_say():
+def test_null_skies_whose_objects_emit_scatter_as_the_errors_say():
     methods = {name: hardened.METHODS[name] for name in ("jackknife", "analytic")}
-    ratios = hardened.null_scatter(RealSky(5), 0.012, 30, methods)
-    # 3σ, for the variance of four modes or bands on each of 30 skies.
-    assert ratios == pytest.approx(dict.fromkeys(ratios, 1), abs=3 * np.sqrt(2 / 120))
+    for ratios in hardened.null_scatter(RealSky(5), 0.05, 30, methods).values():
+        # 3σ, for the variance of four modes, of four bands and of their sum, on each of 30 skies.
+        assert (abs(ratios - 1) < 3 * np.sqrt(2 / 30 / np.array([4, 4, 1]))).all()

@@ -14,12 +14,13 @@ from daskscreen.sky.gaussian import SkyModel
 from daskscreen.storage.layout import map_dataset
 from daskscreen.tasks import Workspace
 from tests.real_skies import stack
+from tests.skies import ARCMIN
 
-# The ranges of RA and Dec. Each has seams between tiles along both axes.
+# The ranges of RA and Dec. Each has seams between tiles along both axes, and crosses RA = 0.
 PLACES = {
-    "Dec 0°, across RA = 0": ((354, 7), (-5, 6)),
-    "Dec −60°": ((340, 8), (-66, -55)),
-    "the pole": ((0, 360), (-90, -80)),
+    "Dec 0": ((354, 7), (-5, 6)),
+    "Dec -60": ((340, 8), (-66, -55)),
+    "pole": ((0, 360), (-90, -80)),
 }
 
 
@@ -44,9 +45,7 @@ def shifts(place, densities, pixel=1.0, name="act", seed=0, **options):
     options |= {"filters": "hardened", "beam": experiment(name).beam}
     found, rng = [], np.random.default_rng([seed, 1])
     for density in densities:
-        ra, dec = positions(
-            place, round(density * np.degrees(60) * np.degrees(60) * grid.area), rng
-        )
+        ra, dec = positions(place, round(density * grid.area / ARCMIN**2), rng)
         objects = pd.DataFrame({"ra": ra, "dec": dec})
         tiled = stack(sky, objects, **options)
         with patch.object(quadratic, "REACHES", (0, 0)):  # An estimator with no reach is global.
@@ -59,7 +58,7 @@ def shifts(place, densities, pixel=1.0, name="act", seed=0, **options):
 def main():
     densities = [SAMPLES[name].density for name in ("cmass", "lsst")]
     for label, place in PLACES.items():
-        for name, pixel in (("act", 1.0), ("cmb-s4", 0.5)):
+        for name, pixel in (("act", 1.0), ("cmb-s4", 1.0 if label == "pole" else 0.5)):
             worst = np.abs(shifts(place, densities, pixel, name)).max(axis=1).round(4)
             print(f"{label}, {name}: the worst ring for CMASS and LSST, in σ:", worst, flush=True)
 
