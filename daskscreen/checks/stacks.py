@@ -70,7 +70,9 @@ def stack_checks(
         own_nodes = nodes if len(passes) == 1 else own.sums.of("sky", catalog.labels)
         yield from _of_power(settings, own.maps, own_nodes)
         if modelled and not settings.sim_maps:
-            yield from [_small_power(sky, nodes)] if sky.legs else []
+            # A hardened stack's analytic errors take the noise at the objects from the map.
+            if sky.legs and not (sky.legs.is_tiled and settings.covariance == "analytic"):
+                yield _small_power(sky, nodes)
             yield from _beside_objects(own, nodes) if settings.legs.unfiltered else []
         if sky.legs and sky.depth is not None:
             yield _mean_field(settings, own.maps, vector.error[0, 0])

@@ -11,8 +11,14 @@ from daskscreen.models.response import stack_model
 from daskscreen.objects.selection import Sample
 from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.data_vector import DataVector
-from daskscreen.physics.filters import rise
-from daskscreen.physics.harmonics import divide, mode_density, multipoles
+from daskscreen.physics.harmonics import (
+    divide,
+    mode_density,
+    multipoles,
+    quadrature,
+    to_angles,
+    to_spectrum,
+)
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.sums.bands import Bands
@@ -22,6 +28,8 @@ from daskscreen.sums.catalog_pass import CatalogPass
 BANDS, NARROWEST = 8, 6
 # The map holds too little of τ to be divided by, where its filter is under this.
 FAINTEST = 3e-3
+# A band's kernel ends at this share of the estimator's reach: 1.5°.
+KERNEL_RADIUS = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +59,15 @@ class BandPowers:
         resolution = 2 * math.pi / math.sqrt(sky.footprint.area)
         count = int(np.clip(np.ptp(band) // (NARROWEST * resolution), 1, BANDS))
         edges = np.linspace(band[0], band[-1], count + 1).round().astype(int)
-        half = min(np.ptp(band) / count / 4, 0.75 * filters.product_softness)
-        above = np.array([rise(ell, (edge - half, edge + half)) ** 2 for edge in edges])
-        shapes = -np.diff(above, axis=0) * (response > 0)
-        shapes /= (shapes @ mode_density(filters.lmax))[:, None]
         channels = [n for n, some in enumerate(settings.channels) if some.in_product]
         channel = next((n for n in channels if settings.channels[n].name == "ti"), channels[0])
         reach = sky.legs.products[settings.channels[channel].field].reach
-        bands = Bands(divide(shapes, response) / ARCMIN**2, channel, catalog.labels, reach)
-        return cls(edges, shapes * mode_density(filters.lmax), bands)
+        inside = np.diff(ell < edges[:, None], axis=0)
+        kernels = _within(KERNEL_RADIUS * reach, divide(inside, response))
+        windows = kernels * response * mode_density(filters.lmax)
+        total = windows.sum(axis=1, keepdims=True)
+        bands = Bands(kernels / total / ARCMIN**2, channel, catalog.labels, reach)
+        return cls(edges, windows / total, bands)
 
     def dataset(self, own: CatalogPass, vector: DataVector, model: Array | None) -> xr.Dataset:
         """The band powers in a data `vector`, and those of a `model` of τ_L in sr."""
@@ -75,4 +83,15 @@ class BandPowers:
         arrays["band_power_covariance"] = ("band", "band_2"), vector.covariance[row] / gain**2
         arrays["band_window"] = ("band", "ell"), self.windows
         ends = {"band_low": ("band", self.edges[:-1]), "band_high": ("band", self.edges[1:])}
-        return xr.Dataset(arrays, {"band": self.windows @ ell, **ends})
+        # The edges alone set the centres, so that two maps' bands line up.
+        modes = np.diff(ell < self.edges[:, None], axis=0) * (2 * ell + 1)
+        return xr.Dataset(arrays, {"band": modes @ ell / modes.sum(axis=1), **ends})
+
+
+def _within(radius: float, filters: Array) -> Array:
+    """Filters by L, smoothed so that their kernels fade out by a radius in radians."""
+    lmax = filters.shape[1] - 1
+    theta, areas = quadrature(3 * lmax)
+    theta, areas = theta[theta < radius], areas[theta < radius]
+    fading = areas * np.cos(np.pi / 2 * theta / radius) ** 2
+    return np.array([to_spectrum(to_angles(own, theta) * fading, theta, lmax) for own in filters])

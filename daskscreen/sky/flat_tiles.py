@@ -242,12 +242,14 @@ class Mosaic:
         """The field's rows or columns that a block holds, and its share in each."""
         start, stop = block * self.side, (block + 1) * self.side
         pixels = np.arange(start - self.brim, min(stop + self.brim, self.shape[axis]))
-        first, second = (_smooth_step((pixels + 0.5 - end) / self.brim) for end in (start, stop))
+        first, second = (
+            rise(pixels + 0.5 - end, (-self.brim, self.brim)) ** 2 for end in (start, stop)
+        )
         share = (first if block else np.ones(len(pixels))) - second * (stop < self.shape[axis])
         return pixels, share.astype(np.float32)
 
     def _overlaps(self, part: range) -> Iterator[tuple[int, slice, slice]]:
-        """Each block that holds some of these rows or columns, with their places in it and in them."""
+        """Each block that holds some of these rows or columns, and where, in it and in them."""
         side, brim = self.side, self.brim
         for block in range((part.start - brim) // side, (part.stop + brim) // side + 1):
             first, end = (

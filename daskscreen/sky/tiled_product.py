@@ -24,7 +24,7 @@ from daskscreen.tasks import Workspace
 # The pixels past an aperture that its kernel and the spread weights of a catalog may reach.
 SPARE_PIXELS = 100
 # Tiles fade into each other within this share of their halo.
-FADING = 1 / 8
+FADING = 1 / 6
 
 
 class Neighbourhood(NamedTuple):
@@ -74,9 +74,7 @@ class TiledProduct:
 
     @cached_property
     def _mosaic(self) -> Mosaic:
-        """The layout of the blocks. A sharp seam would have power at low L, which a dense catalog
-        adds up far better than it does the noise.
-        """
+        """The blocks' layout. A sharp seam has power at low L, which a dense catalog adds up."""
         grid, side = sample_grid(self.grid) if self._step == 2 else self.grid, self._tiling.side
         brim = min(math.ceil(FADING * self.estimator.reach / self.grid.pixel), side // 2)
         return Mosaic(np.zeros(0), {}, side // self._step, -(-brim // self._step), grid.shape)

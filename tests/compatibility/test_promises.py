@@ -34,17 +34,17 @@ def test_stored_legs_and_catalog_give_the_stored_result_and_rows(folder):
 
 def test_hardened_legs_with_sharp_edges_keep_their_filters():
     """Version 0.2.1 wrote the folder. Today's stack differs only by its mean term."""
-    folder, (sky, _) = Path(__file__).with_name("hardened-0.2.1"), inputs()
+    folder, (sky, catalog) = Path(__file__).with_name("hardened-0.2.1"), inputs()
     stored, legs = ds.open_result(folder), folder / "legs.zarr"
-    catalog = FOLDERS[0] / "catalog.parquet"
-    again = ds.stack(legs, catalog, estimator="ti,qe", **RINGS)
+    again = ds.stack(legs, catalog, estimator="ti,qe", covariance="analytic", **RINGS)
     np.testing.assert_allclose(again["tau_filter"], stored["tau_filter"], atol=1e-5)
     xr.testing.assert_allclose(
         *(r["profile"].sel(estimator="qe") for r in (again, stored)), rtol=1e-3
     )
     assert np.isfinite(again["band_power"]).all()
     # A map beside such a store is filtered as the store was.
-    beside = ds.stack(sky, catalog, large_from=legs, estimator="qe", **HARDENED, **RINGS)
+    options = {"covariance": "analytic", **HARDENED, **RINGS}
+    beside = ds.stack(sky, catalog, large_from=legs, estimator="qe", **options)
     shift = (beside["profile"] - stored["profile"]) / stored["error"]
     assert abs(shift).max() < 0.1
 
