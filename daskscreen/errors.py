@@ -27,8 +27,8 @@ _QUERY = re.compile(r"(https?://[^\s?]*|://[^\s?]*(?=\?\S*=))\?\S*[^\s.,:;'\")]"
 
 # The options that take no value, and the words that are a value where they follow a flag.
 SWITCHES = (
-    "balance|clustered|fit|image|ivar-weights|keep-zeros|ksz|marginalise-kappa|neighbours|"
-    "overwrite|pixel-window|pool|simulate|two-halo|wiener"
+    "balance|clustered|fit|image|ivar-weights|joint|keep-zeros|ksz|marginalise-kappa|"
+    "neighbours|overwrite|pixel-window|pool|simulate|two-halo|wiener"
 )
 CHOICES = (
     "schutt24|lensing-safe|hardened|ti|signed|qe|lhqe|mean|ksz|I|Q|U|QU|exact|bilinear|cap|ring|"

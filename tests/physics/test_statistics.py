@@ -22,7 +22,7 @@ def test_a_sample_covariance_gives_unbiased_chi2_uniform_probabilities_and_fair_
     for _ in range(trials):
         data, *skies = rng.normal(size=(samples + 1, 4)) @ MIXING
         modes = Modes.of(np.cov(np.array(skies).T), samples, 1e-9)
-        fit = ProfileFit(modes, data + MIXING[0], lambda _: MIXING[:1], (0, 0), 0 * data)
+        fit = ProfileFit.of_amplitude(modes, data + MIXING[0], MIXING[0])
         (amplitude,), (error,) = fit.scan.amplitude, fit.scan.error
         found.append([*modes.test(data), fit.goodness()[1], amplitude - 1, error])
     chi2, pte, fit_pte, offset, error = np.transpose(found)

@@ -192,7 +192,7 @@ def profile(source):
     return ds.stack(source, OBJECTS, estimator="ti", radii=[1, 2])["profile"].values
 
 
-@pytest.mark.filterwarnings("ignore:T_L has")  # The map is white noise.
+@pytest.mark.filterwarnings("ignore:T_L has|Against Planck")  # The map is white noise.
 @pytest.mark.filterwarnings("error::daskscreen.errors.InputWarning")
 def test_copies_of_legs_give_the_same_result(legs, tmp_path):
     shutil.copytree(legs, tmp_path / "copied.zarr", copy_function=shutil.copy)

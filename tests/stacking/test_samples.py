@@ -84,7 +84,7 @@ def test_the_velocities_correlation_divides_ksz_alone(survey):
         ({"clip": 5}, "for mean and ksz"),
         ({"velocity_correlation": 0.6}, "only on ksz"),
         ({"velocity_correlation": 65, "estimator": "ksz"}, "at most 1"),
-        ({"estimator": "mean", "fit": True, "beam": 1.6, "halo": "2e13,0.5"}, "`halo` say nothing"),
+        ({"estimator": "mean", "fit": True, "beam": 1.6, "halo": "2e13,0.5"}, "map's `frequency`"),
     ],
 )
 def test_mistakes_are_refused(survey, options, cause):
