@@ -26,6 +26,7 @@ from daskscreen.objects.selection import Sample
 from daskscreen.objects.tiles import Status
 from daskscreen.physics.data_vector import DataVector, consistency, joint_deviations
 from daskscreen.physics.estimators import KSZ_PER_VELOCITY
+from daskscreen.physics.filters import equivalent_fwhm
 from daskscreen.physics.fitting import ProfileFit
 from daskscreen.physics.halo_model import HaloModel
 from daskscreen.physics.nodes import Nodes
@@ -33,7 +34,8 @@ from daskscreen.physics.statistics import Modes, in_sigmas
 from daskscreen.physics.units import Array
 from daskscreen.settings import StackSettings
 from daskscreen.sky.map_set import MapSet
-from daskscreen.sky.sources import listed_sources
+from daskscreen.sky.observed import ObservedMap
+from daskscreen.sky.sources import sources_of
 from daskscreen.storage.results import with_joint_covariance
 from daskscreen.sums.bands import IN_BANDS
 from daskscreen.sums.catalog_pass import CatalogPass, data_vector, packed_total, total_nodes
@@ -125,7 +127,7 @@ def stack_result(
         _differences(settings, maps, vectors[catalog]),
         xr.Dataset({"coverage": (("node", "node_field"), whole.coverage(settings.legs.grid))}),
         report(checks),
-        listed_sources(maps.first.header),
+        sources_of(maps.first, maps.large_from, *maps.compared),
     ]
     if (tau_filter := maps.first.tau_filter) is not None:
         by_ell = powers.dataset(first, found[IN_BANDS], tau) if powers else xr.Dataset()
@@ -133,7 +135,7 @@ def stack_result(
         parts.append(by_ell.pad(ell=(0, len(window) - len(tau_filter)), constant_values=0))
     if settings.image:
         parts.append(stacked_images(passes, catalog, whole.total))
-    result = xr.merge(part for part in parts if part)
+    result = xr.merge(part for part in parts if part).assign_attrs(_beams(maps))
     return result.assign_coords(ell=np.arange(len(window))) if "ell" in result.dims else result
 
 
@@ -315,6 +317,22 @@ def _differences(settings: StackSettings, maps: MapSet, vector: DataVector) -> x
     tables = {"compare_difference": (dims, values), "compare_difference_error": (dims, errors)}
     names = {"compare_name": ("compare", [other.name for other in maps.compared])}
     return xr.Dataset({**tables, "compare_pte": (dims[:2], chances)}, names)
+
+
+def _beams(maps: MapSet) -> dict[str, Any]:
+    """The FWHM in arcmin of each map's beam, or of the Gaussian that is like it; 0 for none."""
+
+    def fwhm(sky: ObservedMap) -> float:
+        beam = sky.settings.beam
+        return 0.0 if beam is None else round(equivalent_fwhm(beam), 4)
+
+    if maps.first.settings.beam is None:
+        return {}
+    found: dict[str, Any] = {"beam_fwhm": fwhm(maps.first)}
+    others = {"large_from": [maps.large_from] if maps.large_from else [], "compare": maps.compared}
+    return found | {
+        f"{name}_beam_fwhm": list(map(fwhm, own)) for name, own in others.items() if own
+    }
 
 
 def _joined(parts: list[Summary], dim: str, prefix: str) -> Summary:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from daskscreen.physics.estimators import Channel, ProfileRatio, Weighting
-from daskscreen.physics.filters import CUTS, Filters, TransferFunction, gaussian
+from daskscreen.physics.filters import CUTS, Filters, TransferFunction, fine_window, gaussian
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.map_power import MapPower, cmb_spectrum
@@ -75,6 +75,16 @@ class LegSettings:
         curves = spectrum, self.expected_cmb, self.transfer.kept_share
         known = (curve[: (self.known_to or self.filters.lmax) + 1] for curve in curves)
         return MapPower.of(next(known), next(known), next(known), area).extended(self.filters.lmax)
+
+    @property
+    def fine_window(self) -> Array:
+        """A filter that shows the map's noise and sources, where T_S does not."""
+        return fine_window(self.known_to or self.filters.lmax)
+
+    @property
+    def matches_sources(self) -> bool:
+        """Whether T_S is the matched filter of a point source, as a hardened one is."""
+        return self.filters.has_nuisances and self.known_to is None
 
     def band(self, name: str) -> float:
         """The multipole at which a leg or a product map ends."""

@@ -2,8 +2,11 @@
 
 import warnings
 
+import ducc0
 import numpy as np
 import pandas as pd
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
 from pixell import enmap
 from scipy.special import j1
 
@@ -56,6 +59,28 @@ class RealSky(FlatSky):
         up, across = (np.exp(1j * np.outer(np.arange(n) * self.pixel, ell)) for n in self.shape)
         large = (up @ (modes * np.sqrt(power) * 4 / (2 * np.pi)) @ across.T).real
         return large + self.gaussian((1 - long) * cmb(29_999), [seed, 0])
+
+    def write_healpix(self, path, values, nside):
+        """A partial galactic HEALPix file of a band-limited map, from its Fourier series."""
+        sky = ducc0.healpix.Healpix_Base(nside, "RING")
+        centre = SkyCoord(*self.at([self.shape[0] / 2], [self.shape[1] / 2]).values[0], unit="deg")
+        toward = np.pi / 2 - centre.galactic.b.rad, centre.galactic.l.rad
+        runs = sky.query_disc(np.array(toward), 0.8 * max(self.shape) * self.pixel)
+        pixels = np.concatenate([np.arange(*run) for run in runs])
+        theta, phi = sky.pix2ang(pixels).T
+        at = SkyCoord(phi, np.pi / 2 - theta, unit="rad", frame="galactic").icrs
+        x, y = self.wcs.wcs_world2pix(at.ra.deg, at.dec.deg, 0)
+        found = ducc0.nufft.u2nu(
+            grid=np.fft.fft2(values, norm="forward").astype(complex),
+            coord=2 * np.pi * np.column_stack([y, x]) / self.shape,
+            forward=False,
+            epsilon=1e-6,
+            fft_order=True,
+        )
+        cards = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": nside, "COORDSYS": "G"}
+        table = Table({"PIXEL": pixels, "T": found.real}, units={"T": "uK"})
+        table.meta |= cards | {"INDXSCHM": "EXPLICIT", "OBJECT": "PARTIAL"}
+        table.write(path, overwrite=True)
 
     def deep_field(self, side=90, deep=8.0, wide=40.0):
         rows, columns = self.shape

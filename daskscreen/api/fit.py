@@ -149,7 +149,7 @@ def _inherited(results: list[xr.Dataset]) -> dict[str, Any]:
 
 
 def _cautions(result: xr.Dataset, model: FitModel, options: Mapping[str, Any]) -> list[str]:
-    biased = "caution" in result.attrs and result["kappa_response"].any()
+    biased = "lensing" in result.attrs.get("caution", "") and result["kappa_response"].any()
     cautions = [NO_LENSING] if biased and model.halo.options["kappa"] == 0 else []
     if model.halo.neighbours or options.get("neighbours") is None:
         cautions.append(_neighbours(result, model.halo))

@@ -21,20 +21,23 @@ from daskscreen.api.profiles import profile_from
 from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, NoBeamError, check_limit, log, refuse_if
 from daskscreen.io.curves import read_spectrum
+from daskscreen.io.maps.regridding import overlap, regridded
 from daskscreen.options import Source, commands, describe, each, flag, takes
 from daskscreen.options.inputs import MapOptions
 from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
 from daskscreen.physics.apertures import RADII
 from daskscreen.physics.estimators import ESTIMATORS, Channel
 from daskscreen.physics.filters import CUTS, Filters, equivalent_fwhm, gaussian
+from daskscreen.physics.grid import Grid
 from daskscreen.physics.harmonics import multipoles
 from daskscreen.physics.margins import Margins
 from daskscreen.physics.units import ARCMIN, Array, quantity_of
 from daskscreen.settings import ApertureSettings, LegSettings
 from daskscreen.sky.map_set import MapSet, write_legs_store
 from daskscreen.sky.observed import ObservedMap
+from daskscreen.sky.stored import origins_of
 from daskscreen.sky.user_maps import UserLegs, same_grid
-from daskscreen.storage.layout import grid_of
+from daskscreen.storage.layout import grid_of, over_sky
 from daskscreen.storage.locations import PathLike
 from daskscreen.storage.outputs import new_store
 from daskscreen.storage.stores import is_store, open_store
@@ -149,16 +152,38 @@ def open_alike(source: Source, options: Mapping[str, Any]) -> xr.Dataset:
     return open_map(source, **{} if is_read else {name: options.get(name) for name in READ_ALIKE})
 
 
+def on_grid(sky: xr.Dataset, grid: Grid, name: str) -> xr.Dataset:
+    """A further map on the first map's pixels. It keeps its own band limit and pixel window."""
+    if same_grid(own := grid_of(sky), grid):
+        return sky
+    refuse_if(
+        sky.attrs.get("kind") == "legs",
+        f"{name} was filtered on other pixels than the first map's. Give the original map.",
+    )
+    refuse_if(
+        not overlap(own, grid),
+        f"{name} covers {own}, and the first map {grid}. Give maps of the same sky, and check "
+        "--frame.",
+    )
+    moved = regridded(sky, grid)
+    if moved.attrs.pop("pixel_window", None):
+        window = transfer_of(sky, moved.attrs["band_limit"]).amplitude
+        moved = moved.drop_dims("transfer_ell", errors="ignore")
+        moved["transfer"] = "transfer_ell", window
+    files = [origins_of(sky, plane) for plane in over_sky(sky)]
+    if None not in files:
+        origins = tuple({origin: None for some in files for origin in some or ()})
+        moved.encoding["origins"] = {at.data.name: origins for at in over_sky(moved).values()}
+    return moved
+
+
 def _other(
     first: ObservedMap, flag: str, source: Source, options: Mapping[str, Any]
 ) -> ObservedMap:
-    sky, name, own = open_alike(source, options), describe(source), first.settings
-    refuse_if(
-        not same_grid(grid_of(sky), own.grid),
-        f"{flag}: {name} covers {grid_of(sky)} with {grid_of(sky).shape} pixels, and the first map "
-        f"{own.grid} with {own.grid.shape}. Put it on the first map's pixels, as pixell's "
-        "enmap.extract or reproject.healpix2map do.",
-    )
+    name, own, only_large = describe(source), first.settings, flag == "--large-from"
+    sky = on_grid(open_alike(source, options), own.grid, f"{flag}: {name}")
+    if options.get("mask_sources") is not None and sky.attrs.get("kind") != "legs":
+        sky.attrs.setdefault("mask_sources", options["mask_sources"])
     held = {quantity_of(sky.attrs), quantity_of(first.header.attrs)}
     refuse_if(
         len(held) > 1 and ("other" not in held or "temperature" in held),
@@ -166,7 +191,7 @@ def _other(
         "kind, or correct a header with --unit.",
     )
     try:
-        settings, _ = leg_settings(sky, options, only_large=flag == "--large-from")
+        settings, _ = leg_settings(sky, options, only_large)
     except InputError as error:
         beam = " For this map, give it to import-map." * (isinstance(error, NoBeamError))
         raise InputError(f"{flag} {name}: {error.text}{beam}") from None
@@ -203,7 +228,16 @@ def leg_settings(
     cuts = {cut: getattr(given, cut) for cut in CUTS if getattr(given, cut) is not None}
     cuts |= {"smooth": options["smooth_edges"]} if "smooth_edges" in options else {}  # Stored.
     band_limit = min(grid.lmax, sky.attrs.get("band_limit", grid.lmax))
-    if only_large and band_limit > (wanted := Filters.preset(preset, **cuts)).large_edge[1]:
+    known_to = None
+    if only_large:
+        wanted = Filters.preset(preset, **cuts)
+        refuse_if(
+            band_limit <= (end := int(wanted.large_edge[1])),
+            f"It supports ℓ up to {band_limit}, and T_L reaches {end}. Lower --large-edge, or give "
+            "a finer map.",
+        )
+        exact_to = max(min(band_limit, sky.attrs.get("exact_to", band_limit)), end)
+        known_to = exact_to if exact_to < wanted.lmax else None
         band_limit = max(band_limit, wanted.lmax)
     if has_legs and (lmax := cuts.get("lmax", Filters.lmax)) > band_limit:
         check_limit("lmax", lmax, "--lmax")
@@ -215,7 +249,12 @@ def leg_settings(
     filters = Filters.preset(preset, **cuts) if filtered else Filters(preset, **cuts)
     filters = replace(filters, lmax=min(filters.lmax, band_limit))
     if has_legs:
-        check_resampling(sky, int(filters.large_edge[1]) if only_large else filters.lmax)
+        check_resampling(
+            sky,
+            *(int(filters.large_edge[1]), "--large-edge")
+            if only_large
+            else (filters.lmax, "--lmax"),
+        )
     refuse_if(
         filtered and np.hypot(*sky.attrs.get("fourier_cut", (0, 0))) >= filters.lmax,
         f"--fourier-cut leaves no mode below ℓ = {filters.lmax}. Check it: ACT's is 90,50.",
@@ -239,6 +278,7 @@ def leg_settings(
         spectrum=None if given.spectrum is None else read_spectrum(given.spectrum, filters.lmax),
         products={c.field: ESTIMATORS[c.estimator.product].a for c in channels if c.in_product},
         transfer=transfer_of(sky, filters.lmax),
+        known_to=known_to,
     )
     if settings.beam is not None and only_large:
         floor = FAINTEST_BEAM * (multipoles(filters.lmax) > filters.large_edge[1])
@@ -308,7 +348,7 @@ def _check_hardened(names: tuple[str, ...], given: FilterOptions, threshold: flo
         )
     refuse_if(
         given.wiener or given.disk or given.deproject is not None,
-        "hardened sets its own T_L, which is already Wiener-filtered and blind to emission. Leave "
+        "hardened sets its own T_L, which is Wiener-filtered, and removes sources itself. Leave "
         "out --wiener, --deproject and --disk.",
     )
     refuse_if(

@@ -177,11 +177,11 @@ def _file_pixel(sky: xr.Dataset) -> float:
     return pixel_side(grid, cards, attrs.get("source_frame", "icrs"))
 
 
-def check_resampling(sky: xr.Dataset, lmax: int) -> None:
+def check_resampling(sky: xr.Dataset, lmax: int, option: str = "--lmax") -> None:
     if lmax > (exact_to := sky.attrs.get("exact_to", lmax)):
         warn(
             f"The map was resampled from HEALPix, exactly up to ℓ = {exact_to} and with some "
-            "loss above. If it has signal there, and not only noise, lower --lmax to that."
+            f"loss above. If it has signal there, and not only noise, lower {option} to that."
         )
 
 

@@ -56,7 +56,7 @@ from daskscreen.tasks import Scratch, Workspace, check_workers, open_scratch
 FAINTEST_BEAM = 1e-6
 CAUTIONS = {
     "qe": "The plain QE is biased by CMB lensing, for a CMASS halo by about three times the "
-    "signal, and by tSZ. --estimator hardened is blind to lensing and to point sources.",
+    "signal, and by tSZ. --estimator hardened removes lensing and point sources.",
     "lhqe": "lhqe is biased by the objects' own emission; --estimator hardened is far less so.",
 }
 

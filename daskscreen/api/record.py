@@ -21,7 +21,7 @@ from daskscreen.options.config import Arguments, Config, as_toml, key_of, locate
 from daskscreen.physics.filters import CUTS
 from daskscreen.physics.units import quantity_of
 from daskscreen.settings import StackSettings
-from daskscreen.storage.results import LENSING_CAUTION, portable
+from daskscreen.storage.results import EMISSION_CAUTION, LENSING_CAUTION, portable
 from daskscreen.storage.stores import STAMP
 
 # An option that acts only if another has some value. Elsewhere it would repeat a warning.
@@ -80,6 +80,8 @@ def with_record(
     if legs.has_legs and not legs.filters.on_product:
         subject = "schutt24" if legs.filtered else "A product of two legs"
         attrs["caution"] = f"{subject} {LENSING_CAUTION}"
+    elif legs.has_legs and legs.filters.has_nuisances:
+        attrs["caution"] = EMISSION_CAUTION
     entries = run_entries(sky, catalog, options, result["n_input"].item())
     if options.get("config") is not None:
         check_objects(entries, options["config"])

@@ -10,7 +10,7 @@ import dask.dataframe as dd
 import numpy as np
 import xarray as xr
 
-from daskscreen.api.legs import aperture_settings, open_alike, open_map_set
+from daskscreen.api.legs import aperture_settings, on_grid, open_alike, open_map_set
 from daskscreen.api.maps import catalog_name, input_paths
 from daskscreen.api.profiles import check_emission, halo_columns, halo_model
 from daskscreen.api.record import with_record
@@ -39,7 +39,6 @@ from daskscreen.physics.units import SYMBOLS, quantity_of
 from daskscreen.results import stack_result
 from daskscreen.settings import LegSettings, StackSettings
 from daskscreen.sky.map_set import MapSet
-from daskscreen.sky.user_maps import same_grid
 from daskscreen.storage.layout import grid_of
 from daskscreen.storage.locations import PathLike, absolute, matches
 from daskscreen.sums.catalog_pass import CatalogPass
@@ -329,15 +328,18 @@ def _simulated_maps(
         skies |= {absolute(one) if isinstance(one, str) else id(one): one for one in found}
     maps = [open_alike(one, options) for one in skies.values()]
     refuse_if(len(maps) < 2, "--sim-maps: a covariance needs at least two maps. Quote the glob.")
-    for simulated in maps:
+    for number, simulated in enumerate(maps):
         name = f"--sim-maps: {simulated.attrs.get('source', 'a map')}"
         refuse_if(
             not all(part in simulated for part in legs.stokes),
             f"{name} has no Stokes {legs.stokes}. Give unfiltered maps like the data.",
         )
+        # It takes on the data's mask, so its own must not blank any pixel.
+        own = simulated.drop_vars(["mask", "ivar", "apodisation"], errors="ignore")
+        maps[number] = own = on_grid(own, grid_of(sky), name)
         refuse_if(
-            not same_grid(grid_of(simulated), grid_of(sky)),
-            f"{name} covers {grid_of(simulated)}, on other pixels than the data's. Give maps on "
-            "the data's grid.",
+            (limit := own.attrs.get("band_limit", legs.band_limit)) < legs.filters.lmax,
+            f"{name} supports ℓ up to {limit}, so it lacks the data's noise from there to "
+            f"{legs.filters.lmax}. Give finer maps, or lower --lmax.",
         )
     return maps

@@ -90,11 +90,11 @@ def stack_checks(
 def _of_map(
     sky: ObservedMap, small_scales: bool, effect: Callable[[Array], str] | None = None
 ) -> Iterator[Check]:
-    """The checks of one map. Those of its `small_scales` are left out if it gives only T_L."""
+    """The checks of one map. One that gives no `small_scales`, but only T_L, may end early."""
     filters, harm = sky.settings.filters, "The filters then pass no signal above that."
     if filters.name == "lensing-safe":
         harm = "That lets the lensing bias back in, at about −20% of a CMASS halo's signal."
-    if sky.settings.has_legs and small_scales:
+    if sky.settings.has_legs:
         yield check_sources(sky, effect)
     if sky.legs and small_scales:
         start = max(filters.small_edge[0], filters.lmax / 4)

@@ -57,8 +57,21 @@ def of_result(result: Any, *, stored: bool = False) -> Iterator[Block]:
         yield Note(f"Used {used:,} of {rows:,} rows; dropped {dropped}.")
     elif "n_used" in result:  # A published profile has no objects.
         yield Note(f"Used {result['n_used'].item():,} objects.")
+    yield from _of_beams(result.attrs)
     yield from of_checks(result, in_full=stored)
     yield from of_caution(result)
+
+
+def _of_beams(attrs: Mapping[str, Any]) -> Iterator[Block]:
+    if "beam_fwhm" not in attrs:
+        return
+    others = {"large_from": "T_L's map", "compare": "a compared map"}
+    widths = [f"{attrs['beam_fwhm']:.3g}′"] + [
+        f"{f'{width:.3g}′' if width else 'none'} in {where}"
+        for name, where in others.items()
+        for width in attrs.get(f"{name}_beam_fwhm", ())
+    ]
+    yield Note(f"The beam's FWHM is {', '.join(widths)}.")
 
 
 def of_caution(result: Any) -> Iterator[Block]:

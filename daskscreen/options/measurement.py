@@ -15,7 +15,7 @@ class FilterOptions(Options, title="Filters and estimators"):
 
     filters: str | None = option(
         None,
-        "hardened is recommended: it is blind to lensing and to the objects' own emission. "
+        "hardened is recommended: it removes lensing's bias, and most of emission's. "
         "schutt24, from Schutt et al. (2024), is biased by lensing, and lensing-safe is their "
         "erratum's repair. All but schutt24 need --beam. Default: schutt24.",
         choices=PRESETS,
@@ -124,8 +124,8 @@ class PhotometryOptions(Options, title="Photometry"):
     )
     large_from: Source = option(
         None,
-        "Take T_L from this other unfiltered map, on the same pixels. Its beam, mask and noise "
-        "come from import-map.",
+        "Take T_L from this other unfiltered map, on any grid. One with no tSZ removes most of the "
+        "bias from emission. Its beam, mask and noise come from import-map.",
         metavar="MAP2",
     )
     method: str = option(
@@ -152,7 +152,11 @@ class PhotometryOptions(Options, title="Photometry"):
 class StackOptions(Options, title="Stack"):
     """Options for the sums, the splits and the null tests."""
 
-    balance: bool = option(False, "Balance the signs of T_L, so that a common foreground cancels.")
+    balance: bool = option(
+        False,
+        "Balance the signs of T_L, so that a common foreground cancels. Under hardened, ti does so "
+        "unasked.",
+    )
     threshold: float = option(0.0, "Drop objects with |T_L| below this.", metavar="µK", minimum=0)
     velocity: str = option(
         "velocity", "The catalog's line-of-sight velocities, for ksz.", metavar="COLUMN"
@@ -179,7 +183,8 @@ class StackOptions(Options, title="Stack"):
     compare: Source = option(
         None,
         "Also stack this map, on the same objects and with the same T_L, and test its difference "
-        "from the first. Its beam, mask and noise come from import-map. It may be repeated.",
+        "from the first. It may be on any grid, and may be repeated. Its beam, mask and noise "
+        "come from import-map.",
         metavar="MAP2",
         repeatable=True,
     )
@@ -224,7 +229,7 @@ class CovarianceOptions(Options, title="Errors"):
     )
     sim_maps: Source = option(
         None,
-        "Your own simulated maps, on the map's grid, in place of Gaussian skies. Quote a glob.",
+        "Your own simulated maps, on any grid, in place of Gaussian skies. Quote a glob.",
         metavar="GLOB",
         repeatable=True,
     )

@@ -112,7 +112,7 @@ class ReconstructOptions(Options, title="Quadratic estimator"):
 
     estimator: str = option(
         "qe",
-        "The standard estimator, the lens-hardened one, or one that is also blind to sources.",
+        "The standard estimator, the lens-hardened one, or one hardened against sources too.",
         choices=("qe", "lhqe", "hardened"),
     )
     lmin: int = option(60, "Use the map's ℓ above this.", minimum=1)

@@ -20,7 +20,7 @@ FIRST_FAULT, FURTHER_FAULT = 16, 9
 # The shares by which Planck's power is uncertain: in each bin, in all, and for each e-fold of ℓ.
 IN_A_BIN, OVERALL, TILT = 0.005, 0.007, 0.005
 # Map-makers lose power as 1/(1 + (ℓ/knee)²), with knees between about these.
-LOSS_KNEES = 150, 600
+LOSS_KNEES = 150, 300, 450, 700
 # Holes are filled with the CMB up to about these multipoles, from wide ones to narrow ones.
 FILLED_TO = 700, 2000, 5000
 # A spectrum is compared in no fewer bins than this, at so many multipoles in each.
@@ -193,7 +193,7 @@ class CmbComparison:
         ell, data, beam = self._ell, self._data, self._beam(fwhm, self._ell)
         seen = self.cmb[ell] * (beam * self.transfer.amplitude[ell]) ** 2 * self._kept[ell]
         signals = self._binned(seen * self._signal_shapes(ell))
-        fitted = np.array([name in free for name in ("gain", "loss", "loss", "width", "width")])
+        fitted = np.isin(["gain", *["loss"] * len(LOSS_KNEES), "width", "width"], free)
         noises = self._binned(self._noise_shapes(ell, beam))
         noises *= np.isin(range(len(noises)), only or range(len(noises)))[:, None]
         shapes = np.vstack([signals[fitted], noises])

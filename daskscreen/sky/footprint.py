@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -46,9 +47,26 @@ class Footprint:
     has_holes: bool
     filled: float
 
+    @classmethod
+    def stored(
+        cls, grid: Grid, margins: Margins, fields: Mapping[str, Field], attrs: Mapping[Any, Any]
+    ) -> Self:
+        """The footprint whose `fields` and `attrs` are in a store."""
+        maps, has_holes = (fields["taper"], fields["weight"], fields["zone"]), attrs["has_holes"]
+        filled = attrs.get("filled", 0.03 * has_holes)  # An early store does not say.
+        return cls(grid, margins, *maps, attrs["area"], has_holes, filled)
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {"area": self.area, "has_holes": self.has_holes, "filled": self.filled}
+
     @property
     def fields(self) -> dict[str, Field]:
         return {"taper": self.apodisation, "weight": self.weight, "zone": self.zone}
+
+    def missing(self, rows: range, columns: range) -> Array:
+        """Which pixels of a window are in a hole or a gap."""
+        return window(self.zone, self.grid, rows, columns, GAP).astype(np.uint8) & (HOLE | GAP) > 0
 
     def integral(self, space: Workspace, field: Field) -> float:
         """∫ field dΩ over the observed pixels, in sr."""
@@ -79,15 +97,20 @@ def integrals(
     return np.sum(space.map_bands(task, grid.shape[0]), axis=0).tolist()
 
 
-def trace_footprint(space: Workspace, grid: Grid, sky: Field, margins: Margins) -> Footprint:
-    """The footprint of a field that is NaN where it is unobserved or masked."""
+def trace_footprint(
+    space: Workspace, grid: Grid, sky: Field, margins: Margins, earlier: Footprint | None = None
+) -> Footprint:
+    """The footprint of a field that is NaN where it is unobserved or masked.
+
+    Wherever an `earlier` one with these margins lacks the same pixels, it is copied.
+    """
     targets = [
         space.array(grid.shape, dtype, chunks=space.map_chunks(grid.shape), name=name, packed=True)
         for name, dtype in (("taper", np.float32), ("weight", np.float32), ("zone", np.uint8))
     ]
     boxes = itertools.product(blocks(grid.shape[0], CHUNK), blocks(grid.shape[1], 4 * CHUNK))
     area, filled, usable, holes = np.sum(
-        space.map(partial(_trace, grid, sky, margins, targets), boxes), axis=0
+        space.map(partial(_trace, grid, sky, margins, earlier, targets), boxes), axis=0
     )
     if not usable:
         raise InputError(
@@ -118,13 +141,20 @@ def _where_observed(values: Array, zone: Array) -> list[Array]:
     return [np.where(zone & (HOLE | GAP), 0, values)]
 
 
-def _trace(grid: Grid, sky: Field, margins: Margins, targets: list[Array], box: Box) -> Array:
+def _trace(
+    grid: Grid,
+    sky: Field,
+    margins: Margins,
+    earlier: Footprint | None,
+    targets: list[Array],
+    box: Box,
+) -> Array:
     # A hole's margin depends on its neighbours, and every box must see the same ones.
     smooth_reach = margins.clearance + margins.smoothing + margins.neighbourhood
     reach = max(margins.edge_margin, margins.hole_margin[1], smooth_reach)
     halo = hole_halo(grid, box[0], margins, 1.05 * reach)
-    rows = widened(box[0], halo[0])
-    missing = np.isnan(window(sky, grid, rows, widened(box[1], halo[1]), np.nan))
+    rows, columns = widened(box[0], halo[0]), widened(box[1], halo[1])
+    missing = np.isnan(window(sky, grid, rows, columns, np.nan))
     inner = slice(halo[0], -halo[0]), slice(halo[1], -halo[1])
     apodisation, weight = np.ones((2, *missing[inner].shape), np.float32)
     zone = np.zeros(apodisation.shape, np.uint8)
@@ -138,6 +168,8 @@ def _trace(grid: Grid, sky: Field, margins: Margins, targets: list[Array], box: 
 
     if missing.all():
         apodisation[:], weight[:], zone[:] = 0, 0, GAP | BORDER
+    elif earlier and np.array_equal(missing, earlier.missing(rows, columns)):
+        apodisation, weight, zone = (field[box] for field in earlier.fields.values())
     elif missing.any():
         small, smooth = _holes(missing, grid, rows, margins)
         gaps = missing & ~(small | smooth)

@@ -44,7 +44,8 @@ HoleSolutions = dict[int, list[HoleSolution]]
 class InpaintedMap:
     """A map ready for a transform, (inpainted map − mean) × apodisation, made as it is read.
 
-    `areas` is the observed sky in each band of rows.
+    `areas` is the observed sky in each band of rows. Holes are copied from an `earlier` map with
+    the same mean and spectrum, given as its footprint and values, where nothing near them changed.
     """
 
     footprint: Footprint
@@ -53,6 +54,7 @@ class InpaintedMap:
     areas: Array
     spectrum: Array | None
     kept: HoleSolutions | None
+    earlier: tuple[Footprint, Field] | None = None
 
     def __getitem__(self, box: Box) -> Array:
         rows, footprint = box[0], self.footprint
@@ -69,10 +71,14 @@ class InpaintedMap:
         apodisation = footprint.apodisation[rows, slice(None)]
         values *= apodisation
         values[apodisation == 0] = 0
+        if self.earlier:
+            np.copyto(values, self.earlier[1][rows, slice(None)], where=np.isnan(values))
         return values[:, box[1]]
 
     def _solutions(self, rows: slice, spectrum: Array) -> Iterable[HoleSolution]:
-        solutions = _band_solutions(self.footprint, rows, spectrum, reused=self.kept is not None)
+        solutions = _band_solutions(
+            self.footprint, rows, spectrum, self.kept is not None, self.earlier and self.earlier[0]
+        )
         if self.kept is None:
             return solutions
         if rows.start not in self.kept:
@@ -97,7 +103,11 @@ def roughly_inpainted(
     space: Workspace, footprint: Footprint, sky: Field, lmax: int
 ) -> InpaintedMap:
     """A map whose spectrum is not known yet, with its holes inpainted as if it were ACT's."""
-    return inpaint(space, footprint, sky, experiment("act").observed(lmax))
+    return inpaint(space, footprint, sky, rough_spectrum(lmax))
+
+
+def rough_spectrum(lmax: int) -> Array:
+    return experiment("act").observed(lmax)
 
 
 def measure_spectrum(space: Workspace, footprint: Footprint, sky: Field, lmax: int) -> Array:
@@ -158,7 +168,7 @@ def _band_window(footprint: Footprint, rows: slice) -> tuple[tuple[int, int], tu
 
 
 def _band_solutions(
-    footprint: Footprint, rows: slice, spectrum: Array, reused: bool
+    footprint: Footprint, rows: slice, spectrum: Array, reused: bool, earlier: Footprint | None
 ) -> Iterator[HoleSolution]:
     from scipy import ndimage
 
@@ -172,6 +182,10 @@ def _band_solutions(
     longest = footprint.margins.max_hole * ARCMIN + 2 * radius + 8 * grid.pixel
     covariance = pixel_covariance(spectrum, 1.5 * longest)
 
+    changed = np.broadcast_to(True, zone.shape)
+    if earlier:
+        now, before = (window(own.apodisation, grid, *span, 0) for own in (footprint, earlier))
+        changed = (now != before) | (footprint.missing(*span) != earlier.missing(*span))
     for label in np.unique(inner[inner > 0]):
         box = boxes[label - 1]
         middle = span[0].start + (box[0].start + box[0].stop - 1) / 2
@@ -181,6 +195,8 @@ def _band_solutions(
         stamp = tuple(
             slice(max(s.start - n, 0), s.stop + n) for s, n in zip(box, pads, strict=True)
         )
+        if not changed[stamp].any():
+            continue
         hole, observed = labels[stamp] == label, zone[stamp] & (HOLE | GAP) == 0
         cells = surrounding_cells(hole, observed, sides, radius, len(spectrum) - 1)
         inside = np.column_stack([*np.nonzero(hole), np.arange(hole.sum())])

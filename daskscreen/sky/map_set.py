@@ -5,7 +5,6 @@ kept in scratch. A store from `filter_map` has been through them already.
 """
 
 import json
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,7 +14,6 @@ import xarray as xr
 
 from daskscreen.errors import refuse_if
 from daskscreen.physics.estimators import sampled
-from daskscreen.physics.filters import fine_window
 from daskscreen.physics.quadratic import MapWeights
 from daskscreen.physics.quadrature import stride_for
 from daskscreen.physics.statistics import smoothed_spectrum
@@ -118,7 +116,12 @@ def _prepared(sky: ObservedMap, scratch: Scratch) -> list[ObservedMap]:
     sky = sky.imported(scratch)
     if sky.is_legs_store:
         _check_legs_store(sky.header, sky.settings)
-        return [_with_legs(sky, sky.header, _footprint(sky.fields, sky.header, sky.settings))]
+        grid, margins = sky.settings.grid, sky.settings.margins
+        return [
+            _with_legs(
+                sky, sky.header, Footprint.stored(grid, margins, sky.fields, sky.header.attrs)
+            )
+        ]
     parts = without_sources(sky, scratch).components(scratch)
     return [_filtered(part, scratch) for part in parts] if sky.settings.filtered else parts
 
@@ -129,14 +132,16 @@ def _filtered(sky: ObservedMap, scratch: Scratch) -> ObservedMap:
 
     def trace(store: Scratch) -> None:
         footprint = sky.traced(store=store)
-        header = map_dataset(settings.grid, {}, kind="footprint", **_footprint_attrs(footprint))
+        header = map_dataset(settings.grid, {}, kind="footprint", **footprint.attrs)
         store.finish_store(header, footprint.fields)
 
     address = scratch.cached_store("footprint", key_of(sky.key, settings.margins), trace)
-    footprint = _footprint(open_fields(address), open_zarr(address), settings)
+    footprint = Footprint.stored(
+        settings.grid, settings.margins, open_fields(address), open_zarr(address).attrs
+    )
     key = key_of(
         sky.key,
-        settings.as_options(),
+        settings.as_options() | {"known_to": settings.known_to},
         {name: sampled(a) for name, a in settings.products.items()},
         settings.spectrum if settings.needs_spectrum or footprint.has_holes else None,
         settings.beam if settings.needs_spectrum or settings.filters.on_product else None,
@@ -171,8 +176,11 @@ def _write_legs(sky: ObservedMap, footprint: Footprint, beside: Fields, store: S
         weights = leg_weights(settings, measured if from_strip else spectrum, footprint.area)
         legs = Legs.of(settings, footprint, spectrum, weights)
         fields = legs.fields(space, sphere, alm)
-        if settings.filters.name == "lensing-safe":  # Its T_S is mostly CMB, which hides the noise.
-            fields["fine"] = synthesised(space, sphere, alm, fine_window(sphere.lmax), "fine")
+        # The checks see what a search for sources saw. And lensing-safe's T_S is mostly CMB.
+        is_needed = sky.searched or settings.known_to or settings.filters.name == "lensing-safe"
+        if is_needed and not settings.matches_sources:
+            window = np.pad(settings.fine_window, (0, sphere.lmax))
+            fields["fine"] = synthesised(space, sphere, alm, window, "fine")
         if beside:
             space.tidy()
             fields |= {
@@ -206,7 +214,7 @@ def _header(sky: ObservedMap, legs: Legs, measured: Array) -> xr.Dataset:
         attrs["dimming"] = found.tolist()
     if legs.weights and sky.ivar is not None:
         attrs["mean_noise_power"] = sky.declared_level.mean_power
-    attrs = source.attrs | attrs | _footprint_attrs(legs.footprint)
+    attrs = source.attrs | attrs | legs.footprint.attrs
     return map_dataset(settings.grid, {}, **attrs).assign(values)
 
 
@@ -295,16 +303,3 @@ def _check_legs_store(sky: xr.Dataset, settings: LegSettings) -> None:
         refuse_if(not same, f"{source} was made with another {name}. {again}.")
     same = np.allclose(settings.divided_beam, sky["divided_beam"])
     refuse_if(not same, f"{source} was filtered with another beam. Leave out --beam.")
-
-
-def _footprint(fields: Mapping[str, Field], header: xr.Dataset, settings: LegSettings) -> Footprint:
-    apodisation, weight, zone = (fields[name] for name in ("taper", "weight", "zone"))
-    area, has_holes = header.attrs["area"], header.attrs["has_holes"]
-    filled = header.attrs.get("filled", 0.03 * has_holes)  # An early store does not say.
-    return Footprint(
-        settings.grid, settings.margins, apodisation, weight, zone, area, has_holes, filled
-    )
-
-
-def _footprint_attrs(footprint: Footprint) -> dict[str, Any]:
-    return {"area": footprint.area, "has_holes": footprint.has_holes, "filled": footprint.filled}

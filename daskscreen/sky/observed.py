@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from daskscreen.errors import log, warn
-from daskscreen.physics.filters import fine_window
 from daskscreen.physics.harmonics import divide, integrate, multipoles
 from daskscreen.physics.map_power import MapPower, completed, departures
 from daskscreen.physics.nodes import Nodes
@@ -36,8 +35,9 @@ class ObservedMap:
 
     It starts as its `header`, the lazy Dataset, with `settings` that hold its beam and transfer
     function, and a `name` for messages. Once `imported` it has `fields`, and a `key` that changes
-    with their values. Each of its `components` has the masked field "map". Filtering adds "large",
-    "small" and the product maps, the `legs` that made them, and what was `known` by then.
+    with their values. A search for sources leaves the footprint that it last `searched`. Each of
+    its `components` has the masked field "map". Filtering adds "large", "small" and the product
+    maps, the `legs` that made them, and what was `known` by then.
 
     The rest is measured in `space` when it is first needed. The noise is looked at in the `tiles`
     that hold objects, or else everywhere. They may be weighted by this map's `depth`.
@@ -48,6 +48,7 @@ class ObservedMap:
     name: str = "the map"
     fields: Mapping[str, Field] = field(default_factory=dict)
     key: str = ""
+    searched: Footprint | None = None
     legs: Legs | None = None
     known: xr.Dataset = field(default_factory=xr.Dataset)
     space: Workspace = field(default_factory=Workspace)
@@ -215,7 +216,7 @@ class ObservedMap:
         weight, square = scales.count, scales.square
         if weighted := self.depth is not None:
             weight, square = scales.ivar, scales.weighted_square
-        steady, varying = integrate(scales.window**2 * self.parts)
+        steady, varying = integrate(scales.window**2 * self.parts[:, : len(scales.window)])
         model = steady * weight + varying * level.block_sums(scales, weighted)
         if level.correction is not None:
             model = model * level.correction.values
@@ -234,7 +235,9 @@ class ObservedMap:
         """Trace one field's edges and holes, into a `store` or else the workspace."""
         store = store or (self.space.scratch and self.space.scratch / uuid.uuid4().hex)
         space, settings = Workspace(store, "Tracing edges and holes"), self.settings
-        return trace_footprint(space, settings.grid, self.fields[name], settings.margins)
+        return trace_footprint(
+            space, settings.grid, self.fields[name], settings.margins, self.searched
+        )
 
     def spectrum_of(self, name: str, footprint: Footprint, lmax: int) -> Array:
         space = replace(self.space, label="Measuring the spectrum")
@@ -254,7 +257,7 @@ class ObservedMap:
 
     def _fine(self, space: Workspace) -> tuple[Field, Array, Field | None]:
         """The high-passed field that best shows noise and sources, its filter, and its zones."""
-        footprint, window = self.footprint, fine_window(self.settings.filters.lmax)
+        footprint, window = self.footprint, self.settings.fine_window
         if self.legs is None:
             return high_passed(space, footprint, self.fields["map"], window), window, footprint.zone
         if "fine" in self.fields:

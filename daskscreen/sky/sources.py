@@ -8,13 +8,20 @@ import xarray as xr
 
 from daskscreen.errors import log
 from daskscreen.io.maps.chunks import outside_holes
-from daskscreen.physics.filters import Filters, fine_window
+from daskscreen.physics.filters import Filters
+from daskscreen.physics.quadratic import MapWeights
+from daskscreen.physics.statistics import smoothed_spectrum
 from daskscreen.physics.units import ARCMIN, Array
-from daskscreen.sky.footprint import trace_footprint
+from daskscreen.settings import LegSettings
+from daskscreen.sky.filtering import leg_weights, synthesised
+from daskscreen.sky.footprint import Footprint, trace_footprint
+from daskscreen.sky.inpainting import rough_spectrum, roughly_inpainted
 from daskscreen.sky.observed import ObservedMap
-from daskscreen.sky.small_scales import SmallScales, high_passed
+from daskscreen.sky.small_scales import SmallScales
 from daskscreen.sky.stored import masked, write_map
-from daskscreen.storage.layout import DIMS, grid_of
+from daskscreen.sky.transforms import Sphere
+from daskscreen.storage.fields import Field
+from daskscreen.storage.layout import DIMS
 from daskscreen.storage.stores import open_fields, open_zarr
 from daskscreen.tasks import Scratch, Workspace, key_of
 
@@ -34,16 +41,18 @@ def without_sources(stored: ObservedMap, scratch: Scratch) -> ObservedMap:
     """
     if not (least := stored.header.attrs.get("mask_sources")):
         return stored
-    sky, grid, margins = stored.header, grid_of(stored.header), stored.settings.margins
-    lmax = min(Filters.lmax, grid.lmax, sky.attrs.get("band_limit", grid.lmax))
+    sky, settings = stored.header, stored.settings
+    grid, margins, lmax = settings.grid, settings.margins, len(settings.fine_window) - 1
+    band_limit = min(grid.lmax, sky.attrs.get("band_limit", grid.lmax))
+    stokes = next(part for part in "IQU" if part in stored.fields)
+    matched = settings.matches_sources and settings.stokes == stokes
 
     def with_holes(sources: Array) -> xr.Dataset:
         keep = (
             da.asarray(sky["mask"].data) > 0 if "mask" in sky else da.ones(grid.shape, dtype=bool)
         )
-        for radius in np.unique(sources[:, 3]):
-            ra, dec, *_ = sources[sources[:, 3] == radius].T
-            keep &= outside_holes(grid, ra, dec, radius)
+        ra, dec, _, radius = sources.T
+        keep &= outside_holes(grid, ra, dec, radius)
         listed = {
             name: ("source", column, {"units": unit})
             for (name, unit), column in zip(COLUMNS.items(), sources.T, strict=True)
@@ -51,35 +60,87 @@ def without_sources(stored: ObservedMap, scratch: Scratch) -> ObservedMap:
         return xr.Dataset({"mask": (DIMS, keep), **listed}, sky[list(DIMS)].coords)
 
     def build(store: Scratch) -> None:
-        sources, stokes = np.zeros((0, 4)), next(s for s in "IQU" if s in stored.fields)
-        for _ in range(SEARCHES):
-            with scratch.temporary() as work:
-                space = Workspace(work, "Finding sources")
-                mask = write_map(with_holes(sources), work / "mask") if len(sources) else {}
+        sources, footprint, inpainted = np.zeros((0, 4)), None, None
+        with scratch.temporary() as work:
+            for search in range(SEARCHES):
+                space = Workspace(own := work / str(search), "Finding sources")
+                mask = write_map(with_holes(sources), own / "mask") if len(sources) else {}
                 field = masked({**stored.fields, **mask}, stokes)
-                footprint = trace_footprint(space, grid, field, margins)
+                footprint = trace_footprint(space, grid, field, margins, footprint)
+                if inpainted is None:
+                    inpainted = roughly_inpainted(space, footprint, field, lmax)
+                inpainted = replace(
+                    inpainted, footprint=footprint, sky=field, spectrum=rough_spectrum(lmax)
+                )
                 with space.chained() as space:
-                    fine = high_passed(space, footprint, field, window := fine_window(lmax))
-                    scales = SmallScales.of(space, grid, fine, window, footprint.zone, None)
-            if not len(found := _brightest(scales, least)):
-                break
-            y, x, snr = found.T
-            unit = max(Filters.lmax / lmax, grid.pixel / ARCMIN / 2)
-            radius = unit * np.ceil(RADIUS * np.cbrt(np.maximum(snr / 6, 1)))
-            columns = grid.ra(x) % 360, grid.dec(y), snr, np.minimum(radius, 0.4 * margins.max_hole)
-            sources = np.vstack([sources, np.column_stack(columns)])
-        write_map(with_holes(sources[np.argsort(-sources[:, 2])]), store)
+                    values = space.keep(inpainted, grid.shape)
+                    found = _brightest(
+                        _small_scales(space, settings, footprint, values, matched), least
+                    )
+                inpainted = replace(inpainted, earlier=(footprint, values))
+                (work / str(search - 1)).remove()
+                if not len(found):
+                    break
+                y, x, snr = found.T
+                unit = max(Filters.lmax / min(Filters.lmax, band_limit), grid.pixel / ARCMIN / 2)
+                radius = np.minimum(
+                    unit * np.ceil(RADIUS * np.cbrt(np.maximum(snr / 6, 1))), 0.4 * margins.max_hole
+                )
+                sources = np.vstack(
+                    [sources, np.column_stack([grid.ra(x) % 360, grid.dec(y), snr, radius])]
+                )
+            assert footprint is not None
+            # A footprint that has not changed is only copied.
+            last = trace_footprint(
+                Workspace(store, "Finding sources"), grid, field, margins, footprint
+            )
+        holes = with_holes(sources[np.argsort(-sources[:, 2])]).assign_attrs(last.attrs)
+        write_map(holes, store, **last.fields)
 
-    key = key_of(stored.key, least, margins, lmax)
+    weights = settings.as_options(), settings.beam, settings.transfer, settings.spectrum
+    key = key_of(stored.key, least, margins, lmax, weights if matched else None)
     address = scratch.cached_store("sources", key, build)
-    listed = open_zarr(address)[list(COLUMNS)].load()
+    header, fields = open_zarr(address), open_fields(address)
+    listed, searched = (
+        header[list(COLUMNS)].load(),
+        Footprint.stored(grid, margins, fields, header.attrs),
+    )
     log.info(f"Masking {listed.sizes['source']:,} sources above {least:g} times the local rms.")
-    fields = {**stored.fields, **open_fields(address)}
-    return replace(stored, header=sky.assign(listed.data_vars), fields=fields, key=key)
+    sky, fields = sky.assign(listed.data_vars), {**stored.fields, "mask": fields["mask"]}
+    return replace(stored, header=sky, fields=fields, key=key, searched=searched)
+
+
+def _small_scales(
+    space: Workspace, settings: LegSettings, footprint: Footprint, inpainted: Field, matched: bool
+) -> SmallScales:
+    """An inpainted map through the filter that the check for sources reads: T_S if `matched`."""
+    window = settings.fine_window
+    sphere = Sphere(settings.grid, len(window) - 1)
+    alm = sphere.analyse(space, inpainted)
+    if matched:
+        if (spectrum := settings.spectrum) is None:
+            spectrum = smoothed_spectrum(sphere.power(space, [alm])[0, 0], footprint.area)
+        weights = leg_weights(settings, spectrum[: sphere.lmax + 1], footprint.area)
+        assert isinstance(weights, MapWeights)
+        _, window = weights.legs(settings.filters, settings.cmb)
+    fine = synthesised(space, sphere, alm, window)
+    return SmallScales.of(space, settings.grid, fine, window, footprint.zone, None)
 
 
 def listed_sources(header: xr.Dataset) -> xr.Dataset:
     return xr.Dataset({name: header[name].variable.load() for name in COLUMNS if name in header})
+
+
+def sources_of(first: ObservedMap, *others: ObservedMap | None) -> xr.Dataset:
+    """The sources that were masked in a run's maps. With several, `source_map` says in which."""
+    found = [(sky, own) for sky in (first, *others) if sky and (own := listed_sources(sky.header))]
+    if all(sky is first for sky, _ in found):
+        return listed_sources(first.header)
+    parts = [
+        own.assign(source_map=("source", np.full(own.sizes["source"], sky.name)))
+        for sky, own in found
+    ]
+    return xr.concat(parts, "source")
 
 
 def _brightest(scales: SmallScales, least: float) -> Array:

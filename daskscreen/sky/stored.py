@@ -74,7 +74,8 @@ def origins_of(sky: xr.Dataset, name: str) -> Origins | None:
     return sky.encoding.get("origins", {}).get(values.name) if hasattr(values, "dask") else ()
 
 
-def write_map(sky: xr.Dataset, store: Scratch) -> dict[str, Field]:
+def write_map(sky: xr.Dataset, store: Scratch, **written: Field) -> dict[str, Field]:
+    """Make a store of a map, and of any fields that were `written` there already."""
     grid, space = grid_of(sky), Workspace(store)
     arrays, targets = _arrays(sky) if active_client() else in_step(_arrays(sky)), {}
     for name, array in arrays.items():
@@ -88,7 +89,8 @@ def write_map(sky: xr.Dataset, store: Scratch) -> dict[str, Field]:
     work = da.store(list(arrays.values()), list(targets.values()), lock=False, compute=False)
     compute(work, label="Importing the map")
     _check_unchanged(sky)
-    store.finish_store(map_dataset(grid, {}, **sky.attrs).merge(sky.drop_dims(DIMS)), targets)
+    header = map_dataset(grid, {}, **sky.attrs).merge(sky.drop_dims(DIMS))
+    store.finish_store(header, targets | written)
     return targets
 
 

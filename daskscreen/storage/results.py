@@ -29,6 +29,10 @@ LENSING_CAUTION = (
     "is biased by CMB lensing, by about 17% in the first ring for a CMASS halo; "
     "--filters hardened removes that."
 )
+EMISSION_CAUTION = (
+    "hardened keeps a bias from the objects' emission, of up to about 10% of τ at 150 GHz and more "
+    "at 90; docs/hardened.md, under What is left, has the sizes and the remedies."
+)
 
 
 def with_joint_covariance(result: xr.Dataset) -> xr.Dataset:
@@ -91,7 +95,7 @@ def as_tables(result: xr.Dataset) -> dict[str, bytes]:
     files = {"profile.ecsv": _profiles(result)} | _covariances(result)
     if "source" in result.dims:
         found = {str(n).removeprefix("source_"): v for n, v in result.items() if "source" in v.dims}
-        columns = {name: (v.values, v.attrs["units"], None) for name, v in found.items()}
+        columns = {name: (v.values, v.attrs.get("units", ""), None) for name, v in found.items()}
         files["masked_sources.ecsv"] = _ecsv(columns, {})
     return files
 

@@ -9,7 +9,7 @@ from astropy.table import Table
 from scipy.ndimage import distance_transform_edt
 
 import daskscreen as ds
-from tests.real_skies import SIGNAL, WHITE, RealSky, failed, stack
+from tests.real_skies import ELL, SIGNAL, WHITE, RealSky, failed, stack
 from tests.studies import clean_skies
 
 FLAT = RealSky(6)
@@ -117,6 +117,72 @@ def test_a_spectrum_in_the_wrong_unit_fails_and_one_that_starts_late_is_complete
     assert not failed(right) and not failed(late)
     for result in (wrong, late):  # The model follows the map, to its cosmic variance of 10%.
         assert first(result, "model") == pytest.approx(first(right, "model"), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("filters", "declared"),
+    [("schutt24", 16), pytest.param("hardened", 4, marks=pytest.mark.slow)],
+)
+def test_a_wrong_beam_is_named_with_the_one_that_fits(sparse, filters, declared):
+    result = stack(FLAT.sky(0), sparse, beam=declared, filters=filters, **ONE_RING)
+    assert failed(result) == {"beam"} and f"FWHM is {declared}′" in str(ds.info(result))
+    assert result["check_value"].sel(check="beam") == pytest.approx(1.6, abs=0.6)  # 3σ
+    with pytest.raises(ds.InputError, match="A beam of 96′"):
+        stack(FLAT.sky(0), sparse, beam=96, filters=filters)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("response", "named"),
+    [(1.04 + 0 * ELL, "a calibration of 1.04"), (1 - 0.1 / (1 + (ELL / 400) ** 2), "8% of its")],
+)
+def test_a_spectrum_that_is_not_the_cmbs_fails_with_the_shift_that_it_makes(response, named):
+    counts, cmb, noise = FLAT.counts(0.1, 0), FLAT.cmb(0), 15 * FLAT.gaussian(WHITE, 1)
+
+    def amplitude(kept):
+        window, tau = FLAT.beam * np.interp(FLAT.ell, ELL, kept), FLAT.tau(counts, 0.005)
+        options = {"spectrum": (SIGNAL * kept**2 + 225 * WHITE)[:7000], "filters": "hardened"}
+        maps = (FLAT.map(FLAT.filtered(cmb * (1 - s * tau), window) + noise) for s in (1, -1))
+        plus, minus = (stack(m, FLAT.rows(counts), fit=True, **options) for m in maps)
+        return (first(plus) - first(minus)) / first(plus, "model"), plus
+
+    (right, clean), (wrong, faulty) = amplitude(1 + 0 * ELL), amplitude(response)
+    assert not failed(clean) and named in message(faulty, "large_scale_power")
+    said = faulty["check_value"].sel(check="large_scale_power").item()
+    assert said > 1.05 and said == pytest.approx(wrong / right, abs=0.03)
+
+
+@pytest.mark.slow
+def test_no_source_that_the_search_leaves_fails_the_check_or_draws_the_same_advice(sparse):
+    places = np.random.default_rng(0).integers(100, 260, (12, 2))
+    peaks = np.linspace(70, 190, len(places))
+    sources = sum(FLAT.source(*at, peak) for at, peak in zip(places, peaks, strict=True))
+    sky = FLAT.map(FLAT.observed(0) + sources)
+    for filters in ("schutt24", "hardened"):
+        bare, lax, masked = (
+            stack(sky, sparse, filters=filters, mask_sources=n) for n in (None, 50, 6)
+        )
+        assert "give --mask-sources 6" in message(bare, "bright_sources")
+        assert "lower --mask-sources" in message(lax, "bright_sources")
+        assert not failed(masked) and masked["check_value"].sel(check="bright_sources") < 6.2
+
+
+def test_modelled_errors_of_mean_fail_where_the_sky_beside_the_objects_is_quieter():
+    dust = FLAT.gaussian(100 * SIGNAL * (ELL < 1400), 3) * np.clip((FLAT.x - 240) / 40, 0, 1)
+    objects = FLAT.at([100, 180, 260], [100, 120, 90])
+    options = {"estimator": "mean", "covariance": "analytic"}
+    assert failed(stack(FLAT.map(FLAT.sky(0) + dust), objects, **options)) == {"errors"}
+    assert not failed(stack(FLAT.sky(0), objects, **options))
+
+
+@pytest.mark.slow
+def test_halos_that_ripple_the_small_scales_do_not_make_the_noise_uneven(tmp_path, caplog):
+    patch = {"ra_range": (200, 212), "dec_range": (0, 12), "pixel": 1, "tau_peak": 2.45e-2}
+    with pytest.warns(ds.InputWarning, match="overlap"):
+        ds.simulate(tmp_path / "sky", density=0.04, kappa=5, **patch)
+    with caplog.at_level("INFO", "daskscreen"):
+        stack(tmp_path / "sky/map.fits", tmp_path / "sky/catalog.parquet", fit=True)
+    assert "uneven" not in caplog.text
 
 
 def lattice(seed):

@@ -39,7 +39,7 @@ def test_the_model_of_a_run_is_the_independent_integral(patch, preset):
     assert abs(result["model"] - response).max() < 0.02 * response[0]
     bias = result["lensing_bias_small"] + result["lensing_bias_large"]
     assert abs(bias - lensing).max() < 0.02 * response[0]
-    assert ("caution" in result.attrs) == (preset == "schutt24")
+    assert ("lensing" in result.attrs.get("caution", "")) == (preset == "schutt24")
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """The hardened stack, against plain sums over modes and on pairs of skies made by plain FFTs."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -156,7 +158,8 @@ def test_stored_legs_give_the_same_stack_with_its_splits_nulls_and_image(small, 
     extras = {"split_by": "z", "bins": [0, 1, 2], "null": "shifted", "image": True, "fit": True}
     direct = stack(sky, objects, **options, **extras)
     assert direct["estimator"].values.tolist() == ["ti"] == direct.attrs["estimator"]
-    assert "caution" not in direct.attrs and not failed(direct)
+    assert "emission" in direct.attrs["caution"] and not failed(direct)
+    assert "Lensing" not in ds.fit(direct).attrs.get("caution", "")
     legs = ds.filter_map(sky, tmp_path / "legs.zarr", beam=1.6, **options)
     xr.testing.assert_allclose(stack(legs, objects, **extras)["profile"], direct["profile"])
     assert np.isfinite(direct[["split_amplitude", "null_pte", "band_power"]].to_dataarray()).all()
@@ -165,6 +168,67 @@ def test_stored_legs_give_the_same_stack_with_its_splits_nulls_and_image(small, 
     u = u / abs(u * large).groupby(large < 0).transform("sum")  # The mean term.
     by_hand = -(u @ rows["product_ti_0"]) / (u @ large**2)
     assert by_hand == pytest.approx(direct["profile"][0, 0].item(), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_emission_does_not_inflate_the_errors_and_balance_changes_nothing():
+    flat = RealSky(6)
+    counts, sky = flat.counts(0.3, 0), flat.sky(0)
+    glow = flat.filtered(flat.painted(counts - counts.mean(), -13, 0.6), flat.beam)
+    objects, options = flat.weighted(counts), {"filters": "hardened", "estimator": "ti,qe"}
+    dark, lit = (stack(flat.map(values), objects, **options) for values in (sky, sky + glow))
+    ti, qe = (lit["error"] / dark["error"]).values[:, 0]
+    assert ti < 2 and qe > 2 * ti  # qe keeps the mean term.
+    balanced = stack(flat.map(sky + glow), objects, filters="hardened", balance=True)
+    assert (abs(balanced["profile"][0] - lit["profile"][0]) < 0.02 * lit["error"][0]).all()
+
+
+def test_objects_on_one_sign_of_the_large_leg_still_have_a_profile(small):
+    flat, sky, counts, options = small
+    rows = ds.photometry(sky, flat.weighted(counts), beam=1.6, **options).compute().dropna()
+    hot = rows[rows["t_large"] > 20]
+    found = stack(sky, hot[["ra", "dec"]], **options)["profile"][0, 0]
+    u = hot["stack_weight"]
+    assert found == pytest.approx(-(u @ hot["product_ti_0"]) / (u @ hot["t_large"] ** 2), rel=1e-2)
+
+
+@pytest.mark.slow
+def test_a_deep_field_is_weighted_by_total_variance_and_ksz_beside_it_by_its_noise(tmp_path):
+    flat = RealSky(7)
+    depth = 4 + 2 * np.tanh((np.hypot(flat.x - 220, flat.y - 200) - 60) / 15)
+    foregrounds = flat.gaussian(5000 * WHITE / (1 + (np.arange(len(WHITE)) / 500) ** 2), 7)
+    sky, objects = flat.map(flat.sky(0, depth) + foregrounds), flat.rows(flat.counts(0.05, 0))
+    objects["velocity"] = 300 * np.sin(np.arange(len(objects)))
+    options = {"ivar": flat.map(depth**-2), "covariance": "analytic", "scratch": tmp_path}
+    both = stack(sky, objects, filters="hardened", estimator="ti,ksz", **options)
+    ti, even, qe = (
+        stack(sky, objects, filters="hardened", **options, **more)
+        for more in ({}, {"ivar_weights": False}, {"estimator": "qe,ksz"})
+    )
+    # qe is ti with weights of 1/σ².
+    assert ti["error"][0, 0] < 1.01 * even["error"][0, 0] < 0.9 * qe["error"][0, 0]
+    for name in ("profile", "error"):
+        expected = np.array([ti[name][0], qe[name][1]])
+        assert (abs(both[name] - expected) < 0.02 * both["error"]).all()
+    hits = stack(sky, objects, filters="hardened", ivar=flat.map(1e6 * depth**-2))
+    assert (abs(hits["profile"] - ti["profile"]) < 1e-3 * ti["error"]).all()
+
+
+@pytest.mark.slow
+def test_a_note_names_a_higher_lmax_only_where_it_would_gain(caplog):
+    flat = RealSky(5)
+    objects = flat.rows(flat.counts(0.02, 0))
+
+    def advised(sky, **options):
+        caplog.clear()
+        with caplog.at_level("INFO", "daskscreen"):
+            stack(sky, objects, filters="hardened", **options)
+        return re.findall(r"lmax=(\d+)` would raise", caplog.text)
+
+    (lmax,) = advised(flat.sky(0, 3))
+    assert 7000 <= int(lmax) <= 9720 and not advised(flat.sky(0, 3), lmax=int(lmax))
+    blurred = flat.filtered(flat.cmb(0), np.exp(-((flat.ell / 3000) ** 2) / 2))
+    assert not advised(flat.map(blurred + 15 * flat.gaussian(WHITE, 1)), beam=2.7)
 
 
 @pytest.mark.parametrize(

@@ -209,6 +209,12 @@ def test_the_users_own_simulations_give_the_covariance_and_the_mean(tmp_path, mo
     assert (abs(result["sim_mean"] - np.mean(plain, axis=0)) < tolerance).all()
     np.testing.assert_allclose(result["error"], np.std(plain, axis=0, ddof=1), rtol=1e-3)
 
+    smooth = [flat.filtered(sky, flat.ell < 7000) for sky in skies[1:3]]
+    for number, sky in enumerate(smooth):
+        flat.write_healpix(tmp_path / f"healpix{number}.fits", sky, 4096)
+    moved, same = (simulated(maps, **options) for maps in (tmp_path / "healpix*.fits", smooth))
+    assert (abs(moved["sim_profiles"] - same["sim_profiles"]) < 0.01 * result["error"]).all()
+
     skies[3].write(str(tmp_path / "sim0.fits"))
     monkeypatch.setattr("daskscreen.sky.monte_carlo.MOST_PIXELS_IN_TASK", 0)
     assert (abs(simulated(**options)["sim_profiles"][0] - plain[2]) < tolerance).all()
@@ -216,7 +222,8 @@ def test_the_users_own_simulations_give_the_covariance_and_the_mean(tmp_path, mo
     for maps, more, cause in (
         (tmp_path / "none*.fits", {}, "no file matches"),
         (skies[1:], {"covariance": "analytic"}, 'needs `covariance="simulations"`'),
-        ([skies[1], skies[2][1:]], {}, "other pixels"),
+        ([skies[1], skies[2][1:]], {}, "lacks pixels"),
+        ([skies[1], skies[2][::2, ::2]], {}, "lacks the data's noise"),
         ([skies[1], flat.map(holed)], {}, "lacks pixels"),
     ):
         with pytest.raises(ds.InputError, match=cause):

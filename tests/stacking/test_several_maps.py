@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from astropy.table import Table
 from scipy.stats import kstest
 
 import daskscreen as ds
@@ -101,6 +102,53 @@ def test_a_coarse_map_can_give_the_large_leg_and_its_beam_is_in_the_model(filter
     assert np.mean(found) == pytest.approx(1, abs=0.05)  # 3σ, for 2.5% a pair.
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("filters", ["schutt24", "hardened"])
+def test_a_galactic_healpix_map_gives_the_large_leg_of_the_same_sky_on_the_maps_pixels(
+    filters, tmp_path
+):
+    flat = RealSky(7)
+    counts, cmb = flat.counts(0.1, 0), flat.cmb(0)
+    first = observed(flat, cmb * (1 - flat.tau(counts, 0.02)), 1.4, 10, 0)
+    large = flat.filtered(cmb, gaussian(flat.ell, 5)) + 30 * flat.gaussian(WHITE, 1)
+    large = flat.filtered(large, flat.ell < 3500)
+    flat.write_healpix(tmp_path / "planck.fits", large, 2048)
+    mask = flat.map(np.hypot(flat.x - 150, flat.y - 200) > 8)
+    options = {"filters": filters, "beam": None, "estimator": "ti", "fit": True, "tau_peak": 0.02}
+    other, same = (
+        stack(first, flat.rows(counts), large_from=ds.open_map(sky, beam=5, mask=mask), **options)
+        for sky in (tmp_path / "planck.fits", flat.map(large))
+    )
+    assert (abs(other["profile"] - same["profile"]) < 0.1 * same["error"]).all()
+    np.testing.assert_allclose(other["model"][0, :2], same["model"][0, :2], rtol=0.01)
+    assert not failed(other) and "is 1.4′, 5′ in T_L's map" in str(ds.info(other))
+
+
+@pytest.mark.parametrize("estimator", ["ti", "mean"])
+def test_a_compared_map_may_be_a_part_of_the_sky_and_run_the_other_way(pair, estimator):
+    _, first, second, objects = pair
+    part = second.isel(dec=slice(20, None), ra=slice(None, 30, -1))
+    padded = second.assign(I=part["I"].reindex_like(second))
+    result = stack(first, objects, compare=[part, padded], estimator=estimator, beam=None)
+    change = result["compare_profile"][0] - result["compare_profile"][1]
+    assert (abs(change) < 1e-3 * result["error"]).all()
+
+
+@pytest.mark.slow
+def test_sources_are_masked_and_checked_in_every_map(pair, tmp_path):
+    flat, first, second, objects = pair
+    lit = second.assign(I=second["I"] + flat.source(170, 190, 3000, 0.93).astype("f4"))
+    for option in ("compare", "large_from"):
+        bare = stack(first, objects, beam=None, **{option: lit})
+        assert "bright_sources" in failed(bare)
+        masked = stack(
+            first, objects, beam=None, mask_sources=7, out=tmp_path / option, **{option: lit}
+        )
+        (found,) = Table.read(tmp_path / option / "masked_sources.ecsv")
+        assert found["dec"] == pytest.approx(flat.at([170], [190])["dec"].item(), abs=0.02)
+        assert "bright_sources" not in failed(masked) and masked["n_used"] < bare["n_used"]
+
+
 @pytest.mark.parametrize("covariance", ["jackknife", "bootstrap"])
 def test_objects_keep_clear_of_every_maps_holes_for_mean_and_ksz(pair, covariance):
     flat, first, second, objects = pair
@@ -185,7 +233,8 @@ def test_what_cannot_be_done_is_refused_with_the_reason(pair):
     for options, cause in (
         ({"compare": second, "covariance": "analytic"}, "Use the jackknife or the bootstrap"),
         ({"large_from": second, "covariance": "simulations"}, "Use analytic"),
-        ({"compare": bare[1:]}, "first map's pixels"),
+        ({"compare": second.assign_coords(ra=second["ra"] + 90)}, "maps of the same sky"),
+        ({"large_from": second.thin(6)}, "Lower `large_edge`"),
         ({"compare": bare, "filters": "hardened"}, "give it to `ds.import_map`"),
         ({"large_from": bare, "fit": True}, "beam of `large_from`"),
         ({"large_from": second, "estimator": "mean"}, "mean and ksz do not use"),

@@ -143,27 +143,27 @@ def _surroundings(
     return under, pixels, y - rows.start, x - columns.start
 
 
-def outside_holes(grid: Grid, ra: Array, dec: Array, radius: float) -> da.Array:
+def outside_holes(grid: Grid, ra: Array, dec: Array, radius: Array | float) -> da.Array:
     """False at each pixel whose centre is within `radius` arcmin of a position, or that holds one.
 
-    The positions are ICRS degrees.
+    The positions are ICRS degrees, and each may have a radius of its own.
     """
     name = f"holes-{tokenize(grid, ra, dec, radius)}"
-    fill = partial(_holes_chunk, grid, radius * ARCMIN)
-    return lazy_array(name, grid, np.stack([ra, dec]), fill, None, "bool")
+    holes = np.stack(np.broadcast_arrays(ra, dec, radius * ARCMIN))
+    return lazy_array(name, grid, holes, partial(_holes_chunk, grid), None, "bool")
 
 
-def _holes_chunk(grid: Grid, radius: float, positions: Array, box: Box) -> Array:
+def _holes_chunk(grid: Grid, holes: Array, box: Box) -> Array:
     rows, columns = box
     keep = np.ones((rows.stop - rows.start, columns.stop - columns.start), bool)
-    ra, dec = positions[:, np.argsort(positions[1])]
+    ra, dec, radius = holes[:, np.argsort(holes[1])]
     y, x, latitude = np.round(grid.y(dec)), grid.x(ra) - columns.start, np.radians(dec)
-    reach = np.array([-1, 1]) * (radius + grid.pixel)
+    reach = np.array([-1, 1]) * (radius.max(initial=0) + grid.pixel)
     for row, line in enumerate(keep, rows.start):
         here = np.radians(grid.dec(row))
         near = slice(*np.searchsorted(latitude, here + reach))
         # The haversine formula gives the half width in RA of each hole on this row.
-        spare = np.sin(radius / 2) ** 2 - np.sin((latitude[near] - here) / 2) ** 2
+        spare = np.sin(radius[near] / 2) ** 2 - np.sin((latitude[near] - here) / 2) ** 2
         share = np.clip(spare / (np.cos(latitude[near]) * np.cos(here)), 0, 1)
         half = np.degrees(2 * np.arcsin(np.sqrt(share))) / abs(grid.ra_step)
         holds = y[near] == row
