@@ -69,10 +69,10 @@ def check_cmb(
     if settings.beam is None or quantity_of(sky.header.attrs) != "temperature":
         return
     spectrum = (sky.spectrum if given else sky.measured)[: lmax + 1]
-    ends = lmax, settings.known_to, sky.header.attrs.get("exact_to")
-    ends += (end_of_power(spectrum, settings.expected_cmb, lmax // 4 + 10),)
+    ends = [lmax, settings.known_to, sky.header.attrs.get("exact_to")]
+    ends.append(end_of_power(spectrum, settings.expected_cmb, lmax // 4 + 10))
     # Below its first bin, a given spectrum is the map's own.
-    band = np.argmax(spectrum != sky.measured[: lmax + 1]), 0.9 * min(filter(None, ends))
+    band = int(np.argmax(spectrum != sky.measured[: lmax + 1])), 0.9 * min(filter(None, ends))
     # Q or U alone has most of its power in two thirds of the modes.
     area = sky.footprint.area / (1 if settings.stokes == "I" else 1.5)
     sampling = (math.inf, 0.0) if given else (area, sky.footprint.filled)
@@ -110,7 +110,7 @@ def _amplitude_factor(sky: ObservedMap, fit: CmbFit, small: bool, large: bool) -
 
     A profile follows the response on small scales, times ⟨T_L·T_CMB⟩/⟨T_L²⟩.
     """
-    settings, factor = sky.settings, 1.0
+    settings, factor = sky.settings, np.ones(())
     beam, cmb = settings.assumed_beam, settings.cmb * settings.transfer.mean_square
     observed = fit.response**2 * cmb + fit.noise
     if small:
@@ -187,8 +187,8 @@ def tau_map_checks(sky: ObservedMap, spectrum: Array, lmax: int) -> list[Check]:
     cleanest = max(lows, key=lambda low: abs(np.log(max(low, 1e-300))), default=0)
     message = (
         f"Where it is cleanest, the map has {cleanest:.2g} times the CMB's power. Unless that "
-        "is noise, τ's normalisation is wrong. Check --unit, --beam and --spectrum, and "
-        "declare a --fourier-cut or a --transfer."
+        "is noise, τ's normalisation is wrong. Check --unit, --beam and --spectrum, and if "
+        f"the map has lost power, {how_to_declare_loss(sky)}."
     )
     checks = [
         Check("large_scale_power", cleanest, 1, 0.7 < cleanest < 2, message),

@@ -340,7 +340,7 @@ def _mean_field(settings: StackSettings, maps: MapSet, error: float) -> Check:
     sky, scales, bias = maps.first, maps.first.scales, 0.0
     roughness = divide(scales.ivar * scales.inverse_ivar, scales.count**2) - 1
     if scales.count.any() and np.average(roughness, weights=scales.count) > 1e-4:
-        assert sky.tiles is not None
+        assert sky.tiles is not None and sky.depth is not None
         kernel = stack_model(settings, maps, None).mean_field_kernel()
         white = np.average(sky.power.noise, weights=scales.window**2)
         weight = Formula(np.multiply, [sky.footprint.weight, sky.depth])

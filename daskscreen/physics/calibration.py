@@ -75,7 +75,7 @@ class CmbComparison:
         faults: tuple[str, ...] = ()
         best, nearby = declared, self._trial(self._fwhm, ("gain", "loss", "width"))
         if declared.chi2 > min(nearby.chi2 + FIRST_FAULT / 2, 2 * bins):
-            others = (), ("gain",), ("loss",), ("gain", "loss")
+            others: tuple[tuple[str, ...], ...] = (), ("gain",), ("loss",), ("gain", "loss")
             trials = {free: self._trial(self._fwhm, free) for free in others}
             trials |= {("beam", *free): self._best_beam(free) for free in others}
             # What no fault explains is noise that the errors lack.

@@ -5,6 +5,7 @@ Both grids have rows of one Dec and columns of one RA, so the two axes are resam
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -87,7 +88,7 @@ def overlap(first: Grid, second: Grid) -> bool:
     return all((np.abs(own - (length - 1) / 2) <= length / 2).any() for own, length in places)
 
 
-def _lazy(own: Grid, grid: Grid, fill: Callable, dtype: object, planes: list[da.Array]) -> da.Array:
+def _lazy(own: Grid, grid: Grid, fill: Callable, dtype: Any, planes: list[da.Array]) -> da.Array:
     """The array on a `grid` whose chunks are fill(rows, columns, *pieces of the planes)."""
     ra, dec = grid.axes()
     finer = max(round(grid.pixel / own.pixel), 1)
