@@ -211,9 +211,9 @@ def mean_profile(
 
     Examples
     --------
-    >>> table = ds.mean_profile("act.fits", "galaxies.parquet", unit="uK", where="z < 0.45")
+    >>> table = ds.mean_profile("act.fits", "galaxies.parquet", unit="uK", radii=[1, 2, 4])
     >>> [len(column) for column in table]
-    [32, 32]
+    [3, 3]
     """
     opened = _simulated_map(sky, MapOptions.pick(options))
     pixel = grid_of(opened).pixel / ARCMIN

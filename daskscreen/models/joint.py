@@ -242,8 +242,7 @@ def _rows(parts: list[StoredPart], joint: JointFit) -> Iterator[xr.Dataset]:
         own |= {"profile": alone.profile, "error": sample["error"][part.n]}
         row: dict[str, Any] = {name: ("aperture", values) for name, values in own.items()}
         row |= {"part_chi2": chi2, "part_modes": len(alone.modes), "part_pte": pte}
-        # On its own, a part may not bear the shape, which is therefore the joint one.
-        at_shape = alone.at(joint.fit.scan.shape[[joint.fit.best]])
+        at_shape = joint.alone[number]
         row |= {"part_amplitude": at_shape.amplitude[0], "part_amplitude_error": at_shape.error[0]}
         row |= {
             "unit": result["unit"].values[part.n],

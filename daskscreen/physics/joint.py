@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 from scipy.special import chdtrc, chdtri
 
 from daskscreen.errors import refuse_if
-from daskscreen.physics.fitting import ProfileFit, Term
+from daskscreen.physics.fitting import ProfileFit, Scan, Term
 from daskscreen.physics.harmonics import divide
 from daskscreen.physics.statistics import Modes, correlation
 from daskscreen.physics.units import Array
@@ -159,6 +159,11 @@ class JointFit:
         residuals = self.by_part(self.fit.profile - self.fit.best_fit)
         return [part.fit.modes.test(own) for part, own in zip(self.parts, residuals, strict=True)]
 
+    @cached_property
+    def alone(self) -> list[Scan]:
+        """Each part's own amplitude, at the joint shape."""
+        return [part.fit.at(self.fit.scan.shape[[self.fit.best]]) for part in self.parts]
+
     def goodness(self) -> tuple[float, float, float]:
         """χ², its degrees of freedom and the PTE, over all the modes of all the parts.
 
@@ -172,13 +177,21 @@ class JointFit:
         squares, chances = np.transpose(self.misfits)
         # Against a sample covariance, a part has the χ² that would be as unlikely.
         total = np.where(chances > 1e-300, chdtri(sizes, chances), squares).sum()
-        repeats = 1 + sum(sky.repeated_modes() for sky in self.skies) / sizes.sum()
+        # Each parameter takes up a mode, which counts for more in the sum if the parts share it.
+        weight = sum(alone.error[0] ** -2 for alone in self.alone)
+        shared, count = (
+            max(self.fit.scan.error[self.fit.best] ** 2 * weight, 1),
+            self.fit.n_parameters,
+        )
+        mean = sizes.sum() - count * shared
+        spread = sizes.sum() + sum(sky.repeated_modes() for sky in self.skies) - count * shared**2
+        repeats = max(spread / mean, 1) if mean > 0 else 1
         priors = (
             (self.fit.term_amplitudes[n] - 1) / t.error for n, t in self.fit.free_terms.items()
         )
         chi2 = float(total / repeats + sum(pull**2 for pull in priors))
-        dof = float(sizes.sum() / repeats - self.fit.n_parameters)
-        return chi2, dof, float(chdtrc(dof, chi2))
+        dof = max(round(float(mean / repeats), 9), 0)
+        return chi2, dof, float(chdtrc(dof, chi2)) if dof else math.nan
 
     def ratio(self, above: str, below: str) -> "Ratio | None":
         """The fit in which two probes have an amplitude each, and any other probe is left out.

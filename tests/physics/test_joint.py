@@ -107,11 +107,12 @@ def coverage(count, rho, samples, bounds, trials):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("count", "rho", "samples"), [(3, 0.9, 25), (12, 0.3, 41)])
+@pytest.mark.parametrize(("count", "rho", "samples"), [(6, 0.5, 30), (3, 0.9, 25), (12, 0.3, 41)])
+@pytest.mark.study("0.9", "0.3")
 def test_intervals_cover_though_the_samples_are_too_few_for_the_whole_covariance(
     count, rho, samples
 ):
-    """To 3.5σ. Without the widening, or without the correlations, they cover under 59%."""
+    """To 3.5σ. Taken as independent, the parts would cover under half of the trials."""
     claimed, trials = np.array([0.683, 0.683, 0.1]), 1200
     sigma = np.sqrt(claimed * (1 - claimed) / trials)
     assert (abs(coverage(count, rho, samples, FIXED, trials) - claimed) < 3.5 * sigma).all()

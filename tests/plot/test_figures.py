@@ -131,7 +131,9 @@ def test_a_fit_shows_its_terms_its_residuals_and_the_radius_in_mpc(result):
         scale = data[0].item() / points(axes)[0, 0]
         terms = lines["one halo"] + lines["two halos"] + own[f"{prefix}lensing_bias"] / scale
         np.testing.assert_allclose(scale * terms, model)
-        alone = ds.expected_profile(result.sel(estimator="ti"), PhysicalHalo(1e15, 0.1).tau())
+        alone = ds.expected_profile(
+            result.sel(estimator="ti"), PhysicalHalo(1e15, 0.1).profile("tau")
+        )
         expected = own[f"{prefix}amplitude"].item() * alone
         np.testing.assert_allclose(scale * lines["one halo"], expected, rtol=1e-4)
     figure.draw_without_rendering()
