@@ -255,7 +255,8 @@ def _stacks(source: Any, estimator: Names | None, but: str = "") -> Named:
     known: list[str] = []
     for number, (label, result) in enumerate(named):
         refuse_if(
-            not {"estimator", "unit", "withheld", "error"} <= set(result.variables),
+            not {"estimator", "unit", "withheld", "error"} <= set(result.variables)
+            or "best_fit" in result,
             "This is not a stack's result. Select from the whole of one, as in "
             "result.sel(estimator='ti').",
         )

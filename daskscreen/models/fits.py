@@ -42,7 +42,9 @@ class StoredSample:
 
     def __post_init__(self) -> None:
         refuse_if(
-            not isinstance(self.result, xr.Dataset) or "profile" not in self.result.variables,
+            not isinstance(self.result, xr.Dataset)
+            or "profile" not in self.result.variables
+            or "best_fit" in self.result.variables,
             "This is not a stack's result. Give what stack or open_result returns.",
         )
         for other in ("null", "compare"):

@@ -128,7 +128,7 @@ def test_the_command_writes_a_joint_fit_with_a_panel_for_each_probe(
 
 @pytest.mark.slow
 def test_over_skies_the_joint_intervals_cover():
-    """To 3σ, which is 22 points. `tests.studies.fits` has 400 skies."""
+    """To 3σ, which is 22 points. `tests.studies.fits` has 200 skies."""
     found = joint_scores(skies := 40)
     for name in ("amplitude in 68%", "velocity_bias in 68%"):
         assert found[name].mean() == pytest.approx(0.683, abs=3 * np.sqrt(0.683 * 0.317 / skies))

@@ -194,6 +194,7 @@ def test_what_cannot_be_plotted_is_refused(result, unfiltered):
         (lambda: ds.plot_split(unfiltered), "Stack with split_by"),
         (lambda: ds.plot_profile(result["profile"]), "A DataArray cannot"),
         (lambda: ds.plot_profile(xr.Dataset()), "not a stack's result"),
+        (lambda: ds.plot_profile(result.assign(best_fit=0)), "not a stack's result"),
         (lambda: ds.plot_profile(result, estimator="qe"), "Choose from ti, signed"),
         (lambda: ds.plot_profile([result, unfiltered], ax=Figure().subplots()), "has 2 panels"),
         (lambda: ds.plot_forecast("nowhere"), "not a forecast"),

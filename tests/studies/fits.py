@@ -149,7 +149,7 @@ def main():
         snr = (fits["amplitude"] / fits["amplitude_error"]).median().item()
         show(f"Two parameters on {side}°, at an SNR of {snr:.1f}", scores(fits, amplitude))
     show("Two parameters on 12°, from pairs", paired_fits(3 * arguments.pairs))
-    show("Joint fits on 5°", joint_scores(arguments.skies or 400))
+    show("Joint fits on 5°", joint_scores(arguments.skies or 200))
     show("Joint fits on 5°, from pairs", paired_joint_fits(3 * arguments.pairs))
     for sample, density in (("unwise", 1.24), ("lsst", 34)):
         found = neighbours_amplitudes(sample, density, arguments.pairs)
