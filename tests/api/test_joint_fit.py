@@ -94,7 +94,7 @@ def test_what_cannot_be_joined_is_refused(result, elsewhere):
     mean = ds.from_profile([2, 3], [-1, -2], np.eye(2) / 4, estimator="mean", beam=1.6)
     fitted = elsewhere.assign_attrs(fit=1, tau_fwhm=2)
     for given, options, message in [
-        ([result, elsewhere], {"joint": False}, "need `joint`"),
+        ([result, elsewhere], {"joint": False}, "need `joint=True`"),
         ([result, same_sky], {}, r"share sky \(100%"),
         ([result, elsewhere.drop_vars("coverage")], {}, "Stack it again"),
         (result.drop_dims("entry"), {}, "covariance between"),
