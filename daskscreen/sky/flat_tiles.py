@@ -33,6 +33,7 @@ from daskscreen.storage.layout import CHUNK
 WIDEST_CORE, MOST_PIXELS = math.radians(8.6), 4096
 # A filter is looked up in a table with this many entries for each multipole.
 TABLE_STEPS = 8
+DOUBLING_TAPS = 64
 
 # The row and the column of a square block of pixels.
 Block = tuple[int, int]
@@ -346,15 +347,28 @@ class Tiling:
 def interpolated(field: Field, grid: Grid, band: float, y: Array, x: Array) -> Array:
     """A field that ends at ℓ = `band`, at positions. Past an edge, it keeps its value there."""
     stride, last = stride_for(grid.nyquist, band), np.subtract(grid.shape, 1)
-    rule = fit_interpolation(stride * band / grid.nyquist)
     y = y.clip(0.0 - grid.reaches_pole(0), last[0] + grid.reaches_pole(-1))
     x = x if grid.wraps else x.clip(0, last[1])
+    share = stride * band / grid.nyquist
+    spare = LANES + DOUBLING_TAPS // 2 * (doubled := share > SPREADING_BAND)
     rows, columns = (
-        range((int(a.min()) // stride - LANES // 2 - 1) * stride, int(a.max()) + more, stride)
-        for a, more in ((y, LANES * stride), (x, 2 * LANES * stride))
+        range((int(a.min()) // stride - spare) * stride, int(a.max()) + 2 * spare * stride, stride)
+        for a in (y, x)
     )
-    places = (y - rows.start) / stride, (x - columns.start) / stride
-    return values_at(rule.table, rule.taps, *places, _continued(field, grid, rows, columns))
+    pixels, step = _continued(field, grid, rows, columns), stride / (1 + doubled)
+    if doubled:  # No short rule is exact this close to the Nyquist multipole.
+        pixels, share = _doubled(_doubled(pixels).T).T.copy(), share / 2
+    rule, places = fit_interpolation(share), ((y - rows.start) / step, (x - columns.start) / step)
+    return values_at(rule.table, rule.taps, *places, pixels)
+
+
+def _doubled(pixels: Array) -> Array:
+    """Each row, and then the one halfway to the next: to 1e-4, up to 0.9 of the Nyquist."""
+    from scipy.ndimage import correlate1d
+
+    offsets = np.arange(DOUBLING_TAPS) - (DOUBLING_TAPS - 1) / 2
+    between = correlate1d(pixels, np.sinc(offsets) * np.kaiser(DOUBLING_TAPS, 9), 0, origin=-1)
+    return np.stack([pixels, between], axis=1).reshape(-1, pixels.shape[1])
 
 
 def _smooth_step(x: Array) -> Array:

@@ -13,6 +13,7 @@ LMAX, STEP = 1200, 1 / 15
 GRIDS = {
     "across RA = 0": (Grid((300, 5400), 0.01, STEP, 10, -STEP), (359.9, 1.0)),
     "Dec −60°": (Grid((330, 701), 40, -STEP, -70, STEP), (17.0, -59.0)),
+    "coarse": (Grid((200, 231), 40, -2.2 * STEP, -14, 2.2 * STEP), (23.0, 0.5)),
     "equal area": (Grid((400, 500), -17, STEP, 25, 0.6 * STEP, True), (0.0, 36.0)),
     "south pole": (Grid((200, 5400), 180, -STEP, -90, STEP), (100.0, -89.9)),
     "north pole": (Grid((200, 5400), 0, STEP, 90 - 199.5 * STEP, STEP), (300.0, 89.8)),

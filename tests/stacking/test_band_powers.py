@@ -59,6 +59,11 @@ def test_tiles_agree_with_the_sphere(place, density):
 
 
 @pytest.mark.slow
+def test_tiles_change_neither_the_response_nor_the_lensing_bias():
+    assert np.abs(tiles.response_and_lensing(RealSky(0, shape=(270, 640)))).max() < 0.002
+
+
+@pytest.mark.slow
 def test_a_far_source_leaves_the_bands_significance_as_it_is():
     """It is of 0.1 K, and 3° from the nearest object."""
     flat, options = RealSky(9), {"filters": "hardened", "covariance": "analytic"}

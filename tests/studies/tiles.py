@@ -13,8 +13,9 @@ from daskscreen.physics.spectra import SAMPLES, experiment
 from daskscreen.sky.gaussian import SkyModel
 from daskscreen.storage.layout import map_dataset
 from daskscreen.tasks import Workspace
-from tests.real_skies import stack
+from tests.real_skies import RealSky, stack
 from tests.skies import ARCMIN
+from tests.studies.hardened import PEAK, SPECTRUM, fitted
 
 # The ranges of RA and Dec. Each has seams between tiles along both axes, and crosses RA = 0.
 PLACES = {
@@ -22,6 +23,11 @@ PLACES = {
     "Dec -60": ((340, 8), (-66, -55)),
     "pole": ((0, 360), (-90, -80)),
 }
+
+
+def on_the_sphere():
+    """An estimator that states no reach is made by global transforms."""
+    return patch.object(quadratic, "REACHES", (0, 0))
 
 
 def sky_with_holes(place, pixel=1.0, name="act", seed=0):
@@ -48,14 +54,35 @@ def shifts(place, densities, pixel=1.0, name="act", seed=0, **options):
         ra, dec = positions(place, round(density * grid.area / ARCMIN**2), rng)
         objects = pd.DataFrame({"ra": ra, "dec": dec})
         tiled = stack(sky, objects, **options)
-        with patch.object(quadratic, "REACHES", (0, 0)):  # An estimator with no reach is global.
+        with on_the_sphere():
             whole = stack(sky, objects, **options)
         assert "band_power" in tiled and "band_power" not in whole
         found.append((tiled["profile"] - whole["profile"]) / whole["error"])
     return xr.concat(found, "density").values[:, 0]
 
 
+def response_and_lensing(flat):
+    """What the tiles add to the amplitude of the paper's halo, from its τ and from its lensing.
+
+    Each effect is added to one sky and taken from it, at ten times its size.
+    """
+    counts, temperature = flat.counts(0.05, 0), np.asarray(flat.cmb([0, 0]))
+    effects = -temperature * flat.tau(counts, PEAK), flat.lensing(temperature, counts, 0.088)
+    sky, objects = flat.sky(0), flat.rows(counts)
+    options = {"filters": "hardened", "spectrum": SPECTRUM}
+
+    def change(effect):
+        skies = (flat.map(sky + flat.filtered(s * effect, flat.beam)) for s in (10, -10))
+        plus, minus = (stack(own, objects, **options)["profile"].values for own in skies)
+        return (plus - minus) / 20
+
+    tiled, plain = [change(effect) for effect in effects], stack(sky, objects, fit=True, **options)
+    with on_the_sphere():
+        return [fitted(plain, own - change(e)) for own, e in zip(tiled, effects, strict=True)]
+
+
 def main():
+    print("Added to the response and the lensing bias:", response_and_lensing(RealSky(10)))
     densities = [SAMPLES[name].density for name in ("cmass", "lsst")]
     for label, place in PLACES.items():
         for name, pixel in (("act", 1.0), ("cmb-s4", 1.0 if label == "pole" else 0.5)):
