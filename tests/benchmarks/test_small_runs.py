@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 import daskscreen as ds
-from benchmarks import against, floors, inputs, scale, speed
+from benchmarks import against, checksums, floors, inputs, scale, speed
 
 pytestmark = pytest.mark.slow
 RELEASE = "c6cc47f"
@@ -31,6 +31,11 @@ def test_the_bucket_benchmark_stacks_the_same_and_counts_its_traffic(s3_installe
     (found,) = scale.main(["--scale", "0.03", "--rounds", "1", "--only", "bucket"]).values()
     assert found["bucket"]["first ring"] == pytest.approx(found["disk"]["first ring"], rel=1e-6)
     assert found["bucket"]["bytes sent"] > 16 * 4_860_000 and found["disk"]["requests"] == 0
+
+
+def test_the_checksums_benchmark_finds_them_in_every_run():
+    figures = checksums.main(["--side", "3", "--repeats", "1"])
+    assert all(0 < percent < 100 for _, percent in figures.values())
 
 
 def test_the_speed_benchmark_gives_its_figures_and_its_plot(tmp_path):
