@@ -1,4 +1,5 @@
 import ast
+import re
 import sys
 from pathlib import Path
 
@@ -85,3 +86,9 @@ def test_every_class_has_a_docstring(room):
 def test_the_benchmarks_do_not_import_the_tests():
     used = {name.split(".")[0] for name in imports("../benchmarks")}
     assert "daskscreen" in used and "tests" not in used
+
+
+def test_only_a_location_knows_what_kind_of_place_it_is():
+    kinds = re.compile(r"import .*\b(fsspec|Disk|Bucket|Web)\b|from fsspec|storage\.requests")
+    knowing = {file.name for file in PACKAGE.rglob("*.py") if kinds.search(file.read_text())}
+    assert knowing == {"locations.py", "requests.py"}

@@ -1,7 +1,6 @@
 """Opening and importing a map, with its masks, its noise, its beam and its transfer function."""
 
 import functools
-import glob
 import operator
 import os
 from dataclasses import replace
@@ -32,7 +31,7 @@ from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import check_frequency, quantity_of, unit_attrs
 from daskscreen.sky.stored import Origins, origins_of, write_map
 from daskscreen.storage.layout import DIMS, grid_of
-from daskscreen.storage.locations import Location, Origin, PathLike
+from daskscreen.storage.locations import Location, Origin, PathLike, matches
 from daskscreen.storage.outputs import new_store
 from daskscreen.storage.stores import is_store, open_store
 from daskscreen.tasks import Scratch, check_workers
@@ -190,14 +189,13 @@ def input_paths(*sources: Any) -> list[str]:
     items = [item for source in sources for item in each(source)]
     names = [one.encoding.get("source") if isinstance(one, xr.Dataset) else one for one in items]
     paths = [split_choices(name)[0] for name in names if isinstance(name, str | Path) and str(name)]
-    return [path for path in map(_first_match, paths) if path]
+    return [found for path in paths for found in _examples(Location(path))]
 
 
-def _first_match(path: str) -> str | None:
-    """A path if it exists, or the first file that it matches as a pattern, or None."""
-    if not (at := Location(path)).is_listed:
-        return None
-    return path if at.exists() else next(glob.iglob(path), None)  # noqa: PTH207
+def _examples(path: Location) -> list[str]:
+    """A path if it exists. Of those that a pattern matches, one of each kind in each folder."""
+    found = map(Location, matches(path) if path.is_listed else ())
+    return list({(at.parent, Path(at).suffix): str(at) for at in found}.values())
 
 
 def catalog_name(catalog: Any) -> str:

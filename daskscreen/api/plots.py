@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import io
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 
 from daskscreen.api.reports import open_result
 from daskscreen.display.parts import selections
-from daskscreen.errors import InputError, refuse_if
+from daskscreen.errors import InputError, StoreError, refuse_if
 from daskscreen.options import Names, each
 from daskscreen.plot import stack
 from daskscreen.plot.fit import draw_fit
@@ -22,6 +23,7 @@ from daskscreen.plot.forecast import COLUMNS, draw_forecast
 from daskscreen.plot.layout import given_axes, joined, literal, shown_once
 from daskscreen.plot.pictures import draw_pictures
 from daskscreen.plot.points import draw_points, overlaid
+from daskscreen.storage.locations import locate
 from daskscreen.storage.stores import open_zarr
 
 # The settings by which several results are told apart, if one of them does so.
@@ -305,9 +307,11 @@ def _read_fit(path: Any) -> xr.Dataset:
 
 
 def _read_forecast(path: Any) -> pd.DataFrame:
-    file = Path(path) / "forecast.csv" if Path(path).is_dir() else Path(path)
+    file = at / "forecast.csv" if (at := locate(path)).holds("forecast.csv") else at
     try:
-        return pd.read_csv(file)
+        return pd.read_csv(io.BytesIO(file.read_bytes()))
+    except StoreError:
+        raise
     except (OSError, ValueError):
         raise InputError(
             f"{file} is not a forecast. Give the folder that forecast wrote."

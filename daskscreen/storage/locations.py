@@ -364,7 +364,7 @@ class Disk(Location):
 
     def glob(self) -> list[str]:
         # A folder that exists is no pattern, whatever brackets its name has.
-        folder = next(parent for parent in Path(self).parents if parent.is_dir())
+        folder = next(parent for parent in Path(self).parents if Location(parent).is_dir())
         pattern = Path(glob.escape(str(folder))) / Path(self).relative_to(folder)
         return glob.glob(str(pattern), recursive=True)  # noqa: PTH207, as only this follows links
 

@@ -47,26 +47,39 @@ def request(address: str, ask: Callable[[Any, str], Any], sending: int | None = 
 
     A request that changes something says how many bytes it is `sending`.
     """
-    protocol, _, path = address.partition("://")
-    root = path.partition("/")[0]
-    unsigned = [root in _public, root not in _public] if protocol in S3 and sending is None else []
-    first, *others = unsigned or [False]
-    refusal = None
-    # A new connection reads the credentials again, as they may have been renewed.
-    for anon in (first, first, *others):
+    may_be_public = address.startswith(S3) and sending is None
+    if may_be_public and _host(address) in _public:
+        with suppress(Refused):
+            return _patiently(address, ask, sending, anon=True)
+    for _ in range(2):
         try:
-            return _patiently(address, ask, sending, anon)
+            return _patiently(address, ask, sending)
         except Refused as error:
-            refusal, anon = refusal or error, False
+            # A new connection reads the credentials again, as they may have been renewed.
+            refusal = error
             connect(address)[0].clear_instance_cache()
-        finally:
-            if unsigned:
-                (_public.add if anon else _public.discard)(root)
-    raise refusal or AssertionError
+    with suppress(Refused):
+        if may_be_public and _is_public(address, ask):
+            _public.add(_host(address))
+            return _patiently(address, ask, sending, anon=True)
+    raise refusal
 
 
-def _patiently(address: str, ask: Callable, sending: int | None, anon: bool) -> Any:
-    patience, host = _patience(), "/".join(address.split("/")[:3])
+def _is_public(address: str, ask: Callable) -> bool:
+    """A server may tell any stranger that nothing is there, so then it must list for one."""
+    for probe in (ask, lambda system, path: system.find(f"{path}/.none")):
+        with suppress(FileNotFoundError):
+            _patiently(address, probe, None, anon=True)
+            return True
+    return False
+
+
+def _host(address: str) -> str:
+    return "/".join(address.split("/")[:3])
+
+
+def _patiently(address: str, ask: Callable, sending: int | None, anon: bool = False) -> Any:
+    patience, host = _patience(), _host(address)
     deadline, pause = time.monotonic() + patience, 0.25
     while True:
         system, path = connect(address, anon)

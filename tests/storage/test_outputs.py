@@ -81,7 +81,7 @@ def test_no_command_replaces_an_input_of_its_own(tmp_path, patch):
         partial(ds.import_map, patch.map, sky, mask=sky),
         partial(ds.photometry, sky, link, out=rows),
         partial(ds.import_catalog, rows, rows, where="ra > 20"),
-        partial(ds.import_catalog, rows / "*.parquet", rows),
+        partial(ds.import_catalog, tmp_path / "[or]*/*.parquet", rows),
         partial(ds.stack, sky, rows, mask_catalog=listed, mask_radius=8, out=out),
         partial(ds.simulate, out, catalog=out / "catalog.parquet"),
     ):

@@ -133,6 +133,14 @@ def test_an_expired_key_is_named_and_a_renewed_one_is_taken_up(server, monkeypat
 
 
 @on("s3")
+def test_a_server_that_hides_its_files_from_strangers_is_not_taken_for_empty(server):
+    answers = {True: s3_error(403, "InvalidAccessKeyId"), False: s3_error(404, "NoSuchBucket")}
+    server.fault = lambda request: answers["Authorization" in request.headers]
+    with pytest.raises(ds.InputError, match="is refused"):
+        server.file.is_file()
+
+
+@on("s3")
 def test_a_public_bucket_is_read_without_keys_at_no_more_cost(server):
     def public(request):
         signed = "Authorization" in request.headers
