@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from daskscreen.errors import InputError
+from daskscreen.io.remote import nearest_copy, open_remote
 from daskscreen.storage.locations import Location, PathLike, fingerprint, locate, reaching
 
 _CHOICE = re.compile(r"(?P<file>.*[^/])\[(?P<name>[^\[\]]+)\]")
@@ -57,7 +58,10 @@ def open_bytes(address: str, *, jumping: bool = False) -> Iterator[IO[bytes]]:
     """
     with reaching(address), ExitStack() as stack:
         try:
-            file = raw = stack.enter_context(Location(address).open(None if jumping else 2**16))
+            source = Location(address)
+            source = nearest_copy(source) if jumping and source.is_slow else source
+            opened = open_remote(source) if jumping and source.is_slow else source.open(2**16)
+            file = raw = stack.enter_context(opened)
         except (PermissionError, IsADirectoryError, NotADirectoryError) as error:
             cause = error.strerror or error
             raise InputError(f"{address}: {cause}. Give a file that you can read.") from None
@@ -70,7 +74,7 @@ def open_bytes(address: str, *, jumping: bool = False) -> Iterator[IO[bytes]]:
                 version = fingerprint(address)
                 with _first_pass:
                     if isinstance(file, gzip.GzipFile):
-                        file = io.BufferedReader(_Unzipped(raw, _scan(address, version)))
+                        file = io.BufferedReader(_Unzipped(raw, _scan(source, version)))
                     else:
                         copy = Path(_unpacked_copy(address, version).name)
                         file = stack.enter_context(copy.open("rb"))

@@ -13,6 +13,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.tokenize import tokenize
 
 from daskscreen.io.maps.geometry import Geometry
+from daskscreen.io.remote import holding_pages
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.storage.fields import blocks
@@ -47,10 +48,12 @@ def lazy_array(
         load, fill = partial(_unchanged, origin, load), partial(_unchanged, origin, fill)
     loaded = SOURCE + name
     graph: dict[Any, Task] = {loaded: Task(loaded, load)}
-    for rows, columns in boxes(grid.shape, CHUNK_SHAPE):
-        key = name, rows.start // CHUNK_SHAPE[0], columns.start // CHUNK_SHAPE[1]
+    # Two tasks that shared the rows of a remote file would both fetch them whole.
+    size = CHUNK_SHAPE[0], CHUNK_SHAPE[1] * (4 if origin and origin.address.is_slow else 1)
+    for rows, columns in boxes(grid.shape, size):
+        key = name, rows.start // size[0], columns.start // size[1]
         graph[key] = Task(key, fill, TaskRef(loaded), (rows, columns))
-    chunks = da.core.normalize_chunks(CHUNK_SHAPE, grid.shape)
+    chunks = da.core.normalize_chunks(size, grid.shape)
     return da.Array(graph, name, chunks, meta=np.empty((0, 0), dtype))
 
 
@@ -69,7 +72,8 @@ def in_step(arrays: dict[str, da.Array]) -> dict[str, da.Array]:
 
 def _unchanged(origin: Origin, read: Callable[..., Any], *args: Any) -> Any:
     try:
-        return read(*args)
+        with holding_pages():
+            return read(*args)
     finally:  # After a change, a failure to read is only its symptom.
         origin.check()
 

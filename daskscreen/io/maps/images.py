@@ -16,6 +16,7 @@ from daskscreen.io.files import damaged, open_bytes
 from daskscreen.io.hdus import BLOCK, DTYPES, Hdu, open_hdus
 from daskscreen.io.maps.geometry import Geometry, geometry_of
 from daskscreen.io.maps.values import LIMITS, as_float32
+from daskscreen.io.remote import holding_pages
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 from daskscreen.storage.fields import Field, blocks, overlaps, widened
@@ -55,6 +56,7 @@ class Image:
                 as_float32(stored, window[y_out, x_out], self.limits)
         return window
 
+    @holding_pages()
     def sample(self, plane: int) -> Array:
         """The values in a few rows, spread over the image."""
         height, width = self.geometry.shape

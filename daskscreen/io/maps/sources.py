@@ -52,7 +52,7 @@ def open_source(source: Any, role: str, frames: Frames, hdu: int | str | None = 
         f"{path} is a folder, not a {role}. If it is a catalog, give the map first.",
     )
     origin = Origin.of(path)
-    with open_bytes(path) as file:
+    with open_bytes(path, jumping=True) as file:
         magic = file.read(8)
     if magic == b"\x89HDF\r\n\x1a\n":
         return Opened(hdf_image(path), origin.state, origin, names[-1] if names else None)
