@@ -8,6 +8,7 @@ import logging
 import re
 import sys
 import warnings
+from collections.abc import Callable
 
 LIMITS = {
     "pixels": 2**35,
@@ -51,6 +52,26 @@ _TERMINAL_WORDS = re.compile(
 )
 
 
+class _Brief(Exception):
+    """A mistake of the caller's, which IPython shows without its traceback the first time."""
+
+    is_shown = False
+
+    @property
+    def _render_traceback_(self) -> Callable[[], list[str]]:
+        def render() -> list[str]:
+            self.is_shown = True
+            return [f"\x1b[31m{type(self).__name__}\x1b[0m: {self}", "(%tb shows the traceback.)"]
+
+        if self.is_shown:
+            raise AttributeError
+        return render
+
+
+class KeywordError(_Brief, TypeError):
+    """A call with an argument that its function does not take, or without one that it needs."""
+
+
 class _Message(Exception):
     """An error or a warning, which reads as Python."""
 
@@ -68,7 +89,7 @@ class _Message(Exception):
         return f"{type(self).__name__}({str(self)!r})"
 
 
-class InputError(_Message, ValueError):
+class InputError(_Message, _Brief, ValueError):
     """A mistake in a file or an option. The message gives the file, the cause and the remedy."""
 
 
@@ -87,7 +108,8 @@ class InputWarning(_Message, UserWarning):
 def warn(message: str) -> None:
     """The warning points to the line that called the package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("daskscreen."):
+    ours = "daskscreen.", "contextlib"  # It wraps some of our functions.
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(InputWarning(message), stacklevel=level)
 

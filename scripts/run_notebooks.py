@@ -2,7 +2,6 @@
 
 import base64
 import io
-import re
 import sys
 import tempfile
 from pathlib import Path
@@ -35,9 +34,7 @@ def run(path):
         for output in cell.get("outputs", []):
             if "image/png" in output.get("data", {}):
                 output.data["image/png"] = smaller(output.data["image/png"])
-    # A warning names the file in which the kernel kept the cell.
-    text = re.sub(r'[^\s"]*/ipykernel_\d+/\d+\.py', "cell", nbformat.writes(notebook))
-    path.write_text(text.replace(here, "") + "\n")
+    path.write_text(nbformat.writes(notebook).replace(here, "") + "\n")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from daskscreen.display.notebook import with_progress
 from daskscreen.errors import InputError, warn
 from daskscreen.options.config import RUN_FILE
 from daskscreen.options.measurement import PLOT_FORMATS
@@ -80,6 +81,7 @@ def figure_files(folder: Any, name: str) -> list[str]:
     return free_names(folder, [f"{name}.{suffix}" for suffix in PLOT_FORMATS], [f"{name}.png"])
 
 
+@with_progress
 def open_result(source: PathLike) -> xr.Dataset:
     """Read a stack's result into memory.
 

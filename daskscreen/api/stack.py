@@ -217,7 +217,11 @@ def _stack_samples(
     bins = tuple(map(float, given.bins or ()))
     check_limit("split bins", len(bins) - 1, "--bins")
     refuse_if(
-        bool(given.split_by) != bool(bins) or len(bins) == 1 or (np.diff(bins) <= 0).any(),
+        len(bins) == 1 or (np.diff(bins) <= 0).any(),
+        "--bins takes the bins' rising edges, and not their number: --bins 0.4,0.5,0.6 makes two.",
+    )
+    refuse_if(
+        bool(given.split_by) != bool(bins),
         "--split-by needs --bins, two or more rising edges, and --bins needs --split-by.",
     )
     refuse_if(

@@ -3,6 +3,7 @@
 Nothing heavy is imported here, so that `--help` is quick.
 """
 
+import difflib
 import functools
 import inspect
 import math
@@ -14,7 +15,14 @@ from dataclasses import Field, dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
-from daskscreen.errors import InputError, as_unicode, in_python, refuse_if, without_secrets
+from daskscreen.errors import (
+    InputError,
+    KeywordError,
+    as_unicode,
+    in_python,
+    refuse_if,
+    without_secrets,
+)
 
 # A file on the command line; in Python, also the object that the file would hold.
 Source = Any
@@ -144,15 +152,24 @@ def takes(*groups: type[Options]) -> Callable[[Callable[..., Result]], Callable[
         function.__doc__ = _with_arguments(inspect.getdoc(function) or "", [p.name for p in own])
         known = dict.fromkeys(p.name for p in own) | {entry.name: entry for entry in entries}
 
+        def bound(bind: Callable[..., Any], /, *args: Any, **options: Any) -> dict[str, Any]:
+            try:
+                return bind(*args, **options).arguments
+            except TypeError as error:
+                wrong = min(options.keys() - known.keys(), default="")
+                close = difflib.get_close_matches(wrong.lower(), known, 1)
+                cause = f"has no keyword `{wrong}`" if wrong else f"was called wrongly: {error}"
+                remedy = f"Did you mean `{close[0]}`?" if close else "Its help lists its arguments."
+                raise KeywordError(f"ds.{function.__name__} {cause}. {remedy}") from None
+
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Result:
             if name := min(options.keys() & FLAGS_ONLY.keys() - known.keys(), default=""):
-                raise TypeError(f"`{name}` belongs to the command line. {FLAGS_ONLY[name]}")
-            given = signature.bind_partial(*args, **options).arguments
+                raise KeywordError(f"`{name}` belongs to the command line. {FLAGS_ONLY[name]}")
+            given = bound(signature.bind_partial, *args, **options)
             for group in groups:
                 group.complete(given, known)
-            signature.bind(**given)
-            return function(**given)
+            return function(**bound(signature.bind, **given))
 
         described = "\n".join(map(_documented, entries))
         call.__doc__ = function.__doc__.replace("\n\nReturns\n", f"\n{described}\n\nReturns\n")

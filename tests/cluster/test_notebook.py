@@ -85,6 +85,12 @@ def test_jupyterlab_shows_the_progress_the_table_and_the_plot(processes, patch, 
         running = stack.locator(".jp-OutputArea-output", has=page.locator("progress[value]"))
         running.filter(has_text=re.compile(r"ds\.stack · \d:\d\d · Simulating · \d+%")).wait_for()
         page.screenshot(path=tmp_path / "running.png")
+        # A copy of the bar is no longer redrawn, like the one in a page that was reloaded.
+        left = browser.new_page()
+        left.set_content(running.inner_html())
+        notice = left.get_by_text("lost sight")
+        expect(left.locator("progress")).to_be_visible()
+        expect(notice).to_have_css("font-size", "0px")
         (plot := info.locator(".jp-RenderedImage img")).wait_for()
         page.screenshot(path=tmp_path / "finished.png")
 
@@ -94,6 +100,8 @@ def test_jupyterlab_shows_the_progress_the_table_and_the_plot(processes, patch, 
         expect(profile.locator("tbody tr", has_text="±")).to_have_count(9)
         expect(info.get_by_text("biased by CMB lensing")).to_contain_text('filters="hardened"')
         expect(info.get_by_text(re.compile("checks (passed|failed)"))).to_be_visible()
+        expect(left.locator("progress")).to_be_hidden(timeout=20_000)
+        expect(notice).to_be_visible()
         assert not exposed(listening(lab))
         browser.close()
     assert {url.split("/")[2] for url in asked if url.startswith("http")} == {f"127.0.0.1:{port}"}
@@ -144,8 +152,62 @@ def test_a_kernel_shows_a_clusters_progress_and_errors_and_nothing_for_short_wor
     bars = [(time, data) for time, data in sent[3] if "<progress" in data["text/html"]]
     assert any(re.search(STAGE, data["text/plain"]) for _, data in bars)
     assert len(bars) < 3 * (bars[-1][0] - bars[0][0]).total_seconds() + 2
+    shares = [int(re.search(r"(\d+)%", data["text/plain"])[1]) for _, data in bars]
+    assert shares == sorted(shares) and shares[0] < shares[-1]
     assert "<progress" not in str(long.outputs)
     assert not short.outputs and not quiet.outputs
     assert "`where` keeps 100 of" in str(cut.outputs)
     assert "InputError" not in str(opened.outputs)
     assert wrong.outputs[-1].ename == "InputError" and "`position_unit`" in wrong.outputs[-1].evalue
+
+
+def test_a_kernel_stays_calm_at_mistakes_warnings_and_a_local_cluster(survey, tmp_path):
+    inputs = f"'{survey.sky}', '{survey.catalog}'"
+    # A map in the wrong unit fails a check.
+    stack = f"result = ds.stack({inputs}, unit='mK', scratch='scratch')"
+    many = "pd.DataFrame(np.random.default_rng(0).uniform(0, 9, (10**6, 2)), columns=['ra', 'dec'])"
+    cells = {
+        "start": "import daskscreen as ds, numpy as np, pandas as pd, warnings",
+        "missing": f"ds.stack('absent.fits', '{survey.catalog}')",
+        "traceback": "%tb",
+        "negative": f"ds.stack({inputs}, beam=-1)",
+        "swapped": f"ds.stack('{survey.catalog}', '{survey.sky}')",
+        "keyword": f"ds.stack({inputs}, filter='hardened')",
+        "bins": f"ds.stack({inputs}, split_by='id', bins=3)",
+        "stack": stack,
+        "info": "ds.info(result)",
+        "result": "result",
+        "sky": f"ds.open_map('{survey.sky}')",
+        "foreign": "result['profile'].to_dataset()",
+        "recorded": f"with warnings.catch_warnings(record=True) as seen:\n    {stack}\nassert seen",
+        "cluster": "from distributed import Client\n"
+        "client = Client(n_workers=1, host='127.0.0.1', dashboard_address='127.0.0.1:0')",
+        "import": "from daskscreen.io.catalogs import contents\ncontents.PARTITION_ROWS = 600_000\n"
+        f"rows = ds.import_catalog({many}, 'rows')",
+        "end": "client.shutdown()",
+    }
+    notebook = notebook_of(*cells.values())
+    from nbclient import execute
+
+    execute(notebook, cwd=tmp_path, allow_errors=True, timeout=PATIENCE)
+    shown = {name: cell.outputs for name, cell in zip(cells, notebook.cells, strict=True)}
+
+    def text(name, form="text/html"):
+        return "".join(at.get("data", {}).get(form, "") + at.get("text", "") for at in shown[name])
+
+    causes = {"missing": "absent.fits", "negative": "beam", "swapped": "give the map first"}
+    causes |= {"keyword": "ds.stack has no keyword `filter`. Did you mean `filters`?"}
+    for name, cause in (causes | {"bins": "edges, and not their number"}).items():
+        message, hint = shown[name][-1].traceback
+        assert cause in message and "%tb" in hint
+    assert "open_source" in str(shown["traceback"])
+
+    assert {output.output_type for output in shown["stack"]} == {"display_data"}, text("stack")
+    warned = re.findall(r"Warning: .{30}", text("stack", "text/plain"))
+    assert warned and "checks failed" in text("info"), shown["stack"]
+    assert not any(warning in text("info", "text/plain") for warning in warned)
+    assert "Stacked profile" in text("result") and "ds.info" in text("result")
+    assert "ds.info" in text("sky") and "CAR&#x27;, CTYPE2=" in text("sky")
+    assert "xarray.Dataset" in text("foreign") and "ds.info" not in text("foreign")
+    for name in ("recorded", "import", "end"):
+        assert not text(name) and "error" not in {output.output_type for output in shown[name]}

@@ -14,7 +14,7 @@ from astropy.io import fits
 
 import daskscreen as ds
 from daskscreen.io import remote
-from daskscreen.io.maps import chunks
+from daskscreen.io.maps import chunks, masks
 
 
 def image(values, step=1, kind=fits.ImageHDU, **options):
@@ -34,6 +34,7 @@ NOISE = np.random.default_rng(0).normal(0, 100, (1100, 1700)).astype("f4")
 def web(monkeypatch):
     # As for a map 25 times as wide.
     monkeypatch.setattr(chunks, "CHUNK_SHAPE", (512, 900))
+    monkeypatch.setattr(masks, "READ_AT_ONCE", 0)
     monkeypatch.setattr(remote, "PAGE", 2**12)
     site = SimpleNamespace(content=b"", sent=0, has_ranges=True, date=formatdate(0, usegmt=True))
 
