@@ -58,13 +58,17 @@ def even_change(flat, sky, extra, objects, **options):
     return plain, (plus + minus) / 2 - plain["profile"]
 
 
-def emission_shifts(flat, fwhms, filters):
+def emission_shifts(flat, fwhms, filters, **options):
     """For −13 µK arcmin² at every object. It is made 10 times that, and the shift scaled back."""
     counts, shifts = flat.counts(0.05, 0), []
     for fwhm in fwhms:
         emission = flat.filtered(flat.painted(counts, -130, fwhm / FWHM_PER_SIGMA), flat.beam)
         shifts.append(
-            fitted(*even_change(flat, flat.sky(0), emission, flat.rows(counts), filters=filters))
+            fitted(
+                *even_change(
+                    flat, flat.sky(0), emission, flat.rows(counts), filters=filters, **options
+                )
+            )
             / 100
         )
     return np.array(shifts)
