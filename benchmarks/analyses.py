@@ -15,15 +15,12 @@ import numpy as np
 import xarray as xr
 from astropy.io import fits
 
-from benchmarks import released_files
 from benchmarks.speed import command
+from daskscreen.api.practice import BOOST, write_practice
 
 PAGES = Path(__file__).parents[1] / "docs/analyses"
-# Each page's files, and where its commands leave their fit.
-ANALYSES = {
-    "act-unwise": (released_files.act_and_unwise, "tau/fit.zarr"),
-    "act-desi": (released_files.act_and_desi, "ksz/fit.zarr"),
-}
+# Where each page's commands leave their fit.
+ANALYSES = {"act-unwise": "tau/fit.zarr", "act-desi": "ksz/fit.zarr"}
 # ACT's rows of 0.5′ start at Dec −63°, and the strip's at −3°.
 ROWS, BELOW = 10320, 7200
 
@@ -52,14 +49,13 @@ def extend(path):
 
 def analyse(page, width):
     """Run a page in the working folder. Returns the fitted amplitude and its error."""
-    write_files, fit = ANALYSES[page]
-    write_files(Path(), {"ra_range": (-width / 2, width / 2), "dec_range": (-3, 3)})
+    write_practice(page, ".", False, ra_range=(-width / 2, width / 2))
     for path in [*Path().glob("act*.fits"), *Path().glob("ilc*.fits")]:
         extend(path)
-    for words in commands((PAGES / f"{page}.md").read_text()):
+    for words in commands((PAGES / f"{page}.md").read_text())[1:]:
         seconds, gigabytes = command(*words)
         print(f"{seconds:6.0f} s {gigabytes:5.1f} GB  {' '.join(words)[:80]}", flush=True)
-    with xr.open_zarr(fit) as fitted:
+    with xr.open_zarr(ANALYSES[page]) as fitted:
         return fitted["amplitude"].values.item(), fitted["amplitude_error"].values.item()
 
 
@@ -71,7 +67,7 @@ def main(words=None):
     for page in given.only:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             amplitude, error = amplitudes[page] = analyse(page, given.width)
-        print(f"{page}: amplitude {amplitude:.1f} ± {error:.1f}, for {released_files.BOOST}")
+        print(f"{page}: amplitude {amplitude:.1f} ± {error:.1f}, for {BOOST}")
     return amplitudes
 
 

@@ -16,7 +16,8 @@ from astropy.table import Table
 from pixell import enmap
 
 import daskscreen as ds
-from benchmarks import analyses, released_files
+from benchmarks import analyses
+from daskscreen.api.practice import BOOST
 from daskscreen.physics.estimators import ESTIMATORS
 from daskscreen.storage.results import write_result
 
@@ -69,6 +70,8 @@ def follow(cli, page):
             run = cli(*words)
             assert run.exit_code == 0, run.output
             outputs.append(run.output)
+        for folder in re.findall(r"^cd (.*)", code, re.M):
+            os.chdir(folder)
     assert outputs or variables
     return "".join(outputs), variables
 
@@ -101,25 +104,25 @@ def is_detected_at(value, error, truth):
 @pytest.mark.slow
 def test_the_analysis_of_act_and_unwise_and_its_chain_find_the_halos(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    released_files.act_and_unwise(tmp_path)
     printed, _ = follow(cli, ROOT / "docs/analyses/act-unwise.md")
-    result, boost = ds.open_result("tau").squeeze(), released_files.BOOST
+    result, fit = ds.open_result("tau"), xr.open_zarr("tau/fit.zarr").squeeze()
     assert "Warning" not in printed and result["n_dropped"].sel(reason="near_hole") > 0
-    assert is_detected_at(result["amplitude"], result["amplitude_error"], boost)
-    integral = follow(cli, ROOT / "docs/analyses/emcee.md")[1]["chain"][:, 0]
-    truth = boost * 1.467e-3
+    assert is_detected_at(fit["amplitude"], fit["amplitude_error"], BOOST)
+    integral, truth = follow(cli, ROOT / "docs/analyses/emcee.md")[1]["chain"][:, 0], 0.039
     assert abs(integral.mean() - truth) < 3 * integral.std() and integral.min() > truth / 4  # 3σ
 
 
 @pytest.mark.slow
 def test_the_analysis_of_act_and_desi_finds_ksz_and_tsz(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    released_files.act_and_desi(tmp_path)
     printed, _ = follow(cli, ROOT / "docs/analyses/act-desi.md")
     ksz, tsz = (ds.open_result(name).squeeze() for name in ("ksz", "tsz"))
     fit = xr.open_zarr("ksz/fit.zarr").squeeze()
     assert "Warning" not in printed
-    assert is_detected_at(fit["amplitude"], fit["amplitude_error"], released_files.BOOST)
+    assert is_detected_at(fit["amplitude"], fit["amplitude_error"], BOOST)
+    joint = xr.open_zarr("both/fit.zarr")
+    assert is_detected_at(joint["amplitude"], joint["amplitude_error"], BOOST)
+    assert joint["velocity_bias_pte"] > 1e-3  # 3.3σ
     assert min(ksz["compare_pte"], ksz["null_pte"], tsz["null_pte"]) > 1e-3 > tsz["compare_pte"]
     # The simulated sources end at ℓ = 9000, so they ring from one aperture to the next.
     assert is_detected_at(-tsz["profile"][1:5].mean(), tsz["error"][1:5].mean(), 200)
@@ -140,6 +143,26 @@ def test_the_fit_to_desis_profile_gives_the_pages_figures(cli, shared, tmp_path,
         assert " ".join(row.replace("fixed", "").replace("|", "").split()) in " ".join(
             printed.split()
         )
+
+
+@pytest.mark.slow
+def test_the_analysis_of_spts_clusters_gives_the_pages_figures(cli, shared, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for file in [*shared.glob("data/maps/ymv_*"), shared / "data/catalogs/spt3Gdeep.csv.gz"]:
+        (tmp_path / file.name).symlink_to(file)
+    printed, variables = follow(cli, page := ROOT / "docs/analyses/spt-clusters.md")
+    assert "Warning" not in printed and 1e14 < variables["mass"].median() < 4e14
+    assert "Y [1e-" in printed and "pressure of" in printed
+    rows = "".join(re.findall(r"```text\n(.*?)```", page.read_text(), re.S)).splitlines()
+    assert len(rows) == 5
+    for row in rows:
+        assert " ".join(row.split()) in " ".join(printed.split())
+    assert f"a PTE of {ds.open_result('halves')['compare_pte'].item():.2f}." in page.read_text()
+
+
+def test_only_a_worked_analysis_has_practice_files(tmp_path):
+    with pytest.raises(ds.InputError, match="Choose act-desi or act-unwise"):
+        ds.demo(tmp_path, analysis="unwise")
 
 
 @pytest.mark.parametrize("name", [name for name in ds.__all__ if name.islower()])

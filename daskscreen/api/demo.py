@@ -15,7 +15,9 @@ DENSITY = 0.1
 
 
 @with_progress
-def demo(out: PathLike, *, overwrite: bool = False, seed: int = 0) -> xr.Dataset:
+def demo(
+    out: PathLike, *, overwrite: bool = False, seed: int = 0, analysis: str | None = None
+) -> xr.Dataset | None:
     """Simulate a screened 10° patch as files, stack those files, and plot the result.
 
     Parameters
@@ -26,17 +28,24 @@ def demo(out: PathLike, *, overwrite: bool = False, seed: int = 0) -> xr.Dataset
         Replace an earlier output.
     seed : int, default 0
         Seeds the sky.
+    analysis : str, optional
+        Only write the practice files of a worked analysis: "act-desi" or "act-unwise".
 
     Returns
     -------
     xarray.Dataset
-        The result of `stack`, with a fit.
+        The result of `stack`, with a fit; or None for an `analysis`.
 
     Examples
     --------
     >>> ds.demo("demo")["amplitude"].dims
     ('estimator',)
     """
+    if analysis is not None:
+        from daskscreen.api.practice import write_practice
+
+        write_practice(analysis, out, overwrite, seed=seed)
+        return None
     folder = check_outputs(check_folder(out, simulate.OUTPUTS, overwrite), overwrite)
     tau = EXAGGERATION * TAU_PEAK
     simulate.simulate(folder, overwrite=overwrite, tau_peak=tau, density=DENSITY, seed=seed)

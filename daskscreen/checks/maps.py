@@ -89,7 +89,8 @@ def check_cmb(
         remedies.append("correct the beam, which is a FWHM in arcmin or a table of b_ℓ")
     if "gain" in fit.faults:
         found.append(f"a calibration of {fit.gain:.4g}")
-        remedies.append(f"check the unit, or divide the map by {fit.gain:.4g}")
+        scale = f"divide the map by {fit.gain:.4g}" if fit.gain else "that the map holds the CMB"
+        remedies.append(f"check the unit, or {scale}")
     if "loss" in fit.faults:
         ell = min(200, lmax)
         found.append(f"{fit.lost[ell]:.0%} of its amplitude lost at ℓ = {ell}")

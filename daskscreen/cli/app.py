@@ -90,13 +90,22 @@ def overview(
 def demo(
     out: Folder,
     seed: Annotated[int, typer.Option(metavar="N", help="Seeds the sky. Default: 0.")] = 0,
+    analysis: Annotated[
+        str | None,
+        typer.Option(
+            metavar="act-desi|act-unwise", help="Only write this worked analysis's practice files."
+        ),
+    ] = None,
     **options: Any,
 ) -> None:
     """Simulate a screened sky, stack it and plot it.
 
     It needs no download.
     """
-    result, folder = ds.demo(out, seed=seed, **options), out.rstrip("/")
+    result, folder = ds.demo(out, seed=seed, analysis=analysis, **options), out.rstrip("/")
+    if result is None:
+        say(f"Wrote the files in {folder}. Go on there, with the manual's analyses/{analysis}.md.")
+        return
     show(tables.of_result(result))
     say("")
     say(

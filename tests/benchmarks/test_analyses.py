@@ -1,7 +1,7 @@
 import pytest
 
 from benchmarks import analyses
-from benchmarks.released_files import BOOST
+from daskscreen.api.practice import BOOST
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import shutil
 from contextlib import contextmanager
+from dataclasses import replace
 from types import SimpleNamespace
 
 import dask.dataframe as dd
@@ -17,6 +18,7 @@ import daskscreen as ds
 from daskscreen.objects.gridding import Gridding
 from daskscreen.objects.spreading import Spreader
 from daskscreen.physics.spectra import experiment
+from daskscreen.sums import catalog_pass
 from tests.skies import ARCMIN, SMALL, Harmonics, geometry, positions
 
 pytestmark = pytest.mark.filterwarnings("ignore::daskscreen.errors.InputWarning")
@@ -78,6 +80,10 @@ def method(on_grid):
         yield counts
 
 
+def keeping_signs(*inputs, stacker=catalog_pass._stacker):
+    return replace(stacker(*inputs), by_sign=True)
+
+
 def assert_alike(found, expected, errors=0.02):
     """Profiles agree to 0.01σ, errors to 2%, and counts exactly."""
     for prefix in [p for p in ("", "split_", "null_") if f"{p}profile" in expected]:
@@ -112,9 +118,14 @@ def test_the_grid_gives_the_direct_sum(
     options = {"filters": filters, "estimator": ESTIMATORS[filters], "beam": 1.6, "weight": "w"}
     options |= {"covariance": covariance, "radii": [1.5, 3, 5], **COVARIANCES[covariance]}
     options |= {"split_by": "z", "bins": [0.05, 0.4, 1]} if bins else {}
+    if filters == "hardened" and depth:  # TI and kSZ would need two weightings, and so the objects.
+        options["estimator"] = "ti"
     results, rows = {}, dd.from_pandas(objects, partitions)
     for on_grid in (True, False):
-        with method(on_grid) as spread:
+        with method(on_grid) as spread, pytest.MonkeyPatch.context() as patched:
+            # The mean term evens out the signs of the pixels, unless those of the objects are kept.
+            if filters == "hardened":
+                patched.setattr(catalog_pass, "_stacker", keeping_signs)
             results[on_grid] = ds.stack(sky.assign_attrs(band_limit=5950), rows, **options)
         # The bootstrap draws objects, so it never takes a grid.
         assert (sum(spread) > 80_000) == (on_grid and covariance != "bootstrap")
@@ -123,7 +134,9 @@ def test_the_grid_gives_the_direct_sum(
         signed = [result.sel(estimator=["signed"]) for result in results.values()]
         assert_alike(*signed, errors=3.5 * 0.1 / np.sqrt(6))
         results = {key: result.drop_sel(estimator="signed") for key, result in results.items()}
-    assert_alike(results[True], results[False])
+    # The mean term on a simulated sky also takes its signs by pixel, which moves it by 0.05σ.
+    by_pixel = covariance == "simulations" and filters == "hardened"
+    assert_alike(results[True], results[False], 3.5 * 0.05 / np.sqrt(6) if by_pixel else 0.02)
 
 
 @pytest.fixture(scope="module")

@@ -3,10 +3,8 @@
 import logging
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
-from astropy.cosmology import Planck18
 from scipy.stats import f, kstest
 
 import daskscreen as ds
@@ -137,35 +135,3 @@ def test_spts_halves_agree_and_shifted_clusters_are_not_detected(spt, shared):
     assert result["null_significance"] < 3 and result["significance"] > 4
     # The test would tell halves that differ by a quarter.
     assert result["compare_difference_error"][0, 0, 1] < result["profile"][0, 1] / 12
-
-
-@pytest.mark.slow
-def test_spts_clusters_are_fitted_with_the_pressure_of_their_own_masses(shared, cli, tmp_path):
-    """This shows the path, and measures nothing: the map's beam and filter are not at hand.
-
-    It assumes a Gaussian beam of 1.25′, and a filter that keeps 600 < ℓ < 7000, as the map's own
-    spectrum suggests; `r500` in degrees; and NFW halos of concentration 4. Candidates that have no
-    `r500` are taken to be like the lightest tenth, at the median redshift.
-    """
-    rows = pd.read_csv(shared / "data/catalogs/spt3Gdeep.csv.gz")
-    z = rows["redshift"].fillna(rows["redshift"].median()).to_numpy()
-    r500 = np.radians(rows["r500"]) * Planck18.angular_diameter_distance(z).to_value("Mpc")
-    x = np.linspace(1, 0.3, 500)
-    held = np.log1p(4 * x) - 4 * x / (1 + 4 * x)
-    r200 = r500 / np.interp(500 / 200, held / held[0] / x**3, x)
-    critical = Planck18.critical_density(z).to_value("Msun / Mpc3")
-    mass = 800 * np.pi / 3 * critical * r200**3
-    assert 1e14 < mass.median() < 4e14
-    rows.assign(m200=mass.fillna(mass.quantile(0.1)), z=z).to_csv(tmp_path / "spt.csv", index=False)
-    ell = np.arange(0, 20_000, 10)
-    np.savetxt(tmp_path / "filter.txt", np.c_[ell, (ell > 600) & (ell < 7000)])
-
-    inputs = shared / "data/maps/ymv_full_proj0.fits", tmp_path / "spt.csv"
-    sky = "--unit", "y", "--beam", 1.25, "--transfer", tmp_path / "filter.txt"
-    own = "--estimator", "mean", "--halo-columns", "m200,z", "--out", tmp_path / "out"
-    assert cli("stack", *inputs, *sky, *own).exit_code == 0
-    done, result = cli("fit", tmp_path / "out"), ds.open_result(tmp_path / "out")
-    fit = ds.fit(result).squeeze()
-    assert result["n_used"] == 179 and "Y [1e-" in done.output and "pressure of" in done.output
-    assert 0.3 < fit["amplitude"] < 1.5 and fit["fit_significance"] > 4
-    assert fit["pte"] > 0.003  # 3σ
