@@ -82,7 +82,9 @@ def _act_and_desi(patch: Patch) -> Files:
     ra, dec, true = (galaxies[name].to_numpy() for name in ("ra", "dec", "velocity"))
     errors = np.sqrt(1 - CORRELATION**2) * rng.normal(0, VELOCITY_RMS, len(true))
     data = table(ra, dec, V_LOS=0.7 * (CORRELATION * true + errors))
-    randoms = table(*(rng.uniform(*patch[name], 10_000) for name in PATCH))
+    randoms = table(
+        *(rng.uniform(low, high, 10_000) for low, high in map(patch.__getitem__, PATCH))
+    )
     files |= {"LRG_NGC_clustering.dat.fits": data.write}
     files |= {"LRG_NGC_0_clustering.ran.fits": randoms.write}
     return files | _masks_and_planck(sky, header, patch)
