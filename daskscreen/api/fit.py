@@ -36,6 +36,7 @@ from daskscreen.storage.locations import PathLike
 from daskscreen.storage.outputs import check_folder
 from daskscreen.storage.results import fit_table, portable
 from daskscreen.storage.stores import STAMP
+from daskscreen.tasks.cluster import one_blas_thread
 
 # What a fit repeats of the stack's attributes.
 INHERITED = ("map", "catalog", "filters", "covariance", "split_by", "bins", "map_unit")
@@ -58,6 +59,7 @@ Result = xr.Dataset | PathLike
 
 @with_progress
 @takes(*commands.FIT)
+@one_blas_thread()
 def fit(
     result: Result | Sequence[Result] | Mapping[str, Result],
     *,

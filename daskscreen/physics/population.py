@@ -61,7 +61,7 @@ class Shell:
             halos = self.redshift, self.masses.tobytes()
             # The tables of a scan over slopes are used once, and would crowd out the others.
             centred = (_transforms.__wrapped__ if slope else _transforms)(name, *halos, slope)
-            term = self.centrals @ centred
+            term = np.einsum("m,ml->l", self.centrals, centred)  # BLAS would start threads.
             if self.satellites.any():
                 lens = _transforms("kappa", *halos, None)
                 term += np.einsum("m,ml,ml->l", self.satellites / lens[:, 0], lens, centred)

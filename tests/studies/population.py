@@ -152,4 +152,4 @@ def main(skies):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 12)
+    main(int(sys.argv[1]) if sys.argv[1:] else 6)
