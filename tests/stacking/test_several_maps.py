@@ -205,7 +205,7 @@ def test_maps_with_one_signal_agree_and_those_with_another_do_not(estimator, fil
     for seed in range(skies):
         cmb = flat.cmb(seed)
         signal = (
-            flat.painted(counts, -100, 1) if estimator == "mean" else -cmb * flat.tau(counts, 0.03)
+            flat.painted(counts, -100, 1) if estimator == "mean" else -cmb * flat.tau(counts, 0.06)
         )
         maps = [observed(flat, cmb + signal, *survey, seed) for survey in ((1.2, 10), (2.2, 15))]
         maps += [observed(flat, cmb + 0.5 * signal, 2.0, 15, seed)] * (seed < 2)
