@@ -1,6 +1,6 @@
 """Tests of what a measurement assumes, against its own data. A failure names its size and remedy.
 
-Each is set so that a clean Gaussian sky fails it about once in 10⁴ runs, or less.
+Their thresholds are for a chance of 1e-4 in a clean sky. On a small patch, `beam` fails more often.
 """
 
 from collections.abc import Iterable
