@@ -71,10 +71,12 @@ CUT = {"step": None}
 _CHANGES = {"os.rename", "os.remove", "os.rmdir", "os.mkdir", "ctypes.dlopen"}
 
 
-def _audited(event, args):
+def _audited(event, args, cut=CUT):  # The hook outlives this module's globals.
+    if not cut["step"]:
+        return
     writes = event == "open" and isinstance(args[2], int) and args[2] & (os.O_WRONLY | os.O_RDWR)
-    if CUT["step"] and (event in _CHANGES or writes):
-        CUT["step"]()
+    if event in _CHANGES or writes:
+        cut["step"]()
 
 
 @pytest.fixture(scope="session")
