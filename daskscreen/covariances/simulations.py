@@ -127,10 +127,10 @@ def simulated(passes: Sequence[CatalogPass], groups: list[Group]) -> dict[Sample
     for group in groups:
         regions = pools.get(first := next(iter(group)))
         for sample, nodes in group.items():
-            if sample is IN_BANDS:
-                own = sums[:, :, first.labels].sum(axis=2)[..., np.r_[:count, -SCALARS:0]]
-            else:
-                own = sums[:, :, sample.labels, ..., count:].sum(axis=2)
+            both = sums[:, :, (first if sample is IN_BANDS else sample).labels].sum(axis=2)
+            if emission := passes[0].own_emission:
+                both = emission.removed(both, both[:, :1, ..., count:])
+            own = both[..., np.r_[:count, -SCALARS:0]] if sample is IN_BANDS else both[..., count:]
             profiles = ratio.profile(own[:, 0])
             rows, n_samples = scatter(profiles), float(skies)
             if regions is not None and len(regions) >= FEWEST_REGIONS:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +13,10 @@ from daskscreen.objects.gridding import CROWDED, Gridding
 from daskscreen.objects.overview import NO_DRAW
 from daskscreen.objects.selection import Sample
 from daskscreen.objects.tiles import Objects, Tile, by_tile
+from daskscreen.physics.apertures import Annuli
 from daskscreen.physics.data_vector import DataVector
 from daskscreen.physics.estimators import ESTIMATORS, SCALARS, Channel, Sums
+from daskscreen.physics.mean_term import OwnEmission
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.settings import StackSettings
@@ -95,6 +97,24 @@ class CatalogPass:
         assert self.sums.used is not None
         return self.sums.used
 
+    @cached_property
+    def own_emission(self) -> OwnEmission | None:
+        """The estimate of the objects' emission in a hardened T_L, unless that is another map's."""
+        legs = self.maps.first.legs
+        if not (legs and legs.weights and legs.products) or self.maps.large_from:
+            return None
+        (estimator,), rings = legs.products.values(), Annuli.rings(self.settings.apertures.radii)
+        channels = self.settings.channels
+        return OwnEmission.of(estimator.terms, legs.large, legs.weights, rings, channels)
+
+    def nodes(self, sample: Sample, kind: str = "sky") -> Nodes | None:
+        """A sample's sums as its profiles take them, or None if it has no objects."""
+        if (nodes := self.sums.of(kind, sample.labels)) is None or self.own_emission is None:
+            return nodes
+        in_bands = self.bands and sample is IN_BANDS and self.sums.of(kind, self.bands.labels)
+        total = (in_bands or nodes).total
+        return replace(nodes, sums=self.own_emission.removed(nodes.sums, total))
+
     def with_bands(self, bands: Bands) -> Self:
         """The pass, with the used objects summed in these bands too."""
         like = {g: own for g in self.stacker.groupings if (own := self.sums.of(g, bands.labels))}
@@ -157,7 +177,7 @@ def _linear_weights(
 
 def total_nodes(passes: Sequence[CatalogPass], sample: Sample, kind: str = "sky") -> Nodes | None:
     """A sample's sums over all Stokes components, with each object counted once."""
-    if not (parts := [nodes for own in passes if (nodes := own.sums.of(kind, sample.labels))]):
+    if not (parts := [nodes for own in passes if (nodes := own.nodes(sample, kind))]):
         return None
     return Nodes.merged([parts[0], *(replace(c, counts=0 * c.counts) for c in parts[1:])])
 

@@ -104,9 +104,30 @@ def test_emission_at_the_objects_shifts_lensing_safe_and_not_hardened():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="The mean T_L that is subtracted holds the emission itself.")
 def test_the_mean_term_does_not_bring_the_emission_back():
-    assert abs(hardened.emission_shifts(RealSky(7), [2], "hardened")) < 0.01
+    shifts = [hardened.emission_shifts(RealSky(7), [0], "hardened", seed) for seed in range(4)]
+    assert abs(np.mean(shifts)) < 0.033  # 3σ, for 2.2% a sky. The plain mean term gives 0.13.
+
+
+@pytest.mark.slow
+def test_the_mean_term_leaves_the_emission_out_of_the_bands_and_of_a_users_skies(tmp_path):
+    flat = RealSky(7)
+    counts, options = flat.counts(0.05, 0), {"filters": "hardened", "spectrum": hardened.SPECTRUM}
+    glow = flat.filtered(flat.painted(counts, -130, 0), flat.beam)
+    skies = [flat.map(flat.sky(0) + sign * glow) for sign in (1, -1, 0)]
+    plus, minus, plain = (stack(sky, flat.rows(counts), fit=True, **options) for sky in skies)
+    change = (plus["band_power"] + minus["band_power"]) / 2 - plain["band_power"]
+    weights = plain["band_power_model"] / plain["band_power_error"] ** 2
+    shift = (weights * change).sum() / (weights * plain["band_power_model"]).sum() / 100
+    assert abs(shift) < 0.066  # 3σ
+
+    files = [str(tmp_path / f"{number}.fits") for number in range(3)]
+    for file, sky in zip(files, skies, strict=True):
+        sky.write(file)
+    options |= {"covariance": "simulations", "sim_maps": files}
+    simulated = stack(skies[0], flat.rows(counts), **options)
+    difference = simulated["sim_profiles"][0] - plus["profile"]
+    assert abs(difference / plus["error"]).max() < 0.01
 
 
 @pytest.mark.slow

@@ -58,19 +58,13 @@ def even_change(flat, sky, extra, objects, **options):
     return plain, (plus + minus) / 2 - plain["profile"]
 
 
-def emission_shifts(flat, fwhms, filters, **options):
+def emission_shifts(flat, fwhms, filters, seed=0, **options):
     """For −13 µK arcmin² at every object. It is made 10 times that, and the shift scaled back."""
-    counts, shifts = flat.counts(0.05, 0), []
+    counts, sky, shifts = flat.counts(0.05, seed), flat.sky(seed), []
     for fwhm in fwhms:
         emission = flat.filtered(flat.painted(counts, -130, fwhm / FWHM_PER_SIGMA), flat.beam)
-        shifts.append(
-            fitted(
-                *even_change(
-                    flat, flat.sky(0), emission, flat.rows(counts), filters=filters, **options
-                )
-            )
-            / 100
-        )
+        found = even_change(flat, sky, emission, flat.rows(counts), filters=filters, **options)
+        shifts.append(fitted(*found) / 100)
     return np.array(shifts)
 
 
@@ -197,14 +191,9 @@ def main():
         found, bands = amplitudes(flat, given.pairs, fwhm)
         print(f"FWHM {fwhm}′:", with_error(found), "bands", bands.mean(axis=0).round(3), flush=True)
     for filters in ("hardened", "lensing-safe") if "emission" in given.only else ():
-        shifts = emission_shifts(RealSky(7), [0, 2, 4, 6], filters).round(4)
-        print(
-            filters,
-            "emission:",
-            shifts,
-            f"cluster: {cluster_shift(flat, filters):.3f}σ",
-            flush=True,
-        )
+        shifts = [emission_shifts(RealSky(7), [0, 2, 4, 6], filters, n) for n in range(given.pairs)]
+        print(filters, "emission:", [with_error(some) for some in np.transpose(shifts)])
+        print(f"cluster: {cluster_shift(flat, filters):.3f}σ", flush=True)
     for trouble in TROUBLES if "troubles" in given.only else ():
         print(f"{trouble}:", with_error(troubled_ratios(flat, given.pairs, trouble)), flush=True)
     for density in (0.023, SAMPLES["unwise"].density) if "scatter" in given.only else ():
