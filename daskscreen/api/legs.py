@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -38,7 +39,7 @@ from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.stored import origins_of
 from daskscreen.sky.user_maps import UserLegs, same_grid
 from daskscreen.storage.layout import grid_of, over_sky
-from daskscreen.storage.locations import PathLike
+from daskscreen.storage.locations import PathLike, absolute
 from daskscreen.storage.outputs import new_store
 from daskscreen.storage.stores import is_store, open_store
 from daskscreen.tasks import Scratch, check_workers, open_scratch
@@ -110,7 +111,7 @@ def open_map_set(sky: Source, options: Mapping[str, Any]) -> tuple[MapSet, tuple
     if options.get("filters") == "hardened" and opened.attrs.get("kind") != "legs":
         options = _with_earlier_edges(options)
     settings, channels = leg_settings(opened, options)
-    first, sources = ObservedMap(opened, settings, describe(sky)), each(options.get("compare"))
+    first, sources = ObservedMap(opened, settings, _name(sky)), each(options.get("compare"))
     if large is not None:
         exact = options.get("method") != "bilinear"
         first = UserLegs(opened, settings, first.name, large=large, exact=exact)
@@ -133,6 +134,11 @@ def open_map_set(sky: Source, options: Mapping[str, Any]) -> tuple[MapSet, tuple
         replace(c, map=number) for number in range(1 + len(compared)) for c in channels
     )
     return MapSet(first, large_from, compared), channels
+
+
+def _name(source: Source) -> str:
+    """A map's name in checks and lists of sources. A rerun from another folder gives the same."""
+    return str(describe(absolute(source) if isinstance(source, str | os.PathLike) else source))
 
 
 def _with_earlier_edges(options: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -180,7 +186,7 @@ def on_grid(sky: xr.Dataset, grid: Grid, name: str) -> xr.Dataset:
 def _other(
     first: ObservedMap, flag: str, source: Source, options: Mapping[str, Any]
 ) -> ObservedMap:
-    name, own, only_large = describe(source), first.settings, flag == "--large-from"
+    name, own, only_large = _name(source), first.settings, flag == "--large-from"
     sky = on_grid(open_alike(source, options), own.grid, f"{flag}: {name}")
     if options.get("mask_sources") is not None and sky.attrs.get("kind") != "legs":
         sky.attrs.setdefault("mask_sources", options["mask_sources"])

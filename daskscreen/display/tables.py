@@ -6,6 +6,7 @@ from typing import Any
 
 from daskscreen.display.blocks import Block, Note, Table
 from daskscreen.display.parts import along, label, parts
+from daskscreen.options import each
 from daskscreen.options.measurement import FitOptions
 
 BIASES = {"lensing": "lensing", "tsz_low": "tSZ, low model", "tsz_high": "tSZ, high model"}
@@ -69,7 +70,7 @@ def _of_beams(attrs: Mapping[str, Any]) -> Iterator[Block]:
     widths = [f"{attrs['beam_fwhm']:.3g}′"] + [
         f"{f'{width:.3g}′' if width else 'none'} in {where}"
         for name, where in others.items()
-        for width in attrs.get(f"{name}_beam_fwhm", ())
+        for width in each(attrs.get(f"{name}_beam_fwhm"))
     ]
     yield Note(f"The beam's FWHM is {', '.join(widths)}.")
 

@@ -85,6 +85,7 @@ def read_netcdf(path: Location) -> xr.Dataset:
     for name, value in result.attrs.items():
         # netCDF does not tell a list of one value from that value.
         is_list = name in ("estimator", "null", "radii", "plot_format")
+        is_list |= name.endswith("_beam_fwhm")
         result.attrs[name] = (np.atleast_1d(value) if is_list else np.asarray(value)).tolist()
     check_version(result.attrs.get("format_version", 1), path)
     return result

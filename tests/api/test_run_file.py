@@ -101,7 +101,8 @@ def test_a_run_is_repeated_from_another_folder_and_saves_as_netcdf(
     monkeypatch.chdir(tmp_path)
     again, doubts_again = with_warnings(config="out/run.toml", out="again")
     xr.testing.assert_equal(again, first)
-    assert {doubt.replace(f"{files}/", "") for doubt in doubts_again} <= doubts
+    texts = [{text.replace(f"{files}/", "") for text in some} for some in (doubts_again, doubts)]
+    assert texts[0] <= texts[1]
     assert not any("acts only" in doubt for doubt in doubts)
     assert (tmp_path / "again/run.toml").read_text() == (tmp_path / "out/run.toml").read_text()
 
@@ -155,9 +156,9 @@ def test_the_command_takes_all_from_the_file_and_flags_win(cli, files, tmp_path)
 @pytest.mark.slow
 def test_a_run_is_repeated_from_a_bucket(files, tmp_path):
     bucket = Location(f"memory://bucket/{tmp_path.name}")
-    (bucket / "objects.parquet").copy_from(files / "objects.parquet")
+    (bucket / "objects.parquet").copy_from(Location(files / "objects.parquet"))
     entries = {"map": str(files / "map.fits"), "catalog": "../objects.parquet", **QUICK}
-    (bucket / "runs/mine.toml").write_text(as_toml(entries, []))
+    (bucket / "runs/mine.toml").write_bytes(as_toml(entries, []).encode())
     first = ds.stack(config=bucket / "runs/mine.toml", out=bucket / "out")
     xr.testing.assert_identical(ds.stack(config=bucket / "out"), first)
     with pytest.raises(ds.InputError, match=r"none\.toml"):
@@ -279,7 +280,7 @@ def test_a_users_own_files_are_left_alone(files, tmp_path):
     with pytest.warns(ds.InputWarning, match="run.toml was not written"):
         ds.stack(catalog=files / "objects.parquet", config=tmp_path / "run.toml", out=tmp_path)
     assert (tmp_path / "run.toml").read_text() == mine
-    assert reports.check_outputs(tmp_path, overwrite=True) == tmp_path
+    assert reports.check_outputs(tmp_path, overwrite=True) == Location(tmp_path)
 
 
 @given(st.lists(st.text() | st.floats(allow_nan=False) | st.integers() | st.booleans()))

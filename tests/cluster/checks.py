@@ -7,6 +7,8 @@ import pytest
 import xarray as xr
 from distributed import Client, Security
 
+from daskscreen.storage.locations import Location
+
 
 def assert_same_result(found, expected):
     """Counts are equal. Sums differ only by the order in which float64 numbers were added."""
@@ -25,9 +27,9 @@ def assert_same_result(found, expected):
 
 def upload(survey, folder):
     """Put a survey in a bucket, as map.fits and catalog.parquet."""
-    (folder / "map.fits").copy_from(survey.sky)
+    (folder / "map.fits").copy_from(Location(survey.sky))
     for part in survey.catalog.iterdir():
-        (folder / "catalog.parquet" / part.name).copy_from(part)
+        (folder / "catalog.parquet" / part.name).copy_from(Location(part))
 
 
 def assert_refused(done, *phrases):

@@ -285,7 +285,7 @@ def watched(work, scratch, limit):
     def watch():
         while not over.wait(0.2):
             of_skies = re.compile(r"(realisations|mean-field)-.*partial")
-            sizes.append(sum(f["size"] for n, f in scratch.files().items() if of_skies.match(n)))
+            sizes.append(sum(f.size for n, f in scratch.files().items() if of_skies.match(n)))
 
     with (
         patch.object(monte_carlo, "MOST_PIXELS_IN_TASK", 0),
