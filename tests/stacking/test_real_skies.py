@@ -123,9 +123,9 @@ def test_the_edge_of_a_dense_catalog_is_not_clustering():
 
 @pytest.mark.slow
 def test_a_map_of_counts_stacks_as_its_objects_do_and_its_pixel_is_in_the_model(tmp_path):
-    flat = RealSky(5)
+    flat = RealSky(5, (288, 316))
     fine = flat.counts(1, 0)
-    counts = fine.reshape(150, 2, 150, 2).sum(axis=(1, 3))
+    counts = fine.reshape(-1, 2, fine.shape[1] // 2, 2).sum(axis=(1, 3))
     enmap.ndmap(counts, enmap.downgrade(flat.map(fine), 2).wcs).write(str(tmp_path / "n.fits"))
     y, x = (np.repeat(2 * axis.ravel() + 0.5, counts.ravel()) for axis in np.indices(counts.shape))
     (pixels, by_pixel), (_, by_row), (true, _) = (
@@ -143,7 +143,7 @@ def test_a_map_of_counts_stacks_as_its_objects_do_and_its_pixel_is_in_the_model(
 @pytest.mark.parametrize(("density", "like"), [(0.012, None), (34, None), (34, "lsst")])
 def test_the_jackknife_is_within_a_tenth_of_the_exact_error(filters, density, like):
     flat = RealSky(8)
-    ratio, error = summary(error_ratios(flat, flat.counts(density, 0, like), filters, skies=8))
+    ratio, error = summary(error_ratios(flat, flat.counts(density, 0, like), filters, skies=10))
     assert (abs(ratio - 1) < 0.1).all() and (error < 0.06).all()
 
 
@@ -181,9 +181,11 @@ def test_simulated_errors_follow_uneven_red_noise(ivar):
     flat = RealSky(5)
     depth = 25 + 15 * np.tanh((flat.x - 150) / 10)
     counts = flat.counts(0.05, 0) * (ivar | (depth < 12))
-    sky = {"depth": depth, "noise": ATMOSPHERE, "ivar": ivar}
-    ratios = error_ratios(flat, counts, "schutt24", 3, covariance="simulations", n_sims=64, **sky)
-    # Nine rings of 192 skies are known to 2.5%, and three skies' T_L to 2.5%; 3σ.
+    sky = {"depth": depth, "noise": ATMOSPHERE, "ivar": ivar, "others": 150}
+    # A spectrum that is measured on so small a patch makes the errors 10 to 20% too large.
+    sky["spectrum"] = (SIGNAL + np.mean(depth**2) * ATMOSPHERE)[:7000]
+    ratios = error_ratios(flat, counts, "schutt24", 6, covariance="simulations", n_sims=48, **sky)
+    # 3σ. One sky's own T_L would move the exact error by 20%, where the objects cover 4 deg².
     np.testing.assert_allclose(summary(ratios)[0], 1, atol=0.1)
 
 

@@ -13,17 +13,27 @@ from daskscreen.physics.spectra import SAMPLES
 from tests.real_skies import ATMOSPHERE, PRESETS, WHITE, RealSky, stack
 
 
-def error_ratios(flat, counts, filters, skies, *, depth=15, noise=WHITE, ivar=False, **options):
-    """One ratio of variances for each sky and estimator."""
+def error_ratios(
+    flat, counts, filters, skies, *, depth=15, noise=WHITE, ivar=False, others=0, **options
+):
+    """One ratio of variances for each sky and estimator.
+
+    The exact one is for that sky's T_L, or the mean over so many `others`, as simulations give it.
+    """
     given = {"filters": filters} | ({"ivar": flat.map(depth**-2.0)} if ivar else {})
     u, ratios = flat.stack_weights(counts, flat.sky(0), **given), []
     objects = flat.rows(counts) if options.pop("rows", False) else flat.weighted(counts)
+
+    def exact(sky):
+        errors = [flat.exact_error(sky, u, filters, depth, noise, a) for a in (np.asarray, np.sign)]
+        return np.square(errors)
+
+    total = sum(exact(flat.sky(skies + seed, depth, noise)) for seed in range(others))
     for seed in range(skies):
         sky = flat.sky(seed, depth, noise)
         with tempfile.TemporaryDirectory() as scratch:
             found = stack(sky, objects, scratch=scratch, seed=seed, **given, **options)["error"]
-        exact = [flat.exact_error(sky, u, filters, depth, noise, a) for a in (np.asarray, np.sign)]
-        ratios.append(np.mean((found.values / exact) ** 2, axis=1))
+        ratios.append(np.mean(found.values**2 / (total / others if others else exact(sky)), axis=1))
     return np.array(ratios)
 
 

@@ -85,9 +85,9 @@ def moving(flat, seed, sign=1, peak=PEAK, **options):
     )
 
 
-def joint_scores(skies, peak=PEAK / 2):
+def joint_scores(skies, peak=PEAK / 2, side=5):
     """Joint fits of two estimators in two bins: the values over the truth, and their intervals."""
-    flat, model = RealSky(5), {"tau_peak": peak, "velocity_rms": SPEED, "neighbours": False}
+    flat, model = RealSky(side), {"tau_peak": peak, "velocity_rms": SPEED, "neighbours": False}
     found = {}
     for seed in range(skies):
         fit = ds.fit(moving(flat, seed, peak=peak), joint=True, **model)
@@ -149,7 +149,9 @@ def main():
         snr = (fits["amplitude"] / fits["amplitude_error"]).median().item()
         show(f"Two parameters on {side}°, at an SNR of {snr:.1f}", scores(fits, amplitude))
     show("Two parameters on 12°, from pairs", paired_fits(3 * arguments.pairs))
-    show("Joint fits on 5°", joint_scores(arguments.skies or 200))
+    for side in (10, 5):
+        scored = joint_scores(arguments.skies or 200, 2.5 * PEAK / side, side)
+        show(f"Joint fits on {side}°", scored)
     show("Joint fits on 5°, from pairs", paired_joint_fits(3 * arguments.pairs))
     for sample, density in (("unwise", 1.24), ("lsst", 34)):
         found = neighbours_amplitudes(sample, density, arguments.pairs)
