@@ -16,7 +16,8 @@ from tests.skies import ARCMIN, DISK, FlatSky, edge, large_filter, small_filter
 
 ELL = np.arange(30_000.0)
 BEAM = np.exp(-((ELL * 1.6 * ARCMIN) ** 2) / (16 * np.log(2)))
-SIGNAL = cmb(29_999) * BEAM**2
+CMB = cmb(29_999)
+SIGNAL = CMB * BEAM**2
 WHITE = np.full(len(ELL), ARCMIN**2)
 ATMOSPHERE = WHITE * (1 + (np.maximum(ELL, 100) / 3000) ** -3)
 SIGMA_TAU = 5 / np.sqrt(8 * np.log(2))

@@ -81,11 +81,11 @@ def test_the_fitted_amplitude_and_the_band_powers_are_those_of_the_halo():
     """A compact halo is measured against the paper's, on skies whose scatter they share."""
     flat = RealSky(10)
     (wide, bands), (compact, _) = (
-        hardened.amplitudes(flat, 14, 5),
+        hardened.amplitudes(flat, 50, 5),
         hardened.amplitudes(flat, 2, 1.5),
     )
     for amplitude in (wide.mean(), wide.mean() * np.mean(compact / wide[:2])):
-        assert amplitude == pytest.approx(1, abs=0.02)  # 2σ, for 3.5% a pair.
+        assert amplitude == pytest.approx(1, abs=0.02)  # 3.7σ, for 3.8% a pair.
     np.testing.assert_allclose(bands.mean(axis=0), 1, atol=0.06)  # 3σ, for up to 7% a pair.
 
 

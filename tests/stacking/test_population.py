@@ -7,7 +7,7 @@ import pytest
 
 import daskscreen as ds
 from tests.real_skies import failed, stack
-from tests.studies.population import HOD, Z, amplitudes, population, signals
+from tests.studies.population import HOD, Z, amplitudes, emission_shifts, population, signals
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::daskscreen.InputWarning")]
 
@@ -25,6 +25,17 @@ def test_the_true_occupation_has_amplitude_one(name, skies, tolerance):
     found = [amplitudes(seed, names=[name])[name] for seed in range(skies)]
     print(f"{np.mean(found):.3f} ± {np.std(found, ddof=1) / np.sqrt(skies):.3f}")
     assert np.mean(found) == pytest.approx(1, abs=tolerance)
+
+
+def test_a_healpix_large_leg_with_no_tsz_takes_away_its_bias():
+    own, clean = np.transpose([[*emission_shifts(n, flux=0).values()] for n in range(2)])
+    assert abs(clean).max() < 0.002 and abs(own).max() > 0.02
+
+
+def test_the_mean_term_takes_away_the_dust_of_a_dense_sample():
+    """With no mean term it fakes −8%, and with the galaxies' own dust left in that term, +5%."""
+    shifts = [emission_shifts(seed, tsz=0, clean=False)["emission"] for seed in range(4)]
+    assert abs(np.mean(shifts)) < 0.024  # 3σ, for 1.6% a sky.
 
 
 def test_central_galaxies_need_their_masses_and_the_second_term():

@@ -7,6 +7,7 @@ bias, and galaxies from one occupation. The baryons that are in no halo follow t
 """
 
 import sys
+import tempfile
 import warnings
 from functools import cache, lru_cache
 
@@ -18,10 +19,12 @@ from colossus.lss import bias, mass_function
 from scipy.special import erf
 
 import daskscreen as ds
-from tests.real_skies import SIGNAL, WHITE, RealSky, stack
+from tests.real_skies import CMB, SIGNAL, WHITE, RealSky, stack
 from tests.skies import ARCMIN
 
 HOD, Z, DEPTH = (12.4, 0.5, 13.5, 1.1), 0.7, 2000
+# At 150 GHz: µK for a y of 1, and a galaxy's dust in µK arcmin².
+TSZ, DUST = -0.954 * 2.7255e6, 3.0
 LOG_MASSES = np.arange(11.05, 15.4, 0.1)
 ELL = np.r_[0, np.geomspace(30, 16_000, 120)]
 CHI = Planck18.comoving_distance(Z).to_value("Mpc")
@@ -120,7 +123,7 @@ def signals(seed, side=8, names=("screening", "kSZ", "tSZ"), **options):
     cases = {
         "screening": (-tau * unbeamed, {"filters": "hardened"}),
         "kSZ": (-2.7255e6 / 299_792.458 * velocity * tau, {"estimator": "ksz"}),
-        "tSZ": (-0.954 * 2.7255e6 * y, {"estimator": "mean", "frequency": 150}),
+        "tSZ": (TSZ * y, {"estimator": "mean", "frequency": 150}),
     }
     for name in names:
         signal, own = np.asarray(flat.filtered(cases[name][0], flat.beam)), cases[name][1] | options
@@ -137,6 +140,38 @@ def amplitudes(seed, **options):
     return {name: fit["amplitude"].item() for name, fit in fits.items()}
 
 
+def emission_shifts(seed, side=8, flux=DUST, tsz=TSZ, clean=True):
+    """The amplitude that tSZ and dust at 150 GHz fake, with the map's T_L and with a clean one.
+
+    The clean one is a galactic HEALPix map like Planck's, with the dust and without the tSZ.
+    The CMB is added and subtracted, so that only the emission's own product is left.
+    """
+    flat, _, y, _, rows = population(side, seed)
+    x, up = flat.wcs.wcs_world2pix(rows["ra"], rows["dec"], 0)
+    counts = np.histogram2d(up, x, [np.arange(n + 1) - 0.5 for n in flat.shape])[0]
+    cmb, dust = np.asarray(flat.gaussian(CMB, [seed, 0])), flux * (counts - counts.mean())
+    noise = 15 * np.asarray(flat.gaussian(WHITE, [seed, 1]))
+    planck = np.exp(-((flat.ell * 5 * ARCMIN) ** 2) / (16 * np.log(2))) * (flat.ell < 2000)
+
+    def stacked(sign, glow, folder):
+        sky = flat.filtered(sign * cmb + glow * (dust + tsz * y), flat.beam) + sign * noise
+        options = {"filters": "hardened", "spectrum": (SIGNAL + 225 * WHITE)[:7000]}
+        if folder:
+            large = flat.filtered(sign * cmb + glow * dust + sign * noise, planck)
+            flat.write_healpix(file := f"{folder}/{sign}{glow}.fits", large, 2048)
+            options["large_from"] = ds.open_map(file, beam=5)
+        return stack(flat.map(sky), rows, **options)
+
+    def shift(folder):
+        plain, plus, minus = (stacked(*case, folder) for case in ((1, 0), (1, 1), (-1, 1)))
+        change = (plus["profile"] + minus["profile"]) / 2 - plain["profile"]
+        return ds.fit(plain.assign(profile=change), hod=HOD, redshift=Z)["amplitude"].item()
+
+    with tempfile.TemporaryDirectory() as folder:
+        folders = {"emission": None} | ({"emission, with a clean T_L": folder} if clean else {})
+        return {name: shift(own) for name, own in folders.items()}
+
+
 def main(skies):
     warnings.simplefilter("ignore", ds.InputWarning)
     found = []
@@ -145,7 +180,7 @@ def main(skies):
         for name, own in signals(seed, where="central > 0", halo_columns="10**logm,z").items():
             row[f"{name}, centrals' masses"] = ds.fit(own, two_halo=True)["amplitude"].item()
             row[f"{name}, without --two-halo"] = ds.fit(own)["amplitude"].item()
-        found.append(row)
+        found.append(row | emission_shifts(seed))
     for name in found[0]:
         values = [row[name] for row in found]
         print(f"{name:32} {np.mean(values):.3f} ± {np.std(values, ddof=1) / np.sqrt(skies):.3f}")
