@@ -21,30 +21,38 @@ def distance_to(
     height, inner = rows - 2 * halo[0], width - 2 * halo[1]
     haversine = np.sin(np.minimum(np.arange(width + 1) * step, np.pi) / 2) ** 2
     haversine[width] = np.inf
-    sideways = np.empty((rows, inner), np.float32)
-    has_mark = np.zeros(rows, np.bool_)
-    columns_away = np.empty(width, np.int64)
+    sideways, limit = np.empty((rows, inner), np.float32), np.float32((furthest / 2) ** 2)
+    has_mark, columns_away = np.zeros(rows, np.bool_), np.empty(width, np.int64)
     for row in range(rows):
+        for column in range(width):
+            has_mark[row] |= marked[row, column]
+        if not has_mark[row]:
+            continue
         away = width
         for column in range(width):
             away = 0 if marked[row, column] else min(away + 1, width)
             columns_away[column] = away
-            has_mark[row] |= marked[row, column]
         away = width
         for column in range(width - 1, halo[1] - 1, -1):
             away = min(away + 1, columns_away[column])
             if column < halo[1] + inner:
                 sideways[row, column - halo[1]] = haversine[away]
 
-    nearest = np.full((height, inner), (furthest / 2) ** 2, np.float32)
-    for line in range(height):
-        centre, best = line + halo[0], nearest[line]
-        for row in range(line, centre + halo[0] + 1):
-            along = np.float32(math.sin((dec[row] - dec[centre]) / 2) ** 2)
-            if has_mark[row] and along < (furthest / 2) ** 2:
-                stretch = np.float32(math.cos(dec[row]) * math.cos(dec[centre]))
-                across = sideways[row]
-                for column in range(inner):
+    nearest, cosines = np.full((height, inner), limit, np.float32), np.cos(dec)
+    for row in np.flatnonzero(has_mark):
+        lines = range(max(row - 2 * halo[0], 0), min(row + 1, height))
+        least = cosines[row] * cosines[lines.start + halo[0] : lines.stop + halo[0]].min()
+        # Only the runs of columns that have one of this row's marks within reach can change.
+        near = np.zeros(inner + 2, np.int8)
+        near[1:-1] = least * sideways[row] < limit
+        ends = np.flatnonzero(near[1:] != near[:-1])
+        for line in lines:
+            along = np.float32(math.sin((dec[row] - dec[line + halo[0]]) / 2) ** 2)
+            stretch = np.float32(cosines[row] * cosines[line + halo[0]])
+            for run in range(0, len(ends) if along < limit else 0, 2):
+                best = nearest[line, ends[run] : ends[run + 1]]
+                across = sideways[row, ends[run] : ends[run + 1]]
+                for column in range(len(best)):
                     found = along + stretch * across[column]
                     best[column] = found if found < best[column] else best[column]
     return 2 * np.sqrt(nearest)

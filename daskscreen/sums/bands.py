@@ -11,6 +11,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
+from daskscreen.objects.apertures import Pixels
 from daskscreen.objects.catalog_grid import Content, labelled
 from daskscreen.objects.selection import Sample
 from daskscreen.objects.tiles import Objects, Tile
@@ -83,6 +84,9 @@ class Bands:
                 filtered = tile.filtered(modes, self.filters)
             values = filtered.at(y, x)
             for grouping, spacing in spacings.items():
+                if grouping == "whole":
+                    found.append((grouping, np.zeros((1, 2), int), (weights @ values)[None]))
+                    continue
                 places = (y, x) if grouping == "sky" else lattice_place(grouping, _listed(y, x))
                 positions = [(axis + 0.5) / spacing for axis in places]
                 found.append((grouping, *_on_nodes(positions, weights, values)))
@@ -100,6 +104,9 @@ class Bands:
             interpolated, apertures.fields["large"], grid, apertures.measured["large"].band
         )
 
+        def on_pixels(pixels: Pixels, rows: Array, columns: Array) -> Array:
+            return apertures.against_grid(pixels, "large")["large"][0][rows][:, columns].ravel()
+
         def in_core(tile: Tile, axis: int, places: Array) -> Array:
             last = min((tile[axis] + 1) * CHUNK, grid.shape[axis]) - 1
             own = np.clip(places, tile[axis] * CHUNK, last)
@@ -112,16 +119,18 @@ class Bands:
                     some = some.take(in_core(tile, 0, some.y))
                     y, x, weights = some.take(in_core(tile, 1, some.x))[:3]
                     weights = weights[None]
+                    t_large = partial(large, y, x)
                 else:
                     some = labelled(self.labels, some)
                     y, x = (np.array(axis, float) for axis in some.pixels)
                     rows, columns = in_core(tile, 0, y), in_core(tile, 1, x)
                     planes = some.planes[:, :, 0].sum(axis=0)[:, rows][..., columns] * some.scale
                     y, x, weights = y[rows, None], x[columns], planes.reshape(len(planes), -1)
+                    t_large = partial(on_pixels, some.pixels, rows, columns)
                 if not weights.any():
                     continue
                 if len(weights) == 1 or not stacker.by_sign:
-                    negative = large(*_listed(y, x)[:2]) < 0
+                    negative = t_large() < 0
                     weights = weights.sum(axis=0) * np.array([~negative, negative])
                 yield y, x, weights
 
