@@ -29,7 +29,7 @@ STEPS = {
     "apertures": r":(sum_at_objects|sum_at_pixels|filter_in_pairs)",
     "interpolating": r":(interpolate|add_bilinear)$",
     "adding up": r":(accumulate|share_rows)$",
-    "random numbers": r"(transforms|gaussian).py:__getitem__",
+    "random numbers": r":(_drawn|_with_noise)$",
     "Legendre transforms": r"ducc0.sht|:combine_rows",
     "ring FFTs": r"fft\.(r2c|c2r)",
 }

@@ -11,6 +11,7 @@ import math
 import os
 import shutil
 import tempfile
+import threading
 import time
 import warnings
 from collections import defaultdict, namedtuple
@@ -296,7 +297,8 @@ def realisation(survey, figures, count=2):
     def recorded(work, label):
         with get_task_stream() as stream:
             result = compute(work, label=label)
-        graphs.extend([task_seconds(stream)] * (label == "Simulating"))
+        if threading.current_thread() is not threading.main_thread():  # Each sky has its own.
+            graphs.append(task_seconds(stream))
         return result
 
     @contextmanager

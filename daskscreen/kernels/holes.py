@@ -39,7 +39,9 @@ def distance_to(
                 sideways[row, column - halo[1]] = haversine[away]
 
     nearest, cosines = np.full((height, inner), limit, np.float32), np.cos(dec)
-    for row in np.flatnonzero(has_mark):
+    for row in range(rows):
+        if not has_mark[row]:
+            continue
         lines = range(max(row - 2 * halo[0], 0), min(row + 1, height))
         least = cosines[row] * cosines[lines.start + halo[0] : lines.stop + halo[0]].min()
         # Only the runs of columns that have one of this row's marks within reach can change.

@@ -18,6 +18,7 @@ def test_the_scale_benchmark_stacks_every_row():
     figures = scale.main(["--scale", "0.003", "--rounds", "1", "--also", *parts])
     assert figures["rows from parquet, with the legs filtered"]["rows"] == 1_200_000
     sky = figures["one sky"]
+    assert sky["tasks"] >= sky["graphs"] >= 1
     assert sky["GB read"] > sky["GB written"] >= sky["GB of scratch at most"] > 0
     assert figures["projection of 128 skies on 1,000 cores"]["if all overlap, s"] > 0
     assert figures["full run"]["rows"] == 4_860_000

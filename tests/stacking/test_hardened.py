@@ -1,6 +1,7 @@
 """The hardened stack, against plain sums over modes and on pairs of skies made by plain FFTs."""
 
 import re
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import daskscreen as ds
 from daskscreen.physics.filters import Filters, gaussian
 from daskscreen.physics.quadratic import MapWeights, QuadraticEstimator
 from daskscreen.physics.spectra import cmb, experiment
+from daskscreen.sums.catalog_pass import CatalogPass
 from tests.hardened_by_hand import CELL, Pairs, at, tau_map
 from tests.real_skies import BEAM, SIGNAL, WHITE, RealSky, failed, stack
 from tests.skies import ARCMIN, edge, error_over_rms
@@ -194,7 +196,11 @@ def test_stored_legs_give_the_same_stack_with_its_splits_nulls_and_image(small, 
     u, large = rows["stack_weight"], rows["t_large"]
     u = u / abs(u * large).groupby(large < 0).transform("sum")  # The mean term.
     by_hand = -(u @ rows["product_ti_0"]) / (u @ large**2)
-    assert by_hand == pytest.approx(direct["profile"][0, 0].item(), rel=1e-4)
+    with patch.object(CatalogPass, "own_emission", None):
+        plain = stack(legs, objects)["profile"][0, 0].item()
+    assert by_hand == pytest.approx(plain, rel=1e-4)
+    # These objects do not emit, so only noise is taken out of their mean T_L.
+    assert abs(direct["profile"][0, 0] - plain) < 0.01 * direct["error"][0, 0]
 
 
 @pytest.mark.slow

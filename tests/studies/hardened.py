@@ -196,9 +196,9 @@ def main():
         print(f"cluster: {cluster_shift(flat, filters):.3f}σ", flush=True)
     for trouble in TROUBLES if "troubles" in given.only else ():
         print(f"{trouble}:", with_error(troubled_ratios(flat, given.pairs, trouble)), flush=True)
-    for density in (0.023, SAMPLES["unwise"].density) if "scatter" in given.only else ():
-        ratios = null_scatter(RealSky(6), density, given.nulls, METHODS)
-        print(density, {name: r.round(2).tolist() for name, r in ratios.items()}, flush=True)
+    for density, flux in ((0.023, -13), (1.24, -3), (1.24, -13)) if "scatter" in given.only else ():
+        ratios = null_scatter(RealSky(6), density, given.nulls, METHODS, flux)
+        print(density, flux, {name: r.round(2).tolist() for name, r in ratios.items()}, flush=True)
     for name in ("act", "so", "cmb-s4") if "snr" in given.only else ():
         print(f"{name}: {share_of_forecast(flat, name):.3f} of the forecast", flush=True)
 
