@@ -47,19 +47,15 @@ def notebook_of(*cells):
     return v4.new_notebook(cells=list(map(v4.new_code_cell, cells)), metadata=kernel)
 
 
-def test_jupyterlab_shows_the_progress_the_table_and_the_plot(processes, patch, tmp_path):
+@pytest.fixture
+def in_lab(processes, patch, tmp_path):
+    """A function that runs some cells in JupyterLab, and gives the page and each cell's output."""
     chromium = shutil.which("chromium")
     if not (chromium and find_spec("playwright") and find_spec("jupyterlab")):
         absent("needs chromium on the path, and the extra browser")
-    notebook = notebook_of(
-        "import daskscreen as ds",
-        'result = ds.stack("map.fits", "catalog.parquet", covariance="simulations", n_sims=64)',
-        "ds.info(result)",
-    )
     import nbformat
-    from playwright.sync_api import expect, sync_playwright
+    from playwright.sync_api import sync_playwright
 
-    nbformat.write(notebook, tmp_path / "stack.ipynb")
     for file in (patch.map, patch.catalog):
         (tmp_path / file.name).symlink_to(file)
     (settings := tmp_path / "home" / NO_NEWS).parent.mkdir(parents=True)
@@ -72,39 +68,89 @@ def test_jupyterlab_shows_the_progress_the_table_and_the_plot(processes, patch, 
     )
     wait_for(lambda: listening(lab) or lab.status() == psutil.STATUS_ZOMBIE, "JupyterLab")
 
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=CHROMIUM)
-        page, asked = browser.new_page(viewport={"width": 1200, "height": 1650}), []
-        page.set_default_timeout(1000 * PATIENCE)
-        page.on("request", lambda request: asked.append(request.url))
+    def run(*cells):
+        notebook = notebook_of(*cells)
+        for cell in notebook.cells:
+            cell.metadata.tags = ["raises-exception"]  # The cells after an error still run.
+        nbformat.write(notebook, tmp_path / "stack.ipynb")
         page.goto(f"http://127.0.0.1:{port}/lab/tree/stack.ipynb?token={token}")
         page.get_by_text("| Idle").wait_for()
         page.evaluate("void jupyterapp.commands.execute('notebook:run-all-cells')")
+        each = page.locator(".jp-CodeCell")
+        return page, [each.nth(number).locator(".jp-OutputArea") for number in range(len(cells))]
 
-        _, stack, info = (page.locator(".jp-CodeCell").nth(number) for number in range(3))
-        running = stack.locator(".jp-OutputArea-output", has=page.locator("progress[value]"))
-        running.filter(has_text=re.compile(r"ds\.stack · \d:\d\d · Simulating · \d+%")).wait_for()
-        page.screenshot(path=tmp_path / "running.png")
-        # A copy of the bar is no longer redrawn, like the one in a page that was reloaded.
-        left = browser.new_page()
-        left.set_content(running.inner_html())
-        notice = left.get_by_text("lost sight")
-        expect(left.locator("progress")).to_be_visible()
-        expect(notice).to_have_css("font-size", "0px")
-        (plot := info.locator(".jp-RenderedImage img")).wait_for()
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=CHROMIUM)
+        # JupyterLab draws only the cells that are in view.
+        page, asked = browser.new_page(viewport={"width": 1200, "height": 8000}), []
+        page.set_default_timeout(1000 * PATIENCE)
+        page.on("request", lambda request: asked.append(request.url))
+        yield run
         page.screenshot(path=tmp_path / "finished.png")
-
-        expect(plot).not_to_have_js_property("naturalWidth", 0)
-        expect(page.locator(".jp-OutputArea progress")).to_have_count(0)
-        profile = info.locator("table", has_text="Stacked profile (simulations errors)")
-        expect(profile.locator("tbody tr", has_text="±")).to_have_count(9)
-        expect(info.get_by_text("biased by CMB lensing")).to_contain_text('filters="hardened"')
-        expect(info.get_by_text(re.compile("checks (passed|failed)"))).to_be_visible()
-        expect(left.locator("progress")).to_be_hidden(timeout=20_000)
-        expect(notice).to_be_visible()
         assert not exposed(listening(lab))
         browser.close()
     assert {url.split("/")[2] for url in asked if url.startswith("http")} == {f"127.0.0.1:{port}"}
+
+
+def test_jupyterlab_shows_progress_results_plots_and_mistakes_once_each(in_lab):
+    from playwright.sync_api import expect
+
+    inputs = "'map.fits', 'catalog.parquet'"
+    mistakes = {
+        "ds.stack('absent.fits', 'catalog.parquet')": "absent.fits",
+        f"ds.stack({inputs}, beam=-1)": "beam",
+        "ds.stack('catalog.parquet', 'map.fits')": "give the map first",
+        f"ds.stack({inputs}, filter='hardened')": "Did you mean `filters`?",
+        f"ds.stack({inputs}, split_by='z', bins=3)": "edges, and not their number",
+    }
+    page, (_, stack, info, bare, own_axes, shown, warned, again, quiet, *refused) = in_lab(
+        "import daskscreen as ds, matplotlib.pyplot as plt",
+        f"result = ds.stack({inputs}, covariance='simulations', n_sims=64)",
+        "ds.info(result)",
+        "result",
+        "_, ax = plt.subplots()\nds.plot_profile(result, ax=ax)",
+        "ds.plot_profile(result)\nplt.show()",
+        f"doubtful = ds.stack({inputs}, unit='mK', beam=1.6)",
+        "ds.info(doubtful)",
+        "from distributed import Client\n"
+        "with Client(n_workers=1, host='127.0.0.1', dashboard_address='127.0.0.1:0'):\n"
+        "    ds.import_catalog('catalog.parquet', 'rows')\n"
+        f"for _ in range(2):\n    ds.stack({inputs}, scratch='scratch')",
+        *mistakes,
+    )
+    running = stack.locator(".jp-OutputArea-output", has=page.locator("progress[value]"))
+    running.filter(has_text=re.compile(r"ds\.stack · \d:\d\d · Simulating · \d+%")).wait_for()
+    refused[-1].get_by_text("%tb").wait_for()
+
+    expect(page.locator(".jp-OutputArea progress")).to_have_count(0)
+    profile = info.locator("table", has_text="Stacked profile (simulations errors)")
+    expect(profile.locator("tbody tr", has_text="±")).to_have_count(9)
+    expect(info.get_by_text("biased by CMB lensing")).to_contain_text('filters="hardened"')
+    expect(info.get_by_text(re.compile("checks (passed|failed)"))).to_be_visible()
+    for words in ("Stacked profile", "ds.info", "xarray.Dataset"):
+        assert words in bare.inner_text()
+    for output in (info, own_axes, shown):
+        expect(plot := output.locator(".jp-RenderedImage img")).to_have_count(1)
+        expect(plot).not_to_have_js_property("naturalWidth", 0)
+    assert not quiet.inner_text().strip()
+    warnings = re.findall(r"Warning: (.{30})", warned.inner_text())
+    assert warnings and not any(warning in again.inner_text() for warning in warnings)
+    expect(page.locator("[data-mime-type='application/vnd.jupyter.stderr']")).to_have_count(5)
+    for output, cause in zip(refused, mistakes.values(), strict=True):
+        assert cause in output.inner_text() and len(output.inner_text().splitlines()) < 4
+
+
+def test_a_page_that_is_saved_and_reloaded_during_a_call_has_no_frozen_bar(in_lab):
+    from playwright.sync_api import expect
+
+    call = "ds.stack('map.fits', 'catalog.parquet', covariance='simulations', n_sims=20_000)"
+    page, (output,) = in_lab(f"import daskscreen as ds\n{call}")
+    output.get_by_text(re.compile(STAGE)).wait_for()
+    page.evaluate("jupyterapp.commands.execute('docmanager:save').then(() => null)")
+    page.on("dialog", lambda dialog: dialog.accept())
+    page.reload()
+    output.get_by_text("lost sight").wait_for(state="visible")
+    expect(output.locator("progress")).to_be_hidden()
 
 
 def test_a_kernel_shows_a_clusters_progress_and_errors_and_nothing_for_short_work(
