@@ -31,7 +31,8 @@ from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import check_frequency, quantity_of, unit_attrs
 from daskscreen.sky.stored import Origins, origins_of, write_map
 from daskscreen.storage.layout import DIMS, grid_of
-from daskscreen.storage.locations import Location, Origin, PathLike, matches
+from daskscreen.storage.locations import Location, PathLike, matches
+from daskscreen.storage.origins import Origin
 from daskscreen.storage.outputs import new_store
 from daskscreen.storage.stores import is_store, open_store
 from daskscreen.tasks import Scratch, check_workers

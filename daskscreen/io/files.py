@@ -20,7 +20,8 @@ from typing import IO, Any, NamedTuple
 
 from daskscreen.errors import InputError
 from daskscreen.io.remote import nearest_copy, open_remote
-from daskscreen.storage.locations import Location, PathLike, fingerprint, locate, reaching
+from daskscreen.storage.locations import Location, PathLike, locate, reaching
+from daskscreen.storage.origins import fingerprint
 
 _CHOICE = re.compile(r"(?P<file>.*[^/])\[(?P<name>[^\[\]]+)\]")
 

@@ -14,7 +14,7 @@ from daskscreen.errors import refuse_if
 from daskscreen.io.maps.chunks import in_step
 from daskscreen.storage.fields import Field, Masked
 from daskscreen.storage.layout import CHUNK, DIMS, dtype_of, grid_of, map_dataset, over_sky
-from daskscreen.storage.locations import Origin
+from daskscreen.storage.origins import Origin
 from daskscreen.storage.stores import LEGS, PRODUCT, last_writes, lazy_checksums, open_fields
 from daskscreen.tasks import Scratch, Workspace, active_client, compute, key_of
 

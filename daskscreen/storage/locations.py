@@ -1,4 +1,4 @@
-"""A place on a disk, in a bucket or on the web, and whether what lies there has changed."""
+"""A place on a disk, in a bucket or on the web."""
 
 import ctypes
 import glob
@@ -13,7 +13,6 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import IO, Any, NamedTuple, Self, TypeVar
@@ -496,34 +495,6 @@ def reaching(address: PathLike) -> Iterator[None]:
         yield
     except FileNotFoundError:
         raise Location(address).missing() from None
-
-
-def fingerprint(address: PathLike) -> str:
-    """A key that changes whenever a file, or any file in a folder, is written."""
-    return Origin.of(address).state
-
-
-@dataclass(frozen=True, repr=False)
-class Origin:
-    """A file or folder that a lazy array reads, and its fingerprint when it was opened.
-
-    A disk's times and an object store's tags are `proof` that it is unchanged. What any other
-    server tells can only show that it has changed.
-    """
-
-    address: Location
-    state: str
-    proof: bool = True
-
-    @classmethod
-    def of(cls, address: PathLike) -> Self:
-        with reaching(address):
-            state, proof = (found := locate(address)).state()
-        return cls(found, digest((found, state)), proof)
-
-    def check(self) -> None:
-        if fingerprint(self.address) != self.state:
-            raise changed(self.address)
 
 
 def changed(address: str) -> InputError:

@@ -33,7 +33,8 @@ from daskscreen.storage.fields import (
 )
 from daskscreen.storage.half_sampled import HalfSampled
 from daskscreen.storage.layout import CHUNK, DIMS, ZARR_FORMAT, dtype_of, over_sky
-from daskscreen.storage.locations import Location, Origin, PathLike, digest, locate
+from daskscreen.storage.locations import Location, PathLike, digest, locate
+from daskscreen.storage.origins import Origin
 from daskscreen.storage.outputs import (
     FORMAT_VERSION,
     MANIFEST,

@@ -26,7 +26,8 @@ from daskscreen.errors import StoreError, log
 from daskscreen.physics.units import Array
 from daskscreen.storage import drafts
 from daskscreen.storage.fields import ChunkFiles, blocks
-from daskscreen.storage.locations import Facts, Location, Origin, PathLike, digest, place
+from daskscreen.storage.locations import Facts, Location, PathLike, digest, place
+from daskscreen.storage.origins import Origin
 from daskscreen.storage.stores import checksum, finish_store
 from daskscreen.tasks.cluster import compute
 

@@ -10,7 +10,8 @@ from astropy.table import Table
 import daskscreen as ds
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs import write_catalog
-from daskscreen.storage.locations import fingerprint, matches
+from daskscreen.storage.locations import matches
+from daskscreen.storage.origins import fingerprint
 from daskscreen.storage.outputs import new_entries, new_store
 
 

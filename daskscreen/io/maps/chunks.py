@@ -18,7 +18,7 @@ from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.storage.fields import blocks
 from daskscreen.storage.layout import CHUNK
-from daskscreen.storage.locations import Origin
+from daskscreen.storage.origins import Origin
 
 # 46 MB of float32: half of a band of the full sky at 0.5′.
 CHUNK_SHAPE = (CHUNK, 44 * CHUNK)

@@ -17,7 +17,8 @@ from daskscreen.io.maps.healpix import Sparse
 from daskscreen.io.maps.images import Image, fits_image, hdf_image, memory_image
 from daskscreen.io.maps.tables import USUAL_NAMES, Table, healpix_table
 from daskscreen.physics.units import Array
-from daskscreen.storage.locations import Origin, PathLike, absolute
+from daskscreen.storage.locations import PathLike, absolute
+from daskscreen.storage.origins import Origin
 
 Source = PathLike | Array
 # Cards that would move the pixels of an extension that has a WCS of its own.
