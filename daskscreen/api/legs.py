@@ -2,9 +2,9 @@
 
 import json
 import math
-import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from daskscreen.errors import InputError, NoBeamError, check_limit, log, refuse_
 from daskscreen.io.curves import read_spectrum
 from daskscreen.io.maps.regridding import overlap, regridded
 from daskscreen.options import Source, commands, describe, each, flag, takes
+from daskscreen.options.config import Arguments, located
 from daskscreen.options.inputs import MapOptions
 from daskscreen.options.measurement import FilterOptions, MarginOptions, PhotometryOptions
 from daskscreen.physics.apertures import RADII
@@ -39,7 +40,7 @@ from daskscreen.sky.observed import ObservedMap
 from daskscreen.sky.stored import origins_of
 from daskscreen.sky.user_maps import UserLegs, same_grid
 from daskscreen.storage.layout import grid_of, over_sky
-from daskscreen.storage.locations import PathLike, absolute
+from daskscreen.storage.locations import PathLike
 from daskscreen.storage.outputs import new_store
 from daskscreen.storage.stores import is_store, open_store
 from daskscreen.tasks import Scratch, check_workers, open_scratch
@@ -137,8 +138,9 @@ def open_map_set(sky: Source, options: Mapping[str, Any]) -> tuple[MapSet, tuple
 
 
 def _name(source: Source) -> str:
-    """A map's name in checks and lists of sources. A rerun from another folder gives the same."""
-    return str(describe(absolute(source) if isinstance(source, str | os.PathLike) else source))
+    """A map's name as run.toml has it, so that a rerun from any folder gives an equal result."""
+    sky, *_ = fields(Arguments)
+    return str(describe(located(sky, source, Path.cwd())))
 
 
 def _with_earlier_edges(options: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -85,10 +85,6 @@ def with_record(
     entries = run_entries(sky, catalog, options, result["n_input"].item())
     if options.get("config") is not None:
         check_objects(entries, options["config"])
-    if "compare_name" in result.coords:  # As run.toml has them, so that a rerun is equal.
-        pairs = zip(each(entries["compare"]), result["compare_name"].values, strict=True)
-        names = [describe(path) if isinstance(path, str) else str(name) for path, name in pairs]
-        result = result.assign_coords(compare_name=("compare", names))
     if objects := objects_among(entries):
         attrs["python_objects"] = objects
     result.attrs = portable(result.attrs | attrs | STAMP)

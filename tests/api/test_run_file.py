@@ -101,8 +101,7 @@ def test_a_run_is_repeated_from_another_folder_and_saves_as_netcdf(
     monkeypatch.chdir(tmp_path)
     again, doubts_again = with_warnings(config="out/run.toml", out="again")
     xr.testing.assert_equal(again, first)
-    texts = [{text.replace(f"{files}/", "") for text in some} for some in (doubts_again, doubts)]
-    assert texts[0] <= texts[1]
+    assert doubts_again <= doubts
     assert not any("acts only" in doubt for doubt in doubts)
     assert (tmp_path / "again/run.toml").read_text() == (tmp_path / "out/run.toml").read_text()
 
