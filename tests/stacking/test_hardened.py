@@ -107,6 +107,7 @@ def test_emission_at_the_objects_shifts_lensing_safe_and_not_hardened():
 
 @pytest.mark.slow
 def test_the_mean_term_does_not_bring_the_emission_back():
+    assert abs(hardened.emission_shifts(RealSky(7), [2], "hardened")) < 0.01
     shifts = [hardened.emission_shifts(RealSky(7), [0], "hardened", seed) for seed in range(4)]
     assert abs(np.mean(shifts)) < 0.033  # 3σ, for 2.2% a sky. The plain mean term gives 0.13.
 
