@@ -54,9 +54,9 @@ def killing_a_worker(cluster, folder, task):
     assert task in later, "the stage must go on after the kill"
 
 
-def stack_command(processes, name, survey, cluster, *options):
+def stack_command(processes, name, survey, cluster, *options, program=("daskscreen",)):
     arguments = survey.sky, survey.catalog, "--out", name, "--scheduler", cluster.file, *options
-    return processes.start(name, "daskscreen", "stack", *arguments)
+    return processes.start(name, *program, "stack", *arguments)
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_a_worker_killed_under_lazy_photometry_changes_nothing(cluster, survey, 
 def test_workers_may_all_leave_and_others_join(cluster, survey, tmp_path):
     with cluster.client() as client, ThreadPoolExecutor(1) as pool:
         job = pool.submit(ds.stack, survey.sky, survey.frame, scratch=tmp_path, **SIMULATIONS)
-        wait_for(lambda: list(tmp_path.glob(".legs.*")) or job.done(), "the filtering")
+        wait_for(lambda: list(tmp_path.glob("*legs*")) or job.done(), "the filtering")
         # One is retired, and the other told to stop, as by a batch system at its time limit.
         retired, stopped = cluster.living()
         cluster.workers[stopped].terminate()
@@ -157,16 +157,34 @@ def test_a_killed_client_resumes_with_its_legs_and_realisations(
     assert_same_result(tmp_path / "out", survey.on_threads(covariance="simulations", n_sims=32))
 
 
+# The command, which stops in the middle of making the legs until the other user has come as far.
+FILTERING_USER = """
+import sys, distributed
+from daskscreen.cli.app import main
+from daskscreen.errors import log
+
+def meet(record):
+    if "Filtering" in record.getMessage():
+        distributed.Event(f"filtering-{me}").set()
+        assert distributed.Event(f"filtering-{other}").wait(patience)
+    return True
+
+patience, me, other = (sys.argv.pop(1) for _ in range(3))
+log.addFilter(meet)
+main()
+"""
+
+
 @pytest.mark.parametrize("seeds", [(0, 1), (0, 0)], ids=["apart", "same job, same scratch"])
 def test_two_users_at_once_get_their_own_results(cluster, survey, processes, tmp_path, seeds):
-    jobs = {}
-    for name, seed in zip("ab", seeds, strict=True):
-        options = "--covariance", "simulations", "--n-sims", 12, "--seed", seed
-        jobs[name] = stack_command(processes, name, survey, cluster, *options, "--scratch", seed)
-    wait_for(lambda: all("Filtering" in job.log.read_text() for job in jobs.values()), "both")
-    assert all(job.poll() is None for job in jobs.values())
+    jobs, names = {}, [f"{user}{sum(seeds)}" for user in "ab"]
+    for name, other, seed in zip(names, names[::-1], seeds, strict=True):
+        script = sys.executable, "-c", FILTERING_USER, f"{PATIENCE} s", name, other
+        options = "--covariance", "simulations", "--n-sims", 12, "--seed", seed, "--scratch", seed
+        jobs[name] = stack_command(processes, name, survey, cluster, *options, program=script)
     for (name, job), seed in zip(jobs.items(), seeds, strict=True):
-        assert job.wait(PATIENCE) == 0, job.log.read_text()
+        assert job.wait(2 * PATIENCE) == 0, job.log.read_text()
+        assert "Filtering" in job.log.read_text()
         assert_same_result(tmp_path / name, survey.on_threads(**SIMULATIONS, seed=seed))
 
 

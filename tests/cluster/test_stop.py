@@ -88,7 +88,7 @@ def test_stop_ends_the_tasks_on_a_cluster_before_their_scratch_goes(
 
 def test_after_stop_a_local_cluster_says_what_to_do_and_that_works(kernel, survey, tmp_path):
     kernel.run(f"client = Client(n_workers=1, **{LOCAL})")
-    (error,), _ = kernel.run(long_stack(survey), lambda: list(tmp_path.glob("scratch/.legs*")))
+    (error,), _ = kernel.run(long_stack(survey), lambda: list(tmp_path.glob("scratch/*legs*")))
     assert error["ename"] == "KeyboardInterrupt"
     stack = f"ds.stack('{survey.sky}', '{survey.catalog}', where='id >= 0')['n_input'].item()"
     (error,), _ = kernel.run(stack)
