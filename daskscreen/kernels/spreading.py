@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from daskscreen.kernels.compile import Floats, Integers, inline, kernel
 from daskscreen.kernels.lanes import LANES, add_tuple, load, load_half, scalar, scalar_half, store
@@ -49,13 +50,14 @@ def cell_numbers(
 ) -> None:
     """Cells, numbered tile by tile, whose sides are 2^bits[0] and 2^bits[1] pixels.
 
-    An object outside −½ … ends gets the number after the last.
+    An object is in the cell of its nearest pixel. One outside −½ … ends gets the number after the last.
     """
     tile, side = bits[1], bits[1] - bits[0]
     inner, beyond = (1 << side) - 1, tiles[0] * tiles[1] << 2 * side
     for i in range(len(y)):
         inside = (y[i] >= -0.5) & (y[i] <= ends[0]) & (x[i] >= -0.5) & (x[i] <= ends[1])
-        row, column = np.int32(y[i] if inside else 0), np.int32(x[i] if inside else 0)
+        row = np.int32(min(y[i] + 0.5, ends[0]) if inside else 0)
+        column = np.int32(min(x[i] + 0.5, ends[1]) if inside else 0)
         number = (row >> tile) * tiles[1] + (column >> tile)
         number = ((number << side) + (row >> bits[0] & inner) << side) + (column >> bits[0] & inner)
         out[i] = number if inside else beyond
@@ -108,7 +110,7 @@ def spread_on_planes(
     """
     (y, _, _, velocity, _), side = objects, planes.shape[2]
     offsets, down = np.zeros((3, RUN), np.float32), np.empty((TAPS, RUN), np.float32)
-    places, others, left_out = np.empty((3, RUN), np.int32), np.empty(len(y), np.uint32), 0
+    places, others, left_out = np.empty((4, RUN), np.int32), np.empty(len(y), np.uint32), 0
     t0, t1, t2, t3, t4 = _rows_of(table)
     for start in range(0, len(y), RUN):
         count = min(RUN, len(y) - start)
@@ -142,19 +144,24 @@ def _locate(
     """
     (slots, flags, _, _, ends, scale, _), (y, x, weight, velocity, _) = tiles, objects
     across, side = np.int32(slots.shape[1]), np.int32(flags.shape[1])
+    inner, last = np.int32(side - 2 * BRIM), np.int32(slots.size - 1)
     for n in range(count):
         offsets[2, n] = weight[np.uintp(start + n)] if len(weight) > 1 else weight[0]
     for n in range(count if len(velocity) else 0):
         offsets[2, n] *= abs(velocity[np.uintp(start + n)]) < HEAVIEST
+    for axis, pixels in enumerate((y, x)):
+        for n in range(count):
+            pixel = pixels[np.uintp(start + n)]
+            pixel = pixel if (pixel >= -0.5) & (pixel < ends[axis]) else -1.0 - (1 << TILE_BITS)
+            cell = np.floor(pixel * scale)
+            offsets[axis, n] = pixel * scale - cell - 0.5
+            places[axis, n], places[2 + axis, n] = np.int32(pixel + 0.5), np.int32(cell)
     for n in range(count):
-        i, fits = np.uintp(start + n), (offsets[2, n] > FAINTEST) & (offsets[2, n] < HEAVIEST)
-        fits &= (y[i] >= -0.5) & (y[i] <= ends[0]) & (x[i] >= -0.5) & (x[i] <= ends[1])
-        north, east = y[i] if fits else 0.0, x[i] if fits else 0.0
-        top, left = np.int32(np.int32(north) >> TILE_BITS), np.int32(np.int32(east) >> TILE_BITS)
-        north, east = _in_tile(north) * scale + BRIM, _in_tile(east) * scale + BRIM
-        row, column = np.int32(north), np.int32(east)
-        offsets[0, n], offsets[1, n] = north - row - 0.5, east - column - 0.5
-        places[0, n] = top * across + left if fits else slots.size - 1
+        top, left = np.int32(places[0, n] >> TILE_BITS), np.int32(places[1, n] >> TILE_BITS)
+        fits = (offsets[2, n] > np.float32(FAINTEST)) & (offsets[2, n] < np.float32(HEAVIEST))
+        row = np.int32(places[2, n] - top * inner + BRIM)
+        column = np.int32(places[3, n] - left * inner + BRIM)
+        places[0, n] = np.int32(top * across + left) if fits & (top >= 0) & (left >= 0) else last
         places[1, n], places[2, n] = row * side + column, (row >> 2) * (side >> 2) + (column >> 2)
 
 
@@ -171,39 +178,63 @@ def _choose_planes(
     """Put each object's cell and block in its plane, or list it in `others`, and count those.
 
     Its cell is then the first pixel that its weight reaches, and is negative for the others.
+    Objects in no order would defeat a branch, so bits mark those that need more work.
     """
     (slots, flags, t_large, maps, _, scale, in_tile), (y, x, _, _, further) = tiles, objects
-    slot_of, flag_of, side, left_out = slots.ravel(), flags.ravel(), np.int32(flags.shape[1]), 0
-    layers = len(maps) // (len(flags) - 1)
+    slot_of, flag_of, side = slots.ravel(), flags.ravel(), np.int32(flags.shape[1])
+    large, weights, width = t_large.ravel(), maps.ravel(), maps.shape[1]
+    slot, cell, block, flag = places[0], places[1], places[2], places[3]
+    layers, left_out = len(maps) // (len(flags) - 1), 0
     for n in range(count):
-        slot = slot_of[np.uint32(places[0, n])]
-        flag: Any = np.intp(flag_of[np.uintp(slot * side * side + places[1, n])])
-        places[0, n] = slot * in_tile + flag
-        if flag <= NEGATIVE:
-            continue
-        north, east = _in_tile(y[np.uintp(start + n)]), _in_tile(x[np.uintp(start + n)])
-        if flag & UNSURE and flag < LOOSE:
-            value = _bilinear(t_large, slot, north * scale + BRIM, east * scale + BRIM)
-            flag = flag - UNSURE + int(value < 0) if abs(value) > 1 else LOOSE
-        if flag & WEIGHTED and flag < LOOSE:
-            for number in range(slot * layers, (slot + 1) * layers):
-                offsets[2, n] *= _bilinear(maps, number, north + 1 / scale, east + 1 / scale)
-            flag = flag - WEIGHTED if offsets[2, n] > FAINTEST else LOOSE
-        places[0, n] = slot * in_tile + flag if flag < LOOSE else -1
-        others[np.uintp(left_out)] = start + n
-        left_out += flag >= LOOSE
-    for n in range(count if len(further) else 0):
-        places[0, n] += further[np.uintp(start + n)] if places[0, n] >= 0 else 0
+        slot[n] = own = slot_of[np.uint32(slot[n])]
+        flag[n] = flag_of[np.uint32(own * side * side + cell[n])]
+    flag[count:] = 0
+    for first in range(0, count, 64):
+        bits = _flagged(flag, first, UNSURE)
+        while bits:
+            n, bits = np.uintp(first + trailing_zeros(bits)), bits & bits - 1
+            up, across = offsets[0, n] + np.float32(0.5), offsets[1, n] + np.float32(0.5)
+            value = _bilinear(large, slot[n] * side * side + cell[n], side, up, across)
+            flag[n] |= (value < 0) | LOOSE * (abs(value) <= 1)
+    for first in range(0, count, 64):
+        bits = _flagged(flag, first, WEIGHTED)
+        while bits:
+            n, bits = np.uintp(first + trailing_zeros(bits)), bits & bits - 1
+            north = _in_maps(y[np.uintp(start + n)], scale)
+            east = _in_maps(x[np.uintp(start + n)], scale)
+            row, column = np.int32(north), np.int32(east)
+            up, across = np.float32(north - row), np.float32(east - column)
+            for layer in range(slot[n] * layers, (slot[n] + 1) * layers):
+                corner = (layer * width + row) * width + column
+                offsets[2, n] *= _bilinear(weights, corner, width, up, across)
+            flag[n] |= LOOSE * (not offsets[2, n] > FAINTEST)
+    for first in range(0, count, 64):
+        bits = _flagged(flag, first, LOOSE)
+        while bits:
+            others[left_out], bits = start + first + trailing_zeros(bits), bits & bits - 1
+            left_out += 1
     for n in range(count):
-        places[1, n] += np.int32(places[0, n] * side * side - (TAPS // 2 - 1) * (side + 1))
-        places[2, n] += np.int32(places[0, n] * (side * side >> 4))
+        plane = np.int32(slot[n] * in_tile + (flag[n] & NEGATIVE))
+        plane = np.int32(plane + further[np.uintp(start + n)]) if len(further) else plane
+        corner = np.int32(cell[n] + plane * side * side - (TAPS // 2 - 1) * (side + 1))
+        cell[n] = corner if flag[n] < LOOSE else -1
+        block[n] += np.int32(plane * (side * side >> 4))
     return left_out
 
 
 @inline
-def _in_tile(pixel: float) -> float:
-    """A position along one axis, from the first pixel of its tile."""
-    return pixel - np.int32(np.int32(pixel) & -(1 << TILE_BITS))
+def _flagged(flags: Integers, first: int, wanted: int) -> int:
+    """A bit for each of 64 objects that has the `wanted` flag. A LOOSE one has no other."""
+    bits = 0
+    for n in range(64):
+        bits |= np.int64(flags[np.uintp(first + n)] & (wanted | LOOSE) == wanted) << n
+    return bits
+
+
+@inline
+def _in_maps(pixel: float, scale: float) -> float:
+    """A position along one axis, from one cell before the tile of its nearest pixel."""
+    return pixel - np.int32(np.int32(pixel + 0.5) & -(1 << TILE_BITS)) + 1 / scale
 
 
 @inline
@@ -227,14 +258,12 @@ def _weights_down(table: Floats, offsets: Floats, down: Floats) -> None:
 
 
 @inline
-def _bilinear(squares: Floats, number: int, y: float, x: float) -> float:
-    """The value at a position on squares[number]."""
-    row, column, own = np.uint32(y), np.uint32(x), np.uint32(number)
-    above, right = np.uint32(row + 1), np.uint32(column + 1)
-    up, across = y - row, x - column
-    low = (1 - across) * squares[own, row, column] + across * squares[own, row, right]
-    high = (1 - across) * squares[own, above, column] + across * squares[own, above, right]
-    return (1 - up) * low + up * high
+def _bilinear(pixels: Floats, corner: int, width: int, up: float, across: float) -> float:
+    """The value so far `up` and `across` from a `corner`, in rows of pixels that lie end to end."""
+    low, right = pixels[np.uintp(corner)], pixels[np.uintp(corner + 1)]
+    high, beyond = pixels[np.uintp(corner + width)], pixels[np.uintp(corner + width + 1)]
+    low, high = low + across * (right - low), high + across * (beyond - high)
+    return low + up * (high - low)
 
 
 @kernel
