@@ -141,9 +141,8 @@ class Sphere:
     def new_alm(self, space: Workspace) -> Alm:
         """Allocate coefficients over (m, ℓ). They pack well, as those with m > ℓ are 0."""
         shape = len(self.orders), self.lmax + 1
-        return space.array(
-            shape, np.complex64, chunks=(self._blocks[0].stop, shape[1]), packed=True
-        )
+        chunks = self._blocks[0].stop, shape[1]
+        return space.array(shape, np.complex64, chunks=chunks, packed=space.is_slow)
 
     def held(self, space: Workspace, alm: Alm) -> Alm:
         """Work out lazy coefficients once, and hold their values."""

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any, Protocol
 
 import numpy as np
@@ -39,7 +39,7 @@ class Field(Protocol):
 
 @dataclass(frozen=True)
 class ChunkFiles:
-    """The chunks of a zarr array, which are not compressed unless it is `packed` in a bucket.
+    """The chunks of a zarr array, which are not compressed unless it is `packed`.
 
     On a local disk they are mapped into memory, so that a halo costs only the pages it touches.
     `thinned` is a stride, and a copy of every so many rows and columns that is quicker to read.
@@ -145,7 +145,7 @@ class ChunkFiles:
         return [np.frombuffer(c or next(fetched), self.dtype).reshape(-1, width) for c in held]
 
     def _chunk(self, path: Location) -> Array:
-        chunk = _opener.get()(path, self.dtype, self.chunks, self.written)
+        chunk = _openers.get()[self.packed](path, self.dtype, self.chunks, self.written)
         if chunk is not None:
             return chunk
         if self.fill is None:
@@ -226,13 +226,18 @@ def warn_of_absent_chunks(folder: str) -> None:
 
 
 def _open_chunk(
-    path: Location, dtype: np.dtype[Any], shape: tuple[int, int], written: range | None
+    path: Location,
+    dtype: np.dtype[Any],
+    shape: tuple[int, int],
+    written: range | None,
+    packed: bool = False,
 ) -> Array | None:
     """The values in one chunk file, or None if there is no such file."""
     try:
         content = path.mapped(written)
     except FileNotFoundError:
         return None
+    content = _decoded(path, content) if packed else content
     if len(content) != shape[0] * shape[1] * dtype.itemsize:
         raise damaged_chunk(path)
     return np.frombuffer(content, dtype).reshape(shape)
@@ -270,8 +275,12 @@ cache = ChunkCache()
 
 @lru_cache(maxsize=8)  # Neighbouring tiles share their chunks.
 def _unpacked(path: Location, version: str) -> memoryview:
+    return _decoded(path, cache.held(key := (path, version)) or cache.read(key))
+
+
+def _decoded(path: Location, content: Any) -> memoryview:
     try:
-        return memoryview(PACKING.decode(cache.held(key := (path, version)) or cache.read(key)))
+        return memoryview(PACKING.decode(content))
     except (RuntimeError, ValueError):
         raise damaged_chunk(path) from None
 
@@ -280,17 +289,20 @@ def damaged_chunk(path: str) -> InputError:
     return InputError(f"{path} is missing or cut off, so its store is damaged. Make it again.")
 
 
-_opener: ContextVar[Callable[..., Array | None]] = ContextVar("opener", default=_open_chunk)
+# What opens a plain chunk, and what opens a packed one.
+_OPENERS: tuple[Callable[..., Array | None], ...] = _open_chunk, partial(_open_chunk, packed=True)
+_openers = ContextVar("openers", default=_OPENERS)
 
 
 @contextmanager
 def keeping_chunks() -> Iterator[None]:
     """Keep the latest chunks open, for a task that goes from tile to neighbouring tile."""
-    token = _opener.set(lru_cache(maxsize=96)(_open_chunk))
+    plain, packed = _OPENERS
+    token = _openers.set((lru_cache(maxsize=96)(plain), lru_cache(maxsize=12)(packed)))
     try:
         yield
     finally:
-        _opener.reset(token)
+        _openers.reset(token)
 
 
 _rows_kept: ContextVar[dict[Any, Array] | None] = ContextVar("rows_kept", default=None)

@@ -322,7 +322,7 @@ def _declare(group: Any, name: str, field: ChunkFiles, dims: Sequence[str], **at
 
 def _chunk_files(address: Location, array: Any, version: str = "") -> ChunkFiles | None:
     """An array's chunks, if tasks can read them as they lie."""
-    packed = address.is_slow and address.is_listed and array.compressors == (PACKING,)
+    packed = address.is_listed and array.compressors == (PACKING,)
     coded = (array.compressors and not packed) or array.filters or array.order != "C"
     if coded or array.ndim != 2 or array.metadata.encode_chunk_key((0, 0)) != "0.0":
         return None

@@ -80,8 +80,6 @@ class Scratch:
     def array(
         self, shape: tuple[int, int], chunks: tuple[int, int], dtype: Any, packed: bool = False
     ) -> ChunkFiles:
-        """An array is `packed` only where bytes are costly."""
-        packed = packed and self.prefix.is_slow
         files = ChunkFiles(self.prefix, shape, chunks, np.dtype(dtype), packed=packed)
         if usage := job_usage.get():
             usage.add(files)

@@ -107,13 +107,17 @@ class Workspace:
             graph.after = list(dict.fromkeys(ends)) or start
             return results
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether each of its chunks is a request to a server."""
+        return self.scratch is not None and self.scratch.prefix.is_slow
+
     def map_chunks(self, shape: tuple[int, int]) -> tuple[int, int]:
         """The chunks of a map that is written four tiles or more at a time.
 
         A request to a bucket is costly, and so are the many files of a wide map.
         """
-        is_slow = self.scratch is not None and self.scratch.prefix.is_slow
-        return CHUNK, (4 if is_slow or shape[1] > 12 * CHUNK else 1) * CHUNK
+        return CHUNK, (4 if self.is_slow or shape[1] > 12 * CHUNK else 1) * CHUNK
 
     def array(
         self,
