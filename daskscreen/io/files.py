@@ -1,4 +1,8 @@
-"""Opening a user's file, on a disk or at a URL, compressed or not."""
+"""Opening a user's file, on a disk or at a URL, compressed or not.
+
+A map is read in windows, each of which takes a little of many rows. For each window again, fsspec
+would fetch all that lies between those rows, and gzip would unpack all that lies before them.
+"""
 
 import bisect
 import bz2
@@ -11,21 +15,24 @@ import re
 import shutil
 import tempfile
 import threading
+import time
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from email.utils import parsedate_to_datetime
 from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from daskscreen.errors import InputError
-from daskscreen.io.remote import nearest_copy, open_remote
-from daskscreen.storage.locations import Location, PathLike, locate, reaching
+from daskscreen.storage.locations import Facts, Location, PathLike, locate, reaching
 from daskscreen.storage.origins import fingerprint
 
 _CHOICE = re.compile(r"(?P<file>.*[^/])\[(?P<name>[^\[\]]+)\]")
 
 PIECE, BOOKMARK_SPACING, GZIP_WINDOW = 2**18, 2**23, 31
+PAGE, LONGEST_RUN, MOST_HELD = 2**16, 2**8, 2**13  # The last two count pages.
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -35,7 +42,8 @@ _FORMATS = {b"PAR1": "parquet", b"SIMPLE  =": "FITS", b"\x89HDF": "HDF5"}
 _FORMATS |= {b"\x93NUMPY": "numpy", b"PK\x03\x04": "zip", b"\x80": "pickle"}
 # These are faults of the machine, and not of the file.
 _SHORTAGES = (errno.ENOSPC, errno.EDQUOT, errno.EMFILE, errno.ENOMEM)
-_first_pass = threading.Lock()
+_first_pass, _copying = threading.Lock(), threading.Lock()
+_held: ContextVar[dict[str, "_Pages"]] = ContextVar("held")
 
 
 def split_choice(address: PathLike) -> tuple[str, str | None]:
@@ -60,8 +68,8 @@ def open_bytes(address: str, *, jumping: bool = False) -> Iterator[IO[bytes]]:
     with reaching(address), ExitStack() as stack:
         try:
             source = Location(address)
-            source = nearest_copy(source) if jumping and source.is_slow else source
-            opened = open_remote(source) if jumping and source.is_slow else source.open(2**16)
+            source = _nearest_copy(source) if jumping and source.is_slow else source
+            opened = _open_remote(source) if jumping and source.is_slow else source.open(2**16)
             file = raw = stack.enter_context(opened)
         except (PermissionError, IsADirectoryError, NotADirectoryError) as error:
             cause = error.strerror or error
@@ -75,7 +83,7 @@ def open_bytes(address: str, *, jumping: bool = False) -> Iterator[IO[bytes]]:
                 version = fingerprint(address)
                 with _first_pass:
                     if isinstance(file, gzip.GzipFile):
-                        file = io.BufferedReader(_Unzipped(raw, _scan(source, version)))
+                        file = io.BufferedReader(_Reader(_Unzipped(raw, _scan(source, version))))
                     else:
                         copy = Path(_unpacked_copy(address, version).name)
                         file = stack.enter_context(copy.open("rb"))
@@ -107,14 +115,84 @@ def can_jump(file: IO[bytes]) -> bool:
     return not isinstance(file, io.BytesIO | gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile)
 
 
+@contextmanager
+def holding_pages() -> Iterator[None]:
+    """Within this block, a remote file that is opened again still has what was fetched of it."""
+    token = _held.set({})
+    try:
+        yield
+    finally:
+        _held.reset(token)
+
+
+def _open_remote(location: Location) -> IO[bytes]:
+    held = _held.get({})
+    if location not in held:
+        held[location] = _Pages(location.open(2**10))
+    return io.BufferedReader(_Reader(held[location]))
+
+
+def _nearest_copy(location: Location) -> Location:
+    """This process's own copy of a file that can only be read from its start, or else the file."""
+    if location in _held.get({}) or not _is_settled(facts := location.facts()):
+        return location
+    with _copying:
+        copy = _copy(location, facts)
+    return location if copy is None else Location(copy.name)
+
+
+def _is_settled(facts: Facts) -> bool:
+    """Whether a change would show in the tag. A web server's may be a date, in whole seconds."""
+    with suppress(ValueError):
+        return time.time() - parsedate_to_datetime(facts.tag).timestamp() > 2
+    return bool(facts.tag)
+
+
+@lru_cache(maxsize=8)
+def _copy(location: Location, facts: Facts) -> IO[bytes] | None:
+    with location.open(2**10) as file:
+        # A server that knows no ranges has sent it all. gzip must be gone through before a jump.
+        if not isinstance(file, io.BytesIO) and file.read(2) != b"\x1f\x8b":
+            return None
+        file.seek(0)
+        return _temporary_copy(file, PAGE * LONGEST_RUN)
+
+
 @lru_cache(maxsize=8)
 def _unpacked_copy(address: str, version: str) -> IO[bytes]:
     """A temporary file with the content, as bzip2 and xz cannot resume in the middle."""
-    copy = tempfile.NamedTemporaryFile(prefix="daskscreen-")  # noqa: SIM115
     with open_bytes(address) as file:
-        shutil.copyfileobj(file, copy)
+        return _temporary_copy(file, 2**16)
+
+
+def _temporary_copy(file: IO[bytes], step: int) -> IO[bytes]:
+    copy = tempfile.NamedTemporaryFile(prefix="daskscreen-")  # noqa: SIM115
+    shutil.copyfileobj(file, copy, step)
     copy.flush()
     return copy
+
+
+class _Pages:
+    """The pages of a file that have been fetched. The more there are, the further it reads on."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.size = file, file.seek(0, io.SEEK_END)
+        self.pages: dict[int, bytes] = {}
+
+    def some(self, position: int, count: int) -> memoryview:
+        """The rest of a page from `position` on. The reader wants `count` bytes in all."""
+        number, within = divmod(position, PAGE)
+        if number not in self.pages:
+            wanted = (within + count - 1) // PAGE + 1
+            run = range(number, number + min(max(wanted, len(self.pages) // 8), LONGEST_RUN))
+            stop = next((later for later in run if later in self.pages), run.stop)
+            self.file.seek(number * PAGE)
+            content = self.file.read((stop - number) * PAGE)
+            for later, start in enumerate(range(0, len(content), PAGE), number):
+                self.pages[later] = content[start : start + PAGE]
+            while len(self.pages) > MOST_HELD:
+                del self.pages[next(iter(self.pages))]
+        return memoryview(self.pages.get(number, b""))[within:]
 
 
 class _Bookmark(NamedTuple):
@@ -155,16 +233,34 @@ def _scan(address: str, version: str) -> list[_Bookmark]:
     return [*bookmarks, state]
 
 
-class _Unzipped(io.RawIOBase):
+class _Unzipped:
     """The content of a gzipped file, in which a jump resumes from the nearest bookmark."""
 
     def __init__(self, file: IO[bytes], bookmarks: list[_Bookmark]) -> None:
-        self.file, self.bookmarks, self.position = file, bookmarks, 0
+        self.file, self.bookmarks, self.size = file, bookmarks, bookmarks[-1].position
         self._resume(bookmarks[0])
 
     def _resume(self, bookmark: _Bookmark) -> None:
         self.pieces = _inflate(self.file, bookmark)
         self.piece, self.piece_end = b"", bookmark.position
+
+    def some(self, position: int, count: int) -> memoryview:
+        """The rest of an unpacked piece from `position` on."""
+        after = bisect.bisect(self.bookmarks, position, key=lambda mark: mark.position)
+        bookmark = self.bookmarks[after - 1]
+        if position < self.piece_end - len(self.piece) or bookmark.position > self.piece_end:
+            self._resume(bookmark)
+        while self.piece_end <= position:
+            self.piece, state = next(self.pieces)
+            self.piece_end = state.position
+        return memoryview(self.piece)[position - self.piece_end :]
+
+
+class _Reader(io.RawIOBase):
+    """One reader's place in a remote or gzipped file."""
+
+    def __init__(self, content: _Pages | _Unzipped) -> None:
+        self.content, self.position = content, 0
 
     def readable(self) -> bool:
         return True
@@ -173,20 +269,13 @@ class _Unzipped(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self.position = offset + (0, self.position, self.bookmarks[-1].position)[whence]
+        self.position = offset + (0, self.position, self.content.size)[whence]
         return self.position
 
     def readinto(self, buffer: Any) -> int:
-        if self.position >= self.bookmarks[-1].position:
+        if self.position >= self.content.size:
             return 0
-        after = bisect.bisect(self.bookmarks, self.position, key=lambda mark: mark.position)
-        bookmark = self.bookmarks[after - 1]
-        if self.position < self.piece_end - len(self.piece) or bookmark.position > self.piece_end:
-            self._resume(bookmark)
-        while self.piece_end <= self.position:
-            self.piece, state = next(self.pieces)
-            self.piece_end = state.position
-        part = memoryview(self.piece)[self.position - self.piece_end :][: len(buffer)]
+        part = self.content.some(self.position, len(buffer))[: len(buffer)]
         buffer[: len(part)] = part
         self.position += len(part)
         return len(part)

@@ -12,8 +12,8 @@ from dask.core import literal
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.tokenize import tokenize
 
+from daskscreen.io.files import holding_pages
 from daskscreen.io.maps.geometry import Geometry
-from daskscreen.io.remote import holding_pages
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import ARCMIN, Array
 from daskscreen.storage.fields import blocks

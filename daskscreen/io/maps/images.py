@@ -12,11 +12,10 @@ import numpy as np
 from astropy.io import fits
 
 from daskscreen.errors import InputError, check_limit
-from daskscreen.io.files import damaged, open_bytes
+from daskscreen.io.files import damaged, holding_pages, open_bytes
 from daskscreen.io.hdus import BLOCK, DTYPES, Hdu, open_hdus
 from daskscreen.io.maps.geometry import Geometry, geometry_of
 from daskscreen.io.maps.values import LIMITS, as_float32
-from daskscreen.io.remote import holding_pages
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.units import Array
 from daskscreen.storage.fields import Field, blocks, overlaps, widened

@@ -13,7 +13,7 @@ import pytest
 from astropy.io import fits
 
 import daskscreen as ds
-from daskscreen.io import remote
+from daskscreen.io import files
 from daskscreen.io.maps import chunks, masks
 
 
@@ -35,7 +35,7 @@ def web(monkeypatch):
     # As for a map 25 times as wide.
     monkeypatch.setattr(chunks, "CHUNK_SHAPE", (512, 900))
     monkeypatch.setattr(masks, "READ_AT_ONCE", 0)
-    monkeypatch.setattr(remote, "PAGE", 2**12)
+    monkeypatch.setattr(files, "PAGE", 2**12)
     site = SimpleNamespace(content=b"", sent=0, has_ranges=True, date=formatdate(0, usegmt=True))
 
     class Handler(BaseHTTPRequestHandler):
