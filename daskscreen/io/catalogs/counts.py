@@ -19,6 +19,7 @@ from daskscreen.io.maps.geometry import Cylindrical, Geometry
 from daskscreen.io.maps.images import Image, fits_image
 from daskscreen.io.maps.tables import Table, healpix_table, pixelisation
 from daskscreen.physics.units import ARCMIN, Array
+from daskscreen.storage.fields import blocks
 
 COUNT = "count"
 # In arcmin: the side of the square that has the same second moment as the pixel.
@@ -124,17 +125,8 @@ def _healpix(hdu: Hdu, field: int | str | None, frame: str | None) -> list[Stret
             f"{hdu.path} names no known frame in COORDSYS, so it is taken to be ICRS. Many maps "
             "of counts are Galactic. Pass --catalog-frame galactic, ecliptic or icrs to settle it."
         )
-    rows, width = hdu.shape
-    step = max(PIECE_PIXELS // column.repeat, 1)
-    parts = [
-        replace(
-            table,
-            hdu=replace(hdu, offset=hdu.offset + row * width, shape=(min(step, rows - row), width)),
-            first_pixel=table.first_pixel + row * column.repeat,
-        )
-        for row in range(0, rows, step)
-    ]
-    return [partial(_healpix_stretch, part, column) for part in parts]
+    parts = blocks(hdu.shape[0], max(PIECE_PIXELS // column.repeat, 1))
+    return [partial(_healpix_stretch, table, column, rows) for rows in parts]
 
 
 def _count_column(table: Table, field: int | str | None) -> FitsColumn:
@@ -154,8 +146,8 @@ def _count_column(table: Table, field: int | str | None) -> FitsColumn:
     return table.columns[names.index(str(field).upper())]
 
 
-def _healpix_stretch(table: Table, column: FitsColumn) -> tuple[Array, Callable]:
-    pixels, values = map(np.concatenate, zip(*table.blocks(column), strict=True))
+def _healpix_stretch(table: Table, column: FitsColumn, rows: slice) -> tuple[Array, Callable]:
+    pixels, values = map(np.concatenate, zip(*table.blocks(column, rows=rows), strict=True))
     side = HEALPIX_SIDE * math.sqrt(math.pi / 3) / table.nside / ARCMIN
 
     def place(indices: Array) -> tuple[Array, Array, Array]:
@@ -175,12 +167,9 @@ def _image(hdu: Hdu, field: int | str | None) -> list[Stretch]:
             f"{hdu.path} was given as the catalog, but it is a map with {planes} planes. If it is "
             "the CMB map, give the map first. If they are counts, save the plane to stack alone."
         )
-    rows, width = image.geometry.shape
-    step = max(PIECE_PIXELS // width, 1)
-    return [
-        partial(_image_stretch, image, slice(row, min(row + step, rows)))
-        for row in range(0, rows, step)
-    ]
+    height, width = image.geometry.shape
+    parts = blocks(height, max(PIECE_PIXELS // width, 1))
+    return [partial(_image_stretch, image, rows) for rows in parts]
 
 
 def _image_stretch(image: Image, rows: slice) -> tuple[Array, Callable]:

@@ -48,14 +48,15 @@ class Table:
     def header(self) -> Any:
         return self.hdu.header
 
-    def blocks(self, *columns: FitsColumn) -> Iterator[tuple[Array, ...]]:
+    def blocks(self, *columns: FitsColumn, rows: slice = np.s_[:]) -> Iterator[tuple[Array, ...]]:
         """RING pixel numbers, and the float32 values of `columns` there, with NaN for blanks."""
-        count, width = self.hdu.shape
-        step, done = max(BLOCK_PIXELS // columns[0].repeat, 1), self.first_pixel
+        (first, stop, _), width = rows.indices(self.hdu.shape[0]), self.hdu.shape[1]
+        repeat = columns[0].repeat
+        step, done = max(BLOCK_PIXELS // repeat, 1), self.first_pixel + first * repeat
         with open_bytes(self.hdu.path, jumping=True) as file:
-            file.seek(self.hdu.offset)
-            for row in range(0, count, step):
-                raw = np.frombuffer(file.read(min(step, count - row) * width), np.uint8)
+            file.seek(self.hdu.offset + first * width)
+            for row in range(first, stop, step):
+                raw = np.frombuffer(file.read(min(step, stop - row) * width), np.uint8)
                 stored = [_numbers(column, raw.reshape(-1, width)) for column in columns]
                 listed = _numbers(self.index, raw.reshape(-1, width)) if self.index else None
                 for start in range(0, len(stored[0]), BLOCK_PIXELS):  # One row may hold it all.
