@@ -1,6 +1,5 @@
 """Any catalog as a lazy dataframe: each file or table goes to the reader of its format."""
 
-import hashlib
 import logging
 import os
 import re
@@ -41,7 +40,7 @@ from daskscreen.io.catalogs.tables import (
 )
 from daskscreen.io.files import first_bytes, format_of, open_bytes
 from daskscreen.io.text import ASTROPY_LOCK, decode, find_encoding, find_layout
-from daskscreen.storage.locations import Location, PathLike, absolute, changed
+from daskscreen.storage.locations import Location, PathLike, absolute, changed, digest
 from daskscreen.tasks import compute
 
 _IN_MEMORY = "The catalog"
@@ -122,8 +121,7 @@ def _from_files(sources: list[PathLike], stated: Stated) -> dd.DataFrame:
         pieces = next(file.pieces for file in contents if file.pieces)
         read, load = pieces[0]
         pieces[0] = Piece(partial(_read_listed, addresses, found, read), load)
-    stamp = repr((files, states, stated))
-    return lazy_frame(contents, stated, hashlib.sha256(stamp.encode()).hexdigest())
+    return lazy_frame(contents, stated, digest((files, states, stated)))
 
 
 def _read_listed(sources: list[str], found: list[str], read: Read, columns: list[str]) -> pa.Table:
