@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from daskscreen.kernels.compile import Floats, Integers, kernel
-from daskscreen.kernels.lanes import HALF, add_doubles
+from daskscreen.kernels.lanes import HALF, add_difference
 
 
 @kernel
@@ -68,21 +68,30 @@ def summed_covariance(correlation: Floats, pixels: Integers, count: int) -> Floa
     within the stamp, with (0, 0) in the middle.
     """
     height, width = correlation.shape[0] // 2 + 1, correlation.shape[1] // 2 + 1
-    line, table = (width + HALF - 1) // HALF * HALF, np.zeros(correlation.size + HALF)
-    table[:-HALF] = correlation.ravel()
+    line, pitch = (width + HALF - 1) // HALF * HALF, 2 * width + HALF
+    # From these sums along its rows, a run of pixels costs no more than a single one.
+    running = np.zeros((len(correlation), pitch))
+    for y in range(len(correlation)):
+        running[y, 1 : 2 * width] = np.cumsum(correlation[y])
     out, by_pixel = np.zeros((count, pixels[-1, 2] + 1)), np.zeros(height * line)
     places, starts = np.empty(len(pixels), np.uint32), np.zeros(out.shape[1] + 1, np.uint32)
     for i in range(len(pixels)):
         places[i], starts[pixels[i, 2] + 1] = pixels[i, 0] * line + pixels[i, 1], i + 1
     for own in range(count):
         by_pixel[:] = 0
+        run = 1
         for i in range(starts[own], starts[own + 1]):
+            goes_on = i + 1 < starts[own + 1] and pixels[i + 1, 0] == pixels[i, 0]
+            if goes_on and pixels[i + 1, 1] == pixels[i, 1] + 1:
+                run += 1
+                continue
             top, left = height - 1 - pixels[i, 0], width - 1 - pixels[i, 1]
             # Adding whole rows vectorises, and so costs less than picking the pixels needed.
             for y in range(height):
-                at = (top + y) * correlation.shape[1] + left
+                at = (top + y) * pitch + left
                 for x in range(0, line, HALF):
-                    add_doubles(by_pixel, y * line + x, table, at + x, 1.0)
+                    add_difference(by_pixel, y * line + x, running, at + x + run, at + x)
+            run = 1
         for other in range(own, out.shape[1]):
             total = 0.0
             for i in range(starts[other], starts[other + 1]):

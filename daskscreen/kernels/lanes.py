@@ -149,15 +149,31 @@ def add_scaled(_: Any, array: Any, start: Any, value: Any, factor: Any) -> Any:
     return (signature, emit) if _is_flat(array, types.float64) else None
 
 
+def _doubles(context: Any, builder: Any, kind: Any, array: Any, start: Any) -> Any:
+    pointer = builder.gep(context.make_array(kind)(context, builder, array).data, [start])
+    vector = ir.VectorType(ir.DoubleType(), HALF)
+    return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=8)
+
+
+@intrinsic
+def add_difference(_: Any, array: Any, start: Any, source: Any, first: Any, second: Any) -> Any:
+    """array[start:] += source[first:] − source[second:], for HALF values of float64."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pair = (_doubles(context, builder, source, args[2], at) for at in args[3:])
+        _add(context, builder, signature, args, builder.fsub(*pair))
+
+    signature = types.void(array, types.intp, source, types.intp, types.intp)
+    return (signature, emit) if all(_is_flat(a, types.float64) for a in (array, source)) else None
+
+
 @intrinsic
 def add_doubles(_: Any, array: Any, start: Any, source: Any, first: Any, factor: Any) -> Any:
     """array[start : start + HALF] += factor·source[first : first + HALF], in float64."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        kind, data = ir.VectorType(ir.DoubleType(), HALF), context.make_array(source)
-        pointer = builder.gep(data(context, builder, args[2]).data, [args[3]])
-        values = builder.load(builder.bitcast(pointer, kind.as_pointer()), align=8)
-        term = builder.fmul(values, _repeat(builder, args[4], kind), flags=_FUSE)
+        values = _doubles(context, builder, source, args[2], args[3])
+        term = builder.fmul(values, _repeat(builder, args[4], values.type), flags=_FUSE)
         _add(context, builder, signature, args, term)
 
     signature = types.void(array, types.intp, source, types.intp, types.float64)
