@@ -294,9 +294,9 @@ def _read_unchanged(address: str, state: object, read: Read, columns: list[str])
             raise changed(address)
 
 
-def _state_of(address: str) -> object:
+def _state_of(address: str) -> str | None:
     """What changes whenever a file is written, or None if it cannot be reached."""
     try:
-        return Location(address).state()
+        return digest(Location(address).state())
     except (OSError, InputError):
         return None
