@@ -135,8 +135,9 @@ class Cells(NamedTuple):
     """What a map makes of the objects between a tile's `pixels`, as `flags` for each such cell.
 
     An object's weight is multiplied by each of the `maps`, which rise to 1, and by `scale`. They
-    include the ivar if `has_ivar`. `t_large` is T_L at the pixels, if its sign is wanted. The first
-    of the `digests` changes with anything that the weights take from the map, the second with T_L.
+    include the ivar if `has_ivar`. `t_large` is T_L at the pixels if its sign is wanted, in units
+    of its `_sag`. The first of the `digests` changes with anything that the weights take from the
+    map, and the second with T_L.
     """
 
     pixels: Pixels
@@ -173,6 +174,7 @@ class Cells(NamedTuple):
         digests, t_large = [key_of(parts, greatest, border, np.packbits(loose))], None
         if by_sign:
             t_large = apertures.against_grid(pixels, "large")["large"][0]
+            t_large /= _sag(t_large)
             flags[INNER] |= _sign_flags(t_large)
             digests.append(key_of(t_large))
         return cls(pixels, flags, maps, math.prod(greatest), has_ivar, t_large, digests)
@@ -233,7 +235,7 @@ class Spreader:
             ):
                 layer[tuple(map(slice, own.maps[0].shape))] = 1 if values is None else values
             if own.t_large is not None:
-                self._t_large[slot, :height, :width] = own.t_large / _sag(own.t_large)
+                self._t_large[slot, :height, :width] = own.t_large
 
     def add(self, objects: Objects) -> None:
         """Most objects need only their cell. The others wait, to be sorted by tile."""
@@ -355,9 +357,9 @@ def _sag(t_large: Array) -> float:
 
 
 def _sign_flags(t_large: Array) -> Array:
-    """NEGATIVE or UNSURE for each of the INNER cells, from T_L at its corners."""
-    corners, sag = t_large[BRIM - 1 : 1 - BRIM, BRIM - 1 : 1 - BRIM], _sag(t_large)
-    low, high = _at_any_corner(corners < sag, 1), _at_any_corner(corners > -sag, 1)
+    """NEGATIVE or UNSURE for each of the INNER cells, from T_L/`_sag` at its corners."""
+    corners = t_large[BRIM - 1 : 1 - BRIM, BRIM - 1 : 1 - BRIM]
+    low, high = _at_any_corner(corners <= 1, 1), _at_any_corner(corners >= -1, 1)
     return ~high * np.uint8(NEGATIVE) | (low & high) * np.uint8(UNSURE)
 
 
