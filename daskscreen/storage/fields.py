@@ -6,7 +6,7 @@ import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache, partial, reduce
@@ -26,6 +26,8 @@ Corner = tuple[int, int]
 KEPT_ROWS = 64
 # The quickest of zarr's codecs to do well on long runs of one value.
 PACKING = LZ4()
+# A chunk that packs to less is nearly constant, and most likely the same as many others.
+PLAINEST_BYTES = 20_000
 CACHE_BYTES = 2**30
 # A chunk's address, and the version of its array. What such a pair stands for never changes.
 Key = tuple[Location, str]
@@ -125,7 +127,7 @@ class ChunkFiles:
             some = rows if exactly or rows.stop - rows.start < height // 4 else slice(0, height)
             try:
                 if self.packed:
-                    some, content = slice(0, height), _unpacked(path, self.version)
+                    some, content = slice(0, height), _unpacked(path, self.version, height * line)
                 else:
                     content = cache.read((path, self.version), some.start * line, some.stop * line)
             except FileNotFoundError:
@@ -237,8 +239,8 @@ def _open_chunk(
         content = path.mapped(written)
     except FileNotFoundError:
         return None
-    content = _decoded(path, content) if packed else content
-    if len(content) != shape[0] * shape[1] * dtype.itemsize:
+    size = shape[0] * shape[1] * dtype.itemsize
+    if len(content := _decoded(path, content, size) if packed else content) != size:
         raise damaged_chunk(path)
     return np.frombuffer(content, dtype).reshape(shape)
 
@@ -274,15 +276,26 @@ cache = ChunkCache()
 
 
 @lru_cache(maxsize=8)  # Neighbouring tiles share their chunks.
-def _unpacked(path: Location, version: str) -> memoryview:
-    return _decoded(path, cache.held(key := (path, version)) or cache.read(key))
+def _unpacked(path: Location, version: str, size: int) -> memoryview:
+    return _decoded(path, cache.held(key := (path, version)) or cache.read(key), size)
 
 
-def _decoded(path: Location, content: Any) -> memoryview:
-    try:
-        return memoryview(PACKING.decode(content))
-    except (RuntimeError, ValueError):
-        raise damaged_chunk(path) from None
+def _decoded(path: Location, content: Any, size: int) -> memoryview:
+    """The `size` bytes of a packed chunk, which states that size first."""
+    with suppress(RuntimeError, ValueError):
+        if int.from_bytes(content[:4], "little") == size:
+            is_common = len(content) < PLAINEST_BYTES
+            return _common(bytes(content), size) if is_common else _decode(content, size)
+    raise damaged_chunk(path)
+
+
+def _decode(content: Any, size: int) -> memoryview:
+    # numpy asks for large pages, which are quicker to get than those of a bytes object.
+    PACKING.decode(content, values := np.empty(size, np.uint8))
+    return values.data.toreadonly()
+
+
+_common = lru_cache(maxsize=8)(_decode)
 
 
 def damaged_chunk(path: str) -> InputError:
