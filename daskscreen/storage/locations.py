@@ -180,9 +180,10 @@ class Location(str):
     def free_bytes(self) -> float:
         return float("inf")
 
-    def write_bytes(self, content: bytes | memoryview) -> None:
-        """Write a file so that no reader ever sees a part of it."""
-        self._create(lambda system, path: system.pipe_file(path, bytes(content)), len(content))
+    def write_bytes(self, *parts: Any) -> None:
+        """Write some buffers, end to end, so that no reader ever sees an unfinished file."""
+        content = b"".join(parts)
+        self._create(lambda system, path: system.pipe_file(path, content), len(content))
 
     def copy_from(self, source: "Location") -> None:
         """Upload a file, or have the store copy one of its own."""
@@ -395,11 +396,12 @@ class Disk(Location):
     def free_bytes(self) -> float:
         return shutil.disk_usage(self._nearest()).free
 
-    def write_bytes(self, content: bytes | memoryview) -> None:
+    def write_bytes(self, *parts: Any) -> None:
         draft = Path(self.hidden())
         draft.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.write_bytes(content)
+            with draft.open("wb") as file:
+                file.writelines(parts)
             draft.replace(self)
         except BaseException:
             draft.unlink(missing_ok=True)

@@ -65,11 +65,13 @@ job_usage: ContextVar[Usage | None] = ContextVar("usage", default=None)
 class Scratch:
     """A folder that all the workers can reach, on a shared disk or in a bucket.
 
-    What is made here is kept only if the `watched` inputs are still as they were.
+    What is made here is kept only if the `watched` inputs are still as they were. One that
+    `lasts` beyond the run keeps checksums.
     """
 
     prefix: Location
     watched: set[Origin] = field(default_factory=set, compare=False, repr=False)
+    lasts: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "prefix", Location(self.prefix))
@@ -94,8 +96,8 @@ class Scratch:
             npy.write_array_header_1_0(header, npy.header_data_from_array_1_0(array))
             parts += [header.getbuffer(), array.reshape(-1).view(np.uint8)]
         parts.append(checksum(*parts).to_bytes(4))
-        self.prefix.write_bytes(content := b"".join(parts))
-        return len(content)
+        self.prefix.write_bytes(*parts)
+        return sum(map(len, parts))
 
     def load(self) -> Iterator[Array]:
         file = io.BytesIO(content := self.prefix.read_bytes())
@@ -157,7 +159,8 @@ class Scratch:
             if earlier := self._reused(kind, key):
                 draft.remove()
                 return earlier, key
-            _seal(draft, files := _files(draft), _checksums(draft, files))
+            if self.lasts:
+                _seal(draft, files := _files(draft), _checksums(draft, files))
             if not renames:
                 (self.prefix / f"{kind}-{key}.whole").write_bytes(draft.name.encode())
                 return str(draft), key
@@ -187,7 +190,7 @@ class Scratch:
             path = self.prefix / name
         elif not path.exists():
             return None
-        if not _is_whole(path):
+        if self.lasts and not _is_whole(path):
             log.info(f"The {kind} in {path} is damaged, and is made again.")
             Scratch(path).remove()
             return None
@@ -256,7 +259,7 @@ def open_scratch(scratch: PathLike | None, default: Location | None = None) -> I
     """The user's folder, else the default, else a temporary one. It is not left behind empty."""
     if scratch is None and default is None:
         with tempfile.TemporaryDirectory(prefix="daskscreen-", ignore_cleanup_errors=True) as name:
-            yield (kept := Scratch(Location(name)))
+            yield (kept := Scratch(Location(name), lasts=False))
             kept.check_watched()
         return
     folder = place(scratch or default or "")
