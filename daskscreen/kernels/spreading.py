@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 
 from daskscreen.kernels.compile import Floats, Integers, inline, kernel
 from daskscreen.kernels.lanes import LANES, add_tuple, load, load_half, scalar, scalar_half, store
@@ -50,7 +50,8 @@ def cell_numbers(
 ) -> None:
     """Cells, numbered tile by tile, whose sides are 2^bits[0] and 2^bits[1] pixels.
 
-    An object is in the cell of its nearest pixel. One outside −½ … ends gets the number after the last.
+    An object is in the cell of its nearest pixel. One outside −½ … ends gets the number after the
+    last.
     """
     tile, side = bits[1], bits[1] - bits[0]
     inner, beyond = (1 << side) - 1, tiles[0] * tiles[1] << 2 * side
@@ -192,14 +193,14 @@ def _choose_planes(
     for first in range(0, count, 64):
         bits = _flagged(flag, first, UNSURE)
         while bits:
-            n, bits = np.uintp(first + trailing_zeros(bits)), bits & bits - 1
+            n, bits = _next_of(first, bits)
             up, across = offsets[0, n] + np.float32(0.5), offsets[1, n] + np.float32(0.5)
             value = _bilinear(large, slot[n] * side * side + cell[n], side, up, across)
             flag[n] |= (value < 0) | LOOSE * (abs(value) <= 1)
     for first in range(0, count, 64):
         bits = _flagged(flag, first, WEIGHTED)
         while bits:
-            n, bits = np.uintp(first + trailing_zeros(bits)), bits & bits - 1
+            n, bits = _next_of(first, bits)
             north = _in_maps(y[np.uintp(start + n)], scale)
             east = _in_maps(x[np.uintp(start + n)], scale)
             row, column = np.int32(north), np.int32(east)
@@ -211,7 +212,7 @@ def _choose_planes(
     for first in range(0, count, 64):
         bits = _flagged(flag, first, LOOSE)
         while bits:
-            others[left_out], bits = start + first + trailing_zeros(bits), bits & bits - 1
+            others[left_out], bits = _next_of(start + first, bits)
             left_out += 1
     for n in range(count):
         plane = np.int32(slot[n] * in_tile + (flag[n] & NEGATIVE))
@@ -225,10 +226,16 @@ def _choose_planes(
 @inline
 def _flagged(flags: Integers, first: int, wanted: int) -> int:
     """A bit for each of 64 objects that has the `wanted` flag. A LOOSE one has no other."""
-    bits = 0
+    bits: Any = 0
     for n in range(64):
         bits |= np.int64(flags[np.uintp(first + n)] & (wanted | LOOSE) == wanted) << n
     return bits
+
+
+@inline
+def _next_of(first: int, bits: int) -> tuple[Any, int]:
+    """The object of the lowest bit, counted on from the `first`, and the bits that are left."""
+    return np.uintp(first + numbers.trailing_zeros(bits)), bits & bits - 1  # type: ignore[call-arg]
 
 
 @inline
