@@ -450,6 +450,14 @@ def _exchanged(one: str, other: str) -> bool:
 class _Ranges(AbstractBufferedFile):
     """A remote file, each of whose ranges is a request of its own."""
 
+    def read(self, length: int | None = -1) -> bytes:
+        if length is None or length < max(self.blocksize, 2**20):
+            return super().read(length)
+        # fsspec would copy so long a range out of its cache, and keep it there.
+        content = self._fetch_range(self.tell(), self.tell() + length)
+        self.seek(len(content), io.SEEK_CUR)
+        return content
+
     def _fetch_range(self, start: int, end: int) -> bytes:
         return self.path.read_bytes(start, min(end, self.size)) if start < self.size else b""
 
