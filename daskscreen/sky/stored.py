@@ -8,10 +8,13 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 
 from daskscreen.errors import refuse_if
 from daskscreen.io.maps.chunks import in_step
+from daskscreen.io.maps.datasets import TEMPERATURES
+from daskscreen.io.maps.values import blanked
 from daskscreen.storage.fields import Field, Masked
 from daskscreen.storage.layout import CHUNK, DIMS, dtype_of, grid_of, map_dataset, over_sky
 from daskscreen.storage.origins import Origin
@@ -82,6 +85,8 @@ def write_map(sky: xr.Dataset, store: Scratch, **written: Field) -> dict[str, Fi
         axes = zip(array.chunks, chunks := space.map_chunks(grid.shape), strict=True)
         if any(size % whole for sizes, whole in axes for size in sizes[:-1]):
             array = array.rechunk((CHUNK, 16 * CHUNK))
+        if name in TEMPERATURES:  # A user's own lazy array has not been looked at before.
+            array = array.astype(np.float32).map_blocks(blanked, meta=np.empty((0, 0), np.float32))
         arrays[name] = array > 0.5 if name == "mask" else array
         targets[name] = space.array(
             grid.shape, dtype_of(name), chunks=chunks, name=name, packed=name in PACKED

@@ -145,6 +145,17 @@ def test_a_dataset_and_its_zarr_copy_hold_the_same_map(read, tmp_path, form):
         assert_allclose(ds.open_map(source)["dec"], sky["dec"])
 
 
+@pytest.mark.parametrize(("unit", "factor"), [("uK", 1), ("K", 1e-6), ("y", 1e-8)])
+def test_unseen_is_blank_in_a_dataset_that_is_not_in_memory(read, tmp_path, unit, factor):
+    values, sky = VALUES[:40, :70].copy(), ds.open_map(enmap.ndmap(VALUES[:40, :70], WCS))
+    values[3, 4] = values[39, 60:] = np.nan
+    marked = np.nan_to_num(values * factor, nan=-1.6375e30)
+    lazy = sky.drop_attrs().assign(I=(sky["I"].dims, marked, {"units": unit})).chunk(ra=33)
+    lazy.to_zarr(copy := tmp_path / "copy.zarr", zarr_format=2)
+    for source in (lazy, copy):
+        assert_allclose(read(source)[0], values * (factor if unit == "y" else 1), rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -177,6 +188,20 @@ def test_a_maps_absent_chunk_is_unobserved_and_a_cut_one_is_damage(read, store, 
             assert_array_equal(read(source)[0], expected)
     (store / "I/0.1").write_bytes(b"cut")
     with pytest.raises(ds.InputError, match="damaged"):
+        read(store)
+
+
+@pytest.mark.parametrize("keep", [0, 3, 40, -1])
+def test_a_packed_mask_is_read_in_place_as_edited_and_a_cut_one_is_damage(read, tmp_path, keep):
+    mask = VALUES > -250
+    ds.import_map(enmap.ndmap(VALUES, WCS), store := tmp_path / "map.zarr", mask=mask)
+    zarr.open_group(store, mode="r+")["mask"][500:515, 7:9] = mask[500:515, 7:9] = 0
+    assert_array_equal(read(store)[0], np.where(mask, VALUES, np.nan))
+    assert not (tmp_path / "scratch").exists()
+    content = (chunk := store / "mask/0.0").read_bytes()
+    assert len(content) < 512**2 / 10
+    chunk.write_bytes(content[:keep])
+    with pytest.raises(ds.InputError, match=r"mask/0\.0 is missing or cut off"):
         read(store)
 
 

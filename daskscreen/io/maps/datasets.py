@@ -12,7 +12,7 @@ from daskscreen.io.maps.frames import frame_named
 from daskscreen.io.maps.geometry import DEGREES, unthinned_wcs
 from daskscreen.io.maps.values import (
     UNSTATED,
-    as_float32,
+    blanked,
     check_sample,
     check_unweighted,
     limits_of,
@@ -108,10 +108,7 @@ def _to_microkelvin(sky: xr.Dataset, names: list[str], label: str) -> None:
         )
         # Values in memory may be a user's own, and can be looked at for nothing.
         if isinstance(values := sky[name].data, np.ndarray):
-            low, high = limits_of(unit)
-            if np.fmin.reduce(values, None) < low or np.fmax.reduce(values, None) > high:
-                values = as_float32(values, np.empty(values.shape, "f4"), (low, high))
-                sky[name] = sky[name].copy(data=values)
+            sky[name] = sky[name].copy(data=(values := blanked(values, limits_of(unit))))
             if name == "I" and declared not in ("uK", ""):
                 check_sample(values[:: len(values) // 32 + 1], declared, None, True, label)
         if scale != 1:

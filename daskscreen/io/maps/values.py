@@ -15,6 +15,7 @@ from daskscreen.physics.units import Array
 # unit or a rotation leaves a small share of it. No real map of each quantity comes near its own.
 LIMITS = (-1e29, 1e29)
 OWN_LIMITS = {"temperature": (-1e7, 1e12), "y": (-1e5, 1e5), "tau": (-1e5, 1e5)}
+ANY_LIMITS = (-1e12, LIMITS[1])
 MICROKELVIN = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
 TEMPERATURE = re.compile(r"(m|milli|u|mu|micro|n|)k(?:elvins?)?(?:cmb|thermo(?:dynamic)?)?")
 DIMENSIONLESS = {
@@ -48,8 +49,16 @@ def as_float32(stored: Array, out: Array, limits: tuple[float, float] = LIMITS) 
     return out
 
 
+def blanked(values: Array, limits: tuple[float, float] = ANY_LIMITS) -> Array:
+    """The values, or a copy with NaN for those outside the limits."""
+    low, high = (extreme.reduce(values, None, initial=0) for extreme in (np.fmin, np.fmax))
+    if low < limits[0] or high > limits[1]:
+        return as_float32(values, np.empty(values.shape, "f4"), limits)
+    return values
+
+
 def limits_of(unit: Unit | None) -> tuple[float, float]:
-    return OWN_LIMITS.get(unit[1] if unit else "temperature", (-1e12, LIMITS[1]))
+    return OWN_LIMITS.get(unit[1] if unit else "temperature", ANY_LIMITS)
 
 
 def is_fractional(mask: Array) -> bool:
