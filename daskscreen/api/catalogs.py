@@ -14,7 +14,7 @@ from daskscreen.io.catalogs import read_catalog, write_catalog
 from daskscreen.options import takes
 from daskscreen.options.inputs import CatalogOptions
 from daskscreen.physics.units import Array
-from daskscreen.storage.locations import PathLike
+from daskscreen.storage.locations import PathLike, locate
 from daskscreen.storage.outputs import new_store
 from daskscreen.tasks import Scratch, active_client, check_workers, compute
 
@@ -79,6 +79,8 @@ def import_catalog(
     True
     """
     # A catalog may be sorted in its own place, if no row is cut.
+    if _is_all_of(source, out):
+        source = out
     inputs, whole = input_paths(source), None if options.get("where") else source
     with new_store(out, overwrite, inputs, whole) as draft:
         frame = open_catalog(source, **options)
@@ -88,6 +90,14 @@ def import_catalog(
         rows = compute(write_catalog(ordered, draft), label="Importing the catalog").sum()
         refuse_if(not rows, "The catalog has no rows left. Check --where, or any other cut on it.")
     return read_catalog(out)
+
+
+def _is_all_of(source: Any, folder: PathLike) -> bool:
+    """Whether a source is just what `open_catalog` gives for a folder."""
+    if not isinstance(source, dd.DataFrame):
+        return False
+    is_inside = any(locate(at).parent == locate(folder) for at in input_paths(source))
+    return is_inside and source._name == read_catalog(folder)._name
 
 
 def _gather_by_sky(frame: dd.DataFrame) -> dd.DataFrame:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import xarray as xr
 
@@ -15,6 +16,7 @@ from daskscreen.display.notebook import with_progress
 from daskscreen.errors import LIMITS, InputError, log, refuse_if, warn
 from daskscreen.io.catalogs import read_catalog
 from daskscreen.io.catalogs.counts import HEALPIX_SIDE
+from daskscreen.io.catalogs.partitions import files_of
 from daskscreen.io.curves import read_beam, read_curve
 from daskscreen.io.files import split_choice
 from daskscreen.io.maps import read_exclusion, read_ivar, read_map, read_mask
@@ -190,17 +192,23 @@ def input_paths(*sources: Any) -> list[str]:
     items = [item for source in sources for item in each(source)]
     names = [one.encoding.get("source") if isinstance(one, xr.Dataset) else one for one in items]
     paths = [split_choices(name)[0] for name in names if isinstance(name, str | Path) and str(name)]
+    for frame in (one for one in items if isinstance(one, dd.DataFrame)):
+        paths += _one_of_each(files_of(frame))
     return [found for path in paths for found in _examples(Location(path))]
 
 
 def _examples(path: Location) -> list[str]:
     """A path if it exists. Of those that a pattern matches, one of each kind in each folder."""
-    found = map(Location, matches(path) if path.is_listed else ())
-    return list({(at.parent, Path(at).suffix): str(at) for at in found}.values())
+    return _one_of_each(matches(path) if path.is_listed else [])
+
+
+def _one_of_each(files: list[str]) -> list[str]:
+    return list({(Location(at).parent, Path(at).suffix): str(at) for at in files}.values())
 
 
 def catalog_name(catalog: Any) -> str:
-    return str(catalog) if input_paths(catalog) else "The catalog"
+    is_named = not any(isinstance(one, dd.DataFrame) for one in each(catalog))
+    return str(catalog) if is_named and input_paths(catalog) else "The catalog"
 
 
 def _check_adjustable(sky: xr.Dataset, given: MapOptions) -> None:

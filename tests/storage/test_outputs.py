@@ -82,6 +82,10 @@ def test_no_command_replaces_an_input_of_its_own(tmp_path, patch):
         partial(ds.import_map, patch.map, sky, mask=sky),
         partial(ds.photometry, sky, link, out=rows),
         partial(ds.import_catalog, rows, rows, where="ra > 20"),
+        partial(ds.import_catalog, ds.open_catalog(rows, where="ra > 20"), rows),
+        partial(ds.import_catalog, [ROWS, ds.open_catalog(link).query("ra > 20")], rows),
+        partial(ds.photometry, sky, ds.open_catalog(rows), out=rows),
+        partial(ds.photometry, sky, dd.read_parquet(rows)[["ra", "dec"]], out=rows),
         partial(ds.import_catalog, tmp_path / "[or]*/*.parquet", rows),
         partial(ds.stack, sky, rows, mask_catalog=listed, mask_radius=8, out=out),
         partial(ds.simulate, out, catalog=out / "catalog.parquet"),
@@ -89,6 +93,8 @@ def test_no_command_replaces_an_input_of_its_own(tmp_path, patch):
         with pytest.raises(InputError, match="is an input of this run"):
             run(overwrite=True)
     assert fingerprint(tmp_path) == before
+    for whole in (ds.open_catalog(rows), rows):
+        assert len(ds.import_catalog(whole, rows, overwrite=True)) == len(ROWS)
 
 
 @pytest.mark.slow

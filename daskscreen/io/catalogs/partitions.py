@@ -1,5 +1,6 @@
 """One lazy dataframe from the pieces of a catalog's files."""
 
+import os
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -72,6 +73,18 @@ def identity_of(frame: dd.DataFrame) -> str | None:
         if not all(Location(at).is_listed for some in partitions for at, *_ in some.pieces):
             return None
     return frame._name
+
+
+def files_of(frame: dd.DataFrame) -> list[str]:
+    """The files or folders that a frame reads, if we or dask's parquet reader opened them."""
+    found: list[Any] = []
+    for step in frame.expr.walk():
+        kinds = {kind.__name__ for kind in type(step).__mro__}
+        if "ReadParquet" in kinds:
+            found += np.ravel(step.operand("path")).tolist()
+        elif "FromMap" in kinds and step.operand("func") is _read:
+            found += [at for some in step.operand("iterables")[0] for at, *_ in some.pieces]
+    return [os.fspath(at) for at in found if isinstance(at, str | os.PathLike)]
 
 
 def whole_frame(contents: Contents, stated: Stated) -> pd.DataFrame:
