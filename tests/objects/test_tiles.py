@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from daskscreen.objects.tiles import Objects, by_patch, locate
+from daskscreen.objects.tiles import Objects, by_patch, by_tile, locate
 from daskscreen.physics.grid import Grid
 
 
@@ -17,6 +17,14 @@ def test_objects_are_located_where_the_grid_puts_them(grid):
     ra, dec = np.random.default_rng(0).uniform((0, -90), (360, 90), (5000, 2)).T
     objects = locate(grid, ra, dec)
     np.testing.assert_allclose([objects.y, objects.x], [grid.y(dec), grid.x(ra)], atol=1e-9)
+
+
+def test_an_object_is_in_the_tile_of_its_nearest_pixel():
+    grid = Grid((1024, 700), 30, 0.01, -40, 0.01)
+    y = np.array([-0.51, -0.5, 511.49, 511.5, 1023.5, 1023.51])
+    tiles = by_tile(grid, Objects.plain(y, np.array([0, -0.5, 511.5, 511.49, 699.5, 0])))
+    found = {tile: some.y.tolist() for tile, some in tiles.items()}
+    assert found == {(0, 0): [-0.5], (0, 1): [511.49], (1, 0): [511.5], (1, 1): [1023.5]}
 
 
 def test_patches_hold_each_object_once_and_join_only_sparse_tiles():

@@ -196,6 +196,21 @@ def test_the_grid_does_not_depend_on_the_partitions(dense, partitions, order, tm
     assert len(list(tmp_path.glob("catalog-*/*.npy"))) < 20, "There are two tiles."
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+def test_objects_on_the_seam_between_tiles_are_spread_where_they_are(axis):
+    """They all lie within a pixel of it, beside a hole and on rough depth."""
+    own, rng = survey(1 - axis), np.random.default_rng(axis)
+    seam, along = 511.5 + rng.integers(-4, 5, 4000) / 4, rng.uniform(150, 350, 4000)
+    own.mask[(np.s_[505:509, 300:304], np.s_[300:304, 505:509])[axis]] = 0
+    dec, ra = np.degrees(own.sky.pix2sky(np.roll([seam, along], axis, 0)))
+    rows, results = pd.DataFrame({"ra": ra, "dec": dec}), []
+    options = {"mask": own.mask, "ivar": own.rough, "edge_margin": 4, "radii": [1, 2]}
+    for on_grid in (True, False):
+        with method(on_grid):
+            results.append(ds.stack(own.sky, rows, covariance="analytic", **options))
+    assert_alike(*results)
+
+
 def test_weights_that_no_plane_can_hold_stay_exact(dense):
     """The first bin's are 10⁶⁰ times fainter than the others, and one object is far too fast."""
     rows = dense.objects.assign(w=np.where(dense.objects["z"] < 0.1, 1e-60, 1.0))
