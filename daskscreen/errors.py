@@ -119,6 +119,10 @@ def refuse_if(mistaken: object, message: str) -> None:
         raise InputError(message)
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (int(number) != 1)}"
+
+
 def check_limit(what: str, count: float, source: str) -> None:
     """Refuse an impossible size before anything is allocated for it."""
     if count > LIMITS[what]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from daskscreen.display.blocks import Block, Note, Table
 from daskscreen.display.parts import along, label, parts
+from daskscreen.errors import counted
 from daskscreen.options import each
 from daskscreen.options.measurement import FitOptions
 
@@ -57,7 +58,7 @@ def of_result(result: Any, *, stored: bool = False) -> Iterator[Block]:
         used, rows = result["n_used"].item(), result["n_input"].item()
         yield Note(f"Used {used:,} of {rows:,} rows; dropped {dropped}.")
     elif "n_used" in result:  # A published profile has no objects.
-        yield Note(f"Used {result['n_used'].item():,} objects.")
+        yield Note(f"Used {counted(result['n_used'].item(), 'object')}.")
     yield from _of_beams(result.attrs)
     yield from of_checks(result, in_full=stored)
     yield from of_caution(result)
@@ -92,7 +93,7 @@ def of_cross_spectrum(tau: Any) -> Iterator[Block]:
 def of_checks(result: Any, *, in_full: bool = False) -> Iterator[Block]:
     """Which checks failed. A run has warned of them; a stored result explains them `in_full`."""
     if "source" in result.dims:
-        yield Note(f"Masked {result.sizes['source']:,} sources.")
+        yield Note(f"Masked {counted(result.sizes['source'], 'source')}.")
     if "check" not in result.dims:
         return
     failed, count = result.isel(check=~result["check_passed"].values), result.sizes["check"]

@@ -10,6 +10,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from daskscreen.errors import counted
 from daskscreen.physics.units import SYMBOLS, Array, quantity_of
 from daskscreen.plot import layout
 from daskscreen.plot.layout import COLOURS, figure_of, literal, set_title, with_unit
@@ -122,7 +123,7 @@ def _map(ax: Axes, view: xr.Dataset, x: Array, y: Array) -> None:
         handles.append(Patch(color=UNOBSERVED, label="unobserved or masked"))
     if count := view.sizes.get("source", 0):
         style: Any = {"mfc": "none", "mec": COLOURS[2], "ms": 7 if count < 200 else 3}
-        label = f"{count:,} sources found"
+        label = f"{counted(count, 'source')} found"
         handles += ax.plot(view["source_ra"], view["source_dec"], "o", label=label, **style)
     _legend_below(ax, handles)
 

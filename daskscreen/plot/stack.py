@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from daskscreen.display.parts import along, label, parts
 from daskscreen.display.tables import with_error
+from daskscreen.errors import counted
 from daskscreen.physics.estimators import is_filtered, measured_by
 from daskscreen.physics.statistics import correlation
 from daskscreen.physics.units import Array, quantity_of
@@ -105,7 +106,7 @@ def band_panels(result: xr.Dataset) -> list[Panel]:
     if _has(own, "band_power_model"):
         curves.append(Curve("model, A = 1", _values(own["band_power_model"]), "--", True))
     series = Series("band powers", ell, values, errors, curves, np.array([ell - low, high - ell]))
-    caption = joined(_method(own), f"{own['n_used'].item():,} objects")
+    caption = joined(_method(own), counted(own["n_used"].item(), "object"))
     held = r"mean $\tau_L$" if quantity_of(own.attrs) == "temperature" else quantity(own)
     return [Panel(result.attrs.get("title", ""), caption, "multipole L", held, "arcmin2", [series])]
 
@@ -233,5 +234,5 @@ def _method(own: xr.Dataset) -> str:
 
 def _caption(own: xr.Dataset, objects: bool = True) -> str:
     errors = own.attrs["covariance"] if _has(own, "error") else "no"
-    count = f"{own['n_used'].item():,} objects" if objects and "n_used" in own else ""
+    count = counted(own["n_used"].item(), "object") if objects and "n_used" in own else ""
     return joined(_method(own), count, f"{errors} errors")

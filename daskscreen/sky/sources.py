@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from daskscreen.errors import log
+from daskscreen.errors import counted, log
 from daskscreen.io.maps.chunks import outside_holes
 from daskscreen.physics.filters import Filters
 from daskscreen.physics.quadratic import MapWeights
@@ -105,7 +105,8 @@ def without_sources(stored: ObservedMap, scratch: Scratch) -> ObservedMap:
         header[list(COLUMNS)].load(),
         Footprint.stored(grid, margins, fields, header.attrs),
     )
-    log.info(f"Masking {listed.sizes['source']:,} sources above {least:g} times the local rms.")
+    sources = counted(listed.sizes["source"], "source")
+    log.info(f"Masking {sources} above {least:g} times the local rms.")
     sky, fields = sky.assign(listed.data_vars), {**stored.fields, "mask": fields["mask"]}
     return replace(stored, header=sky, fields=fields, key=key, searched=searched)
 
