@@ -19,7 +19,7 @@ from daskscreen.storage.layout import CHUNK
 CELL = 16
 # Up to STRIP tiles of a row are measured as one, if each holds a count of objects in SPARSE.
 # With fewer, most of the pixels between them would be read for nothing.
-STRIP, SPARSE = 6, range(16, 3000)
+STRIP, SPARSE = 16, range(16, 3000)
 # Patches whose results are held apart before they are merged: the first time, and after that.
 FIRST_HELD, HELD = 4, 32
 
