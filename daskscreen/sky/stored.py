@@ -22,7 +22,7 @@ from daskscreen.storage.stores import LEGS, PRODUCT, last_writes, lazy_checksums
 from daskscreen.tasks import Scratch, Workspace, active_client, compute, key_of
 
 Origins = tuple[Origin, ...]
-# The arrays that are constant over most of a map.
+# The arrays that are constant over most of a map, and are packed where bytes are costly.
 PACKED = ("mask", "apodisation", "taper", "weight", "zone")
 
 
@@ -88,8 +88,9 @@ def write_map(sky: xr.Dataset, store: Scratch, **written: Field) -> dict[str, Fi
         if name in TEMPERATURES:  # A user's own lazy array has not been looked at before.
             array = array.astype(np.float32).map_blocks(blanked, meta=np.empty((0, 0), np.float32))
         arrays[name] = array > 0.5 if name == "mask" else array
+        packed = name in PACKED and space.is_slow
         targets[name] = space.array(
-            grid.shape, dtype_of(name), chunks=chunks, name=name, packed=name in PACKED
+            grid.shape, dtype_of(name), chunks=chunks, name=name, packed=packed
         )
     work = da.store(list(arrays.values()), list(targets.values()), lock=False, compute=False)
     compute(work, label="Importing the map")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, reduce
 from typing import Any, Protocol
 
 import numpy as np
@@ -109,7 +109,7 @@ class ChunkFiles:
         """Each chunk's rows that the box spans, with its columns and their place in the box."""
         pieces = list(self._pieces(box))
         spans = [(path, slice(rows.start, rows.stop)) for path, (rows, _), _ in pieces]
-        if self.folder.is_slow and self.folder.is_listed:
+        if self.packed or (self.folder.is_slow and self.folder.is_listed):
             along = len(range(self.shape[1])[box[1]]) == self.shape[1]
             found: Iterable[Array] = self._fetch(spans, exactly=along)
         else:
@@ -127,7 +127,8 @@ class ChunkFiles:
             some = rows if exactly or rows.stop - rows.start < height // 4 else slice(0, height)
             try:
                 if self.packed:
-                    some, content = slice(0, height), _unpacked(path, self.version, height * line)
+                    some = slice(0, height)
+                    content = _unpacked(path, self.version, self.written, height * line)
                 else:
                     content = cache.read((path, self.version), some.start * line, some.stop * line)
             except FileNotFoundError:
@@ -147,7 +148,7 @@ class ChunkFiles:
         return [np.frombuffer(c or next(fetched), self.dtype).reshape(-1, width) for c in held]
 
     def _chunk(self, path: Location) -> Array:
-        chunk = _openers.get()[self.packed](path, self.dtype, self.chunks, self.written)
+        chunk = _opener.get()(path, self.dtype, self.chunks, self.written)
         if chunk is not None:
             return chunk
         if self.fill is None:
@@ -207,13 +208,18 @@ class Masked:
     keep: tuple[Field, ...]
 
     def __getitem__(self, box: Box) -> Array:
+        return self.read_into(None, box)
+
+    def read_into(self, out: Array | None, box: Box) -> Array:
         kept = reduce(np.logical_and, (keep[box] > 0 for keep in self.keep))
-        out, seen = np.full(kept.shape, np.nan, np.float32), np.flatnonzero(kept.any(axis=0))
-        if seen.size:  # A survey may fill few of a map's columns, and the rest need not be read.
+        out = np.empty(kept.shape, np.float32) if out is None else out
+        # A survey may fill few of a map's columns, and the rest need not be read.
+        if (seen := np.flatnonzero(kept.any(axis=0))).size:
             part, step = slice(seen[0], seen[-1] + 1), box[1].step or 1
             start = (box[1].start or 0) + step * part.start
             columns = slice(start, start + step * (part.stop - part.start), step)
-            np.copyto(out[:, part], self.values[box[0], columns], where=kept[:, part])
+            read_into(self.values, out[:, part], (box[0], columns))
+        np.copyto(out, np.nan, where=~kept)
         return out
 
 
@@ -228,19 +234,14 @@ def warn_of_absent_chunks(folder: str) -> None:
 
 
 def _open_chunk(
-    path: Location,
-    dtype: np.dtype[Any],
-    shape: tuple[int, int],
-    written: range | None,
-    packed: bool = False,
+    path: Location, dtype: np.dtype[Any], shape: tuple[int, int], written: range | None
 ) -> Array | None:
     """The values in one chunk file, or None if there is no such file."""
     try:
         content = path.mapped(written)
     except FileNotFoundError:
         return None
-    size = shape[0] * shape[1] * dtype.itemsize
-    if len(content := _decoded(path, content, size) if packed else content) != size:
+    if len(content) != shape[0] * shape[1] * dtype.itemsize:
         raise damaged_chunk(path)
     return np.frombuffer(content, dtype).reshape(shape)
 
@@ -275,13 +276,11 @@ class ChunkCache:
 cache = ChunkCache()
 
 
-@lru_cache(maxsize=8)  # Neighbouring tiles share their chunks.
-def _unpacked(path: Location, version: str, size: int) -> memoryview:
-    return _decoded(path, cache.held(key := (path, version)) or cache.read(key), size)
-
-
-def _decoded(path: Location, content: Any, size: int) -> memoryview:
+@lru_cache(maxsize=16)  # Neighbouring tiles share their chunks.
+def _unpacked(path: Location, version: str, written: range | None, size: int) -> memoryview:
     """The `size` bytes of a packed chunk, which states that size first."""
+    key = path, version
+    content = (cache.held(key) or cache.read(key)) if path.is_slow else path.mapped(written)
     with suppress(RuntimeError, ValueError):
         if int.from_bytes(content[:4], "little") == size:
             is_common = len(content) < PLAINEST_BYTES
@@ -302,20 +301,17 @@ def damaged_chunk(path: str) -> InputError:
     return InputError(f"{path} is missing or cut off, so its store is damaged. Make it again.")
 
 
-# What opens a plain chunk, and what opens a packed one.
-_OPENERS: tuple[Callable[..., Array | None], ...] = _open_chunk, partial(_open_chunk, packed=True)
-_openers = ContextVar("openers", default=_OPENERS)
+_opener: ContextVar[Callable[..., Array | None]] = ContextVar("opener", default=_open_chunk)
 
 
 @contextmanager
 def keeping_chunks() -> Iterator[None]:
     """Keep the latest chunks open, for a task that goes from tile to neighbouring tile."""
-    plain, packed = _OPENERS
-    token = _openers.set((lru_cache(maxsize=96)(plain), lru_cache(maxsize=12)(packed)))
+    token = _opener.set(lru_cache(maxsize=96)(_open_chunk))
     try:
         yield
     finally:
-        _openers.reset(token)
+        _opener.reset(token)
 
 
 _rows_kept: ContextVar[dict[Any, Array] | None] = ContextVar("rows_kept", default=None)

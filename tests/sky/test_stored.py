@@ -191,20 +191,6 @@ def test_a_maps_absent_chunk_is_unobserved_and_a_cut_one_is_damage(read, store, 
         read(store)
 
 
-@pytest.mark.parametrize("keep", [0, 3, 40, -1])
-def test_a_packed_mask_is_read_in_place_as_edited_and_a_cut_one_is_damage(read, tmp_path, keep):
-    mask = VALUES > -250
-    ds.import_map(enmap.ndmap(VALUES, WCS), store := tmp_path / "map.zarr", mask=mask)
-    zarr.open_group(store, mode="r+")["mask"][500:515, 7:9] = mask[500:515, 7:9] = 0
-    assert_array_equal(read(store)[0], np.where(mask, VALUES, np.nan))
-    assert not (tmp_path / "scratch").exists()
-    content = (chunk := store / "mask/0.0").read_bytes()
-    assert len(content) < 512**2 / 10
-    chunk.write_bytes(content[:keep])
-    with pytest.raises(ds.InputError, match=r"mask/0\.0 is missing or cut off"):
-        read(store)
-
-
 @pytest.fixture(scope="module")
 def legs(tmp_path_factory):
     path = tmp_path_factory.mktemp("legs") / "legs.zarr"
@@ -288,3 +274,19 @@ def test_no_secret_of_a_url_is_stored_or_shown(cli, store, site, tmp_path):
     said += [path.read_text("latin-1") for path in out.rglob("*") if path.is_file()]
     assert any(f"http://{site}/small.fits" in text for text in said[len(runs) :])
     assert not [text for text in said if "HIDDEN" in text]
+
+
+@pytest.mark.parametrize("keep", [0, 3, 40, -1])
+def test_a_packed_footprint_is_read_as_edited_and_a_cut_one_is_damage(legs, tmp_path, keep):
+    def weight():
+        return stored_fields(ds.open_map(copy), Scratch(tmp_path / "scratch"))[0]["weight"][:, :]
+
+    copy = shutil.copytree(legs, tmp_path / "legs.zarr")
+    assert_array_equal(weight(), expected := xr.open_zarr(copy)["weight"].values)
+    zarr.open_group(copy, mode="r+")["weight"][500:515, 7:9] = expected[500:515, 7:9] = 0.5
+    assert_array_equal(weight(), expected)
+    content = (chunk := copy / "weight/0.0").read_bytes()
+    assert len(content) < 512**2 and not (tmp_path / "scratch").exists()
+    chunk.write_bytes(content[:keep])
+    with pytest.raises(ds.InputError, match=r"weight/0\.0 is missing or cut off"):
+        weight()
