@@ -187,11 +187,12 @@ def _trace(
         zone[small[inner] | smooth[inner]] |= HOLE
     for target, values in zip(targets, (apodisation, weight, zone), strict=True):
         target[box] = values
+    squares, in_hole = apodisation**2, zone & HOLE > 0
     areas = (
-        np.sum(apodisation**2, axis=1, where=where, dtype=float) @ grid.areas()[box[0]]
-        for where in (~missing[inner], zone & HOLE > 0)
+        np.sum(squares, axis=1, where=where, dtype=float) @ grid.areas()[box[0]]
+        for where in (~missing[inner], in_hole)
     )
-    return np.array([*areas, np.count_nonzero(weight), np.count_nonzero(zone & HOLE)])
+    return np.array([*areas, weight.any(), in_hole.any()])
 
 
 def _from_rim(marked: Array, grid: Grid, rows: range, halo: Halo, furthest: float) -> Array:

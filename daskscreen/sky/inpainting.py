@@ -58,32 +58,35 @@ class InpaintedMap:
 
     def __getitem__(self, box: Box) -> Array:
         rows, footprint = box[0], self.footprint
-        if self.spectrum is not None and (footprint.zone[rows, slice(None)] & HOLE).any():
-            halo, span = _band_window(footprint, rows)
+        band, zone = _observed_part(footprint, rows)
+        out = np.zeros((len(zone), footprint.grid.shape[1]), np.float32)
+        if not zone.size:
+            return out[:, box[1]]
+        if self.spectrum is not None and (zone & HOLE).any():
+            halo, span = _band_window(footprint, band)
             values = window(self.sky, footprint.grid, *span, np.nan)
             values -= np.float32(self.mean)
-            for solution in self._solutions(rows, self.spectrum):
+            for solution in self._solutions(band, self.spectrum):
                 sums = np.bincount(solution.cell, values[solution.around])
                 values[solution.hole] = solution.mean(sums)
             values = values[halo[0] : -halo[0], halo[1] : -halo[1]]
         else:
-            values = self.sky[rows, slice(None)] - np.float32(self.mean)
-        apodisation = footprint.apodisation[rows, slice(None)]
-        values *= apodisation
-        values[apodisation == 0] = 0
+            values = self.sky[band] - np.float32(self.mean)
+        apodisation, own = footprint.apodisation[band], out[:, band[1]]
+        np.multiply(values, apodisation, out=own, where=apodisation != 0)
         if self.earlier:
-            np.copyto(values, self.earlier[1][rows, slice(None)], where=np.isnan(values))
-        return values[:, box[1]]
+            np.copyto(own, self.earlier[1][band], where=np.isnan(own))
+        return out[:, box[1]]
 
-    def _solutions(self, rows: slice, spectrum: Array) -> Iterable[HoleSolution]:
+    def _solutions(self, band: Box, spectrum: Array) -> Iterable[HoleSolution]:
         solutions = _band_solutions(
-            self.footprint, rows, spectrum, self.kept is not None, self.earlier and self.earlier[0]
+            self.footprint, band, spectrum, self.kept is not None, self.earlier and self.earlier[0]
         )
         if self.kept is None:
             return solutions
-        if rows.start not in self.kept:
-            self.kept[rows.start] = list(solutions)
-        return self.kept[rows.start]
+        if band[0].start not in self.kept:
+            self.kept[band[0].start] = list(solutions)
+        return self.kept[band[0].start]
 
 
 def inpaint(
@@ -149,10 +152,20 @@ def _strip(field: Field, top: int, taper: Array, box: Box) -> Array:
     return field[rows, box[1]] * taper[box[0], None].astype(np.float32)
 
 
+def _observed_part(footprint: Footprint, rows: slice) -> tuple[Box, Array]:
+    """Some rows without the gaps at their ends, and their zones. A survey may fill half a map."""
+    zone = footprint.zone[rows, slice(None)]
+    seen = np.flatnonzero(np.bitwise_and.reduce(zone) & GAP == 0)
+    columns = slice(int(seen[0]), int(seen[-1]) + 1) if seen.size else slice(0, 0)
+    return (rows, columns), zone[:, columns]
+
+
 def _band_sum(footprint: Footprint, sky: Field, rows: slice) -> tuple[float, float]:
-    band = rows, slice(None)
+    band, zone = _observed_part(footprint, rows)
+    if not zone.size:
+        return 0.0, 0.0
     weight, areas = footprint.apodisation[band], footprint.grid.areas()[rows]
-    observed = footprint.zone[band] & (HOLE | GAP) == 0
+    observed = zone & (HOLE | GAP) == 0
     total, weight = (
         values.sum(axis=1, where=observed, dtype=float) @ areas
         for values in (weight * sky[band], weight)
@@ -160,20 +173,20 @@ def _band_sum(footprint: Footprint, sky: Field, rows: slice) -> tuple[float, flo
     return total, weight
 
 
-def _band_window(footprint: Footprint, rows: slice) -> tuple[tuple[int, int], tuple[range, range]]:
-    """A window that holds each hole that meets these rows, and all that it is inpainted from."""
+def _band_window(footprint: Footprint, band: Box) -> tuple[tuple[int, int], tuple[range, range]]:
+    """A window that holds each hole that meets a band, and all that it is inpainted from."""
     grid, margins = footprint.grid, footprint.margins
-    halo = hole_halo(grid, rows, margins, margins.fill_reach + 3 * grid.pixel / ARCMIN)
-    return halo, (widened(rows, halo[0]), widened(range(grid.shape[1]), halo[1]))
+    halo = hole_halo(grid, band[0], margins, margins.fill_reach + 3 * grid.pixel / ARCMIN)
+    return halo, (widened(band[0], halo[0]), widened(band[1], halo[1]))
 
 
 def _band_solutions(
-    footprint: Footprint, rows: slice, spectrum: Array, reused: bool, earlier: Footprint | None
+    footprint: Footprint, band: Box, spectrum: Array, reused: bool, earlier: Footprint | None
 ) -> Iterator[HoleSolution]:
     from scipy import ndimage
 
     grid, radius = footprint.grid, footprint.margins.fill_reach * ARCMIN
-    halo, span = _band_window(footprint, rows)
+    halo, span = _band_window(footprint, band)
     zone = window(footprint.zone, grid, *span, GAP).astype(np.uint8)
     zone[(np.array(span[0]) < 0) | (np.array(span[0]) >= grid.shape[0])] = GAP
     labels, _ = ndimage.label(zone & HOLE, np.ones((3, 3)))
