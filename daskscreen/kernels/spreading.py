@@ -224,18 +224,19 @@ def _choose_planes(
 
 
 @inline
-def _flagged(flags: Integers, first: int, wanted: int) -> int:
+def _flagged(flags: Integers, first: int, wanted: int) -> np.uint64:
     """A bit for each of 64 objects that has the `wanted` flag. A LOOSE one has no other."""
     bits: Any = 0
     for n in range(64):
         bits |= np.int64(flags[np.uintp(first + n)] & (wanted | LOOSE) == wanted) << n
-    return bits
+    return np.uint64(bits)
 
 
 @inline
-def _next_of(first: int, bits: int) -> tuple[Any, int]:
+def _next_of(first: int, bits: np.uint64) -> tuple[Any, np.uint64]:
     """The object of the lowest bit, counted on from the `first`, and the bits that are left."""
-    return np.uintp(first + numbers.trailing_zeros(bits)), bits & bits - 1  # type: ignore[call-arg]
+    lowest: Any = numbers.trailing_zeros(bits)  # type: ignore[call-arg]
+    return np.uintp(first) + lowest, bits & (bits - np.uint64(1))
 
 
 @inline
