@@ -6,6 +6,7 @@ import sys
 import uuid
 
 import dask
+import dask.dataframe as dd
 import fsspec
 import numpy as np
 import pandas as pd
@@ -181,6 +182,25 @@ def test_a_packed_mask_is_small_and_opens_with_xarray_and_a_cut_one_is_damage(bu
     chunk.write_bytes(chunk.read_bytes()[:-9])
     with pytest.raises(ds.InputError, match="cut off"):
         ds.open_map(bucket / "map.zarr")["mask"].load()
+
+
+@slow
+def test_long_and_short_reads_of_a_remote_file_follow_each_other(s3):
+    (s3 / "file").write_bytes(content := np.random.default_rng(0).bytes(3_000_001))
+    with (s3 / "file").open(2**10) as file:
+        parts = [file.read(count) for count in (9, 2**20, 5000, 2**21, 2**20)]
+    assert b"".join(parts) == content and not parts[-1]
+
+
+@slow
+def test_a_frame_with_keys_of_its_own_is_read_with_those_alone(s3, tmp_path, monkeypatch):
+    ds.import_catalog(ROWS, s3 / "rows")
+    with pytest.raises(ds.InputError, match="is an input of this run"):
+        ds.import_catalog(dd.read_parquet(str(s3 / "rows"))[["ra", "dec"]], s3 / "rows")
+    keys = {"key": os.environ["AWS_ACCESS_KEY_ID"], "secret": os.environ["AWS_SECRET_ACCESS_KEY"]}
+    monkeypatch.setitem(fsspec.config.conf, "s3", keys | {"secret": "wrong"})
+    frame = dd.read_parquet(str(s3 / "rows"), storage_options=keys)
+    assert len(ds.import_catalog(frame, tmp_path / "rows")) == len(ROWS)
 
 
 def test_a_damaged_store_in_scratch_is_made_again(bucket, patch):

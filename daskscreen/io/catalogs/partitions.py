@@ -80,8 +80,10 @@ def files_of(frame: dd.DataFrame) -> list[str]:
     found: list[Any] = []
     for step in frame.expr.walk():
         kinds = {kind.__name__ for kind in type(step).__mro__}
-        if "ReadParquet" in kinds:
-            found += np.ravel(step.operand("path")).tolist()
+        if "ReadParquetFSSpec" in kinds:
+            # With keys or a file system of its own, a path may mean another place to us.
+            if not step.operand("storage_options") and step.operand("filesystem") == "fsspec":
+                found += np.ravel(step.operand("path")).tolist()
         elif "FromMap" in kinds and step.operand("func") is _read:
             found += [at for some in step.operand("iterables")[0] for at, *_ in some.pieces]
     return [os.fspath(at) for at in found if isinstance(at, str | os.PathLike)]
