@@ -98,14 +98,21 @@ def integrals(
 
 
 def trace_footprint(
-    space: Workspace, grid: Grid, sky: Field, margins: Margins, earlier: Footprint | None = None
+    space: Workspace,
+    grid: Grid,
+    sky: Field,
+    margins: Margins,
+    earlier: Footprint | None = None,
+    packed: bool = True,
 ) -> Footprint:
     """The footprint of a field that is NaN where it is unobserved or masked.
 
-    Wherever an `earlier` one with these margins lacks the same pixels, it is copied.
+    Wherever an `earlier` one with these margins lacks the same pixels, it is copied. A `packed`
+    one is quicker to write, and any other to read from memory.
     """
+    chunks = space.map_chunks(grid.shape)
     targets = [
-        space.array(grid.shape, dtype, chunks=space.map_chunks(grid.shape), name=name, packed=True)
+        space.array(grid.shape, dtype, chunks=chunks, name=name, packed=packed)
         for name, dtype in (("taper", np.float32), ("weight", np.float32), ("zone", np.uint8))
     ]
     boxes = itertools.product(blocks(grid.shape[0], CHUNK), blocks(grid.shape[1], 4 * CHUNK))

@@ -105,7 +105,7 @@ class MapSet:
 def write_legs_store(sky: ObservedMap, scratch: Scratch, store: Scratch) -> None:
     """Write a store that stands in for a map: its legs, its footprint and its inverse variance."""
     (sky,) = without_sources(sky.imported(scratch), scratch).components(scratch)
-    footprint = sky.traced(store=store)
+    footprint = sky.traced(store=store, packed=store.prefix.is_slow)
     beside = dict(footprint.fields)
     if sky.ivar is not None:
         beside["ivar"] = Workspace(store, "Filtering").keep(sky.ivar, footprint.grid.shape, "ivar")

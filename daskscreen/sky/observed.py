@@ -231,12 +231,14 @@ class ObservedMap:
         counts = self.scales.count * nodes.counts_at(*self.scales.centres)
         return float(divide(np.sum(self._leaked * counts), np.sum(counts)))
 
-    def traced(self, name: str = "map", store: Scratch | None = None) -> Footprint:
+    def traced(
+        self, name: str = "map", store: Scratch | None = None, packed: bool = True
+    ) -> Footprint:
         """Trace one field's edges and holes, into a `store` or else the workspace."""
         store = store or (self.space.scratch and self.space.scratch / uuid.uuid4().hex)
         space, settings = Workspace(store, "Tracing edges and holes"), self.settings
         return trace_footprint(
-            space, settings.grid, self.fields[name], settings.margins, self.searched
+            space, settings.grid, self.fields[name], settings.margins, self.searched, packed
         )
 
     def spectrum_of(self, name: str, footprint: Footprint, lmax: int) -> Array:

@@ -276,17 +276,19 @@ def test_no_secret_of_a_url_is_stored_or_shown(cli, store, site, tmp_path):
     assert not [text for text in said if "HIDDEN" in text]
 
 
-@pytest.mark.parametrize("keep", [0, 3, 40, -1])
-def test_a_packed_footprint_is_read_as_edited_and_a_cut_one_is_damage(legs, tmp_path, keep):
+def test_packed_legs_from_a_bucket_are_read_as_edited_and_a_cut_chunk_is_damage(tmp_path):
     def weight():
         return stored_fields(ds.open_map(copy), Scratch(tmp_path / "scratch"))[0]["weight"][:, :]
 
-    copy = shutil.copytree(legs, tmp_path / "legs.zarr")
+    ds.filter_map(enmap.ndmap(VALUES, WCS), url := "memory://packed/legs.zarr", **MARGINS)
+    (system := fsspec.filesystem("memory")).get(url, str(copy := tmp_path / "legs.zarr"), True)
+    system.rm("/packed", recursive=True)
     assert_array_equal(weight(), expected := xr.open_zarr(copy)["weight"].values)
     zarr.open_group(copy, mode="r+")["weight"][500:515, 7:9] = expected[500:515, 7:9] = 0.5
     assert_array_equal(weight(), expected)
     content = (chunk := copy / "weight/0.0").read_bytes()
     assert len(content) < 512**2 and not (tmp_path / "scratch").exists()
-    chunk.write_bytes(content[:keep])
-    with pytest.raises(ds.InputError, match=r"weight/0\.0 is missing or cut off"):
-        weight()
+    for keep in (0, 3, 40, -1):
+        chunk.write_bytes(content[:keep])
+        with pytest.raises(ds.InputError, match=r"weight/0\.0 is missing or cut off"):
+            weight()
