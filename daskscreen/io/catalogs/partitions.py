@@ -65,28 +65,28 @@ def identity_of(frame: dd.DataFrame) -> str | None:
     what pandas' operators make of those. A user's function could give other rows each time.
     """
     for step in frame.expr.walk():
-        kinds = {kind.__name__ for kind in type(step).__mro__}
         owners = (getattr(f, "__module__", "") or "" for f in step.operands if callable(f))
-        if not (kinds & _PURE_STEPS and all(owner.startswith("daskscreen.") for owner in owners)):
+        is_ours = all(owner.startswith("daskscreen.") for owner in owners)
+        if not (is_ours and _kinds(step) & _PURE_STEPS):
             return None
-        partitions = step.operand("iterables")[0] if "FromMap" in kinds else ()
-        if not all(Location(at).is_listed for some in partitions for at, *_ in some.pieces):
-            return None
-    return frame._name
+    return frame._name if all(Location(at).is_listed for at in files_of(frame)) else None
 
 
 def files_of(frame: dd.DataFrame) -> list[str]:
     """The files or folders that a frame reads, if we or dask's parquet reader opened them."""
     found: list[Any] = []
     for step in frame.expr.walk():
-        kinds = {kind.__name__ for kind in type(step).__mro__}
-        if "ReadParquetFSSpec" in kinds:
+        if "ReadParquetFSSpec" in (kinds := _kinds(step)):
             # With keys or a file system of its own, a path may mean another place to us.
             if not step.operand("storage_options") and step.operand("filesystem") == "fsspec":
                 found += np.ravel(step.operand("path")).tolist()
         elif "FromMap" in kinds and step.operand("func") is _read:
             found += [at for some in step.operand("iterables")[0] for at, *_ in some.pieces]
     return [os.fspath(at) for at in found if isinstance(at, str | os.PathLike)]
+
+
+def _kinds(step: Any) -> set[str]:
+    return {kind.__name__ for kind in type(step).__mro__}
 
 
 def whole_frame(contents: Contents, stated: Stated) -> pd.DataFrame:
