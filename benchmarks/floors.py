@@ -28,7 +28,7 @@ STEPS = {
     "reading pixels": r":(_open_chunk|read_into)",
     "apertures": r":(sum_at_objects|sum_at_pixels|filter_in_pairs)",
     "interpolating": r":(interpolate|add_bilinear)$",
-    "adding up": r":(accumulate|share_rows)$",
+    "adding up": r":(accumulate|share_rows|mean_squares)$",
     "random numbers": r":(_drawn|_with_noise)$",
     "Legendre transforms": r"ducc0.sht|:combine_rows",
     "ring FFTs": r"fft\.(r2c|c2r)",

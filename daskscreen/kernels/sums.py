@@ -3,7 +3,18 @@
 import numpy as np
 
 from daskscreen.kernels.compile import Array, Floats, Integers, kernel
-from daskscreen.kernels.lanes import HALF, add_doubles, add_scaled, add_tuple, load_half
+from daskscreen.kernels.lanes import (
+    HALF,
+    LANES,
+    add_doubles,
+    add_scaled,
+    add_tuple,
+    load,
+    load_half,
+    scalar,
+    splat,
+    store,
+)
 
 # Objects whose cells are worked out together, ahead of their sums.
 RUN = 256
@@ -85,22 +96,49 @@ def _share_out(waiting: Floats, slot: int, cell: int, between: int, sums: Floats
 
 
 @kernel
-def share_rows(weights: Floats, values: Floats, places: Floats, nodes: int) -> Floats:
-    """Σ weights[row, column]·values[k, row, column] down the rows, over (node, k, column).
+def share_rows(planes: Floats, values: Floats, terms: Integers, shares: Floats) -> Floats:
+    """Σ shares[row, node]·planes[sign, k]·values[i]·values[j] down the rows, of LANES or more.
 
-    Each row is shared linearly between the two nodes around its place.
+    Each of the `terms` is a (k, i, j), and a negative i or j leaves that factor out. The sums are
+    over (sign, term, node, column).
     """
-    out = np.zeros((nodes, len(values), weights.shape[1]), np.float32)
-    for row in range(len(weights)):
-        node, line = int(places[row]), weights[row]
-        up = np.float32(places[row] - node)
-        for k in range(len(values)):
-            below, above, own = out[node, k], out[node + 1, k], values[k, row]
-            for column in range(len(line)):
-                term = line[column] * own[column]
-                below[column] += term - up * term
-                above[column] += up * term
+    (signs, moments, height, width), nodes = planes.shape, shares.shape[1]
+    out, size = np.empty((signs, len(terms), nodes, width), np.float32), height * width
+    for node in range(nodes):
+        rows = np.flatnonzero(shares[:, node])
+        for term in range(len(terms)):
+            k, i, j = terms[term, 0], terms[term, 1], terms[term, 2]
+            for start in range(0, width, LANES):
+                column, above, below = min(start, width - LANES), splat(0), splat(0)
+                for row in rows:
+                    at, factor = row * width + column, scalar(shares, row * nodes + node)
+                    factor = factor * load(values, i * size + at) if i >= 0 else factor
+                    factor = factor * load(values, j * size + at) if j >= 0 else factor
+                    above += factor * load(planes, k * size + at)
+                    below += factor * load(planes, ((signs - 1) * moments + k) * size + at)
+                for sign, summed in ((0, above), (signs - 1, below)):
+                    store(out, ((sign * len(terms) + term) * nodes + node) * width + column, summed)
     return out
+
+
+@kernel
+def mean_squares(values: Floats, pairs: Integers, side: int) -> Floats:
+    """The means of (values[i]·values[j])² in blocks of side × side pixels, for pairs of (i, j).
+
+    A negative i or j leaves that factor out.
+    """
+    (_, height, width), ones = values.shape, np.ones(values.shape[2], np.float32)
+    out, line = np.zeros((len(pairs), height // side, width // side)), np.zeros_like(ones)
+    for pair, (i, j) in enumerate(pairs):
+        for row in range(height):
+            first, second = values[i, row] if i >= 0 else ones, values[j, row] if j >= 0 else ones
+            for column in range(width):
+                line[column] += (first[column] * second[column]) ** 2
+            if (row + 1) % side == 0:
+                for block in range(width // side):
+                    out[pair, row // side, block] = line[block * side : (block + 1) * side].sum()
+                line[:] = 0
+    return out / side**2
 
 
 @kernel

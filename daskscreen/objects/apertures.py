@@ -137,17 +137,17 @@ class Apertures:
                 status[index], values[index] = self.why_unweighted(some.take(index)), np.nan
             yield Batch(some._replace(weight=weight * some.weight), values, status)
 
-    def against_grid(self, pixels: Pixels, *names: str) -> dict[str, Array]:
-        """Each field's modes over (mode, row, column), for a grid of weights to multiply.
+    def against_grid(self, pixels: Pixels, *names: str) -> Array:
+        """The fields' modes in turn, over (mode, row, column), for a grid of weights to multiply.
 
         Unobserved sky counts as 0, since a catalog's grid has no weight near it.
         """
-        found = {}
-        for name in names or self.measured:
-            shape = len(self.modes[name].to_apertures), *map(len, pixels)
-            found[name] = np.empty(shape, np.float32)
-            self._at_pixels(name, pixels, found[name], 0, missing=0)
-        return found
+        counts = {name: len(self.modes[name].to_apertures) for name in names or self.measured}
+        values, first = np.empty((sum(counts.values()), *map(len, pixels)), np.float32), 0
+        for name, count in counts.items():
+            self._at_pixels(name, pixels, values, first, missing=0)
+            first += count
+        return values
 
     def stamps(self, name: str, stamp: Stamp, y: Array, x: Array) -> Iterator[tuple[Array, Array]]:
         """Indices into some objects, with their stamps over (object, point)."""

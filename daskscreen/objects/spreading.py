@@ -173,7 +173,7 @@ class Cells(NamedTuple):
             border = np.packbits(window(apertures.zone, grid, *_inner(pixels), BORDER) >= BORDER)
         digests, t_large = [key_of(parts, greatest, border, np.packbits(loose))], None
         if by_sign:
-            t_large = apertures.against_grid(pixels, "large")["large"][0]
+            t_large = apertures.against_grid(pixels, "large")[0]
             t_large /= _sag(t_large)
             flags[INNER] |= _sign_flags(t_large)
             digests.append(key_of(t_large))

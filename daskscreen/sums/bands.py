@@ -105,7 +105,7 @@ class Bands:
         )
 
         def on_pixels(pixels: Pixels, rows: Array, columns: Array) -> Array:
-            return apertures.against_grid(pixels, "large")["large"][0][rows][:, columns].ravel()
+            return apertures.against_grid(pixels, "large")[0][rows][:, columns].ravel()
 
         def in_core(tile: Tile, axis: int, places: Array) -> Array:
             last = min((tile[axis] + 1) * CHUNK, grid.shape[axis]) - 1

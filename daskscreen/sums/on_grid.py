@@ -4,67 +4,52 @@ On each side of T_L = 0, an estimator's a and b are a factor times a power of it
 w_k the grid of u·vᵏ, the sum Σ u·a·T is that factor times Σ w_0·T_Lᵖ·T, or Σ w_p·T for a velocity.
 """
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from functools import lru_cache
 
 import numpy as np
+import scipy.sparse
 
 from daskscreen.kernels.spreading import BLOCK
-from daskscreen.kernels.sums import share_rows
+from daskscreen.kernels.sums import mean_squares, share_rows
 from daskscreen.objects.spreading import TileWeights
 from daskscreen.physics.estimators import SCALARS, Channel
 from daskscreen.physics.nodes import Nodes
 from daskscreen.physics.units import Array
-from daskscreen.sums.stacker import CatalogSums, Lattice, Stacker
+from daskscreen.sums.stacker import CatalogSums, Stacker
+
+# A term (k, i, j) is Σ w_k·values[i]·values[j]. T_L is the first value, and NONE stands for 1.
+T_LARGE, NONE = 0, -1
+Term = tuple[int, int, int]
 
 
 def grid_sums(
     stacker: Stacker, tile: TileWeights, earlier: CatalogSums
 ) -> tuple[CatalogSums, TileWeights]:
     """A tile's sums, to be merged with the `earlier` ones; and its whole weights, with T_L."""
-    apertures, (grouping,) = stacker.apertures, stacker.groupings
+    apertures, (grouping,), nodes = stacker.apertures, stacker.groupings, {}
     tile, values = tile.with_ivar(apertures), apertures.against_grid(tile.pixels)
-    large = values["large"][0] if "large" in values else np.zeros(tile.planes.shape[-2:], "f4")
+    large = values[T_LARGE].copy() if "large" in apertures.spans else np.zeros_like(values[0])
     axes = zip(tile.pixels, apertures.grid.shape, strict=True)
     extent = [(max(axis[0], 0), min(axis[-1], size - 1)) for axis, size in axes]
     lattice = stacker.lattice(grouping, extent, earlier.spacing(tile.labels.tolist()))
-    y, x = (np.array(axis, float) for axis in tile.pixels)
-    rows = _places(lattice, 0, _in_cells(lattice, tile.pixels[0]))
-    columns = _shares(lattice, 1, _in_cells(lattice, tile.pixels[1])).astype(np.float32)
-    middle = BLOCK / 2 * tile.pixels[0].step
-    down, across = (
-        _shares(lattice, 0, y[::BLOCK] + middle),
-        _shares(lattice, 1, x[::BLOCK] + middle),
+    (rows, down), (columns, across) = (
+        _along(lattice.spacing, lattice.cells, *axis)
+        for axis in zip(lattice.first, lattice.shape, tile.pixels, strict=True)
     )
-
-    def at_nodes(weights: Array, maps: Array) -> Array:
-        """Σ weights·maps[k], over (node row, node column, k)."""
-        by_column = share_rows(weights, maps, rows, lattice.shape[0]).reshape(-1, len(x))
-        by_node = (by_column @ columns).reshape(lattice.shape[0], len(maps), -1)
-        return tile.scale * by_node.swapaxes(1, 2).astype(float)
-
-    powers, nodes = np.array([np.ones_like(large), large, large * large]), {}
-    squares = [_mean_squares(stacker, channel, large, values) for channel in stacker.channels]
+    terms, factors = _terms(stacker)
+    moments, squares = _squares(stacker, values)
     for label, planes, tallies in zip(tile.labels.tolist(), tile.planes, tile.tallies, strict=True):
-        sums = np.zeros((*lattice.shape, 2, len(squares), stacker.n_apertures + SCALARS))
-        for side, moments in enumerate(_by_sign(stacker, planes, large)):
-            # Σ u·xᵏ for each tracer x.
-            totals = {"t_large": at_nodes(moments[0], powers)}
-            totals["none"] = totals["t_large"][..., [0, 0, 0]]
-            if len(moments) > 1:
-                totals["velocity"] = at_nodes(powers[0], moments)
-            for number, channel in enumerate(stacker.channels):
-                estimator = channel.estimator
-                a, b = estimator.factors(1 - 2 * side, stacker.large_variance)
-                p, q = estimator.powers or (0, 0)
-                others = totals[estimator.tracer][..., [p, q, 0, p + 1, 2]] * [a, b, 1, a, 1]
-                factor, weights = _on_pixels(stacker, channel, side, moments, large)
-                modes = factor * at_nodes(weights, values[channel.source])
-                sums[:, :, side, number, :-2] = stacker.packed(channel, modes, others)
-        for number, (channel, means) in enumerate(zip(stacker.channels, squares, strict=True)):
-            tally = tallies[int(channel.estimator.tracer == "velocity"), ..., 1] * tile.scale**2
-            sums[:, :, 0, number, -2:] = np.moveaxis(down.T @ (tally * means) @ across, 0, -1)
-        if (counts := down.T @ tallies[0, ..., 0] @ across).any():
-            nodes[grouping, label] = _occupied(lattice, counts, sums)
+        if not (occupied := (counts := down.T @ tallies[0, ..., 0] @ across) > 0).any():
+            continue
+        by_row = share_rows(_by_sign(stacker, planes, large), values, terms, rows)
+        by_node = (by_row.reshape(-1, len(columns)) @ columns).reshape(-1, counts.size)
+        found = tile.scale * _on_occupied(occupied, by_node.T.astype(float))
+        sums = (found @ factors[: len(by_node)]).reshape(len(found), 2, len(moments), -1)
+        by_block = tallies[moments, None, ..., 1] * squares * tile.scale**2
+        sums[:, 0, :, -2:] = np.moveaxis((down.T @ by_block @ across)[..., occupied], -1, 0)
+        places = np.argwhere(occupied) + lattice.first
+        nodes[grouping, label] = Nodes(lattice.spacing, places, counts[occupied], sums)
     return CatalogSums(nodes), tile._replace(t_large=large)
 
 
@@ -74,69 +59,100 @@ def grid_weights(stacker: Stacker, slopes: Array, used: TileWeights) -> TileWeig
     for side, moments in enumerate(_by_sign(stacker, used.planes.sum(axis=0), used.t_large)):
         for channel, slope in zip(stacker.channels, slopes[side], strict=True):
             if slope:
-                factor, weights = _on_pixels(stacker, channel, side, moments, used.t_large)
+                factor, (k, i, _) = _weighting(stacker, channel, side)
+                weights = moments[k] if i == NONE else moments[k] * used.t_large
                 total += slope * factor * used.scale * weights.astype(float)
     return used._replace(planes=total.astype(np.float32)[None, None, None], scale=1.0)
 
 
-def _by_sign(stacker: Stacker, planes: Array, large: Array) -> Sequence[Array]:
+def _by_sign(stacker: Stacker, planes: Array, large: Array) -> Array:
     """From weights over (sign, k, row, column), those where T_L is positive, and negative."""
     if stacker.by_sign:
-        return list(planes)
-    whole = planes.sum(axis=0) if len(planes) > 1 else planes[0]
-    negative = whole * (large < 0)
-    return [whole - negative, negative] if "large" in stacker.apertures.measured else [whole]
+        return planes
+    whole = planes.sum(axis=0, keepdims=True) if len(planes) > 1 else planes
+    if "large" not in stacker.apertures.spans:
+        return whole
+    return whole * np.array([large >= 0, large < 0])[:, None]
 
 
-def _on_pixels(
-    stacker: Stacker, channel: Channel, side: int, moments: Array, large: Array
-) -> tuple[float, Array]:
-    """The u·a that multiplies a channel's field, as a factor and a map, for one sign of T_L."""
+def _power(tracer: str, power: int) -> Term:
+    """The term Σ u·xᵖ, for a tracer x and p up to 2."""
+    if tracer == "t_large":
+        return 0, T_LARGE if power else NONE, T_LARGE if power > 1 else NONE
+    return power if tracer == "velocity" else 0, NONE, NONE
+
+
+def _weighting(stacker: Stacker, channel: Channel, side: int) -> tuple[float, Term]:
+    """The u·a that multiplies a channel's field, as a multiple of a term, for one sign of T_L."""
     if channel.in_product:
-        return 1.0, moments[0]
+        return 1.0, _power("none", 0)
     estimator, (power, _) = channel.estimator, channel.estimator.powers or (0, 0)
     factor, _ = estimator.factors(1 - 2 * side, stacker.large_variance)
-    if estimator.tracer == "velocity":
-        return factor, moments[power]
-    return factor, moments[0] * large if estimator.filtered and power else moments[0]
+    return factor, _power(estimator.tracer, power)
 
 
-def _mean_squares(
-    stacker: Stacker, channel: Channel, large: Array, values: Mapping[str, Array]
-) -> Array:
-    """The means of a² and (a·T)² by block, for the first aperture T and a velocity of 1."""
-    factor, a = _on_pixels(stacker, channel, 0, np.ones((2, *large.shape), np.float32), large)
-    squares = np.square([a, a * values[channel.source][0]])
-    rows = squares.reshape(2, -1, BLOCK, large.shape[1]).sum(axis=2)
-    return rows.reshape(2, len(rows[0]), -1, BLOCK) @ np.full(BLOCK, (factor / BLOCK) ** 2)
+@lru_cache(maxsize=1)
+def _terms(stacker: Stacker) -> tuple[Array, Array]:
+    """A stack's terms, and the matrix from their sums by (sign, term) to its packed Sums."""
+    apertures, rings = stacker.apertures, stacker.n_apertures
+    shape = 2, 2, len(stacker.channels), rings + SCALARS
+    factors: dict[Term, Array] = defaultdict(lambda: np.zeros(shape))
+    for number, channel in enumerate(stacker.channels):
+        estimator, (p, q) = channel.estimator, channel.estimator.powers or (0, 0)
+        first, _ = apertures.spans[channel.source]
+        for side in range(2):
+            factor, (k, i, _) = _weighting(stacker, channel, side)
+            for j, in_rings in enumerate(apertures.modes[channel.source].to_apertures, first):
+                factors[k, i, j][side, side, number, :rings] = factor * in_rings
+            a, b = estimator.factors(1 - 2 * side, stacker.large_variance)
+            # Σ u·a, Σ u·b, Σ u, Σ u·a·x and Σ u·x².
+            others = (a, p), (b, q), (1, 0), (a, p + 1), (1, 2)
+            for place, (factor, power) in enumerate(others, rings):
+                factors[_power(estimator.tracer, power)][side, side, number, place] = factor
+    return np.array(list(factors)), np.stack(list(factors.values()), 1).reshape(
+        2 * len(factors), -1
+    )
 
 
-def _in_cells(lattice: Lattice, pixels: range) -> Array:
-    """The mean place of the objects around each pixel, had they been loose and moved to cells."""
-    side, around = lattice.spacing / lattice.cells, (np.arange(8) - 3.5) / 8 * pixels.step
-    return (side * np.round((np.add.outer(pixels, around) + 0.5) / side) - 0.5).mean(axis=1)
+def _squares(stacker: Stacker, values: Array) -> tuple[list[int], Array]:
+    """Each channel's k, and its means of a² and (a·T)² by block, for the first aperture T.
+
+    The velocities are left out of a, as the tallies of that k have them.
+    """
+    moments, pairs, factors = [], [], []
+    for channel in stacker.channels:
+        factor, (k, i, _) = _weighting(stacker, channel, 0)
+        moments.append(k)
+        pairs += [(i, NONE), (i, stacker.apertures.spans[channel.source][0])]
+        factors += [factor**2] * 2
+    means = mean_squares(values, np.array(pairs), BLOCK) * np.reshape(factors, (-1, 1, 1))
+    return moments, means.reshape(len(moments), 2, *means.shape[1:])
 
 
-def _places(lattice: Lattice, axis: int, pixels: Array) -> Array:
-    """Where pixels lie among the nodes along an axis. Those beyond the ends are put on them."""
-    places = (pixels + 0.5) / lattice.spacing - lattice.first[axis]
-    return np.clip(places, 0, lattice.shape[axis] - 1 - 1e-9) * (lattice.spacing > 1)
+@lru_cache(maxsize=256)
+def _along(spacing: int, cells: int, first: int, count: int, pixels: range) -> tuple[Array, ...]:
+    """Along one axis of a Lattice: the shares of the pixels in its nodes, and of their blocks.
+
+    A pixel is at the mean place of the objects around it, had they been loose and moved to cells.
+    Those beyond the last nodes are put on them.
+    """
+    side, around = spacing / cells, (np.arange(8) - 3.5) / 8 * pixels.step
+    in_cells = side * np.round((np.add.outer(pixels, around) + 0.5) / side).mean(axis=1)
+    of_blocks = np.array(pixels[::BLOCK]) + BLOCK / 2 * pixels.step + 0.5
+    places = (
+        np.clip(some / spacing - first, 0, count - 1 - 1e-9) * (spacing > 1)
+        for some in (in_cells, of_blocks)
+    )
+    own, by_block = (np.maximum(1 - abs(some[:, None] - np.arange(count)), 0) for some in places)
+    return own.astype(np.float32), by_block
 
 
-def _shares(lattice: Lattice, axis: int, pixels: Array) -> Array:
-    """Each pixel's share in the nodes along an axis, over (pixel, node)."""
-    distances = _places(lattice, axis, pixels)[:, None] - np.arange(lattice.shape[axis])
-    return np.maximum(1 - np.abs(distances), 0)
+def _on_occupied(occupied: Array, sums: Array) -> Array:
+    """Sums over (node, term) at the nodes with objects. The others' ripples join the nearest."""
+    if occupied.all():
+        return sums
+    from scipy.ndimage import distance_transform_edt
 
-
-def _occupied(lattice: Lattice, counts: Array, sums: Array) -> Nodes:
-    """The nodes that have objects. The ripples of their weights go to the nearest of them."""
-    occupied = counts > 0
-    places, own = np.argwhere(occupied), sums[occupied]
-    if (strays := ~occupied & sums.any(axis=(2, 3, 4))).any():
-        from scipy.ndimage import distance_transform_edt
-
-        y, x = distance_transform_edt(~occupied, return_distances=False, return_indices=True)
-        numbers = np.cumsum(occupied).reshape(occupied.shape) - 1
-        np.add.at(own, numbers[y[strays], x[strays]], sums[strays])
-    return Nodes(lattice.spacing, places + lattice.first, counts[occupied], own)
+    y, x = distance_transform_edt(~occupied, return_distances=False, return_indices=True)
+    nearest = (np.cumsum(occupied) - 1)[(y * occupied.shape[1] + x).ravel()]
+    return scipy.sparse.csc_array((np.ones(len(sums)), nearest, np.arange(len(sums) + 1))) @ sums
