@@ -12,7 +12,7 @@ import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import IO, Any, NamedTuple, Self, TypeVar
@@ -29,6 +29,8 @@ Result = TypeVar("Result")
 PathLike = str | os.PathLike[str]
 
 REQUESTS_AT_ONCE = 10
+# A range of so many bytes is worth sparing a copy.
+LONG_RANGE = 2**20
 # What macOS, Windows and Linux desktops leave in a folder that was looked at, copied or unzipped.
 _LITTER = re.compile(
     r"(?i)(^|/)(\.DS_Store|\._[^/]*|__MACOSX|\.AppleDouble|\.localized|Icon\r|\.Spotlight-V100"
@@ -451,10 +453,30 @@ class _Ranges(AbstractBufferedFile):
     """A remote file, each of whose ranges is a request of its own."""
 
     def read(self, length: int | None = -1) -> bytes:
-        if length is None or length < max(self.blocksize, 2**20):
+        if length is None or length < max(self.blocksize, LONG_RANGE):
             return super().read(length)
         # fsspec would copy so long a range out of its cache, and keep it there.
         content = self._fetch_range(self.tell(), self.tell() + length)
+        self.seek(len(content), io.SEEK_CUR)
+        return content
+
+    def read_buffer(self, length: int) -> Any:
+        """How arrow reads: into memory that it uses again. s3fs would take new pages twice over."""
+        start, end = self.tell(), min(self.tell() + length, self.size)
+        if end - start < LONG_RANGE or not self.path.startswith(S3):
+            return self.read(length)
+
+        async def get(system: Any, path: str) -> memoryview:
+            names = zip(("Bucket", "Key", "VersionId"), system.split_path(path), strict=True)
+            which = {name: value for name, value in names if value}
+            answer = await system._call_s3("get_object", Range=f"bytes={start}-{end - 1}", **which)
+            content, done = memoryview(pa.allocate_buffer(answer["ContentLength"])).cast("B"), 0
+            with closing(answer["Body"]) as body:
+                while piece := await body.read(LONG_RANGE):
+                    content[done : (done := done + len(piece))] = piece
+            return content[:done]
+
+        content = request(self.path, lambda system, path: sync(system.loop, get, system, path))
         self.seek(len(content), io.SEEK_CUR)
         return content
 

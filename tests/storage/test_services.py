@@ -1,6 +1,7 @@
 """Servers that throttle, break, stall and refuse: each works, or ends in time with its cause."""
 
 import os
+import re
 import time
 from email.utils import formatdate
 from importlib.util import find_spec
@@ -79,6 +80,24 @@ def test_a_passing_fault_costs_one_more_request(server, fault):
     server.fault = once(fault)
     assert server.file.read_bytes(100, 9000) == CONTENT[100:9000]
     assert len(server.log) == 2
+
+
+@on("s3", "gcs")
+@pytest.mark.parametrize("fault", [BREAK, (503, {}, b"")])
+def test_a_long_range_of_parquet_that_fails_is_read_again(server, fault):
+    rows = pd.DataFrame(
+        np.random.default_rng(0).uniform(0, 80, (200_001, 2)), columns=["ra", "dec"]
+    )
+    (path := server.folder / "rows.parquet").write_bytes(rows.to_parquet())
+    frame, faults = ds.open_catalog(path), [fault]
+
+    def on_long_range(request):
+        ends = re.findall(r"\d+", request.headers.get("Range", "0-0"))
+        return faults.pop() if faults and int(ends[1]) - int(ends[0]) > 2**20 else None
+
+    server.fault = on_long_range
+    pd.testing.assert_frame_equal(frame.compute(), rows, check_exact=True)
+    assert not faults
 
 
 @pytest.mark.parametrize("form", ["seconds", "date"])
