@@ -12,8 +12,9 @@ from daskscreen.kernels.lanes import LANES, add_tuple, load, load_half, scalar, 
 TAPS, DEGREE, BLOCK = 6, 4, 4
 # A tile is 2^TILE_BITS of the map's pixels wide, and its weights reach a BRIM of the grid's beyond.
 TILE_BITS, BRIM = 9, 12
-# Objects whose places are worked out together, ahead of their sums.
-RUN = 256
+# Objects whose places are worked out together, ahead of their sums. With a power of two, the rows
+# of their arrays would compete for the same places in the cache.
+RUN = 17 * 64
 # A cell's flags: T_L is negative, or may have either sign; the map's weight varies;
 # unobserved sky is so near that its objects are measured one by one.
 NEGATIVE, UNSURE, WEIGHTED, LOOSE = 1, 2, 4, 8
@@ -109,30 +110,44 @@ def spread_on_planes(
     Its block of tallies[k] gets 1 and (u·vᵏ)², if there is such a k. `table` holds the taps'
     weights as polynomials in the offset.
     """
-    (y, _, _, velocity, _), side = objects, planes.shape[2]
-    offsets, down = np.zeros((3, RUN), np.float32), np.empty((TAPS, RUN), np.float32)
-    places, others, left_out = np.empty((4, RUN), np.int32), np.empty(len(y), np.uint32), 0
-    t0, t1, t2, t3, t4 = _rows_of(table)
-    for start in range(0, len(y), RUN):
-        count = min(RUN, len(y) - start)
-        _locate(tiles, objects, start, count, offsets, places)
-        left_out += _choose_planes(tiles, objects, start, count, offsets, places, others[left_out:])
+    y, _, _, velocity, _ = objects
+    half = -(-len(y) // (2 * RUN)) * RUN
+    offsets, places = np.zeros((2, 3, RUN), np.float32), np.empty((2, 4, RUN), np.int32)
+    down, others, left_out = np.empty((2, TAPS, RUN), np.float32), np.empty(len(y), np.uint32), 0
+    # In sky order, an object would wait for the pixels of the last. So two runs take turns.
+    for first in range(0, half, RUN):
+        for run, start in enumerate((first, first + half)):
+            count, own, where = min(max(len(y) - start, 0), RUN), offsets[run], places[run]
+            _locate(tiles, objects, start, count, own, where)
+            left_out += _choose_planes(tiles, objects, start, count, own, where, others[left_out:])
         for power in range(len(planes)):
-            for n in range(count if power else 0):
-                offsets[2, n] *= velocity[np.uintp(start + n)]
-            _weights_down(table, offsets, down)
-            target, tally = planes[power], tallies[power : power + 1]
-            for n in range(count):
-                corner, east = np.intp(places[1, n]), scalar_half(offsets, RUN + n)
-                if corner < 0:
-                    continue
-                across = (((t0 * east + t1) * east + t2) * east + t3) * east + t4
-                for tap in range(TAPS):
-                    at, share = corner + tap * side, scalar_half(down, tap * RUN + n)
-                    store(target, at, load_half(target, at) + across * share)
-                if tally.size:
-                    add_tuple(tally, 2 * places[2, n], (1.0, np.float64(offsets[2, n]) ** 2))
+            for run, start in enumerate((first, first + half)):
+                for n, speed in enumerate(velocity[start : start + RUN * (power > 0)]):
+                    offsets[run, 2, n] *= speed
+                _weights_down(table, offsets[run], down[run])
+            _add(table, offsets, places, down, planes[power], tallies[power : power + 1])
     return others[:left_out]
+
+
+@inline
+def _add(
+    table: Floats, offsets: Floats, places: Integers, down: Floats, planes: Floats, tallies: Floats
+) -> None:
+    """Add the weights of two runs to the pixels around their objects, and to any tallies."""
+    t0, t1, t2, t3, t4 = _rows_of(table)
+    for n in range(RUN):
+        for run in range(2):
+            corner, east = np.intp(places[run, 1, n]), scalar_half(offsets, (3 * run + 1) * RUN + n)
+            if corner < 0:
+                continue
+            across = (((t0 * east + t1) * east + t2) * east + t3) * east + t4
+            for tap in range(TAPS):
+                at = corner + tap * planes.shape[2]
+                share = scalar_half(down, (run * TAPS + tap) * RUN + n)
+                store(planes, at, load_half(planes, at) + across * share)
+            if tallies.size:
+                square = np.float64(offsets[run, 2, n]) ** 2
+                add_tuple(tallies, 2 * places[run, 2, n], (1.0, square))
 
 
 @inline
@@ -146,8 +161,9 @@ def _locate(
     (slots, flags, _, _, ends, scale, _), (y, x, weight, velocity, _) = tiles, objects
     across, side = np.int32(slots.shape[1]), np.int32(flags.shape[1])
     inner, last = np.int32(side - 2 * BRIM), np.int32(slots.size - 1)
-    for n in range(count):
-        offsets[2, n] = weight[np.uintp(start + n)] if len(weight) > 1 else weight[0]
+    offsets[2] = weight[0]
+    for n in range(count if len(weight) > 1 else 0):
+        offsets[2, n] = weight[np.uintp(start + n)]
     for n in range(count if len(velocity) else 0):
         offsets[2, n] *= abs(velocity[np.uintp(start + n)]) < HEAVIEST
     for axis, pixels in enumerate((y, x)):
@@ -189,7 +205,7 @@ def _choose_planes(
     for n in range(count):
         slot[n] = own = slot_of[np.uint32(slot[n])]
         flag[n] = flag_of[np.uint32(own * side * side + cell[n])]
-    flag[count:] = 0
+    flag[count:], cell[count:] = 0, -1
     for first in range(0, count, 64):
         bits = _flagged(flag, first, UNSURE)
         while bits:

@@ -299,7 +299,8 @@ class Spreader:
         layout = ends, 1 / self._stride, len(self.labels) * self._signs
         maps = self._maps.reshape(-1, *self._maps.shape[2:])
         tiles = self._slots, flags, self._t_large, maps, *layout
-        return spread_on_planes(fit_spreading().table, tiles, columns, self._planes, self._tallies)
+        table = fit_spreading().table
+        return np.sort(spread_on_planes(table, tiles, columns, self._planes, self._tallies))
 
     def _count(self, objects: Objects, others: Array) -> None:
         """Count and draw the objects that were spread, which are all but some `others`."""
