@@ -198,7 +198,7 @@ def sum_at_pixels(
     (_, height, columns), width = channels.shape, pixels.shape[1]
     scale, count = 1 / math.sin(radius / 2) ** 2, span[1] - span[0]
     across = np.sin(np.arange(0, halo[1] + 1, stride) * step / 2) ** 2
-    most = (2 * halo[0] + 1) * len(across) + LANES
+    most, cosines = (2 * halo[0] + 1) * len(across) + LANES, np.cos(dec)
     east, west = np.empty(most, np.intp), np.empty(most, np.intp)
     shape, factor = np.zeros(most, np.float32), np.zeros(most, np.float32)
     weights = np.zeros((count + APERTURE_GROUP, most), np.float32)
@@ -207,7 +207,7 @@ def sum_at_pixels(
         centre, taps = line + halo[0], 0
         for row in range(centre - halo[0] // stride * stride, centre + halo[0] + 1, stride):
             along = 1 - scale * math.sin((dec[row] - dec[centre]) / 2) ** 2
-            stretch = scale * math.cos(dec[row]) * math.cos(dec[centre])
+            stretch = scale * cosines[row] * cosines[centre]
             for column in range(len(across)):
                 s = along - stretch * across[column]
                 if s > 0:

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe import numbers
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from daskscreen.kernels.compile import Floats, Integers, inline, kernel
 from daskscreen.kernels.lanes import LANES, add_tuple, load, load_half, scalar, scalar_half, store
@@ -38,6 +38,18 @@ def to_pixels(
     for i in range(len(angles)):
         position = (angles[i] - origin) / step
         out[i] = position - circle * np.floor((position - low) * turns)
+
+
+@kernel
+def bin_numbers(values: Floats, edges: Floats) -> Integers:
+    """Each value's bin, or −1 below the first edge. On shuffled rows, this beats a search."""
+    numbers = np.full(len(values), -1, np.int16)
+    for start in range(0, len(values), RUN):
+        some, found = values[start : start + RUN], numbers[start : start + RUN]
+        for edge in edges:
+            for n in range(len(some)):
+                found[n] += some[n] >= edge
+    return numbers
 
 
 @kernel
@@ -251,7 +263,7 @@ def _flagged(flags: Integers, first: int, wanted: int) -> np.uint64:
 @inline
 def _next_of(first: int, bits: np.uint64) -> tuple[Any, np.uint64]:
     """The object of the lowest bit, counted on from the `first`, and the bits that are left."""
-    lowest: Any = numbers.trailing_zeros(bits)  # type: ignore[call-arg]
+    lowest: Any = trailing_zeros(bits)  # type: ignore[call-arg]
     return np.uintp(first) + lowest, bits & (bits - np.uint64(1))
 
 

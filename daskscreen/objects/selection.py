@@ -14,6 +14,8 @@ from scipy.special import ndtri
 from daskscreen.errors import InputError
 from daskscreen.io.catalogs import COUNT, PIXEL_SIDE
 from daskscreen.io.catalogs.expressions import Expression
+from daskscreen.kernels.compile import read_only
+from daskscreen.kernels.spreading import bin_numbers
 from daskscreen.objects.tiles import Objects, Status, locate, scramble, tile_counts, tile_numbers
 from daskscreen.physics.grid import Grid
 from daskscreen.physics.halos import MASSES, REDSHIFTS
@@ -90,7 +92,7 @@ class Selection:
         objects = locate(self.grid, columns["ra"], columns["dec"])
         status = np.full(len(objects.y), Status.off_map, np.uint8)
         if self.split_by:
-            label = _bin_numbers(columns["--split-by"], self.bins)
+            label = bin_numbers(read_only(columns["--split-by"]), np.array(self.bins, float))
             status[(label < 0) | (label >= len(self.bins) - 1)] = Status.outside_bins
             objects = objects._replace(label=label)
         if self.velocity:
@@ -219,14 +221,6 @@ def _with_tile(rows: pd.DataFrame, grid: Grid) -> pd.DataFrame:
     off = np.flatnonzero(tiles < 0)
     tiles[off] = -1 - off % 4096
     return rows.assign(__tile__=tiles)
-
-
-def _bin_numbers(values: Array, edges: tuple[float, ...]) -> Array:
-    """Each value's bin, or −1 below the first edge. On shuffled rows, this beats a search."""
-    numbers = np.full(len(values), -1, np.int8)
-    for edge in edges:
-        numbers += (values >= edge).view(np.int8)
-    return numbers.astype(np.int16)
 
 
 def _numbers(column: pd.Series) -> Array:

@@ -81,9 +81,9 @@ class TileWeights(NamedTuple):
         planes = np.zeros((len(labels), *first.planes.shape[1:]), np.float32)
         tallies = np.zeros((len(labels), *first.tallies.shape[1:]))
         for part in parts:
-            factor = part.scale / scale
+            factor = float(part.scale / scale)
             for own, place in enumerate(np.searchsorted(labels, part.labels)):
-                planes[place] += part.planes[own] * np.float32(factor)
+                planes[place] += part.planes[own] * factor if factor != 1 else part.planes[own]
                 tallies[place] += part.tallies[own] * [1, factor**2]
         return first._replace(labels=labels, planes=planes, tallies=tallies, scale=scale)
 

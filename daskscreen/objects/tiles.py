@@ -20,8 +20,8 @@ CELL = 16
 # Up to STRIP tiles of a row are measured as one, if each holds a count of objects in SPARSE.
 # With fewer, most of the pixels between them would be read for nothing.
 STRIP, SPARSE = 16, range(16, 3000)
-# Patches whose results are held apart before they are merged: the first time, and after that.
-FIRST_HELD, HELD = 4, 32
+# Patches whose results are held apart before they are merged: the first two times, and after that.
+FIRST_HELD, HELD = 2, 32
 
 Tile = tuple[int, int]
 Result = TypeVar("Result")
@@ -142,7 +142,7 @@ def reduce_patches(
         held: list[Result] = []
         for count, patch in enumerate(run, 1):
             held.append(task(patch, held[0] if held else None))
-            if count == FIRST_HELD or len(held) > HELD:
+            if count in (FIRST_HELD, 2 * FIRST_HELD) or len(held) > HELD:
                 held = [merge(held)]
         return merge(held)
 

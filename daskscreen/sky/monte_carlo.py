@@ -59,7 +59,8 @@ def monte_carlo(
             skies = [partial(_spread, scratch, measure, numbers) for numbers in missing]
             bands, size = math.ceil(grid.shape[0] / CHUNK), BYTES_PER_PIXEL * grid.size
             side_by_side(scratch, skies, tasks=bands, size=size, finished=finished)
-    return (next((scratch / _name(numbers)).load()) for numbers in batches)
+    # Copies, as a process may map only so many files.
+    return (next((scratch / _name(numbers)).load()).copy() for numbers in batches)
 
 
 @dataclass

@@ -163,10 +163,11 @@ class Location(str):
         """This file, which is open, as arrow reads it most quickly."""
         return file
 
-    def state(self) -> tuple[object, bool]:
-        """What changes when a file here is written, and whether it is sure to."""
-        own = self.facts()
-        files = self.files() if own.is_folder and self.is_listed else {"": own}
+    def state(self, files: Mapping[str, Facts] | None = None) -> tuple[object, bool]:
+        """What changes when one of the `files` here is written, and whether it is sure to."""
+        if not files:
+            own = self.facts()
+            files = self.files() if own.is_folder and self.is_listed else {"": own}
         if self.is_listed and all(facts.tag for facts in files.values()):
             return sorted((name, facts[:2]) for name, facts in files.items()), True
         return (sorted(files.items()), "" in files and self.read_bytes(0, 2**16)), False

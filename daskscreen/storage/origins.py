@@ -1,9 +1,18 @@
 """Whether a file or a folder has changed since it was opened."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
-from daskscreen.storage.locations import Location, PathLike, changed, digest, locate, reaching
+from daskscreen.storage.locations import (
+    Facts,
+    Location,
+    PathLike,
+    changed,
+    digest,
+    locate,
+    reaching,
+)
 
 
 def fingerprint(address: PathLike) -> str:
@@ -24,9 +33,9 @@ class Origin:
     proof: bool = True
 
     @classmethod
-    def of(cls, address: PathLike) -> Self:
+    def of(cls, address: PathLike, files: Mapping[str, Facts] | None = None) -> Self:
         with reaching(address):
-            state, proof = (found := locate(address)).state()
+            state, proof = (found := locate(address)).state(files)
         return cls(found, digest((found, state)), proof)
 
     def check(self) -> None:

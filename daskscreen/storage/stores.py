@@ -33,7 +33,7 @@ from daskscreen.storage.fields import (
 )
 from daskscreen.storage.half_sampled import HalfSampled
 from daskscreen.storage.layout import CHUNK, DIMS, ZARR_FORMAT, dtype_of, over_sky
-from daskscreen.storage.locations import Location, PathLike, digest, locate
+from daskscreen.storage.locations import Facts, Location, PathLike, digest, locate
 from daskscreen.storage.origins import Origin
 from daskscreen.storage.outputs import (
     FORMAT_VERSION,
@@ -241,14 +241,15 @@ def open_store(source: PathLike) -> xr.Dataset:
     thin = store.members.get(THINNED)
     copies: Any = dict(thin.arrays()) if isinstance(thin, zarr.Group) and not index else {}
     for name, values in over_sky(sky).items():
-        array, origin = store.members[name], index or Origin.of(address / name)
+        array, listing = store.members[name], {} if index else (address / name).files()
+        origin, stored = index or Origin.of(address / name, listing), chunks_among(listing)
         key, chunks = f"{name}-{tokenize(origin.state, repr(array.metadata))}", (CHUNK, 16 * CHUNK)
-        fill, written = _check_chunks(address, array, kind)
+        fill, written = _check_chunks(address, array, stored, kind)
         # The version keeps a cache from serving the chunks of an earlier store at this address.
         version = origin.state if origin.proof else uuid.uuid4().hex
         if (files := _chunk_files(address, array, version)) and _is_plain(values, files, name):
             # A copy of an array that was edited since, or may have been, is left alone.
-            if (copy := copies.get(name)) and copy.attrs["made_from"] == last_writes(files):
+            if (copy := copies.get(name)) and copy.attrs["made_from"] == address.stamp(stored):
                 thinned = _chunk_files(address, copy, version)
                 files = replace(files, thinned=(copy.attrs["stride"], thinned) if thinned else None)
             fields[key] = replace(files, fill=fill, written=written)
@@ -338,7 +339,9 @@ def _is_plain(values: xr.Variable, files: ChunkFiles, name: str) -> bool:
     return laid_out and not coded and (blank is None or bool(np.isnan(blank)))
 
 
-def _check_chunks(address: Location, array: Any, kind: str) -> tuple[float | None, range | None]:
+def _check_chunks(
+    address: Location, array: Any, stored: Mapping[str, Facts], kind: str
+) -> tuple[float | None, range | None]:
     """The `fill` and `written` of an array's ChunkFiles. This speaks up if chunks are absent.
 
     zarr writes no chunk that holds only its fill value. Legs are never blank, and our own lack
@@ -347,7 +350,7 @@ def _check_chunks(address: Location, array: Any, kind: str) -> tuple[float | Non
     folder, fill = address / array.path, float(array.fill_value or 0)
     if not folder.is_listed:
         return (fill if kind == "map" else None), None
-    times = [facts.written or 0 for facts in chunks_among(folder.files()).values()]
+    times = [facts.written or 0 for facts in stored.values()]
     written = range(min(times), max(times) + 1) if times else None
     if len(times) >= np.prod(np.ceil(np.divide(array.shape, array.shards or array.chunks))):
         return None, written

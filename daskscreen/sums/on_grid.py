@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse
 
+from daskscreen.kernels.compile import read_only
 from daskscreen.kernels.spreading import BLOCK
 from daskscreen.kernels.sums import mean_squares, share_rows
 from daskscreen.objects.spreading import TileWeights
@@ -42,7 +43,7 @@ def grid_sums(
     for label, planes, tallies in zip(tile.labels.tolist(), tile.planes, tile.tallies, strict=True):
         if not (occupied := (counts := down.T @ tallies[0, ..., 0] @ across) > 0).any():
             continue
-        by_row = share_rows(_by_sign(stacker, planes, large), values, terms, rows)
+        by_row = share_rows(read_only(_by_sign(stacker, planes, large)), values, terms, rows)
         by_node = (by_row.reshape(-1, len(columns)) @ columns).reshape(-1, counts.size)
         found = tile.scale * _on_occupied(occupied, by_node.T.astype(float))
         sums = (found @ factors[: len(by_node)]).reshape(len(found), 2, len(moments), -1)

@@ -4,6 +4,7 @@ import hashlib
 import io
 import itertools
 import json
+import math
 import re
 import tempfile
 import threading
@@ -18,6 +19,7 @@ from typing import Any
 
 import dask
 import numpy as np
+import pyarrow as pa
 import xarray as xr
 from numpy.lib import format as npy
 
@@ -100,9 +102,13 @@ class Scratch:
         return sum(map(len, parts))
 
     def load(self) -> Iterator[Array]:
-        file = io.BytesIO(content := self.prefix.read_bytes())
-        while file.tell() < len(content) - 4:
-            yield np.load(file)
+        """The arrays that were saved, read-only. np.load would copy each twice."""
+        file = pa.BufferReader(self.prefix.mapped())
+        while file.tell() < file.size() - 4:
+            npy.read_magic(file)
+            shape, _, dtype = npy.read_array_header_1_0(file)
+            content = file.read_buffer(math.prod(shape) * dtype.itemsize)
+            yield np.frombuffer(memoryview(content).toreadonly(), dtype).reshape(shape)
 
     def saved(self, names: Iterable[str]) -> set[str]:
         """The files among `names` that `save` wrote here, and that match their checksums."""
