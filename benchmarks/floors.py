@@ -23,8 +23,8 @@ from benchmarks.speed import best
 # Each step is the functions whose "file:name" matches. A profile sees no deeper into these.
 STEPS = {
     "reading parquet": r":read_row_groups|:to_pandas",
-    "locating and sorting": r":(to_pixels|cell_numbers|places_by_key|put)$",
-    "spreading": r":(spread_on_planes|sharpen|values_at)$",
+    "locating and sorting": r":(to_pixels|bin_numbers|cell_numbers|places_by_key|put)$",
+    "spreading": r":(spread_on_planes|sharpen)$",
     "reading pixels": r":(_open_chunk|read_into)",
     "apertures": r":(sum_at_objects|sum_at_pixels|filter_in_pairs)",
     "interpolating": r":(interpolate|add_bilinear)$",

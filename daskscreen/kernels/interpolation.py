@@ -187,15 +187,21 @@ def _tap_weights(table: Floats, position: float) -> Any:
 @kernel
 def values_at(table: Floats, taps: int, y: Floats, x: Floats, pixels: Floats) -> Floats:
     """The value at each position, from pixels[row, column], which has LANES spare columns."""
-    down, back, out = np.empty(LANES, np.float32), taps // 2 - 1, np.empty(len(y), np.float32)
+    lanes, out = np.empty(LANES, np.float32), np.empty(len(y), np.float32)
     for i in range(len(y)):
-        store(down, 0, _tap_weights(table, y[i]))
-        at, summed = (int(y[i]) - back) * pixels.shape[1] + int(x[i]) - back, splat(0)
-        for row in range(taps):
-            summed += scalar(down, row) * load(pixels, at + row * pixels.shape[1])
-        store(down, 0, summed * _tap_weights(table, x[i]))
-        out[i] = down[:taps].sum()
+        out[i] = value_at(table, taps, y[i], x[i], pixels, lanes)
     return out
+
+
+@inline
+def value_at(table: Floats, taps: int, y: float, x: float, pixels: Floats, lanes: Floats) -> float:
+    """The value at one position. It overwrites `lanes`, an array of LANES values."""
+    back, width, summed = taps // 2 - 1, pixels.shape[-1], splat(0)
+    store(lanes, 0, _tap_weights(table, y))
+    for row in range(taps):
+        summed += scalar(lanes, row) * load(pixels, (int(y) - back + row) * width + int(x) - back)
+    store(lanes, 0, summed * _tap_weights(table, x))
+    return lanes[:taps].sum()
 
 
 @kernel

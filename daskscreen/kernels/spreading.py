@@ -6,6 +6,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from daskscreen.kernels.compile import Floats, Integers, inline, kernel
+from daskscreen.kernels.interpolation import value_at
 from daskscreen.kernels.lanes import LANES, add_tuple, load, load_half, scalar, scalar_half, store
 
 # An object's weight goes to a square of TAPS pixels a side, and its tallies to a BLOCK of them.
@@ -21,10 +22,13 @@ NEGATIVE, UNSURE, WEIGHTED, LOOSE = 1, 2, 4, 8
 # Planes of float32 hold weights between these bounds, and speeds under the second.
 FAINTEST, HEAVIEST = 2.0**-50, 2.0**30
 
-# The slot of each of the map's tiles; by slot, the cells' flags, T_L in units of its departure from
-# a bilinear surface, and the maps of weights, which start one cell before the tile; the map's ends;
-# the grid's pixels in one of the map's; and the number of planes in a slot.
-Tiles = tuple[Integers, Integers, Floats, Floats, tuple[float, float], float, int]
+# T_L by slot, in units of its departure from a bilinear surface; and the table and the number of
+# taps that interpolate it exactly.
+LargeLeg = tuple[Floats, Floats, int]
+# The slot of each of the map's tiles; by slot, the cells' flags, T_L, and the maps of weights,
+# which start one cell before the tile; the map's ends; the grid's pixels in one of the map's; and
+# the number of planes in a slot.
+Tiles = tuple[Integers, Integers, LargeLeg, Floats, tuple[float, float], float, int]
 # y, x, the weights u or one for all, any velocities v, and any numbers to add to their planes'.
 Columns = tuple[Floats, Floats, Floats, Floats, Integers]
 
@@ -209,7 +213,8 @@ def _choose_planes(
     Its cell is then the first pixel that its weight reaches, and is negative for the others.
     Objects in no order would defeat a branch, so bits mark those that need more work.
     """
-    (slots, flags, t_large, maps, _, scale, in_tile), (y, x, _, _, further) = tiles, objects
+    slots, flags, (t_large, table, taps), maps, _, scale, in_tile = tiles
+    (y, x, _, _, further), lanes = objects, np.empty(LANES, np.float32)
     slot_of, flag_of, side = slots.ravel(), flags.ravel(), np.int32(flags.shape[1])
     large, weights, width = t_large.ravel(), maps.ravel(), maps.shape[1]
     slot, cell, block, flag = places[0], places[1], places[2], places[3]
@@ -223,8 +228,14 @@ def _choose_planes(
         while bits:
             n, bits = _next_of(first, bits)
             up, across = offsets[0, n] + np.float32(0.5), offsets[1, n] + np.float32(0.5)
-            value = _bilinear(large, slot[n] * side * side + cell[n], side, up, across)
-            flag[n] |= (value < 0) | LOOSE * (abs(value) <= 1)
+            corner = slot[n] * side * side + cell[n]
+            value = _bilinear(large, corner, side, up, across)
+            if abs(value) <= 1:
+                row, column = divmod(corner, side)
+                value = value_at(
+                    table, taps, row + float(up), column + float(across), t_large, lanes
+                )
+            flag[n] |= value < 0
     for first in range(0, count, 64):
         bits = _flagged(flag, first, WEIGHTED)
         while bits:

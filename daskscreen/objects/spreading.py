@@ -12,7 +12,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from daskscreen.kernels.compile import read_only
-from daskscreen.kernels.interpolation import values_at
 from daskscreen.kernels.spreading import (
     BLOCK,
     BRIM,
@@ -50,7 +49,7 @@ INNER = np.s_[BRIM - 1 : -BRIM, BRIM - 1 : -BRIM]
 PRODUCT_BAND = 0.76
 # ivar is smooth enough to multiply a grid if its second differences are under this share of it.
 SMOOTH = 4e-3
-# Objects that may wait for a closer look at their cells.
+# Objects that may wait to be dropped or left loose.
 MOST_WAITING = 2**18
 
 
@@ -179,14 +178,6 @@ class Cells(NamedTuple):
             digests.append(key_of(t_large))
         return cls(pixels, flags, maps, math.prod(greatest), has_ivar, t_large, digests)
 
-    def is_negative(self, objects: Objects, band: float) -> Array:
-        """Whether each object's T_L, which ends at this share of the grid's Nyquist, is below 0."""
-        if self.t_large is None:
-            return np.zeros(len(objects.y), bool)
-        (rows, columns), rule = self.pixels, fit_interpolation(band)
-        y, x = (objects.y - rows.start) / rows.step, (objects.x - columns.start) / rows.step
-        return values_at(rule.table, rule.taps, y, x, self.t_large) < 0
-
     def has_weight(self, objects: Objects) -> Array:
         """Whether the map gives each object any weight."""
         corner = self.pixels[0][BRIM - 1], self.pixels[1][BRIM - 1]
@@ -216,38 +207,43 @@ class Spreader:
         self._waiting, self._drawn = list[Objects](), list[list[Array]]()
 
         first = next(iter(cells.values()))
-        self._stride, self._signs = first.pixels[0].step, 1 + (first.t_large is not None)
-        side, count = CHUNK // self._stride + 2 * BRIM, len(cells) * len(labels) * self._signs
+        stride, self._signs = first.pixels[0].step, 1 + (first.t_large is not None)
+        side, count = CHUNK // stride + 2 * BRIM, len(cells) * len(labels) * self._signs
         self._planes = np.zeros((3 if moving else 1, count, side, side), np.float32)
         self._tallies = np.zeros((1 + moving, count, side // BLOCK, side // BLOCK, 2))
         # One more slot, all LOOSE, serves the other tiles, and a row of them beyond the map.
-        self._flags = np.full((len(cells) + 1, side, side), LOOSE, np.uint8)
-        self._t_large = np.empty(self._flags.shape, np.float32)
-        layers, width = max(len(own.maps) for own in cells.values()), CHUNK + self._stride + 1
-        self._maps = np.empty((len(cells), layers, width, width), np.float32)
-        down, across = tile_counts(apertures.grid)
-        self._slots = np.full((down + 1, across), len(cells), np.int32)
+        flags = np.full((len(cells) + 1, side, side), LOOSE, np.uint8)
+        t_large, (down, across) = np.empty(flags.shape, np.float32), tile_counts(apertures.grid)
+        layers, width = max(len(own.maps) for own in cells.values()), CHUNK + stride + 1
+        maps = np.empty((len(cells), layers, width, width), np.float32)
+        slots = np.full((down + 1, across), len(cells), np.int32)
         for slot, (tile, own) in enumerate(cells.items()):
-            self._slots[tile], (height, width) = slot, own.flags.shape
-            self._flags[slot, :height, :width] = own.flags
-            for layer, values in (
-                itertools.zip_longest(self._maps[slot], own.maps) if own.maps else ()
-            ):
+            slots[tile], box = slot, tuple(map(slice, own.flags.shape))
+            flags[slot][box] = own.flags
+            for layer, values in itertools.zip_longest(maps[slot], own.maps) if own.maps else ():
                 layer[tuple(map(slice, own.maps[0].shape))] = 1 if values is None else values
             if own.t_large is not None:
-                self._t_large[slot, :height, :width] = own.t_large
+                t_large[slot][box] = own.t_large
+        band = apertures.measured["large"].band if self._signs > 1 else 0
+        rule = fit_interpolation(stride * band / apertures.grid.nyquist)
+        ends = tuple(size - 0.5 for size in apertures.grid.shape)
+        by_slot = flags, (t_large, rule.table, rule.taps), maps.reshape(-1, width, width)
+        self._tiles = slots, *by_slot, ends, 1 / stride, len(labels) * self._signs
 
     def add(self, objects: Objects) -> None:
-        """Most objects need only their cell. The others wait, to be sorted by tile."""
-        others = self._spread(objects, self._flags)
-        self._count(objects, others)
-        self._waiting.append(objects.take(others))
+        """Most objects are spread, counted and drawn at once. The others wait, to be sorted out."""
+        others, drawn = self._spread(objects), np.arange(0, len(objects.y), self.step)
+        self.counts[Status.used] += len(objects.y) - len(others)
+        if len(others):
+            drawn = drawn[others.searchsorted(drawn) == others.searchsorted(drawn, "right")]
+            self._waiting.append(objects.take(others))
+        self._drawn.append([objects.y[drawn], objects.x[drawn], np.zeros(len(drawn), np.uint8)])
         if sum(len(some.y) for some in self._waiting) > MOST_WAITING:
-            self._look_closer()
+            self._sort_out()
 
     def finish(self) -> Iterator[tuple[Tile, TileWeights]]:
         """Each tile's weights. After this, `loose`, `counts` and `draw` are complete."""
-        self._look_closer()
+        self._sort_out()
         by_label = len(self.cells), len(self.labels), self._signs
         planes, tallies = (
             np.moveaxis(some.reshape(len(some), *by_label, *some.shape[2:]), 0, 3)
@@ -267,13 +263,12 @@ class Spreader:
         y, x, status = map(np.concatenate, zip(*self._drawn, strict=True))
         return Draw.of(y, x, status, self.step)
 
-    def _look_closer(self) -> None:
-        """Drop each waiting object, spread it by its exact sign of T_L, or leave it loose."""
-        apertures, large = self.apertures, self.apertures.measured.get("large")
-        band = self._stride * large.band / apertures.grid.nyquist if large else 0
-        tiles = by_tile(apertures.grid, Objects.joined(self._waiting)) if self._waiting else {}
-        self._waiting, unsigned = [], self._flags & (WEIGHTED | LOOSE)
-        for tile, some in tiles.items():
+    def _sort_out(self) -> None:
+        """Drop each waiting object that the map gives no weight, and leave the others loose."""
+        apertures, waiting, self._waiting = self.apertures, self._waiting, []
+        for tile, some in (
+            by_tile(apertures.grid, Objects.joined(waiting)).items() if waiting else ()
+        ):
             if cells := self.cells.get(tile):
                 weighted = cells.has_weight(some)
                 dropped, some = (some.take(np.flatnonzero(own)) for own in (~weighted, weighted))
@@ -281,33 +276,19 @@ class Spreader:
                     status = apertures.why_unweighted(dropped)
                     self.counts += count_statuses(status)
                     self._drawn.append([own[:: self.step] for own in (*dropped[:2], status)])
-                loose = self._spread(some, unsigned, cells.is_negative(some, band))
-                self._count(some, loose)
-                some = some.take(loose)
             self.loose.append((tile, some))
 
-    def _spread(self, objects: Objects, flags: Array, negative: Array | int = 0) -> Array:
-        """Add the objects whose cells have plain `flags` to the planes, and return the others."""
+    def _spread(self, objects: Objects) -> Array:
+        """Add the objects that can be spread to the planes, and return the others' numbers."""
         further = np.zeros(0, np.int16)
-        if len(self.labels) > 1 or np.ndim(negative):
-            further = (objects.label - self.labels[0].item()) * self._signs + negative
+        if len(self.labels) > 1:
+            further = (objects.label - self.labels[0].item()) * self._signs
         with np.errstate(over="ignore"):
             weight = distinct(objects.weight) / self.scale
         velocity = objects.velocity if len(self._planes) > 1 else np.zeros(0)
         columns = *map(read_only, (objects.y, objects.x, weight, velocity)), further
-        ends = tuple(size - 0.5 for size in self.apertures.grid.shape)
-        layout = ends, 1 / self._stride, len(self.labels) * self._signs
-        maps = self._maps.reshape(-1, *self._maps.shape[2:])
-        tiles = self._slots, flags, self._t_large, maps, *layout
         table = fit_spreading().table
-        return np.sort(spread_on_planes(table, tiles, columns, self._planes, self._tallies))
-
-    def _count(self, objects: Objects, others: Array) -> None:
-        """Count and draw the objects that were spread, which are all but some `others`."""
-        self.counts[Status.used] += len(objects.y) - len(others)
-        drawn = np.arange(0, len(objects.y), self.step)
-        drawn = drawn[others.searchsorted(drawn) == others.searchsorted(drawn, "right")]
-        self._drawn.append([objects.y[drawn], objects.x[drawn], np.zeros(len(drawn), np.uint8)])
+        return np.sort(spread_on_planes(table, self._tiles, columns, self._planes, self._tallies))
 
 
 def _inner(pixels: Pixels) -> Pixels:

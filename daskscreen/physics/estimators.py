@@ -75,8 +75,8 @@ class Estimator:
 
     `finish` turns sums into a numerator and a denominator, and may read those of `needs`.
     `product` names the estimator whose map S′[a(T_L)·T_S] it uses under a product filter.
-    `powers` says that a and b go as these powers of the tracer, on each side of its zero. Only
-    such an estimator can be summed on a grid; any other is summed object by object.
+    `powers` says that a and b go as these powers of the tracer, on each side of its zero. With
+    low ones it can be summed on a grid, and otherwise it is summed object by object.
     """
 
     a: Weighting
@@ -96,6 +96,11 @@ class Estimator:
         pairs = zip((self.a, self.b), self.powers, strict=True)
         a, b = (float(f(np.array([sign + 0.0]), variance)[0]) * sign**n for f, n in pairs)
         return a, b
+
+    @property
+    def suits_grid(self) -> bool:
+        """Whether no sum has more than the square of the tracer, which is all that a grid holds."""
+        return self.powers is not None and self.powers[0] in (0, 1) and self.powers[1] in (0, 1, 2)
 
     @property
     def is_linear(self) -> bool:

@@ -39,6 +39,7 @@ def grid_sums(
         for axis in zip(lattice.first, lattice.shape, tile.pixels, strict=True)
     )
     terms, factors = _terms(stacker)
+    assert terms[:, 0].max() < tile.planes.shape[2], "The grid lacks the objects' velocities."
     moments, squares = _squares(stacker, values)
     for label, planes, tallies in zip(tile.labels.tolist(), tile.planes, tile.tallies, strict=True):
         if not (occupied := (counts := down.T @ tallies[0, ..., 0] @ across) > 0).any():
@@ -92,7 +93,6 @@ def _weighting(stacker: Stacker, channel: Channel, side: int) -> tuple[float, Te
     return factor, _power(estimator.tracer, power)
 
 
-@lru_cache(maxsize=1)
 def _terms(stacker: Stacker) -> tuple[Array, Array]:
     """A stack's terms, and the matrix from their sums by (sign, term) to its packed Sums."""
     apertures, rings = stacker.apertures, stacker.n_apertures

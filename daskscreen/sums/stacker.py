@@ -109,7 +109,7 @@ class Stacker:
     @property
     def needs_objects(self) -> bool:
         """Whether the sums ask more of each object than its place, weight and velocity."""
-        own = any(channel.estimator.powers is None for channel in self.channels)
+        own = not all(channel.estimator.suits_grid for channel in self.channels)
         own |= self.apertures.reweight is not None
         return own or bool(self.threshold) or "random" in self.groupings
 

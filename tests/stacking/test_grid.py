@@ -17,6 +17,7 @@ from pixell import enmap
 import daskscreen as ds
 from daskscreen.objects.gridding import Gridding
 from daskscreen.objects.spreading import Spreader
+from daskscreen.physics import estimators
 from daskscreen.physics.spectra import experiment
 from daskscreen.sums import catalog_pass
 from tests.skies import ARCMIN, SMALL, Harmonics, geometry, positions
@@ -179,6 +180,19 @@ def test_the_grids_profiles_are_the_plain_sums_over_the_rows(dense):
     assert result["n_used"] == len(rows)
     assert all(counts[r] == n for r, n in result["n_dropped"].to_series().items())
     assert min(counts["near_hole"], counts["near_edge"], counts["off_map"]) > 500
+
+
+@pytest.mark.parametrize("powers", [(0, 2), (1, 1), (2, 3)])
+def test_a_new_estimator_of_any_powers_gives_the_plain_sum(dense, powers, monkeypatch):
+    a, b = (lambda t, _, p=p: np.abs(t) ** p * np.where(t < 0, 0.5, 2) for p in powers)
+    monkeypatch.setitem(estimators.ESTIMATORS, "new", estimators.Estimator(a, b, powers=powers))
+    rows = ds.photometry(dense.sky, dense.files, mask=dense.mask).compute().dropna()
+    with method(on_grid=True) as spread:
+        found = ds.stack(dense.sky, dense.files, mask=dense.mask, estimator="new").squeeze()
+    assert bool(spread) == (powers != (2, 3))
+    u, large = rows["stack_weight"].to_numpy(), rows["t_large"].to_numpy(float)
+    expected = -(u * a(large, 1)) @ rows[SMALL].to_numpy(float) / (u @ b(large, 1))
+    assert (abs(found["profile"] - expected) < 0.01 * found["error"]).all()
 
 
 @SLOW
