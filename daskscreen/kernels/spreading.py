@@ -231,10 +231,8 @@ def _choose_planes(
             corner = slot[n] * side * side + cell[n]
             value = _bilinear(large, corner, side, up, across)
             if abs(value) <= 1:
-                row, column = divmod(corner, side)
-                value = value_at(
-                    table, taps, row + float(up), column + float(across), t_large, lanes
-                )
+                north, east = corner // side + float(up), corner % side + float(across)
+                value = value_at(table, taps, north, east, t_large, lanes)
             flag[n] |= value < 0
     for first in range(0, count, 64):
         bits = _flagged(flag, first, WEIGHTED)

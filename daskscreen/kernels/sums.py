@@ -97,10 +97,10 @@ def _share_out(waiting: Floats, slot: int, cell: int, between: int, sums: Floats
 
 @kernel
 def share_rows(planes: Floats, values: Floats, terms: Integers, shares: Floats) -> Floats:
-    """Σ shares[row, node]·planes[sign, k]·values[i]·values[j] down the rows, of LANES or more.
+    """Σ shares[row, node]·planes[sign, k]·values[i]·values[j] down the rows.
 
     Each of the `terms` is a (k, i, j), and a negative i or j leaves that factor out. The sums are
-    over (sign, term, node, column).
+    over (sign, term, node, column). There are one or two signs, and at least LANES columns.
     """
     (signs, moments, height, width), nodes = planes.shape, shares.shape[1]
     out, size = np.empty((signs, len(terms), nodes, width), np.float32), height * width
@@ -109,14 +109,14 @@ def share_rows(planes: Floats, values: Floats, terms: Integers, shares: Floats) 
         for term in range(len(terms)):
             k, i, j = terms[term, 0], terms[term, 1], terms[term, 2]
             for start in range(0, width, LANES):
-                column, above, below = min(start, width - LANES), splat(0), splat(0)
+                column, positive, negative = min(start, width - LANES), splat(0), splat(0)
                 for row in rows:
                     at, factor = row * width + column, scalar(shares, row * nodes + node)
                     factor = factor * load(values, i * size + at) if i >= 0 else factor
                     factor = factor * load(values, j * size + at) if j >= 0 else factor
-                    above += factor * load(planes, k * size + at)
-                    below += factor * load(planes, ((signs - 1) * moments + k) * size + at)
-                for sign, summed in ((0, above), (signs - 1, below)):
+                    positive += factor * load(planes, k * size + at)
+                    negative += factor * load(planes, ((signs - 1) * moments + k) * size + at)
+                for sign, summed in ((0, positive), (signs - 1, negative)):
                     store(out, ((sign * len(terms) + term) * nodes + node) * width + column, summed)
     return out
 

@@ -266,9 +266,8 @@ class Spreader:
     def _sort_out(self) -> None:
         """Drop each waiting object that the map gives no weight, and leave the others loose."""
         apertures, waiting, self._waiting = self.apertures, self._waiting, []
-        for tile, some in (
-            by_tile(apertures.grid, Objects.joined(waiting)).items() if waiting else ()
-        ):
+        tiles = by_tile(apertures.grid, Objects.joined(waiting)) if waiting else {}
+        for tile, some in tiles.items():
             if cells := self.cells.get(tile):
                 weighted = cells.has_weight(some)
                 dropped, some = (some.take(np.flatnonzero(own)) for own in (~weighted, weighted))

@@ -42,7 +42,8 @@ def grid_sums(
     assert terms[:, 0].max() < tile.planes.shape[2], "The grid lacks the objects' velocities."
     moments, squares = _squares(stacker, values)
     for label, planes, tallies in zip(tile.labels.tolist(), tile.planes, tile.tallies, strict=True):
-        if not (occupied := (counts := down.T @ tallies[0, ..., 0] @ across) > 0).any():
+        counts = down.T @ tallies[0, ..., 0] @ across
+        if not (occupied := counts > 0).any():
             continue
         by_row = share_rows(read_only(_by_sign(stacker, planes, large)), values, terms, rows)
         by_node = (by_row.reshape(-1, len(columns)) @ columns).reshape(-1, counts.size)
@@ -96,6 +97,7 @@ def _weighting(stacker: Stacker, channel: Channel, side: int) -> tuple[float, Te
 def _terms(stacker: Stacker) -> tuple[Array, Array]:
     """A stack's terms, and the matrix from their sums by (sign, term) to its packed Sums."""
     apertures, rings = stacker.apertures, stacker.n_apertures
+    # Each term's part is over (its sign, the sums' sign, channel, sum).
     shape = 2, 2, len(stacker.channels), rings + SCALARS
     factors: dict[Term, Array] = defaultdict(lambda: np.zeros(shape))
     for number, channel in enumerate(stacker.channels):
@@ -110,9 +112,8 @@ def _terms(stacker: Stacker) -> tuple[Array, Array]:
             others = (a, p), (b, q), (1, 0), (a, p + 1), (1, 2)
             for place, (factor, power) in enumerate(others, rings):
                 factors[_power(estimator.tracer, power)][side, side, number, place] = factor
-    return np.array(list(factors)), np.stack(list(factors.values()), 1).reshape(
-        2 * len(factors), -1
-    )
+    by_sign = np.stack(list(factors.values()), axis=1)
+    return np.array(list(factors)), by_sign.reshape(2 * len(factors), -1)
 
 
 def _squares(stacker: Stacker, values: Array) -> tuple[list[int], Array]:
