@@ -156,7 +156,9 @@ def _occupied(stacker: Stacker, lattice: Lattice, sums: Array) -> Iterator[tuple
             first, end = stacker.apertures.spans[channel.source]
             start = max(first + lanes - stacker.apertures.depth, 0)
             modes, others = rows[..., start : start + end - first], rows[..., lanes:-1]
-            packed.append(stacker.packed(channel, modes, others))
+            to_apertures = stacker.apertures.modes[channel.source].to_apertures
+            rings = (modes.reshape(-1, end - first) @ to_apertures).reshape(len(y), 2, -1)
+            packed.append(np.concatenate([rings, others], axis=-1))
         places = np.column_stack([y, x]) + lattice.first
         yield label, Nodes(lattice.spacing, places, counts[label, y, x], np.stack(packed, 2))
 

@@ -30,7 +30,7 @@ def grid_sums(
     """A tile's sums, to be merged with the `earlier` ones; and its whole weights, with T_L."""
     apertures, (grouping,), nodes = stacker.apertures, stacker.groupings, {}
     tile, values = tile.with_ivar(apertures), apertures.against_grid(tile.pixels)
-    large = values[T_LARGE].copy() if "large" in apertures.spans else np.zeros_like(values[0])
+    large = values[T_LARGE].copy() if "large" in apertures.spans else tile.t_large
     axes = zip(tile.pixels, apertures.grid.shape, strict=True)
     extent = [(max(axis[0], 0), min(axis[-1], size - 1)) for axis, size in axes]
     lattice = stacker.lattice(grouping, extent, earlier.spacing(tile.labels.tolist()))

@@ -141,9 +141,3 @@ class Stacker:
         (top, bottom), (left, right) = ((a // spacing, (b + 1) // spacing + 2) for a, b in extent)
         cells = max(spacing // cell_side(grid, band), 1)
         return Lattice(spacing, (top, left), (bottom - top, right - left), cells)
-
-    def packed(self, channel: Channel, modes: Array, others: Array) -> Array:
-        """A channel's packed Sums, from those of its radial modes and its `others`."""
-        to_apertures = self.apertures.modes[channel.source].to_apertures
-        rings = modes.reshape(-1, modes.shape[-1]) @ to_apertures
-        return np.concatenate([rings.reshape(*modes.shape[:-1], -1), others], axis=-1)
